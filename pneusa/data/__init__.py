@@ -1,0 +1,1 @@
+"""DataModules, initial-state families, the cache and file readers."""

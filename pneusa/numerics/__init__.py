@@ -1,0 +1,1 @@
+"""Bases and integrators: tensors in, tensors out."""
