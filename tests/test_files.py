@@ -1,0 +1,252 @@
+"""Binary formats, axis order, coordinates and interpolation."""
+
+import pickle
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import scipy.io
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+from pneusa.data.files import GriddedField, read_field, read_points, read_series
+from pneusa.errors import InputError, PneusaWarning
+from pneusa.numerics.axis import Axis
+
+X = Axis("x", 0, 2 * np.pi, 16, "periodic")
+Y = Axis("y", -1, 1, 16, "neumann")
+WALLS = Axis("x", -1, 1, 31, "dirichlet")
+TIMES = np.linspace(0, 1, 4)
+WAVE = np.sin(X.coordinates - TIMES[:, None])
+PLANE = np.sin(X.coordinates)[:, None] + 3 * Y.coordinates
+PUBLIC = Path(__file__).parents[2] / "shared" / "data"
+
+
+def field(spec, axes=(X,), **options):
+    return read_field(spec, axes, setting="data.initial.u", name="u", **options)
+
+
+def series(spec, axes=(X,), fields=("u",)):
+    return read_series(spec, axes, fields, setting="data.reference", times=TIMES)
+
+
+def points(spec, axes=(X,), fields=("u",)):
+    return read_points(spec, axes, fields, setting="data.observations", times=TIMES)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(array=None, **arrays):
+        path = tmp_path / ("data.npz" if arrays else "data.npy")
+        np.savez(path, **arrays) if arrays else np.save(path, array)
+        return path
+
+    return save
+
+
+def write_mat73(path, **arrays):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in arrays.items():
+            stored = np.atleast_2d(values).T
+            if np.iscomplexobj(stored):
+                stored = np.rec.fromarrays([stored.real, stored.imag], names="real,imag")
+            file[name] = stored
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def write_hdf5(path, **arrays):
+    with h5py.File(path, "w") as file:
+        file.create_group("run").update(arrays)
+
+
+def write_netcdf(engine):
+    def write(path, u, x, t):
+        options = {"invalid_netcdf": True} if np.iscomplexobj(u) else {}
+        dataset = xr.Dataset({"u": (("x", "time"), u)}, {"x": x, "time": t})
+        dataset.to_netcdf(path, engine=engine, **options)
+
+    return write
+
+
+WRITERS = {
+    "a.npz": np.savez,
+    "v5.mat": lambda path, **arrays: scipy.io.savemat(path, arrays),
+    "struct.mat": lambda path, **arrays: scipy.io.savemat(path, {"run": arrays}),
+    "v73.mat": write_mat73,
+    "a.h5": write_hdf5,
+    "v4.nc": write_netcdf("h5netcdf"),
+    "v3.nc": write_netcdf("scipy"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:You are writing invalid netcdf")
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_series(tmp_path, name):
+    values = WAVE if name == "v3.nc" else WAVE * (1 + 2j)
+    x, t = np.float32(X.coordinates[::-1]), np.float32(TIMES)
+    WRITERS[name](tmp_path / name, u=values.T[::-1], x=x, t=t)
+    found = series(tmp_path / name)
+    assert_array_equal(found.fields["u"], values[None])
+    assert_array_equal(found.coordinates[0], X.coordinates)
+    assert_array_equal(found.times, TIMES)
+    assert_array_equal(field({"path": tmp_path / name, "index": {"t": -1}}).values, values[-1:])
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@pytest.mark.parametrize("share", [0, 0.01, 0.1, 0.5, 0.9])
+def test_truncated_files_are_refused(tmp_path, name, share):
+    path = tmp_path / name
+    WRITERS[name](path, u=WAVE.T, x=X.coordinates, t=TIMES)
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(InputError, match=name):
+        series({"path": path, "coords": {"x": "x", "t": "time" if ".nc" in name else "t"}})
+
+
+def test_pickles_are_never_loaded(tmp_path, saved):
+    (tmp_path / "a.pkl").write_bytes(pickle.dumps(WAVE))
+    for path in (tmp_path / "a.pkl", saved(np.array([{}])), saved(u=np.array([{}]))):
+        with pytest.raises(InputError, match="pickle"):
+            field(path)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"path": "absent.npy"}, "does not exist"),
+        ({"path": None}, "expected the path"),
+        ({"aray": "u"}, "Did you mean 'array'"),
+        ({"array": "uu"}, r"no array 'uu'. It holds u \(16,\)"),
+        ({"array": "short"}, r"shape \(10,\). Expected \(x: 16 or 17\)"),
+        ({"array": "gappy"}, "1 NaN.* x = 0.392699"),
+        ({"coords": {"q": "u"}}, "unknown coordinate 'q'"),
+        ({"coords": {"x": list(range(16))}}, "from 0 to 15. Expected points within"),
+        ({"coords": {"x": list(np.linspace(0, 3, 16))}}, "only from 0 to 3"),
+        ({"coords": {"x": [1] * 16}}, "more than once"),
+        ({"dims": ["x", "x"]}, "twice"),
+        ({"array": "wave"}, "index: {t: 0}"),
+        ({"array": "wave", "index": {"t": 4}}, "Expected 0 to 3"),
+    ],
+)
+def test_messages_say_what_is_wrong(saved, change, message):
+    gappy = np.where(np.arange(16) == 1, np.nan, 0)
+    path = saved(u=WAVE[0], short=np.ones(10), gappy=gappy, wave=WAVE)
+    with pytest.raises(InputError, match=f"data.initial.u.*{message}"):
+        field({"path": path, **change}, (X,))
+
+
+def test_a_square_array_needs_dims(saved):
+    path = saved(PLANE.T)
+    with pytest.raises(InputError, match=r"dims: \[x, y\]` or `dims: \[y, x\]"):
+        field(path, (X, Y))
+    assert_array_equal(field({"path": path, "dims": ["y", "x"]}, (X, Y)).values[0], PLANE)
+
+
+def test_meshgrids_and_named_dimensions_settle_the_order(tmp_path, saved):
+    x, y = np.meshgrid(X.coordinates, Y.coordinates)
+    assert_array_equal(field(saved(u=PLANE.T, X=x, Y=y), (X, Y)).values[0], PLANE)
+    path = tmp_path / "a.nc"
+    xr.Dataset({"c": (("y", "x"), PLANE.T)}).to_netcdf(path, engine="h5netcdf")
+    assert_array_equal(field(path, (X, Y)).values[0], PLANE)
+    with pytest.raises(InputError, match="Leave `dims` out"):
+        field({"path": path, "dims": ["x", "y"]}, (X, Y))
+
+
+def test_dims_of_a_mat73_file_are_in_matlab_order(tmp_path):
+    write_mat73(tmp_path / "a.mat", c=PLANE)
+    found = field({"path": tmp_path / "a.mat", "dims": ["x", "y"]}, (X, Y))
+    assert_array_equal(found.values[0], PLANE)
+
+
+def test_a_profile_is_constant_along_the_other_axis(saved):
+    found = field({"path": saved(Y.coordinates), "dims": ["y"]}, (X, Y))
+    assert_allclose(found.on((X, Y), (0, 1)), np.ones((1, 1, 16)))
+    assert_array_equal(found.on((X, Y), (1, 0)), np.zeros((1, 1, 16)))
+
+
+def test_lengths_imply_end_points_and_walls(saved):
+    assert_array_equal(field(saved(np.append(WAVE[1], WAVE[1, 0]))).values[0], WAVE[1])
+    with pytest.warns(PneusaWarning, match="values differ"):
+        field(saved(np.arange(17)))
+    assert_array_equal(field(saved(np.arange(33)), [WALLS]).on([WALLS])[0], np.arange(1, 32))
+
+
+def test_stacks_are_samples_but_snapshots_are_not(saved):
+    assert_array_equal(field(saved(WAVE.T), stack=True).values, WAVE)
+    with pytest.raises(InputError, match="index"):
+        field(saved(u=WAVE, t=TIMES), stack=True)
+
+
+def test_fill_values_are_gaps(tmp_path):
+    dataset = xr.Dataset({"u": (("t", "x"), np.where(WAVE > 0, WAVE, np.nan))})
+    encoding = {"u": {"dtype": "int16", "scale_factor": 1e-4, "_FillValue": -9999}}
+    for engine in ("scipy", "h5netcdf"):
+        dataset.to_netcdf(tmp_path / f"{engine}.nc", engine=engine, encoding=encoding)
+        assert_allclose(points(tmp_path / f"{engine}.nc").values, WAVE[WAVE > 0], atol=1e-4)
+
+
+def test_some_fields_and_complex_parts(saved):
+    spec = {"path": saved(a=WAVE, b=2 * WAVE), "fields": {"v": ["a", "b"]}}
+    assert_array_equal(series(spec, fields=("u", "v")).fields["v"][0], WAVE * (1 + 2j))
+    assert set(points(spec, fields=("u", "v")).field) == {1}
+
+
+@pytest.mark.parametrize("times", [[0, 0.013, 0.4, 1], [0, 0.3, 0.7, 1], [0, 10, 21, 31]])
+def test_uneven_times_stay(saved, times):
+    assert_array_equal(series(saved(u=WAVE, t=np.float32(times))).times, times)
+
+
+def test_sensors_and_scattered_points(saved):
+    x, y = np.array([1.0, 5, 2]), np.array([0.5, 0.5, -1])
+    readings = TIMES[:, None] + x * y
+    readings[0, 0] = np.nan
+    for arrays, count in (
+        ({"u": readings.T, "t": TIMES}, 11),
+        ({"u": TIMES[:3] + x * y, "t": TIMES[:3]}, 3),
+    ):
+        found = points(saved(x=x, y=y, **arrays), (X, Y))
+        assert len(found.values) == count
+        assert_allclose(found.values, found.times + np.prod(found.coordinates, axis=0))
+
+
+@pytest.mark.parametrize("count", [7, 16, 48])
+def test_periodic_interpolation_is_spectral(count):
+    x = X.coordinates + X.spacing / 2
+    found = GriddedField(np.exp(3j * x)[None], (x,))
+    target = X.with_cells(count)
+    assert_allclose(found.on([target], [2])[0], -9 * np.exp(3j * target.coordinates), atol=1e-12)
+
+
+def test_splines_reach_the_walls_and_keep_the_files_values():
+    found = GriddedField(np.sin(2 * WALLS.coordinates)[None], (WALLS.coordinates,))
+    target = Axis("x", -1, 1, 65, "neumann")
+    assert_allclose(found.on([target])[0], np.sin(2 * target.coordinates), atol=1e-6)
+    assert_allclose(found.on([target], [1])[0], 2 * np.cos(2 * target.coordinates), atol=1e-5)
+    assert_array_equal(found.on([target])[:, 2:-2:2], found.values)
+
+
+def test_jumps_do_not_overshoot():
+    found = GriddedField(1.0 + (X.coordinates > 3)[None], (X.coordinates,))
+    values = found.on([X.with_cells(100)], smooth=False)
+    assert (values.min(), values.max()) == (1, 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "axis", "shape", "initial"),
+    [
+        ("AC", Axis("x", -1, 1, 128, "periodic"), (201, 512), lambda x: x**2 * np.cos(np.pi * x)),
+        ("KdV", Axis("x", -1, 1, 300, "periodic"), (201, 512), lambda x: np.cos(np.pi * x)),
+        ("burgers_shock", WALLS, (100, 256), lambda x: -np.sin(np.pi * x)),
+    ],
+)
+def test_public_files(name, axis, shape, initial):
+    path = PUBLIC / f"{name}.mat"
+    if not path.exists():
+        pytest.skip(f"the public file {path.name} is not in {PUBLIC}")
+    found = series(path, [axis])
+    assert found.fields["u"].shape == (1, *shape)
+    assert_allclose(found.fields["u"][0, 0], initial(found.coordinates[0]), atol=1e-3)
+    start = field({"path": path, "index": {"t": 0}}, [axis], stack=True)
+    assert_allclose(start.on([axis])[0], initial(axis.coordinates), atol=1e-3)
+    assert len(points(path, [axis]).values) == np.prod(shape)

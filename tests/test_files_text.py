@@ -1,0 +1,116 @@
+"""Text tables, as people save them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from pneusa.data.files import read_field, read_points, read_series
+from pneusa.errors import InputError
+from pneusa.numerics.axis import Axis
+
+X = Axis("x", 0, 1, 4, "periodic")
+CLEAN = "x,u\n0,1.5\n0.25,-0.002\n0.5,3\n0.75,4.25\n"
+ROWS = CLEAN.removeprefix("x,u\n")
+VALUES = [1.5, -0.002, 3, 4.25]
+TIMES = np.array([0.0, 1.0])
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text):
+        path = tmp_path / "table.csv"
+        path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        return path
+
+    return save
+
+
+def field(spec, axes=(X,)):
+    return read_field(spec, axes, setting="data.initial.u", name="u", stack=True)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN,
+        ROWS,
+        *(CLEAN.replace(",", separator) for separator in (";", "\t", "   ", " | ", ", ")),
+        *(CLEAN.replace(",", separator).replace(".", ",") for separator in ";\t "),
+        *(f"Température\n{CLEAN}".encode(code) for code in ("utf-8-sig", "utf-16", "cp1252")),
+        *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\n\n", ",\n", "\n,\n")),
+        "Run,3\n2024\nSaved by, a program\n\n" + CLEAN + "End of data\n",
+        "# x u\n" + ROWS.replace(",", " "),
+        "% note\nX [m],U (m/s)\n" + ROWS,
+        "x,u\nm,K\n" + ROWS,
+        CLEAN.replace("-0.002", "\u22122D-3"),
+        'x,u\n"0","1,5"\n"0,25","-0,002"\n"0,5","3"\n"0,75","4,25"\n',
+        ",u,note,x\n0,4.25,a b,0.75\n1,3,,0.5\n2,-0.002,c,0.25\n3,1.5,d,0\n",
+        CLEAN + "1,1.5\n",
+        "1,5\n-0,002\n3\n4,25\n",
+        "1.5 -0.002 3 4.25",
+    ],
+)
+def test_variants_give_the_clean_result(saved, text):
+    found = field(saved(text))
+    assert_array_equal(found.values, [VALUES])
+    assert_array_equal(found.coordinates[0], X.coordinates)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("x,u\n", "no rows of numbers"),
+        (b"\x89PNG\r\n\x1a\n\0\0", "binary"),
+        (CLEAN.replace("1.5", "1.5O"), "'1.5O' on line 2"),
+        (CLEAN.replace(",3", ""), "1 cells on line 4"),
+        (CLEAN.replace(",3", ","), "missing value of u, the first at x = 0.5"),
+        (CLEAN.replace(",3", ',"3,000"'), "thousands"),
+        (CLEAN + "0.5,7\n", "2 rows for x = 0.5"),
+        ("1,5\n2,5\n3,5\n4,5\n", "one number or two"),
+        ("7,1.5\n2,2.5\n3,3.5\n1,4.5\n", "number them from 0"),
+    ],
+)
+def test_messages_name_the_cause(saved, text, message):
+    with pytest.raises(InputError, match=message):
+        field(saved(text))
+
+
+def test_the_decimal_mark_and_columns_can_be_given(saved):
+    path = saved("1,5\n2,5\n3,5\n4,5\n")
+    assert_array_equal(field({"path": path, "decimal": ","}).values, [[1.5, 2.5, 3.5, 4.5]])
+    assert_array_equal(field({"path": path, "decimal": ".", "array": 0}).values, [[1, 2, 3, 4]])
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_a_matrix_from_pandas(saved, index):
+    matrix = np.arange(12).reshape(3, 4) / 8
+    path = saved(pd.DataFrame(matrix).to_csv(index=index))
+    assert_array_equal(field(path, [X, Axis("y", 0, 1, 3, "neumann")]).values[0], matrix.T)
+
+
+@pytest.mark.parametrize("digits", ["%.3f", "%.4g", "%.6e"])
+def test_a_long_table_with_rounded_coordinates(saved, digits):
+    axis, times = Axis("x", -np.pi, np.pi, 64, "periodic"), np.linspace(0, 1, 7)
+    x, t = np.meshgrid(np.linspace(-np.pi, np.pi, 65), times)
+    values = np.cos(x) * t
+    rows = [
+        f"{digits},{digits},%.17g" % row for row in zip(t.flat, x.flat, values.flat, strict=True)
+    ]
+    path = saved("\n".join(["time,x,u", *reversed(rows)]))
+    found = read_series(path, [axis], ["u"], setting="data.reference", times=TIMES)
+    assert_array_equal(found.times, times)
+    assert_allclose(found.coordinates[0], axis.coordinates, atol=1e-15)
+    assert_array_equal(found.fields["u"][0], values[:, :-1])
+    assert_array_equal(field({"path": path, "index": {"t": 2}}, [axis]).values[0], values[2, :-1])
+
+
+def test_scattered_observations_with_gaps(saved):
+    path = saved("t;x;u;v\n0,1;0,3;1;\n0,7;0,9;NA;2\n0,2;0,35;3;4\n")
+    found = read_points(path, [X], ["u", "v"], setting="data.observations", times=TIMES)
+    assert found.field.tolist() == [0, 0, 1, 1]
+    assert found.sample.tolist() == [0, 0, 0, 0]
+    assert found.times.tolist() == [0.1, 0.2, 0.7, 0.2]
+    assert found.coordinates[0].tolist() == [0.3, 0.35, 0.9, 0.35]
+    assert found.values.tolist() == [1, 3, 2, 4]
