@@ -250,3 +250,10 @@ def test_public_files(name, axis, shape, initial):
     start = field({"path": path, "index": {"t": 0}}, [axis], stack=True)
     assert_allclose(start.on([axis])[0], initial(axis.coordinates), atol=1e-3)
     assert len(points(path, [axis]).values) == np.prod(shape)
+
+
+def test_a_wrong_group_is_not_replaced_by_another(tmp_path):
+    write_hdf5(tmp_path / "a.h5", u=WAVE[0])
+    assert_array_equal(field({"path": tmp_path / "a.h5", "array": "run/u"}).values, WAVE[:1])
+    with pytest.raises(InputError, match="no array 'other/u'"):
+        field({"path": tmp_path / "a.h5", "array": "other/u"})

@@ -43,6 +43,8 @@ def field(spec, axes=(X,)):
         "# x u\n" + ROWS.replace(",", " "),
         "% note\nX [m],U (m/s)\n" + ROWS,
         "x,u\nm,K\n" + ROWS,
+        "x,u\n-,-\n" + ROWS,
+        'x,u,note\n0,1.5,"two\nlines"\n0.25,-0.002,\n0.5,3,"a ""b"""\n0.75,4.25,\n',
         CLEAN.replace("-0.002", "\u22122D-3"),
         'x,u\n"0","1,5"\n"0,25","-0,002"\n"0,5","3"\n"0,75","4,25"\n',
         ",u,note,x\n0,4.25,a b,0.75\n1,3,,0.5\n2,-0.002,c,0.25\n3,1.5,d,0\n",

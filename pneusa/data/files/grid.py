@@ -41,10 +41,8 @@ def read_grid(source: Source, stored: Stored, *, times: np.ndarray | None, stack
             continue
         if name in found:
             order = np.argsort(found[name])
-            values, points = (
-                values.take(order, position),
-                _cleaned(source, name, found[name][order], times),
-            )
+            values = values.take(order, position)
+            points = _cleaned(source, name, found[name][order], times)
         elif times is not None and name == TIME:
             points = times
         else:
@@ -91,8 +89,9 @@ def row_coordinates(source: Source, stored: Stored) -> list[str]:
 
 def vector(source: Source, dimension: str) -> np.ndarray:
     values = source.coordinate_values(dimension)
-    if not np.isfinite(values).all() or not values.size:
-        raise source.error(f"has a missing or infinite {dimension}. Every value needs one.")
+    if not values.size:
+        raise source.error(f"has an empty array for {dimension}. Check `coords`.")
+    require_located(source, dimension, values)
     if source.coordinates[dimension].rank <= 1:
         return values.ravel()
     direction = mesh_direction(values)
@@ -109,10 +108,21 @@ def inside(source: Source, axis: Axis, points: np.ndarray) -> np.ndarray:
     slack = np.clip(rounding_error(points), 1e-6 * axis.length, 1e-3 * axis.length)
     if ((points < axis.start - slack) | (points > axis.stop + slack)).any():
         raise source.error(
-            f"has {axis.name} from {points.min():.8g} to {points.max():.8g}. Expected points within "
-            f"the domain [{axis.start:.8g}, {axis.stop:.8g}]; change the axis's range or `coords`."
+            f"has {axis.name} from {points.min():.8g} to {points.max():.8g}. Expected points "
+            f"within [{axis.start:.8g}, {axis.stop:.8g}]; change the axis's range or `coords`."
         )
     return np.clip(points, axis.start, axis.stop)
+
+
+def require_located(
+    source: Source, dimension: str, points: np.ndarray, used: np.ndarray | bool = True
+) -> None:
+    bad = np.flatnonzero(~np.isfinite(points) & used)
+    if len(bad):
+        raise source.error(
+            f"has {dimension} = {points.flat[bad[0]]} in entry {bad[0] + 1} of {points.size}. "
+            "Expected a finite coordinate for every value; complete or remove that entry."
+        )
 
 
 def require_finite(source: Source, field: str, grid: Grid) -> None:
@@ -143,15 +153,14 @@ def _is_long(source: Source, stored: Stored, columns: list[str], dimensions: lis
     """Whether there is a row for each point, rather than a dimension for each axis."""
     if not set(columns) & set(dimensions):
         return False
-    if source.contents.is_table and stored in source.contents.columns:
+    if source.contents.is_table or stored in source.contents.columns:
         return True
     if len(columns) == 1:
-        return source.contents.is_table or stored in source.contents.columns
+        return False
     if stored.dims and any(stored.dims):
         return all(source.coordinates[name].dims == stored.dims for name in columns)
-    return source.contents.is_table or all(
-        len(np.unique(source.coordinate_values(name))) < stored.size for name in columns[:1]
-    )
+    # In long form coordinates repeat; otherwise their lengths agree by chance.
+    return any(len(np.unique(vector(source, name))) < stored.size for name in columns)
 
 
 def _pivoted(

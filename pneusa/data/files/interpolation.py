@@ -60,7 +60,7 @@ def _monotone(values: np.ndarray, points: np.ndarray, axis: Axis, order: int) ->
     if axis.periodic:
         values, points = _wrapped(values, points, axis, order + 3)
     for _ in range(order):
-        values = np.gradient(values, points, axis=0, edge_order=min(2, len(points) - 1))
+        values = np.gradient(values, points, axis=0, edge_order=2 if len(points) > 2 else 1)
     result = PchipInterpolator(points, values)(axis.coordinates.clip(points[0], points[-1]))
     return result.clip(values.min(axis=0), values.max(axis=0))
 

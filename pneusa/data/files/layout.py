@@ -26,18 +26,14 @@ def arranged(source: Source, stored: Stored, lengths: Lengths, *, partial: bool)
     kept = [i for i, length in enumerate(stored.shape) if length > 1]
     shape = tuple(stored.shape[i] for i in kept)
     known = [(given or named)[i] for i in kept]
-    needed = {
-        dimension
-        for dimension, allowed in lengths.items()
-        if (dimension != SAMPLE or dimension in source.index)
-        and not (allowed is not None and 1 in allowed)
-        and not (
-            allowed is None
-            and 1 in stored.shape
-            and len(kept) < len(lengths) - (SAMPLE in lengths and SAMPLE not in source.index)
-        )
-        and not (partial and dimension in source.axes and None not in known and (known or given))
-    }
+    needed = {name for name, allowed in lengths.items() if allowed is None or 1 not in allowed}
+    if SAMPLE not in source.index:
+        needed.discard(SAMPLE)
+    if len(kept) < len(needed) <= len(stored.shape):
+        # What `index` picks from may be one of the dimensions of length 1.
+        needed -= {name for name in source.index if lengths[name] is None}
+    if partial and known and None not in known:
+        needed -= source.axes.keys()
     orders = [
         order
         for order in permutations(lengths, len(kept))

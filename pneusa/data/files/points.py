@@ -71,7 +71,7 @@ def _is_scattered(source: Source, stored: Stored) -> bool:
 
 def _scattered(source: Source, stored: Stored, times: np.ndarray) -> _Located:
     values = grid.as_double(source.load(stored)).ravel()
-    where = {SAMPLE: np.zeros(len(values))}
+    where: dict[str, np.ndarray] = {SAMPLE: np.zeros(len(values))}
     for name in source.dimensions:
         if name in source.coordinates and source.coordinates[name].size in (1, len(values)):
             where[name] = np.broadcast_to(source.coordinate_values(name).ravel(), values.shape)
@@ -80,16 +80,15 @@ def _scattered(source: Source, stored: Stored, times: np.ndarray) -> _Located:
     # Samples are numbered before gaps go, so that one without values keeps its place.
     kept = ~np.isnan(values)
     for name in dict.fromkeys([SAMPLE, *source.index]):
-        if np.isnan(where[name][kept]).any():
-            raise source.error(f"has a value without its {name}. Complete or remove that row.")
+        grid.require_located(source, name, where[name], kept)
         distinct, where[name] = np.unique(where[name], return_inverse=True)
         if name in source.index:
             kept &= where[name] == grid.position_along(source, name, len(distinct))
             where[name] = np.zeros(len(values), dtype=int)
+    for name in (TIME, *source.axes):
+        grid.require_located(source, name, where[name], kept)
     where = {name: column[kept] for name, column in where.items()}
     for name in (TIME, *source.axes) if kept.any() else ():
-        if not np.isfinite(where[name]).all():
-            raise source.error(f"has a value without its {name}. Complete or remove that row.")
         where[name] = _cleaned(source, name, where[name], times)
     return values[kept], where
 

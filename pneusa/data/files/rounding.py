@@ -29,8 +29,16 @@ def snapped_to_axis(values: np.ndarray, axis: Axis) -> np.ndarray:
 
 
 def snapped_times(values: np.ndarray, outputs: np.ndarray) -> np.ndarray:
-    if len(values) < 3 or is_uniform(values):
-        return values
+    """Ascending `values`, or the output times or even times that they are a rounding of."""
+    if len(values) >= 3 and not is_uniform(values):
+        values = _snapped_evenly(values, outputs)
+    slack = _FLOAT32_ERROR * np.abs(values)
+    nearest = outputs[np.searchsorted(outputs, values - slack).clip(max=len(outputs) - 1)]
+    matched = np.where(np.abs(nearest - values) <= slack, nearest, values)
+    return matched if (np.diff(matched) > 0).all() else values
+
+
+def _snapped_evenly(values: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     grids = [np.linspace(outputs[0], outputs[-1], len(values))]
     if len(outputs) == len(values):
         grids.insert(0, outputs)

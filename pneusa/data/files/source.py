@@ -64,8 +64,8 @@ class Source:
         if isinstance(name, int) and 0 <= name < len(columns):
             return columns[name]
         key = str(name).lstrip("/")
-        match = key if key in arrays else self._similar([plain(key)], exclude=())
-        if match is not None:
+        match = key if key in arrays or "/" in key else self._similar([key.lower()], exclude=())
+        if match in arrays:
             return arrays[match]
         if arrays and not (columns and isinstance(name, int)):
             advice = suggest(name, arrays)
@@ -108,9 +108,8 @@ class Source:
             ]
             if len(candidates) == 1:
                 return candidates[0]
-            if not contents.is_table or len(candidates) < len(contents.arrays):
-                return None
-            return contents.matrix if len(candidates) > 4 or self.spec.dims else None
+            is_matrix = contents.is_table and len(candidates) == len(contents.arrays)
+            return contents.matrix if is_matrix else None
         rest = [c for c in contents.columns if c not in self.coordinates.values()]
         if len(rest) < len(contents.columns):
             return rest[0] if len(rest) == 1 else None

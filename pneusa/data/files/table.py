@@ -11,7 +11,7 @@ from pneusa.data.files.contents import Contents, Stored, UnreadableError
 from pneusa.data.files.names import plain
 from pneusa.data.files.text import Row, is_gap, number, split_rows
 
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[,.]\d{3}")
 
 
 def read_table(data: bytes, wanted: Collection[str], decimal: str | None) -> Contents:
@@ -32,7 +32,8 @@ def read_table(data: bytes, wanted: Collection[str], decimal: str | None) -> Con
             )
     header += [""] * (width - len(header))
     kept = [i for i in range(width) if header[i] or any(row.cells[i] for row in body)]
-    columns = {i: Stored((len(body),), partial(_column, body, i, decimal)) for i in kept}
+    column = partial(_column, body, marks_in_doubt=_marks_in_doubt(body, decimal))
+    columns = {i: Stored((len(body),), partial(column, i)) for i in kept}
     arrays: dict[str, Stored] = {}
     for i in kept:
         cells = [row.cells[i] for row in body]
@@ -86,6 +87,8 @@ def _header_and_body(
         while start > first and _may_be_data(rows[start - 1], width):
             start -= 1
     body = [row for row in rows[start:] if not row.is_comment and _trimmed(row.cells) != header]
+    if header and body and set(body[0].cells) <= {"-", ""}:
+        del body[0]  # The units of quantities that have none.
     while width > 1 and body and not _has_number(body[-1].cells) and not is_data(body[-1]):
         body.pop()
     if not body:
@@ -106,7 +109,7 @@ def _counts_columns(cells: list[str], later: list[str]) -> bool:
     return not all(cell.lstrip("-").isdigit() for cell in later)
 
 
-def _column(body: list[Row], position: int, decimal: str | None) -> np.ndarray:
+def _column(body: list[Row], position: int, marks_in_doubt: str) -> np.ndarray:
     cells = [row.cells[position] for row in body]
     values = [np.nan if is_gap(cell) else number(cell) for cell in cells]
     if None in values:
@@ -115,35 +118,25 @@ def _column(body: list[Row], position: int, decimal: str | None) -> np.ndarray:
             f"has '{cells[at][:40]}' on line {body[at].line}, where a number was expected. Write "
             "numbers without units or thousands separators, and start comment lines with #."
         )
-    at = next((i for i, cell in enumerate(cells) if "," in cell), -1)
-    if at >= 0 and decimal != ",":
-        numbers = [cell for row in body for cell in row.cells if number(cell) is not None]
-        if (
-            decimal == "."
-            or any("." in cell for cell in numbers)
-            or all(_GROUPED.fullmatch(cell) for cell in numbers if "," in cell)
-        ):
+    for row, cell in zip(body, cells, strict=True) if marks_in_doubt else ():
+        if any(mark in cell for mark in marks_in_doubt) and _GROUPED.fullmatch(cell):
             raise UnreadableError(
-                f"has '{cells[at]}' on line {body[at].line}, where the comma may be a decimal "
-                "mark or a thousands separator. Set `decimal: ','`, or remove the separators."
+                f"has '{cell}' on line {row.line}, whose mark may be a decimal one or separate "
+                "thousands. Use one decimal mark and no thousands separators; if the mark is a "
+                "comma, set `decimal: ','`."
             )
-    at = next(
-        (
-            i
-            for i, cell in enumerate(cells)
-            if _GROUPED.fullmatch(cell.replace(".", ",")) and "." in cell
-        ),
-        -1,
-    )
-    if at >= 0 and (
-        decimal == ","
-        or any("," in cell for row in body for cell in row.cells if number(cell) is not None)
-    ):
-        raise UnreadableError(
-            f"has '{cells[at]}' on line {body[at].line} among decimal commas, where the point may "
-            "be a thousands separator. Use one decimal mark, and no thousands separators."
-        )
     return np.array(values)
+
+
+def _marks_in_doubt(body: list[Row], decimal: str | None) -> str:
+    """The marks with which 1,234 or 1.234 may mean more than a thousand in this file."""
+    if decimal:
+        return ",.".replace(decimal, "")
+    commas = [c for row in body for c in row.cells if "," in c and number(c) is not None]
+    if not commas:
+        return ""
+    points = any("." in c and number(c) is not None for row in body for c in row.cells)
+    return ",." if points or all(map(_GROUPED.fullmatch, commas)) else "."
 
 
 def _refuse_repeated(name: str) -> np.ndarray:

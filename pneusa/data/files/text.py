@@ -16,6 +16,7 @@ _LOOKALIKES = str.maketrans(
     | dict.fromkeys("\ufeff\u200b\x1a", "")
 )
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])d(?=[+-]?\d)|(?<=\.\d{4})(?=[+-]\d{3}$)")
+_QUOTED_ROW = re.compile(r'^(?![#%])(?:[^"\n]*(?<![^,;|\t\n"])"[^"]*")+[^"\n]*$', re.MULTILINE)
 _ONE_COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 
 
@@ -50,6 +51,8 @@ def split_rows(data: bytes, decimal: str | None) -> list[Row]:
     """Every line that isn't blank. Comments are kept, because one may be the header."""
     text = _decoded(data).translate(_LOOKALIKES)
     lines = []
+    # A quoted note may span lines. Its line ends move behind the row, to keep the numbering.
+    text = _QUOTED_ROW.sub(_on_one_line, re.sub(r"\r*\n|\r", "\n", text)) if '"' in text else text
     for position, line in enumerate(re.split(r"\r*\n|\r", text), start=1):
         is_comment = bool(re.match(r'\s*"?(#(?!N/A|DIV/|VALUE!|REF!|NUM!)|%|//)', line))
         if is_comment:
@@ -61,6 +64,10 @@ def split_rows(data: bytes, decimal: str | None) -> list[Row]:
     separator = _separator([line for _, line, is_comment in lines if not is_comment], decimal)
     rows = [Row(at, _split(line, separator), is_comment) for at, line, is_comment in lines]
     return [row for row in rows if any(row.cells)]
+
+
+def _on_one_line(row: re.Match[str]) -> str:
+    return row[0].replace("\n", " ") + "\n" * row[0].count("\n")
 
 
 def _decoded(data: bytes) -> str:
