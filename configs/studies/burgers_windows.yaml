@@ -1,0 +1,40 @@
+title: Burgers, window by window
+about: >
+  Training covers [0, 1] and the rest is extrapolation. The control gives NeuSA five times as many
+  steps, to see whether a longer training closes the gap.
+borrow:
+  from: main_table.yaml
+  groups: [burgers_structured, burgers_rk4, burgers_closure, burgers_neusa, burgers_ours]
+groups:
+  neusa_control:
+    config: paper/burgers_neusa
+    labels: {task: burgers, method: neusa_control}
+    set: {trainer.max_steps: 1000}
+    seeds: [42, 43, 44, 45, 46, 47, 48]
+    seconds: 30000
+
+budgets:
+  reduced:
+    - cuts: 25 training steps on a coarser grid of 81²
+      where: {method: neusa_control}
+      set: {trainer.max_steps: 25, data.points: 81, data.background_modes: 21}
+      seconds: 60
+
+tables:
+  burgers_windows:
+    caption: Relative ℓ2 error, averaged over the two components
+    paper: burgers_windows
+    heading: Method
+    rows:
+      background: {title: Background, where: {method: structured}, metric: error.background}
+      structured: {title: ε = 0, where: {method: structured}, metric: error.structured}
+      rk4: {title: "ε = 0, correct RK4", paper: structured, where: {method: rk4}, metric: error.structured}
+      closure: {title: Paper's closure, where: {method: paper_closure}, metric: error.closure}
+      neusa: {title: NeuSA, where: {method: neusa}, metric: error.neusa}
+      control: {title: "NeuSA, 1,000-step control", where: {method: neusa_control}, metric: error.neusa}
+      ours: {title: Our closure, where: {method: our_closure}, metric: error.closure}
+      direct: {title: Direct solve, where: {method: rk4}, metric: error.direct}
+    columns:
+      train: {title: "[0, 1]", window: train}
+      extrapolation: {title: "(1, 2]", window: extrapolation}
+      all: {title: "[0, 2]", window: all}

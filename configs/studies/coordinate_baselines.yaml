@@ -1,0 +1,48 @@
+title: Coordinate-network baselines
+about: PINN, QRes, FLS and PINNsFormer, trained on the residual of the same equations.
+seeds: [42, 43, 44]
+groups:
+  klein_gordon:
+    seconds: 100000
+    sweep:
+      network:
+        PINN: {config: paper/klein_gordon_pinn}
+        QRes: {config: paper/klein_gordon_qres}
+        FLS: {config: paper/klein_gordon_fls}
+        PINNsFormer: {config: paper/klein_gordon_pinnsformer}
+  burgers:
+    seconds: 100000
+    sweep:
+      network:
+        PINN: {config: paper/burgers_pinn}
+        QRes: {config: paper/burgers_qres}
+        FLS: {config: paper/burgers_fls}
+        PINNsFormer: {config: paper/burgers_pinnsformer}
+  wave:
+    seconds: 100000
+    sweep:
+      network:
+        PINN: {config: paper/wave_pinn}
+        QRes: {config: paper/wave_qres}
+        FLS: {config: paper/wave_fls}
+        PINNsFormer: {config: paper/wave_pinnsformer}
+
+budgets:
+  reduced:
+    - {cuts: one seed, keep: {seed: 42}}
+    - {cuts: 1 training step, set: {trainer.max_steps: 1}, seconds: 15}
+  tiny:
+    - {cuts: one network on one task, keep: {seed: 42, group: burgers, network: QRes}}
+    - cuts: one training step, a grid of 17² and a short time
+      set: {trainer.max_steps: 1, data.points: 17, data.background_modes: 9, data.t_train: 0.02, data.t_end: 0.04}
+      seconds: 1
+
+tables:
+  coordinate_baselines:
+    caption: Relative ℓ2 error in the training window, and training time
+    paper: coordinate_baselines
+    heading: Task, network
+    rows: [group, network]
+    columns:
+      error: {title: Error, metric: error.pinn.train}
+      seconds: {title: Training seconds, metric: seconds.training, judge: timing}

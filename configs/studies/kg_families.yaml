@@ -1,0 +1,55 @@
+title: Klein–Gordon families of initial states
+about: >
+  Three random initial states from each of four families, each with its own closure. The paper gives
+  no seeds for its states, so only the trends can be compared.
+set: {data.t_train: 3, data.t_end: 5}
+sweep:
+  family: {data.family: [gaussian, gaussian_velocity, multi_bump, sine_mixture]}
+  state: {data.family_seed: [0, 1, 2]}
+seeds: [0, 1, 2, 3, 4]
+groups:
+  our_closure:
+    config: klein_gordon
+    sweep: {m_c: {data.background_modes: [31, 51, 75, 101]}}
+    seconds: 18
+  paper_closure:
+    config: paper/klein_gordon
+    sweep: {m_c: {data.background_modes: [31, 51, 75, 101], model.epsilon: [0.1, 0.1, 1.0, 0.5]}}
+    seconds: 700
+
+budgets:
+  reduced:
+    - {cuts: one seed, keep: {seed: 0}}
+    - {cuts: one state of each family, where: {group: paper_closure}, keep: {state: 0}}
+    - {cuts: 5 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 5}, seconds: 6}
+  tiny:
+    - {cuts: one configuration, keep: {seed: 0, state: 0, m_c: 31, family: multi_bump}}
+    - cuts: one training step and a short time
+      set: {trainer.max_steps: 1, data.t_train: 0.06, data.t_end: 0.09}
+      seconds: 1
+
+tables:
+  kg_families_summary:
+    caption: Over all families and resolutions
+    heading: Closure
+    rows:
+      paper_closure: {title: Paper's closure, where: {group: paper_closure}}
+      our_closure: {title: Our closure, where: {group: our_closure}}
+    columns:
+      median: {title: "Median G, [0, 3]", metric: gain.train, statistic: median}
+      median_extrapolation: {title: "Median G, (3, 5]", metric: gain.extrapolation, statistic: median}
+      lowest: {title: Lowest G in any window, metric: gain.lowest, statistic: min}
+      unguarded: {title: "Lowest G, no guard", metric: gain_unguarded.lowest, statistic: min}
+      dropped: {title: Dropped by the guard, metric: guard.dropped, statistic: count}
+  kg_families:
+    caption: Mean gain G, in training and in extrapolation
+    paper: kg_families
+    heading: Family, m_c
+    metric: gain
+    judge: trend
+    rows: [family, m_c]
+    columns:
+      train: {title: "Paper's closure, [0, 3]", where: {group: paper_closure}, window: train}
+      extrapolation: {title: "Paper's closure, (3, 5]", where: {group: paper_closure}, window: extrapolation}
+      our_train: {title: "Our closure, [0, 3]", where: {group: our_closure}, window: train, target: 0.99}
+      our_extrapolation: {title: "Our closure, (3, 5]", where: {group: our_closure}, window: extrapolation, target: 0.99}

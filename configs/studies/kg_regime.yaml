@@ -1,0 +1,62 @@
+title: The Klein–Gordon regime map
+about: >
+  How the background's resolution m_c decides what a closure can add. As in the paper, ε is selected
+  by the error against the reference, with one seed, and then confirmed with three. The selection
+  therefore sees the reference, which favours the paper's closure. Ours never sees it.
+config: paper/klein_gordon
+sweep:
+  m_c: {data.background_modes: [31, 51, 63, 67, 71, 75, 101]}
+groups:
+  structured: {set: {model.epsilon: 0}, seconds: 2}
+  rk4: {set: {model.epsilon: 0, model.integrator: rk4}, seconds: 2}
+  our_closure: {config: klein_gordon, seeds: [42, 43, 44], seconds: 15}
+  screening:
+    sweep: {epsilon: {model.epsilon: [0.1, 0.5, 1.0]}}
+    seeds: [42]
+    seconds: 700
+  paper_closure:
+    select: {from: screening, key: model.epsilon, lowest: error.closure.train, per: m_c}
+    seeds: [42, 43, 44]
+    seconds: 700
+
+budgets:
+  reduced:
+    - {cuts: one seed, keep: {seed: 42}}
+    - cuts: 10 training steps
+      where: {group: [screening, paper_closure]}
+      set: {trainer.max_steps: 10}
+      seconds: 9
+  tiny:
+    - {cuts: one seed, keep: {seed: 42}}
+    - {cuts: one m_c and two weights, keep: {m_c: 101, epsilon: [0.1, 0.5]}}
+    - cuts: one training step and a short time
+      set: {trainer.max_steps: 1, data.t_train: 0.06, data.t_end: 0.09}
+      seconds: 1
+
+tables:
+  kg_regime:
+    caption: Relative ℓ2 error on [0, 3]
+    paper: kg_regime
+    plot: relative ℓ2 error
+    window: train
+    rows: m_c
+    columns:
+      background: {title: Background, where: {group: structured}, metric: error.background}
+      structured: {title: ε = 0, where: {group: structured}, metric: error.structured}
+      rk4: {title: "ε = 0, correct RK4", where: {group: rk4}, metric: error.structured}
+      closure: {title: Paper's closure, where: {group: paper_closure}, metric: error.closure}
+      ours: {title: Our closure, where: {group: our_closure}, metric: error.closure}
+      direct: {title: Direct solve, where: {group: rk4}, metric: error.direct}
+    note: >
+      Our closure's config also takes smaller time steps and interpolates the background with cubic
+      Hermite polynomials. Its gain below is against ε = 0 with those same settings.
+  kg_regime_gain:
+    caption: The selected weight, and the gain G
+    paper: kg_regime_gain
+    window: train
+    rows: m_c
+    columns:
+      epsilon: {title: "ε, selected on the reference", where: {group: paper_closure}, metric: model.epsilon, statistic: median}
+      closure: {title: "G, paper's closure", where: {group: paper_closure}, metric: gain, pool_seeds: true}
+      ours: {title: "G, our closure", where: {group: our_closure}, metric: gain, target: 0.99}
+      unguarded: {title: "G, ours without the guard", where: {group: our_closure}, metric: gain_unguarded}

@@ -1,0 +1,90 @@
+title: The main table
+about: >
+  The background, the structured correction, the paper's closure and NeuSA on the three tasks. Two
+  columns that the paper lacks stand beside them: our closure, and a direct solve.
+
+# `seconds` is a rough time for one cell on one CPU core.
+groups:
+  burgers_structured:
+    {config: paper/burgers, labels: {task: burgers, method: structured}, set: {model.epsilon: 0, save_figures: true}, seconds: 40}
+  kg_structured:
+    {config: paper/klein_gordon, labels: {task: klein_gordon, method: structured}, set: {data.background_modes: 101, model.epsilon: 0, save_figures: true}, seconds: 4}
+  wave_structured:
+    {config: paper/wave, labels: {task: wave, method: structured}, set: {model.epsilon: 0, save_figures: true}, seconds: 40}
+
+  burgers_rk4:
+    {config: paper/burgers, labels: {task: burgers, method: rk4}, set: {model.epsilon: 0, model.integrator: rk4}, seconds: 20}
+  kg_rk4:
+    {config: paper/klein_gordon, labels: {task: klein_gordon, method: rk4}, set: {data.background_modes: 101, model.epsilon: 0, model.integrator: rk4}, seconds: 2}
+  wave_rk4:
+    {config: paper/wave, labels: {task: wave, method: rk4}, set: {model.epsilon: 0, model.integrator: rk4}, seconds: 15}
+
+  burgers_closure:
+    {config: paper/burgers, labels: {task: burgers, method: paper_closure}, seeds: [42, 43, 44], seconds: 20000}
+  kg_closure:
+    {config: paper/klein_gordon, labels: {task: klein_gordon, method: paper_closure}, set: {data.background_modes: 101, model.epsilon: 0.5}, seeds: [42, 43, 44], seconds: 700}
+  wave_closure:
+    {config: paper/wave, labels: {task: wave, method: paper_closure}, seeds: [42, 43, 44], seconds: 20000}
+
+  burgers_neusa:
+    {config: paper/burgers_neusa, labels: {task: burgers, method: neusa}, seeds: [42, 43, 44, 45, 46, 47, 48], seconds: 6000}
+  kg_neusa:
+    {config: paper/klein_gordon_neusa, labels: {task: klein_gordon, method: neusa}, seeds: [42, 43, 44], seconds: 600}
+  wave_neusa:
+    {config: paper/wave_neusa, labels: {task: wave, method: neusa}, seeds: [42, 43, 44, 45, 46, 47, 48], seconds: 30000}
+
+  burgers_ours:
+    {config: burgers, labels: {task: burgers, method: our_closure}, seeds: [42, 43, 44], seconds: 90}
+  kg_ours:
+    {config: klein_gordon, labels: {task: klein_gordon, method: our_closure}, set: {data.background_modes: 101}, seeds: [42, 43, 44], seconds: 15}
+  wave_ours:
+    {config: wave, labels: {task: wave, method: our_closure}, seeds: [42, 43, 44], seconds: 90}
+
+budgets:
+  reduced:
+    - {cuts: one seed, keep: {seed: 42}}
+    - cuts: 10 training steps
+      where: {task: klein_gordon, method: [paper_closure, neusa]}
+      set: {trainer.max_steps: 10}
+      seconds: 9
+    - cuts: 5 training steps on a coarser grid of 81², with m_c = 21
+      where: {task: burgers, method: [paper_closure, neusa]}
+      set: {trainer.max_steps: 5, data.points: 81, data.background_modes: 21}
+      seconds: 20
+    - cuts: 5 training steps on a coarser grid of 81²
+      where: {task: wave, method: [paper_closure, neusa]}
+      set: {trainer.max_steps: 5, data.points: 81}
+      seconds: 12
+  tiny:
+    - {cuts: one seed, keep: {seed: 42}}
+    - {cuts: one training step and no figures, set: {trainer.max_steps: 1, save_figures: false}, seconds: 1}
+    - cuts: a grid of 17² and a short time
+      where: {task: burgers}
+      set: {data.points: 17, data.background_modes: 9, data.t_train: 0.02, data.t_end: 0.04}
+    - {cuts: a grid of 17² and a short time, where: {task: wave}, set: {data.points: 17, data.t_end: 0.04}}
+    - {cuts: a short time, where: {task: klein_gordon}, set: {data.t_train: 0.06, data.t_end: 0.09}}
+
+tables:
+  main:
+    caption: Relative ℓ2 error on the three tasks
+    paper: main
+    heading: Task
+    window: train
+    rows:
+      burgers_train: {title: "Burgers, [0, 1]", where: {task: burgers}}
+      burgers_extrapolation: {title: "Burgers, (1, 2]", where: {task: burgers}, window: extrapolation}
+      klein_gordon: {title: "Klein–Gordon, m_c = 101", where: {task: klein_gordon}}
+      wave: {title: Wave, where: {task: wave}}
+    columns:
+      background: {title: Background, where: {method: structured}, metric: error.background}
+      structured: {title: ε = 0, where: {method: structured}, metric: error.structured}
+      rk4: {title: "ε = 0, correct RK4", where: {method: rk4}, metric: error.structured}
+      closure: {title: Paper's closure, where: {method: paper_closure}, metric: error.closure}
+      neusa: {title: NeuSA, where: {method: neusa}, metric: error.neusa}
+      ours: {title: Our closure, where: {method: our_closure}, metric: error.closure}
+      direct: {title: Direct solve, where: {method: rk4}, metric: error.direct}
+    note: >
+      The paper's columns use TorchDyn's RK4, which evaluates its stages at the wrong times. Our
+      closure runs with pneusa's default configs, which also take smaller time steps. Burgers and
+      Klein–Gordon are scored against the paper's same-grid references, and our closure on the wave
+      against a converged one.

@@ -1,0 +1,47 @@
+title: Wave localisation
+about: >
+  The paper finds that a closure helps where the residual sits at the interfaces (Λ near 1), and that
+  the residual's size ρ doesn't matter. Two random states from each of four families, at three
+  background sharpnesses. The paper gives no seeds for its states.
+sweep:
+  sharpness: {data.background_sharpness: [50, 100, 200]}
+  family: {data.family: [centered, off_center, multi_pulse, cosine_field]}
+  state: {data.family_seed: [0, 1]}
+seeds: [0, 1, 2]
+groups:
+  our_closure: {config: wave, labels: {method: our_closure}, seconds: 90}
+  paper_closure: {config: paper/wave, labels: {method: paper_closure}, seconds: 20000}
+analyses: [wave_correlations]
+
+budgets:
+  reduced:
+    - {cuts: one seed and one state of each family, keep: {seed: 0, state: 0}}
+    - cuts: 3 training steps on a coarser grid of 81²
+      where: {group: paper_closure}
+      set: {trainer.max_steps: 3, data.points: 81}
+      seconds: 8
+    - cuts: a coarser grid of 81²
+      where: {group: our_closure}
+      set: {data.points: 81}
+      seconds: 12
+  tiny:
+    - {cuts: one configuration, keep: {seed: 0, state: 0, family: off_center, sharpness: 50}}
+    - cuts: one training step, a grid of 17² and a short time
+      set: {trainer.max_steps: 1, data.points: 17, data.t_end: 0.04}
+      seconds: 1
+
+tables:
+  wave_localisation:
+    caption: Gain and residual diagnostics, averaged over initial states
+    paper: wave_localisation
+    heading: s_bg
+    window: train
+    pool_seeds: true
+    rows: sharpness
+    columns:
+      gain: {title: "G, paper's closure", where: {group: paper_closure}, metric: gain, judge: trend}
+      fraction: {title: "Λ, paper's config", where: {group: paper_closure}, metric: diagnostics.interface_fraction}
+      rho: {title: "ρ, paper's config", where: {group: paper_closure}, metric: diagnostics.rho}
+      our_gain: {title: "G, our closure", where: {group: our_closure}, metric: gain, target: 0.99}
+      our_fraction: {title: "Λ, our config", where: {group: our_closure}, metric: diagnostics.interface_fraction}
+      our_rho: {title: "ρ, our config", where: {group: our_closure}, metric: diagnostics.rho}

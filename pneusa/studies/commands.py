@@ -1,0 +1,99 @@
+"""`pneusa study` and `pneusa report`. The heavy imports wait until the flags are read."""
+
+import argparse
+from contextlib import closing
+from pathlib import Path
+
+import yaml
+
+from pneusa import config
+from pneusa.errors import InputError
+from pneusa.studies.engine import run_studies
+from pneusa.studies.executors import Cluster, Executor, InProcess, Workers
+
+
+def study(argv: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        prog="pneusa study",
+        description="Run a sweep over configs and seeds. The same command resumes it.",
+    )
+    add = parser.add_argument
+    add("--config", required=True, help="a study file, or a name such as studies/kg_regime")
+    add("--out", type=Path, help="the study's folder (default: runs/studies/NAME)")
+    add("--budget", default="full", help="full (default), or the study's own: reduced, tiny")
+    add("--jobs", type=int, help="cells at a time (default: 1, or one a GPU); 0 uses no workers")
+    add("--gpus", nargs="+", default=[], metavar="ID", help="GPUs to share among the workers")
+    add(
+        "--slurm", nargs="*", metavar="KEY=VALUE", help="submit through submitit, with its settings"
+    )
+    add("--dry-run", action="store_true", help="count the cells and estimate, but run nothing")
+    flags = parser.parse_args(argv)
+
+    path = _find_study(flags.config)
+    out = flags.out or Path("runs", "studies", path.stem)
+    with closing(_executor(flags)) as executor:
+        try:
+            missing = run_studies(path, out, flags.budget, executor, dry_run=flags.dry_run)
+        except KeyboardInterrupt:
+            print("\nStopped. The same command resumes the study.")
+            return 130
+        except OSError as error:
+            raise InputError(f"The study in {out} stopped: {error}") from None
+    if missing:
+        print(f"{missing} cells failed; results.csv says why. The same command tries them again.")
+    if not flags.dry_run:
+        print(f"Results are in {out}. For the page: pneusa report {out}")
+    return 1 if missing else 0
+
+
+def report(argv: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        prog="pneusa report",
+        description="Write one self-contained HTML page, and its tables as CSV and LaTeX.",
+    )
+    parser.add_argument("folder", type=Path, help="a study, a folder of studies, or a single run")
+    parser.add_argument("--out", type=Path, help="the page (default: FOLDER/report.html)")
+    flags = parser.parse_args(argv)
+
+    from pneusa.studies.page import write_report
+
+    page = flags.out or flags.folder / "report.html"
+    try:
+        write_report(flags.folder, page)
+    except OSError as error:
+        raise InputError(f"The report can't be written to {page}: {error}") from None
+    print(page)
+    return 0
+
+
+def _find_study(name: str) -> Path:
+    """A bare name means the packaged study, unless a file has that name."""
+    try:
+        return config.find(name)
+    except InputError as error:
+        try:
+            return config.find(f"studies/{name}")
+        except InputError:
+            raise error from None
+
+
+def _executor(flags: argparse.Namespace) -> Executor:
+    gpus = [gpu for item in flags.gpus for gpu in item.split(",") if gpu]
+    if flags.jobs is not None and flags.jobs < 0:
+        raise InputError(f"--jobs can't be negative, but is {flags.jobs}.")
+    if gpus and (flags.slurm is not None or flags.jobs == 0):
+        raise InputError("--gpus is for local workers. With --slurm, use gpus_per_node=1.")
+    if flags.slurm is not None:
+        return Cluster(flags.jobs or 64, dict(map(_slurm_setting, flags.slurm)))
+    return InProcess() if flags.jobs == 0 else Workers(flags.jobs or len(gpus) or 1, gpus)
+
+
+def _slurm_setting(text: str) -> tuple[str, object]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--slurm takes KEY=VALUE, such as timeout_min=120, not '{text}'.")
+    try:
+        # YAML would read a time such as 2:00:00 as a number in base 60.
+        return key, value if ":" in value else yaml.safe_load(value)
+    except yaml.YAMLError:
+        return key, value

@@ -1,0 +1,166 @@
+"""Running studies: plan, estimate, run what is missing, and keep the results up to date."""
+
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from pneusa import config
+from pneusa.errors import InputError
+from pneusa.studies import results
+from pneusa.studies.broadening import retained_energy
+from pneusa.studies.cell import Cell
+from pneusa.studies.estimate import estimate_seconds, in_words
+from pneusa.studies.executors import Executor
+from pneusa.studies.schema import Settings, listed, mapping
+from pneusa.studies.spec import Study, read_study
+from pneusa.studies.store import CellStore, write_atomically
+from pneusa.studies.sweep import expand, select
+
+
+class Plan:
+    """One study at one budget, in its folder."""
+
+    def __init__(self, study: Study, budget: str, folder: Path, store: CellStore) -> None:
+        self.study, self.budget, self.folder, self.store = study, budget, folder, store
+        self.cells = expand(study, budget)
+        selections = {group.name: group.selection for group in study.groups}
+        self._awaiting_selection = {
+            index: selection
+            for index, cell in enumerate(self.cells)
+            if not cell.left_out_by and (selection := selections[cell.group])
+        }
+        self._computed: Settings = {}
+
+    def runnable(self) -> list[Cell]:
+        return [cell for index, cell in enumerate(self.cells) if self._is_runnable(index)]
+
+    def pending(self) -> list[Cell]:
+        missing = {cell.key: cell for cell in self.runnable() if not self.store.metrics(cell.key)}
+        return list(missing.values())
+
+    def to_estimate(self) -> list[Cell]:
+        if not self.pending():
+            self._select()
+        return self.pending() + [self.cells[index] for index in self._awaiting_selection]
+
+    def run(self, executor: Executor, tried: set[str]) -> int:
+        """Run the cells not yet `tried` by this command, and return how many have no result."""
+        if "spectral_broadening" in self.study.analyses:
+            self._computed["spectral_broadening"] = retained_energy()
+        self._run_pending(executor, tried)
+        self._select()
+        self._run_pending(executor, tried)
+        if self._awaiting_selection:
+            print(f"{len(self._awaiting_selection)} cells had no scored candidate to select from.")
+        return len(self.pending()) + len(self._awaiting_selection)
+
+    def save(self) -> None:
+        cells = [
+            {
+                "key": cell.key if self._is_runnable(index) else None,
+                "labels": cell.labels,
+                "settings": cell.settings,
+                "cuts": cell.cuts,
+                "left_out_by": cell.left_out_by,
+            }
+            for index, cell in enumerate(self.cells)
+        ]
+        manifest = {
+            "title": self.study.title,
+            "about": self.study.about,
+            "budget": self.budget,
+            "tables": self.study.tables,
+            "analyses": self.study.analyses,
+            "computed": self._computed,
+            "store": os.path.relpath(self.store.root, self.folder),
+            "cells": cells,
+        }
+        write_atomically(self.folder / results.MANIFEST, json.dumps(manifest, default=str))
+        write_atomically(self.folder / "results.csv", results.read_results(self.folder).as_csv())
+
+    def _is_runnable(self, index: int) -> bool:
+        return not self.cells[index].left_out_by and index not in self._awaiting_selection
+
+    def _select(self) -> None:
+        for index, selection in list(self._awaiting_selection.items()):
+            if chosen := select(self.cells[index], selection, self.cells, self.store):
+                self.cells[index] = chosen
+                del self._awaiting_selection[index]
+
+    def _run_pending(self, executor: Executor, tried: set[str]) -> None:
+        self.save()
+        cells = [cell for cell in self.pending() if cell.key not in tried]
+        tried.update(cell.key for cell in cells)
+        for count, cell in enumerate(executor.run(cells, self.store), start=1):
+            failure = self.store.failure(cell.key)
+            seconds = self.store.wall_seconds(cell.key) or 0
+            outcome = in_words(seconds) if failure is None else f"FAILED: {failure}"
+            print(f"[{self.study.name} {count}/{len(cells)}] {cell.name}: {outcome}", flush=True)
+            self.save()
+
+
+def run_studies(
+    path: Path, out: Path, budget: str, executor: Executor, *, dry_run: bool = False
+) -> int:
+    """Run a study, or a collection of them, and return how many cells have no result."""
+    out = out.resolve()
+    collection = _read_collection(path)
+    _check_folder(out, results.COLLECTION if collection else results.MANIFEST)
+    if collection:
+        store = CellStore(out / "cells")
+        studies = [read_study(member) for member in collection.pop("paths")]
+        plans = [Plan(study, budget, out / study.name, store) for study in studies]
+    else:
+        root = out.parent if (out.parent / results.COLLECTION).is_file() else out
+        plans = [Plan(read_study(path), budget, out, CellStore(root / "cells"))]
+    if dry_run:
+        _announce(plans, executor.jobs, None)
+        return 0
+    if collection:
+        write_atomically(out / results.COLLECTION, json.dumps(collection))
+    for plan in plans:
+        plan.save()
+    _announce(plans, executor.jobs, executor)
+    tried: set[str] = set()
+    return sum(plan.run(executor, tried) for plan in plans)
+
+
+def _read_collection(path: Path) -> Settings:
+    raw = config.read(path)
+    if "studies" not in raw:
+        return {}
+    raw = mapping(raw, path.name, ("title", "about", "studies"))
+    paths = [config.find(str(name), beside=path.parent) for name in listed(raw["studies"])]
+    names = [member.stem for member in paths]
+    if len({*names, "cells", "tables"}) < len(names) + 2:
+        raise InputError(f"{path.name}: studies need distinct names, other than cells and tables.")
+    title, about = str(raw.get("title", path.stem)), str(raw.get("about", ""))
+    return {"title": title, "about": about, "order": names, "paths": paths}
+
+
+def _check_folder(out: Path, marker: str) -> None:
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file. Give --out a folder.")
+    visible = out.is_dir() and any(not item.name.startswith(".") for item in out.iterdir())
+    if visible and not (out / marker).is_file():
+        raise InputError(f"{out} holds something else. Give --out a new or empty folder.")
+
+
+def _announce(plans: Sequence[Plan], jobs: int, executor: Executor | None) -> None:
+    counted: set[str] = set()
+    times: list[float | None] = []
+    for plan in plans:
+        pending = [cell for cell in plan.to_estimate() if cell.key not in counted]
+        counted.update(cell.key for cell in pending)
+        own = estimate_seconds(pending, plan.runnable(), plan.store, executor)
+        planned = sum(not cell.left_out_by for cell in plan.cells)
+        print(
+            f"{plan.study.name}, {plan.budget} budget: {len(pending)} of {planned} cells to run, "
+            f"{in_words(sum(filter(None, own)))}"
+        )
+        times += own
+    known = [seconds for seconds in times if seconds is not None]
+    total = max([sum(known) / jobs, *known])
+    unknown = f", plus {times.count(None)} cells not yet timed" if None in times else ""
+    print(f"Estimated duration, {jobs} at a time: {in_words(total)}{unknown}.", flush=True)

@@ -1,0 +1,70 @@
+"""A comparison as CSV and as LaTeX, one line for each entry."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pneusa.studies.comparison import Comparison, Entry, Value
+from pneusa.studies.escaping import csv_text, latex_text
+
+VALUE_SUFFIXES = ("", "_deviation", "_low", "_high", "_p")
+
+
+def as_csv(table: Comparison) -> str:
+    header = ["row", "column"]
+    header += [source + suffix for source in ("paper", "ours") for suffix in VALUE_SUFFIXES]
+    header += ["runs", "runs_at_full_budget", "seeds", "budget", "cuts", "verdict"]
+    lines = [
+        [
+            row,
+            column,
+            *_numbers(entry.paper),
+            *_numbers(entry.ours),
+            entry.coverage.done,
+            entry.coverage.full,
+            " ".join(map(str, entry.coverage.seeds)),
+            entry.budget,
+            "; ".join(entry.coverage.cuts),
+            entry.verdict,
+        ]
+        for row, column, entry in _entries(table)
+    ]
+    return csv_text(header, lines)
+
+
+def as_latex(table: Comparison) -> str:
+    def line(*texts: object) -> str:
+        return " & ".join(latex_text(str(text or "")) for text in texts) + r" \\"
+
+    caption = table.caption
+    if table.cuts:
+        caption += f" (reduced runs, not the full protocol: {'; '.join(table.cuts)})"
+    body = [
+        line(row, column, entry.paper, entry.ours, entry.coverage, entry.budget, entry.verdict)
+        for row, column, entry in _entries(table)
+    ]
+    lines = [
+        r"% Needs \usepackage{booktabs,longtable}.",
+        r"{\footnotesize",
+        r"\begin{longtable}{llrrlll}",
+        rf"\caption{{{latex_text(caption)}}} \\",
+        r"\toprule",
+        line(table.heading, "Quantity", "Paper", "Ours", "Runs", "Budget", "Verdict"),
+        r"\midrule",
+        *body,
+        r"\bottomrule",
+        r"\end{longtable}}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _entries(table: Comparison) -> Iterator[tuple[str, str, Entry]]:
+    for row, row_title in table.rows.items():
+        for column, column_title in table.columns.items():
+            if (row, column) in table.entries:
+                yield row_title, column_title, table.entries[row, column]
+
+
+def _numbers(value: Value | None) -> list[Any]:
+    if value is None:
+        return [None] * len(VALUE_SUFFIXES)
+    return [value.mean, value.deviation, *(value.interval or (None, None)), value.p_value]

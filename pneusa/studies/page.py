@@ -1,0 +1,148 @@
+"""The report: one HTML file that needs nothing else, and its tables as files beside it."""
+
+import base64
+import json
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup, escape
+
+from pneusa.errors import InputError
+from pneusa.studies.analyses import ANALYSES
+from pneusa.studies.charts import Picture, saved_picture, table_chart
+from pneusa.studies.comparison import Comparison
+from pneusa.studies.exports import as_csv, as_latex
+from pneusa.studies.regime_figure import regime_figure
+from pneusa.studies.results import COLLECTION, MANIFEST, Results, read_results
+from pneusa.studies.run_summary import summarise_run
+from pneusa.studies.store import write_atomically
+from pneusa.studies.tables import declared_tables
+
+MOST_FIELD_FIGURES = 6
+# Each verdict's colour, and what it means.
+VERDICTS = {
+    "reproduced": ("good", "Full protocol; within 5%, or two of the paper's deviations."),
+    "same trend": ("good", "Full protocol on other random states; the same side of G = 1."),
+    "target met": ("good", "Every run reaches the target, which for our closure is G ≥ 0.99."),
+    "differs: lower": ("differs", "Full protocol; our value is below the paper's."),
+    "differs: higher": ("differs", "Full protocol; our value is above the paper's."),
+    "other trend": ("differs", "Full protocol on other random states; another side of G = 1."),
+    "target missed": ("bad", "At least one run is below the target."),
+    "failed": ("bad", "The runs failed; the list of runs says why."),
+    "reduced run": ("open", "Less than the full protocol. It neither confirms nor refutes."),
+    "unfinished": ("open", "Some of the runs are missing."),
+    "other hardware": ("plain", "Times from different machines aren't judged."),
+    "undefined": ("plain", "Too few values, or values that vary only by rounding."),
+    "left out": ("plain", "Not run at this budget."),
+    "not run yet": ("plain", "Planned, but without a result so far."),
+    "not measured": ("plain", "The runs don't report this quantity."),
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    results: Results
+    tables: list[Comparison]
+    fields: list[Picture]
+
+
+def write_report(folder: Path, page: Path) -> None:
+    folder = folder.resolve()
+    environment = _environment()
+    if (folder / "metrics.json").is_file():
+        run = summarise_run(folder)
+        html = environment.get_template("run.html.jinja").render(title=folder.name, run=run)
+        exported = {run.table.name: run.table}
+    else:
+        title, about, studies = _find_studies(folder)
+        shown: set[Path] = set()
+        sections = [_section(results, shown) for results in studies]
+        tables = [table for section in sections for table in section.tables]
+        html = environment.get_template("studies.html.jinja").render(
+            title=title,
+            about=about,
+            sections=sections,
+            tally=Counter(e.verdict for t in tables for e in t.entries.values() if e.verdict),
+            regime=regime_figure({table.name: table for table in tables if _cites_paper(table)}),
+        )
+        exported = {
+            f"{section.results.name}-{table.name}" if len(sections) > 1 else table.name: table
+            for section in sections
+            for table in section.tables
+        }
+    write_atomically(page, html)
+    for name, table in exported.items():
+        write_atomically(page.parent / "tables" / f"{_file_name(name)}.csv", as_csv(table))
+        write_atomically(page.parent / "tables" / f"{_file_name(name)}.tex", as_latex(table))
+
+
+def _find_studies(folder: Path) -> tuple[str, str, list[Results]]:
+    if (folder / MANIFEST).is_file():
+        results = read_results(folder)
+        return results.title, results.about, [results]
+    found = sorted(path.parent for path in folder.glob(f"*/{MANIFEST}"))
+    if not found:
+        raise InputError(
+            f"{folder} is neither a finished run, a study, nor a folder of studies. "
+            "Give the folder that `pneusa fit` or `pneusa study` printed."
+        )
+    try:
+        collection = json.loads((folder / COLLECTION).read_bytes())
+    except (OSError, ValueError):
+        collection = {"title": folder.name, "about": "", "order": []}
+    rank = {name: index for index, name in enumerate(collection["order"])}
+    found.sort(key=lambda path: rank.get(path.name, len(rank)))
+    return collection["title"], collection["about"], [read_results(path) for path in found]
+
+
+def _section(results: Results, shown: set[Path]) -> Section:
+    """A cell that several studies share shows its fields once."""
+    tables = declared_tables(results) + [ANALYSES[name](results) for name in results.analyses]
+    fields: list[Picture] = []
+    for record in results.records:
+        folder = record.run_folder
+        if folder and record.metrics and folder not in shown and len(fields) < MOST_FIELD_FIGURES:
+            shown.add(folder)
+            caption = f"Reference, prediction and error: {record.unit}."
+            if record.cuts:
+                caption += f" Reduced run: {'; '.join(record.cuts)}."
+            fields += saved_picture(folder / "figures" / "fields.png", caption)
+    return Section(results, tables, fields)
+
+
+def _cites_paper(table: Comparison) -> bool:
+    return any(entry.paper for entry in table.entries.values())
+
+
+def _environment() -> Environment:
+    environment = Environment(
+        loader=FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals["verdicts"] = VERDICTS
+    environment.filters.update(
+        csv_link=lambda table: _data_link("text/csv", as_csv(table)),
+        latex_link=lambda table: _data_link("application/x-tex", as_latex(table)),
+        chart=table_chart,
+        file_name=_file_name,
+        symbols=_with_subscripts,
+    )
+    return environment
+
+
+def _with_subscripts(text: str) -> Markup:
+    return Markup(re.sub(r"\b([msE])_(c|bg|str|cl)\b", r"\1<sub>\2</sub>", str(escape(text))))
+
+
+def _data_link(media_type: str, text: str) -> str:
+    return f"data:{media_type};charset=utf-8;base64,{base64.b64encode(text.encode()).decode()}"
+
+
+def _file_name(name: str) -> str:
+    return re.sub(r"[^\w-]+", "_", name)[:120]

@@ -1,0 +1,95 @@
+"""What the page says about a single run."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from pneusa.errors import InputError
+from pneusa.studies.charts import Picture, saved_picture
+from pneusa.studies.comparison import Comparison, Coverage, Entry, Value, number_text
+from pneusa.studies.schema import Settings
+from pneusa.studies.store import read_metrics
+from pneusa.studies.tables import METHOD_TITLES
+
+FIGURE_CAPTIONS = {
+    "fields": "Reference, prediction and error at several times",
+    "error": "Error against time for each method",
+}
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    table: Comparison
+    remarks: list[str]
+    facts: dict[str, str]
+    pictures: list[Picture]
+    config: str
+
+
+def summarise_run(folder: Path) -> RunSummary:
+    metrics = read_metrics(folder)
+    if not metrics:
+        raise InputError(f"{folder / 'metrics.json'} can't be read as a run's metrics.")
+    paths = sorted(folder.glob("figures/*.png"), key=lambda path: (path.stem != "fields", path))
+    config = folder / "config.yaml"
+    return RunSummary(
+        table=_errors_table(metrics),
+        remarks=_remarks(metrics),
+        facts={
+            name: number_text(value) if isinstance(value, float) else str(value)
+            for name, value in metrics.items()
+            if not name.startswith(("error.", "gain.", "warnings", "format"))
+        },
+        pictures=[
+            picture
+            for path in paths
+            for picture in saved_picture(path, FIGURE_CAPTIONS.get(path.stem, path.stem))
+        ],
+        config=config.read_text("utf-8", errors="replace") if config.is_file() else "",
+    )
+
+
+def _errors_table(metrics: Settings) -> Comparison:
+    values = {}
+    for name, value in metrics.items():
+        match name.split("."):
+            case ["error", method, window]:
+                values[method, window] = value
+            case ["gain", window]:
+                values["gain", window] = value
+            case ["seconds", method]:
+                values[method, "seconds"] = value
+    titles = METHOD_TITLES | {"gain": "Gain G", "training": "Training"}
+    methods = {method for method, _ in values}
+    columns = sorted(dict.fromkeys(column for _, column in values), key="seconds".__eq__)
+    return Comparison(
+        name="errors",
+        caption="Relative ℓ2 error by time window, and seconds",
+        heading="Method",
+        rows={method: title for method, title in titles.items() if method in methods},
+        columns={column: column for column in columns},
+        entries={
+            place: Entry(Value(value), None, Coverage(done=1, full=1))
+            for place, value in values.items()
+            if isinstance(value, int | float)
+        },
+    )
+
+
+def _remarks(metrics: Settings) -> list[str]:
+    remarks = []
+    gain = metrics.get("gain.all")
+    if metrics.get("guard.kept") is False:
+        remarks.append(f"The guard dropped the closure: {metrics.get('guard.reason', '')}")
+    elif gain is not None:
+        effect = "helped" if gain > 1 else "made things worse" if gain < 1 else "changed nothing"
+        remarks.append(f"The closure {effect}: G = {number_text(gain)} over the whole run.")
+    errors = [
+        metrics.get(f"error.{name}.all") for name in ("closure", "neusa", "pinn", "structured")
+    ]
+    own = next((error for error in errors if error is not None), None)
+    direct = metrics.get("error.direct.all")
+    if own is not None and direct is not None and direct < own:
+        remarks.append(
+            f"The direct solve did better: {number_text(direct)} against {number_text(own)}."
+        )
+    return remarks + ([metrics["warnings"]] if "warnings" in metrics else [])

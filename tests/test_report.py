@@ -1,0 +1,149 @@
+"""Verdicts, statistics and the page, from run folders written here."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from pneusa.errors import InputError
+from pneusa.studies.commands import report
+from pneusa.studies.comparison import Coverage, Entry, Value, number_text
+from pneusa.studies.correlation import correlate
+from pneusa.studies.engine import Plan
+from pneusa.studies.spec import read_study
+from pneusa.studies.store import CellStore
+
+FULL = Coverage(done=3, full=3, planned=3)
+SCRIPT = "<script>alert(1)</script>"
+
+
+@pytest.mark.parametrize(
+    ("entry", "verdict"),
+    [
+        (Entry(Value(1.04), Value(1), FULL), "reproduced"),
+        (Entry(Value(1.06), Value(1), FULL), "differs: higher"),
+        (Entry(Value(0.7), Value(1, 0.2), FULL), "reproduced"),
+        (Entry(Value(0.5, 9), Value(1, 0.2), FULL), "differs: lower"),
+        (Entry(Value(1), Value(1), Coverage(3, 3, changed=("5 steps",))), "reduced run"),
+        (Entry(Value(1), Value(1), Coverage(1, 3, left_out=("one seed",))), "reduced run"),
+        (Entry(Value(1), Value(1), Coverage(2, 3)), "unfinished"),
+        (Entry(Value(9), Value(2), FULL, judge="trend"), "same trend"),
+        (Entry(Value(0.5), Value(2), FULL, judge="trend"), "other trend"),
+        (Entry(Value(2), Value(2), FULL, judge="timing"), "other hardware"),
+        (Entry(Value(50, lowest=0.98), None, FULL, target=0.99), "target missed"),
+        (Entry(Value(5), None, Coverage(1, 3, planned=3), target=0.99), "unfinished"),
+        (Entry(None, Value(1), Coverage(0, 3, failed=3)), "failed"),
+    ],
+)
+def test_verdicts(entry, verdict):
+    assert entry.verdict == verdict
+
+
+def test_numbers_keep_three_digits():
+    texts = [number_text(value) for value in (5.812e-4, 0.292, 3.6001, 153.4, 12.0, -0.293)]
+    assert texts == ["5.81e-4", "0.292", "3.60", "153", "12", "-0.293"]
+
+
+def test_the_bootstrap_interval_is_near_fishers():
+    x, noise = np.random.default_rng(1).normal(size=(2, 200))
+    value = correlate(x, x + noise, ranks=False)
+    assert value.mean == pytest.approx(np.corrcoef(x, x + noise)[0, 1])
+    fisher = np.tanh(np.arctanh(value.mean) + np.array([-1.96, 1.96]) / np.sqrt(197))
+    assert value.interval == pytest.approx(fisher, abs=0.03)
+
+
+def test_spearman_sees_only_the_order():
+    x = np.arange(10.0)
+    assert correlate(x, np.exp(x), ranks=True).interval == pytest.approx((1, 1))
+    assert correlate(x, np.exp(x), ranks=False).mean < 0.8
+
+
+@pytest.mark.parametrize("ranks", [False, True])
+def test_rounding_noise_has_no_correlation(ranks):
+    assert correlate(1 - 1e-7 * np.arange(24), np.arange(24), ranks=ranks) is None
+
+
+def write_study(tmp_path, text, errors):
+    """A study folder whose first cells have these closure errors, against 1 at ε = 0."""
+    (tmp_path / "base.yaml").write_text("trainer: {max_steps: 1}")
+    (tmp_path / "sweep.yaml").write_text("config: base.yaml\n" + text)
+    out = tmp_path / "out"
+    plan = Plan(read_study(tmp_path / "sweep.yaml"), "full", out, CellStore(out / "cells"))
+    for cell, error in zip(plan.cells, errors, strict=False):
+        folder = plan.store.run_folder(cell.key)
+        folder.mkdir(parents=True)
+        metrics = {"error": {"closure": {"all": error}}, "gain": {"all": 1 / error}}
+        (folder / "metrics.json").write_text(json.dumps(metrics))
+    plan.save()
+    return out
+
+
+def read_csv(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_a_partly_finished_study_reports_what_it_has(tmp_path):
+    out = write_study(tmp_path, "sweep: {model.epsilon: [1, 2]}\nseeds: [1, 2]", [0.1, 0.5, 0.3])
+    report([str(out)])
+    first, _, second, _ = read_csv(out / "tables/errors_all.csv")
+    assert float(first["ours"]) == pytest.approx(0.2)
+    assert float(first["ours_deviation"]) == pytest.approx(0.1 * 2**0.5)
+    assert (first["seeds"], second["seeds"], second["verdict"]) == ("1 2", "1", "unfinished")
+    page = (out / "report.html").read_text("utf-8")
+    assert "3 of 4 runs done" in page and "data:image/png" in page
+
+
+def test_a_study_with_no_finished_run_has_a_page(tmp_path):
+    out = write_study(tmp_path, "seeds: [1, 2]", [])
+    report([str(out)])
+    assert "0 of 2 runs done" in (out / "report.html").read_text("utf-8")
+
+
+def test_pooled_gain_divides_by_the_mean_error(tmp_path):
+    table = "tables: {t: {rows: group, columns: {g: {metric: gain.all, pool_seeds: true}}}}"
+    out = write_study(tmp_path, f"seeds: [1, 2]\n{table}", [0.1, 0.3])
+    report([str(out)])
+    assert float(read_csv(out / "tables/t.csv")[0]["ours"]) == pytest.approx(5)
+
+
+def test_names_stay_text(tmp_path):
+    names = [SCRIPT, "=1+1", r"\input{x} & 50%"]
+    variants = {name: {"model.epsilon": index} for index, name in enumerate(names)}
+    tables = {"../" + SCRIPT: {"rows": "@name", "columns": {"=2+2": {"metric": "gain.all"}}}}
+    text = (
+        f"title: {SCRIPT}\nsweep: {json.dumps({'@name': variants})}\ntables: {json.dumps(tables)}"
+    )
+    out = write_study(tmp_path, text, [0.1, 0.2, 0.3])
+    report([str(out)])
+
+    page = (out / "report.html").read_text("utf-8")
+    assert "<script" not in page and "&lt;script&gt;" in page and ">=1+1<" in page
+    assert [row["'@name"] for row in read_csv(out / "results.csv")] == [SCRIPT, "'=1+1", names[2]]
+    (exported,) = out.glob("tables/*.csv")
+    assert [(row["row"], row["column"]) for row in read_csv(exported)][1] == ("'=1+1", "'=2+2")
+    assert r"\textbackslash{}input\{x\} \& 50\%" in exported.with_suffix(".tex").read_text("utf-8")
+
+
+def test_a_single_run_says_what_went_wrong(tmp_path):
+    run = tmp_path / "<script>"
+    (run / "figures").mkdir(parents=True)
+    Figure().savefig(run / "figures/fields.png")
+    (run / "config.yaml").write_text(f"# {SCRIPT}")
+    errors = {"structured": {"all": 0.01}, "closure": {"all": 0.02}, "direct": {"all": 0.001}}
+    (run / "metrics.json").write_text(json.dumps({"error": errors, "gain": {"all": 0.5}}))
+    report([str(run)])
+    page = (run / "report.html").read_text("utf-8")
+    assert (
+        "made things worse" in page and "direct solve did better: 1.00e-3 against 2.00e-2" in page
+    )
+    assert "<script" not in page and "data:image/png" in page
+
+
+@pytest.mark.parametrize("damaged", ["other.json", "metrics.json", "study.json"])
+def test_a_folder_without_results_is_refused(tmp_path, damaged):
+    (tmp_path / damaged).write_text("[")
+    with pytest.raises(InputError):
+        report([str(tmp_path)])

@@ -1,0 +1,104 @@
+"""The paper's studies: what their budgets cover, and all of them end to end at the tiny one."""
+
+import re
+
+import pytest
+
+from pneusa import config
+from pneusa.studies.analyses import ANALYSES
+from pneusa.studies.commands import report, study
+from pneusa.studies.published import published_values
+from pneusa.studies.results import read_results
+from pneusa.studies.spec import read_study
+from pneusa.studies.sweep import expand
+from pneusa.studies.tables import declared_tables
+
+
+def planned(name, budget, group):
+    cells = expand(read_study(config.find(f"studies/{name}")), budget)
+    return [cell for cell in cells if cell.group == group and not cell.left_out_by]
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory):
+    pytest.importorskip("torchdyn")
+    root = tmp_path_factory.mktemp("paper")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PNEUSA_CACHE", str(tmp_path_factory.mktemp("cache")))
+        for name, out in [("paper", root), ("kg_full_protocol", root / "kg_full_protocol")]:
+            flags = ["--out", str(out), "--budget", "tiny", "--jobs", "0"]
+            assert study(["--config", f"studies/{name}", *flags]) == 0
+    return root
+
+
+@pytest.fixture(scope="module")
+def tables(root):
+    studies = [read_results(path.parent) for path in root.glob("*/study.json")]
+    found = [table for results in studies for table in declared_tables(results)]
+    found += [ANALYSES[name](results) for results in studies for name in results.analyses]
+    return {table.name: table for table in found}
+
+
+def test_every_packaged_study_ran(root):
+    packaged = {path.stem for path in config.find("studies/paper").parent.glob("*.yaml")}
+    assert {path.parent.name for path in root.glob("*/results.csv")} == packaged - {"paper"}
+
+
+def test_every_published_number_has_its_place(tables):
+    shown = {
+        (name, *place) for name, t in tables.items() for place, e in t.entries.items() if e.paper
+    }
+    assert set(published_values()) <= shown
+
+
+def test_tiny_runs_fill_the_tables_but_never_pass_for_the_protocol(tables):
+    for name, table in tables.items():
+        verdicts = {entry.verdict for entry in table.entries.values()}
+        if name != "spectral_broadening":
+            allowed = {"reduced run", "left out", "undefined", "target met", "target missed"}
+            assert verdicts <= allowed, name
+            assert verdicts != {"left out"}, name
+
+
+def test_spectral_broadening_matches_the_paper(tables):
+    compared = [entry for entry in tables["spectral_broadening"].entries.values() if entry.paper]
+    assert len(compared) == 5
+    for entry in compared:
+        assert entry.ours.mean == pytest.approx(entry.paper.mean, abs=0.1)
+
+
+def test_the_whole_paper_is_one_self_contained_page(root, tables):
+    assert report([str(root)]) == 0
+    page = (root / "report.html").read_text("utf-8")
+    assert page.count('class="comparison"') == len(tables) == len(list(root.glob("tables/*.tex")))
+    assert "Where a closure helps" in page
+    assert all(
+        link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.+?)"', page)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "group", "full", "reduced"),
+    [
+        ("burgers_families", "our_closure", 24 * 3, 24),
+        ("kg_families", "our_closure", 48 * 5, 48),
+        ("kg_regime", "screening", 21, 21),
+    ],
+)
+def test_budgets_cover_every_configuration(name, group, full, reduced):
+    assert len(planned(name, "full", group)) == full
+    assert len({cell.key for cell in planned(name, "reduced", group)}) == reduced
+
+
+@pytest.mark.parametrize(
+    ("name", "group"),
+    [
+        ("main_table", "burgers_structured"),
+        ("main_table", "kg_structured"),
+        ("main_table", "wave_structured"),
+        ("burgers_windows", "burgers_structured"),
+        ("kg_regime", "structured"),
+    ],
+)
+def test_deterministic_rows_stay_at_full_size(name, group):
+    assert planned(name, "reduced", group) == planned(name, "full", group) != []
