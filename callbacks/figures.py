@@ -1,0 +1,110 @@
+"""The fields at several times, and each method's error against time."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+from matplotlib.image import imread
+
+from pneusa.models.base import Solver
+from pneusa.models.evaluation import Evaluation
+
+from .base import AfterTest
+from .summary import LABELS
+
+_SNAPSHOTS = 4
+_COLOURS = {"background": "#999999", "structured": "#e69f00", "direct": "#009e73"}
+
+
+class Figures(AfterTest):
+    def __init__(self, folder: Path) -> None:
+        self.folder = Path(folder)
+
+    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        for name, draw in (("fields", _fields), ("error", _error)):
+            path = self.folder / f"{name}.png"
+            draw(model, evaluation).savefig(path, dpi=110)
+            for logger in model.loggers:
+                if isinstance(logger, TensorBoardLogger):
+                    image = imread(path)[..., :3]
+                    logger.experiment.add_image(name, image, model.trained_steps, dataformats="HWC")
+        return {}
+
+
+def _error(model: Solver, evaluation: Evaluation) -> Figure:
+    figure = Figure(figsize=(7, 4), layout="constrained")
+    plot = figure.subplots()
+    for method, misfit in evaluation.misfits.items():
+        errors = misfit.per_time().mean(axis=0)
+        shown = (misfit.times > 0) & (errors > 0)
+        style = "--" if method in ("direct", "unguarded") else "-"
+        plot.plot(
+            misfit.times[shown],
+            errors[shown],
+            style + ("o" if shown.sum() < 12 else ""),
+            color=_COLOURS.get(method, "#0072b2" if method == evaluation.method else "#cc79a7"),
+            label=LABELS.get(method, method),
+            zorder=3 if method == "direct" else 2,
+        )
+    problem = model.data.problem
+    if problem.t_train < problem.times[-1]:
+        plot.axvspan(problem.t_train, problem.times[-1], color="#f0f0f0", label="extrapolation")
+    scale = "log" if plot.dataLim.y1 > 0 else "linear"
+    plot.set(
+        xlabel="t", ylabel="relative $\\ell_2$ error", yscale=scale, xlim=(0, problem.times[-1])
+    )
+    plot.legend(frameon=False)
+    return figure
+
+
+def _fields(model: Solver, evaluation: Evaluation) -> Figure:
+    assert evaluation.shown is not None
+    reference, predicted = evaluation.shown
+    [(name, values)] = reference.fields.items()
+    picks = np.unique(
+        np.linspace(0, len(reference.times) - 1, _SNAPSHOTS + 1)[1:].round().astype(int)
+    )
+    exact, predicted = values[0].numpy()[picks], predicted[picks]
+    names, coordinates = [axis.name for axis in model.data.problem.axes], reference.coordinates
+    if len(coordinates) == 3:
+        middle = len(coordinates[2]) // 2
+        exact, predicted = exact[..., middle], predicted[..., middle]
+        name += f" at {names[2]} = {coordinates[2][middle]:.3g}"
+    error = predicted - exact
+    if np.iscomplexobj(error):
+        exact, predicted, error, name = np.abs(exact), np.abs(predicted), np.abs(error), f"|{name}|"
+    method = LABELS.get(evaluation.method, evaluation.method)
+    rows = 2 if len(coordinates) == 1 else 3
+    figure = Figure(figsize=(3.1 * len(picks) + 0.5, 2.5 * rows), layout="constrained")
+    plots = figure.subplots(rows, len(picks), squeeze=False, sharex=True)
+    for column, time in enumerate(reference.times[picks]):
+        plots[0, column].set_title(f"{name}, t = {time:.4g}")
+        plots[-1, column].set_xlabel(names[0])
+        if len(coordinates) == 1:
+            plots[0, column].plot(
+                coordinates[0], exact[column], color="#bbbbbb", lw=3, label="reference"
+            )
+            plots[0, column].plot(
+                coordinates[0], predicted[column], color="#0072b2", lw=1, label=method
+            )
+            plots[1, column].plot(coordinates[0], error[column], color="#d55e00", lw=1)
+            plots[1, column].ticklabel_format(axis="y", scilimits=(-2, 3))
+            continue
+        panels = (("reference", exact, exact), (method, predicted, exact), ("error", error, error))
+        for plot, (label, frames, scale) in zip(plots[:, column], panels, strict=True):
+            low, high = scale[column].min(), scale[column].max()
+            colours = "RdBu_r" if low < -0.05 * high and high > -0.05 * low else "viridis"
+            if colours == "RdBu_r":
+                low, high = -max(-low, high), max(-low, high)
+            mesh = plot.pcolormesh(
+                *coordinates[:2], frames[column].T, cmap=colours, vmin=low, vmax=high
+            )
+            figure.colorbar(mesh, ax=plot).formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
+            plot.set_ylabel(f"{label}\n{names[1]}" if column == 0 else "")
+    if len(coordinates) == 1:
+        plots[0, 0].legend(frameon=False, fontsize="small")
+        plots[1, 0].set_ylabel("error")
+    return figure

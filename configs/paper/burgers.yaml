@@ -1,0 +1,26 @@
+# P-NeuSA on 2D Burgers, by the paper's protocol.
+seed_everything: 42
+model:
+  class_path: pneusa.models.PNeuSA
+  init_args:
+    epsilon: 1.0
+    closure:
+      class_path: pneusa.networks.TransposeNetwork
+      init_args: {time: true}
+    integrator: torchdyn:rk4
+    tolerance: null  # one step per output, or more if that is unstable
+    interpolation: linear
+    guard: false
+    window: null
+    learning_rate: 1e-3
+    lr_decay: 0.999
+data:
+  class_path: pneusa.data.Burgers
+  init_args:
+    background_modes: 51
+    t_train: 1
+    t_end: 2
+    reference: paper
+trainer:
+  max_steps: 500
+  gradient_clip_val: 1.0

@@ -1,0 +1,146 @@
+"""Finds and reads config files, as people save and type them. Needs no torch."""
+
+import codecs
+import json
+import re
+import textwrap
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any, ClassVar
+
+import yaml
+
+from pneusa.errors import InputError, suggest
+
+_MAX_BYTES = 2**22
+_CONFIG_FLAGS = ("--config", "-c")
+
+
+class _Loader(yaml.SafeLoader):
+    """1e-3 is a number; `on`, `no`, dates and 1:30 are text; a key may appear only once."""
+
+    yaml_implicit_resolvers: ClassVar = {  # type: ignore[misc]
+        first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
+        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if not isinstance(key, yaml.ScalarNode) or key.tag.endswith(":merge"):
+                continue
+            problem = None
+            if key.value in seen:
+                problem = f"the key '{key.value}' appears twice; keep one"
+            elif node.flow_style and key.value.count(")") > key.value.count("("):
+                problem = "inside {…}, an expression with a comma must be in quotes"
+            if problem:
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen.add(key.value)
+            key.tag = "tag:yaml.org,2002:str"
+        return super().construct_mapping(node, deep)
+
+
+for _tag, _pattern, _first in (
+    ("bool", r"true|True|TRUE|false|False|FALSE", "tTfF"),
+    ("int", r"[-+]?(0|[1-9][0-9_]*)", "-+0123456789"),
+    ("float", r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?", "-+.0123456789"),
+):
+    _Loader.add_implicit_resolver(
+        f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), _first
+    )
+
+
+def packaged() -> dict[str, Path]:
+    root = Path(str(resources.files("pneusa.configs")))
+    return {p.relative_to(root).with_suffix("").as_posix(): p for p in sorted(root.rglob("*.yaml"))}
+
+
+def describe_packaged() -> str:
+    return textwrap.fill(", ".join(packaged()), 96, initial_indent="  ", subsequent_indent="  ")
+
+
+def find(name: str, *, beside: Path | None = None) -> Path:
+    """An existing file wins over a packaged config of that name."""
+    path = (beside or Path()) / Path(name).expanduser()
+    known = packaged()
+    if path.is_file():
+        return path.resolve()
+    if found := known.get(name.removeprefix("configs/").removesuffix(".yaml")):
+        return found
+    if (path / "config.yaml").is_file():
+        return (path / "config.yaml").resolve()
+    raise InputError(f"The config '{name}' is neither a file nor packaged. {suggest(name, known)}")
+
+
+def read(path: Path) -> dict[str, Any]:
+    """The config's contents, with every path made absolute."""
+    if path.stat().st_size > _MAX_BYTES:
+        raise InputError(f"{path} is too large to be a config. Pass a YAML file.")
+    raw = path.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = raw.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    contents = parse_yaml(text.replace("\N{NO-BREAK SPACE}", " "), str(path))
+    if not isinstance(contents, dict):
+        raise InputError(f"{path} must hold keys and values, such as `model:` and `data:`.")
+    return with_absolute_paths(contents, path.resolve().parent)
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    # A tab can't indent YAML, but is harmless anywhere else.
+    text = re.sub(r"(?<=\S)[ \t]*\t[ \t]*", " ", re.sub(r"(?m)^[ \t]+(?=\r?$|#)", "", text))
+    try:
+        contents = yaml.load(text, Loader=_Loader)
+        size = 0
+        for piece in json.JSONEncoder().iterencode(contents):
+            if (size := size + len(piece)) > 4 * _MAX_BYTES:
+                raise ValueError("its aliases expand to too much")
+    except yaml.MarkedYAMLError as error:
+        place = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        hint = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        raise InputError(f"{source}{place}: {error.problem}.{hint}") from None
+    except (yaml.YAMLError, ValueError, TypeError, RecursionError) as error:
+        raise InputError(f"{source} is not usable YAML: {str(error).splitlines()[0]}.") from None
+    return contents
+
+
+def with_absolute_paths(value: Any, folder: Path, key: str = "") -> Any:
+    if isinstance(value, dict):
+        return {name: with_absolute_paths(item, folder, name) for name, item in value.items()}
+    if isinstance(value, list):
+        return [with_absolute_paths(item, folder) for item in value]
+    if isinstance(value, str) and key.rpartition(".")[2] in ("path", "ckpt_path", "out"):
+        return str((folder / Path(value).expanduser()).resolve())
+    return value
+
+
+def expand_arguments(arguments: Sequence[str]) -> list[str]:
+    """Replaces each --config by its contents, and puts them first so that flags always win."""
+    command, *rest = arguments
+    names, flags = [], []
+    remaining = iter(rest)
+    for argument in remaining:
+        flag, equals, name = argument.partition("=")
+        if flag not in _CONFIG_FLAGS:
+            flags.append(argument)
+        elif name := name if equals else next(remaining, ""):
+            names.append(name)
+        else:
+            raise InputError("--config needs a file or the name of a packaged config.")
+    if not names and (checkpoint := flag_value(flags, "--ckpt_path")):
+        beside = Path(checkpoint).parent.parent / "config.yaml"
+        names = [str(beside)] if beside.is_file() else []
+    if not names and not any(
+        re.match(r"-h|--help|--print_config|--data|--model", f) for f in flags
+    ):
+        raise InputError(f"Say what to solve, as in: pneusa {command} --config klein_gordon")
+    return [command, *(f"--config={json.dumps(read(find(name)))}" for name in names), *flags]
+
+
+def flag_value(arguments: Sequence[str], flag: str) -> str | None:
+    words = [word for argument in arguments for word in argument.split("=", 1)]
+    return next((words[i + 1] for i in reversed(range(len(words) - 1)) if words[i] == flag), None)

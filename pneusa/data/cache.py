@@ -1,0 +1,76 @@
+"""Results on disk, keyed by everything that affects them."""
+
+import hashlib
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock
+
+from pneusa import __version__
+from pneusa.errors import PneusaWarning, warn
+
+Arrays = Mapping[str, np.ndarray]
+
+# Raise this when a solver's results change.
+_REVISION = 1
+_WARNINGS = "cache warnings"
+
+
+def cache_folder() -> Path:
+    if folder := os.environ.get("PNEUSA_CACHE"):
+        return Path(folder).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pneusa"
+
+
+def cached(kind: str, key: tuple[object, ...], compute: Callable[[], Arrays]) -> Arrays:
+    """Of several runs that want one entry, one computes it and the others wait."""
+    digest = hashlib.sha256(repr((__version__, _REVISION)).encode())
+    for part in key:
+        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    path = cache_folder() / f"{kind}-{digest.hexdigest()[:32]}.npz"
+    with ExitStack() as held:
+        # In a folder that can't be written, it is the write that complains.
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            held.enter_context(FileLock(path.with_suffix(".lock")))
+        arrays = _read(path)
+        if arrays is None:
+            arrays = _compute_with_warnings(compute)
+            _write(path, arrays)
+    for message in arrays.pop(_WARNINGS):
+        warn(str(message))
+    return arrays
+
+
+def _read(path: Path) -> dict[str, np.ndarray] | None:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+    except Exception:  # Damage shows as a bad checksum, or as any error of the zip and NPY readers.
+        return None
+    return arrays if _WARNINGS in arrays else None
+
+
+def _compute_with_warnings(compute: Callable[[], Arrays]) -> dict[str, np.ndarray]:
+    """A result read from the cache must repeat its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", PneusaWarning)
+        arrays = dict(compute())
+    messages = [str(item.message) for item in caught if item.category is PneusaWarning]
+    return {**arrays, _WARNINGS: np.array(messages, dtype=str)}
+
+
+def _write(path: Path, arrays: Arrays) -> None:
+    partial = path.with_suffix(".partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, **arrays)  # type: ignore[arg-type]
+        partial.replace(path)
+    except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
+        warn(f"The cache {path.parent} can't be written ({error.strerror}). Set PNEUSA_CACHE.")

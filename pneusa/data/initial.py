@@ -1,0 +1,112 @@
+"""Initial states from a config, and whether they suit the grid."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy
+import torch
+from sympy import Expr
+
+from pneusa.data import settings
+from pneusa.data.files import read_field
+from pneusa.data.profiles import ExpressionProfile, is_file, parse_profile
+from pneusa.errors import InputError, warn
+from pneusa.numerics.axis import Axis
+from pneusa.solvers.problem import InitialStates
+from pneusa.solvers.space import Space
+
+_UNDER_RESOLVED = 1e-3
+
+
+def draw_parameters(ranges: Any, seed: int, count: int) -> list[dict[str, Expr]]:
+    """For each state, a value of each parameter. State i is the same whatever the count."""
+    group = "data.initial_parameters"
+    bounds = {
+        n: settings.interval(r, f"{group}.{n}") for n, r in settings.mapping(ranges, group).items()
+    }
+    generators = [np.random.default_rng([seed, index]) for index in range(count if bounds else 1)]
+    return [
+        {n: sympy.Float(rng.uniform(*pair)) for n, pair in bounds.items()} for rng in generators
+    ]
+
+
+def read_initial(
+    specs: Any,
+    fields: Collection[str],
+    axes: Sequence[Axis],
+    constants: Mapping[str, Expr],
+    parameters: Sequence[Mapping[str, Expr]],
+) -> InitialStates:
+    sources: dict[str, Callable[[Sequence[Axis]], np.ndarray]] = {}
+    for name, spec in settings.mapping(specs, "data.initial", fields, fields).items():
+        setting = f"data.initial.{name}"
+        if is_file(spec):
+            sources[name] = read_field(spec, axes, setting=setting, name=name, stack=True).on
+        else:
+            scopes = ({"t": sympy.S.Zero, **constants, **drawn} for drawn in parameters)
+            profiles = [
+                ExpressionProfile(parse_profile(spec, axes, s, setting), setting) for s in scopes
+            ]
+            sources[name] = partial(_stack_profiles, profiles)
+    return lambda on: {name: source(on) for name, source in sources.items()}
+
+
+def _stack_profiles(profiles: Sequence[ExpressionProfile], axes: Sequence[Axis]) -> np.ndarray:
+    return np.stack(np.broadcast_arrays(*(profile(axes) for profile in profiles)))
+
+
+def split_states(
+    values: Mapping[str, np.ndarray], train: int | None, test: int
+) -> tuple[range, range]:
+    """The first states train and the next are held out. With none held out, the first are scored."""
+    counts = {name: len(array) for name, array in values.items()}
+    available = max(counts.values())
+    if set(counts.values()) - {1, available}:
+        raise InputError(f"data.initial: the fields hold different numbers of states: {counts}.")
+    train = max(1, available - test) if train is None else train
+    if train + test > available:
+        raise InputError(
+            f"data.train_states and data.test_states ask for {train + test} initial states, but "
+            f"there are {available}. Give a family, initial_parameters or a stack in a file."
+        )
+    return range(train), range(train, train + test) if test else range(train)
+
+
+def check_initial(space: Space) -> None:
+    """Warns of a state that breaks its boundary condition, or that the grid doesn't resolve."""
+    values = torch.tensor(space.problem.initial_values()).transpose(0, 1)
+    for symbol, given, lift in zip(space.equation.state, values, space.lifts(), strict=True):
+        state = given - lift
+        broken = [
+            axis
+            for dim, axis in enumerate(space.grid.axes, start=1)
+            if _breaks_boundary(state.movedim(dim, -1).numpy(), axis)
+        ]
+        for axis in broken:
+            warn(
+                f"data.initial: {symbol} does not fit the {axis.boundary} boundary along "
+                f"{axis.name}, so it will ring near the ends and converge slowly."
+            )
+        if not broken and (tail := space.grid.tail_fraction(state)) > _UNDER_RESOLVED:
+            warn(
+                f"data.initial: {symbol} is under-resolved, with {tail:.1%} of its norm in the top "
+                "tenth of the modes. Use more points."
+            )
+
+
+def _breaks_boundary(values: np.ndarray, axis: Axis) -> bool:
+    """Extrapolates to each end; the gap between two degrees of polynomial is the error bar."""
+    size = np.abs(values).max()
+    for inward in (values, values[..., ::-1]):
+        a, b, c, d = np.moveaxis(inward[..., :4], -1, 0)
+        doubt = np.abs(a - 3 * b + 3 * c - d).max()
+        if axis.boundary == "neumann":
+            miss, slack = (-11 * a + 18 * b - 9 * c + 2 * d) / 6, 1e-2 * size / axis.cells
+        else:
+            beyond = inward[..., -1] if axis.periodic else 0
+            miss, slack = 4 * a - 6 * b + 4 * c - d - beyond, 1e-3 * size
+        if np.abs(miss).max() > slack + 5 * doubt + 1e-12:
+            return True
+    return False

@@ -1,0 +1,174 @@
+"""Serves a problem's time steps, backgrounds and references, from the cache where it can."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import psutil
+import torch
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader
+
+from pneusa.data.batches import Batch, Batches
+from pneusa.data.cache import Arrays, cached
+from pneusa.data.files import Series
+from pneusa.data.scoring import Reference, Score, merge_times
+from pneusa.errors import InputError
+from pneusa.init_args import RemembersInitArgs
+from pneusa.numerics.grid import CPU, Grid
+from pneusa.solvers.background import background_axes, solve_background
+from pneusa.solvers.history import History, Interpolation
+from pneusa.solvers.problem import Problem
+from pneusa.solvers.reference import Fields, finer_reference
+from pneusa.solvers.scheme import Scheme, Stepping
+from pneusa.solvers.space import Space
+from pneusa.solvers.step_control import choose_scheme
+
+# Grid points in one batch of windows, and in one batch of scored states.
+_TRAIN_POINTS = 2**15
+_TEST_POINTS = 2**14
+
+
+class PDEData(LightningDataModule, RemembersInitArgs):
+    """`problem` holds the training states, and `test_problem` those that are scored."""
+
+    reference_note = "a solve that is finer in space and time"
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        test_samples: Sequence[int],
+        output_times: np.ndarray,
+        score: Any,
+        reference: Series | None,
+        estimate_error: bool,
+        batch_size: int | None,
+    ) -> None:
+        super().__init__()
+        self.problem, self.output_times, self.series = problem, output_times, reference
+        self.estimate_error = estimate_error
+        self.batch_size = batch_size or int(np.clip(_TRAIN_POINTS // prod(problem.points), 2, 32))
+        fields = reference.fields if reference else problem.equation.components
+        self.score = Score.read(score, problem, list(fields))
+        self.score.inside([axis.coordinates for axis in problem.axes])
+        times = merge_times(problem.times, reference.times) if reference else problem.times
+        self.test_problem = replace(problem, samples=tuple(test_samples), times=times)
+        if reference:
+            self.reference_note = "the given file, on its own points and times"
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        assert self.trainer is not None
+        size = max(self.batch_size, self.trainer.world_size)
+        return DataLoader(Batches(self.trainer, len(self.problem.samples), size), batch_size=None)
+
+    def test_dataloader(self) -> Iterator[torch.Tensor]:
+        """Batches of the scored states. Every device gets all, and takes its share."""
+        samples = torch.tensor(self.test_problem.samples)
+        size = max(1, _TEST_POINTS // prod(self.problem.points))
+        devices = self.trainer.world_size if self.trainer else 1
+        return iter(samples.split(min(size, -(-len(samples) // devices))))
+
+    def scheme(self, space: Space, stepping: Stepping) -> Scheme:
+        problem = space.problem
+
+        def compute() -> Arrays:
+            scheme = choose_scheme(_in_double(space), stepping)
+            return {name: np.array(value) for name, value in vars(scheme).items()}
+
+        found = cached("steps", (*_identity(space), problem.t_train, stepping), compute)
+        return Scheme(str(found["integrator"]), found["nodes"], found["outputs"])
+
+    def background(
+        self, space: Space, scheme: Scheme, interpolation: Interpolation, *, compiled: bool = False
+    ) -> History:
+        problem = space.problem
+        grid = Grid(background_axes(problem), space.grid.dtype, space.grid.device)
+        values = len(scheme.nodes) * len(problem.samples) * len(problem.equation.state) * grid.size
+        check_memory(3 * values * grid.dtype.itemsize, f"A background of {len(scheme.nodes)} steps")
+
+        def compute() -> Arrays:
+            history = solve_background(space, scheme, interpolation, compiled=compiled)
+            parts = {"states": history.states, "rates": history.rates}
+            arrays = {name: part.cpu().numpy() for name, part in parts.items() if part is not None}
+            return {**arrays, "seconds": np.array(history.seconds)}
+
+        key = (problem.fingerprint(background=True), scheme.integrator, scheme.nodes, interpolation)
+        found = cached("background", (*key, grid.dtype, grid.device.type), compute)
+        states, rates = (
+            torch.from_numpy(found[name]).to(grid.device) if name in found else None
+            for name in ("states", "rates")
+        )
+        assert states is not None
+        return History(grid, scheme.nodes, states, rates, float(found["seconds"]))
+
+    def reference(self, space: Space) -> Reference:
+        """For scoring only: nothing that trains or selects may call this."""
+        if self.series is None:
+            return self._computed_reference(space)
+        inside = self.score.inside(self.series.coordinates)
+        times = np.arange(len(self.series.times))
+        fields = {}
+        for name in self.score.fields:
+            values = self.series.fields[name]
+            samples = list(space.problem.samples)
+            if len(values) == len(self.test_problem.samples):
+                samples = [self.test_problem.samples.index(sample) for sample in samples]
+            fields[name] = torch.from_numpy(values[np.ix_(samples, times, *inside)])
+        coordinates = [c[i] for c, i in zip(self.series.coordinates, inside, strict=True)]
+        return Reference(self.series.times, coordinates, fields)
+
+    def finer(self, space: Space) -> Reference:
+        """What the error estimate compares with."""
+        return self._cached_reference("finer", space, finer_reference)
+
+    def interface(self) -> np.ndarray | None:
+        """The grid points near a material interface, for Λ; None if there are no interfaces."""
+        return None
+
+    def _computed_reference(self, space: Space) -> Reference:
+        return self.finer(space)
+
+    def _cached_reference(
+        self, kind: str, space: Space, solve: Callable[[Space, list[np.ndarray]], Fields]
+    ) -> Reference:
+        grid = [axis.coordinates for axis in space.grid.axes]
+        coordinates = [values[i] for values, i in zip(grid, self.score.inside(grid), strict=True)]
+
+        def compute() -> Arrays:
+            fields = solve(_in_double(space), coordinates)
+            return {f"field {name}": fields[name].cpu().numpy() for name in self.score.fields}
+
+        # A finer grid sees more of an initial state or a coefficient than ours does.
+        finer = space.problem.refined(1.5).fingerprint()
+        key = (
+            *_identity(space),
+            finer,
+            space.problem.t_train,
+            self.score.fields,
+            self.score.region,
+        )
+        found = cached(kind, key, compute)
+        fields = {name: torch.from_numpy(found[f"field {name}"]) for name in self.score.fields}
+        return Reference(space.problem.times, coordinates, fields)
+
+
+def check_memory(needed: float, what: str) -> None:
+    total = psutil.virtual_memory().total
+    if needed > total:
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.0f} GB of memory, and this machine has "
+            f"{total / 1e9:.0f} GB. Use fewer points, outputs, time steps or initial states."
+        )
+
+
+def _identity(space: Space) -> tuple[object, ...]:
+    return space.problem.fingerprint(), {n: float(v) for n, v in space.unknowns.items()}
+
+
+def _in_double(space: Space) -> Space:
+    device = space.grid.device if space.grid.device.type == "cuda" else CPU
+    unknowns = {name: value.detach().to(device) for name, value in space.unknowns.items()}
+    return Space(space.problem, torch.float64, device, unknowns)

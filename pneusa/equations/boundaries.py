@@ -1,0 +1,62 @@
+"""Non-zero values on walls, and whether an equation suits sine and cosine series."""
+
+from collections.abc import Mapping
+
+import sympy
+from sympy import Expr, S
+
+from pneusa.equations.calculus import Calculus
+from pneusa.equations.equation import Equation, leading_order
+from pneusa.errors import InputError, warn
+
+
+def lift(calculus: Calculus, field: str, values: Mapping[str, tuple[Expr, Expr]]) -> Expr:
+    """A polynomial with the field's values (Dirichlet) or slopes (Neumann) on every wall."""
+    walls = [
+        (axis, coordinate, values.get(axis.name, (S.Zero, S.Zero)))
+        for axis, coordinate in zip(calculus.axes, calculus.coordinates, strict=True)
+        if not axis.periodic
+    ]
+    result = S.Zero
+    for axis, coordinate, (low, high) in walls:
+        distance = coordinate - axis.start
+        if axis.boundary == "dirichlet":
+            result = low + (high - low) * distance / axis.length
+            break
+        result += low * distance + (high - low) * distance**2 / (2 * axis.length)
+    for axis, coordinate, wanted in walls:
+        held = result if axis.boundary == "dirichlet" else result.diff(coordinate)
+        for wall, value in zip((axis.start, axis.stop), wanted, strict=True):
+            mismatch = sympy.expand(held.subs(coordinate, wall) - value)
+            if sympy.N(mismatch, chop=1e-10) != 0:
+                raise InputError(
+                    f"data.axes: the wall values of '{field}' contradict each other in a corner "
+                    f"of the domain (at {axis.name} = {wall:g}). Give Dirichlet axes one common "
+                    "value, or let the other axes be periodic or have zero slope."
+                )
+    return result
+
+
+def check_walls(equation: Equation) -> None:
+    calculus = equation.calculus
+    for index, axis in enumerate(calculus.axes):
+        if axis.periodic:
+            continue
+        order = leading_order(equation.rates, calculus, index)
+        if order % 2:
+            raise InputError(
+                f"data.equations: the highest derivative along {axis.name} has the odd order "
+                f"{order}, which one {axis.boundary} condition on each wall can't determine. "
+                f"Make {axis.name} periodic, or add a term of even order such as a viscosity."
+            )
+        if not keeps_parity(equation, index):
+            series = "sine" if axis.boundary == "dirichlet" else "cosine"
+            warn(
+                f"The equation does not keep the parity of the {series} series along {axis.name}, "
+                "so the error falls only as a power of the number of points. "
+                "Check estimated_error."
+            )
+
+
+def keeps_parity(equation: Equation, index: int) -> bool:
+    return all(equation.calculus.keeps_parity(rate, index) for rate in equation.rates)

@@ -1,0 +1,170 @@
+"""Spatial derivatives of expressions, minding which series each one has between walls."""
+
+import random
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import sympy
+from sympy import Expr, S, Symbol
+
+from pneusa.equations.operators import (
+    TIME,
+    Applied,
+    base_of,
+    derivative_of,
+    derive,
+    split_complex,
+)
+from pneusa.numerics.axis import Axis
+from pneusa.numerics.series import is_odd
+
+
+@dataclass(frozen=True)
+class Calculus:
+    axes: Sequence[Axis]
+    fields: Sequence[Symbol] = ()
+    coefficients: Sequence[Symbol] = ()
+
+    @cached_property
+    def coordinates(self) -> tuple[Symbol, ...]:
+        return tuple(Symbol(axis.name, real=True) for axis in self.axes)
+
+    def differentiate(self, expression: Expr, index: int) -> Expr:
+        """A product of fields is differentiated as a whole, which conserves it, if it can be."""
+        real, imaginary = split_complex(expression)
+        if imaginary != 0:
+            return self.differentiate(real, index) + sympy.I * self.differentiate(imaginary, index)
+        if real.is_number:
+            return S.Zero
+        if real.is_Add:
+            return sympy.Add(*(self.differentiate(term, index) for term in real.args))
+        factor, rest = self.pull_constant(real)
+        if factor != 1:
+            return factor * self.differentiate(rest, index)
+        if rest.has(*self.fields) and rest not in self.fields and not isinstance(rest, Applied):
+            flip = self._flip(rest, index)
+            if flip is not None:
+                flips = tuple(flip * (other == index) for other in range(len(self.axes)))
+                start = derivative_of(rest, len(self.axes))._replace(flips=flips)
+                return self._raise_order(Applied.of(rest, start), index)
+        return self._chain_rule(rest, index)
+
+    def laplace(self, expression: Expr) -> Expr:
+        indices = range(len(self.axes))
+        return sympy.Add(
+            *(self.differentiate(self.differentiate(expression, i), i) for i in indices)
+        )
+
+    def inverse_laplace(self, expression: Expr) -> Expr:
+        real, imaginary = split_complex(expression)
+        if imaginary != 0:
+            return self.inverse_laplace(real) + sympy.I * self.inverse_laplace(imaginary)
+        if real.is_Add:
+            return sympy.Add(*map(self.inverse_laplace, real.args))
+        if real == 0:
+            return real
+        factor, rest = self.pull_constant(real)
+        if rest.is_Add:
+            return factor * self.inverse_laplace(rest)
+        if base_of(rest) in self.fields and self.is_diagonal(rest):
+            argument, derivative = base_of(rest), derivative_of(rest, len(self.axes))
+        else:
+            argument, derivative = rest, derivative_of(S.One, len(self.axes))
+        return factor * Applied.of(
+            argument, derivative._replace(inversions=derivative.inversions + 1)
+        )
+
+    def pointwise(self, expression: Expr) -> Expr:
+        """The same expression with derivatives of products expanded by the chain rule."""
+
+        def expand(node: Applied) -> Expr:
+            result = node.args[0]
+            for index, order in enumerate(node.derivative.orders):
+                for _ in range(order):
+                    result = self._chain_rule(result, index)
+            return result
+
+        return expression.replace(
+            lambda node: (
+                isinstance(node, Applied)
+                and not node.args[0].is_Symbol
+                and not node.derivative.inversions
+            ),
+            expand,
+        )
+
+    def pull_constant(self, expression: Expr) -> tuple[Expr, Expr]:
+        """The factor that is the same everywhere and always, and the rest."""
+        varying = (*self.fields, *self.coefficients, *self.coordinates, TIME)
+        return expression.as_independent(*varying, as_Add=False)
+
+    def is_diagonal(self, jet: Expr) -> bool:
+        """Whether a jet maps each mode to itself: it has no odd derivative between walls."""
+        orders = derivative_of(jet, len(self.axes)).orders
+        return all(a.periodic or order % 2 == 0 for a, order in zip(self.axes, orders, strict=True))
+
+    def keeps_parity(self, expression: Expr, index: int, *, flip: int = 0) -> bool:
+        """Whether the expression mirrors at both walls as a field does (or, flipped, does not).
+
+        Tried at random values of the fields; coefficient fields count as mirror-symmetric.
+        """
+        axis = self.axes[index]
+        if axis.periodic:
+            return True
+        draw = random.Random(0).uniform
+        atoms = sorted(expression.atoms(Symbol, Applied), key=sympy.default_sort_key)
+        inside = {atom: draw(0.2, 0.8) for atom in atoms}
+        for coordinate, other in zip(self.coordinates, self.axes, strict=True):
+            inside[coordinate] = other.start + other.length * draw(0.3, 0.7)
+        outside = {atom: self._mirror_sign(atom, index) * value for atom, value in inside.items()}
+        sign = -1 if is_odd(axis, flip) else 1
+        for wall in (axis.start, axis.stop):
+            inside[self.coordinates[index]] = wall + 0.0137 * axis.length
+            outside[self.coordinates[index]] = wall - 0.0137 * axis.length
+            here, there = _value(expression, inside), _value(expression, outside)
+            if not abs(here - sign * there) <= 1e-9 * (1 + abs(here)):
+                return False
+        return True
+
+    def _mirror_sign(self, atom: Expr, index: int) -> int:
+        derivative = derivative_of(atom, len(self.axes))
+        order = derivative.orders[index]
+        if not atom.has(*self.fields):
+            return (-1) ** order
+        return -1 if is_odd(self.axes[index], order + derivative.flips[index]) else 1
+
+    def _flip(self, expression: Expr, index: int) -> int | None:
+        """Which series the grid can fit to an expression along an axis, if any."""
+        if self.keeps_parity(expression, index):
+            return 0
+        # A cosine series needs values on the walls, which a Dirichlet grid lacks.
+        neumann = self.axes[index].boundary == "neumann"
+        return 1 if neumann and self.keeps_parity(expression, index, flip=1) else None
+
+    def _raise_order(self, node: Expr, index: int) -> Expr:
+        argument, derivative = base_of(node), derivative_of(node, len(self.axes))
+        orders = tuple(order + (other == index) for other, order in enumerate(derivative.orders))
+        first_along_axis = not derivative.orders[index] and not derivative.inversions
+        if first_along_axis and not argument.is_Symbol:
+            flip = self._flip(argument, index)
+            if flip is None:
+                return node.on(self._chain_rule(argument, index))
+            flips = (*derivative.flips[:index], flip, *derivative.flips[index + 1 :])
+            derivative = derivative._replace(flips=flips)
+        return Applied.of(argument, derivative._replace(orders=orders))
+
+    def _chain_rule(self, expression: Expr, index: int) -> Expr:
+        def rule(node: Expr) -> Expr | None:
+            if isinstance(node, Applied) or node in self.fields or node in self.coefficients:
+                return self._raise_order(node, index)
+            return S.One if node == self.coordinates[index] else None
+
+        return derive(expression, rule)
+
+
+def _value(expression: Expr, values: Mapping[Expr, float]) -> complex:
+    try:
+        return complex(expression.xreplace({k: sympy.Float(v) for k, v in values.items()}))
+    except (TypeError, ValueError, OverflowError):
+        return complex("nan")

@@ -1,0 +1,147 @@
+"""A PDE, written once as its right-hand side, and the parts that derive from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import sympy
+from sympy import Expr, S, Symbol
+
+from pneusa.equations.calculus import Calculus
+from pneusa.equations.operators import (
+    TIME,
+    Applied,
+    base_of,
+    degree,
+    derivative_of,
+    derive,
+    jets,
+    substitute,
+)
+
+Expressions = tuple[Expr, ...]
+
+
+def in_background(symbol: Symbol) -> Symbol:
+    """The background's value of a field or a coefficient."""
+    return Symbol(f"background {symbol.name}", real=True)
+
+
+@dataclass(frozen=True)
+class Equation:
+    """∂t state = linear + explicit, for a real state that is zero or flat at every wall.
+
+    A complex field takes two components of the state. A field is its components plus their
+    `lifts`, which carry non-zero boundary values.
+    """
+
+    calculus: Calculus
+    components: Mapping[str, tuple[int, ...]]
+    rates: Expressions
+    linear: Expressions
+    explicit: Expressions
+    lifts: Expressions
+    # The constants left as symbols, to be learned, with their starting values.
+    unknowns: Mapping[str, float]
+    # The coefficients that the background replaces.
+    replaced: tuple[Symbol, ...]
+
+    @property
+    def state(self) -> tuple[Symbol, ...]:
+        return tuple(self.calculus.fields)
+
+    def signature(self) -> str:
+        """Readable text that differs between different equations."""
+        pairs = zip(self.state, self.rates, strict=True)
+        return "; ".join(f"{field}_t = {self.text(rate)}" for field, rate in pairs)
+
+    def text(self, expression: Expr) -> str:
+        """An expression as a user would type it."""
+
+        def spell(node: Applied) -> Symbol:
+            orders, inversions, _ = node.derivative
+            names = [
+                a.name for a, n in zip(self.calculus.axes, orders, strict=True) for _ in range(n)
+            ]
+            text = str(node.args[0])
+            if node.args[0].is_Symbol and not inversions:
+                return Symbol(f"{text}_{''.join(names)}")
+            text = "inverse_laplace(" * inversions + text + ")" * inversions
+            return Symbol(f"diff({text}, {', '.join(names)})" if names else text)
+
+        spelled = expression.xreplace({TIME: Symbol("t")})
+        return sympy.sstr(spelled.replace(lambda n: isinstance(n, Applied), spell), full_prec=False)
+
+    def with_background_coefficients(self, expression: Expr) -> Expr:
+        return expression.xreplace({symbol: in_background(symbol) for symbol in self.replaced})
+
+    def at_background(self, expression: Expr) -> Expr:
+        return expression.xreplace({field: in_background(field) for field in self.state})
+
+    def linearised(self, expression: Expr) -> Expr:
+        """The Jacobian at the background, applied to the state."""
+        return linearise(expression, self.state)
+
+    @cached_property
+    def parts_with_remainder(self) -> Expressions:
+        """The terms that the structured correction does not capture exactly."""
+        return tuple(
+            sympy.Add(
+                *(
+                    term
+                    for term in sympy.Add.make_args(rate)
+                    if degree(term, self.state) > (0 if term.has(*self.replaced) else 1)
+                )
+            )
+            for rate in self.rates
+        )
+
+    @cached_property
+    def remainder(self) -> Expressions:
+        """F(background + state) − F(background) − C_bg state: what a closure should learn."""
+        results = []
+        for part in self.parts_with_remainder:
+            shifted = {jet: jet + self.at_background(jet) for jet in jets([part], self.state)}
+            structured = self.linearised(self.with_background_coefficients(part))
+            result = part.xreplace(shifted) - self.at_background(part) - structured
+            # Cancelling on paper spares the cancellation in floating point.
+            results.append(sympy.expand(result) if degree(part, self.state) <= 4 else result)
+        return tuple(results)
+
+
+def linearise(expression: Expr, state: tuple[Symbol, ...]) -> Expr:
+    """The derivative at `in_background(state)`, in the direction `state`."""
+    moved = {in_background(field): field for field in state}
+    frozen = expression.xreplace({field: in_background(field) for field in state})
+    return derive(frozen, moved.get)
+
+
+def split_linear(expression: Expr, calculus: Calculus) -> tuple[Expr, Expr]:
+    """The terms that are a constant times a diagonal jet, and the others."""
+    factor, rest = calculus.pull_constant(expression)
+    if rest.is_Add:
+        parts = [split_linear(term, calculus) for term in rest.args]
+        linear = sympy.Add(*(factor * t for part, _ in parts for t in sympy.Add.make_args(part)))
+        return linear, factor * sympy.Add(*(other for _, other in parts))
+    if base_of(rest) in calculus.fields and calculus.is_diagonal(rest):
+        return expression, S.Zero
+    return S.Zero, expression
+
+
+def derive_linear(rate: Expr, calculus: Calculus) -> Expr:
+    """The fixed operator L: the constant-coefficient part of the Jacobian at zero."""
+    state = tuple(calculus.fields)
+    backgrounds = [in_background(field) for field in state]
+    linear = S.Zero
+    for term in sympy.Add.make_args(rate):
+        tangent = linearise(calculus.pointwise(term), state)
+        at_zero = substitute(tangent, dict.fromkeys(jets([tangent], backgrounds), S.Zero))
+        if not at_zero.has(S.NaN, S.ComplexInfinity, S.Infinity, S.NegativeInfinity):
+            linear += split_linear(at_zero, calculus)[0]
+    return linear
+
+
+def leading_order(expressions: Expressions, calculus: Calculus, index: int) -> int:
+    """The highest derivative of a field along one axis."""
+    found = jets(map(calculus.pointwise, expressions), calculus.fields)
+    return max((derivative_of(jet, len(calculus.axes)).orders[index] for jet in found), default=0)

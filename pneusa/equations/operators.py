@@ -1,0 +1,143 @@
+"""Linear spatial operators as SymPy nodes, and the rules of calculus on trees that hold them."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator
+
+import sympy
+from sympy import Expr, S, Symbol
+
+from pneusa.numerics.grid import Derivative
+
+TIME = Symbol("the time", real=True)
+
+
+class Operator(sympy.Function):
+    """A linear operator on its first argument; the other arguments say which."""
+
+    is_real = True
+
+    def _eval_evalf(self, prec: int) -> None:
+        return None
+
+    def on(self, argument: Expr) -> Expr:
+        return S.Zero if argument == 0 else self.func(argument, *self.args[1:])
+
+
+class Applied(Operator):
+    """A `Derivative` of an expression. Of a single symbol, it is called a jet."""
+
+    @classmethod
+    def of(cls, argument: Expr, derivative: Derivative) -> "Applied":
+        orders, inversions, flips = derivative
+        return cls(argument, sympy.Tuple(*orders), inversions, sympy.Tuple(*flips))
+
+    @property
+    def derivative(self) -> Derivative:
+        _, orders, inversions, flips = self.args
+        return Derivative(tuple(map(int, orders)), int(inversions), tuple(map(int, flips)))
+
+
+class HighPass(Operator):
+    """What is left of an expression without its first modes, counted per axis."""
+
+    @property
+    def modes(self) -> tuple[int, ...]:
+        return tuple(map(int, self.args[1]))
+
+
+def base_of(jet: Expr) -> Expr:
+    return jet.args[0] if isinstance(jet, Applied) else jet
+
+
+def derivative_of(jet: Expr, dimensions: int) -> Derivative:
+    zeros = (0,) * dimensions
+    return jet.derivative if isinstance(jet, Applied) else Derivative(zeros, 0, zeros)
+
+
+def jets(expressions: Iterable[Expr], symbols: Collection[Symbol]) -> list[Expr]:
+    """The `symbols` and their derivatives that occur, in a fixed order."""
+
+    def walk(node: Expr) -> Iterator[Expr]:
+        if base_of(node) in symbols:
+            yield node
+        else:
+            for argument in node.args:
+                yield from walk(argument)
+
+    return sorted({jet for root in expressions for jet in walk(root)}, key=sympy.default_sort_key)
+
+
+def derive(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
+    """The chain rule, keeping the tree's shape. `rule` gives the derivative of leaves."""
+    if (known := rule(expression)) is not None:
+        return known
+    if not expression.args:
+        return S.Zero
+    if isinstance(expression, Operator):
+        return expression.on(derive(expression.args[0], rule))
+    inner = [derive(argument, rule) for argument in expression.args]
+    if expression.is_Add:
+        return sympy.Add(*inner)
+    if isinstance(expression, sympy.sign | sympy.Heaviside):
+        return S.Zero
+    holders = [a if a.is_number else sympy.Dummy(real=True) for a in expression.args]
+    outer = expression.func(*holders)
+    back = {h: a for h, a in zip(holders, expression.args, strict=True) if not a.is_number}
+    return sympy.Add(
+        *(
+            sympy.powsimp(outer.diff(holder)).xreplace(back) * change
+            for holder, change in zip(holders, inner, strict=True)
+            if change != 0
+        )
+    )
+
+
+def substitute(expression: Expr, replacements: dict[Expr, Expr]) -> Expr:
+    """`xreplace`, where an operator on zero is zero."""
+    replaced = expression.xreplace(replacements)
+    return replaced.replace(
+        lambda node: isinstance(node, Operator) and node.args[0] == 0, lambda _: S.Zero
+    )
+
+
+def degree(expression: Expr, fields: Collection[Symbol]) -> float:
+    """The polynomial degree in the fields and their derivatives; infinite if there is none."""
+    if not expression.has(*fields):
+        return 0
+    if expression in fields:
+        return 1
+    if isinstance(expression, Operator):
+        return degree(expression.args[0], fields)
+    parts = [degree(argument, fields) for argument in expression.args]
+    if expression.is_Add:
+        return max(parts)
+    if expression.is_Mul:
+        return sum(parts)
+    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+        return parts[0] * int(expression.exp)
+    return float("inf")
+
+
+def split_complex(expression: Expr) -> tuple[Expr, Expr]:
+    """Real and imaginary parts, taking whatever has no `1j` in it as real."""
+    if not expression.has(S.ImaginaryUnit):
+        return expression, S.Zero
+    if expression.is_number:
+        return expression.as_real_imag()
+    parts = [split_complex(argument) for argument in expression.args]
+    if expression.is_Add:
+        return sympy.Add(*(re for re, _ in parts)), sympy.Add(*(im for _, im in parts))
+    if expression.is_Mul:
+        real, imaginary = S.One, S.Zero
+        for re, im in parts:
+            real, imaginary = real * re - imaginary * im, real * im + imaginary * re
+        return real, imaginary
+    back: dict[Expr, Expr] = {}
+
+    def held(part: Expr) -> Expr:
+        holder = part if part.is_number else sympy.Dummy(real=True)
+        back[holder] = part
+        return holder
+
+    outer = expression.func(*(held(re) + S.ImaginaryUnit * held(im) for re, im in parts))
+    re, im = sympy.expand_complex(outer).as_real_imag()
+    return re.xreplace(back), im.xreplace(back)

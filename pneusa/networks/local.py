@@ -1,0 +1,113 @@
+"""One small pointwise network for every equation."""
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from pneusa.errors import InputError
+from pneusa.init_args import RemembersInitArgs
+from pneusa.solvers.closure import Features, Layout
+
+Points = Float[Tensor, "feature point"]
+
+# Ridge weights, relative to each column's norm. Constant gates are nearly free and the MLP's
+# cost most, so the simplest fit wins: it is the one that holds outside the training data.
+_RIDGE_CONSTANT, _RIDGE_LINEAR, _RIDGE_HIDDEN = 1e-12, 1e-9, 1e-7
+_ROWS_AT_ONCE = 4096
+
+
+class LocalClosure(nn.Module, RemembersInitArgs):
+    """Σ gate × term, where the terms are the inputs and their pairwise products.
+
+    The gates are an affine function and an MLP of the inputs and the context. They start at zero,
+    and the output vanishes with the inputs.
+
+    Args:
+        width: Units in each of the MLP's two hidden layers.
+    """
+
+    scale: Tensor
+    output_scale: Tensor
+    solved_readout: Tensor
+    is_solved: Tensor
+    pairs: Tensor
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        if width < 1:
+            raise InputError(f"model.closure.width must be at least 1, not {width}.")
+        self.width = width
+
+    def build(self, layout: Layout) -> None:
+        self.inputs, targets = len(layout.inputs), len(layout.targets)
+        features = self.inputs + len(layout.context)
+        self.register_buffer(
+            "pairs", torch.triu_indices(self.inputs, self.inputs), persistent=False
+        )
+        terms = self.inputs + self.pairs.shape[1]
+        self.first = nn.Linear(features, self.width)
+        self.second = nn.Linear(self.width, self.width)
+        nn.init.normal_(self.first.weight, std=2 / features**0.5)
+        nn.init.xavier_normal_(self.second.weight)
+        self.readout = nn.Parameter(torch.zeros(targets, terms, 1 + features + self.width))
+        self.register_buffer("scale", torch.ones(features, 1))
+        self.register_buffer("output_scale", torch.ones(targets, 1))
+        # Kept beside the optimiser's readout, so that training can resume as if unbroken.
+        self.register_buffer("solved_readout", torch.zeros_like(self.readout))
+        self.register_buffer("is_solved", torch.tensor(False))
+        self._use_solved = False
+        self.register_load_state_dict_post_hook(
+            lambda module, _: module._set_solved(module.is_solved)
+        )
+
+    def forward(self, features: Features) -> Float[Tensor, "target *batch_and_space"]:
+        stacked = features.stacked()
+        terms, basis = self._expand(stacked.flatten(1))
+        readout = self.solved_readout if self._use_solved else self.readout
+        gates = (readout.flatten(0, 1) @ basis).unflatten(0, readout.shape[:2])
+        return ((gates * terms).sum(dim=1) * self.output_scale).unflatten(1, stacked.shape[1:])
+
+    @torch.no_grad()
+    def calibrate(self, points: Points, wanted: Points) -> None:
+        """Scales the features and the output to about one, from a sample of training points."""
+        for buffer, values in ((self.scale, points), (self.output_scale, wanted)):
+            largest = values.abs().amax(dim=1, keepdim=True)
+            buffer.copy_(torch.where(largest > 0, largest, 1))
+
+    @torch.no_grad()
+    def solve_readout(self, points: Points, wanted: Points, weights: Tensor) -> None:
+        """The output is linear in the readout, so weighted least squares gives the best one."""
+        targets, terms, gates = self.readout.shape
+        gram = points.new_zeros(terms * gates, terms * gates, dtype=torch.float64)
+        moments = gram.new_zeros(terms * gates, targets)
+        scaled = wanted / self.output_scale * weights
+        for start in range(0, points.shape[1], _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            term, basis = self._expand(points[:, rows])
+            design = ((term * weights[rows]).double()[:, None] * basis.double()).flatten(0, 1)
+            gram += design @ design.T
+            moments += design @ scaled[:, rows].double().T
+        norms = gram.diagonal().sqrt().clamp(min=1e-150)[:, None]
+        ridge = [_RIDGE_CONSTANT, *[_RIDGE_LINEAR] * len(self.scale), *[_RIDGE_HIDDEN] * self.width]
+        normal = gram / norms / norms.T + gram.new_tensor(ridge * terms).diag()
+        solution = torch.linalg.solve(normal, moments / norms) / norms
+        self.solved_readout.copy_(solution.T.reshape(targets, terms, gates))
+        self._set_solved(True)
+
+    def resume_training(self) -> None:
+        self._set_solved(False)
+
+    def _set_solved(self, solved: bool | Tensor) -> None:
+        # Mirrored in a Python flag, as reading the buffer would stall a GPU at every call.
+        self._use_solved = bool(solved)
+        self.is_solved.fill_(self._use_solved)
+
+    def _expand(self, points: Points) -> tuple[Points, Points]:
+        scaled = points / self.scale
+        inputs = scaled[: self.inputs]
+        products = inputs.index_select(0, self.pairs[0]) * inputs.index_select(0, self.pairs[1])
+        hidden = torch.addmm(self.first.bias[:, None], self.first.weight, scaled).tanh_()
+        hidden = torch.addmm(self.second.bias[:, None], self.second.weight, hidden).tanh_()
+        return torch.cat([inputs, products]), torch.cat(
+            [torch.ones_like(scaled[:1]), scaled, hidden]
+        )

@@ -1,0 +1,168 @@
+"""The networks of the paper and of NeuSA, which act on the amplitudes of all modes at once."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from pneusa.errors import InputError, suggest
+from pneusa.init_args import RemembersInitArgs
+from pneusa.networks.deferred import DeferredLinear
+from pneusa.numerics.axis_maps import matrix_map
+from pneusa.numerics.series import amplitude_matrix, basis_functions
+from pneusa.solvers.closure import Features, Layout
+
+Convention = Literal["pneusa", "neusa"]
+
+
+class _Amplitudes(nn.Module):
+    """Grid values to the amplitudes of the real basis and back, along one axis."""
+
+    analysis: Tensor
+    synthesis: Tensor
+
+    def __init__(self, layout: Layout, dim: int) -> None:
+        super().__init__()
+        axis = layout.axes[dim]
+        for name, matrix in (
+            ("analysis", amplitude_matrix(axis)),
+            ("synthesis", basis_functions(axis, axis.coordinates)),
+        ):
+            self.register_buffer(name, torch.tensor(matrix, dtype=torch.float64), persistent=False)
+
+
+def _along(matrix: Tensor, values: Tensor, dim: int) -> Tensor:
+    return nn.functional.linear(values, matrix) if dim == -1 else matrix_map(matrix, dim)(values)
+
+
+class _SpectralNetwork(nn.Module, RemembersInitArgs):
+    def __init__(self, fields: Sequence[str] | None, time: bool, convention: Convention) -> None:
+        super().__init__()
+        self.fields, self.time, self.convention = fields, time, convention
+        self.activation = torch.relu if convention == "pneusa" else nn.functional.leaky_relu
+
+    def build(self, layout: Layout) -> None:
+        self.names = tuple(self.fields or layout.state)
+        for name in self.names:
+            if name not in layout.state:
+                hint = suggest(name, layout.state)
+                raise InputError(f"model.closure.fields: '{name}' is not a field. {hint}")
+        self.shape = tuple(axis.points for axis in layout.axes)
+        self.dims = range(-len(self.shape), 0)
+        self.bases = nn.ModuleList(_Amplitudes(layout, dim) for dim in self.dims)
+        self._add_layers(len(self.names) * self.shape[-1] + self.time, len(layout.targets))
+        if self.convention == "pneusa":
+            for layer in self.modules():
+                if isinstance(layer, nn.Linear):
+                    nn.init.xavier_uniform_(layer.weight)
+                    if layer.bias is not None:
+                        nn.init.zeros_(layer.bias)
+
+    def forward(self, features: Features) -> Tensor:
+        values = torch.stack([features.state[name] for name in self.names], dim=-2)
+        if values.shape[-1] != self.shape[-1]:
+            raise InputError(
+                f"This {type(self).__name__} was built for {self.shape} points. "
+                "Only a LocalClosure runs on another grid."
+            )
+        # The fields lie side by side along the last axis, with the time after them.
+        joined = _along(
+            self.get_buffer(f"bases.{len(self.shape) - 1}.analysis"), values, -1
+        ).flatten(-2)
+        for dim, basis in zip(self.dims[:-1], self.bases, strict=False):
+            joined = _along(basis.analysis, joined, dim)
+        if self.time:
+            joined = torch.cat([joined, features.time.expand(*joined.shape[:-1], 1)], dim=-1)
+        result = self._apply_layers(joined)
+        for dim, basis in zip(self.dims, self.bases, strict=True):
+            result = _along(basis.synthesis, result, dim)
+        return result
+
+    def _add_layers(self, last_axis: int, targets: int) -> None:
+        raise NotImplementedError
+
+    def _apply_layers(self, joined: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class SpectralMLP(_SpectralNetwork):
+    """Two hidden layers of four times the modes, for one dimension.
+
+    Args:
+        fields: The fields whose amplitudes it takes; by default all.
+        time: Whether it also takes the time.
+        convention: ReLU and Xavier weights (pneusa), or LeakyReLU and PyTorch's own (neusa).
+    """
+
+    def __init__(
+        self, fields: list[str] | None = None, time: bool = True, convention: Convention = "pneusa"
+    ) -> None:
+        super().__init__(fields, time, convention)
+
+    def _add_layers(self, last_axis: int, targets: int) -> None:
+        if len(self.shape) > 1:
+            raise InputError("model.closure: SpectralMLP is for one axis. Use TransposeNetwork.")
+        modes = self.shape[0]
+        sizes = (last_axis, 4 * modes, 4 * modes, targets * modes)
+        self.layers = nn.ModuleList(DeferredLinear(*pair) for pair in pairwise(sizes))
+
+    def _apply_layers(self, joined: Tensor) -> Tensor:
+        first, second, last = self.layers
+        rows = last(self.activation(second(self.activation(first(joined.flatten(0, -2))))))
+        return rows.view(*joined.shape[:-1], -1, self.shape[0]).movedim(-2, 0)
+
+
+class TransposeNetwork(_SpectralNetwork):
+    """Bias-free linear maps along each axis in turn, twice as wide inside; a branch per target.
+
+    Args:
+        fields: The fields whose amplitudes it takes; by default all.
+        time: Whether it also takes the time.
+        hidden_blocks: Blocks between the one that widens and the one that narrows.
+        convention: ReLU and Xavier weights (pneusa), or LeakyReLU and PyTorch's own (neusa).
+    """
+
+    def __init__(
+        self,
+        fields: list[str] | None = None,
+        time: bool = False,
+        hidden_blocks: int = 0,
+        convention: Convention = "pneusa",
+    ) -> None:
+        super().__init__(fields, time, convention)
+        if hidden_blocks < 0:
+            raise InputError(f"model.closure.hidden_blocks can't be negative: {hidden_blocks}.")
+        self.hidden_blocks = hidden_blocks
+
+    def _add_layers(self, last_axis: int, targets: int) -> None:
+        wide = tuple(2 * modes for modes in self.shape)
+        shapes = [(*self.shape[:-1], last_axis), *[wide] * (1 + self.hidden_blocks), self.shape]
+        self.branches = nn.ModuleList(
+            nn.ModuleList(_Block(*pair) for pair in pairwise(shapes)) for _ in range(targets)
+        )
+
+    def _apply_layers(self, joined: Tensor) -> Tensor:
+        outputs = []
+        for branch in self.branches:
+            first, *others = branch.children()
+            values = first(joined)
+            for block in others:
+                values = block(self.activation(values))
+            outputs.append(values)
+        return torch.stack(outputs)
+
+
+class _Block(nn.Module):
+    def __init__(self, before: Sequence[int], after: Sequence[int]) -> None:
+        super().__init__()
+        pairs = list(zip(before, after, strict=True))
+        self.maps = nn.ModuleList(nn.Linear(*pair, bias=False) for pair in pairs)
+        # The maps commute, so the one that widens least goes first and spares the others work.
+        self.order = sorted(range(-len(pairs), 0), key=lambda d: 1 / before[d] - 1 / after[d])
+
+    def forward(self, values: Tensor) -> Tensor:
+        for dim in self.order:
+            values = _along(self.maps[dim].get_parameter("weight"), values, dim)
+        return values

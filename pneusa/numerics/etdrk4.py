@@ -1,0 +1,87 @@
+"""Exponential time differencing of fourth order (Cox and Matthews, 2002).
+
+The linear operator is given per mode: as a number per field, shaped (field, *modes), or, where
+it couples fields, as a matrix, shaped (field, field, *modes).
+"""
+
+from collections.abc import Callable
+from math import ceil, factorial, log2
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from pneusa.numerics.rk4 import Drive, Rate
+
+_TAYLOR_TERMS = 12
+
+
+class Weights(NamedTuple):
+    """Shaped to multiply states of (field, sample, *modes)."""
+
+    half_decay: Tensor
+    half_gain: Tensor
+    decay: Tensor
+    first: Tensor
+    middle: Tensor
+    last: Tensor
+
+
+def etdrk4_weights(linear: Tensor, h: float, *, coupled: bool, dtype: torch.dtype) -> Weights:
+    """`linear` comes in double precision; the weights are in that of `dtype`."""
+    z = (linear.movedim((0, 1), (-2, -1)) if coupled else linear) * h
+    times: Callable[[Tensor, Tensor], Tensor] = torch.matmul if coupled else torch.mul
+    one = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device) if coupled else z.new_ones(())
+
+    # The closed forms of the φ functions cancel badly near zero and need an invertible z, so
+    # sum their series at z / 2^n and double the argument n times.
+    largest = 1.0 if z.is_meta else float(z.detach().abs().max())
+    doublings = max(1, ceil(log2(4 * len(linear) * largest + 1e-300)))
+    z = z / 2**doublings
+    phi3 = one.expand_as(z) / factorial(_TAYLOR_TERMS + 3)
+    for term in reversed(range(_TAYLOR_TERMS)):
+        phi3 = times(z, phi3) + one / factorial(term + 3)
+    phi2 = times(z, phi3) + one / 2
+    phi1 = times(z, phi2) + one
+    decay = times(z, phi1) + one
+    for _ in range(doublings):
+        half_decay, half_phi1 = decay, phi1
+        phi3 = (times(decay, phi3) + phi1 / 2 + phi2 + phi3) / 8
+        phi2 = (times(decay, phi2) + phi1 + phi2) / 4
+        phi1 = (times(decay, phi1) + phi1) / 2
+        z = 2 * z
+        decay = times(z, phi1) + one
+
+    def finish(weight: Tensor) -> Tensor:
+        weight = weight.movedim((-2, -1), (0, 1)).unsqueeze(2) if coupled else weight.unsqueeze(1)
+        return weight.to(dtype).contiguous()
+
+    first, middle, last = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
+    weights = (half_decay, half_phi1 * (h / 2), decay, first * h, middle * h, last * h)
+    return Weights(*map(finish, weights))
+
+
+def etdrk4_step(
+    rate: Rate, state: Tensor, weights: Weights, start: Drive, middle: Drive, end: Drive
+) -> Tensor:
+    """`rate` leaves out the linear part."""
+    coupled = weights.decay.dim() > state.dim()
+    times, add_times = (_product, _add_product) if coupled else (torch.mul, torch.addcmul)
+    decayed = times(weights.half_decay, state)
+    n1 = rate(state, start)
+    a = add_times(decayed, weights.half_gain, n1)
+    n2 = rate(a, middle)
+    n3 = rate(add_times(decayed, weights.half_gain, n2), middle)
+    # lerp(n1, n3, 2) is 2 n3 - n1 in one operation.
+    c = add_times(times(weights.half_decay, a), weights.half_gain, torch.lerp(n1, n3, 2))
+    n4 = rate(c, end)
+    result = add_times(times(weights.decay, state), weights.first, n1)
+    return add_times(add_times(result, weights.middle, n2 + n3), weights.last, n4)
+
+
+def _product(matrix: Tensor, state: Tensor) -> Tensor:
+    return (matrix * state).sum(1)
+
+
+def _add_product(total: Tensor, matrix: Tensor, state: Tensor) -> Tensor:
+    return total + _product(matrix, state)

@@ -1,0 +1,1 @@
+"""Background, perturbation, direct and reference solves."""

@@ -1,0 +1,73 @@
+"""The cheap solve: fewer modes, smoother coefficients, or both."""
+
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+
+from pneusa.equations.boundaries import keeps_parity
+from pneusa.equations.operators import degree
+from pneusa.numerics.axis import Axis
+from pneusa.numerics.series import highest_mode
+from pneusa.solvers.evaluator import time_chunks
+from pneusa.solvers.history import History, Interpolation
+from pneusa.solvers.problem import Problem
+from pneusa.solvers.rollout import Rollout
+from pneusa.solvers.scheme import Scheme
+from pneusa.solvers.space import Space, State, Trajectory
+from pneusa.solvers.system import RightHandSide, System
+
+
+def background_axes(problem: Problem) -> tuple[Axis, ...]:
+    """The smallest grid that gives the same Galerkin solution as the full one."""
+    equation = problem.equation
+    calculus = equation.calculus
+    power = max(1, *(degree(term, equation.state) for term in equation.explicit))
+    if power == np.inf or any(term.has(*calculus.coefficients) for term in equation.explicit):
+        return problem.axes
+    axes = []
+    for index, (axis, modes) in enumerate(zip(problem.axes, problem.background_modes, strict=True)):
+        # On more than (power + 1) K points a period, no product aliases into the modes up to K.
+        needed = int(power + 1) * highest_mode(axis, modes) + 1
+        cells = next_fast_len(max(4, needed if axis.periodic else needed // 2 + 2), real=True)
+        varies = any(term.has(calculus.coordinates[index]) for term in equation.explicit)
+        exact = not varies and keeps_parity(equation, index)
+        axes.append(axis.with_cells(cells) if exact and cells < axis.cells else axis)
+    return tuple(axes)
+
+
+def solve_background(
+    space: Space, scheme: Scheme, interpolation: Interpolation, *, compiled: bool = False
+) -> History:
+    started = perf_counter()
+    problem, equation = space.problem, space.equation
+    small = space.posing(replace(problem, axes=background_axes(problem)))
+    explicit = tuple(map(equation.with_background_coefficients, equation.explicit))
+    system = System(small, explicit, problem.background_modes)
+    initial = space.grid.truncation(problem.background_modes)(space.initial_state())
+    # The paper, too, integrates its background with a correct RK4.
+    integrator = "etdrk4" if scheme.integrator == "etdrk4" else "rk4"
+    rollout = Rollout(system, integrator, compiled=compiled)
+    every_step = scheme.keeping(len(scheme.nodes))
+    states = rollout(space.grid.transfer(small.grid)(initial), every_step, label="background")
+    rates = _rates(system, states, scheme.nodes) if interpolation == "hermite" else None
+    return History(small.grid, scheme.nodes, states, rates, perf_counter() - started)
+
+
+def background_states(space: Space, background: History, scheme: Scheme) -> Trajectory:
+    """The background on the full grid, at the scheme's outputs."""
+    return background.grid.transfer(space.grid)(background.states[:, scheme.outputs.tolist()])
+
+
+def initial_perturbation(space: Space, background: History) -> State:
+    return space.initial_state() - background.grid.transfer(space.grid)(background.states[:, 0])
+
+
+def _rates(system: System, states: Trajectory, times: np.ndarray) -> Trajectory:
+    rate = RightHandSide(system)
+    rates, samples = torch.empty_like(states), np.arange(states.shape[2])
+    for chunk in time_chunks(len(times), states[0, 0].numel()):
+        rates[:, chunk] = rate(states[:, chunk], rate.evaluator.drive(times[chunk, None], samples))
+    return rates
