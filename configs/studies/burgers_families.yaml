@@ -4,6 +4,7 @@ about: >
   taken at each time and then averaged. The paper finds G < 1 in every configuration. It gives no
   seeds for its states, so only the trends can be compared.
 set:
+  data.estimate_error: false
   data.t_train: 1
   data.t_end: 3
   data.score: {windows: {short: [1, 2], long: [2, 3]}, per_time: true}
@@ -14,11 +15,7 @@ sweep:
 seeds: [0, 1, 2]
 groups:
   our_closure: {config: burgers, seconds: 130}
-  # At ν = 0.02, one RK4 step of 0.005 is unstable on the 201² grid.
-  paper_closure:
-    config: paper/burgers
-    sweep: {viscosity: {data.viscosity: [0.01, 0.02], model.step: [0.005, 0.0025]}}
-    seconds: 30000
+  paper_closure: {config: paper/burgers, seconds: 30000}
 
 budgets:
   reduced:

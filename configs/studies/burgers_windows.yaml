@@ -2,6 +2,7 @@ title: Burgers, window by window
 about: >
   Training covers [0, 1] and the rest is extrapolation. The control gives NeuSA five times as many
   steps, to see whether a longer training closes the gap.
+set: {data.estimate_error: false}
 borrow:
   from: main_table.yaml
   groups: [burgers_structured, burgers_rk4, burgers_closure, burgers_neusa, burgers_ours]

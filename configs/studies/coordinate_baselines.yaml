@@ -1,5 +1,6 @@
 title: Coordinate-network baselines
 about: PINN, QRes, FLS and PINNsFormer, trained on the residual of the same equations.
+set: {data.estimate_error: false}
 seeds: [42, 43, 44]
 groups:
   klein_gordon:

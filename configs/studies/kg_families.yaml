@@ -2,7 +2,7 @@ title: Klein–Gordon families of initial states
 about: >
   Three random initial states from each of four families, each with its own closure. The paper gives
   no seeds for its states, so only the trends can be compared.
-set: {data.t_train: 3, data.t_end: 5}
+set: {data.estimate_error: false, data.t_train: 3, data.t_end: 5}
 sweep:
   family: {data.family: [gaussian, gaussian_velocity, multi_bump, sine_mixture]}
   state: {data.family_seed: [0, 1, 2]}

@@ -3,6 +3,7 @@ about: >
   The trained rows that a CPU can afford in full: the paper's closure at the two ends of the regime
   map, with the weights that the paper selected, and NeuSA.
 config: paper/klein_gordon
+set: {data.estimate_error: false}
 seeds: [42, 43, 44]
 seconds: 700
 groups:

@@ -4,6 +4,7 @@ about: >
   by the error against the reference, with one seed, and then confirmed with three. The selection
   therefore sees the reference, which favours the paper's closure. Ours never sees it.
 config: paper/klein_gordon
+set: {data.estimate_error: false}
 sweep:
   m_c: {data.background_modes: [31, 51, 63, 67, 71, 75, 101]}
 groups:

@@ -2,7 +2,7 @@ title: Sine mixtures on very coarse backgrounds
 about: >
   Smooth initial states need fewer modes, so the range where a closure helps moves to lower m_c. The
   paper prints its values for m_c = 17, 21 and 25 only.
-set: {data.t_train: 3, data.t_end: 5, data.family: sine_mixture}
+set: {data.estimate_error: false, data.t_train: 3, data.t_end: 5, data.family: sine_mixture}
 sweep:
   m_c: {data.background_modes: [5, 9, 13, 17, 21, 25]}
   state: {data.family_seed: [0, 1, 2]}

@@ -2,6 +2,7 @@ title: The main table
 about: >
   The background, the structured correction, the paper's closure and NeuSA on the three tasks. Two
   columns that the paper lacks stand beside them: our closure, and a direct solve.
+set: {data.estimate_error: false}  # it takes a finer solve, and no table uses it
 
 # `seconds` is a rough time for one cell on one CPU core.
 groups:

@@ -1,5 +1,6 @@
 title: The wave at two closure weights
 about: The layered wave with a background of sharpness 50, on [0, 2].
+set: {data.estimate_error: false}
 borrow:
   from: main_table.yaml
   groups: [wave_structured, wave_rk4, wave_closure, wave_neusa, wave_ours]

@@ -3,6 +3,7 @@ about: >
   The paper finds that a closure helps where the residual sits at the interfaces (Λ near 1), and that
   the residual's size ρ doesn't matter. Two random states from each of four families, at three
   background sharpnesses. The paper gives no seeds for its states.
+set: {data.estimate_error: false}
 sweep:
   sharpness: {data.background_sharpness: [50, 100, 200]}
   family: {data.family: [centered, off_center, multi_pulse, cosine_field]}

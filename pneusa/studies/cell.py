@@ -79,7 +79,7 @@ def _fingerprints(node: Any, place: str = "") -> Iterator[str]:
     elif isinstance(node, list) and node:
         for index, item in enumerate(node):
             yield from _fingerprints(item, f"{place}[{index}]")
-    elif place.endswith(".path") and Path(str(node)).is_file():
+    elif place.endswith((".path", ".ckpt_path")) and Path(str(node)).is_file():
         with Path(node).open("rb") as file:
             yield f"{place}={hashlib.file_digest(file, 'sha256').hexdigest()}"
     else:

@@ -39,4 +39,8 @@ def one_of(value: Any, place: str, known: Collection[str]) -> str:
 
 def matches(labels: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
     """Whether every wanted label is there, with the wanted value or one of a list of them."""
-    return all(name in labels and labels[name] in listed(value) for name, value in wanted.items())
+    # The names of a sweep's sets are keys, which are read as text even if they look like numbers.
+    return all(
+        name in labels and any(labels[name] in (item, str(item)) for item in listed(value))
+        for name, value in wanted.items()
+    )

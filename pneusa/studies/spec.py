@@ -141,14 +141,10 @@ def _choices(axis: str, values: Any, place: str, path: Path) -> list[Choice]:
 
 
 def _located(settings: Settings, path: Path) -> Settings:
-    """Files are named relative to the study file, and cells may run anywhere."""
-    located = dict(settings)
-    for key, value in settings.items():
-        if key == "config":
-            located[key] = str(config.find(str(value), beside=path.parent).resolve())
-        elif key.endswith(".path"):
-            located[key] = str((path.parent / str(value)).resolve())
-    return located
+    """A config is named relative to the study file, and cells may run anywhere."""
+    if "config" not in settings:
+        return settings
+    return settings | {"config": str(config.find(str(settings["config"]), beside=path.parent))}
 
 
 def _selection(raw: Any, place: str) -> Selection:
