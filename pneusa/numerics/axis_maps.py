@@ -52,7 +52,7 @@ def spectral_map(
     modes: int | None = None,
 ) -> Map:
     """Differentiates `order` times, keeps `modes` modes and evaluates on `target`'s points."""
-    if prefers_matrix(min(source, target, key=lambda axis: axis.points)):
+    if prefers_matrix(source):
         return matrix_map(
             as_tensor(_matrix(source, target, order, flip, modes), dtype, device), dim
         )
