@@ -21,12 +21,14 @@ budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 0}}
     - {cuts: one configuration of each family, where: {group: paper_closure}, keep: {viscosity: 0.01, m_c: 51}}
-    - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}}
-    - {cuts: &coarse "a coarser grid of 81², with m_c scaled to 13, 21, 31 and 41", set: {data.points: 81}, seconds: 18}
-    - {cuts: *coarse, where: {m_c: 31}, set: {data.background_modes: 13}}
-    - {cuts: *coarse, where: {m_c: 51}, set: {data.background_modes: 21}}
-    - {cuts: *coarse, where: {m_c: 75}, set: {data.background_modes: 31}}
-    - {cuts: *coarse, where: {m_c: 101}, set: {data.background_modes: 41}}
+    # A coarse Burgers grid blows up without dealiasing.
+    - cuts: &coarse 10 training steps, on a dealiased grid of 65² with a quarter of the outputs, and m_c scaled to 11, 17, 25 and 33
+      set: {trainer.max_steps: 10, data.points: 65, data.dealias: true, data.output_interval: 0.02}
+      seconds: 12
+    - {cuts: *coarse, where: {m_c: 31}, set: {data.background_modes: 11}}
+    - {cuts: *coarse, where: {m_c: 51}, set: {data.background_modes: 17}}
+    - {cuts: *coarse, where: {m_c: 75}, set: {data.background_modes: 25}}
+    - {cuts: *coarse, where: {m_c: 101}, set: {data.background_modes: 33}}
   tiny:
     - {cuts: one configuration, keep: {seed: 0, family: vortex, viscosity: 0.02, m_c: 31}}
     - cuts: one training step, a grid of 17² and a short time

@@ -16,10 +16,10 @@ groups:
 
 budgets:
   reduced:
-    - cuts: 25 training steps on a coarser grid of 81²
+    - cuts: 50 training steps, on a dealiased grid of 65² with a quarter of the outputs
       where: {method: neusa_control}
-      set: {trainer.max_steps: 25, data.points: 81, data.background_modes: 21}
-      seconds: 60
+      set: {trainer.max_steps: 50, data.points: 65, data.background_modes: 17, data.dealias: true, data.output_interval: 0.02}
+      seconds: 45
 
 tables:
   burgers_windows:

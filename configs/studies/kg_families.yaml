@@ -11,17 +11,18 @@ groups:
   our_closure:
     config: klein_gordon
     sweep: {m_c: {data.background_modes: [31, 51, 75, 101]}}
-    seconds: 18
+    seconds: 30
   paper_closure:
     config: paper/klein_gordon
     sweep: {m_c: {data.background_modes: [31, 51, 75, 101], model.epsilon: [0.1, 0.1, 1.0, 0.5]}}
-    seconds: 700
+    seconds: 1000
 
 budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 0}}
     - {cuts: one state of each family, where: {group: paper_closure}, keep: {state: 0}}
-    - {cuts: 5 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 5}, seconds: 6}
+    - {cuts: 10 training steps, where: {group: our_closure}, set: {trainer.max_steps: 10}, seconds: 7}
+    - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}, seconds: 5}
   tiny:
     - {cuts: one configuration, keep: {seed: 0, state: 0, m_c: 31, family: multi_bump}}
     - cuts: one training step and a short time

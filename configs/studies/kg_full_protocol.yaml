@@ -5,7 +5,7 @@ about: >
 config: paper/klein_gordon
 set: {data.estimate_error: false}
 seeds: [42, 43, 44]
-seconds: 700
+seconds: 1000
 groups:
   closure_31: {set: {data.background_modes: 31, model.epsilon: 0.1}}
   neusa: {config: paper/klein_gordon_neusa}

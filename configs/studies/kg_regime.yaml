@@ -10,23 +10,21 @@ sweep:
 groups:
   structured: {set: {model.epsilon: 0}, seconds: 2}
   rk4: {set: {model.epsilon: 0, model.integrator: rk4}, seconds: 2}
-  our_closure: {config: klein_gordon, seeds: [42, 43, 44], seconds: 15}
+  our_closure: {config: klein_gordon, seeds: [42, 43, 44], seconds: 30}
   screening:
     sweep: {epsilon: {model.epsilon: [0.1, 0.5, 1.0]}}
     seeds: [42]
-    seconds: 700
+    seconds: 1000
   paper_closure:
     select: {from: screening, key: model.epsilon, lowest: error.closure.train, per: m_c}
     seeds: [42, 43, 44]
-    seconds: 700
+    seconds: 1000
 
 budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 42}}
-    - cuts: 10 training steps
-      where: {group: [screening, paper_closure]}
-      set: {trainer.max_steps: 10}
-      seconds: 9
+    - {cuts: 5 training steps, where: {group: [screening, paper_closure]}, set: {trainer.max_steps: 5}, seconds: 7}
+    - {cuts: 30 training steps, where: {group: our_closure}, set: {trainer.max_steps: 30}, seconds: 8}
   tiny:
     - {cuts: one seed, keep: {seed: 42}}
     - {cuts: one m_c and two weights, keep: {m_c: 101, epsilon: [0.1, 0.5]}}

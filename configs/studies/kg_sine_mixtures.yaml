@@ -8,14 +8,15 @@ sweep:
   state: {data.family_seed: [0, 1, 2]}
 seeds: [0, 1, 2, 3, 4]
 groups:
-  our_closure: {config: klein_gordon, seconds: 18}
-  paper_closure: {config: paper/klein_gordon, set: {model.epsilon: 0.1}, seconds: 700}
+  our_closure: {config: klein_gordon, seconds: 30}
+  paper_closure: {config: paper/klein_gordon, set: {model.epsilon: 0.1}, seconds: 1000}
 
 budgets:
   reduced:
     - {cuts: one seed and one state, keep: {seed: 0, state: 0}}
     - {cuts: only the m_c that the paper prints, keep: {m_c: [17, 21, 25]}}
-    - {cuts: 5 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 5}, seconds: 6}
+    - {cuts: 10 training steps, where: {group: our_closure}, set: {trainer.max_steps: 10}, seconds: 7}
+    - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}, seconds: 5}
   tiny:
     - {cuts: one configuration, keep: {seed: 0, state: 0, m_c: 17}}
     - cuts: one training step and a short time

@@ -23,7 +23,7 @@ groups:
   burgers_closure:
     {config: paper/burgers, labels: {task: burgers, method: paper_closure}, seeds: [42, 43, 44], seconds: 20000}
   kg_closure:
-    {config: paper/klein_gordon, labels: {task: klein_gordon, method: paper_closure}, set: {data.background_modes: 101, model.epsilon: 0.5}, seeds: [42, 43, 44], seconds: 700}
+    {config: paper/klein_gordon, labels: {task: klein_gordon, method: paper_closure}, set: {data.background_modes: 101, model.epsilon: 0.5}, seeds: [42, 43, 44], seconds: 1000}
   wave_closure:
     {config: paper/wave, labels: {task: wave, method: paper_closure}, seeds: [42, 43, 44], seconds: 20000}
 
@@ -37,25 +37,26 @@ groups:
   burgers_ours:
     {config: burgers, labels: {task: burgers, method: our_closure}, seeds: [42, 43, 44], seconds: 90}
   kg_ours:
-    {config: klein_gordon, labels: {task: klein_gordon, method: our_closure}, set: {data.background_modes: 101}, seeds: [42, 43, 44], seconds: 15}
+    {config: klein_gordon, labels: {task: klein_gordon, method: our_closure}, set: {data.background_modes: 101}, seeds: [42, 43, 44], seconds: 30}
   wave_ours:
     {config: wave, labels: {task: wave, method: our_closure}, seeds: [42, 43, 44], seconds: 90}
 
 budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 42}}
-    - cuts: 10 training steps
+    - cuts: 5 training steps
       where: {task: klein_gordon, method: [paper_closure, neusa]}
-      set: {trainer.max_steps: 10}
-      seconds: 9
-    - cuts: 5 training steps on a coarser grid of 81², with m_c = 21
+      set: {trainer.max_steps: 5}
+      seconds: 7
+    # A coarse Burgers grid blows up without dealiasing.
+    - cuts: 10 training steps, on a dealiased grid of 65² with m_c = 17 and a quarter of the outputs
       where: {task: burgers, method: [paper_closure, neusa]}
-      set: {trainer.max_steps: 5, data.points: 81, data.background_modes: 21}
-      seconds: 20
-    - cuts: 5 training steps on a coarser grid of 81²
+      set: {trainer.max_steps: 10, data.points: 65, data.background_modes: 17, data.dealias: true, data.output_interval: 0.02}
+      seconds: 13
+    - cuts: 10 training steps, on a grid of 101² with half of the outputs
       where: {task: wave, method: [paper_closure, neusa]}
-      set: {trainer.max_steps: 5, data.points: 81}
-      seconds: 12
+      set: {trainer.max_steps: 10, data.points: 101, data.output_interval: 0.02}
+      seconds: 22
   tiny:
     - {cuts: one seed, keep: {seed: 42}}
     - {cuts: one training step and no figures, set: {trainer.max_steps: 1, save_figures: false}, seconds: 1}

@@ -44,8 +44,9 @@ class Cell:
             *parents, leaf = [part for part in dotted.split(".") if part != "init_args"]
             node = merged
             for parent in parents:
-                if not isinstance(node.get(parent), dict):
-                    node[parent] = {}
+                if not isinstance(below := node.get(parent), dict):
+                    # A bare name is short for a class.
+                    node[parent] = {"class_path": below} if isinstance(below, str) else {}
                 node = node[parent]
                 if "class_path" in node and leaf != "class_path":
                     node = node.setdefault("init_args", {})

@@ -6,7 +6,7 @@ from statistics import median
 
 from pneusa.studies.cell import Cell
 from pneusa.studies.executors import Executor
-from pneusa.studies.store import CellStore
+from pneusa.studies.store import CellStore, flatten
 
 PROBE_STEPS = 3
 
@@ -39,8 +39,9 @@ def in_words(seconds: float) -> str:
 
 
 def _probe(cell: Cell, store: CellStore, executor: Executor) -> float | None:
-    steps = (cell.merged.get("trainer") or {}).get("max_steps")
-    trains = (cell.merged.get("model") or {}).get("init_args", {}).get("epsilon") != 0
+    settings = flatten(cell.merged)
+    steps = settings.get("trainer.max_steps")
+    trains = settings.get("model.init_args.epsilon", settings.get("model.epsilon")) != 0
     probe, untimed_steps = cell, 0
     if trains and isinstance(steps, int) and steps > PROBE_STEPS:
         probe = replace(cell, settings=cell.settings | {"trainer.max_steps": PROBE_STEPS})
