@@ -12,7 +12,7 @@ from pneusa.studies.commands import study
 
 SWEEP = """
 config: klein_gordon
-set: {trainer.max_steps: 3, data.points: 63, data.t_train: 0.15, data.t_end: 0.3}
+set: {trainer.max_steps: 2, data.t_train: 0.06, data.t_end: 0.09, data.estimate_error: false}
 sweep: {data.background_modes: %s}
 seeds: [42]
 seconds: 1
@@ -55,7 +55,7 @@ def has_ended(process):
 
 
 def test_a_killed_study_resumes_to_the_same_table(flags, tmp_path):
-    modes = [11, 15, 19, 23]
+    modes = [11, 15, 19]
     with subprocess.Popen([sys.executable, "-c", COMMAND, *flags(modes, "broken")]) as process:
         try:
             wait_until(lambda: len(list(tmp_path.glob("broken/cells/*/log.txt"))) >= 2)

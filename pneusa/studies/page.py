@@ -106,7 +106,8 @@ def _section(results: Results, shown: set[Path]) -> Section:
         folder = record.run_folder
         if folder and record.metrics and folder not in shown and len(fields) < MOST_FIELD_FIGURES:
             shown.add(folder)
-            caption = f"Reference, prediction and error: {record.unit}."
+            labels = [f"{k} {v}" for k, v in record.labels.items() if k != "group"]
+            caption = f"Reference, prediction and error: {', '.join(labels) or record.unit}."
             if record.cuts:
                 caption += f" Reduced run: {'; '.join(record.cuts)}."
             fields += saved_picture(folder / "figures" / "fields.png", caption)
