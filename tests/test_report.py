@@ -8,10 +8,12 @@ import pytest
 from matplotlib.figure import Figure
 
 from pneusa.errors import InputError
+from pneusa.studies.analyses import wave_correlations
 from pneusa.studies.commands import report
 from pneusa.studies.comparison import Coverage, Entry, Value, number_text
 from pneusa.studies.correlation import correlate
 from pneusa.studies.engine import Plan
+from pneusa.studies.results import Record, Results
 from pneusa.studies.spec import read_study
 from pneusa.studies.store import CellStore
 
@@ -107,6 +109,23 @@ def test_pooled_gain_divides_by_the_mean_error(tmp_path):
     out = write_study(tmp_path, f"seeds: [1, 2]\n{table}", [0.1, 0.3])
     report([str(out)])
     assert float(read_csv(out / "tables/t.csv")[0]["ours"]) == pytest.approx(5)
+
+
+def test_wave_units_average_seeds_before_correlating():
+    def record(unit, seed, gain):
+        diagnostics = {"diagnostics.rho": unit, "diagnostics.interface_fraction": 1 - 1e-7 * unit}
+        labels = {"method": "paper_closure", "state": unit, "seed": seed}
+        return Record(labels, {}, {"gain.train": gain} | diagnostics)
+
+    # Each unit's mean error is exp(-unit), but no single seed's is.
+    records = [
+        record(unit, seed, np.exp(unit) / (1 + seed * 0.1 * unit))
+        for unit in range(1, 7)
+        for seed in (-1, 1)
+    ]
+    entries = wave_correlations(Results("", "", "", "full", {}, [], {}, records)).entries
+    assert entries["rho_pearson", "paper_closure"].ours.mean == pytest.approx(1, abs=1e-12)
+    assert entries["fraction_pearson", "paper_closure"].verdict == "undefined"
 
 
 def test_names_stay_text(tmp_path):

@@ -142,6 +142,13 @@ def test_studies_under_one_root_share_their_cells(run_study, runs, tmp_path):
     assert rows(tmp_path / "out/as_in_the_file")[0]["status"] == "done"
 
 
+def test_a_collection_can_join_an_earlier_study(run_study, runs, tmp_path):
+    run_study(BASE, out="out/earlier")
+    (tmp_path / "first.yaml").write_text(SWEEP)
+    assert run_study("studies: [first.yaml]") == 0
+    assert {path.parent.name for path in tmp_path.glob("out/*/results.csv")} == {"earlier", "first"}
+
+
 def test_the_estimate_extrapolates_from_a_few_steps(run_study, runs, capsys):
     run_study(SWEEP.replace("seconds: 1\n", ""))
     assert runs[0]["trainer.max_steps"] == 3

@@ -17,9 +17,10 @@ analyses: [wave_correlations]
 budgets:
   reduced:
     - {cuts: one seed and one state of each family, keep: {seed: 0, state: 0}}
-    - {cuts: a grid of 81² with half of the outputs, set: {data.points: 81, data.output_interval: 0.02}}
-    - {cuts: 10 training steps, where: {group: our_closure}, set: {trainer.max_steps: 10}, seconds: 12}
-    - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}, seconds: 8}
+    # On 81 points both interfaces lie on the grid, where the two speeds are equal.
+    - {cuts: a grid of 101² with half of the outputs, set: {data.points: 101, data.output_interval: 0.02}}
+    - {cuts: 10 training steps, where: {group: our_closure}, set: {trainer.max_steps: 10}, seconds: 15}
+    - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}, seconds: 10}
   tiny:
     - {cuts: one configuration, keep: {seed: 0, state: 0, family: off_center, sharpness: 50}}
     - cuts: one training step, a grid of 17² and a short time

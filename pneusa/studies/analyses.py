@@ -5,7 +5,7 @@ from collections.abc import Callable
 from statistics import fmean
 
 from pneusa.studies.comparison import Comparison, Coverage, Entry, Value
-from pneusa.studies.correlation import correlate
+from pneusa.studies.correlation import ROUNDING, correlate
 from pneusa.studies.published import published_values
 from pneusa.studies.results import Results
 from pneusa.studies.tables import by_unit, coverage_of, pooled_gain
@@ -44,10 +44,11 @@ def wave_correlations(results: Results) -> Comparison:
             units = [unit for unit in gains if unit in measured and min(gains[unit]) > 0]
             x = [fmean(measured[unit]) for unit in units]
             y = [math.log(pooled_gain(gains[unit])) for unit in units]
+            gain_varies = bool(y) and max(y) - min(y) > ROUNDING
             for kind in ("pearson", "spearman"):
                 row = f"{diagnostic}_{kind}"
                 rows[row] = f"{symbol} and log G, {kind.title()}"
-                ours = correlate(x, y, ranks=kind == "spearman")
+                ours = correlate(x, y, ranks=kind == "spearman") if gain_varies else None
                 paper = published_values().get(("wave_correlations", row, method))
                 entries[row, method] = Entry(
                     ours, paper, coverage_of(records), undefined=bool(units) and ours is None
@@ -61,8 +62,8 @@ def wave_correlations(results: Results) -> Comparison:
         entries=entries,
         note="One unit is an initial state at one sharpness, with the closure's error averaged "
         "over seeds. Brackets are 95% bootstrap intervals. A correlation is undefined with fewer "
-        "than four units, or where a variable varies only by rounding: the wave's remainder "
-        "vanishes away from the interfaces, so Λ is 1 up to rounding.",
+        "than four units, or where a variable varies only by rounding. With the speed sampled at "
+        "the grid points, as in the paper, the remainder vanishes away from the interfaces.",
     )
 
 

@@ -22,9 +22,9 @@ class Value:
         if self.deviation is not None:
             text += f" ± {number_text(self.deviation, digits=2)}"
         if self.interval is not None:
-            text += f" [{self.interval[0]:.2f}, {self.interval[1]:.2f}]"
+            text += f" [{self.interval[0]:.3f}, {self.interval[1]:.3f}]"
         if self.p_value is not None:
-            text += f", p = {number_text(self.p_value, digits=2)}"
+            text += f", p = {number_text(self.p_value)}"
         return text
 
 

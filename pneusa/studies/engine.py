@@ -143,7 +143,8 @@ def _check_folder(out: Path, marker: str) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give --out a folder.")
     visible = out.is_dir() and any(not item.name.startswith(".") for item in out.iterdir())
-    if visible and not (out / marker).is_file():
+    joins_studies = marker == results.COLLECTION and any(out.glob(f"*/{results.MANIFEST}"))
+    if visible and not (out / marker).is_file() and not joins_studies:
         raise InputError(f"{out} holds something else. Give --out a new or empty folder.")
 
 

@@ -126,7 +126,7 @@ def _wave(axes: Axes, source: Source, tables: Tables) -> bool:
             )
     axes.set(xlabel="interface fraction Λ", xlim=(-0.03, 1.06))
     if axes.containers:
-        axes.legend(frameon=False, fontsize=8, loc="upper left")
+        axes.legend(fontsize=8, loc="upper left")
     return bool(axes.containers)
 
 

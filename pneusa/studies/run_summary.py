@@ -59,13 +59,13 @@ def _errors_table(metrics: Settings) -> Comparison:
             case ["seconds", method]:
                 values[method, "seconds"] = value
     titles = METHOD_TITLES | {"gain": "Gain G", "training": "Training"}
-    methods = {method for method, _ in values}
+    methods = dict.fromkeys(method for method, _ in values)
     columns = sorted(dict.fromkeys(column for _, column in values), key="seconds".__eq__)
     return Comparison(
         name="errors",
         caption="Relative ℓ2 error by time window, and seconds",
         heading="Method",
-        rows={method: title for method, title in titles.items() if method in methods},
+        rows={name: titles.get(name, name) for name in titles | methods if name in methods},
         columns={column: column for column in columns},
         entries={
             place: Entry(Value(value), None, Coverage(done=1, full=1))

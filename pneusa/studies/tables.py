@@ -124,8 +124,8 @@ def _default_tables(records: list[Record]) -> Settings:
     tables = {}
     for window in windows:
         columns = {
-            method: {"title": title, "metric": f"error.{method}"}
-            for method, title in METHOD_TITLES.items()
+            method: {"title": METHOD_TITLES.get(method, method), "metric": f"error.{method}"}
+            for method in [*METHOD_TITLES, *(parts[1] for parts in errors)]
             if f"error.{method}.{window}" in names
         }
         if f"gain.{window}" in names:
