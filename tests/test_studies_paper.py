@@ -13,6 +13,9 @@ from pneusa.studies.spec import read_study
 from pneusa.studies.sweep import expand
 from pneusa.studies.tables import declared_tables
 
+# The tiny grids are under-resolved, and say so.
+pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
+
 
 def planned(name, budget, group):
     cells = expand(read_study(config.find(f"studies/{name}")), budget)

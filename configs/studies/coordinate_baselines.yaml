@@ -31,11 +31,25 @@ groups:
 budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 42}}
-    - {cuts: 1 training step, set: {trainer.max_steps: 1}, seconds: 15}
+    - {cuts: 20 training steps, set: {trainer.max_steps: 20}, seconds: 10}
+    - {cuts: a collocation grid of 16² and outputs 0.15 apart, where: {group: klein_gordon}, set: {model.grid_points: 16, data.output_interval: 0.15}}
+    - cuts: 128 residual, 64 initial and 16 boundary points, and outputs 0.25 apart
+      where: {group: [burgers, wave]}
+      set: {model.residual_points: 128, model.initial_points: 64, model.boundary_points: 16, data.output_interval: 0.25}
+    - {cuts: scored on a dealiased grid of 65², where: {group: burgers}, set: {data.points: 65, data.dealias: true}}
+    - {cuts: scored on a grid of 81², where: {group: wave}, set: {data.points: 81}}
   tiny:
     - {cuts: one network on one task, keep: {seed: 42, group: burgers, network: QRes}}
-    - cuts: one training step, a grid of 17² and a short time
-      set: {trainer.max_steps: 1, data.points: 17, data.background_modes: 9, data.t_train: 0.02, data.t_end: 0.04}
+    - cuts: one training step on a few points, a grid of 17² and a short time
+      set:
+        trainer.max_steps: 1
+        model.residual_points: 16
+        model.initial_points: 16
+        model.boundary_points: 4
+        data.points: 17
+        data.background_modes: 9
+        data.t_train: 0.02
+        data.t_end: 0.04
       seconds: 1
 
 tables:
