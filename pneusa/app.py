@@ -16,11 +16,11 @@ from lightning.fabric.utilities.rank_zero import rank_zero_only
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from pneusa import config, runs
+from pneusa import runs
 from pneusa.data.module import PDEData
 from pneusa.describe import describe
 from pneusa.errors import InputError, PneusaError, PneusaWarning
-from pneusa.flags import condense, nest_dotted_keys
+from pneusa.flags import condense, expand_arguments
 from pneusa.models.base import Solver
 
 # DDP starts the program again for each device, and tells it this way where the run goes.
@@ -52,10 +52,10 @@ class App(LightningCLI):
     ) -> None:
         self.objects, self.trainer_options = dict(objects or {}), dict(trainer or {})
         if "data" not in self.objects:
-            arguments = config.expand_arguments(arguments)
+            arguments = expand_arguments(arguments)
         self.folder: Path | None = None
         self.summary, self.warnings = summary, list[str]()
-        parser = {"exit_on_error": False}
+        parser = {"exit_on_error": False, "allow_abbrev": False}
         try:
             with _noting_warnings(self.warnings.append), _quiet_lightning():
                 super().__init__(
@@ -118,10 +118,6 @@ class App(LightningCLI):
             options.ckpt_path = str(runs.checked_checkpoint(options.ckpt_path))
         for key in self.objects:
             options[key] = None
-        arguments = options.get("data.init_args", Namespace())
-        for name, value in vars(arguments).items():
-            if isinstance(value, dict):
-                arguments[name] = config.with_absolute_paths(nest_dotted_keys(value), Path.cwd())
 
     def instantiate_classes(self) -> None:
         try:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from pneusa import __version__, config
 from pneusa.errors import InputError, PneusaError, PneusaWarning, suggest
+from pneusa.flags import expand_arguments
 
 _USAGE = """\
 usage: pneusa COMMAND [options]
@@ -62,7 +63,7 @@ def _dispatch(arguments: list[str]) -> int:
 
         return getattr(commands, command)(arguments[1:])
     # Before the slow import, so that a mistyped file name is reported at once.
-    config.expand_arguments(arguments)
+    expand_arguments(arguments)
     from pneusa.app import run
 
     run(arguments)

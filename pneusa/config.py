@@ -4,17 +4,16 @@ import codecs
 import json
 import re
 import textwrap
-from collections.abc import Sequence
+from difflib import get_close_matches
 from importlib import resources
 from pathlib import Path
 from typing import Any, ClassVar
 
 import yaml
 
-from pneusa.errors import InputError, suggest
+from pneusa.errors import InputError
 
 _MAX_BYTES = 2**22
-_CONFIG_FLAGS = ("--config", "-c")
 
 
 class _Loader(yaml.SafeLoader):
@@ -71,7 +70,9 @@ def find(name: str, *, beside: Path | None = None) -> Path:
         return found
     if (path / "config.yaml").is_file():
         return (path / "config.yaml").resolve()
-    raise InputError(f"The config '{name}' is neither a file nor packaged. {suggest(name, known)}")
+    close = get_close_matches(name, known, n=1)
+    hint = f"Did you mean '{close[0]}'?" if close else "`pneusa --help` lists the packaged ones."
+    raise InputError(f"The config '{name}' is neither a file nor packaged. {hint}")
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -113,34 +114,6 @@ def with_absolute_paths(value: Any, folder: Path, key: str = "") -> Any:
         return {name: with_absolute_paths(item, folder, name) for name, item in value.items()}
     if isinstance(value, list):
         return [with_absolute_paths(item, folder) for item in value]
-    if isinstance(value, str) and key.rpartition(".")[2] in ("path", "ckpt_path", "out"):
+    if isinstance(value, str) and key in ("path", "ckpt_path", "out"):
         return str((folder / Path(value).expanduser()).resolve())
     return value
-
-
-def expand_arguments(arguments: Sequence[str]) -> list[str]:
-    """Replaces each --config by its contents, and puts them first so that flags always win."""
-    command, *rest = arguments
-    names, flags = [], []
-    remaining = iter(rest)
-    for argument in remaining:
-        flag, equals, name = argument.partition("=")
-        if flag not in _CONFIG_FLAGS:
-            flags.append(argument)
-        elif name := name if equals else next(remaining, ""):
-            names.append(name)
-        else:
-            raise InputError("--config needs a file or the name of a packaged config.")
-    if not names and (checkpoint := flag_value(flags, "--ckpt_path")):
-        beside = Path(checkpoint).parent.parent / "config.yaml"
-        names = [str(beside)] if beside.is_file() else []
-    if not names and not any(
-        re.match(r"-h|--help|--print_config|--data|--model", f) for f in flags
-    ):
-        raise InputError(f"Say what to solve, as in: pneusa {command} --config klein_gordon")
-    return [command, *(f"--config={json.dumps(read(find(name)))}" for name in names), *flags]
-
-
-def flag_value(arguments: Sequence[str], flag: str) -> str | None:
-    words = [word for argument in arguments for word in argument.split("=", 1)]
-    return next((words[i + 1] for i in reversed(range(len(words) - 1)) if words[i] == flag), None)

@@ -1,22 +1,66 @@
-"""Smooths two rough edges of the argument parser."""
+"""Prepares a command line for the argument parser, and shortens the parser's errors."""
 
+import json
 import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
+from pneusa import config
 from pneusa.errors import InputError, PneusaError
 
+_DATA_FLAG = re.compile(r"--data\.(?:init_args\.)?(\w+)((?:\.[^.]+)*)")
 
-def nest_dotted_keys(mapping: dict[str, Any]) -> dict[str, Any]:
-    """`--data.axes.x.points 64` arrives as the key "x.points". This files it under x."""
-    nested = {key: value for key, value in mapping.items() if "." not in str(key)}
-    for key, value in mapping.items():
-        head, dot, rest = str(key).partition(".")
-        if dot:
-            below = nested.get(head)
-            nested[head] = nest_dotted_keys(
-                {**(below if isinstance(below, dict) else {}), rest: value}
-            )
-    return nested
+
+def expand_arguments(arguments: Sequence[str]) -> list[str]:
+    """Replaces each --config by its contents, and puts those first so that flags always win."""
+    command, *rest = arguments
+    given = list(_pairs(rest))
+    names = [value for flag, value in given if flag in ("--config", "-c")]
+    flags = [(flag, value) for flag, value in given if flag not in ("--config", "-c")]
+    if not names and (checkpoint := dict(flags).get("--ckpt_path")):
+        folders = (Path(checkpoint), Path(checkpoint).parent.parent)
+        names = [str(folder) for folder in folders if (folder / "config.yaml").is_file()][:1]
+    if not all(names) or not (names or flags):
+        raise InputError(f"Say what to solve, as in: pneusa {command} --config klein_gordon")
+    configs = [config.read(config.find(str(name))) for name in names]
+    data: dict[str, Any] = {}
+    for contents in configs:
+        section = contents.get("data")
+        if isinstance(section, dict) and isinstance(
+            known := section.get("init_args", section), dict
+        ):
+            data |= known
+    expanded = [command, *(f"--config={json.dumps(contents)}" for contents in configs)]
+    for flag, value in flags:
+        match = _DATA_FLAG.fullmatch(flag)
+        if match and value is not None and (match[2] or value.lstrip().startswith("{")):
+            # The parser would replace all of `constants` for --data.constants.nu.
+            name, keys = match[1], match[2].split(".")[1:]
+            merged = _with_value(data.get(name), keys, config.parse_yaml(value, flag))
+            data[name] = config.with_absolute_paths(merged, Path.cwd())
+            flag, value = f"--data.{name}", json.dumps(data[name])
+        expanded.append(flag if value is None else f"{flag}={value}")
+    return expanded
+
+
+def _pairs(arguments: list[str]) -> Iterator[tuple[str, str | None]]:
+    """Flags with their values. A value may start with a minus sign, as an expression can."""
+    while arguments:
+        flag, equals, value = arguments.pop(0).partition("=")
+        if equals:
+            yield flag, value
+        elif arguments and not arguments[0].startswith("--") and flag not in ("-h", "--help"):
+            yield flag, arguments.pop(0)
+        else:
+            yield flag, None
+
+
+def _with_value(mapping: Any, keys: list[str], value: Any) -> Any:
+    if not keys:
+        return value
+    mapping = mapping if isinstance(mapping, dict) else {}
+    return mapping | {keys[0]: _with_value(mapping.get(keys[0]), keys[1:], value)}
 
 
 def condense(error: BaseException) -> PneusaError:
@@ -45,4 +89,7 @@ def condense(error: BaseException) -> PneusaError:
     else:
         gist = " ".join(text.split())
     where = f"{setting}: " if setting else ""
-    return InputError(f"{where}{gist[:300].rstrip('.')}. See `pneusa fit --help` for the settings.")
+    listing = f"--{keys[0]}.help CLASS" if keys and keys[0] in ("model", "data") else "--help"
+    return InputError(
+        f"{where}{gist[:300].rstrip('.')}. See `pneusa fit {listing}` for the settings."
+    )

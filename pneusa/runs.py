@@ -137,6 +137,7 @@ def execute(
         if train and reason and trainer.is_global_zero:
             print(f"There is nothing to train: {reason}. Evaluating.")
         if train and not reason:
+            model.check_devices(data, trainer.world_size)  # Before DDP starts its processes.
             trainer.fit(model, datamodule=data, ckpt_path=checkpoint, weights_only=True)
             checkpoint = None
         trainer.test(model, datamodule=data, ckpt_path=checkpoint, verbose=False, weights_only=True)

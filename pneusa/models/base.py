@@ -74,6 +74,9 @@ class Solver(LightningModule, RemembersInitArgs):
         """The reason if there is nothing to train, and else None."""
         return "a direct solve has no parameters"
 
+    def check_devices(self, data: PDEData, devices: int) -> None:
+        """Raises if training can't be shared among so many devices."""
+
     def solves(self, space: Space, scheme: Scheme) -> Iterator[Solved]:
         rollout = Rollout(direct_system(space), scheme.integrator, compiled=self.compiled)
         yield timed("direct", lambda: rollout(space.initial_state(), scheme, label="direct solve"))
@@ -116,6 +119,8 @@ class Solver(LightningModule, RemembersInitArgs):
         if stage == "fit" and (reason := self.why_no_training(self.data)):
             warn(f"There is nothing to train: {reason}.")
             self.trainer.fit_loop.max_epochs = 0
+        elif stage == "fit":
+            self.check_devices(self.data, self.trainer.world_size)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         if not list(self.parameters()):

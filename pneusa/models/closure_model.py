@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from pneusa.data.batches import Batch
+from pneusa.data.module import PDEData
 from pneusa.data.settings import count
 from pneusa.errors import BlowUpError, InputError
 from pneusa.models.base import Solver
@@ -65,10 +66,9 @@ class ClosureModel(Solver):
         space = self.space(problem.until(problem.t_train))
         return self.residual_loss(space, self.data.scheme(space, self.stepping))
 
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        states, devices = len(self.data.problem.samples), self.trainer.world_size
-        if stage == "fit" and self.window is None and states < devices:
+    def check_devices(self, data: PDEData, devices: int) -> None:
+        states = len(data.problem.samples)
+        if self.window is None and states < devices:
             raise InputError(
                 f"{devices} devices can't share {states} whole trajectory(ies): each would repeat "
                 "the other's work. Use --trainer.devices 1, more --data.train_states, or "

@@ -17,6 +17,9 @@ from pneusa.solvers.scheme import Scheme
 from pneusa.solvers.space import Space, Trajectory
 from pneusa.solvers.system import direct_system
 
+# A solution this many times larger than its reference has blown up.
+_RUNAWAY = 1e6
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -98,6 +101,8 @@ def evaluate(
         if solved.method in (own, "direct", "structured") and data.estimate_error:
             compared[solved.method] = solved.states
         if solved.method == own:
+            if data.series is None:
+                _check_bounded(own, result.misfits[own])
             kept = space.fields(_at(solved.states, times, data.output_times))
             result.solution = {name: values.cpu().numpy() for name, values in kept.items()}
             name = data.score.fields[0]
@@ -106,6 +111,17 @@ def evaluate(
     if compared:
         result.checks = _checks(data, space, scheme, compared)
     return result
+
+
+def _check_bounded(method: str, misfit: Misfit) -> None:
+    """An instability can stay within the range of double precision for a whole run."""
+    size = misfit.reference.sum(axis=1).max(axis=1, keepdims=True)
+    runaway = ((misfit.error.sum(axis=1) > _RUNAWAY**2 * size) & (size > 0)).any(axis=0)
+    if runaway.any():
+        raise BlowUpError(
+            f"The {method} solution blew up by t = {misfit.times[runaway][0]:.4g}. Try a smaller "
+            "--model.step, more --data.background_modes, or an earlier --data.t_end."
+        )
 
 
 def _checks(

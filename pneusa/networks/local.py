@@ -23,7 +23,8 @@ class LocalClosure(nn.Module, RemembersInitArgs):
     and the output vanishes with the inputs.
 
     Args:
-        width: Units in each of the MLP's two hidden layers.
+        width: Units in each of the MLP's two hidden layers. By default 32 on one axis, and 16
+            on more, where its cost counts.
     """
 
     scale: Tensor
@@ -32,13 +33,14 @@ class LocalClosure(nn.Module, RemembersInitArgs):
     is_solved: Tensor
     pairs: Tensor
 
-    def __init__(self, width: int = 16) -> None:
+    def __init__(self, width: int | None = None) -> None:
         super().__init__()
-        if width < 1:
+        if width is not None and width < 1:
             raise InputError(f"model.closure.width must be at least 1, not {width}.")
-        self.width = width
+        self._asked_width = width
 
     def build(self, layout: Layout) -> None:
+        self.width = self._asked_width or (32 if len(layout.axes) == 1 else 16)
         self.inputs, targets = len(layout.inputs), len(layout.targets)
         features = self.inputs + len(layout.context)
         self.register_buffer(

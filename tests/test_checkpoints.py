@@ -1,0 +1,122 @@
+"""Checkpoints, resuming, and several devices."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from pneusa.errors import InputError
+from tests.runs import QUIET, launch, metrics_of, write_config
+
+MAIN = Path(__file__).parents[1] / "main.py"
+MODEL = {"refresh_every": 3}
+
+
+def weights(folder):
+    return torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["state_dict"]
+
+
+def in_new_process(*arguments, cwd):
+    command = [sys.executable, MAIN, *arguments, *QUIET]
+    return subprocess.run(
+        command, cwd=cwd, capture_output=True, text=True, timeout=300, check=False
+    )
+
+
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("checkpoints")
+    launch(
+        "fit", write_config(folder / "small.yaml", MODEL, {"precision": "64-true"}), folder / "run"
+    )
+    return folder / "run"
+
+
+def test_fresh_process_in_another_folder_gives_the_same_metrics(first, tmp_path):
+    done = in_new_process(
+        "test", "--ckpt_path", first / "checkpoints/last.ckpt", "--out", "again", cwd=tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    before, after = metrics_of(first), metrics_of(tmp_path / "again")
+    assert all(before[key] == after[key] for key in ("error", "gain", "guard", "diagnostics"))
+
+
+def test_five_steps_and_five_resumed_equal_ten(first, tmp_path):
+    config, ten = first / "config.yaml", "--trainer.max_steps=10"
+    whole = launch("fit", config, tmp_path / "whole", ten)
+    resumed = launch("fit", config, tmp_path / "resumed", ten, f"--ckpt_path={first}")
+    torch.testing.assert_close(
+        weights(tmp_path / "resumed"), weights(tmp_path / "whole"), rtol=0, atol=0
+    )
+    assert resumed["error"] == whole["error"]
+    assert not torch.equal(
+        weights(first)["closure.readout"], weights(tmp_path / "whole")["closure.readout"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "named"),
+    [
+        (["--data.constants.nu=0.2"], r"(?s)equation.*0\.1\*u_xx.*0\.2\*u_xx"),
+        (["--model.closure=LocalClosure", "--model.closure.width=5"], r"shape: closure\.\w+ is \("),
+        (["--model.closure=SpectralMLP"], r"(?s)network.*LocalClosure.*SpectralMLP"),
+    ],
+)
+def test_checkpoint_of_something_else_is_refused(first, tmp_path, flags, named):
+    with pytest.raises(InputError, match=named):
+        launch("test", first / "config.yaml", tmp_path / "run", f"--ckpt_path={first}", *flags)
+    assert not (tmp_path / "run").exists()
+
+
+def test_flags_win_over_the_checkpoint(first, tmp_path):
+    config, checkpoint = first / "config.yaml", f"--ckpt_path={first}"
+    assert (
+        "closure"
+        not in launch("test", config, tmp_path / "a", checkpoint, "--model.epsilon=0")["error"]
+    )
+    halved = launch("test", config, tmp_path / "b", checkpoint, "--model.epsilon=0.5")
+    assert halved["gain"]["all"] == pytest.approx(2, rel=0.2)
+
+
+def test_untrained_closure_is_refused_with_both_ways_out(first, tmp_path):
+    with pytest.raises(InputError, match=r"--ckpt_path.*--model.epsilon 0"):
+        launch("test", first / "config.yaml", tmp_path / "run")
+
+
+def test_pickled_code_in_a_checkpoint_is_not_loaded(first, tmp_path):
+    torch.save({"pneusa": {"format": 1}, "code": Path("x")}, tmp_path / "odd.ckpt")
+    with pytest.raises(InputError, match="not pneusa's"):
+        launch("test", first / "config.yaml", tmp_path / "run", f"--ckpt_path={tmp_path}/odd.ckpt")
+
+
+def test_two_processes_share_windows_and_states_and_agree_with_one(tmp_path):
+    family = {
+        "initial": {"u": "a*sin(x)"},
+        "initial_parameters": {"a": [0.7, 1.2]},
+        "train_states": 3,
+    }
+    config = write_config(
+        tmp_path / "small.yaml", MODEL, {"precision": "64-true"}, **family, batch_size=5
+    )
+    launch("fit", config, tmp_path / "one")
+    done = in_new_process(
+        "fit", "--config", config, "--trainer.devices=2", "--trainer.accelerator=cpu", cwd=tmp_path
+    )
+    assert done.returncode == 0, done.stderr
+    [two] = (tmp_path / "runs").iterdir()
+    torch.testing.assert_close(
+        weights(two)["closure.readout"], weights(tmp_path / "one")["closure.readout"]
+    )
+    errors = [
+        metrics_of(folder)["samples"]["error"]["structured"]["all"]
+        for folder in (two, tmp_path / "one")
+    ]
+    assert errors[0] == pytest.approx(errors[1])
+
+
+def test_one_whole_trajectory_is_not_trained_twice(tmp_path):
+    config = write_config(tmp_path / "small.yaml", {"window": None})
+    with pytest.raises(InputError, match="2 devices can't share 1"):
+        launch("fit", config, tmp_path / "run", "--trainer.devices=2", "--trainer.accelerator=cpu")

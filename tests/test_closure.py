@@ -1,0 +1,160 @@
+"""The local closure, its training and its guard."""
+
+import numpy as np
+import pytest
+import torch
+from lightning import Trainer
+from torch import nn
+
+import pneusa
+from pneusa.data import Custom, KleinGordon
+from pneusa.models import NeuSA, PNeuSA
+from pneusa.networks import Features, Layout, LocalClosure
+from pneusa.networks.deferred import DeferredLinear, deferred_weight_gradients
+from tests.runs import SMALL
+
+FAST = {"max_steps": 5, "enable_progress_bar": False, "precision": "64-true"}
+
+
+def features(inputs, background):
+    return Features({"u": inputs}, {"u": inputs}, {"background u": background}, torch.zeros(()))
+
+
+def built():
+    closure = LocalClosure(width=8)
+    closure.build(Layout((), ("u",), ("u",), ("background u",), ("u",)))
+    return closure
+
+
+def test_local_closure_starts_at_zero_and_vanishes_with_the_perturbation():
+    closure, values = built(), torch.randn(3, 10)
+    assert not closure(features(values, values)).any()
+    nn.init.normal_(closure.readout)
+    assert closure(features(values, values)).all()
+    assert not closure(features(0 * values, values)).any()
+
+
+def test_least_squares_recovers_a_term_beyond_the_sampled_range():
+    torch.manual_seed(0)
+    closure, (w, b) = built(), torch.randn(2, 2000)
+    points, wanted = torch.stack([w, b]), (-3 * b * w**2 - w**3)[None]
+    closure.calibrate(points, wanted)
+    closure.solve_readout(points, wanted, torch.ones(2000))
+    far = torch.tensor([[6.0]])
+    assert closure(features(far, far)).item() == pytest.approx(-4 * 6**3, rel=1e-2)
+
+
+@pytest.mark.parametrize("calls", [3, 300])
+def test_deferred_weight_gradients_equal_autograd(calls):
+    torch.manual_seed(0)
+    layer, start = DeferredLinear(4, 4).double(), torch.randn(2, 4).double()
+
+    def loss():
+        states = [start]
+        for _ in range(calls):
+            states.append(states[-1] + 0.01 * layer(states[-1]).tanh())
+        return torch.stack(states).square().sum()
+
+    plain = torch.autograd.grad(loss(), layer.parameters())
+    with deferred_weight_gradients(layer):
+        deferred = loss()
+    torch.testing.assert_close(torch.autograd.grad(deferred, layer.parameters()), plain)
+
+
+@pytest.fixture(scope="module")
+def trained():
+    return pneusa.solve(Custom(**SMALL), PNeuSA(substeps=4), **FAST)
+
+
+def test_closure_gains_in_every_window_and_the_advice_foretold_it(trained):
+    metrics = trained.metrics
+    assert metrics["guard"]["kept"]
+    assert min(metrics["gain"].values()) > 30
+    assert metrics["advice"]["limited_by"] == "background"
+    assert metrics["advice"]["max_gain"] == pytest.approx(metrics["gain"]["all"], rel=0.2)
+
+
+def test_closure_transfers_to_another_state_grid_and_horizon(trained):
+    axes = {"x": SMALL["axes"]["x"] | {"points": 75}}
+    other = Custom(**SMALL | {"axes": axes, "initial": {"u": "cos(x) - 0.4*sin(3*x)"}, "t_end": 2})
+    result = pneusa.solve(other, trained.model, **FAST)
+    assert result.metrics["steps"] == 5
+    assert min(result.metrics["gain"].values()) > 30
+
+
+def test_held_out_states_of_a_family_gain():
+    data = KleinGordon(
+        family="gaussian", train_states=4, test_states=3, t_end=1.5, estimate_error=False
+    )
+    result = pneusa.solve(data, PNeuSA(integrator="rk4", substeps=2), **FAST)
+    assert result.solution.sample.values.tolist() == [4, 5, 6]
+    assert min(result.metrics["samples"]["gain"]["all"]) > 1
+    assert result.metrics["median_gain"]["all"] > 10
+
+
+def test_neither_reference_nor_extrapolation_window_reaches_the_weights_or_the_guard(tmp_path):
+    path = tmp_path / "noise.npz"
+    times, x = np.array([0, 0.123, 0.77, 1.4]), np.arange(20) * np.pi / 10
+    np.savez(path, u=np.random.default_rng(0).normal(size=(4, 20)), t=times, x=x)
+    variants = [{}, {"reference": {"path": path}}, {"t_end": 3, "outputs": 31}]
+    first, *others = (pneusa.solve(Custom(**SMALL | v), PNeuSA(), **FAST) for v in variants)
+    torch.testing.assert_close(
+        others[0].model.state_dict(), first.model.state_dict(), rtol=0, atol=0
+    )
+    assert others[0].metrics["guard"] == first.metrics["guard"]
+    assert others[0].metrics["error"]["closure"]["all"] > 0.5
+    torch.testing.assert_close(others[1].model.closure.readout, first.model.closure.readout)
+
+
+class Product(nn.Module):
+    """The exact remainder of Burgers, times a weight that doesn't learn much in five steps."""
+
+    def __init__(self, weight):
+        super().__init__()
+        self.weight = nn.Parameter(torch.tensor(weight))
+
+    def forward(self, features):
+        return (-self.weight * features.inputs["u"] * features.inputs["u_x"])[None]
+
+
+def test_guard_drops_a_harmful_closure_and_reports_it_unguarded():
+    metrics = pneusa.solve(
+        Custom(**SMALL), PNeuSA(closure=Product(-1.0), substeps=2), **FAST
+    ).metrics
+    assert not metrics["guard"]["kept"]
+    assert metrics["gain"]["all"] == 1
+    assert metrics["gain_unguarded"]["all"] < 0.7
+
+
+def test_auto_epsilon_finds_the_weight_that_makes_the_closure_exact():
+    model = PNeuSA("auto", closure=Product(2.0), substeps=2, learning_rate=1e-6)
+    metrics = pneusa.solve(Custom(**SMALL), model, **FAST).metrics
+    assert metrics["guard"]["epsilon"] == 0.5
+    assert metrics["gain"]["all"] > 30
+
+
+@pytest.mark.parametrize(
+    "options", [{"window": 2}, {"window": 3, "rollout_gradients": True}, {"window": None}]
+)
+def test_training_finds_the_weight_of_the_remainder(options):
+    model = PNeuSA(closure=Product(0.0), substeps=1, learning_rate=0.15, lr_decay=0.96, **options)
+    trainer = Trainer(
+        max_steps=60, logger=False, enable_checkpointing=False, enable_progress_bar=False
+    )
+    trainer.fit(model, datamodule=Custom(**SMALL))
+    assert model.closure.weight.item() == pytest.approx(1, abs=0.05)
+
+
+def test_neusa_with_the_missing_term_is_the_direct_solve():
+    model = NeuSA(1.0, closure=Product(1.0), substeps=2, learning_rate=1e-12)
+    error = pneusa.solve(Custom(**SMALL), model, **FAST | {"max_steps": 1}).metrics["error"]
+    assert error["neusa"]["all"] == pytest.approx(error["direct"]["all"], rel=1e-4)
+
+
+def test_a_linear_equation_has_nothing_to_learn():
+    data = Custom(**SMALL | {"equations": {"u": "nu*u_xx - u_x"}})
+    result = pneusa.solve(data, **FAST)
+    x, t = result.solution.x, result.solution.t
+    exact = np.exp(-0.1 * t) * np.sin(x - t) + 0.3 * np.exp(-0.4 * t) * np.cos(2 * (x - t))
+    assert abs(result.solution.u - exact).max() < 1e-10
+    assert "training" not in result.metrics["seconds"]

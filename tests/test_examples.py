@@ -1,0 +1,67 @@
+"""Every example config, and the public reference solutions."""
+
+import json
+
+import pytest
+
+from pneusa import config
+from tests.runs import launch
+
+EXAMPLES = [n for n in config.packaged() if n.startswith("examples/") and "/learn_" not in n]
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example_is_accurate_and_its_closure_helps(tmp_path, name):
+    end = config.read(config.find(name))["data"]["init_args"]["t_end"]
+    shorter = (f"--data.t_train={0.3 * end}", f"--data.t_end={0.4 * end}", "--data.outputs=21")
+    metrics = launch("fit", name, tmp_path / "run", *shorter, "--trainer.max_steps=3")
+    assert metrics["error"]["direct"]["all"] < 1e-3
+    assert metrics["error"]["structured"]["all"] < metrics["error"]["background"]["all"]
+    assert metrics["gain_unguarded"]["all"] >= 0.99
+
+
+PUBLIC = {
+    "allen_cahn": ("AC.mat", "uu", "tt"),
+    "kdv": ("KdV.mat", "uu", "tt"),
+    "burgers_walls": ("burgers_shock.mat", "usol", "t"),
+}
+
+
+def against_file(shared_data, out, name, *flags):
+    file, field, time = PUBLIC[name]
+    reference = {
+        "path": str(shared_data / file),
+        "fields": {"u": field},
+        "coords": {"x": "x", "t": time},
+    }
+    return launch(
+        "test",
+        f"examples/{name}",
+        out,
+        "--model.epsilon=0",
+        f"--data.reference={json.dumps(reference)}",
+        *flags,
+    )
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_solution(shared_data, tmp_path, name):
+    metrics = against_file(shared_data, tmp_path / "run", name, "--data.estimate_error=false")
+    error = {method: windows["all"] for method, windows in metrics["error"].items()}
+    assert metrics["reference"] == "file"
+    assert error["direct"] < 1e-4
+    assert error["structured"] < error["background"] / 3
+
+
+def test_wrong_coefficient_shows(shared_data, tmp_path):
+    flags = ("--data.constants.b=0.003", "--data.estimate_error=false", "--model.step=0.002")
+    assert (
+        against_file(shared_data, tmp_path / "run", "kdv", *flags)["error"]["direct"]["all"] > 0.1
+    )
+
+
+@pytest.mark.parametrize(("points", "step"), [(48, 0.001), (128, 0.005)])
+def test_estimate_is_near_the_error_against_public_data(shared_data, tmp_path, points, step):
+    flags = (f"--data.axes.x.points={points}", f"--model.step={step}")
+    metrics = against_file(shared_data, tmp_path / "run", "kdv", *flags)
+    assert 0.5 < metrics["estimated_error"] / metrics["error"]["structured"]["all"] < 2
