@@ -3,5 +3,6 @@
 from pneusa.models.direct import Direct
 from pneusa.models.neusa import NeuSA
 from pneusa.models.perturbative import PNeuSA
+from pneusa.models.pinn import PINN
 
-__all__ = ["Direct", "NeuSA", "PNeuSA"]
+__all__ = ["PINN", "Direct", "NeuSA", "PNeuSA"]

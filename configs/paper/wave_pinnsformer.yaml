@@ -1,0 +1,22 @@
+# PINNsFormer on the layered wave, by the paper's protocol.
+seed_everything: 42
+model:
+  class_path: pneusa.models.PINN
+  init_args:
+    network: {class_path: pneusa.networks.PINNsFormer}
+    residual_points: 2000
+    initial_points: 200
+    initial_weight: 1000
+    boundary_weight: 0
+    normalise: false
+    learning_rate: 1e-3
+    lr_decay: 0.99
+    decay_every: 100
+    tolerance: null  # for the direct solve beside it
+data:
+  class_path: pneusa.data.Wave
+  init_args:
+    project_speed: false
+    reference: paper
+trainer:
+  max_steps: 20000

@@ -1,0 +1,205 @@
+"""A physics-informed network: a function of time and place, trained on the equation's residual."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+
+from pneusa.data.batches import Batch
+from pneusa.data.module import PDEData
+from pneusa.data.settings import count, positive
+from pneusa.errors import BlowUpError, InputError
+from pneusa.models.base import Solver
+from pneusa.models.collocation import GridCollocation, Points, RandomCollocation
+from pneusa.models.evaluation import Solved, timed
+from pneusa.models.pointwise_residual import (
+    Misses,
+    PointwiseResidual,
+    check_local,
+    predicted_components,
+)
+from pneusa.networks.coordinate import MLP, Coordinates, Outputs
+from pneusa.solvers.problem import Problem
+from pneusa.solvers.scheme import Scheme
+from pneusa.solvers.space import Space, Trajectory
+
+_POINTS_AT_ONCE = 2048
+_PROBE_CELLS = 32
+
+
+class PINN(Solver):
+    """The coordinate baselines. The time-stepping settings apply to the direct solve beside it.
+
+    Args:
+        network: Maps (t, x, …) to the fields; by default an MLP.
+        residual_points: Points drawn inside the domain at each step.
+        initial_points: Points drawn at t = 0.
+        boundary_points: Points drawn on each side of the domain.
+        grid_points: Instead of those draws, a regular grid of so many points, time included,
+            along each axis.
+        initial_weight: The weight of the initial condition, where the residual's is 1.
+        boundary_weight: The weight of the boundary conditions; 0 leaves them out.
+        normalise: Scale the training domain to [−1, 1] before the network sees it.
+        learning_rate: Adam's first learning rate.
+        lr_decay: What the learning rate is multiplied by, every `decay_every` steps.
+        decay_every: Steps between two decays.
+    """
+
+    centre: Tensor
+    half_width: Tensor
+
+    def __init__(
+        self,
+        network: nn.Module | None = None,
+        *,
+        residual_points: int = 10_000,
+        initial_points: int = 1_000,
+        boundary_points: int = 500,
+        grid_points: int | None = None,
+        initial_weight: float = 100.0,
+        boundary_weight: float = 1.0,
+        normalise: bool = True,
+        learning_rate: float = 1e-3,
+        lr_decay: float = 0.99,
+        decay_every: int = 100,
+        **solver: Any,
+    ) -> None:
+        super().__init__(learning_rate=learning_rate, lr_decay=lr_decay, **solver)
+        self.network = MLP() if network is None else network
+        self.collocation: RandomCollocation | GridCollocation = RandomCollocation(
+            count(initial_points, "model.initial_points", 1),
+            count(boundary_points, "model.boundary_points", 1),
+            count(residual_points, "model.residual_points", 1),
+        )
+        if grid_points is not None:
+            self.collocation = GridCollocation(count(grid_points, "model.grid_points", 4))
+        if not 0 <= boundary_weight < np.inf:
+            raise InputError(f"model.boundary_weight must be 0 or positive, not {boundary_weight}.")
+        self.initial_weight = positive(initial_weight, "model.initial_weight")
+        self.boundary_weight, self.normalise = boundary_weight, normalise
+        self.decay_every = count(decay_every, "model.decay_every", 1)
+        self._trained_on: Tensor | None = None
+        self.save_hyperparameters(ignore=["network"], logger=False)
+
+    @property
+    def method(self) -> str:
+        return "pinn"
+
+    def build(self, problem: Problem) -> nn.Module:
+        check_local(problem.equation)
+        if callable(build := getattr(self.network, "build", None)):
+            build(1 + len(problem.axes), len(predicted_components(problem.equation)))
+        ranges = [(0.0, problem.t_train), *((axis.start, axis.stop) for axis in problem.axes)]
+        if not self.normalise:
+            ranges = [(-1.0, 1.0)] * len(ranges)
+        low, high = torch.tensor(ranges, dtype=torch.float32).T
+        self.register_buffer("centre", (low + high) / 2)
+        self.register_buffer("half_width", (high - low) / 2)
+        return self.network
+
+    def why_no_training(self, data: PDEData) -> str | None:
+        return None
+
+    def forward(self, points: Coordinates) -> Outputs:
+        return self.network((points - self.centre) / self.half_width)
+
+    def setup(self, stage: str) -> None:
+        states = {*self.data.problem.samples, *self.data.test_problem.samples}
+        if len(states) > 1:
+            raise InputError(
+                f"A PINN learns one solution, but there are {len(states)} initial states. "
+                "Use data.train_states 1 and data.test_states 0."
+            )
+        super().setup(stage)
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = torch.optim.Adam(self.parameters(), lr=self.learning_rate)
+        decay = torch.optim.lr_scheduler.StepLR(optimizer, self.decay_every, self.lr_decay)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        self._check_same_problem()
+        lattice = self.collocation.lattice(self.data.problem)
+        self._residual = PointwiseResidual(self.space(lattice), self)
+
+    def training_step(self, batch: Batch) -> Tensor:
+        residual = self._residual
+        # A batch depends on the seed and the step alone, and is the same on every device.
+        seed = int(float(batch["positions"][0]) * 2**53)
+        draw = self.collocation.draw(residual.space.problem, seed)
+        loss = self._mean_square(residual.interior, draw.residual)
+        loss = loss + self.initial_weight * self._mean_square(residual.initial, draw.initial)
+        for index, points in enumerate(draw.boundary if self.boundary_weight else ()):
+            misses = partial(residual.boundary, index=index)
+            loss = loss + self.boundary_weight * self._mean_square(misses, points)
+        if not loss.isfinite():
+            raise BlowUpError(
+                f"The loss is not finite at training step {self.global_step}. Lower "
+                "--model.learning_rate, and check that the equation is finite for any field values."
+            )
+        self.log("loss", loss.detach(), prog_bar=True, batch_size=1, rank_zero_only=True)
+        return loss
+
+    def _mean_square(self, misses: Callable[[Points], Misses], points: Points) -> Tensor:
+        """This device's part, scaled so that the devices' average is the mean over all points."""
+        devices = self.trainer.world_size
+        return (
+            misses(points.share(self.global_rank, devices)).square().sum() * devices / len(points)
+        )
+
+    def teardown(self, stage: str) -> None:
+        vars(self).pop("_residual", None)
+
+    def on_test_start(self) -> None:
+        super().on_test_start()
+        self._check_same_problem()
+
+    def solves(self, space: Space, scheme: Scheme) -> Iterator[Solved]:
+        yield from super().solves(space, scheme)
+        yield timed("pinn", lambda: self._predict(space.problem))
+
+    def _predict(self, problem: Problem) -> Trajectory:
+        shape = (len(problem.times), *problem.points)
+        size = int(np.prod(shape))
+        states = self.centre.new_empty(len(problem.equation.state), size)
+        # A velocity is the network's time derivative, which needs autograd even in a test.
+        with torch.inference_mode(False):
+            residual = PointwiseResidual(self.space(problem), self)
+        for start in range(0, size, _POINTS_AT_ONCE):
+            stop = min(size, start + _POINTS_AT_ONCE)
+            moments, *nodes = np.unravel_index(np.arange(start, stop), shape)
+            with torch.inference_mode(False), torch.enable_grad():
+                values = residual.state(Points(problem.times[moments], np.stack(nodes)))
+            states[:, start:stop] = values.detach()
+        return states.unflatten(1, shape).unsqueeze(2)
+
+    def _check_same_problem(self) -> None:
+        """Unlike a closure, the weights hold one solution. The grid and horizon may change."""
+        problem = self.data.problem
+        axes = tuple(axis.with_cells(_PROBE_CELLS) for axis in problem.axes)
+        parts = [
+            replace(problem, axes=axes).initial_values(),
+            *(profile(axes).real for profile in problem.coefficients.values()),
+            *(axis.coordinates for axis in axes),
+        ]
+        probe = torch.tensor(np.concatenate([part.ravel() for part in parts]))
+        known = probe if self._trained_on is None else self._trained_on.cpu()
+        if known.shape != probe.shape or not torch.allclose(known, probe):
+            raise InputError(
+                "This PINN was trained on another initial state, domain or coefficient, and "
+                "holds only that solution. Use the config.yaml of its run, or train anew."
+            )
+        self._trained_on = known
+
+    def saved_state(self) -> dict[str, Any]:
+        return super().saved_state() | {"trained_on": self._trained_on}
+
+    def restore_state(self, state: dict[str, Any]) -> None:
+        super().restore_state(state)
+        self._trained_on = state["trained_on"]
