@@ -7,6 +7,8 @@ from lightning import Callback
 from .diagnostics import Advice, Diagnostics
 from .errors import Extrapolation, Gain, WindowedError
 from .figures import Figures
+from .learned_figures import LearnedFigures
+from .learning import GainOverPlain, IfScored, Learned
 from .run_folder import RunFolder
 from .summary import Summary
 
@@ -16,6 +18,8 @@ __all__ = [
     "Extrapolation",
     "Figures",
     "Gain",
+    "Learned",
+    "LearnedFigures",
     "RunFolder",
     "Summary",
     "WindowedError",
@@ -27,8 +31,10 @@ def standard_callbacks(
     folder: Path | None = None, *, figures: bool = True, solution: bool = True
 ) -> list[Callback]:
     """All of them, in an order in which each finds the metrics it needs."""
-    callbacks: list[Callback] = [WindowedError(), Gain(), Extrapolation(), Diagnostics(), Advice()]
+    scores = (WindowedError(), GainOverPlain(), Extrapolation())
+    callbacks: list[Callback] = [*map(IfScored, scores), Diagnostics(), Advice(), Learned()]
     if folder is not None:
-        callbacks += [Figures(folder / "figures")] if figures else []
+        where = folder / "figures"
+        callbacks += [IfScored(Figures(where)), LearnedFigures(where)] if figures else []
         callbacks.append(RunFolder(folder, solution=solution))
     return callbacks

@@ -14,6 +14,7 @@ LABELS = {
     "unguarded": "dropped closure",
     "neusa": "NeuSA",
     "pinn": "PINN",
+    "given": "equation as given",
 }
 _REMEDIES = {
     "background": "train a closure, or give the background more modes or sharper coefficients",
@@ -28,27 +29,56 @@ class Summary(AfterTest):
 
     def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
         metrics = evaluation.metrics
-        lines = ["", *_remarks(metrics), "", *_table(metrics)]
+        lines = ["", *_remarks(metrics), *_learned(metrics), "", *_table(metrics)]
         print("\n".join([*lines, *(["", f"Run folder: {self.folder}"] if self.folder else [])]))
         return {}
 
 
 def _table(metrics: Mapping[str, Any]) -> Iterator[str]:
-    windows = list(metrics["error"]["direct"])
+    scores, fit = metrics.get("error", {}), metrics.get("fit", {})
+    windows = list(scores.get("direct", ()))
     windows = ["all"] if windows == ["train", "all"] else windows
-    rows = [["relative error", *windows, "seconds"]]
-    for method, errors in metrics["error"].items():
-        if method in metrics["seconds"]:
-            cells = [f"{errors[window]:.3e}" for window in windows]
-            rows.append([LABELS.get(method, method), *cells, f"{metrics['seconds'][method]:.2f}"])
+    # A column's title, then its value for each method.
+    columns = {"observations (fit)": fit["error"]} if fit else {}
+    for window in windows:
+        title = f"{window} (fit)" if window in fit.get("windows", ()) else window
+        columns[title] = {method: errors[window] for method, errors in scores.items()}
+    seconds = metrics["seconds"]
+    rows = [["relative error", *columns, "seconds"]]
+    for method in dict.fromkeys([*fit.get("error", ()), *(m for m in scores if m in seconds)]):
+        cells = [f"{column[method]:.3e}" if method in column else "" for column in columns.values()]
+        cost = f"{seconds[method]:.2f}" if method in seconds else ""
+        rows.append([_label(method, metrics), *cells, cost])
     if "gain" in metrics:
-        rows.append(["gain G", *(f"{metrics['gain'][window]:.4g}" for window in windows), ""])
-    if "training" in metrics["seconds"]:
-        rows.append(["training", *[""] * len(windows), f"{metrics['seconds']['training']:.2f}"])
+        gains = [f"{metrics['gain'][window]:.4g}" for window in windows]
+        rows.append(["gain G", *[""] * (len(columns) - len(gains)), *gains, ""])
+    if "training" in seconds:
+        rows.append(["training", *[""] * len(columns), f"{seconds['training']:.2f}"])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for label, *cells in rows:
         padded = (cell.rjust(width + 3) for cell, width in zip(cells, widths[1:], strict=True))
         yield (label.ljust(widths[0]) + "".join(padded)).rstrip()
+
+
+def _label(method: str, metrics: Mapping[str, Any]) -> str:
+    if method == "direct" and "fit" in metrics:
+        return "fitted constants" if "constants" in metrics else "equation as given"
+    return LABELS.get(method, method)
+
+
+def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in metrics.get("constants", {}).items():
+        error = metrics["standard_errors"][name]
+        doubt = "(undetermined)" if error is None else f"± {error:.2g} (standard error)"
+        yield f"Fitted {name} = {value:.8g} {doubt}."
+    if formula := metrics.get("formula"):
+        yield f"A formula that differs from the closure by {formula['misfit_to_closure']:.2%}:"
+        for field, text in formula["terms"].items():
+            yield f"  add to data.equations.{field}:  {text}"
+        for name, value in formula.get("constants", {}).items():
+            yield f"  with {name} = {value:.8g}"
+    if "fit" in metrics:
+        yield f"Errors marked (fit) involve the {metrics['fit']['values']} fitted values: they are no score."
 
 
 def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
@@ -76,6 +106,8 @@ def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
         gains = metrics["samples"]["gain"]["all"]
         median = metrics["median_gain"]["all"]
         yield f"Over {len(gains)} initial states, G has median {median:.3g} and minimum {min(gains):.3g}."
+    if "error" not in metrics:
+        return
     own = metrics["method"]
     direct, ours = (metrics["error"][method]["all"] for method in ("direct", own))
     if direct < 0.99 * ours:

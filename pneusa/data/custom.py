@@ -10,10 +10,12 @@ from pneusa.data import settings
 from pneusa.data.files import Series, read_series
 from pneusa.data.initial import check_initial, draw_parameters, read_initial, split_states
 from pneusa.data.module import PDEData, check_memory
+from pneusa.data.observations import check_learnable, read_observations
 from pneusa.data.profiles import read_coefficients
 from pneusa.data.scoring import merge_times
 from pneusa.equations.build import EquationText, parse_constants
 from pneusa.errors import InputError, warn
+from pneusa.numerics.axis import Axis
 from pneusa.solvers.problem import InitialStates, Problem
 from pneusa.solvers.space import Space
 
@@ -39,6 +41,9 @@ class Custom(PDEData):
         outputs: How many evenly spaced times are kept, or a list of them.
         dealias: Keep only the lower two thirds of the modes.
         reference: A file to score against. By default a finer solve is.
+        observations: A file that `Direct` is fitted to, up to t_train.
+        learn: The constants to fit to the observations, starting from their given values.
+        fine_points: Points per axis of the solves that score, and that train `Direct`'s closure.
         score: The fields, region and extra windows that errors are measured on.
         initial_parameters: Names that initial expressions may use, each drawn from [low, high].
         family_seed: The seed of those draws.
@@ -64,6 +69,9 @@ class Custom(PDEData):
         outputs: int | list[float] = 101,
         dealias: bool = False,
         reference: dict[str, Any] | None = None,
+        observations: dict[str, Any] | None = None,
+        learn: list[str] | None = None,
+        fine_points: int | dict[str, int] | None = None,
         score: dict[str, Any] | None = None,
         initial_parameters: dict[str, Any] | None = None,
         family_seed: int = 0,
@@ -113,8 +121,17 @@ class Custom(PDEData):
             replaced=list(smoothed),
             linear=settings.mapping(linear, "data.linear"),
             wall_values=wall_values,
+            learn=(learn := [learn] if isinstance(learn, str) else learn or []),
             complex_names=[name for name, array in sampled if np.iscomplexobj(array)],
         ).build()
+        walls = [(spec["range"], spec.get("values")) for spec in axes.values()]
+        others = {"constants": constants, "coefficients": coefficients, "initial": initial}
+        check_learnable(learn, equations, others | {"axes": walls})
+        if fine_points is not None and (learn or observations is not None):
+            raise InputError(
+                "data.fine_points takes the equation to be complete, but data.learn or "
+                "data.observations say that it is not. Drop one."
+            )
         problem = Problem(
             equation=equation,
             axes=grid,
@@ -142,10 +159,25 @@ class Custom(PDEData):
             else _read_reference(reference, problem, output_times, test),
             estimate_error=estimate_error,
             batch_size=batch_size,
+            observations=None
+            if observations is None
+            else read_observations(observations, problem, output_times, test.stop),
+            fine_axes=None if fine_points is None else _read_fine_axes(fine_points, grid),
         )
 
     def _initial_states(self, configured: InitialStates) -> InitialStates:
         return configured
+
+
+def _read_fine_axes(points: Any, axes: tuple[Axis, ...]) -> tuple[Axis, ...]:
+    setting, names = "data.fine_points", [axis.name for axis in axes]
+    counts = points if isinstance(points, dict) else dict.fromkeys(names, points)
+    settings.mapping(counts, setting, names, names)
+    fine = tuple(replace(a, points=settings.count(counts[a.name], setting, a.points)) for a in axes)
+    if fine == axes:
+        raise InputError(f"{setting} is the grid's own number of points. Raise it.")
+    check_memory(400.0 * prod(axis.points for axis in fine), f"{setting} = {points}")
+    return fine
 
 
 def _read_reference(spec: Any, problem: Problem, outputs: np.ndarray, scored: range) -> Series:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -14,11 +15,14 @@ from torch.utils.data import DataLoader
 from pneusa.data.batches import Batch, Batches
 from pneusa.data.cache import Arrays, cached
 from pneusa.data.files import Series
+from pneusa.data.observations import Observations
 from pneusa.data.scoring import Reference, Score, merge_times
 from pneusa.errors import InputError
 from pneusa.init_args import RemembersInitArgs
+from pneusa.numerics.axis import Axis
 from pneusa.numerics.grid import CPU, Grid
 from pneusa.solvers.background import background_axes, solve_background
+from pneusa.solvers.fine import fine_solve
 from pneusa.solvers.history import History, Interpolation
 from pneusa.solvers.problem import Problem
 from pneusa.solvers.reference import Fields, finer_reference
@@ -46,8 +50,11 @@ class PDEData(LightningDataModule, RemembersInitArgs):
         reference: Series | None,
         estimate_error: bool,
         batch_size: int | None,
+        observations: Observations | None = None,
+        fine_axes: tuple[Axis, ...] | None = None,
     ) -> None:
         super().__init__()
+        self.observations, self.fine_axes = observations, fine_axes
         self.problem, self.output_times, self.series = problem, output_times, reference
         self.estimate_error = estimate_error
         self.batch_size = batch_size or int(np.clip(_TRAIN_POINTS // prod(problem.points), 2, 32))
@@ -58,6 +65,39 @@ class PDEData(LightningDataModule, RemembersInitArgs):
         self.test_problem = replace(problem, samples=tuple(test_samples), times=times)
         if reference:
             self.reference_note = "the given file, on its own points and times"
+        elif fine_axes:
+            points = " × ".join(str(axis.points) for axis in fine_axes)
+            self.reference_note = f"a solve on {points} points"
+
+    def setup(self, stage: str) -> None:
+        model = self.trainer.lightning_module if self.trainer else None
+        unused = self.problem.equation.unknowns or self.observations is not None
+        if unused and model is not None and not getattr(model, "learns_from_data", False):
+            raise InputError(
+                f"{type(model).__name__} can't use data.learn or data.observations. "
+                "Use --model pneusa.models.Direct, or remove them."
+            )
+
+    def training_observations(self) -> Observations:
+        """The file's, or else the fine solves of the training states up to t_train."""
+        if self.observations is not None:
+            return self.observations
+        if self.fine_axes is None:
+            raise InputError(
+                "There is nothing to learn from. Give data.observations or, for a closure on a "
+                "coarse grid, data.fine_points."
+            )
+        problem = self.problem.until(self.problem.t_train)
+        points, axes = [axis.coordinates for axis in problem.axes], self.fine_axes
+
+        def compute() -> Arrays:
+            fields = fine_solve(Space(problem), points, axes=axes)
+            return {f"field {name}": values.numpy() for name, values in fields.items()}
+
+        key = (problem.fingerprint(), replace(problem, axes=axes).fingerprint())
+        found = cached("fine-training", key, compute)
+        fields = {n: torch.from_numpy(found[f"field {n}"]) for n in problem.equation.components}
+        return Observations.of_solves(fields, problem)
 
     def train_dataloader(self) -> DataLoader[Batch]:
         assert self.trainer is not None
@@ -122,7 +162,10 @@ class PDEData(LightningDataModule, RemembersInitArgs):
 
     def finer(self, space: Space) -> Reference:
         """What the error estimate compares with."""
-        return self._cached_reference("finer", space, finer_reference)
+        if self.fine_axes is None:
+            return self._cached_reference("finer", space, finer_reference)
+        kind = "fine-" + "x".join(str(axis.points) for axis in self.fine_axes)
+        return self._cached_reference(kind, space, partial(fine_solve, axes=self.fine_axes))
 
     def interface(self) -> np.ndarray | None:
         """The grid points near a material interface, for Λ; None if there are no interfaces."""

@@ -33,6 +33,9 @@ class PaperProblem(Custom):
         output_interval: float,
         t_train: float | None = None,
         reference: ReferenceKind | dict[str, Any] = "paper",
+        observations: dict[str, Any] | None = None,
+        learn: list[str] | None = None,
+        fine_points: int | dict[str, int] | None = None,
         score: dict[str, Any] | None = None,
         initial: dict[str, Any] | None = None,
         linear: dict[str, Any] | None = None,
@@ -64,7 +67,7 @@ class PaperProblem(Custom):
             family_seed,
             (train_states or 1) + test_states,
         )
-        self.converged = reference == "converged"
+        self.converged = reference == "converged" or fine_points is not None
         settings.positive(output_interval, "data.output_interval")
         intervals = steps_for(settings.positive(t_end, "data.t_end"), output_interval)
         problem["initial"] |= initial or {}
@@ -75,6 +78,9 @@ class PaperProblem(Custom):
             outputs=[*(np.arange(intervals) * output_interval), t_end],
             reference=reference if isinstance(reference, dict) else None,
             score={**self.default_score, **settings.mapping(score, "data.score")},
+            observations=observations,
+            learn=learn,
+            fine_points=fine_points,
             linear=linear,
             family_seed=family_seed,
             train_states=train_states,
@@ -83,7 +89,7 @@ class PaperProblem(Custom):
             estimate_error=estimate_error,
             batch_size=batch_size,
         )
-        if reference == "paper":
+        if reference == "paper" and not self.converged:
             self.reference_note = (
                 "the paper's, on the same grid: it doesn't see the grid's own error"
             )

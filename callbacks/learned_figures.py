@@ -1,0 +1,75 @@
+"""The fit against its observations, and the learned term against its inputs."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+from pneusa.models.base import Solver
+from pneusa.models.direct import Direct
+from pneusa.models.evaluation import Evaluation
+from pneusa.models.findings import closure_samples, formula_values
+from pneusa.models.fitting import Fit
+
+from .base import AfterTest
+
+_POINTS = 4000
+
+
+class LearnedFigures(AfterTest):
+    def __init__(self, folder: Path) -> None:
+        self.folder = Path(folder)
+
+    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
+        if not isinstance(model, Direct) or not model.findings:
+            return {}
+        data = model.data
+        # Only the run that trained has fine solves of the training states at hand.
+        trained_here = data.fine_axes is not None and model.trainer.global_step > 0
+        if model.method in model.findings.fit and (data.observations is not None or trained_here):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            fit = replace(model.training_fit(), window=None)
+            _observed(fit).savefig(self.folder / "fit.png", dpi=110)
+            if fit.closure:
+                figure = _learned_term(fit, model.findings.formula)
+                figure.savefig(self.folder / "learned_term.png", dpi=110)
+        return {}
+
+
+@torch.no_grad()
+def _observed(fit: Fit) -> Figure:
+    seen = fit.observations
+    chosen = np.random.default_rng(0).permutation(len(seen))[:_POINTS]
+    misses, seen = (fit.misses(fit.shots()) * seen.scales)[chosen], seen.where(chosen)
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    by_time, by_place = figure.subplots(1, 2, sharey=True)
+    for component in np.unique(seen.component):
+        own, name = seen.component == component, fit.problem.equation.state[component].name
+        by_time.scatter(seen.times[own], misses[own], s=4, label=name)
+        by_place.scatter(seen.coordinates[0, own], misses[own], s=4)
+    by_time.set(xlabel="t", ylabel="model − observation")
+    by_time.legend(frameon=False)
+    by_place.set(xlabel=fit.problem.axes[0].name)
+    figure.suptitle("The fit to the observations (not a score)")
+    return figure
+
+
+def _learned_term(fit: Fit, formula: dict[str, Any] | None) -> Figure:
+    assert fit.closure is not None
+    wiring = fit.closure.wiring
+    inputs, outputs = (values[:, :_POINTS] for values in closure_samples(fit))
+    figure = Figure(figsize=(3.2 * len(inputs) + 1, 3 * len(outputs)), layout="constrained")
+    plots = figure.subplots(len(outputs), len(inputs), squeeze=False, sharey="row")
+    for row, target, output in zip(plots, wiring.targets, outputs, strict=True):
+        row[0].set_ylabel(f"added to {wiring.equation.state[target]}_t")
+        for plot, name, values in zip(row, wiring.inputs, inputs, strict=True):
+            plot.scatter(values, output, s=12, color="#0072b2", lw=0, label="closure")
+            if formula:
+                short = formula_values(formula["terms"], formula["weights"], inputs, target)
+                plot.scatter(values, short, s=2, color="#e69f00", lw=0, label="formula")
+            plot.set_xlabel(name)
+    plots[0, 0].legend(frameon=False, markerscale=2)
+    return figure

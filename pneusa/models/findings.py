@@ -1,0 +1,137 @@
+"""Finishes a fit by least squares, and records what was learned in plain values."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from pneusa.errors import BlowUpError
+from pneusa.models.fitting import MOST_WORK, Constants, Fit
+from pneusa.models.formula import Term, sparse_fit, spell, with_terms
+from pneusa.models.full_state import features_along
+from pneusa.models.readout import Readout
+from pneusa.models.uncertainty import assess
+from pneusa.networks import LocalClosure
+from pneusa.solvers.problem import Problem
+from pneusa.solvers.rollout import Rollout
+
+_SAMPLED_POINTS = 20_000
+
+
+@dataclass
+class Findings:
+    constants: Constants
+    standard_errors: dict[str, float | None] = field(default_factory=dict)
+    grid_shifts: Constants = field(default_factory=dict)
+    # Each method's relative error on the fitted values, of which there are `values`.
+    fit: dict[str, float] = field(default_factory=dict)
+    values: int = 0
+    # The `text` for each field, its `terms`, their `weights`, and its `misfit` to the closure.
+    formula: dict[str, Any] | None = None
+    # The training states, by which a score is told from a fit.
+    states: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def state_hashes(problem: Problem) -> list[str]:
+    return [hashlib.sha256(state.tobytes()).hexdigest() for state in problem.initial_values()]
+
+
+def finish(fit: Fit, *, complete: bool) -> Findings:
+    """`complete` says that the observations are fine solves of the equation itself."""
+    notes = []
+    if fit.closure and isinstance(fit.closure.function, LocalClosure):
+        readout = Readout(fit.closure.function)
+        joint = replace(fit, readout=readout, readout_prior=readout.prior(simplest=not complete))
+        if joint.shots().work * len(joint.point) <= MOST_WORK:
+            fit = joint
+        else:
+            notes.append(
+                "The closure is too large to be finished by least squares, so it rests on the "
+                "training steps alone. Give it fewer model.inputs or model.targets."
+            )
+    if len(start := fit.point):
+        before = fit.misfit() if fit.window else np.inf
+        fit.run()
+        # What helps over a short window may still harm a whole trajectory.
+        if fit.window and fit.misfit() > before:
+            fit.move(start)
+    if fit.closure and fit.constants:
+        notes.append("The closure can mimic a constant's term: trust data.learn less beside it.")
+    trust = assess(fit, grid=not complete)
+    plain, starts = replace(fit, closure=None, readout=None), fit.problem.equation.unknowns
+    errors = {"given": replace(plain, constants=dict(starts)).misfit()} if starts else {}
+    errors |= {"direct": plain.misfit()} | ({"closure": fit.misfit()} if fit.closure else {})
+    formula = None
+    if fit.closure and not complete and np.isfinite(errors["closure"]):
+        formula, errors["formula"] = _formula(fit)
+    return Findings(
+        constants=fit.constants,
+        standard_errors=trust.standard_errors,
+        grid_shifts=trust.grid_shifts,
+        fit={method: error for method, error in errors.items() if np.isfinite(error)},
+        values=len(fit.observations),
+        formula=formula,
+        states=state_hashes(fit.problem),
+        warnings=notes + trust.warnings,
+    )
+
+
+@torch.no_grad()
+def closure_samples(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The closure's inputs and outputs, one row each, along its own training trajectories."""
+    assert fit.closure is not None
+    system, shots = fit.system(), replace(fit, window=None).shots()
+    scheme = shots.scheme.keeping(64)
+    states = Rollout(system, scheme.integrator)(shots.initial, scheme)
+    features = features_along(system.space, fit.closure.wiring, states, scheme.times)
+    inputs, outputs = features.stacked().flatten(1), fit.closure.function(features).flatten(1)
+    chosen = np.random.default_rng(0).permutation(inputs.shape[1])[:_SAMPLED_POINTS]
+    return inputs.numpy()[:, chosen], outputs.numpy()[:, chosen]
+
+
+def formula_values(terms: list[Term], weights: list[float], inputs: np.ndarray, target: int) -> Any:
+    products = (inputs[list(factors)].prod(axis=0) * (to == target) for to, factors in terms)
+    return sum(map(np.multiply, weights, products), np.zeros(inputs.shape[1]))
+
+
+def _formula(fit: Fit) -> tuple[dict[str, Any], float]:
+    """The closure suggests the terms, and their weights are then fitted through the solver."""
+    assert fit.closure is not None
+    wiring, (inputs, outputs) = fit.closure.wiring, closure_samples(fit)
+    found = {
+        (target, factors): weight
+        for target, output in zip(wiring.targets, outputs, strict=True)
+        for factors, weight in sparse_fit(inputs, output).items()
+    }
+    while True:
+        terms = list(found)
+        problem = with_terms(fit.problem, wiring, terms, list(found.values()))
+        unknowns = {**problem.equation.unknowns, **fit.constants}
+        names = list(unknowns)[len(fit.constants) :]
+        trial = Fit(problem, fit.observations, fit.stepping, unknowns, window=fit.window)
+        if not terms:
+            break
+        try:
+            trial.run()
+            errors = assess(trial, grid=False).standard_errors
+        except BlowUpError:
+            break
+        found = {term: unknowns[name] for term, name in zip(terms, names, strict=True)}
+        # A closure fitted to noise suggests terms that the observations can't tell from zero.
+        evidence = [abs(unknowns[name]) / (errors[name] or np.inf) for name in names]
+        if min(evidence) > 4:
+            break
+        del found[terms[int(np.argmin(evidence))]]
+    weights = [unknowns[name] for name in names]
+    values = np.stack([formula_values(terms, weights, inputs, t) for t in wiring.targets])
+    formula = {
+        "text": spell(wiring, terms, weights),
+        "terms": terms,
+        "weights": weights,
+        "constants": {name: unknowns[name] for name in fit.constants},
+        "misfit": float(np.linalg.norm(values - outputs) / (np.linalg.norm(outputs) + 1e-300)),
+    }
+    return formula, trial.misfit()

@@ -1,0 +1,141 @@
+"""Fits constants and a local closure's readout through the solver, in double precision."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from pneusa.data.observations import Observations
+from pneusa.errors import BlowUpError
+from pneusa.models.least_squares import Prior, minimise
+from pneusa.models.observation_loss import Experiment, Shots
+from pneusa.models.readout import Readout
+from pneusa.progress import progress
+from pneusa.solvers.closure import ClosureTerm
+from pneusa.solvers.problem import Problem
+from pneusa.solvers.rollout import Rollout
+from pneusa.solvers.scheme import Stepping
+from pneusa.solvers.space import Space
+from pneusa.solvers.system import System, direct_system
+
+Constants = dict[str, float]
+
+# Over a short time the misses are nearly linear in the unknowns, so there is one minimum; each
+# horizon starts from the last one's.
+_HORIZONS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
+_ROUGH_TOLERANCE = 1e-3
+# A relative misfit below which no growing horizon is needed.
+_NEARLY_FITS = 0.03
+_FEWEST_VALUES = 10
+_NUDGE = 1e-6
+# Weights × grid values × steps in one Jacobian of the readout: about a second per 1e7.
+WINDOWS_WORK, MOST_WORK = 3e7, 2e8
+
+
+def bound(space: Space, constants: Constants) -> Space:
+    device = space.grid.device
+    values = {n: torch.tensor(v, dtype=torch.float64, device=device) for n, v in constants.items()}
+    return Space(space.problem, space.grid.dtype, device, values)
+
+
+@dataclass
+class Fit:
+    """`run` changes `constants`, and the closure if its `readout` is given."""
+
+    problem: Problem
+    observations: Observations
+    stepping: Stepping
+    constants: Constants
+    closure: ClosureTerm | None = None
+    readout: Readout | None = None
+    readout_prior: Prior | None = None
+    window: int | None = None
+
+    @torch.no_grad()
+    def run(self) -> None:
+        rough = replace(self, stepping=self._rough_stepping())
+        if self.window is None and rough.misfit() > _NEARLY_FITS:
+            times = self.observations.times
+            for end in progress(times.max() * np.array(_HORIZONS), "fitting on a growing window"):
+                seen = self.observations.until(end)
+                if len(seen) >= min(len(times), _FEWEST_VALUES * (1 + len(self.constants))):
+                    replace(rough, observations=seen)._descend(final=False)
+        self._descend(final=True)
+
+    @torch.no_grad()
+    def misfit(self) -> float:
+        """The relative error of whole trajectories on the observations."""
+        try:
+            return float(np.sqrt(np.mean(self.misses(replace(self, window=None).shots()) ** 2)))
+        except BlowUpError:
+            return np.inf
+
+    @property
+    def point(self) -> np.ndarray:
+        return np.append(list(self.constants.values()), self.readout.values if self.readout else [])
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """What a change in each constant is relative to."""
+        starts = self.problem.equation.unknowns
+        return np.array(
+            [max(abs(v), 1e-3 * abs(starts[n])) or 1.0 for n, v in self.constants.items()]
+        )
+
+    def prior(self, width: float = np.inf) -> Prior:
+        centre, widths = self.point[: len(self.constants)], width * self.sizes
+        if self.readout is None or (weights := self.readout_prior) is None:
+            return Prior(centre, widths)
+        return Prior(np.append(centre, weights.centre), np.append(widths, weights.width))
+
+    def system(self) -> System:
+        return direct_system(bound(Space(self.problem), self.constants)).closed_by(self.closure)
+
+    def shots(self) -> Shots:
+        experiment = Experiment(self.system().space, self.observations, self.stepping)
+        if self.window is None:
+            return experiment.whole()
+        states = len(self.problem.samples)
+        one = experiment.windows(np.zeros(1, int), np.zeros(1), self.window)
+        count = int(np.clip(WINDOWS_WORK / (one.work * len(self.point)), 32, 256))
+        positions = (np.arange(count) + 0.5) / count
+        return experiment.windows(np.arange(count) % states, positions, self.window)
+
+    def misses(self, shots: Shots) -> np.ndarray:
+        misses = shots.misses(Rollout(self.system(), shots.scheme.integrator))[0].numpy()
+        if not np.abs(misses).max() < 1e100:
+            raise BlowUpError("The solution blew up while it was being fitted.")
+        return misses
+
+    def jacobian(self, shots: Shots, misses: np.ndarray) -> np.ndarray:
+        columns = []
+        for (name, value), nudge in zip(self.constants.items(), _NUDGE * self.sizes, strict=True):
+            nudged = replace(self, constants=self.constants | {name: value + float(nudge)})
+            columns.append((nudged.misses(shots) - misses)[:, None] / nudge)
+        if self.readout:
+            columns.append(self.readout.jacobian(self.system(), shots))
+        return np.hstack(columns)
+
+    def move(self, point: np.ndarray) -> "Fit":
+        self.constants.update(zip(list(self.constants), point.tolist(), strict=False))
+        if self.readout:
+            self.readout.values = point[len(self.constants) :]
+        return self
+
+    def _descend(self, *, final: bool) -> None:
+        shots = self.shots()
+        # A short horizon may say little about a constant, which must then stay where it is.
+        prior = self.prior(np.inf if final else 0.5)
+        best = minimise(
+            lambda point: self.move(point).misses(shots),
+            lambda point, misses: self.move(point).jacobian(shots, misses),
+            self.point,
+            prior,
+            enough=(0.02 if self.readout else 1e-6) if final else 0.2,
+            iterations=20 if final else 5,
+        )
+        self.move(best)
+
+    def _rough_stepping(self) -> Stepping:
+        tolerance = self.stepping.tolerance
+        return replace(self.stepping, tolerance=tolerance and max(tolerance, _ROUGH_TOLERANCE))

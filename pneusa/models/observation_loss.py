@@ -1,0 +1,143 @@
+"""The loss on observations: along a rollout, how far the state is from what was seen."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from pneusa.data.observations import Observations
+from pneusa.data.scoring import nearest
+from pneusa.errors import InputError
+from pneusa.solvers.rollout import Rollout
+from pneusa.solvers.scheme import Scheme, Stepping
+from pneusa.solvers.sensors import sensors
+from pneusa.solvers.space import Space, State, Trajectory
+from pneusa.solvers.step_control import choose_scheme
+
+# Above this many values in all the states of a rollout, gradients recompute each step.
+_RECOMPUTE_VALUES = 2**21
+
+
+@dataclass(frozen=True)
+class Shots:
+    """Rollouts that start together, and how far they miss, relative to each field's size."""
+
+    initial: State
+    starts: np.ndarray
+    scheme: Scheme
+    compare: Callable[[Float[Tensor, "copy component time shot *space"]], Tensor]
+
+    @property
+    def work(self) -> int:
+        return self.initial.numel() * len(self.scheme.steps)
+
+    def misses(self, rollout: Rollout, copies: int = 1) -> Float[Tensor, "copy value"]:
+        states = rollout(
+            torch.cat([self.initial] * copies, dim=1),
+            self.scheme,
+            starts=np.tile(self.starts, copies),
+            recompute=torch.is_grad_enabled() and self.work > _RECOMPUTE_VALUES,
+        )
+        return self.compare(states.unflatten(2, (copies, -1)).movedim(2, 0))
+
+
+class Experiment:
+    """Observations of a problem's training states, and time steps that stop at each of them."""
+
+    def __init__(self, space: Space, observations: Observations, stepping: Stepping) -> None:
+        self.space, self.observations = space, observations
+        end = float(observations.times.max())
+        times = np.union1d(0.0, np.round(observations.times / end, 12)) * end
+        problem = replace(space.problem, times=times, t_train=end)
+        self.scheme = choose_scheme(space.posing(problem), stepping)
+
+    def whole(self, samples: np.ndarray | None = None, end: float = np.inf) -> Shots:
+        """From the initial states, for any kind of observations."""
+        space, scheme = self.space, self.scheme.until(max(end, self.scheme.times[1]))
+        samples = np.arange(len(space.problem.samples)) if samples is None else np.unique(samples)
+        seen = self.observations.until(scheme.times[-1])
+        seen = seen.where(np.isin(seen.sample, samples))
+        initial = space.initial_state()[:, samples.tolist()]
+        shape = (len(initial), len(scheme.times), len(samples))
+        place = (
+            seen.component,
+            nearest(scheme.times, seen.times),
+            samples.searchsorted(seen.sample),
+        )
+        read = sensors(space.grid, shape, np.ravel_multi_index(place, shape), seen.coordinates)
+        values, scales = space.grid.tensor(seen.values), space.grid.tensor(seen.scales)
+        starts = np.zeros(len(samples))
+        return Shots(initial, starts, scheme, lambda states: (read(states) - values) / scales)
+
+    def windows(self, samples: np.ndarray, positions: np.ndarray, intervals: int) -> Shots:
+        """From observed states to the next few, which must be complete and evenly spaced."""
+        grid, times, snapshots = self.space.grid, self.scheme.times, self.snapshots
+        if snapshots is None or np.ptp(np.diff(times)) > 1e-6 * times[1]:
+            raise InputError(
+                "model.window needs observations of every field at every grid point, at evenly "
+                "spaced times. Set it to null, which rolls out whole trajectories."
+            )
+        intervals = min(intervals, len(times) - 1)
+        first = (positions * (len(times) - intervals)).astype(int)
+        frames = torch.tensor(first + np.arange(intervals + 1)[:, None], device=grid.device)
+        seen = snapshots[:, frames, torch.tensor(samples, device=grid.device)]
+        steps = int(np.diff(self.scheme.outputs).max())
+        scheme = Scheme.dividing(self.scheme.integrator, times[: intervals + 1], steps)
+        scales = self._scales.view(-1, *[1] * (seen.dim() - 1))
+        return Shots(
+            grid.truncation(self.space.problem.modes)(seen[:, 0]),
+            times[first],
+            replace(scheme, outputs=scheme.outputs[1:]),
+            lambda states: ((states - seen[:, 1:]) / scales).flatten(1),
+        )
+
+    @cached_property
+    def snapshots(self) -> Trajectory | None:
+        """The observed states, if they fill the grid at every time."""
+        seen, grid, initial = self.observations, self.space.grid, self.space.initial_state()
+        shape = (len(initial), len(self.scheme.times), *initial.shape[1:])
+        if len(seen) < (shape[1] - 1) * initial.numel():
+            return None
+        on_grid, indices = np.ones(len(seen), dtype=bool), []
+        for axis, values in zip(grid.axes, seen.coordinates, strict=True):
+            indices.append(nearest(axis.coordinates, values))
+            on_grid &= np.abs(axis.coordinates[indices[-1]] - values) < 1e-6 * axis.spacing
+        place = (seen.component, nearest(self.scheme.times, seen.times), seen.sample, *indices)
+        states = np.full(shape, np.nan)
+        states[tuple(index[on_grid] for index in place)] = seen.values[on_grid]
+        states[:, 0] = initial.cpu().numpy()
+        return None if np.isnan(states).any() else grid.tensor(states)
+
+    @cached_property
+    def _scales(self) -> Tensor:
+        first = np.unique(self.observations.component, return_index=True)[1]
+        return self.space.grid.tensor(self.observations.scales[first])
+
+
+@dataclass
+class ObservationLoss:
+    """Takes the place of the residual loss in a `ClosureModel`'s training step."""
+
+    experiment: Experiment
+    rollout: Rollout
+    # Whole trajectories stop here.
+    horizon: float = np.inf
+
+    def over_whole_trajectories(self, samples: np.ndarray, *, gradients: bool) -> Tensor:
+        seen = self.experiment.observations
+        first = seen.times[np.isin(seen.sample, samples)].min(initial=np.inf)
+        # States that nobody observed teach nothing, so such a batch takes all the others.
+        chosen = samples if np.isfinite(first) else None
+        return self._loss(self.experiment.whole(chosen, max(self.horizon, first)))
+
+    def over_windows(
+        self, _: object, samples: np.ndarray, positions: np.ndarray, *, steps: int, gradients: bool
+    ) -> Tensor:
+        return self._loss(self.experiment.windows(samples, positions, steps))
+
+    def _loss(self, shots: Shots) -> Tensor:
+        return shots.misses(self.rollout).square().mean()
