@@ -31,12 +31,24 @@ class Program:
         self._values: list[Any] = [None] * len(inputs)
         self._code: list[tuple[Callable[..., Tensor], tuple[int, ...], int]] = []
         self._outputs = [self._compile(output) for output in outputs]
+        self._reuse_slots()
 
     def __call__(self, *inputs: Tensor) -> list[Tensor]:
         values = [*inputs, *self._values[self._input_count :]]
         for function, arguments, slot in self._code:
             values[slot] = function(*[values[argument] for argument in arguments])
         return [values[slot] for slot in self._outputs]
+
+    def _reuse_slots(self) -> None:
+        """Lets each result replace an argument that is spent, which frees it while in cache."""
+        last_use = {slot: line for line, (_, used, _) in enumerate(self._code) for slot in used}
+        moved: dict[int, int] = {}
+        for line, (function, arguments, result) in enumerate(self._code):
+            spent = [a for a in arguments if last_use[a] == line and a not in self._outputs]
+            places = [moved.get(a, a) for a in spent if self._values[a] is None]
+            moved[result] = places[0] if places else result
+            self._code[line] = (function, tuple(moved.get(a, a) for a in arguments), moved[result])
+        self._outputs = [moved.get(slot, slot) for slot in self._outputs]
 
     def _compile(self, node: Expr) -> int:
         if node not in self._slots:

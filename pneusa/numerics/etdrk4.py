@@ -4,7 +4,7 @@ The linear operator is given per mode: as a number per field, shaped (field, *mo
 it couples fields, as a matrix, shaped (field, field, *modes).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import ceil, factorial, log2
 from typing import NamedTuple
 
@@ -27,8 +27,18 @@ class Weights(NamedTuple):
     last: Tensor
 
 
-def etdrk4_weights(linear: Tensor, h: float, *, coupled: bool, dtype: torch.dtype) -> Weights:
-    """`linear` comes in double precision; the weights are in that of `dtype`."""
+def etdrk4_weights(
+    linear: Tensor,
+    h: float,
+    *,
+    coupled: bool,
+    dtype: torch.dtype,
+    forced: Sequence[int] | None = None,
+) -> Weights:
+    """`linear` comes in double precision; the weights are in that of `dtype`.
+
+    Where fields are coupled, the rate may hold only those that are `forced`.
+    """
     z = (linear.movedim((0, 1), (-2, -1)) if coupled else linear) * h
     times: Callable[[Tensor, Tensor], Tensor] = torch.matmul if coupled else torch.mul
     one = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device) if coupled else z.new_ones(())
@@ -56,17 +66,24 @@ def etdrk4_weights(linear: Tensor, h: float, *, coupled: bool, dtype: torch.dtyp
         weight = weight.movedim((-2, -1), (0, 1)).unsqueeze(2) if coupled else weight.unsqueeze(1)
         return weight.to(dtype).contiguous()
 
+    def gain(weight: Tensor) -> Tensor:
+        if not coupled or forced is None:
+            return finish(weight)
+        columns = finish(weight[..., list(forced)])
+        # One column multiplies by broadcasting, with no sum.
+        return columns.squeeze(1)
+
     first, middle, last = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
-    weights = (half_decay, half_phi1 * (h / 2), decay, first * h, middle * h, last * h)
-    return Weights(*map(finish, weights))
+    gains = (gain(weight * h) for weight in (first, middle, last))
+    return Weights(finish(half_decay), gain(half_phi1 * (h / 2)), finish(decay), *gains)
 
 
 def etdrk4_step(
     rate: Rate, state: Tensor, weights: Weights, start: Drive, middle: Drive, end: Drive
 ) -> Tensor:
     """`rate` leaves out the linear part."""
-    coupled = weights.decay.dim() > state.dim()
-    times, add_times = (_product, _add_product) if coupled else (torch.mul, torch.addcmul)
+    times = _product if weights.decay.dim() > state.dim() else torch.mul
+    add_times = _add_product if weights.first.dim() > state.dim() else torch.addcmul
     decayed = times(weights.half_decay, state)
     n1 = rate(state, start)
     a = add_times(decayed, weights.half_gain, n1)

@@ -1,7 +1,7 @@
 """A tensor-product grid. Its axes are the last dimensions of every tensor it handles."""
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from math import prod
 from typing import NamedTuple
 
@@ -112,11 +112,19 @@ class Grid:
 
     def truncation(self, modes: Sequence[int]) -> Map:
         """Values to values with only the first `modes` basis functions of each axis."""
-        return chain(
-            spectral_map(axis, axis, dim, self.dtype, self.device, modes=modes[dim])
-            for dim, axis in zip(self.dims, self.axes, strict=True)
-            if modes[dim] < axis.points
-        )
+        down, up = [], []
+        for dim, axis in zip(self.dims, self.axes, strict=True):
+            if modes[dim] >= axis.points:
+                continue
+            cells = (series.highest_mode(axis, modes[dim]) + 2) * (2 if axis.periodic else 1)
+            place = (dim, self.dtype, self.device)
+            # By way of a small grid, the other axes' products shrink too.
+            shrinks = len(self.axes) > 1 and 2 * cells < axis.cells
+            small = axis.with_cells(cells) if shrinks else axis
+            down.append(spectral_map(axis, small, *place, modes=modes[dim]))
+            if shrinks:
+                up.append(spectral_map(small, axis, *place))
+        return chain([*down, *up])
 
     def interpolation(self, coordinates: Sequence[np.ndarray]) -> Map:
         """Values here to the series' values on any other tensor-product points."""
@@ -153,9 +161,15 @@ class Grid:
     def _wall_map(self, dim: int, flip: int, *, analyse: bool) -> Map:
         axis = self.axes[dim]
         odd = series.is_odd(axis, flip)
+        if prefers_matrix(axis):
+            return matrix_map(self.tensor(_wall_matrix(axis, odd, analyse)), dim)
         transform = series.analyse if analyse else series.synthesise
-        if not prefers_matrix(axis):
-            return lambda values: transform(values, axis, dim, odd=odd)
-        size = axis.points if analyse else axis.cells + 1
-        identity = torch.eye(size, dtype=torch.float64, device=CPU)
-        return matrix_map(self.tensor(transform(identity, axis, -2, odd=odd).numpy()), dim)
+        return lambda values: transform(values, axis, dim, odd=odd)
+
+
+@lru_cache(maxsize=32)
+def _wall_matrix(axis: Axis, odd: bool, analyse: bool) -> np.ndarray:
+    transform = series.analyse if analyse else series.synthesise
+    size = axis.points if analyse else axis.cells + 1
+    identity = torch.eye(size, dtype=torch.float64, device=CPU)
+    return transform(identity, axis, -2, odd=odd).contiguous().numpy()

@@ -4,13 +4,14 @@ from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
-import torch
 from scipy.fft import next_fast_len
 
 from pneusa.equations.boundaries import keeps_parity
 from pneusa.equations.operators import degree
 from pneusa.numerics.axis import Axis
+from pneusa.numerics.dense_output import interpolate, lagrange_stencils, strided
 from pneusa.numerics.series import highest_mode
+from pneusa.numerics.storage import allocate
 from pneusa.solvers.evaluator import time_chunks
 from pneusa.solvers.history import History, Interpolation
 from pneusa.solvers.problem import Problem
@@ -39,8 +40,14 @@ def background_axes(problem: Problem) -> tuple[Axis, ...]:
 
 
 def solve_background(
-    space: Space, scheme: Scheme, interpolation: Interpolation, *, compiled: bool = False
+    space: Space,
+    scheme: Scheme,
+    interpolation: Interpolation,
+    *,
+    compiled: bool = False,
+    stride: int = 1,
 ) -> History:
+    """With a `stride`, the history's nodes are `strided(scheme.nodes, stride)`."""
     started = perf_counter()
     problem, equation = space.problem, space.equation
     small = space.posing(replace(problem, axes=background_axes(problem)))
@@ -50,15 +57,27 @@ def solve_background(
     # The paper, too, integrates its background with a correct RK4.
     integrator = "etdrk4" if scheme.integrator == "etdrk4" else "rk4"
     rollout = Rollout(system, integrator, compiled=compiled)
-    every_step = scheme.keeping(len(scheme.nodes))
+    nodes = strided(scheme.nodes, stride)
+    every_step = Scheme(integrator, nodes, np.arange(len(nodes)))
     states = rollout(space.grid.transfer(small.grid)(initial), every_step, label="background")
-    rates = _rates(system, states, scheme.nodes) if interpolation == "hermite" else None
-    return History(small.grid, scheme.nodes, states, rates, perf_counter() - started)
+    rates = _rates(system, states, nodes) if interpolation == "hermite" else None
+    return History(small.grid, nodes, states, rates, perf_counter() - started)
 
 
 def background_states(space: Space, background: History, scheme: Scheme) -> Trajectory:
     """The background on the full grid, at the scheme's outputs."""
-    return background.grid.transfer(space.grid)(background.states[:, scheme.outputs.tolist()])
+    if len(background.nodes) < len(scheme.nodes):
+        states = interpolate(background.states, lagrange_stencils(background.nodes, scheme.times))
+    else:
+        states = background.states[:, scheme.outputs.tolist()]
+    grid = space.grid
+    lift = background.grid.transfer(grid)
+    if background.grid.axes == grid.axes or states.requires_grad:
+        return lift(states)
+    lifted = allocate((*states.shape[:3], *grid.shape), grid.dtype, grid.device)
+    for chunk in time_chunks(states.shape[1], states.shape[2] * grid.size):
+        lifted[:, chunk] = lift(states[:, chunk].contiguous())
+    return lifted
 
 
 def initial_perturbation(space: Space, background: History) -> State:
@@ -67,7 +86,8 @@ def initial_perturbation(space: Space, background: History) -> State:
 
 def _rates(system: System, states: Trajectory, times: np.ndarray) -> Trajectory:
     rate = RightHandSide(system)
-    rates, samples = torch.empty_like(states), np.arange(states.shape[2])
+    rates = allocate(states.shape, states.dtype, states.device)
+    samples = np.arange(states.shape[2])
     for chunk in time_chunks(len(times), states[0, 0].numel()):
         rates[:, chunk] = rate(states[:, chunk], rate.evaluator.drive(times[chunk, None], samples))
     return rates

@@ -128,6 +128,9 @@ def _spectral_jets(grid: Grid, state: tuple[Symbol, ...], wanted: list[Expr]) ->
         factors = grid.tensor(symbols[:, None] + (0j if grid.is_complex else 0))
         if tuple(members) == state:
             return lambda spectrum: synthesise(spectrum).unbind()
+        if len(members) == 1 and members[0] in state:
+            row = state.index(members[0])
+            return lambda spectrum: (synthesise(spectrum[row]),)
         if len(state) == 1:
             return lambda spectrum: synthesise(spectrum * factors).unbind()
         return lambda spectrum: synthesise(spectrum.index_select(0, index) * factors).unbind()

@@ -1,5 +1,6 @@
 """The one time loop, for every system and integrator."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any
@@ -7,12 +8,16 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
-from pneusa.errors import BlowUpError, warn
+from pneusa.errors import BlowUpError
+from pneusa.numerics.compiled import compile_or_keep
+from pneusa.numerics.dense_output import Stencils, interpolate, lagrange_stencils, strided
 from pneusa.numerics.etdrk4 import etdrk4_step, etdrk4_weights
 from pneusa.numerics.grid import chain
+from pneusa.numerics.recompute import StoreThenRecompute
+from pneusa.numerics.replay import Replayed
 from pneusa.numerics.rk4 import Drive, rk4_step
+from pneusa.numerics.storage import allocate
 from pneusa.numerics.torchdyn import load_solver, torchdyn_step
 from pneusa.progress import progress
 from pneusa.solvers.evaluator import time_chunks
@@ -21,31 +26,44 @@ from pneusa.solvers.space import State, Trajectory
 from pneusa.solvers.system import RightHandSide, System
 
 _STEPS_BETWEEN_CHECKS = 8
+# In double precision an instability can stay finite for a whole run.
+_LARGEST_SUM = 1e30
+# Up to this many values in a state, a step's time goes to dispatch rather than to arithmetic.
+_REPLAY_VALUES = 2**15
+_REPLAY_STEPS = 32
 
 
 class Rollout:
-    """Integrates one system with one integrator, from any states at any times."""
+    """Integrates one system with one integrator, from any states at any times.
 
-    def __init__(self, system: System, integrator: str, *, compiled: bool = False) -> None:
-        self.system, self.integrator = system, integrator
+    With a `stride`, each step spans that many of a scheme's, and the outputs are interpolated.
+    """
+
+    def __init__(
+        self, system: System, integrator: str, *, compiled: bool = False, stride: int = 1
+    ) -> None:
+        self.system, self.integrator, self.stride = system, integrator, stride
         self.grid = grid = system.space.grid
         spectral = integrator == "etdrk4"
-        self._rate = RightHandSide(system, spectral=spectral)
         self._encode = grid.analysis() if spectral else chain([])
         self._decode = grid.synthesis() if spectral else chain([])
         self._solver = None
         if spectral:
             symbol, coupled = system.space.linear_symbol(system.space.equation.linear)
             dtype = grid.dtype.to_complex() if grid.is_complex else grid.dtype
-            weights = partial(etdrk4_weights, symbol, coupled=coupled, dtype=dtype)
+            forced = system.forced if coupled else None
+            self._rate = RightHandSide(system, spectral=True, rows=forced)
+            weights = partial(etdrk4_weights, symbol, coupled=coupled, dtype=dtype, forced=forced)
             self._weights: Callable[[float], Any] = lru_cache(maxsize=16)(weights)
             self._step: Callable[..., Tensor] = partial(etdrk4_step, self._rate)
         else:
+            self._rate = RightHandSide(system)
             self._weights, self._step = float, partial(rk4_step, self._rate)
         if integrator.startswith("torchdyn:"):
             self._solver = load_solver(integrator.partition(":")[2], grid.dtype, grid.device)
+        self._compiled = compiled
         if compiled:
-            self._step = _compile_or_keep(self._step)
+            self._step = compile_or_keep(self._step)
 
     def __call__(
         self,
@@ -59,22 +77,54 @@ class Rollout:
     ) -> Trajectory:
         """Each initial state may have its own start time, and its own sample of the background.
 
-        With `recompute`, gradients redo each step instead of storing its stages.
+        With `recompute`, gradients redo the steps whose stages would take too much memory.
         """
         starts = np.zeros(1) if starts is None else starts
         samples = np.arange(initial.shape[1]) if samples is None else samples
+        scheme, stencils = _with_longer_steps(scheme, self.stride)
+        states = self._states(initial, scheme, starts, samples, label, recompute)
+        outputs = self._collect(states, len(scheme.outputs))
+        return outputs if stencils is None else interpolate(outputs, stencils)
+
+    def _states(
+        self,
+        initial: State,
+        scheme: Scheme,
+        starts: np.ndarray,
+        samples: np.ndarray,
+        label: str | None,
+        recompute: bool,
+    ) -> Iterator[Tensor]:
+        """The encoded state at each output."""
         count = len(scheme.nodes) - 1
         kept = set(scheme.outputs.tolist())
         state = self._encode(initial.contiguous())
-        outputs = [state] if 0 in kept else []
+        if 0 in kept:
+            yield state
+        take = StoreThenRecompute() if recompute else None
         steps = self._steps(scheme, starts, samples)
         for node, advance in enumerate(progress(steps, label, count), start=1):
-            state = checkpoint(advance, state, use_reentrant=False) if recompute else advance(state)
-            if node in kept:
-                outputs.append(state)
+            state = take(advance, state) if take else advance(state)
             if node % _STEPS_BETWEEN_CHECKS == 0 or node == count:
                 _check_finite(state, scheme, node, starts, label)
-        return self._decode(torch.stack(outputs, dim=1))
+            if node in kept:
+                yield state
+
+    def _collect(self, states: Iterator[Tensor], count: int) -> Trajectory:
+        """Decodes a few states at a time, so that the outputs are held only once."""
+        head = list(itertools.islice(states, 2))
+        fields, samples = head[0].shape[:2]
+        chunks = list(time_chunks(count, samples * self.grid.size))
+        # Under autograd, each write to a slice would pass back a gradient the size of the whole.
+        if len(chunks) == 1 or head[-1].requires_grad:
+            return self._decode(torch.stack([*head, *states], dim=1))
+        states = itertools.chain(head, states)
+        shape = (fields, count, samples, *self.grid.shape)
+        outputs = allocate(shape, self.grid.dtype, self.grid.device)
+        for chunk in chunks:
+            few = list(itertools.islice(states, chunk.stop - chunk.start))
+            outputs[:, chunk] = self._decode(torch.stack(few, dim=1))
+        return outputs
 
     def _steps(
         self, scheme: Scheme, starts: np.ndarray, samples: np.ndarray
@@ -82,22 +132,36 @@ class Rollout:
         nodes = scheme.nodes
         halves = np.interp(np.arange(2 * len(nodes) - 1) / 2, np.arange(len(nodes)), nodes)
         drives = self._drives(halves, starts, samples)
+        # Not kept between calls, as a closure may change what it computes.
+        replay = len(nodes) > _REPLAY_STEPS and not self._compiled
+        stepper = lru_cache(maxsize=16)(partial(self._stepper, replay=replay))
         end, h = next(drives), 0.0
         for t, length in zip(nodes.tolist(), scheme.steps.tolist(), strict=False):
             # Steps that differ by rounding alone share their weights.
             if abs(length - h) > 1e-11 * length:
-                h, weights = length, self._weights(float(f"{length:.14e}"))
+                h, step = length, stepper(float(f"{length:.14e}"))
             stages = start, middle, end = end, next(drives), next(drives)
             if self._solver is None:
-                yield partial(self._advance, weights, start, middle, end)
+                yield partial(step, start + middle + end)
             else:
                 drive = partial(self._drive_within, t, h, stages, starts, samples)
                 yield partial(torchdyn_step, self._solver, self._rate, h=h, drive=drive)
 
-    def _advance(
-        self, weights: Any, start: Drive, middle: Drive, end: Drive, state: Tensor
-    ) -> Tensor:
-        return self._step(state, weights, start, middle, end)
+    def _stepper(self, h: float, *, replay: bool) -> Callable[[Drive, Tensor], Tensor]:
+        """A step of length `h`, given the drives at its start, middle and end, joined."""
+        weights = self._weights(h)
+
+        def plain(state: Tensor, *drives: Tensor) -> Tensor:
+            n = len(drives) // 3
+            return self._step(state, weights, drives[:n], drives[n : 2 * n], drives[2 * n :])
+
+        replayed = Replayed(plain)
+
+        def step(drives: Drive, state: Tensor) -> Tensor:
+            as_is = state.requires_grad or state.is_meta or not replay
+            return (plain if as_is or state.numel() > _REPLAY_VALUES else replayed)(state, *drives)
+
+        return step
 
     def _drives(
         self, times: np.ndarray, starts: np.ndarray, samples: np.ndarray
@@ -125,28 +189,25 @@ class Rollout:
         return next(self._drives(np.array([t + elapsed]), starts, samples))
 
 
+def _with_longer_steps(scheme: Scheme, stride: int) -> tuple[Scheme, Stencils | None]:
+    """The steps that are taken, and how the outputs follow from the states that they keep."""
+    if stride == 1:
+        return scheme, None
+    nodes = strided(scheme.nodes, stride)
+    chosen, weights = lagrange_stencils(nodes, scheme.times)
+    kept = np.unique(chosen)
+    return Scheme(scheme.integrator, nodes, kept), Stencils(np.searchsorted(kept, chosen), weights)
+
+
 def _check_finite(
     state: Tensor, scheme: Scheme, node: int, starts: np.ndarray, label: str | None
 ) -> None:
-    if state.is_meta or state.detach().sum().isfinite():
+    if state.is_meta or abs(state.detach().sum().item()) < _LARGEST_SUM:
         return
     raise BlowUpError(
         f"The {label or 'solution'} blew up by t = {scheme.nodes[node] + starts.max():.4g}, with "
-        f"{scheme.integrator} at a step of {scheme.steps[node - 1]:.3g}. Try a smaller --model.step "
-        "(or more --model.substeps), --model.integrator etdrk4, more --data.background_modes or "
-        "more grid points; or the equation itself has no solution beyond that time."
+        f"{scheme.integrator} at a step of {scheme.steps[node - 1]:.3g}. Try a smaller "
+        "--model.step (or more --model.substeps), --model.integrator etdrk4, more "
+        "--data.background_modes or more grid points; or the equation itself has no solution "
+        "beyond that time."
     )
-
-
-def _compile_or_keep(step: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    current = [torch.compile(step)]
-
-    def attempt(*arguments: Any) -> Tensor:
-        try:
-            return current[0](*arguments)
-        except torch._dynamo.exc.TorchDynamoException as error:
-            warn(f"torch.compile failed ({type(error).__name__}), so the run goes on without it.")
-            current[0] = step
-            return step(*arguments)
-
-    return attempt

@@ -1,5 +1,6 @@
-"""The ordinary differential equations that are integrated: the direct one and the perturbation's."""
+"""The ordinary differential equations to integrate: the direct one and the perturbation's."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import sympy
@@ -28,15 +29,27 @@ class System:
     def rates(self) -> Expressions:
         return tuple(map(sympy.Add, self.space.equation.linear, self.explicit))
 
+    @property
+    def forced(self) -> tuple[int, ...]:
+        """The components whose rate is more than L; the first if there are none."""
+        targets = self.closure.wiring.targets if self.closure else ()
+        return tuple(i for i, term in enumerate(self.explicit) if term != 0 or i in targets) or (0,)
+
     def closed_by(self, closure: ClosureTerm | None) -> "System":
         return replace(self, closure=closure)
 
 
 class RightHandSide:
-    """On grid values, the whole rate. With `spectral`, on coefficients, all of it but L."""
+    """On grid values, the whole rate. With `spectral`, on coefficients, all of it but L.
 
-    def __init__(self, system: System, *, spectral: bool = False) -> None:
+    With `rows`, only those components' rates.
+    """
+
+    def __init__(
+        self, system: System, *, spectral: bool = False, rows: Sequence[int] | None = None
+    ) -> None:
         grid = system.space.grid
+        self._rows = range(len(system.explicit)) if rows is None else rows
         self._closure, self._count, self._shape = system.closure, len(system.explicit), grid.shape
         expressions = system.explicit if spectral else system.rates
         if system.closure:
@@ -56,7 +69,8 @@ class RightHandSide:
         rates = values[: self._count]
         if self._closure:
             self._closure.add_to(rates, values[self._count :])
-        return self._finish(stack(rates, (*state.shape[1 : -len(self._shape)], *self._shape)))
+        shape = (*state.shape[1 : -len(self._shape)], *self._shape)
+        return self._finish(stack([rates[row] for row in self._rows], shape))
 
 
 def direct_system(space: Space) -> System:

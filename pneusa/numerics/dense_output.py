@@ -1,0 +1,51 @@
+"""States between the steps of an integrator, from the polynomial through the nearest ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pneusa.numerics.storage import allocate
+
+# Degree five, one above the integrators' order. It needs no rates, which stiffness makes noisy.
+_POINTS = 6
+_TIMES_AT_ONCE = 16
+
+
+class Stencils(NamedTuple):
+    """For each wanted time, the nodes that it is interpolated from, and their weights."""
+
+    nodes: np.ndarray
+    weights: np.ndarray
+
+
+def strided(nodes: np.ndarray, stride: int) -> np.ndarray:
+    """Every `stride`-th node, and the last."""
+    return np.append(nodes[:-1:stride], nodes[-1])
+
+
+def lagrange_stencils(nodes: np.ndarray, times: np.ndarray) -> Stencils:
+    points = min(_POINTS, len(nodes))
+    first = np.clip(np.searchsorted(nodes, times) - points // 2, 0, len(nodes) - points)
+    chosen = first[:, None] + np.arange(points)
+    near, same = nodes[chosen], np.eye(points, dtype=bool)
+    gaps = np.where(same, 1, near[:, :, None] - near[:, None, :])
+    factors = np.where(same, 1, (times[:, None] - near)[:, None, :] / gaps)
+    return Stencils(chosen, factors.prod(axis=2))
+
+
+def interpolate(states: Tensor, stencils: Stencils) -> Tensor:
+    """`states` is shaped (field, node, ...), and the result (field, time, ...)."""
+    flat = states.flatten(2)
+    result = allocate((len(flat), len(stencils.nodes), flat.shape[2]), flat.dtype, flat.device)
+    for start in range(0, len(stencils.nodes), _TIMES_AT_ONCE):
+        rows = slice(start, start + _TIMES_AT_ONCE)
+        nodes = stencils.nodes[rows]
+        low, high = nodes.min(), nodes.max() + 1
+        band = np.zeros((len(nodes), high - low))
+        np.put_along_axis(band, nodes - low, stencils.weights[rows], axis=1)
+        result[:, rows] = (
+            torch.tensor(band, dtype=flat.dtype, device=flat.device) @ flat[:, low:high]
+        )
+    return result.unflatten(2, states.shape[2:])
