@@ -124,7 +124,7 @@ class PointwiseResidual:
 
     def initial(self, points: Points) -> Misses:
         fields = torch.stack(self._fields(_Derivatives(self._coordinates(points))))
-        return fields - self._initial[(slice(None), *self._nodes(points))]
+        return fields - self._initial.movedim(0, -1)[self._nodes(points)].T
 
     def boundary(self, points: Points, index: int) -> Misses:
         """What the series along an axis satisfies, for derivatives below the equation's order."""
