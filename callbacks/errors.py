@@ -69,7 +69,8 @@ class Gain(AfterTest):
         for method, key in (("closure", "gain"), ("unguarded", "gain_unguarded")):
             if method not in errors:
                 continue
-            pairs = {w: (errors["structured"][w], e) for w, e in errors[method].items()}
+            without = errors.get("structured", errors["direct"])
+            pairs = {w: (without[w], e) for w, e in errors[method].items()}
             metrics[key] = {w: float(ratio(a.mean(), b.mean())) for w, (a, b) in pairs.items()}
             if len(evaluation.samples) > 1:
                 each = {window: ratio(*pair).tolist() for window, pair in pairs.items()}

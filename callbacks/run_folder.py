@@ -55,7 +55,7 @@ class RunFolder(AfterTest):
         self._write("metrics.json", lambda path: path.write_text(text + "\n", encoding="utf-8"))
         return {}
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         if trainer.strategy.broadcast(monotonic() - self._saved > _SECONDS_BETWEEN_CHECKPOINTS):
             self._save_checkpoint(trainer)
 

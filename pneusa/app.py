@@ -129,7 +129,7 @@ class App(LightningCLI):
         options = self.options
         self.model = self.objects.get("model", self.model)
         self.datamodule = self.objects.get("data", self.datamodule)
-        if rank_zero_only.rank == 0:
+        if getattr(rank_zero_only, "rank", 0) == 0:
             root = Path(options.trainer.default_root_dir or "runs")
             self.folder = runs.new_folder(options.out, root, type(self.datamodule).__name__)
             os.environ[_FOLDER_VARIABLE] = str(self.folder)

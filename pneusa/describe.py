@@ -8,7 +8,7 @@ import numpy as np
 
 from pneusa.data.module import PDEData
 from pneusa.errors import InputError
-from pneusa.models import PNeuSA
+from pneusa.models import Direct, PNeuSA
 from pneusa.models.base import Solver
 
 
@@ -26,7 +26,9 @@ def arguments_for(
         raise InputError(
             f"Pass a config file or a pneusa.data module, not a {type(problem).__name__}."
         )
-    return [], {"data": problem, "model": PNeuSA() if model is None else model}
+    if model is None:
+        model = Direct() if problem.problem.equation.unknowns else PNeuSA()
+    return [], {"data": problem, "model": model}
 
 
 def describe(value: Any) -> Any:

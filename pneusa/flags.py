@@ -16,14 +16,14 @@ def expand_arguments(arguments: Sequence[str]) -> list[str]:
     """Replaces each --config by its contents, and puts those first so that flags always win."""
     command, *rest = arguments
     given = list(_pairs(rest))
-    names = [value for flag, value in given if flag in ("--config", "-c")]
+    names = [value or "" for flag, value in given if flag in ("--config", "-c")]
     flags = [(flag, value) for flag, value in given if flag not in ("--config", "-c")]
     if not names and (checkpoint := dict(flags).get("--ckpt_path")):
         folders = (Path(checkpoint), Path(checkpoint).parent.parent)
         names = [str(folder) for folder in folders if (folder / "config.yaml").is_file()][:1]
     if not all(names) or not (names or flags):
         raise InputError(f"Say what to solve, as in: pneusa {command} --config klein_gordon")
-    configs = [config.read(config.find(str(name))) for name in names]
+    configs = [config.read(config.find(name)) for name in names]
     data: dict[str, Any] = {}
     for contents in configs:
         section = contents.get("data")

@@ -99,15 +99,16 @@ def make_trainer(
         options["max_steps"] = STEPS
     if options.get("limit_test_batches") == 0:
         raise InputError("trainer.limit_test_batches is 0, but every run is evaluated. Remove it.")
+    options["default_root_dir"] = folder
     try:
-        return Trainer(**options | {"default_root_dir": folder}, callbacks=callbacks)
+        return Trainer(**options, callbacks=callbacks)
     except (ValueError, TypeError) as error:
         raise InputError(f"trainer: {error}") from None
 
 
 @contextmanager
 def recording(folder: Path, config: Mapping[str, Any], trainer: Trainer) -> Iterator[None]:
-    """Claims the folder by writing its config, and frees it if the run fails with nothing to keep."""
+    """Claims the folder by writing its config, and frees it if the input turns out to be bad."""
     if not trainer.is_global_zero:
         yield
         return

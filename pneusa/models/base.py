@@ -33,7 +33,7 @@ class Solver(LightningModule, RemembersInitArgs):
         integrator: rk4, etdrk4 or torchdyn:NAME; by default chosen from the equation's stiffness.
         step: The longest time step; by default chosen from the tolerance.
         substeps: The fewest steps between two outputs; by default chosen from the tolerance.
-        tolerance: The relative time error that the automatic step aims for; null for stability alone.
+        tolerance: The relative time error that automatic steps aim for; null for stability alone.
         compile: Fuse each time step with torch.compile, which pays off on long runs.
         learning_rate: Adam's first learning rate.
         lr_decay: What the learning rate is multiplied by at each step.
@@ -100,7 +100,7 @@ class Solver(LightningModule, RemembersInitArgs):
         return data
 
     def space(self, problem: Problem) -> Space:
-        return Space(problem, self.dtype, self.device)
+        return Space(problem, _PRECISIONS[self.trainer.precision], self.device)
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision not in _PRECISIONS:

@@ -96,13 +96,13 @@ class ClosureModel(Solver):
         if self.window is None:
             samples = samples[: len(self.data.problem.samples)]
         share = np.arange(len(samples))[self.global_rank :: self.trainer.world_size]
-        options = {"gradients": self.rollout_gradients}
+        gradients = self.rollout_gradients
         try:
             if self.window is None:
-                loss = self._loss.over_whole_trajectories(samples[share], **options)
+                loss = self._loss.over_whole_trajectories(samples[share], gradients=gradients)
             else:
                 where = (self._trajectory, samples[share], positions[share])
-                loss = self._loss.over_windows(*where, steps=self.window, **options)
+                loss = self._loss.over_windows(*where, steps=self.window, gradients=gradients)
         except BlowUpError as error:
             raise BlowUpError(
                 f"At training step {self.global_step}: {error} If the ε=0 run is stable, lower "

@@ -29,7 +29,8 @@ class Verdict:
     def reason(self) -> str:
         if self.residual_ratio == inf:
             return "its rollout blew up in the training window"
-        return f"the equation's residual in the training window is {self.residual_ratio:.2g} times that of ε=0"
+        times = f"{self.residual_ratio:.2g} times"
+        return f"the equation's residual in the training window is {times} that of ε=0"
 
 
 class Guard:

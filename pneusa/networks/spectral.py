@@ -51,7 +51,8 @@ class _SpectralNetwork(nn.Module, RemembersInitArgs):
                 raise InputError(f"model.closure.fields: '{name}' is not a field. {hint}")
         self.shape = tuple(axis.points for axis in layout.axes)
         self.dims = range(-len(self.shape), 0)
-        self.bases = nn.ModuleList(_Amplitudes(layout, dim) for dim in self.dims)
+        self._bases = [_Amplitudes(layout, dim) for dim in self.dims]
+        self.bases = nn.ModuleList(self._bases)
         self._add_layers(len(self.names) * self.shape[-1] + self.time, len(layout.targets))
         if self.convention == "pneusa":
             for layer in self.modules():
@@ -68,15 +69,13 @@ class _SpectralNetwork(nn.Module, RemembersInitArgs):
                 "Only a LocalClosure runs on another grid."
             )
         # The fields lie side by side along the last axis, with the time after them.
-        joined = _along(
-            self.get_buffer(f"bases.{len(self.shape) - 1}.analysis"), values, -1
-        ).flatten(-2)
-        for dim, basis in zip(self.dims[:-1], self.bases, strict=False):
+        joined = _along(self._bases[-1].analysis, values, -1).flatten(-2)
+        for dim, basis in zip(self.dims[:-1], self._bases, strict=False):
             joined = _along(basis.analysis, joined, dim)
         if self.time:
             joined = torch.cat([joined, features.time.expand(*joined.shape[:-1], 1)], dim=-1)
         result = self._apply_layers(joined)
-        for dim, basis in zip(self.dims, self.bases, strict=True):
+        for dim, basis in zip(self.dims, self._bases, strict=True):
             result = _along(basis.synthesis, result, dim)
         return result
 

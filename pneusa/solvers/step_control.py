@@ -97,7 +97,7 @@ def march(
             if error > 100 * allowed:
                 warn(
                     f"Near t = {a:.3g} smaller steps stop reducing the error, at about "
-                    f"{error / allowed * tolerance:.0e}: the solution is not smooth or not resolved."
+                    f"{error / allowed * tolerance:.0e}: the solution is rough or unresolved."
                 )
             if error > allowed:
                 allowed_per_time *= 2 * error / allowed
