@@ -35,7 +35,7 @@ class Figures(AfterTest):
 
 
 def _error(model: Solver, evaluation: Evaluation) -> Figure:
-    figure = Figure(figsize=(7, 4), layout="constrained")
+    figure = Figure(figsize=(8, 4), layout="constrained")
     plot = figure.subplots()
     for method, misfit in evaluation.misfits.items():
         errors = misfit.per_time().mean(axis=0)
@@ -56,7 +56,7 @@ def _error(model: Solver, evaluation: Evaluation) -> Figure:
     plot.set(
         xlabel="t", ylabel="relative $\\ell_2$ error", yscale=scale, xlim=(0, problem.times[-1])
     )
-    plot.legend(frameon=False)
+    figure.legend(loc="outside right upper", frameon=False)
     return figure
 
 

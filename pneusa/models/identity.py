@@ -36,6 +36,6 @@ def check_shapes(trained: Mapping[str, Tensor], wanted: Mapping[str, Tensor]) ->
         if there != here:
             raise InputError(
                 f"The checkpoint's network has another shape: {name} is {there} there and {here} "
-                "here. Use the same model.closure settings (and, for a spectral network, the same "
+                "here. Use the same network settings (and, for a spectral network, the same "
                 "points), or train anew."
             )
