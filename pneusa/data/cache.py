@@ -6,9 +6,11 @@ import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 from filelock import FileLock
+from numpy.lib.format import read_array
 
 from pneusa import __version__
 from pneusa.errors import PneusaWarning, warn
@@ -30,11 +32,14 @@ def cached(kind: str, key: tuple[object, ...], compute: Callable[[], Arrays]) ->
     """Of several runs that want one entry, one computes it and the others wait."""
     digest = hashlib.sha256(repr((__version__, _REVISION)).encode())
     for part in key:
-        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+        if isinstance(part, np.ndarray):
+            part = (part.dtype, part.shape, hashlib.sha256(part.tobytes()).hexdigest())
+        digest.update(repr(part).encode() + b"\0")
     path = cache_folder() / f"{kind}-{digest.hexdigest()[:32]}.npz"
     with ExitStack() as held:
         # In a folder that can't be written, it is the write that complains.
-        with suppress(OSError):
+        # Some cluster file systems have no locks; there the checksum catches a mixed-up entry.
+        with suppress(OSError, NotImplementedError):
             path.parent.mkdir(parents=True, exist_ok=True)
             held.enter_context(FileLock(path.with_suffix(".lock")))
         arrays = _read(path)
@@ -48,8 +53,14 @@ def cached(kind: str, key: tuple[object, ...], compute: Callable[[], Arrays]) ->
 
 def _read(path: Path) -> dict[str, np.ndarray] | None:
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
+        arrays = {}
+        with ZipFile(path) as archive:
+            for name in archive.namelist():
+                with archive.open(name) as member:
+                    arrays[name.removesuffix(".npy")] = read_array(member, allow_pickle=False)
+                    # The checksum is tested only at the end, which a damaged shape may not reach.
+                    if member.read(1):
+                        return None
     except Exception:  # Damage shows as a bad checksum, or as any error of the zip and NPY readers.
         return None
     return arrays if _WARNINGS in arrays else None

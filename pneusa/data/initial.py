@@ -11,21 +11,24 @@ from sympy import Expr
 
 from pneusa.data import settings
 from pneusa.data.files import read_field
-from pneusa.data.profiles import ExpressionProfile, is_file, parse_profile
+from pneusa.data.profiles import ExpressionProfile, check_coefficients, is_file, parse_profile
+from pneusa.equations.build import check_name
 from pneusa.errors import InputError, warn
 from pneusa.numerics.axis import Axis
 from pneusa.solvers.problem import InitialStates
 from pneusa.solvers.space import Space
 
 _UNDER_RESOLVED = 1e-3
+_ROUNDING = 1e-13
 
 
 def draw_parameters(ranges: Any, seed: int, count: int) -> list[dict[str, Expr]]:
     """For each state, a value of each parameter. State i is the same whatever the count."""
     group = "data.initial_parameters"
-    bounds = {
-        n: settings.interval(r, f"{group}.{n}") for n, r in settings.mapping(ranges, group).items()
-    }
+    bounds = {}
+    for name, limits in settings.mapping(ranges, group).items():
+        check_name(name, group)
+        bounds[name] = settings.interval(limits, f"{group}.{name}")
     generators = [np.random.default_rng([seed, index]) for index in range(count if bounds else 1)]
     return [
         {n: sympy.Float(rng.uniform(*pair)) for n, pair in bounds.items()} for rng in generators
@@ -39,6 +42,11 @@ def read_initial(
     constants: Mapping[str, Expr],
     parameters: Sequence[Mapping[str, Expr]],
 ) -> InitialStates:
+    for name in parameters[0]:
+        if name in constants or name in [axis.name for axis in axes]:
+            raise InputError(
+                f"data.initial_parameters: '{name}' is already a constant or an axis. Rename it."
+            )
     sources: dict[str, Callable[[Sequence[Axis]], np.ndarray]] = {}
     for name, spec in settings.mapping(specs, "data.initial", fields, fields).items():
         setting = f"data.initial.{name}"
@@ -62,7 +70,7 @@ def split_states(
 ) -> tuple[range, range]:
     """The first states train and the next are held out. With none held out, the first are scored."""
     counts = {name: len(array) for name, array in values.items()}
-    available = max(counts.values())
+    available = max(counts.values(), default=1)
     if set(counts.values()) - {1, available}:
         raise InputError(f"data.initial: the fields hold different numbers of states: {counts}.")
     train = max(1, available - test) if train is None else train
@@ -76,9 +84,12 @@ def split_states(
 
 def check_initial(space: Space) -> None:
     """Warns of a state that breaks its boundary condition, or that the grid doesn't resolve."""
+    check_coefficients(space.problem)
     values = torch.tensor(space.problem.initial_values()).transpose(0, 1)
     for symbol, given, lift in zip(space.equation.state, values, space.lifts(), strict=True):
         state = given - lift
+        if state.abs().max() <= _ROUNDING * values.abs().max():
+            continue
         broken = [
             axis
             for dim, axis in enumerate(space.grid.axes, start=1)
@@ -99,9 +110,10 @@ def check_initial(space: Space) -> None:
 def _breaks_boundary(values: np.ndarray, axis: Axis) -> bool:
     """Extrapolates to each end; the gap between two degrees of polynomial is the error bar."""
     size = np.abs(values).max()
-    for inward in (values, values[..., ::-1]):
+    # A periodic axis's far end must meet the first point; a kink there is no break.
+    for inward in (values, values[..., ::-1])[axis.periodic :]:
         a, b, c, d = np.moveaxis(inward[..., :4], -1, 0)
-        doubt = np.abs(a - 3 * b + 3 * c - d).max()
+        doubt = np.abs(np.diff(inward[..., :5], 3)).max()
         if axis.boundary == "neumann":
             miss, slack = (-11 * a + 18 * b - 9 * c + 2 * d) / 6, 1e-2 * size / axis.cells
         else:

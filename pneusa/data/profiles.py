@@ -1,5 +1,6 @@
 """Fields in space, as a config gives them: an expression, a number or a file."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,17 +12,20 @@ from sympy import Expr
 
 from pneusa.data import settings
 from pneusa.data.files import GriddedField, read_field
+from pneusa.equations.boundaries import warn_of_lost_parity
+from pneusa.equations.build import check_name
 from pneusa.equations.calculus import Calculus
-from pneusa.equations.operators import split_complex
+from pneusa.equations.operators import base_of, derivative_of, jets, split_complex
 from pneusa.equations.parser import parse
 from pneusa.equations.program import Program
 from pneusa.errors import InputError
 from pneusa.numerics.axis import Axis
 from pneusa.numerics.grid import Derivative, Grid
-from pneusa.solvers.problem import Profile
+from pneusa.solvers.problem import Problem, Profile
 from pneusa.solvers.space import GridBindings
 
 _PROJECTION_SAMPLES = 2**21
+_FILE_NAME = re.compile(r"[^*^()]*\.(?![eE][0-9])[A-Za-z]\w{0,5}")
 
 
 def is_file(spec: Any) -> bool:
@@ -34,7 +38,7 @@ def parse_profile(text: Any, axes: Sequence[Axis], names: Mapping[str, Expr], se
     try:
         return parse(text, {**coordinates, **names}, calculus, setting=setting)
     except InputError as error:
-        if isinstance(text, str) and Path(text).suffix[1:2].isalpha():
+        if isinstance(text, str) and _FILE_NAME.fullmatch(text):
             raise InputError(f"{setting}: to read a file, write {{path: {text}}}.") from error
         raise
 
@@ -45,11 +49,10 @@ class ExpressionProfile:
     setting: str
 
     def __call__(self, axes: Sequence[Axis], orders: Sequence[int] | None = None) -> np.ndarray:
-        expression, calculus = self.expression, Calculus(axes)
-        for index, order in enumerate(orders or ()):
-            for _ in range(order):
-                expression = calculus.differentiate(expression, index)
-        real, imaginary = split_complex(expression)
+        calculus = Calculus(axes)
+        real, imaginary = (
+            calculus.by_chain_rule(part, orders or ()) for part in split_complex(self.expression)
+        )
         re, im = (
             part.numpy() for part in Program([real, imaginary], [], GridBindings(Grid(axes)))()
         )
@@ -119,6 +122,7 @@ def read_coefficients(
     names = dict(constants)
     profiles: dict[str, Profile] = {}
     for name, spec in settings.mapping(specs, group).items():
+        check_name(name, group)
         setting, power = f"{group}.{name}", None
         if isinstance(spec, Mapping):
             power, spec = spec.get("project"), {k: v for k, v in spec.items() if k != "project"}
@@ -135,3 +139,23 @@ def read_coefficients(
                 raise InputError(f"{setting}.project is the power to project, and can't be 0.")
             profiles[name] = ProjectedProfile(profiles[name], power, setting)
     return profiles
+
+
+def check_coefficients(problem: Problem) -> None:
+    """What can be said of the equation only once its coefficients are known."""
+    equation, calculus = problem.equation, problem.equation.calculus
+    formulas: dict[Expr, Expr] = {}
+    for symbol in calculus.coefficients:
+        name, _, part = symbol.name.partition(".")
+        if isinstance(profile := problem.coefficients[name], ExpressionProfile):
+            formulas[symbol] = split_complex(profile.expression)[part == "imag"]
+    for jet in jets(equation.rates, formulas):
+        symbol = base_of(jet)
+        for index, order in enumerate(derivative_of(jet, len(problem.axes)).orders):
+            if order and calculus.jumps(formulas[symbol], index):
+                raise InputError(
+                    f"data.coefficients.{symbol} has a jump, and the equation needs its derivative "
+                    f"along {problem.axes[index].name}. Smooth the jump with sigmoid or tanh, or "
+                    "write the coefficient as {expression: …, project: 1}."
+                )
+    warn_of_lost_parity(equation, formulas)

@@ -48,7 +48,9 @@ class Misfit:
 
 def _mean_square(values: Tensor) -> np.ndarray:
     flat = values.flatten(2)
-    return torch.linalg.vector_norm(flat, dim=2).double().square().numpy() / flat.shape[2]
+    # In single precision the squares of small or large units would leave its range.
+    wide = torch.promote_types(flat.dtype, torch.float64)
+    return torch.linalg.vector_norm(flat, dim=2, dtype=wide).square().numpy() / flat.shape[2]
 
 
 def _relative(error: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -1,12 +1,13 @@
 """Checks the nested settings of a config, and names the one at fault."""
 
 from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
 from typing import Any, get_args
 
 import numpy as np
 from sympy import Expr
 
-from pneusa.equations.build import WallValues
+from pneusa.equations.build import WallValues, check_name
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.parser import parse
 from pneusa.errors import InputError, suggest
@@ -41,6 +42,8 @@ def number(value: Any, setting: str, constants: Constants | None = None) -> floa
 
 
 def positive(value: float, setting: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InputError(f"{setting} must be a number, not {value!r}.")
     if not 0 < value < np.inf:
         raise InputError(f"{setting} must be positive, not {value}.")
     return value
@@ -66,11 +69,12 @@ def read_axes(
     specs: Any, fields: Collection[str], constants: Constants
 ) -> tuple[tuple[Axis, ...], WallValues]:
     if not 1 <= len(mapping(specs, "data.axes")) <= 3:
-        raise InputError(f"data.axes must hold one to three axes, not {len(specs)}.")
+        raise InputError(f"data.axes must hold one to three axes, not {len(specs or ())}.")
     axes = []
     walls: dict[str, dict[str, tuple[Expr, Expr]]] = {}
     for name, spec in specs.items():
         setting = f"data.axes.{name}"
+        check_name(name, "data.axes")
         if name in ("t", "sample"):
             raise InputError(
                 f"{setting}: '{name}' is no axis in space. Rename it, or leave it out."
@@ -109,12 +113,14 @@ def read_axes(
 
 
 def read_times(outputs: int | Sequence[float], t_end: float) -> np.ndarray:
-    if np.ndim(outputs) == 0:
+    if isinstance(outputs, np.ndarray):
+        outputs = outputs.tolist()
+    if isinstance(outputs, str) or not isinstance(outputs, Sequence):
         total = count(outputs, "data.outputs", 2)
         if total > _MAX_OUTPUTS:
             raise InputError(f"data.outputs is {total}; the limit is {_MAX_OUTPUTS}.")
         return np.linspace(0, t_end, total)
-    times = np.array(outputs, dtype=float)
+    times = np.array([t if isinstance(t, float) else number(t, "data.outputs") for t in outputs])
     if not len(times) or not (np.diff(times) > 0).all():
         raise InputError("data.outputs must be a count, or a list of times that rises.")
     if not (times[0] >= 0 and 0 < times[-1] <= t_end * (1 + 1e-12)):

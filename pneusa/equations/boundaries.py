@@ -7,6 +7,7 @@ from sympy import Expr, S
 
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Equation, leading_order
+from pneusa.equations.operators import Applied
 from pneusa.errors import InputError, warn
 
 
@@ -49,7 +50,12 @@ def check_walls(equation: Equation) -> None:
                 f"{order}, which one {axis.boundary} condition on each wall can't determine. "
                 f"Make {axis.name} periodic, or add a term of even order such as a viscosity."
             )
-        if not keeps_parity(equation, index):
+
+
+def warn_of_lost_parity(equation: Equation, formulas: Mapping[Expr, Expr]) -> None:
+    """`formulas` are those of the coefficients that have one."""
+    for index, axis in enumerate(equation.calculus.axes):
+        if not keeps_parity(equation, index, formulas):
             series = "sine" if axis.boundary == "dirichlet" else "cosine"
             warn(
                 f"The equation does not keep the parity of the {series} series along {axis.name}, "
@@ -58,5 +64,17 @@ def check_walls(equation: Equation) -> None:
             )
 
 
-def keeps_parity(equation: Equation, index: int) -> bool:
-    return all(equation.calculus.keeps_parity(rate, index) for rate in equation.rates)
+def keeps_parity(
+    equation: Equation, index: int, formulas: Mapping[Expr, Expr] | None = None
+) -> bool:
+    calculus = equation.calculus
+    if calculus.axes[index].periodic:
+        return True
+    rates = equation.rates
+    if formulas:
+        rates = tuple(calculus.spelling_out(calculus.pointwise(rate), formulas) for rate in rates)
+    # What inverse_laplace is applied to is fitted with a field's series too.
+    sources = [
+        node.args[0] for rate in rates for node in rate.atoms(Applied) if node.derivative.inversions
+    ]
+    return all(calculus.keeps_parity(expression, index) for expression in (*rates, *sources))

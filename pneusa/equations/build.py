@@ -18,10 +18,20 @@ from pneusa.numerics.axis import Axis
 WallValues = Mapping[str, Mapping[str, tuple[Expr, Expr]]]
 
 
+def check_name(name: object, setting: str) -> None:
+    if not isinstance(name, str) or not name.isidentifier():
+        hint = " YAML reads on, off, yes and no as true or false: quote them."
+        raise InputError(
+            f"{setting}: {name!r} is no name. Use letters and digits."
+            + (hint if isinstance(name, bool) else "")
+        )
+
+
 def parse_constants(constants: Mapping[str, Text]) -> dict[str, Expr]:
     """A constant may be an expression of those before it."""
     values: dict[str, Expr] = {}
     for name, text in constants.items():
+        check_name(name, "data.constants")
         values[name] = parse(text, values, Calculus(()), setting=f"data.constants.{name}")
     return values
 
@@ -113,6 +123,9 @@ class EquationText:
     def _check_names(self) -> None:
         if not self.equations:
             raise InputError("data.equations is empty. Give one, such as {u: 0.1*u_xx}.")
+        for name in ("t", "sample"):
+            if name in self.equations:
+                raise InputError(f"data.equations: '{name}' names a dimension. Rename the field.")
         groups = {
             "axes": [axis.name for axis in self.axes],
             "equations": self.equations,
@@ -122,8 +135,7 @@ class EquationText:
         seen: dict[str, str] = {}
         for group, names in groups.items():
             for name in names:
-                if not isinstance(name, str) or not name.isidentifier():
-                    raise InputError(f"data.{group}: {name!r} is no name. Use letters and digits.")
+                check_name(name, f"data.{group}")
                 if seen.setdefault(name, group) != group:
                     raise InputError(f"'{name}' is in both data.{seen[name]} and data.{group}.")
         for setting, given, group in (

@@ -14,8 +14,10 @@ from pneusa.equations.operators import (
     base_of,
     derivative_of,
     derive,
+    jets,
     split_complex,
 )
+from pneusa.errors import warn
 from pneusa.numerics.axis import Axis
 from pneusa.numerics.series import is_odd
 
@@ -48,13 +50,21 @@ class Calculus:
                 flips = tuple(flip * (other == index) for other in range(len(self.axes)))
                 start = derivative_of(rest, len(self.axes))._replace(flips=flips)
                 return self._raise_order(Applied.of(rest, start), index)
+        if self.jumps(rest, index):
+            warn(
+                f"The derivative along {self.axes[index].name} of a jump (heaviside, sign, or the "
+                "slope of abs, max or min) leaves out its spike, which estimated_error can't see. "
+                "Smooth the jump with sigmoid or tanh."
+            )
         return self._chain_rule(rest, index)
 
-    def laplace(self, expression: Expr) -> Expr:
-        indices = range(len(self.axes))
-        return sympy.Add(
-            *(self.differentiate(self.differentiate(expression, i), i) for i in indices)
-        )
+    def jumps(self, expression: Expr, index: int) -> bool:
+        """Whether the chain rule along an axis would meet a step, whose slope it takes as zero."""
+        if isinstance(expression, Applied):
+            return False
+        if isinstance(expression, sympy.sign | sympy.Heaviside):
+            return expression.has(self.coordinates[index], *self.fields, *self.coefficients)
+        return any(self.jumps(argument, index) for argument in expression.args)
 
     def inverse_laplace(self, expression: Expr) -> Expr:
         real, imaginary = split_complex(expression)
@@ -78,21 +88,29 @@ class Calculus:
     def pointwise(self, expression: Expr) -> Expr:
         """The same expression with derivatives of products expanded by the chain rule."""
 
-        def expand(node: Applied) -> Expr:
-            result = node.args[0]
-            for index, order in enumerate(node.derivative.orders):
-                for _ in range(order):
-                    result = self._chain_rule(result, index)
-            return result
-
         return expression.replace(
             lambda node: (
                 isinstance(node, Applied)
                 and not node.args[0].is_Symbol
                 and not node.derivative.inversions
             ),
-            expand,
+            lambda node: self.by_chain_rule(node.args[0], node.derivative.orders),
         )
+
+    def by_chain_rule(self, expression: Expr, orders: Sequence[int]) -> Expr:
+        for index, order in enumerate(orders):
+            for _ in range(order):
+                expression = self._chain_rule(expression, index)
+        return expression
+
+    def spelling_out(self, expression: Expr, formulas: Mapping[Expr, Expr]) -> Expr:
+        """The expression with formulas in place of coefficients and their derivatives."""
+        spelled = {}
+        for jet in jets([expression], formulas):
+            orders, inversions, _ = derivative_of(jet, len(self.axes))
+            if not inversions:
+                spelled[jet] = self.by_chain_rule(formulas[base_of(jet)], orders)
+        return expression.xreplace(spelled)
 
     def pull_constant(self, expression: Expr) -> tuple[Expr, Expr]:
         """The factor that is the same everywhere and always, and the rest."""
@@ -130,16 +148,23 @@ class Calculus:
     def _mirror_sign(self, atom: Expr, index: int) -> int:
         derivative = derivative_of(atom, len(self.axes))
         order = derivative.orders[index]
-        if not atom.has(*self.fields):
+        if not atom.has(*self.fields) and not derivative.inversions:
             return (-1) ** order
         return -1 if is_odd(self.axes[index], order + derivative.flips[index]) else 1
 
     def _flip(self, expression: Expr, index: int) -> int | None:
         """Which series the grid can fit to an expression along an axis, if any."""
-        if self.keeps_parity(expression, index):
+        if self.axes[index].periodic:
             return 0
-        # A cosine series needs values on the walls, which a Dirichlet grid lacks.
+        # A coefficient may slope at a wall. A series that took it as flat there would put a
+        # spike on the wall, and so impose another boundary condition.
+        given = jets([expression], self.coefficients)
+        if any(derivative_of(jet, len(self.axes)).orders[index] % 2 for jet in given):
+            return None
         neumann = self.axes[index].boundary == "neumann"
+        if self.keeps_parity(expression, index):
+            return None if neumann and given else 0
+        # A cosine series needs values on the walls, which a Dirichlet grid lacks.
         return 1 if neumann and self.keeps_parity(expression, index, flip=1) else None
 
     def _raise_order(self, node: Expr, index: int) -> Expr:

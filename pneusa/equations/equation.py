@@ -11,10 +11,12 @@ from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import (
     TIME,
     Applied,
+    PowerOrZero,
     base_of,
     degree,
     derivative_of,
     derive,
+    expand_in,
     jets,
     substitute,
 )
@@ -63,13 +65,14 @@ class Equation:
             names = [
                 a.name for a, n in zip(self.calculus.axes, orders, strict=True) for _ in range(n)
             ]
-            text = str(node.args[0])
+            text = sympy.sstr(node.args[0], full_prec=False)
             if node.args[0].is_Symbol and not inversions:
                 return Symbol(f"{text}_{''.join(names)}")
             text = "inverse_laplace(" * inversions + text + ")" * inversions
             return Symbol(f"diff({text}, {', '.join(names)})" if names else text)
 
-        spelled = expression.xreplace({TIME: Symbol("t")})
+        rounded = {number: sympy.Float(number, 15) for number in expression.atoms(sympy.Float)}
+        spelled = expression.xreplace({TIME: Symbol("t"), **rounded})
         return sympy.sstr(spelled.replace(lambda n: isinstance(n, Applied), spell), full_prec=False)
 
     def with_background_coefficients(self, expression: Expr) -> Expr:
@@ -100,12 +103,13 @@ class Equation:
     def remainder(self) -> Expressions:
         """F(background + state) − F(background) − C_bg state: what a closure should learn."""
         results = []
+        both = (*self.state, *map(in_background, self.state))
         for part in self.parts_with_remainder:
             shifted = {jet: jet + self.at_background(jet) for jet in jets([part], self.state)}
             structured = self.linearised(self.with_background_coefficients(part))
             result = part.xreplace(shifted) - self.at_background(part) - structured
             # Cancelling on paper spares the cancellation in floating point.
-            results.append(sympy.expand(result) if degree(part, self.state) <= 4 else result)
+            results.append(expand_in(result, both) if degree(part, self.state) <= 4 else result)
         return tuple(results)
 
 
@@ -113,7 +117,13 @@ def linearise(expression: Expr, state: tuple[Symbol, ...]) -> Expr:
     """The derivative at `in_background(state)`, in the direction `state`."""
     moved = {in_background(field): field for field in state}
     frozen = expression.xreplace({field: in_background(field) for field in state})
-    return derive(frozen, moved.get)
+    # Otherwise a drag such as sqrt(u² + v²) u has the slope 0/0 wherever the flow is at rest.
+    return derive(frozen, moved.get).replace(
+        lambda node: (
+            node.is_Pow and node.exp.is_negative and not node.exp.is_integer and node.has(*moved)
+        ),
+        lambda node: PowerOrZero(*node.args),
+    )
 
 
 def split_linear(expression: Expr, calculus: Calculus) -> tuple[Expr, Expr]:
@@ -136,7 +146,10 @@ def derive_linear(rate: Expr, calculus: Calculus) -> Expr:
     for term in sympy.Add.make_args(rate):
         tangent = linearise(calculus.pointwise(term), state)
         at_zero = substitute(tangent, dict.fromkeys(jets([tangent], backgrounds), S.Zero))
-        if not at_zero.has(S.NaN, S.ComplexInfinity, S.Infinity, S.NegativeInfinity):
+        # A term such as log(u) or sqrt(u - 1) has no real slope at zero.
+        undefined = at_zero.has(S.NaN, S.ComplexInfinity, S.Infinity, S.NegativeInfinity)
+        numbers = (node for node in sympy.preorder_traversal(at_zero) if node.is_number)
+        if not undefined and all(number.is_real for number in numbers):
             linear += split_linear(at_zero, calculus)[0]
     return linear
 

@@ -6,7 +6,7 @@ import sympy
 import torch
 from sympy import Expr
 
-from pneusa.equations.operators import split_complex
+from pneusa.equations.operators import PowerOrZero, split_complex
 
 
 class sigmoid(sympy.Function):
@@ -19,6 +19,20 @@ class sigmoid(sympy.Function):
 
     def _eval_evalf(self, prec: int) -> Expr | None:
         return ((1 + sympy.tanh(self.args[0] / 2)) / 2)._eval_evalf(prec)
+
+
+def _exponential(value: Expr) -> Expr:
+    """SymPy would split exp(200 x - 100.0) into factors that overflow, but not with a fraction."""
+    offset, rest = value.as_coeff_Add()
+    if rest.has(sympy.log):
+        # exp(n log(2 u)) becomes 2^n u^n, which with a whole n is computed to the last digit.
+        terms = (term.as_coeff_Mul() for term in sympy.Add.make_args(rest))
+        rest = sympy.Add(*(sympy.Float(weight) * factor for weight, factor in terms))
+    return sympy.exp(sympy.Rational(repr(float(offset))) + rest if rest != 0 else value)
+
+
+def _power_or_zero(base: torch.Tensor, exponent: torch.Tensor) -> torch.Tensor:
+    return torch.where(base == 0, torch.inf, base) ** exponent
 
 
 def _magnitude(value: Expr) -> Expr:
@@ -49,11 +63,13 @@ TORCH: dict[type, Callable[..., torch.Tensor]] = {
     sympy.Min: torch.minimum,
     sympy.Heaviside: lambda x, _: (1 + torch.sign(x)) / 2,
     sigmoid: torch.sigmoid,
+    PowerOrZero: _power_or_zero,
 }
 
 # The name that is typed, its function and its number of arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., Expr], int]] = {
-    **{function.__name__.lower(): (function, 1) for function in TORCH},
+    **{function.__name__.lower(): (function, 1) for function in TORCH if function != PowerOrZero},
+    "exp": (_exponential, 1),
     **{f"arc{name}": (getattr(sympy, f"a{name}"), 1) for name in ("sin", "cos", "tan")},
     "atan2": (sympy.atan2, 2),
     "max": (sympy.Max, 2),

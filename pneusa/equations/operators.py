@@ -44,6 +44,18 @@ class HighPass(Operator):
         return tuple(map(int, self.args[1]))
 
 
+class PowerOrZero(sympy.Function):
+    """A negative power that is zero at zero: the slope that a root is given at its kink."""
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, base: Expr, exponent: Expr) -> Expr | None:
+        if not base.is_number:
+            return None
+        return S.Zero if base.is_zero else base**exponent
+
+
 def base_of(jet: Expr) -> Expr:
     return jet.args[0] if isinstance(jet, Applied) else jet
 
@@ -99,6 +111,23 @@ def substitute(expression: Expr, replacements: dict[Expr, Expr]) -> Expr:
     )
 
 
+def expand_in(expression: Expr, symbols: Collection[Symbol]) -> Expr:
+    """Multiplies out the `symbols` alone: an expanded exp(-100 (x - 5)²) would overflow."""
+    holders: dict[Expr, Expr] = {}
+
+    def hold(node: Expr) -> Expr:
+        if not node.args or base_of(node) in symbols:
+            return node
+        if not node.has(*symbols):
+            return holders.setdefault(node, Symbol(f"held {len(holders)}", real=True))
+        if isinstance(node, Operator):
+            return node.on(hold(node.args[0]))
+        return node.func(*map(hold, node.args))
+
+    expanded = sympy.expand(hold(expression))
+    return expanded.xreplace({holder: node for node, holder in holders.items()})
+
+
 def degree(expression: Expr, fields: Collection[Symbol]) -> float:
     """The polynomial degree in the fields and their derivatives; infinite if there is none."""
     if not expression.has(*fields):
@@ -131,6 +160,12 @@ def split_complex(expression: Expr) -> tuple[Expr, Expr]:
         for re, im in parts:
             real, imaginary = real * re - imaginary * im, real * im + imaginary * re
         return real, imaginary
+    if isinstance(expression, sympy.log):
+        return _logarithm(*parts[0])
+    if expression.is_Pow and not expression.exp.is_Integer:
+        (size, angle), (a, b) = _logarithm(*parts[0]), parts[1]
+        modulus, phase = sympy.exp(a * size - b * angle), a * angle + b * size
+        return modulus * sympy.cos(phase), modulus * sympy.sin(phase)
     back: dict[Expr, Expr] = {}
 
     def held(part: Expr) -> Expr:
@@ -141,3 +176,8 @@ def split_complex(expression: Expr) -> tuple[Expr, Expr]:
     outer = expression.func(*(held(re) + S.ImaginaryUnit * held(im) for re, im in parts))
     re, im = sympy.expand_complex(outer).as_real_imag()
     return re.xreplace(back), im.xreplace(back)
+
+
+def _logarithm(real: Expr, imaginary: Expr) -> tuple[Expr, Expr]:
+    angle = sympy.atan2(imaginary, real, evaluate=real.is_number and imaginary.is_number)
+    return sympy.log(real**2 + imaginary**2) / 2, angle

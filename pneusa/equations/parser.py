@@ -2,21 +2,26 @@
 
 import cmath
 import re
+import reprlib
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import islice
+from numbers import Number
 from typing import NamedTuple, NoReturn
 
 import sympy
 from sympy import Expr
 
 from pneusa.equations.calculus import Calculus
-from pneusa.equations.functions import FUNCTIONS
+from pneusa.equations.functions import FUNCTIONS, TORCH
+from pneusa.equations.operators import Applied, split_complex
 from pneusa.errors import InputError, suggest
 
 MAX_LENGTH = 4000
 MAX_NESTING = 40
 MAX_POWER = 64
-MAX_NODES = 20_000
+MAX_ORDER = 32
+MAX_NODES = 5000
 
 Text = str | int | float
 
@@ -27,6 +32,11 @@ _TOKEN = re.compile(
 # What an equation pasted from a paper may hold.
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "·": "*", "×": "*", "²": "^2", "³": "^3"})
 _BUILT_IN = {"pi": sympy.Float(cmath.pi), "π": sympy.Float(cmath.pi)}
+_HINTS = {
+    **dict.fromkeys(("i", "j", "I"), "Write 1j for the imaginary unit."),
+    "e": "Write exp(…) for a power of Euler's number.",
+    "t": "Only data.equations may depend on time.",
+}
 
 
 class _Token(NamedTuple):
@@ -37,8 +47,10 @@ class _Token(NamedTuple):
 
 def parse(text: Text, names: Mapping[str, Expr], calculus: Calculus, *, setting: str) -> Expr:
     """`names` are the user's; `setting` says in an error where the text came from."""
-    if isinstance(text, bool) or not isinstance(text, str | int | float | complex):
-        raise InputError(f"{setting} must be an expression or a number, not {text!r}.")
+    if isinstance(text, bool) or not isinstance(text, str | Number):
+        raise InputError(f"{setting} must be an expression or a number, not {reprlib.repr(text)}.")
+    if isinstance(text, int) and abs(text) > 1e300:
+        raise InputError(f"{setting} is not a finite number.")
     source = " ".join(str(text).translate(_TYPOGRAPHY).split())
     if len(source) > MAX_LENGTH:
         raise InputError(
@@ -108,10 +120,14 @@ class _Parser:
         if base not in self.names:
             if token.text in FUNCTIONS:
                 self.fail(token, f"'{token.text}' is a function: write {token.text}(…).")
-            hint = "Write 1j for the imaginary unit." if token.text in ("i", "j", "I") else ""
-            self.fail(
-                token, f"unknown name '{token.text}'. {hint or suggest(token.text, self.names)}"
-            )
+            hint = _HINTS.get(token.text) or suggest(token.text, self.names)
+            self.fail(token, f"unknown name '{token.text}'. {hint}")
+        calculus = self.calculus
+        if not self.names[base].has(
+            *calculus.fields, *calculus.coefficients, *calculus.coordinates
+        ):
+            # Read as a derivative, a forgotten constant k_x would silently be zero.
+            self.fail(token, f"unknown name '{token.text}'. {suggest(token.text, self.names)}")
         axes = re.findall("|".join(sorted(self.axis_names, key=len, reverse=True)), suffix)
         if not suffix or "".join(axes) != suffix:
             hint = " Give a time derivative a field of its own." if "t" in suffix else ""
@@ -122,7 +138,7 @@ class _Parser:
     def call(self, token: _Token) -> Expr:
         functions = {
             **FUNCTIONS,
-            "laplace": (self.calculus.laplace, 1),
+            "laplace": (partial(self.laplace, token), 1),
             "inverse_laplace": (self.calculus.inverse_laplace, 1),
         }
         if token.text in self.names:
@@ -139,6 +155,10 @@ class _Parser:
         function, count = functions[token.text]
         if len(arguments) != count:
             self.fail(token, f"{token.text} takes {count} argument(s), not {len(arguments)}.")
+        if token.text in ("max", "min", "atan2", "heaviside", "sigmoid", "erf", "erfc") and any(
+            argument.has(sympy.I) for argument in arguments
+        ):
+            self.fail(token, f"{token.text} takes real values. Use real(…), imag(…) or abs(…).")
         return self.checked(token, function, *arguments)
 
     def directions(self, token: _Token, arguments: list[Expr]) -> list[int]:
@@ -147,35 +167,53 @@ class _Parser:
         for argument in arguments:
             if argument in self.calculus.coordinates:
                 indices.append(self.calculus.coordinates.index(argument))
-            elif indices and argument.is_Integer and 1 <= argument <= MAX_POWER:
+            elif indices and argument.is_Integer and 1 <= argument <= MAX_ORDER:
                 indices += [indices[-1]] * (int(argument) - 1)
             else:
                 indices.clear()
                 break
         if not indices:
-            self.fail(token, f"write diff(expression, axis), with an axis of {self.axis_names}.")
+            self.fail(
+                token,
+                f"write diff(expression, axis) or diff(expression, axis, order), with an axis of "
+                f"{self.axis_names} and an order of at most {MAX_ORDER}.",
+            )
         return indices
 
     def along(self, token: _Token, expression: Expr, indices: list[int]) -> Expr:
         for index in indices:
             expression = self.checked(token, self.calculus.differentiate, expression, index)
+            if any(sum(node.derivative.orders) > MAX_ORDER for node in expression.atoms(Applied)):
+                self.fail(token, f"a derivative may be of order {MAX_ORDER} at most.")
+            # L and a closure's inputs come from the expanded form, so it has the same limit.
+            self.checked(token, self.calculus.pointwise, expression)
         return expression
+
+    def laplace(self, token: _Token, expression: Expr) -> Expr:
+        indices = range(len(self.axis_names))
+        return sympy.Add(*(self.along(token, expression, [index, index]) for index in indices))
 
     def checked(self, token: _Token, function: Callable[..., Expr], *arguments: object) -> Expr:
         """Applies a function, and refuses a result that is infinite or too large to handle."""
         try:
             result = function(*arguments)
+            if result.is_number:
+                # A fraction's digits would otherwise multiply with every power.
+                exact = result.is_Rational and max(abs(result.p), result.q) < 2**63
+                result = result if exact else result.evalf(17)
+            parts = sympy.Tuple(*split_complex(result))
+        except InputError:
+            raise
         except (ArithmeticError, TypeError, ValueError) as error:
             self.fail(token, f"this can't be evaluated: {error}.")
-        nodes = list(islice(sympy.preorder_traversal(result), MAX_NODES + 1))
+        nodes = list(islice(sympy.preorder_traversal(parts), MAX_NODES + 1))
         if len(nodes) > MAX_NODES:
             self.fail(token, f"this expands to more than {MAX_NODES} terms.")
-        if result.is_number:
-            result = result if result.is_Rational else result.evalf(17)
-            nodes = [result]
         for node in nodes:
             if node.is_Atom and node.is_number and not _is_finite(node):
                 self.fail(token, "this is not a finite number.")
+            if node.is_Function and not isinstance(node, Applied) and node.func not in TORCH:
+                self.fail(token, "this can't be evaluated. Write it another way.")
             if node.is_Pow and node.exp.is_Number and abs(node.exp) > MAX_POWER:
                 self.fail(token, f"a power of a variable may be at most {MAX_POWER}.")
         return result
@@ -234,4 +272,6 @@ def _power(base: Expr, exponent: Expr) -> Expr:
             if value.imag
             else sympy.Float(value.real)
         )
-    return base**exponent
+    offset, rest = exponent.as_coeff_Add()
+    # For the same reason, as SymPy splits 2^(u + n) into 2^u 2^n.
+    return base ** (rest + sympy.Float(offset) if abs(offset) > MAX_POWER else exponent)

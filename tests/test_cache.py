@@ -1,0 +1,197 @@
+"""The cache returns what would have been computed, whatever happened to its folder."""
+
+import multiprocessing
+import os
+import signal
+import time
+
+import numpy as np
+import pytest
+import torch
+
+from pneusa.data import Custom, cache
+from pneusa.data.cache import cached
+from pneusa.errors import PneusaWarning, warn
+from pneusa.solvers.scheme import Scheme
+from pneusa.solvers.space import Space
+from tests.solving import axis
+
+VALUES = np.arange(1000.0)
+
+needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="Needs fork.")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("PNEUSA_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def compute():
+    return {"values": VALUES}
+
+
+def never():
+    raise AssertionError("The entry should have been read.")
+
+
+def fetch(function, key=("key",)):
+    return cached("test", key, function)["values"]
+
+
+def start(target):
+    process = multiprocessing.get_context("fork").Process(target=target, daemon=True)
+    process.start()
+    return process
+
+
+def test_an_entry_is_computed_once():
+    fetch(compute)
+    np.testing.assert_array_equal(fetch(never), VALUES)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda content: b"",
+        lambda content: b"not an archive",
+        lambda content: content[: len(content) // 2],
+        lambda content: content[:4000] + bytes([content[4000] ^ 1]) + content[4001:],
+        lambda content: content.replace(b"(1000,)", b"(100, )"),
+    ],
+    ids=["empty", "text", "truncated", "flipped bit", "changed shape"],
+)
+def test_a_damaged_entry_is_replaced(folder, damage):
+    fetch(compute)
+    (entry,) = folder.glob("*.npz")
+    entry.write_bytes(damage(entry.read_bytes()))
+    np.testing.assert_array_equal(fetch(compute), VALUES)
+    np.testing.assert_array_equal(fetch(never), VALUES)
+
+
+@needs_fork
+def test_of_concurrent_processes_one_computes(tmp_path):
+    def slowly():
+        (tmp_path / f"computed-{os.getpid()}").touch()
+        time.sleep(0.2)
+        return compute()
+
+    processes = [
+        start(lambda: np.testing.assert_array_equal(fetch(slowly), VALUES)) for _ in range(3)
+    ]
+    for process in processes:
+        process.join(30)
+    assert [process.exitcode for process in processes] == [0, 0, 0]
+    assert len(list(tmp_path.glob("computed-*"))) == 1
+
+
+@needs_fork
+def test_a_killed_writer_leaves_no_entry_and_no_held_lock(folder):
+    class Fatal:
+        def __array__(self, *_, **__):
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    writer = start(lambda: fetch(lambda: {"values": -VALUES, "rest": Fatal()}))
+    writer.join(30)
+    assert writer.exitcode == -signal.SIGKILL
+    assert list(folder.glob("*.partial"))
+    np.testing.assert_array_equal(fetch(compute), VALUES)
+    assert not list(folder.glob("*.partial"))
+
+
+def test_a_failed_computation_leaves_no_entry():
+    with pytest.raises(ZeroDivisionError):
+        fetch(lambda: 1 / 0)
+    np.testing.assert_array_equal(fetch(compute), VALUES)
+
+
+def test_an_unwritable_folder_only_warns(folder):
+    # A file in its place stops even the superuser.
+    folder.touch()
+    with pytest.warns(PneusaWarning, match="PNEUSA_CACHE"):
+        np.testing.assert_array_equal(fetch(compute), VALUES)
+
+
+def test_a_file_system_without_locks_still_caches(monkeypatch):
+    def refuse(path):
+        raise NotImplementedError
+
+    monkeypatch.setattr(cache, "FileLock", refuse)
+    fetch(compute)
+    np.testing.assert_array_equal(fetch(never), VALUES)
+
+
+def test_a_cached_result_repeats_its_warnings():
+    for function in (lambda: warn("Use more points.") or compute(), never):
+        with pytest.warns(PneusaWarning, match="Use more points"):
+            fetch(function)
+
+
+def test_similar_keys_do_not_collide():
+    long = np.zeros(5000)
+    keys = [(1, 23), (12, 3), ("1", 23), (long,), (long.reshape(2, -1),), (long.astype(int),)]
+    keys.append((np.where(np.arange(5000) == 2500, 1e-300, 0),))
+    for index, key in enumerate(keys):
+        assert fetch(lambda index=index: {"values": np.array(index)}, key) == index
+
+
+BASE = {
+    "equations": {"u": "d*c*u_xx - u^3"},
+    "constants": {"d": 0.1},
+    "coefficients": {"c": "2 + cos(x)"},
+    "background_coefficients": {"c": 2},
+    "axes": {"x": axis("dirichlet", 8)},
+    "initial": {"u": "a*sin(x)"},
+    "initial_parameters": {"a": [1, 2]},
+    "background_modes": 3,
+    "t_end": 0.1,
+    "outputs": 2,
+}
+CHANGES = [
+    {"equations": {"u": "d*c*u_xx + u^3"}},
+    {"constants": {"d": 0.1 + 1e-15}},
+    {"coefficients": {"c": "2 - cos(x)"}},
+    {"background_coefficients": {"c": 2.1}},
+    {"axes": {"x": axis("dirichlet", 9)}},
+    {"axes": {"x": axis("dirichlet", 8, [0, "2*pi"])}},
+    {"axes": {"x": axis("neumann", 8)}},
+    {"axes": {"x": axis("dirichlet", 8, values=1)}},
+    {"initial": {"u": "a*sin(2*x)"}},
+    {"family_seed": 1},
+    {"train_states": 2},
+    {"background_modes": 4},
+    {"linear": {"u": "u_xx"}},
+    {"dealias": True},
+    {"t_end": 0.2},
+    {"integrator": "etdrk4"},
+    {"substeps": 2},
+    {"interpolation": "linear"},
+    {"dtype": torch.float32},
+]
+
+
+def background(
+    integrator="rk4", substeps=1, interpolation="hermite", dtype=torch.float64, **changes
+):
+    data = Custom(**BASE | changes)
+    scheme = Scheme.dividing(integrator, data.problem.times, substeps)
+    return data.background(Space(data.problem, dtype), scheme, interpolation)
+
+
+@pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
+def test_whatever_affects_a_background_is_in_its_key(folder):
+    first = background()
+    for count, change in enumerate(CHANGES, start=2):
+        background(**change)
+        assert len(list(folder.glob("background-*.npz"))) == count, change
+    again = background(batch_size=7, t_train=0.05)
+    assert again.seconds == first.seconds
+    assert torch.equal(again.states, first.states)
+
+
+def test_a_file_is_keyed_by_its_contents(tmp_path):
+    finals = []
+    for sign in (1, -1):
+        np.save(tmp_path / "u.npy", sign * np.sin(np.arange(1, 9) * np.pi / 9))
+        finals.append(background(initial={"u": {"path": tmp_path / "u.npy"}}).states)
+    torch.testing.assert_close(finals[0], -finals[1])
