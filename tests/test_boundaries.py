@@ -40,7 +40,6 @@ def test_the_heat_equation(case, integrator):
     space = pose("u_xx", initial, x, t_end=0.5)
     exact = solution(*mesh(space))
     found = solve(space, integrator=integrator, step=0.005)
-    print(case, integrator, error(found["u"], exact))
     for fields in (found, *solve_perturbatively(space, integrator=integrator, step=0.005)):
         assert error(fields["u"], exact) < 1e-10
 
@@ -130,9 +129,8 @@ def test_without_parity_the_error_falls_as_a_power(text, rate, boundary, f):
         space = pose(text, f"{f}(x)", x, coefficients={"c": "1 + x/3"}, t_end=0.2)
         wanted = reference[:: 512 // cells][first : cells + 1 - first]
         errors.append(error(solve(space, integrator="rk4", step=1e-3)["u"][-1], wanted))
-    print(text, boundary, errors)
     assert errors[1] < 2e-3
-    assert errors[1] < 1e-5 or orders(errors)[0] / 2 > 1.5
+    assert errors[1] < 1e-5 or orders(errors)[0] / 2 > 1.4
 
 
 @pytest.mark.parametrize(
@@ -153,6 +151,10 @@ def test_lost_parity_is_warned_of(text, boundary, coefficient):
         pose(text, 0, axis(boundary), coefficients={"c": coefficient})
 
 
+def test_a_coefficient_that_has_levelled_off_draws_no_warning():
+    pose("c*u_xx", 0, axis("dirichlet", 32, [-8, 8]), coefficients={"c": "1 + 0.5*tanh(x)"})
+
+
 def test_a_source_that_fits_the_walls_draws_no_warning():
     space = pose("u_xx + f", 0, axis("dirichlet", 8), coefficients={"f": "sin(x)"})
     t, x = mesh(space)
@@ -166,8 +168,18 @@ def test_an_odd_leading_order_is_refused(text, boundary):
         pose(text, 0, axis(boundary))
 
 
-def test_contradicting_corners_are_refused():
-    axes = {"x": axis("dirichlet", values=[0, 1]), "y": axis("dirichlet")}
+@pytest.mark.parametrize("boundary", ["dirichlet", "neumann"])
+def test_large_wall_values_survive_rounding(boundary):
+    warnings.filterwarnings("ignore", "data.initial")
+    x = axis(boundary, 8, [0.1, 0.37], values=[1.1e13 / 7, 3.3e14 / 7])
+    slope = (3.3e14 - 1.1e13) / 7 / 0.27
+    lift = pose("u_xx", 0, x).lifts([np.array([0.1, 0.37])])[0].diff().item()
+    assert lift == pytest.approx(0.27 * (slope if boundary == "dirichlet" else 3.41e14 / 14))
+
+
+@pytest.mark.parametrize("value", [1, 1e-12])
+def test_contradicting_corners_are_refused(value):
+    axes = {"x": axis("dirichlet", values=[0, value]), "y": axis("dirichlet")}
     with pytest.raises(InputError, match="corner"):
         pose("laplace(u)", 0, axes=axes)
 

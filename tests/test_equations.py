@@ -248,7 +248,6 @@ def test_the_papers_problems_typed_by_a_user(name):
         for space in (Space(built_in().problem), pose(**typed, t_end=0.05))
     ]
     errors = [error(a[f], b[f]) for a, b in zip(*results, strict=True) for f in "uv"]
-    print(name, max(errors))
     assert max(errors) < 1e-12
 
 

@@ -26,7 +26,6 @@ needs_torchdyn = pytest.mark.skipif(
 
 def time_orders(space, integrator, exact, counts=(4, 8, 16)):
     errors = [error(solve(space, integrator=integrator, substeps=n)["u"], exact) for n in counts]
-    print(integrator, errors, orders(errors))
     return orders(errors)
 
 

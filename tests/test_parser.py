@@ -146,7 +146,7 @@ HOSTILE = [
     "u+" * 3000 + "u",
     "u_" + "x" * 3000,
     "diff(u, x, 1000000000)",
-    "((u + 1j)^9 + 1j)^20*(u + 2j)^20",
+    "*".join(f"(u + {n}j)" for n in range(1, 40)),
     "asin(u + 1j)",
     "",
     None,

@@ -63,14 +63,6 @@ def test_the_exact_remainder_gives_the_direct_solution(name, integrator):
         )
         for n in (8, 16)
     ]
-    print(
-        name,
-        integrator,
-        error(background["u"], direct),
-        error(structured["u"], direct),
-        closed,
-        orders(closed),
-    )
     assert orders(closed) == pytest.approx(4, abs=0.4)
     assert closed[-1] < 1e-6 < error(structured["u"], direct) < error(background["u"], direct) / 3
 
@@ -108,10 +100,10 @@ def test_the_backgrounds_small_grid_gives_the_galerkin_solution(boundary):
     f = "cos" if boundary == "neumann" else "sin"
     space = pose("u_xx/10 + u - u^3", f"{f}(x) + {f}(2*x)", axis(boundary, 48), background_modes=5)
     assert background_axes(space.problem)[0].points < 16
-    scheme = Scheme.dividing("rk4", space.problem.times, 10)
+    scheme = Scheme.dividing("rk4", space.problem.times, 50)
     galerkin = Rollout(replace(direct_system(space), modes=(5,)), "rk4")
     wanted = space.fields(galerkin(space.initial_state(), scheme))["u"][0].numpy()
-    assert error(solve_perturbatively(space, integrator="rk4", substeps=10)[0]["u"], wanted) < 1e-13
+    assert error(solve_perturbatively(space, integrator="rk4", substeps=50)[0]["u"], wanted) < 1e-13
 
 
 def test_the_background_is_interpolated_between_its_steps():

@@ -80,7 +80,6 @@ def test_heat_through_two_layers_reaches_its_steady_state():
     x = mesh(space)[1][0]
     steady = (np.minimum(x, 0.52) + np.maximum(x - 0.52, 0) / 2) / 0.76
     found = error(solve(space, integrator="etdrk4", step=2e-3)["u"][-1], steady)
-    print(found)
     assert found < 5e-3
 
 

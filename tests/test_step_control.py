@@ -54,7 +54,6 @@ def test_the_tolerance_is_met_without_waste(integrator, tolerance):
     t, x = mesh(space)
     exact = np.exp(np.sin(20 * t)) * (2 + np.sin(x))
     found = error(solve(space, integrator=integrator, tolerance=tolerance)["u"], exact)
-    print(integrator, tolerance, found)
     assert tolerance / 1000 < found < tolerance
 
 

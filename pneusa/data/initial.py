@@ -68,7 +68,7 @@ def _stack_profiles(profiles: Sequence[ExpressionProfile], axes: Sequence[Axis])
 def split_states(
     values: Mapping[str, np.ndarray], train: int | None, test: int
 ) -> tuple[range, range]:
-    """The first states train and the next are held out. With none held out, the first are scored."""
+    """The first states train, and the next are held out. If none are, the first are scored."""
     counts = {name: len(array) for name, array in values.items()}
     available = max(counts.values(), default=1)
     if set(counts.values()) - {1, available}:

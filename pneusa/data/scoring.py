@@ -72,7 +72,7 @@ class Score:
     def read(cls, spec: Any, problem: Problem, available: Sequence[str]) -> "Score":
         """`available` are the fields that the reference has."""
         spec = settings.mapping(spec, "data.score", ("fields", "region", "windows", "per_time"))
-        fields = spec.get("fields") or available
+        fields: Any = spec.get("fields") or available
         fields = fields if isinstance(fields, list | tuple) else [fields]
         for name in fields:
             if name not in available:

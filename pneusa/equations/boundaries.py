@@ -10,6 +10,9 @@ from pneusa.equations.equation import Equation, leading_order
 from pneusa.equations.operators import Applied
 from pneusa.errors import InputError, warn
 
+# A break of parity this small, as of tanh(x) far from its front, is not worth a warning.
+_HARMLESS = 1e-6
+
 
 def lift(calculus: Calculus, field: str, values: Mapping[str, tuple[Expr, Expr]]) -> Expr:
     """A polynomial with the field's values (Dirichlet) or slopes (Neumann) on every wall."""
@@ -25,11 +28,14 @@ def lift(calculus: Calculus, field: str, values: Mapping[str, tuple[Expr, Expr]]
             result = low + (high - low) * distance / axis.length
             break
         result += low * distance + (high - low) * distance**2 / (2 * axis.length)
+    size = max((abs(value) for _, _, pair in walls for value in pair), default=0)
     for axis, coordinate, wanted in walls:
         held = result if axis.boundary == "dirichlet" else result.diff(coordinate)
         for wall, value in zip((axis.start, axis.stop), wanted, strict=True):
             mismatch = sympy.expand(held.subs(coordinate, wall) - value)
-            if sympy.N(mismatch, chop=1e-10) != 0:
+            if any(
+                abs(c) > 1e-9 * size for c in sympy.Poly(mismatch, *calculus.coordinates).coeffs()
+            ):
                 raise InputError(
                     f"data.axes: the wall values of '{field}' contradict each other in a corner "
                     f"of the domain (at {axis.name} = {wall:g}). Give Dirichlet axes one common "
@@ -55,7 +61,7 @@ def check_walls(equation: Equation) -> None:
 def warn_of_lost_parity(equation: Equation, formulas: Mapping[Expr, Expr]) -> None:
     """`formulas` are those of the coefficients that have one."""
     for index, axis in enumerate(equation.calculus.axes):
-        if not keeps_parity(equation, index, formulas):
+        if not keeps_parity(equation, index, formulas, tolerance=_HARMLESS):
             series = "sine" if axis.boundary == "dirichlet" else "cosine"
             warn(
                 f"The equation does not keep the parity of the {series} series along {axis.name}, "
@@ -65,7 +71,11 @@ def warn_of_lost_parity(equation: Equation, formulas: Mapping[Expr, Expr]) -> No
 
 
 def keeps_parity(
-    equation: Equation, index: int, formulas: Mapping[Expr, Expr] | None = None
+    equation: Equation,
+    index: int,
+    formulas: Mapping[Expr, Expr] | None = None,
+    *,
+    tolerance: float = 1e-9,
 ) -> bool:
     calculus = equation.calculus
     if calculus.axes[index].periodic:
@@ -77,4 +87,7 @@ def keeps_parity(
     sources = [
         node.args[0] for rate in rates for node in rate.atoms(Applied) if node.derivative.inversions
     ]
-    return all(calculus.keeps_parity(expression, index) for expression in (*rates, *sources))
+    return all(
+        calculus.keeps_parity(expression, index, tolerance=tolerance)
+        for expression in (*rates, *sources)
+    )

@@ -63,7 +63,10 @@ class EquationText:
                 break
             complex_names |= turned
 
-        components, flat_rates, flat_lifts, linear = {}, [], [], []
+        components = {}
+        flat_rates: list[Expr] = []
+        flat_lifts: list[Expr] = []
+        linear: list[Expr] = []
         for name in self.equations:
             count = 2 if name in complex_names else 1
             components[name] = tuple(range(len(flat_rates), len(flat_rates) + count))

@@ -1,5 +1,6 @@
 """Spatial derivatives of expressions, minding which series each one has between walls."""
 
+import cmath
 import random
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -122,7 +123,9 @@ class Calculus:
         orders = derivative_of(jet, len(self.axes)).orders
         return all(a.periodic or order % 2 == 0 for a, order in zip(self.axes, orders, strict=True))
 
-    def keeps_parity(self, expression: Expr, index: int, *, flip: int = 0) -> bool:
+    def keeps_parity(
+        self, expression: Expr, index: int, *, flip: int = 0, tolerance: float = 1e-9
+    ) -> bool:
         """Whether the expression mirrors at both walls as a field does (or, flipped, does not).
 
         Tried at random values of the fields; coefficient fields count as mirror-symmetric.
@@ -141,7 +144,7 @@ class Calculus:
             inside[self.coordinates[index]] = wall + 0.0137 * axis.length
             outside[self.coordinates[index]] = wall - 0.0137 * axis.length
             here, there = _value(expression, inside), _value(expression, outside)
-            if not abs(here - sign * there) <= 1e-9 * (1 + abs(here)):
+            if not cmath.isclose(here, sign * there, rel_tol=tolerance, abs_tol=tolerance):
                 return False
         return True
 

@@ -61,7 +61,9 @@ def parse(text: Text, names: Mapping[str, Expr], calculus: Calculus, *, setting:
 
 
 class _Parser:
-    def __init__(self, source: str, names: dict[str, Expr], calculus: Calculus, setting: str):
+    def __init__(
+        self, source: str, names: dict[str, Expr], calculus: Calculus, setting: str
+    ) -> None:
         self.source, self.names, self.calculus, self.setting = source, names, calculus, setting
         self.tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(source)]
         self.tokens.append(_Token("end", "", len(source)))
@@ -136,7 +138,7 @@ class _Parser:
         return self.along(token, self.names[base], [self.axis_names.index(name) for name in axes])
 
     def call(self, token: _Token) -> Expr:
-        functions = {
+        functions: dict[str, tuple[Callable[..., Expr], int]] = {
             **FUNCTIONS,
             "laplace": (partial(self.laplace, token), 1),
             "inverse_laplace": (self.calculus.inverse_laplace, 1),

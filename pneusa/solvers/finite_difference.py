@@ -50,9 +50,9 @@ def leapfrog(
         count = int(steps_for(stop - start, step))
         h = (stop - start) / count
         if fourth_order and previous and abs(h - previous) > 1e-9 * h:
-            # The third time derivative cancels only between equal steps.
-            u_t = velocity.add(acceleration(u), alpha=previous / 2)
-            velocity.add_(acceleration(u_t), alpha=(h * h - previous * previous) / 6)
+            # The third and fourth time derivatives are accounted for only between equal steps.
+            advanced = velocity.add(acceleration(u), alpha=previous / 4)
+            velocity.add_(acceleration(advanced), alpha=(h * h - previous * previous) / 6)
         for _ in range(count):
             velocity.add_(force(u, h), alpha=(previous + h) / 2)
             u.add_(velocity, alpha=h)
