@@ -21,7 +21,8 @@ from pneusa.solvers.system import RightHandSide, direct_system
 # RK4 is stable wherever |step × eigenvalue| is below this in the left half-plane.
 _RK4_RADIUS = 2.6
 _PIECES = 32
-_ATTEMPTS = 7
+_ATTEMPTS, _ATTEMPTS_DIVERGED = 7, 5
+_DIVERGED = 0.1
 _MAX_STEPS = 5_000_000
 
 
@@ -129,11 +130,12 @@ def _refine(
             scale = scale.clamp(min=1e-6 * float(scale.max()) + 1e-300)
             error = float((_norms(results[0] - results[1]) / scale).nan_to_num(np.inf).max())
         stalls = stalls + 1 if expected < error < 1e-3 else 0
-        if error <= allowed or stalls == 2 or attempt == _ATTEMPTS - 1:
+        last = _ATTEMPTS if error < _DIVERGED else _ATTEMPTS_DIVERGED
+        if error <= allowed or stalls == 2 or attempt + 1 >= last:
             break
         more = int(np.ceil(count * np.clip(1.1 * (error / allowed) ** 0.25, 1.25, 3)))
         expected, count = error * (count / more) ** 1.5, more
-    if not error < 0.1:
+    if not error < _DIVERGED:
         raise BlowUpError(
             f"The solution blows up between t = {a:.4g} and {b:.4g}, even with steps of "
             f"{(b - a) / count:.2g}. Check the signs in data.equations, lower data.t_end, or try "
@@ -150,10 +152,13 @@ def _spectral_radius(function: Callable[[Tensor], Tensor], point: Tensor, start:
     """Power iteration on the Jacobian, two products at a time as eigenvalues come in pairs."""
     size = 1e-7 * (1 + float(point.norm()))
     base, direction, growth = function(point), start / start.norm(), []
+    if not base.isfinite().all():
+        return np.inf
     for _ in range(40):
         direction = (function(point + size * direction) - base) / size
         growth.append(float(direction.norm()))
-        if growth[-1] == 0:
+        # A probe may leave the domain of a root. The trial solve then finds the step alone.
+        if not 0 < growth[-1] < np.inf:
             return 0.0
         direction = direction / growth[-1]
     return float(np.prod(growth[-8:]) ** (1 / 8))
