@@ -1,6 +1,7 @@
 """Every example config, and the public reference solutions."""
 
 import json
+from pathlib import Path
 
 import pytest
 
@@ -65,3 +66,11 @@ def test_estimate_is_near_the_error_against_public_data(shared_data, tmp_path, p
     flags = (f"--data.axes.x.points={points}", f"--model.step={step}")
     metrics = against_file(shared_data, tmp_path / "run", "kdv", *flags)
     assert 0.5 < metrics["estimated_error"] / metrics["error"]["structured"]["all"] < 2
+
+
+def test_tutorial_says_what_its_config_does(tmp_path):
+    page = (Path(__file__).parents[1] / "docs/tutorial.md").read_text(encoding="utf-8")
+    (tmp_path / "pendulums.yaml").write_text(page.split("```yaml")[1].split("```")[0])
+    metrics = launch("fit", tmp_path / "pendulums.yaml", tmp_path / "run", "--trainer.max_steps=3")
+    assert metrics["advice"]["limited_by"] == "background"
+    assert min(metrics["gain"].values()) > 3
