@@ -10,4 +10,4 @@ data:
   class_path: pneusa.data.Wave
   init_args: {background_sharpness: 50, project_speed: true, reference: converged}
 trainer:
-  max_steps: 150
+  max_steps: 50  # least squares on the last layer does the rest

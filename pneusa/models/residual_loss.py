@@ -39,6 +39,7 @@ class ResidualLoss:
         self._targets = len(wanted)
         expressions = (*wanted, *self.closure.wiring.expressions)
         self._evaluator = Evaluator(system.space, expressions, system.background)
+        self._without_closure: Trajectory | None = None
         # Windows start from the states at these times.
         self.anchors = scheme.keeping(int(np.clip(_ANCHOR_VALUES // initial[0].numel(), 32, 256)))
 
@@ -69,10 +70,14 @@ class ResidualLoss:
     @torch.no_grad()
     def trajectory(self, weight: float) -> Trajectory:
         """The states at the anchors, with this weight on the closure."""
-        rollout = Rollout(
-            self.system.closed_by(self.closure.weighted(weight)), self.scheme.integrator
-        )
-        return rollout(self.initial, self.anchors, label="training trajectory")
+        if not weight and self._without_closure is not None:
+            return self._without_closure
+        system = self.system.closed_by(self.closure.weighted(weight))
+        rollout = Rollout(system, self.scheme.integrator)
+        states = rollout(self.initial, self.anchors, label="training trajectory")
+        if not weight:
+            self._without_closure = states
+        return states
 
     @torch.no_grad()
     def residual(self, trajectory: Trajectory, weight: float) -> Tensor:
