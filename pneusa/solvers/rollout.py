@@ -202,7 +202,7 @@ def _with_longer_steps(scheme: Scheme, stride: int) -> tuple[Scheme, Stencils | 
 def _check_finite(
     state: Tensor, scheme: Scheme, node: int, starts: np.ndarray, label: str | None
 ) -> None:
-    if state.is_meta or abs(state.detach().sum().item()) < _LARGEST_SUM:
+    if state.is_meta or state.detach().sum().abs().item() < _LARGEST_SUM:
         return
     raise BlowUpError(
         f"The {label or 'solution'} blew up by t = {scheme.nodes[node] + starts.max():.4g}, with "
