@@ -4,7 +4,7 @@ The linear operator is given per mode: as a number per field, shaped (field, *mo
 it couples fields, as a matrix, shaped (field, field, *modes).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from math import ceil, factorial, log2
 from typing import NamedTuple
 
@@ -97,8 +97,15 @@ def etdrk4_step(
 
 
 def _product(matrix: Tensor, state: Tensor) -> Tensor:
-    return (matrix * state).sum(1)
+    (column, field), *others = zip(matrix.unbind(1), state.unbind(), strict=True)
+    return _accumulate(column * field, others)
 
 
 def _add_product(total: Tensor, matrix: Tensor, state: Tensor) -> Tensor:
-    return total + _product(matrix, state)
+    return _accumulate(total, zip(matrix.unbind(1), state.unbind(), strict=True))
+
+
+def _accumulate(total: Tensor, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    for column, field in pairs:
+        total = torch.addcmul(total, column, field)
+    return total

@@ -14,8 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 Call = Callable[[], object]
 
-# Recording costs about as much as this many plain calls.
-_CALLS_BEFORE_RECORDING = 8
+# From this many calls on, a replay saves more than its recording costs.
+WORTHWHILE_CALLS = 32
 _UNSAFE = {
     torch.Tag.data_dependent_output,
     torch.Tag.dynamic_output_shape,
@@ -36,10 +36,14 @@ class Replayed:
         self._tape: _Tape | None = None
 
     def __call__(self, *inputs: Tensor) -> Tensor:
+        # The first call may set things up. The second is recorded, and the third checks the tape.
         self._count += 1
-        if self._count == _CALLS_BEFORE_RECORDING:
+        if self._count == 2:
             self._tape = _Tape(self._function, inputs)
-        elif self._tape and self._count > _CALLS_BEFORE_RECORDING + 1:
+            if not self._tape.result.requires_grad:
+                return self._tape.result.clone()
+            self._tape = None
+        if self._tape and self._count > 3:
             return self._tape.play(inputs)
         result = self._function(*inputs)
         if self._tape and not self._tape.reproduces(inputs, result):
@@ -53,8 +57,8 @@ class _Tape(TorchDispatchMode):
         self._is_whole = True
         self._calls: list[Call] = []
         self._inputs = [tensor.clone() for tensor in inputs]
-        with torch.no_grad(), self:
-            self._result = function(*self._inputs)
+        with self:
+            self.result = function(*self._inputs)
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -85,7 +89,7 @@ class _Tape(TorchDispatchMode):
             torch._foreach_copy_(self._inputs, list(inputs))
             for call in self._calls:
                 call()
-        return self._result.clone()
+        return self.result.clone()
 
 
 def _name(op: Any) -> str:

@@ -1,6 +1,7 @@
 """The one time loop, for every system and integrator."""
 
 import itertools
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 from typing import Any
@@ -15,7 +16,7 @@ from pneusa.numerics.dense_output import Stencils, interpolate, lagrange_stencil
 from pneusa.numerics.etdrk4 import etdrk4_step, etdrk4_weights
 from pneusa.numerics.grid import chain
 from pneusa.numerics.recompute import StoreThenRecompute
-from pneusa.numerics.replay import Replayed
+from pneusa.numerics.replay import WORTHWHILE_CALLS, Replayed
 from pneusa.numerics.rk4 import Drive, rk4_step
 from pneusa.numerics.storage import allocate
 from pneusa.numerics.torchdyn import load_solver, torchdyn_step
@@ -30,7 +31,6 @@ _STEPS_BETWEEN_CHECKS = 8
 _LARGEST_SUM = 1e30
 # Up to this many values in a state, a step's time goes to dispatch rather than to arithmetic.
 _REPLAY_VALUES = 2**15
-_REPLAY_STEPS = 32
 
 
 class Rollout:
@@ -132,22 +132,20 @@ class Rollout:
         nodes = scheme.nodes
         halves = np.interp(np.arange(2 * len(nodes) - 1) / 2, np.arange(len(nodes)), nodes)
         drives = self._drives(halves, starts, samples)
+        lengths = _merged(scheme.steps.tolist())
+        uses = Counter(lengths)
         # Not kept between calls, as a closure may change what it computes.
-        replay = len(nodes) > _REPLAY_STEPS and not self._compiled
-        stepper = lru_cache(maxsize=16)(partial(self._stepper, replay=replay))
-        end, h = next(drives), 0.0
-        for t, length in zip(nodes.tolist(), scheme.steps.tolist(), strict=False):
-            # Steps that differ by rounding alone share their weights.
-            if abs(length - h) > 1e-11 * length:
-                h, step = length, stepper(float(f"{length:.14e}"))
+        stepper = lru_cache(maxsize=16)(self._stepper)
+        end = next(drives)
+        for t, h in zip(nodes.tolist(), lengths, strict=False):
             stages = start, middle, end = end, next(drives), next(drives)
             if self._solver is None:
-                yield partial(step, start + middle + end)
+                yield partial(stepper(h, uses[h] >= WORTHWHILE_CALLS), start + middle + end)
             else:
                 drive = partial(self._drive_within, t, h, stages, starts, samples)
                 yield partial(torchdyn_step, self._solver, self._rate, h=h, drive=drive)
 
-    def _stepper(self, h: float, *, replay: bool) -> Callable[[Drive, Tensor], Tensor]:
+    def _stepper(self, h: float, replay: bool) -> Callable[[Drive, Tensor], Tensor]:
         """A step of length `h`, given the drives at its start, middle and end, joined."""
         weights = self._weights(h)
 
@@ -158,7 +156,7 @@ class Rollout:
         replayed = Replayed(plain)
 
         def step(drives: Drive, state: Tensor) -> Tensor:
-            as_is = state.requires_grad or state.is_meta or not replay
+            as_is = state.requires_grad or state.is_meta or self._compiled or not replay
             return (plain if as_is or state.numel() > _REPLAY_VALUES else replayed)(state, *drives)
 
         return step
@@ -187,6 +185,16 @@ class Rollout:
         if abs(half_steps - round(half_steps)) < 1e-6:
             return stages[round(half_steps)]
         return next(self._drives(np.array([t + elapsed]), starts, samples))
+
+
+def _merged(lengths: list[float]) -> list[float]:
+    """Steps that differ by rounding alone become equal, and so share their weights."""
+    merged, h = [], 0.0
+    for length in lengths:
+        if abs(length - h) > 1e-11 * length:
+            h = float(f"{length:.14e}")
+        merged.append(h)
+    return merged
 
 
 def _with_longer_steps(scheme: Scheme, stride: int) -> tuple[Scheme, Stencils | None]:
