@@ -8,7 +8,7 @@ from .diagnostics import Advice, Diagnostics
 from .errors import Extrapolation, Gain, WindowedError
 from .figures import Figures
 from .learned_figures import LearnedFigures
-from .learning import GainOverPlain, IfScored, Learned
+from .learning import IfScored, Learned
 from .run_folder import RunFolder
 from .summary import Summary
 
@@ -31,7 +31,7 @@ def standard_callbacks(
     folder: Path | None = None, *, figures: bool = True, solution: bool = True
 ) -> list[Callback]:
     """All of them, in an order in which each finds the metrics it needs."""
-    scores = (WindowedError(), GainOverPlain(), Extrapolation())
+    scores = (WindowedError(), Gain(), Extrapolation())
     callbacks: list[Callback] = [*map(IfScored, scores), Diagnostics(), Advice(), Learned()]
     if folder is not None:
         where = folder / "figures"

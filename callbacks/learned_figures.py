@@ -41,9 +41,8 @@ class LearnedFigures(AfterTest):
 
 @torch.no_grad()
 def _observed(fit: Fit) -> Figure:
-    seen = fit.observations
-    chosen = np.random.default_rng(0).permutation(len(seen))[:_POINTS]
-    misses, seen = (fit.misses(fit.shots()) * seen.scales)[chosen], seen.where(chosen)
+    seen = fit.observations.thinned(_POINTS)
+    misses = fit.misses(replace(fit, observations=seen).shots()) * seen.scales
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     by_time, by_place = figure.subplots(1, 2, sharey=True)
     for component in np.unique(seen.component):

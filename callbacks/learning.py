@@ -1,6 +1,5 @@
 """What `Direct` learned from data, with fits kept apart from scores."""
 
-from dataclasses import replace
 from typing import Any
 
 from pneusa.models.base import Solver
@@ -9,7 +8,7 @@ from pneusa.models.evaluation import Evaluation
 from pneusa.models.findings import state_hashes
 
 from .base import AfterTest
-from .errors import METRICS_FORMAT, Gain
+from .errors import METRICS_FORMAT
 
 
 class IfScored(AfterTest):
@@ -24,14 +23,6 @@ class IfScored(AfterTest):
 
     def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
         return dict(self.callback.measure(model, evaluation)) if evaluation.misfits else {}
-
-
-class GainOverPlain(Gain):
-    """Where there is no background, ε=0 is the direct solve."""
-
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
-        misfits = {"structured": evaluation.misfits["direct"], **evaluation.misfits}
-        return super().measure(model, replace(evaluation, misfits=misfits))
 
 
 class Learned(AfterTest):

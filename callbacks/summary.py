@@ -78,7 +78,7 @@ def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
         for name, value in formula.get("constants", {}).items():
             yield f"  with {name} = {value:.8g}"
     if "fit" in metrics:
-        yield f"Errors marked (fit) involve the {metrics['fit']['values']} fitted values: they are no score."
+        yield f"Errors marked (fit) are no score: {metrics['fit']['values']} values were fitted."
 
 
 def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
@@ -86,7 +86,8 @@ def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
     yield f"Integrator: {used['name']}, {used['steps']} steps, the shortest {used['step']:.3g}."
     yield f"Reference: {metrics['reference_note']}."
     if "estimated_error" in metrics:
-        yield f"Estimated error, from a finer solve and no reference: {metrics['estimated_error']:.2e}."
+        estimate = metrics["estimated_error"]
+        yield f"Estimated error, from a finer solve and no reference: {estimate:.2e}."
     if advice := metrics.get("advice"):
         yield (
             f"The ε=0 error is limited by the {advice['limited_by']}: "
@@ -105,7 +106,8 @@ def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
     if "median_gain" in metrics:
         gains = metrics["samples"]["gain"]["all"]
         median = metrics["median_gain"]["all"]
-        yield f"Over {len(gains)} initial states, G has median {median:.3g} and minimum {min(gains):.3g}."
+        spread = f"median {median:.3g} and minimum {min(gains):.3g}"
+        yield f"Over {len(gains)} initial states, G has {spread}."
     if "error" not in metrics:
         return
     own = metrics["method"]

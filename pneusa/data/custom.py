@@ -192,8 +192,8 @@ def _read_reference(spec: Any, problem: Problem, outputs: np.ndarray, scored: ra
     count = len(next(iter(series.fields.values())))
     if count != len(scored) and (count < scored.stop or scored.stop == 1):
         raise InputError(
-            f"data.reference holds {count} sample(s), but {len(scored)} initial state(s) are scored. "
-            "Give one for each."
+            f"data.reference holds {count} sample(s), but {len(scored)} initial state(s) are "
+            "scored. Give one for each."
         )
     values = {name: array[:, kept] for name, array in series.fields.items()}
     return Series(np.minimum(series.times[kept], end), series.coordinates, values)

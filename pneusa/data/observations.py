@@ -38,6 +38,9 @@ class Observations:
     def until(self, end: float) -> "Observations":
         return self.where(self.times <= end * (1 + 1e-9))
 
+    def thinned(self, most: int) -> "Observations":
+        return self.where(np.sort(np.random.default_rng(0).permutation(len(self))[:most]))
+
     @classmethod
     def of_points(cls, points: Points, problem: Problem) -> "Observations":
         """Keeps the training states' values in (0, t_train]."""

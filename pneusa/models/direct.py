@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from pneusa.data.batches import Batch
 from pneusa.data.module import PDEData
+from pneusa.data.settings import count
 from pneusa.errors import InputError, warn
 from pneusa.models.base import Solver
 from pneusa.models.closure_model import ClosureModel, build_closure
@@ -40,8 +41,8 @@ class Direct(ClosureModel):
         inputs: Expressions that the closure sees; by default the fields and their first two
             derivatives along each axis.
         targets: The fields whose rates the closure adds to; by default all.
-        window: Intervals between observed states in a training window; null rolls out whole
-            trajectories, which any observations allow.
+        window_intervals: How many intervals between observed states a training window spans;
+            null rolls out whole trajectories, which any observations allow.
     """
 
     learns_from_data = True
@@ -52,10 +53,14 @@ class Direct(ClosureModel):
         closure: nn.Module | None = None,
         inputs: list[str | int] | None = None,
         targets: list[str] | None = None,
-        window: int | None = None,
+        window_intervals: int | None = None,
         **training: Any,
     ) -> None:
-        super().__init__(window=window, rollout_gradients=True, **training)
+        if window_intervals is not None:
+            count(window_intervals, "model.window_intervals", 1)
+        super().__init__(
+            window=window_intervals, rollout_gradients=True, refresh_every=1, **training
+        )
         self.is_closed, self.inputs, self.targets = closure is not None, inputs, targets
         for name, value in (("inputs", inputs), ("targets", targets)):
             if value is not None and not (value and self.is_closed):
@@ -89,9 +94,9 @@ class Direct(ClosureModel):
         return None if learns else super().why_no_training(data)
 
     def check_devices(self, data: PDEData, devices: int) -> None:
-        if devices > 1 and not self.is_closed:
-            raise InputError("Constants are fitted on one device. Use --trainer.devices 1.")
-        super().check_devices(data, devices)
+        shared = self.is_closed and (self.window or len(data.problem.samples) >= devices)
+        if devices > 1 and not shared:
+            raise InputError("This fit has too little to share. Use --trainer.devices 1.")
 
     def space(self, problem: Problem) -> Space:
         return bound(super().space(problem), self.findings.constants if self.findings else {})

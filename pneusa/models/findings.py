@@ -18,6 +18,7 @@ from pneusa.solvers.problem import Problem
 from pneusa.solvers.rollout import Rollout
 
 _SAMPLED_POINTS = 20_000
+_JACOBIAN_ENTRIES = 2**23
 
 
 @dataclass
@@ -41,10 +42,14 @@ def state_hashes(problem: Problem) -> list[str]:
 
 def finish(fit: Fit, *, complete: bool) -> Findings:
     """`complete` says that the observations are fine solves of the equation itself."""
-    notes = []
+    notes, observations = [], fit.observations
     if fit.closure and isinstance(fit.closure.function, LocalClosure):
         readout = Readout(fit.closure.function)
-        joint = replace(fit, readout=readout, readout_prior=readout.prior(simplest=not complete))
+        prior = readout.prior(fit.closure.wiring, simplest=not complete)
+        joint = replace(fit, readout=readout, readout_prior=prior)
+        if fit.window is None:
+            # The Jacobian has a row for each value and a column for each weight.
+            joint.observations = fit.observations.thinned(_JACOBIAN_ENTRIES // len(joint.point))
         if joint.shots().work * len(joint.point) <= MOST_WORK:
             fit = joint
         else:
@@ -61,6 +66,7 @@ def finish(fit: Fit, *, complete: bool) -> Findings:
     if fit.closure and fit.constants:
         notes.append("The closure can mimic a constant's term: trust data.learn less beside it.")
     trust = assess(fit, grid=not complete)
+    fit = replace(fit, observations=observations)
     plain, starts = replace(fit, closure=None, readout=None), fit.problem.equation.unknowns
     errors = {"given": replace(plain, constants=dict(starts)).misfit()} if starts else {}
     errors |= {"direct": plain.misfit()} | ({"closure": fit.misfit()} if fit.closure else {})

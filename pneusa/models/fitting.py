@@ -1,5 +1,6 @@
 """Fits constants and a local closure's readout through the solver, in double precision."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,7 +27,8 @@ _HORIZONS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
 _ROUGH_TOLERANCE = 1e-3
 # A relative misfit below which no growing horizon is needed.
 _NEARLY_FITS = 0.03
-_FEWEST_VALUES = 10
+_WILD = 10.0
+_FEWEST_VALUES, _ROUGH_VALUES = 10, 20_000
 _NUDGE = 1e-6
 # Weights × grid values × steps in one Jacobian of the readout: about a second per 1e7.
 WINDOWS_WORK, MOST_WORK = 3e7, 2e8
@@ -54,13 +56,21 @@ class Fit:
     @torch.no_grad()
     def run(self) -> None:
         rough = replace(self, stepping=self._rough_stepping())
+        rough.observations = self.observations.thinned(_ROUGH_VALUES)
+        # Where to fall back to, latest first, if a longer horizon blows up.
+        earlier = [self.point, self.prior().centre]
         if self.window is None and rough.misfit() > _NEARLY_FITS:
-            times = self.observations.times
+            times = rough.observations.times
             for end in progress(times.max() * np.array(_HORIZONS), "fitting on a growing window"):
-                seen = self.observations.until(end)
+                seen = rough.observations.until(end)
                 if len(seen) >= min(len(times), _FEWEST_VALUES * (1 + len(self.constants))):
-                    replace(rough, observations=seen)._descend(final=False)
-        self._descend(final=True)
+                    with suppress(BlowUpError):
+                        replace(rough, observations=seen)._descend(earlier, final=False)
+                        earlier.insert(0, self.point)
+        try:
+            self._descend(earlier, final=True)
+        except BlowUpError as error:
+            raise BlowUpError(f"The fit found no stable start. {error}") from None
 
     @torch.no_grad()
     def misfit(self) -> float:
@@ -122,16 +132,25 @@ class Fit:
             self.readout.values = point[len(self.constants) :]
         return self
 
-    def _descend(self, *, final: bool) -> None:
-        shots = self.shots()
+    def _stable_start(self, candidates: list[np.ndarray]) -> Shots:
+        for point in candidates[:-1]:
+            with suppress(BlowUpError):
+                if np.abs(self.move(point).misses(shots := self.shots())).mean() < _WILD:
+                    return shots
+        return self.move(candidates[-1]).shots()
+
+    def _descend(self, candidates: list[np.ndarray], *, final: bool) -> None:
+        shots = self._stable_start(candidates)
         # A short horizon may say little about a constant, which must then stay where it is.
         prior = self.prior(np.inf if final else 0.5)
+        enough, floor = (0.02, 1e-6) if self.readout else (1e-6, 1e-10)
         best = minimise(
             lambda point: self.move(point).misses(shots),
             lambda point, misses: self.move(point).jacobian(shots, misses),
             self.point,
             prior,
-            enough=(0.02 if self.readout else 1e-6) if final else 0.2,
+            enough=enough if final else 0.2,
+            floor=floor if final else _ROUGH_TOLERANCE,
             iterations=20 if final else 5,
         )
         self.move(best)

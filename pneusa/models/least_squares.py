@@ -36,11 +36,14 @@ def minimise(
     prior: Prior,
     *,
     enough: float,
+    floor: float,
     iterations: int,
 ) -> np.ndarray:
-    """Stops once a step lowers the squared misses by less than the fraction `enough`."""
+    """Stops at misses of the size `floor`, or once a step gains less than the share `enough`."""
     misses, level = misses_at(point), 0
     for _ in range(iterations):
+        if np.mean(misses**2) < floor**2:
+            break
         try:
             jacobian = jacobian_at(point, misses)
         except BlowUpError:

@@ -1,6 +1,7 @@
 """The loss on observations: along a rollout, how far the state is from what was seen."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from pneusa.data.observations import Observations
 from pneusa.data.scoring import nearest
-from pneusa.errors import InputError
+from pneusa.errors import BlowUpError, InputError
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scheme import Scheme, Stepping
 from pneusa.solvers.sensors import sensors
@@ -78,7 +79,7 @@ class Experiment:
         grid, times, snapshots = self.space.grid, self.scheme.times, self.snapshots
         if snapshots is None or np.ptp(np.diff(times)) > 1e-6 * times[1]:
             raise InputError(
-                "model.window needs observations of every field at every grid point, at evenly "
+                "model.window_intervals needs every field observed at every grid point, at evenly "
                 "spaced times. Set it to null, which rolls out whole trajectories."
             )
         intervals = min(intervals, len(times) - 1)
@@ -129,10 +130,17 @@ class ObservationLoss:
 
     def over_whole_trajectories(self, samples: np.ndarray, *, gradients: bool) -> Tensor:
         seen = self.experiment.observations
-        first = seen.times[np.isin(seen.sample, samples)].min(initial=np.inf)
-        # States that nobody observed teach nothing, so such a batch takes all the others.
-        chosen = samples if np.isfinite(first) else None
-        return self._loss(self.experiment.whole(chosen, max(self.horizon, first)))
+        if not np.isin(seen.sample, samples).any():
+            samples = np.unique(seen.sample)
+        first = float(seen.times[np.isin(seen.sample, samples)].min())
+        end = float(np.clip(self.horizon, first, seen.times.max()))
+        # A closure that is unstable for now goes on learning from the time that it survives.
+        while end > first:
+            with suppress(BlowUpError):
+                if (loss := self._loss(self.experiment.whole(samples, end))).isfinite():
+                    return loss
+            end /= 2
+        return self._loss(self.experiment.whole(samples, first))
 
     def over_windows(
         self, _: object, samples: np.ndarray, positions: np.ndarray, *, steps: int, gradients: bool
@@ -140,4 +148,5 @@ class ObservationLoss:
         return self._loss(self.experiment.windows(samples, positions, steps))
 
     def _loss(self, shots: Shots) -> Tensor:
-        return shots.misses(self.rollout).square().mean()
+        # The logarithm keeps one wild rollout from swamping Adam's running averages.
+        return shots.misses(self.rollout).square().mean().log1p()

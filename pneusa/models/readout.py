@@ -7,17 +7,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pneusa.equations.operators import Applied
 from pneusa.models.least_squares import Prior
 from pneusa.models.observation_loss import Shots
 from pneusa.networks import Features, LocalClosure
+from pneusa.solvers.closure import Wiring
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.system import System
 
 _NUDGE = 1e-7
-_VALUES_AT_ONCE = 2**23
+_VALUES_AT_ONCE = 2**22
 # Prior widths of the constant and affine gates, which make a cubic, and of the MLP's. The cubic
 # wins wherever it fits as well, and it is what holds outside the observed range.
 _WIDTH_CUBIC, _WIDTH_HIDDEN = 10.0, 0.03
+# Terms with a derivative need more evidence, as they can destabilise modes that the data lack.
+_NARROWER_WITH_DERIVATIVE = 0.1
 
 
 class Readout:
@@ -36,12 +40,16 @@ class Readout:
         state["solved_readout"] = torch.tensor(values).view_as(self.closure.readout)
         self.closure.load_state_dict(state | {"is_solved": torch.tensor(True)})
 
-    def prior(self, *, simplest: bool) -> Prior:
+    def prior(self, wiring: Wiring, *, simplest: bool) -> Prior:
         """Towards a cubic, or else towards the weights as they are."""
         widths = np.full(self.closure.readout.shape, _WIDTH_CUBIC)
         if not simplest:
-            return Prior(self.values, np.ones(widths.size))
+            return Prior(self.values, widths.ravel())
         widths[..., -self.closure.width :] = _WIDTH_HIDDEN
+        rough = np.array([expression.has(Applied) for expression in wiring.inputs.values()])
+        terms = np.append(rough, rough[self.closure.pairs.numpy()].any(axis=0))
+        gates = np.concatenate([[False], rough, np.zeros(self.closure.width, dtype=bool)])
+        widths[:, terms[:, None] | gates] *= _NARROWER_WITH_DERIVATIVE
         return Prior(np.zeros(widths.size), widths.ravel())
 
     def jacobian(self, system: System, shots: Shots) -> np.ndarray:

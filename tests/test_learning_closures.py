@@ -1,0 +1,110 @@
+"""Closures for missing terms and unresolved scales."""
+
+import numpy as np
+import pytest
+import sympy
+
+import pneusa
+from pneusa.data import Custom
+from pneusa.errors import InputError
+from pneusa.models import Direct
+from pneusa.models.formula import sparse_fit
+from pneusa.networks import LocalClosure
+from tests.runs import launch
+
+pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
+
+QUIET = {"enable_progress_bar": False}
+
+
+def ring(points):
+    return {"x": {"range": [0, "2*pi"], "points": points, "boundary": "periodic"}}
+
+
+def logistic(tmp_path, equation="0", **changes):
+    """The truth is u_t = 2u − 2u²."""
+    t, x = np.linspace(0, 2, 11), np.arange(16) * np.pi / 8
+    u = 1 / (1 + (1 / (0.5 + 0.4 * np.sin(x)) - 1) * np.exp(-2 * t[:, None]))
+    np.savez(tmp_path / "seen.npz", t=t, x=x, u=u)
+    file = {"path": str(tmp_path / "seen.npz")}
+    settings = {"axes": ring(16), "initial": {"u": "0.5 + 0.4*sin(x)"}, "t_train": 1, "t_end": 2}
+    files = {"observations": file, "reference": file, "outputs": 11}
+    return Custom(equations={"u": equation}, **settings | files | changes)
+
+
+def coefficients(text):
+    return {str(k): float(v) for k, v in sympy.sympify(text).as_coefficients_dict().items()}
+
+
+@pytest.mark.parametrize("window", [None, 2])
+def test_a_missing_term_can_be_pasted_back(tmp_path, window):
+    model = Direct(closure=LocalClosure(4), window_intervals=window, step=0.05)
+    metrics = pneusa.solve(logistic(tmp_path), model, max_steps=3, **QUIET).metrics
+    text = metrics["formula"]["terms"]["u"]
+    assert coefficients(text) == pytest.approx({"u": 2, "u**2": -2}, rel=1e-4)
+    assert metrics["error"]["closure"]["extrapolation"] < 1e-3
+    assert metrics["error"]["direct"]["extrapolation"] > 0.3
+    assert metrics["fit"]["windows"] == ["train", "all"]
+    pasted = logistic(tmp_path, text, observations=None, estimate_error=False)
+    assert pneusa.solve(pasted, Direct(step=0.05), **QUIET).metrics["error"]["direct"]["all"] < 1e-4
+
+
+def test_an_incomplete_equation_that_blows_up_is_still_shown(tmp_path):
+    model = Direct(closure=LocalClosure(4), inputs=["u"], step=0.025)
+    metrics = pneusa.solve(logistic(tmp_path, "2*u**3"), model, max_steps=1, **QUIET).metrics
+    assert metrics["error"]["direct"]["extrapolation"] == pytest.approx(1)
+    assert metrics["error"]["closure"]["extrapolation"] < 1e-2
+    assert any("blew up" in warning for warning in metrics["warnings"])
+
+
+def test_resuming_equals_an_unbroken_run(tmp_path):
+    model = Direct(closure=LocalClosure(4), inputs=["u"], step=0.1)
+    first = tmp_path / "first"
+    pneusa.solve(logistic(tmp_path), model, out=first, max_steps=2, **QUIET)
+    assert (first / "figures" / "learned_term.png").is_file()
+    config, longer, resume = first / "config.yaml", "--trainer.max_steps=4", f"--ckpt_path={first}"
+    unbroken = launch("fit", config, tmp_path / "unbroken", longer)
+    assert launch("fit", config, tmp_path / "resumed", longer, resume)["error"] == unbroken["error"]
+    with pytest.raises(InputError, match=r"same model\.inputs"):
+        launch("test", config, tmp_path / "other", resume, "--model.inputs=[u_x]")
+
+
+def test_sparse_fit_ignores_small_noise_and_correlated_inputs():
+    x = np.linspace(0, 6, 900)
+    u, slope = np.sin(x) + 0.3 * np.cos(3 * x), np.cos(x) - 0.9 * np.sin(3 * x)
+    output = 0.5 * u - 3 * u * slope + 0.02 * np.random.default_rng(0).normal(size=900)
+    found = sparse_fit(np.stack([u, slope, -np.sin(x)]), output)
+    assert found == pytest.approx({(0,): 0.5, (0, 1): -3}, rel=0.01)
+
+
+def test_the_missing_term_example(tmp_path):
+    metrics = launch(
+        "fit", "examples/learn_missing_terms", tmp_path / "run", "--trainer.max_steps=2"
+    )
+    found = coefficients(metrics["formula"]["terms"]["u"])
+    assert found == pytest.approx({"u": 5, "u**3": -5}, rel=1e-3)
+    assert metrics["error"]["closure"]["extrapolation"] < 0.01
+
+
+def test_a_coarse_closure_helps_on_unseen_states_and_needs_no_fine_solve(tmp_path, monkeypatch):
+    smaller = {
+        "data.fine_points": 40,
+        "data.train_states": 16,
+        "data.test_states": 3,
+        "data.t_train": 5,
+        "data.t_end": 10,
+        "data.outputs": 21,
+        "model.window_intervals": 2,
+        "trainer.max_steps": 5,
+    }
+    # Fewer windows in the least squares, to be quick.
+    monkeypatch.setattr("pneusa.models.fitting.WINDOWS_WORK", 1e6)
+    run, flags = tmp_path / "run", (f"--{key}={value}" for key, value in smaller.items())
+    metrics = launch("fit", "examples/learn_unresolved_scales", run, *flags)
+    assert metrics["gain"]["all"] > 2
+    assert "windows" not in metrics["fit"]
+    new = ("--data.fine_points=null", "--data.family_seed=1", f"--ckpt_path={run}")
+    used = launch("test", run / "config.yaml", tmp_path / "used", *new)
+    assert used["reference"] == "none"
+    assert "error" not in used
+    assert pneusa.load(tmp_path / "used").solution.u.shape == (3, 21, 17)
