@@ -8,5 +8,5 @@ data:
   class_path: pneusa.data.KleinGordon
   init_args: {background_modes: 31, t_train: 3, t_end: 5}
 trainer:
-  max_steps: 300
+  max_steps: 150
   precision: 64-true  # in one dimension it costs no time

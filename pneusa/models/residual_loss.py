@@ -21,6 +21,9 @@ from pneusa.solvers.system import System
 _RECOMPUTE_VALUES = 2**21
 _ANCHOR_VALUES = 2**22
 _SAMPLED_POINTS = 40_000
+# The equation gives the wanted output at any state, so the states at successive times are
+# stretched by these factors: the fit then holds when the perturbation grows or changes sign.
+_STRETCHES = (1.0, -1.0, 1.0, 1.6, 1.0, -1.6)
 
 
 class ResidualLoss:
@@ -98,8 +101,10 @@ class ResidualLoss:
         sizes = self.residual(trajectory, 0.0).to(trajectory.dtype)
         # Every initial state counts the same, however small its remainder.
         importance = 1 / sizes.clamp(min=1e-4 * float(sizes.max()) + 1e-30)
+        factors = trajectory.new_tensor(np.resize(_STRETCHES, trajectory.shape[1]))
+        stretched = trajectory * factors.view(-1, *[1] * (trajectory.dim() - 2))
         parts = []
-        for wanted, values in self._along(trajectory):
+        for wanted, values in self._along(stretched):
             weights = importance.view(-1, *[1] * (wanted.dim() - 3)).expand_as(wanted[0]).flatten()
             wanted = wanted.flatten(1)
             odds = 0.3 + (wanted.abs().amax(dim=0) * weights).clamp(max=30)
