@@ -35,6 +35,7 @@ FORMS = {
 }
 REFINEMENTS = (1, 1.25, 1.5, 2)
 REPEATS = 2
+QUARTERED = ", a quarter of the step"
 
 
 @dataclass(frozen=True)
@@ -84,25 +85,27 @@ def compare(run: Path) -> list[Row]:
         for factor in REFINEMENTS:
             axes = tuple(axis.with_cells(round(factor * axis.cells)) for axis in posed.axes)
             system = direct_system(Space(replace(posed, axes=axes), torch.float32))
-            # The step shrinks with the spacing. The closure's own grid also tries a far smaller one.
-            counts = [ceil(substeps * factor), *([4 * substeps] if factor == 1 else [])]
-            schemes = [Scheme.dividing(used["name"], times, count) for count in counts]
-            tried = [measure(name, system, scheme, reference) for scheme in schemes]
-            rows.append(min(tried, key=lambda row: row.early))
+            scheme = Scheme.dividing(used["name"], times, ceil(substeps * factor))
+            rows.append(measure(name, system, scheme, reference))
+            if factor == 1:
+                scheme = Scheme.dividing(used["name"], times, 4 * substeps)
+                rows.append(measure(f"{name}{QUARTERED}", system, scheme, reference))
     return rows
 
 
 def draw(rows: list[Row]) -> Figure:
     figure = Figure(figsize=(7, 4.4), layout="constrained")
     plot = figure.subplots()
-    for method in dict.fromkeys(row.method for row in rows):
+    for method in dict.fromkeys(row.method.removesuffix(QUARTERED) for row in rows):
         own = [row for row in rows if row.method == method and np.isfinite(row.early)]
         style, size = ("k*", 14) if method == "closure" else ("o-", 5)
         plot.loglog([r.seconds for r in own], [r.early for r in own], style, ms=size, label=method)
         for row in own:
             place = (row.seconds, row.early)
             plot.annotate(str(row.points), place, (6, 2), textcoords="offset points", fontsize=7)
-    plot.set(xlabel="CPU seconds for all held-out states", ylabel="relative $\\ell_2$ error")
+    plot.set(
+        xlabel="CPU seconds for all held-out states, up to t_end", ylabel="relative $\\ell_2$ error"
+    )
     plot.set_title("Kuramoto–Sivashinsky up to t_train; the numbers are grid points")
     plot.legend(frameon=False)
     return figure

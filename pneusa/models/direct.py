@@ -1,6 +1,7 @@
 """The equation solved at the target resolution, with whatever the data add to it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from copy import copy, deepcopy
 from dataclasses import asdict, replace
 from typing import Any
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 from pneusa.data.batches import Batch
 from pneusa.data.module import PDEData
 from pneusa.data.settings import count
-from pneusa.errors import InputError, warn
+from pneusa.errors import BlowUpError, InputError, warn
 from pneusa.models.base import Solver
 from pneusa.models.closure_model import ClosureModel, build_closure
 from pneusa.models.evaluation import Evaluation, Solved, evaluate, timed
@@ -31,6 +32,8 @@ from pneusa.solvers.system import direct_system
 
 # Training steps over which whole trajectories grow from a tenth of t_train to all of it.
 _GROWING_STEPS = 200
+# How often a local closure that blows up is halved before training gives up.
+_RETREATS = 6
 
 
 class Direct(ClosureModel):
@@ -118,7 +121,7 @@ class Direct(ClosureModel):
         if isinstance(self.closure, LocalClosure):
             self.closure.resume_training()
             if not self.trained_steps:
-                calibrate(self.closure, self.wiring, experiment)
+                calibrate(self.closure, self.wiring, experiment, resolved=not self.data.fine_axes)
         system = direct_system(experiment.space).closed_by(self.term(1.0))
         rollout = Rollout(system, experiment.scheme.integrator, compiled=self.compiled)
         self._loss: Any = ObservationLoss(experiment, rollout)
@@ -131,10 +134,15 @@ class Direct(ClosureModel):
             self._loss.horizon = share * self.data.problem.t_train
 
     def training_step(self, batch: Batch) -> Tensor:
-        if self.is_closed:
-            return super().training_step(batch)
-        self.trainer.should_stop = True
-        return torch.zeros((), requires_grad=True)
+        if not self.is_closed:
+            self.trainer.should_stop = True
+            return torch.zeros((), requires_grad=True)
+        if isinstance(self.closure, LocalClosure) and self.trainer.world_size == 1:
+            for _ in range(_RETREATS):
+                with suppress(BlowUpError):
+                    return super().training_step(batch)
+                self.closure.readout.data /= 2
+        return super().training_step(batch)
 
     def on_train_epoch_end(self) -> None:
         # Here and not at the end of training, so that Lightning's own checkpoint has the result.

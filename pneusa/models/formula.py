@@ -70,8 +70,8 @@ def with_terms(
         term = sympy.Mul(sympy.Symbol(name, real=True), *(inputs[i] for i in factors))
         rates[component] += term
         explicit[component] += term
-    changes = {"rates": tuple(rates), "explicit": tuple(explicit)}
-    extended = replace(equation, **changes, unknowns={**equation.unknowns, **unknowns})
+    unknowns = {**equation.unknowns, **unknowns}
+    extended = replace(equation, rates=tuple(rates), explicit=tuple(explicit), unknowns=unknowns)
     return replace(problem, equation=extended)
 
 

@@ -27,6 +27,7 @@ from pneusa.solvers.system import direct_system
 _RUNAWAY = 1e3
 _PLAIN_TOLERANCE = 1e-3
 _FEWEST_STEPS = 100
+_RIPPLE = 0.1
 
 
 def wire_full_state(
@@ -44,7 +45,8 @@ def wire_full_state(
     parts = [*zip(equation.state, equation.lifts, strict=True)]
     for symbol, lift in (*parts, *((symbol, 0) for symbol in calculus.coefficients)):
         name, _, part = symbol.name.partition(".")
-        names[name] = names.get(name, 0) + (sympy.I if part == "imag" else 1) * (symbol + lift)
+        value = (symbol + lift) * (sympy.I if part == "imag" else 1)
+        names[name] = names.get(name, sympy.S.Zero) + value
     expressions = {}
     for text in inputs:
         real, imaginary = split_complex(parse(text, names, calculus, setting="model.inputs"))
@@ -104,15 +106,22 @@ def closure_stepping(space: Space, asked: Stepping) -> Stepping:
 
 
 @torch.no_grad()
-def calibrate(closure: LocalClosure, wiring: Wiring, experiment: Experiment) -> None:
+def calibrate(
+    closure: LocalClosure, wiring: Wiring, experiment: Experiment, *, resolved: bool
+) -> None:
     """Scales the inputs by the states, and the output by their size over the training time."""
     space, scheme, seen = experiment.space, experiment.scheme, experiment.observations
     rollout = Rollout(direct_system(space), scheme.integrator)
     states = experiment.snapshots
     if states is None:
         states = until_blow_up(rollout, space.initial_state(), scheme)
-    points = features_along(space, wiring, states, scheme.times[: states.shape[1]]).stacked()
     sizes = states.flatten(1).abs().amax(dim=1).cpu().numpy()
     np.maximum.at(sizes, seen.component, np.abs(seen.values))
+    if resolved:
+        # Scaled by smooth states alone, the smallest weight on u_xx would blow up the top modes.
+        signs = np.random.default_rng(0).choice([-1, 1], states[:, :1].shape)
+        ripple = space.grid.tensor((_RIPPLE * sizes * signs.T).T)
+        states = torch.cat([states[:, :1] + ripple, states[:, 1:]], dim=1)
+    points = features_along(space, wiring, states, scheme.times[: states.shape[1]]).stacked()
     rates = space.grid.tensor(sizes[list(wiring.targets), None] / scheme.times[-1])
     closure.calibrate(points.flatten(1), rates)
