@@ -1,0 +1,1 @@
+"""Each contender turns a task and a setting into a function that solves it."""

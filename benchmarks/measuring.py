@@ -1,0 +1,112 @@
+"""Times a trial in a process of its own, so that peak memory is that trial's alone."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from statistics import median
+from typing import Any
+
+import torch
+
+from benchmarks.tasks import Trial
+from pneusa.progress import SHOW_PROGRESS
+
+Record = dict[str, Any]
+
+CLOCKS: dict[str, Callable[[], float]] = {
+    "wall": time.perf_counter,
+    "cpu": lambda: time.process_time() + sum(os.times()[2:4]),
+}
+
+# A first run this long has nothing to gain from a warm-up, and is the only one.
+_LONG_SECONDS = 4.0
+# Otherwise at least three more follow, until they have taken this long.
+_ENOUGH_SECONDS = 1.0
+_MOST_RUNS = 15
+_TRANSFORMS = {"mm", "bmm", "addmm", "mv", "_fft_r2c", "_fft_c2r", "_fft_c2c"}
+
+
+@dataclass(frozen=True)
+class Job:
+    """With `once` there is no warm-up and one run. With `limit`, a run is profiled.
+
+    That is a further run, or with `once` the only one, whose time then includes the profiler's.
+    """
+
+    suite: str
+    task: str
+    contender: str
+    setting: str
+    prepare: Callable[[], Trial]
+    once: bool = False
+    limit: bool = False
+
+    @property
+    def key(self) -> str:
+        return " / ".join((self.suite, self.task, self.contender, self.setting))
+
+
+def measure_apart(job: Job, threads: int, clock: str) -> Record:
+    for variable in ("OMP", "MKL", "OPENBLAS", "NUMBA"):
+        os.environ[f"{variable}_NUM_THREADS"] = str(threads)
+    # The size of XLA's thread pool.
+    os.environ["NPROC"] = str(threads)
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.suites"])
+    with ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(measure, job, threads, clock).result()
+
+
+def measure(job: Job, threads: int, clock: str) -> Record:
+    torch.set_num_threads(threads)
+    SHOW_PROGRESS.set(False)
+    warnings.simplefilter("ignore")
+    now = CLOCKS[clock]
+    started = now()
+    trial = job.prepare()
+    prepared = now()
+    result, share = _profiled(trial) if job.once and job.limit else (trial.run(), None)
+    first = now() - prepared
+    once = job.once or first > _LONG_SECONDS
+    times = [first] if once else []
+    while not once and _wants_more(times):
+        del result
+        before = now()
+        result = trial.run()
+        times.append(now() - before)
+    record = {name: getattr(job, name) for name in ("suite", "task", "contender", "setting")} | {
+        "seconds": median(times),
+        "runs": len(times),
+        "setup_seconds": prepared - started + max(0.0, first - median(times)),
+        "peak_bytes": _peak_bytes(),
+    }
+    record |= trial.assess(result)
+    if job.limit:
+        record["limit_seconds"] = record["seconds"] * (share or _profiled(trial)[1])
+    return record
+
+
+def _wants_more(times: list[float]) -> bool:
+    return len(times) < 3 or (sum(times) < _ENOUGH_SECONDS and len(times) < _MOST_RUNS)
+
+
+def _profiled(trial: Trial) -> tuple[Any, float]:
+    """A run's result, and the part of its time that goes to matrix products and FFTs."""
+    with torch.autograd.profiler.profile() as profile:
+        started = time.perf_counter()
+        result = trial.run()
+        microseconds = 1e6 * (time.perf_counter() - started)
+    events = profile.kineto_results.events()
+    inside = (e.duration_ns() for e in events if e.name().removeprefix("aten::") in _TRANSFORMS)
+    return result, sum(inside) / 1e3 / microseconds
+
+
+def _peak_bytes() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak

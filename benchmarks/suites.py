@@ -1,0 +1,93 @@
+"""Which jobs each suite runs."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+
+from benchmarks import settings
+from benchmarks.contenders import ours, plain, training
+from benchmarks.contenders.peers import PEERS
+from benchmarks.measuring import Job
+from benchmarks.scaling import memory_jobs, scaling_jobs
+from benchmarks.startup import startup_jobs
+from benchmarks.tasks import PAPER_TASKS, Task
+
+
+def _is_installed(module: str) -> bool:
+    if not (found := find_spec(module) is not None):
+        print(f"{module} is not installed, so its rows are left out.")
+    return found
+
+
+def _as_in_the_paper(name: str, **more: object) -> Task:
+    """The paper samples the wave's speed at the grid points."""
+    return Task(name, {**more, "project_speed": False} if name == "wave" else more)
+
+
+def _weights(out: Path, name: str) -> Path:
+    return out / f"{name}_closure.pt"
+
+
+def _structured(out: Path) -> Iterator[Job]:
+    if not _is_installed("torchdyn"):
+        return
+    for name in PAPER_TASKS:
+        job, paper = partial(Job, "structured", name), settings.PAPER[name]
+        prepare = partial(plain.prepare, _as_in_the_paper(name), torch.float32)
+        yield job("plain", str(paper).replace("rk4", "torchdyn:rk4"), prepare)
+        for label, setting in (("same", paper), ("best", settings.STRUCTURED[name])):
+            prepare = partial(ours.prepare, Task(name), "structured", setting, torch.float32)
+            yield job(label, str(setting), prepare, limit=label == "best")
+
+
+def _training(out: Path) -> Iterator[Job]:
+    if not _is_installed("torchdyn"):
+        return
+    for name in PAPER_TASKS:
+        data = Task(name).protocol["data"]["init_args"]
+        task = _as_in_the_paper(name, **({"t_end": data["t_train"]} if "t_train" in data else {}))
+        step = partial(training.prepare_step, task, gradient_file=out / f"{name}_gradient.pt")
+        yield Job("training", name, "plain", "", partial(step, plain=True))
+        once = name != "klein_gordon"
+        yield Job("training", name, "ours", "", partial(step, plain=False), once=once, limit=True)
+
+
+def _closure(out: Path) -> Iterator[Job]:
+    for name, (arguments, integrator, setting) in settings.CLOSURE_TRAINING.items():
+        window = {"t_end": arguments["t_train"]} if "t_train" in arguments else {}
+        scored = Task(name, {"reference": "paper", **window} if name in PAPER_TASKS else {})
+        where = (Task(name, arguments), scored, integrator, setting, _weights(out, name))
+        prepare = partial(training.prepare_closure, *where)
+        yield Job("closure", name, "closure", str(setting), prepare, once=True)
+
+
+def _precision(out: Path) -> Iterator[Job]:
+    yield from _closure(out)
+    for name, methods in settings.WORK_PRECISION.items():
+        task, (peer, module, prepare_peer) = Task(name), PEERS[name]
+        dtype = torch.float64 if name in ("klein_gordon", "kdv") else torch.float32
+        for method, candidates in methods.items():
+            if method == "peer" and not _is_installed(module):
+                continue
+            for setting in candidates:
+                if method == "peer":
+                    contender, prepare = peer, partial(prepare_peer, task, setting, dtype)
+                else:
+                    weights = _weights(out, name) if method == "closure" else None
+                    contender = method
+                    prepare = partial(ours.prepare, task, method, setting, dtype, weights)
+                yield Job("precision", name, contender, str(setting), prepare)
+
+
+SUITES: dict[str, Callable[[Path], Iterator[Job]]] = {
+    "structured": _structured,
+    "training": _training,
+    "closure": _closure,
+    "precision": _precision,
+    "scaling": lambda _: scaling_jobs(),
+    "memory": lambda _: memory_jobs(),
+    "startup": lambda _: startup_jobs(),
+}

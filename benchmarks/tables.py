@@ -1,0 +1,189 @@
+"""Markdown tables of the records, each judged against its target."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+
+from benchmarks.contenders.peers import PEERS
+from benchmarks.measuring import Record
+from benchmarks.settings import TARGET_ERRORS
+from benchmarks.tasks import PAPER_TASKS, TITLES, Task
+from pneusa.studies.published import published_values
+
+Rows = Iterator[Sequence[str]]
+
+METHODS = {
+    "background": "background",
+    "structured": "ε=0",
+    "closure": "closure",
+    "direct": "direct",
+}
+
+
+def select(records: Sequence[Record], **wanted: str) -> list[Record]:
+    return [record for record in records if wanted.items() <= record.items()]
+
+
+def _by_contender(records: Sequence[Record], suite: str, task: str) -> dict[str, Record]:
+    return {record["contender"]: record for record in select(records, suite=suite, task=task)}
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else f"{value:.3g}" if value < 1000 else f"{value:,.0f}"
+
+
+def _costs(record: Record) -> list[str]:
+    seconds = (_number(record["seconds"]), f"{record['setup_seconds']:.2f}")
+    return [*seconds, f"{record['peak_bytes'] / 1e9:.2f}"]
+
+
+def _verdict(ratio: float, met: bool) -> str:
+    return f"{_number(ratio)}×, {'met' if met else '**missed**'}"
+
+
+def _structured(records: Sequence[Record]) -> Rows:
+    yield [
+        "Task",
+        "Contender",
+        "Setting",
+        "Error",
+        "Seconds",
+        "Set-up",
+        "Peak GB",
+        "Limit",
+        "Speed-up (4×)",
+    ]
+    labels = {"plain": "plain baseline", "same": "ours, paper's setting", "best": "ours, best"}
+    for task in PAPER_TASKS:
+        found = _by_contender(records, "structured", task)
+        for name, record in found.items():
+            verdict = ""
+            if name != "plain" and (plain := found.get("plain")):
+                ratio = plain["seconds"] / record["seconds"]
+                met = ratio >= 4 and record["error"] <= plain["error"]
+                verdict = _verdict(ratio, met) if name == "best" else f"{_number(ratio)}×"
+            described = (TITLES[task], labels[name], record["setting"], f"{record['error']:.2e}")
+            yield *described, *_costs(record), _number(record.get("limit_seconds")), verdict
+
+
+def _training(records: Sequence[Record]) -> Rows:
+    yield (
+        *("Task", "Plain seconds", "Plain GB", "Our seconds", "Limit", "Our GB (3)"),
+        *("Gradients differ by", "Speed-up (2×)"),
+    )
+    for task in PAPER_TASKS:
+        if len(found := _by_contender(records, "training", task)) == 2:
+            plain, ours = found["plain"], found["ours"]
+            ratio, gigabytes = plain["seconds"] / ours["seconds"], ours["peak_bytes"] / 1e9
+            yield (
+                *(TITLES[task], *_costs(plain)[::2], _number(ours["seconds"])),
+                _number(ours["limit_seconds"]),
+                f"{gigabytes:.2f}, {'met' if gigabytes < 3 else '**missed**'}",
+                *(f"{ours['gradient_difference']:.0e}", _verdict(ratio, ratio >= 2)),
+            )
+
+
+def _closure(records: Sequence[Record]) -> Rows:
+    yield [
+        "Task",
+        "Paper's error",
+        "Our error",
+        "Plain step × steps",
+        "Our seconds",
+        "Speed-up (100×)",
+    ]
+    for task in PAPER_TASKS:
+        ours = _by_contender(records, "closure", task).get("closure")
+        if ours and (plain := _by_contender(records, "training", task).get("plain")):
+            row = "burgers_train" if task == "burgers" else task
+            paper = published_values()["main", row, "closure"].mean
+            total = plain["seconds"] * Task(task).protocol["trainer"]["max_steps"]
+            ratio = total / ours["seconds"]
+            yield (
+                *(TITLES[task], f"{paper:.2e}", f"{ours['error']:.2e}", _number(total)),
+                _number(ours["seconds"]),
+                _verdict(ratio, ratio >= 100 and ours["error"] <= paper),
+            )
+
+
+def _peers(records: Sequence[Record]) -> Rows:
+    yield ["Task", "Error", "Our fastest", "Seconds", "Peer", "Seconds", "Target", "Speed-up"]
+    for task, (name, _, _) in PEERS.items():
+        found = select(records, suite="precision", task=task)
+        for error in TARGET_ERRORS if select(found, contender=name) else ():
+            accurate = sorted((r for r in found if r["error"] <= error), key=lambda r: r["seconds"])
+            ours = next((record for record in accurate if record["contender"] != name), None)
+            peer = next((record for record in accurate if record["contender"] == name), None)
+            target, verdict = 3 if task == "burgers" else 1, ""
+            if peer:
+                ratio = peer["seconds"] / ours["seconds"] if ours else 0
+                verdict = _verdict(ratio, ratio >= target)
+            yield (
+                *(TITLES[task], f"{error:.0e}", METHODS[ours["contender"]] if ours else ""),
+                *(_number(ours["seconds"]) if ours else "not reached", name),
+                *(_number(peer["seconds"]) if peer else "not reached", f"{target}×", verdict),
+            )
+
+
+def _precision(records: Sequence[Record]) -> Rows:
+    yield ["Task", "Contender", "Setting", "Error", "Seconds", "Set-up", "Peak GB"]
+    for record in select(records, suite="precision"):
+        names = TITLES[record["task"]], METHODS.get(record["contender"], record["contender"])
+        yield *names, record["setting"], f"{record['error']:.2e}", *_costs(record)
+
+
+def _scaling(records: Sequence[Record]) -> Rows:
+    yield ["Task", "Base setting", "Seconds", "Steps (12×)", "Grid points (15×)", "States (12×)"]
+    for task in PAPER_TASKS:
+        if len(found := _by_contender(records, "scaling", task)) == 4:
+            base, verdicts = found["base"], []
+            for change, most in (("steps", 12), ("points", 15), ("states", 12)):
+                ratio = found[change]["seconds"] / base["seconds"]
+                verdicts.append(_verdict(ratio, ratio <= most))
+            yield TITLES[task], base["setting"], _number(base["seconds"]), *verdicts
+
+
+def _memory(records: Sequence[Record]) -> Rows:
+    yield ["Method", "Horizon", "Peak MB", "Outputs", "Background", "The rest"]
+    for record in select(records, suite="memory"):
+        peak, *parts = (record[f"{part}_bytes"] for part in ("peak", "output", "background"))
+        sizes = (f"{size / 1e6:.0f}" for size in (peak, *parts, peak - sum(parts)))
+        yield METHODS[record["contender"]], record["setting"], *sizes
+
+
+def _startup(records: Sequence[Record]) -> Rows:
+    yield "Waiting for", "Seconds"
+    for record in select(records, suite="startup"):
+        yield record["contender"], _number(record["seconds"])
+
+
+_TABLES: dict[str, Callable[[Sequence[Record]], Rows]] = {
+    "structured": _structured,
+    "training": _training,
+    "closure": _closure,
+    "peers": _peers,
+    "precision": _precision,
+    "scaling": _scaling,
+    "memory": _memory,
+    "startup": _startup,
+}
+
+
+def tables(records: Sequence[Record]) -> dict[str, str]:
+    """Those that have any rows."""
+    written = {}
+    for name, build in _TABLES.items():
+        header, *rows = build(records)
+        if rows:
+            lines = (header, ["---"] * len(header), *rows)
+            written[name] = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return written
+
+
+def fill_in(page: str, parts: dict[str, str]) -> str:
+    """Replaces what lies between `<!-- name -->` and `<!-- end -->`."""
+
+    def replace(match: re.Match[str]) -> str:
+        name = match[1]
+        return f"<!-- {name} -->\n\n{parts[name]}\n\n<!-- end -->" if name in parts else match[0]
+
+    return re.sub(r"<!-- (\w+) -->.*?<!-- end -->", replace, page, flags=re.DOTALL)

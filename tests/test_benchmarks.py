@@ -1,0 +1,164 @@
+"""That the contenders solve the same problems, and that the solver's shortcuts change nothing."""
+
+import numpy as np
+import pytest
+import torch
+
+from benchmarks.contenders import ours, training
+from benchmarks.contenders.peers import PEERS
+from benchmarks.contenders.plain import PlainSolver
+from benchmarks.suites import SUITES
+from benchmarks.tables import fill_in, tables
+from benchmarks.tasks import PAPER_TASKS, Setting, Task
+from pneusa.errors import PneusaWarning
+from pneusa.numerics import recompute
+from pneusa.numerics.compiled import compile_or_keep
+from pneusa.numerics.dense_output import interpolate, lagrange_stencils, strided
+from pneusa.numerics.replay import Replayed
+from pneusa.solvers import rollout
+from pneusa.solvers.background import background_states, initial_perturbation, solve_background
+from pneusa.solvers.scheme import Scheme
+from pneusa.solvers.space import Space
+from pneusa.solvers.system import direct_system, perturbation_system
+
+pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
+
+SMALL = {
+    "klein_gordon": {"points": 63, "background_modes": 21, "t_end": 0.15},
+    "burgers": {"points": 33, "background_modes": 7, "t_end": 0.05},
+    "wave": {"points": 41, "t_end": 0.1, "initial": {"u": "exp(-4*(x^2 + y^2))"}},
+}
+
+
+def distance(found, wanted):
+    return float((found - wanted).norm() / wanted.norm())
+
+
+def gradient(make_loss, name):
+    task = Task(name, SMALL[name])
+    network, closure = training.paper_closure(task, torch.float64)
+    make_loss(task, closure, torch.float64)().backward()
+    return torch.cat([parameter.grad.flatten() for parameter in network.parameters()])
+
+
+@pytest.mark.parametrize("name", PAPER_TASKS)
+def test_the_plain_baseline_gives_our_fields(name):
+    pytest.importorskip("torchdyn")
+    task = Task(name, SMALL[name])
+    space = Space(task.data.problem)
+    scheme = Scheme.dividing("torchdyn:rk4", space.problem.times, 1)
+    history = solve_background(space, scheme, "linear")
+    solver = rollout.Rollout(perturbation_system(space, history), scheme.integrator)
+    states = solver(initial_perturbation(space, history), scheme)
+    states += background_states(space, history, scheme)
+    assert distance(states, PlainSolver(task, torch.float64).structured()) < 1e-9
+
+
+@pytest.mark.parametrize("name", PAPER_TASKS)
+def test_the_plain_baseline_gives_our_gradient(name):
+    pytest.importorskip("torchdyn")
+    assert distance(gradient(training.our_loss, name), gradient(training.plain_loss, name)) < 1e-8
+
+
+def test_recomputing_some_steps_keeps_the_gradient(monkeypatch):
+    monkeypatch.setattr(recompute, "_BUDGET_BYTES", 5e5)
+    space = Space(Task("burgers", SMALL["burgers"]).data.problem)
+    scheme = Scheme.dividing("rk4", space.problem.times, 1)
+    initial = space.initial_state().requires_grad_()
+    solver = rollout.Rollout(direct_system(space), "rk4")
+    stored, redone = (
+        torch.autograd.grad(solver(initial, scheme, recompute=flag).square().sum(), initial)[0]
+        for flag in (False, True)
+    )
+    assert distance(redone, stored) < 1e-13
+
+
+@pytest.mark.parametrize("name", PAPER_TASKS)
+@pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
+def test_replayed_steps_equal_plain_ones(name, integrator, monkeypatch):
+    task = Task(name, SMALL[name])
+    arguments = (task.data.problem, "structured", Setting(0, integrator, task.interval / 4))
+    replayed = ours.solve(*arguments, torch.float64)
+    monkeypatch.setattr(rollout, "_REPLAY_VALUES", 0)
+    assert distance(replayed, ours.solve(*arguments, torch.float64)) < 1e-13
+
+
+@pytest.mark.parametrize(
+    ("function", "is_replayed"),
+    [
+        (lambda x: torch.cat([x.sin(), torch.ones_like(x)]).view(2, -1).max(0)[0].mul_(2), True),
+        (lambda x: x if x.sum() < 20 else -x, False),
+        (lambda x: x * torch.from_numpy(np.cos(x.numpy())), False),
+        (lambda x: x[x > 5], False),
+    ],
+)
+def test_a_replay_is_used_only_where_it_is_right(function, is_replayed):
+    calls = []
+    replayed = Replayed(lambda x: calls.append(1) or function(x))
+    inputs = torch.arange(24.0).view(8, 3)
+    for result, x in zip([replayed(x) for x in inputs], inputs, strict=True):
+        assert torch.equal(result, function(x))
+    assert (len(calls) < len(inputs)) == is_replayed
+
+
+def test_dense_output_is_exact_on_quintics():
+    times = np.linspace(0, 1, 41) ** 2
+    nodes = strided(times, 3)
+    found = interpolate(torch.tensor(nodes**5)[None, :, None], lagrange_stencils(nodes, times))
+    assert found.flatten().numpy() == pytest.approx(times**5, abs=1e-12)
+
+
+@pytest.mark.parametrize("method", ["background", "structured", "direct"])
+def test_steps_longer_than_the_outputs_spacing(method):
+    problem = Task("burgers", SMALL["burgers"] | {"t_end": 0.1}).data.problem
+    short, long = (
+        ours.solve(problem, method, Setting(0, "etdrk4", step), torch.float64)
+        for step in (0.005, 0.015)
+    )
+    assert 0 < distance(long, short) < 1e-6
+
+
+def test_a_failed_compilation_falls_back(monkeypatch):
+    def broken(*_):
+        raise RuntimeError("no compiler")
+
+    compile_ = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda function: compile_(function, backend=broken))
+    with pytest.warns(PneusaWarning, match="goes on without it"):
+        assert compile_or_keep(lambda x: x + 1)(torch.ones(1)) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "setting", "allowed"),
+    [
+        ("klein_gordon", {"t_end": 0.15}, Setting(1600, "rk4", 0.003), 1e-3),
+        ("burgers", SMALL["burgers"] | {"reference": "paper"}, Setting(33, "etdrk4", 0.005), 1e-4),
+        ("wave", {"t_end": 0.05}, Setting(201, "fd8", 0.0025), 1e-3),
+        ("kdv", {"t_end": 0.05, "outputs": 6}, Setting(64, "etdrk4", 0.001), 1e-4),
+    ],
+)
+def test_each_peer_solves_our_problem(name, arguments, setting, allowed):
+    _, module, prepare = PEERS[name]
+    pytest.importorskip(module)
+    trial = prepare(Task(name, arguments), setting, torch.float32)
+    assert trial.assess(trial.run())["error"] < allowed
+
+
+def test_a_faster_but_less_accurate_solve_is_a_miss():
+    shared = {"suite": "structured", "task": "wave", "setting": ""}
+    shared |= {"setup_seconds": 0, "peak_bytes": 0}
+    records = [
+        shared | {"contender": "plain", "seconds": 10, "error": 1e-3},
+        shared | {"contender": "best", "seconds": 1, "error": 2e-3},
+    ]
+    page = "<!-- structured -->old<!-- end --> <!-- memory -->kept<!-- end -->"
+    page = fill_in(page, tables(records))
+    assert "10×, **missed**" in page
+    assert "old" not in page
+    assert "kept" in page
+
+
+def test_jobs_have_distinct_keys(tmp_path):
+    for suite in SUITES.values():
+        keys = [job.key for job in suite(tmp_path)]
+        assert len(keys) == len(set(keys))
