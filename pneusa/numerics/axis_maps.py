@@ -1,7 +1,7 @@
 """Linear maps along one axis: derivatives, truncation, a change of grid, interpolation."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -36,8 +36,16 @@ def matrix_map(matrix: Tensor, dim: int) -> Map:
         transposed = matrix.T.contiguous()
         return lambda values: torch.matmul(values, transposed)
     if dim == -2:
-        return lambda values: torch.matmul(matrix, values)
+        return partial(_from_the_left, matrix)
     return lambda values: (matrix @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
+
+
+def _from_the_left(matrix: Tensor, values: Tensor) -> Tensor:
+    *batch, rows, columns = values.shape
+    if any(size != 1 for size in batch):
+        return torch.matmul(matrix, values)
+    # A batch of one would be transposed and copied whenever the matrix needs a gradient.
+    return torch.mm(matrix, values.reshape(rows, columns)).view(*batch, -1, columns)
 
 
 def spectral_map(

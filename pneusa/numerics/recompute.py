@@ -6,21 +6,27 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-_BUDGET_BYTES = 1.25e9
+from pneusa.numerics.storage import release_freed_memory
+
+_BUDGET_BYTES = 1.1e9
+_STEPS_BETWEEN_RELEASES = 16
 
 
 class StoreThenRecompute:
     """Stores the stages of as many steps as fit the budget; gradients redo the later steps."""
 
     def __init__(self) -> None:
-        self._stored, self._per_step = 0, 0
+        self._steps, self._per_step = 0, 0
         self._measured: list[dict[int, int]] = []
 
     def __call__(self, advance: Callable[[Tensor], Tensor], state: Tensor) -> Tensor:
-        self._stored += 1
+        self._steps += 1
+        if self._steps % _STEPS_BETWEEN_RELEASES == 0 and state.requires_grad:
+            release_freed_memory()
+            state.register_hook(lambda _: release_freed_memory())
         if len(self._measured) < 2 and not state.is_meta:
             return self._measure(advance, state)
-        if self._stored * self._per_step > _BUDGET_BYTES:
+        if self._steps * self._per_step > _BUDGET_BYTES:
             return checkpoint(advance, state, use_reentrant=False)
         return advance(state)
 
