@@ -81,7 +81,10 @@ def scatter(folder: Path, scratch: Path) -> None:
     print(f"standard error {errors}, ratio {errors / spread}", flush=True)
 
 
-def allen_cahn(folder: Path, scratch: Path) -> None:
+def allen_cahn(folder: Path, scratch: Path, noise: float = 0.0) -> None:
+    found = loadmat(folder / "AC.mat")
+    u = found["uu"] + noise * found["uu"].std() * np.random.default_rng(0).normal(size=(512, 201))
+    np.savez(scratch / "ac.npz", u=u, x=found["x"].ravel(), t=found["tt"].ravel())
     file = {"path": folder / "AC.mat", "fields": {"u": "uu"}, "coords": {"x": "x", "t": "tt"}}
     data = Custom(
         equations={"u": "1e-4*u_xx"},
@@ -89,10 +92,14 @@ def allen_cahn(folder: Path, scratch: Path) -> None:
         initial={"u": "x**2*cos(pi*x)"},
         t_train=0.5,
         t_end=1,
-        observations=file,
+        observations={"path": scratch / "ac.npz"} if noise else file,
         reference=file,
     )
-    show("Allen–Cahn", data, Direct(closure=LocalClosure()), max_steps=10)
+    show(f"Allen–Cahn, {noise:.0%} noise", data, Direct(closure=LocalClosure()), max_steps=10)
+
+
+def allen_cahn_noise(folder: Path, scratch: Path) -> None:
+    allen_cahn(folder, scratch, 0.01)
 
 
 def burgers(folder: Path, scratch: Path) -> None:
@@ -110,7 +117,8 @@ def burgers(folder: Path, scratch: Path) -> None:
             t_end=1,
             observations={"path": scratch / "points.npz"},
         )
-        show(f"Burgers, {points} points, truth {0.01 / np.pi:.6g}", data, Direct(tolerance=1e-4))
+        title = f"Burgers, {points} points, truth {0.01 / np.pi:.6g}"
+        show(title, data, Direct(tolerance=1e-4), precision="64-true")
 
 
 def examples(folder: Path, scratch: Path) -> None:
@@ -135,7 +143,8 @@ def examples(folder: Path, scratch: Path) -> None:
 
 
 def main() -> None:
-    cases = {f.__name__: f for f in (kdv, kdv_noise, scatter, allen_cahn, burgers, examples)}
+    known = (kdv, kdv_noise, scatter, allen_cahn, allen_cahn_noise, burgers, examples)
+    cases: dict[str, Any] = {case.__name__: case for case in known}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("cases", nargs="+", choices=list(cases))

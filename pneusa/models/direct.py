@@ -200,7 +200,10 @@ class Direct(ClosureModel):
     def solves(self, space: Space, scheme: Scheme) -> Iterator[Solved]:
         system = direct_system(space).closed_by(self.term(1.0) if self.is_closed else None)
         rollout = Rollout(system, scheme.integrator, compiled=self.compiled)
-        label = "rollout with the closure" if self.is_closed else "direct solve"
+        # If this blows up, the message still gives what was fitted.
+        learned = [f"{name} = {float(value):.6g}" for name, value in space.unknowns.items()]
+        learned += ["the closure"] * self.is_closed
+        label = f"solve with {', '.join(learned)}" if learned else "direct solve"
         yield timed(self.method, lambda: rollout(space.initial_state(), scheme, label=label))
         if self.is_scored:
             yield from rivals(space, scheme, self.wiring if self.is_closed else None, self.findings)
