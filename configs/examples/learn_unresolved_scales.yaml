@@ -1,5 +1,5 @@
-# 17 points are too few for Kuramoto–Sivashinsky on this domain. A closure learns what they miss from
-# fine solves of 64 initial states up to t = 20, and is scored on 32 others for five times as long.
+# 17 points are too few for Kuramoto–Sivashinsky on this domain. A closure learns what they miss
+# from fine solves of 64 initial states up to t = 20, and is scored on 32 others up to t = 100.
 model:
   class_path: pneusa.models.Direct
   init_args:

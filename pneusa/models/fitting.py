@@ -27,10 +27,11 @@ _HORIZONS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
 _ROUGH_TOLERANCE = 1e-3
 # A relative misfit below which no growing horizon is needed.
 _NEARLY_FITS = 0.03
+# A start that misses by more than this is as good as blown up.
 _WILD = 10.0
 _FEWEST_VALUES, _ROUGH_VALUES = 10, 20_000
 _NUDGE = 1e-6
-# Weights × grid values × steps in one Jacobian of the readout: about a second per 1e7.
+# Weights × grid values × steps in one Jacobian: what windows aim for, and the most that is tried.
 WINDOWS_WORK, MOST_WORK = 3e7, 2e8
 
 
