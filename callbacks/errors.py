@@ -6,6 +6,7 @@ import numpy as np
 
 from pneusa.models.base import Solver
 from pneusa.models.evaluation import Evaluation
+from pneusa.numerics.dense_output import strided
 
 from .base import AfterTest
 
@@ -33,6 +34,7 @@ class WindowedError(AfterTest):
 
     def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
         errors, scheme = windowed_errors(model, evaluation), evaluation.scheme
+        steps = np.diff(strided(scheme.nodes, model.stride))
         per_time = {
             name: m.per_time().mean(axis=0).tolist() for name, m in evaluation.misfits.items()
         }
@@ -48,9 +50,9 @@ class WindowedError(AfterTest):
             | ({"training": model.training_seconds} if model.trained_steps else {}),
             "integrator": {
                 "name": scheme.integrator,
-                "step": float(scheme.steps.min()),
-                "longest_step": float(scheme.steps.max()),
-                "steps": len(scheme.steps),
+                "step": float(steps.min()),
+                "longest_step": float(steps.max()),
+                "steps": len(steps),
             },
             "error_per_time": {"t": evaluation.misfits["direct"].times.tolist(), **per_time},
         }

@@ -93,9 +93,7 @@ class App(LightningCLI):
         parser.set_defaults(
             {f"trainer.{key}": value for key, value in runs.TRAINER_DEFAULTS.items()}
         )
-        parser.add_subclass_arguments(
-            Solver, "model", default={"class_path": "pneusa.models.PNeuSA"}
-        )
+        parser.add_subclass_arguments(Solver, "model")
         parser.add_subclass_arguments(PDEData, "data", required="data" not in self.objects)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
@@ -154,7 +152,7 @@ class App(LightningCLI):
         self, model: Solver, data: PDEData, checkpoint: str | None, *, train: bool
     ) -> None:
         assert self.folder is not None
-        saved = yaml.safe_load(self._parser(self.subcommand).dump(self.options, skip_none=False))
+        saved = yaml.safe_load(self._parser(self.subcommand).dump(self.options, skip_unset=False))
         saved = {key: value for key, value in saved.items() if key != "out"} | describe(
             self.objects
         )

@@ -10,6 +10,7 @@ from pneusa import config
 from pneusa.errors import InputError, PneusaError
 
 _DATA_FLAG = re.compile(r"--data\.(?:init_args\.)?(\w+)((?:\.[^.]+)*)")
+_STEPPING = ("integrator", "step", "substeps", "stride", "tolerance")
 
 
 def expand_arguments(arguments: Sequence[str]) -> list[str]:
@@ -24,6 +25,7 @@ def expand_arguments(arguments: Sequence[str]) -> list[str]:
     if not all(names) or not (names or flags):
         raise InputError(f"Say what to solve, as in: pneusa {command} --config klein_gordon")
     configs = [config.read(config.find(name)) for name in names]
+    _settle_model(configs, dict(flags).get("--model"))
     data: dict[str, Any] = {}
     for contents in configs:
         section = contents.get("data")
@@ -42,6 +44,25 @@ def expand_arguments(arguments: Sequence[str]) -> list[str]:
             flag, value = f"--data.{name}", json.dumps(data[name])
         expanded.append(flag if value is None else f"{flag}={value}")
     return expanded
+
+
+def _settle_model(configs: list[dict[str, Any]], flag: str | None) -> None:
+    """The model is PNeuSA unless named. One named by flag keeps only the configs' time stepping.
+
+    The parser would carry every setting of one class over to another that shares its name.
+    """
+    sections = [c["model"] for c in configs if isinstance(c.get("model"), dict)]
+    if flag is None:
+        named = any(isinstance(c.get("model"), str) for c in configs)
+        if not named and not any("class_path" in section for section in sections):
+            configs.insert(0, {"model": {"class_path": "pneusa.models.PNeuSA"}})
+        return
+    for section in sections:
+        same = str(section.get("class_path")).rpartition(".")[2] == flag.rpartition(".")[2]
+        if not same and re.fullmatch(r"[\w.]+", flag):
+            given = section.get("init_args") or {}
+            kept = {key: given[key] for key in _STEPPING if key in given}
+            section.update(class_path=flag, init_args=kept)
 
 
 def _pairs(arguments: list[str]) -> Iterator[tuple[str, str | None]]:

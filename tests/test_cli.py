@@ -63,6 +63,13 @@ def test_uneven_outputs_are_at_their_times_and_a_complex_field_stays_complex():
     assert abs(solution.u - np.exp(1j * (2 * solution.x - 3 * solution.t))).max() < 1e-5
 
 
+def test_another_model_by_flag_takes_its_own_defaults(tmp_path):
+    flags = ("--model=NeuSA", "--trainer.max_steps=1")
+    launch("fit", write_config(tmp_path / "small.yaml", {"epsilon": 0.7}), tmp_path / "run", *flags)
+    saved = config.read(tmp_path / "run/config.yaml")["model"]["init_args"]
+    assert (saved["epsilon"], saved["window"], saved["substeps"]) == (0.1, None, 2)
+
+
 def test_nested_flag_changes_one_key_and_keeps_the_others(tmp_path):
     flags = (
         "--model.epsilon",

@@ -20,6 +20,7 @@ from pneusa.data.scoring import Reference, Score, merge_times
 from pneusa.errors import InputError
 from pneusa.init_args import RemembersInitArgs
 from pneusa.numerics.axis import Axis
+from pneusa.numerics.dense_output import strided
 from pneusa.numerics.grid import CPU, Grid
 from pneusa.solvers.background import background_axes, solve_background
 from pneusa.solvers.fine import fine_solve
@@ -122,27 +123,35 @@ class PDEData(LightningDataModule, RemembersInitArgs):
         return Scheme(str(found["integrator"]), found["nodes"], found["outputs"])
 
     def background(
-        self, space: Space, scheme: Scheme, interpolation: Interpolation, *, compiled: bool = False
+        self,
+        space: Space,
+        scheme: Scheme,
+        interpolation: Interpolation,
+        *,
+        compiled: bool = False,
+        stride: int = 1,
     ) -> History:
-        problem = space.problem
+        problem, nodes = space.problem, strided(scheme.nodes, stride)
         grid = Grid(background_axes(problem), space.grid.dtype, space.grid.device)
-        values = len(scheme.nodes) * len(problem.samples) * len(problem.equation.state) * grid.size
-        check_memory(3 * values * grid.dtype.itemsize, f"A background of {len(scheme.nodes)} steps")
+        values = len(nodes) * len(problem.samples) * len(problem.equation.state) * grid.size
+        check_memory(3 * values * grid.dtype.itemsize, f"A background of {len(nodes)} steps")
 
         def compute() -> Arrays:
-            history = solve_background(space, scheme, interpolation, compiled=compiled)
+            history = solve_background(
+                space, scheme, interpolation, compiled=compiled, stride=stride
+            )
             parts = {"states": history.states, "rates": history.rates}
             arrays = {name: part.cpu().numpy() for name, part in parts.items() if part is not None}
             return {**arrays, "seconds": np.array(history.seconds)}
 
-        key = (problem.fingerprint(background=True), scheme.integrator, scheme.nodes, interpolation)
+        key = (problem.fingerprint(background=True), scheme.integrator, nodes, interpolation)
         found = cached("background", (*key, grid.dtype, grid.device.type), compute)
         states, rates = (
             torch.from_numpy(found[name]).to(grid.device) if name in found else None
             for name in ("states", "rates")
         )
         assert states is not None
-        return History(grid, scheme.nodes, states, rates, float(found["seconds"]))
+        return History(grid, nodes, states, rates, float(found["seconds"]))
 
     def reference(self, space: Space) -> Reference:
         """For scoring only: nothing that trains or selects may call this."""

@@ -10,7 +10,7 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from pneusa.data.module import PDEData
-from pneusa.data.settings import positive
+from pneusa.data.settings import count, positive
 from pneusa.errors import BlowUpError, InputError, warn
 from pneusa.init_args import RemembersInitArgs
 from pneusa.models.evaluation import Evaluation, Solved, evaluate, timed
@@ -19,7 +19,7 @@ from pneusa.solvers.problem import Problem
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scheme import Scheme, Stepping
 from pneusa.solvers.space import Space
-from pneusa.solvers.system import direct_system
+from pneusa.solvers.system import System, direct_system
 
 CHECKPOINT_FORMAT = 1
 
@@ -33,6 +33,7 @@ class Solver(LightningModule, RemembersInitArgs):
         integrator: rk4, etdrk4 or torchdyn:NAME; by default chosen from the equation's stiffness.
         step: The longest time step; by default chosen from the tolerance.
         substeps: The fewest steps between two outputs; by default chosen from the tolerance.
+        stride: Each step of a solve spans this many, and the outputs between are interpolated.
         tolerance: The relative time error that automatic steps aim for; null for stability alone.
         compile: Fuse each time step with torch.compile, which pays off on long runs.
         learning_rate: Adam's first learning rate.
@@ -45,6 +46,7 @@ class Solver(LightningModule, RemembersInitArgs):
         integrator: str | None = None,
         step: float | None = None,
         substeps: int | None = None,
+        stride: int = 1,
         tolerance: float | None = 1e-6,
         compile: bool = False,
         learning_rate: float = 1e-2,
@@ -52,7 +54,7 @@ class Solver(LightningModule, RemembersInitArgs):
     ) -> None:
         super().__init__()
         self.stepping = Stepping(integrator, step, substeps, tolerance)
-        self.compiled = compile
+        self.compiled, self.stride = compile, count(stride, "model.stride", 1)
         self.learning_rate = positive(learning_rate, "model.learning_rate")
         if not 0 < lr_decay <= 1:
             raise InputError(f"model.lr_decay must be in (0, 1], not {lr_decay}.")
@@ -78,7 +80,7 @@ class Solver(LightningModule, RemembersInitArgs):
         """Raises if training can't be shared among so many devices."""
 
     def solves(self, space: Space, scheme: Scheme) -> Iterator[Solved]:
-        rollout = Rollout(direct_system(space), scheme.integrator, compiled=self.compiled)
+        rollout = self.rollout(direct_system(space), scheme)
         yield timed("direct", lambda: rollout(space.initial_state(), scheme, label="direct solve"))
 
     def report(self) -> dict[str, Any]:
@@ -101,6 +103,9 @@ class Solver(LightningModule, RemembersInitArgs):
 
     def space(self, problem: Problem) -> Space:
         return Space(problem, _PRECISIONS[self.trainer.precision], self.device)
+
+    def rollout(self, system: System, scheme: Scheme) -> Rollout:
+        return Rollout(system, scheme.integrator, compiled=self.compiled, stride=self.stride)
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision not in _PRECISIONS:

@@ -199,7 +199,7 @@ class Direct(ClosureModel):
 
     def solves(self, space: Space, scheme: Scheme) -> Iterator[Solved]:
         system = direct_system(space).closed_by(self.term(1.0) if self.is_closed else None)
-        rollout = Rollout(system, scheme.integrator, compiled=self.compiled)
+        rollout = self.rollout(system, scheme)
         # If this blows up, the message still gives what was fitted.
         learned = [f"{name} = {float(value):.6g}" for name, value in space.unknowns.items()]
         learned += ["the closure"] * self.is_closed

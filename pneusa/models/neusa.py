@@ -14,7 +14,6 @@ from pneusa.models.residual_loss import ResidualLoss
 from pneusa.networks import SpectralMLP, TransposeNetwork
 from pneusa.solvers.closure import wire
 from pneusa.solvers.problem import Problem
-from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scheme import Scheme
 from pneusa.solvers.space import Space
 from pneusa.solvers.system import System
@@ -67,7 +66,7 @@ class NeuSA(ClosureModel):
 
     def solves(self, space: Space, scheme: Scheme) -> Iterator[Solved]:
         yield from super().solves(space, scheme)
-        rollout = Rollout(self._system(space), scheme.integrator, compiled=self.compiled)
+        rollout = self.rollout(self._system(space), scheme)
         yield timed("neusa", lambda: rollout(space.initial_state(), scheme, label="NeuSA rollout"))
 
     def _system(self, space: Space) -> System:

@@ -20,7 +20,6 @@ from pneusa.solvers.closure import wire
 from pneusa.solvers.diagnostics import structured_residual
 from pneusa.solvers.history import History, Interpolation
 from pneusa.solvers.problem import Problem
-from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scheme import Scheme
 from pneusa.solvers.space import Space
 from pneusa.solvers.system import perturbation_system
@@ -123,7 +122,7 @@ class PNeuSA(ClosureModel):
 
         def perturbation(method: str, weight: float) -> Solved:
             closed = system.closed_by(self.term(weight) if weight else None)
-            rollout = Rollout(closed, scheme.integrator, compiled=self.compiled)
+            rollout = self.rollout(closed, scheme)
             label = "rollout with the closure" if weight else "ε=0 correction"
             return timed(
                 method, lambda: rollout(initial, scheme, label=label), after=background.seconds
@@ -174,7 +173,9 @@ class PNeuSA(ClosureModel):
         self.verdict = state["verdict"] and Verdict(**state["verdict"])
 
     def _background(self, space: Space, scheme: Scheme) -> History:
-        return self.data.background(space, scheme, self.interpolation, compiled=self.compiled)
+        return self.data.background(
+            space, scheme, self.interpolation, compiled=self.compiled, stride=self.stride
+        )
 
     @torch.no_grad()
     def _judge(self, *, finish: bool) -> None:
