@@ -19,8 +19,8 @@ PAPER = {
 # The fastest ε=0 solve that is as accurate as the plain baseline's, with the same background.
 STRUCTURED = {
     "klein_gordon": Setting(135, "etdrk4", 0.045),
-    "burgers": Setting(200, "etdrk4", 0.05),
-    "wave": Setting((96, 128), "rk4", 0.02),
+    "burgers": Setting(225, "etdrk4", 0.04),
+    "wave": Setting((96, 112), "rk4", 0.02),
 }
 
 # A local closure runs on any grid, so it is trained on a cheap one: the data's arguments, the
@@ -46,7 +46,7 @@ WORK_PRECISION = {
         "structured": _KLEIN_GORDON,
         "closure": _KLEIN_GORDON,
         "direct": [*_KLEIN_GORDON, Setting(119, "rk4", 0.015)],
-        "peer": [Setting(2400, "rk4", 0.00375), Setting(6000, "rk4", 0.0015)],
+        "peer": [Setting(2700, "rk4", 0.00375), Setting(6000, "rk4", 0.0015)],
     },
     "burgers": {
         "background": [Setting(80, "etdrk4", 0.1)],

@@ -106,6 +106,7 @@ def py_pde(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
     solver = pde.solvers.RungeKuttaSolver(equation, backend="numba", adaptive=False)
     h = task.interval / int(steps_for(task.interval, setting.step))
     advance = solver.make_stepper(initial, h)
+    advance(initial.copy(), problem.times[0], problem.times[1])
 
     def run() -> np.ndarray:
         state = initial.copy()
