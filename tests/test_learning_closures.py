@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 import sympy
+from lightning import Trainer
 
 import pneusa
 from pneusa.data import Custom
 from pneusa.errors import InputError
 from pneusa.models import Direct
 from pneusa.models.formula import sparse_fit
-from pneusa.networks import LocalClosure
+from pneusa.networks import LocalClosure, SpectralMLP
 from tests.runs import launch
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
@@ -108,3 +109,32 @@ def test_a_coarse_closure_helps_on_unseen_states_and_needs_no_fine_solve(tmp_pat
     assert used["reference"] == "none"
     assert "error" not in used
     assert pneusa.load(tmp_path / "used").solution.u.shape == (3, 21, 17)
+
+
+def test_a_source_in_one_of_two_fields_on_a_plane(tmp_path):
+    """The truth is u_t = 0.5 − u and v_t = u, and only v is observed."""
+    rng = np.random.default_rng(0)
+    t, (x, y) = rng.integers(1, 11, 80) / 10, rng.uniform(0, 2 * np.pi, (2, 80))
+    v = 0.5 * t + (np.sin(x) * np.cos(y) - 0.5) * (1 - np.exp(-t))
+    np.savez(tmp_path / "seen.npz", t=t, x=x, y=y, v=v)
+    data = Custom(
+        equations={"u": 0, "v": "u"},
+        axes=ring(8) | {"y": ring(6)["x"]},
+        initial={"u": "sin(x)*cos(y)", "v": 0},
+        t_end=1,
+        outputs=3,
+        observations={"path": str(tmp_path / "seen.npz")},
+    )
+    model = Direct(closure=LocalClosure(2), inputs=[1, "u"], targets=["u"], step=0.1)
+    [(field, text)] = (
+        pneusa.solve(data, model, max_steps=1, **QUIET).metrics["formula"]["terms"].items()
+    )
+    assert field == "u"
+    assert coefficients(text) == pytest.approx({"1": 0.5, "u": -1}, rel=1e-3)
+
+
+def test_any_network_trains_under_plain_lightning(tmp_path):
+    model = Direct(closure=SpectralMLP(), step=0.2, learning_rate=1e-3)
+    trainer = Trainer(max_steps=30, logger=False, enable_checkpointing=False, devices=1, **QUIET)
+    trainer.fit(model, datamodule=logistic(tmp_path))
+    assert model.findings.fit["closure"] < 0.9 * model.findings.fit["direct"]

@@ -165,7 +165,7 @@ class PDEData(LightningDataModule, RemembersInitArgs):
             samples = list(space.problem.samples)
             if len(values) == len(self.test_problem.samples):
                 samples = [self.test_problem.samples.index(sample) for sample in samples]
-            fields[name] = torch.from_numpy(values[np.ix_(samples, times, *inside)])
+            fields[name] = torch.from_numpy(values[np.ix_(np.array(samples), times, *inside)])
         coordinates = [c[i] for c, i in zip(self.series.coordinates, inside, strict=True)]
         return Reference(self.series.times, coordinates, fields)
 

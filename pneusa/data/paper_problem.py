@@ -75,7 +75,7 @@ class PaperProblem(Custom):
             **problem,
             t_end=t_end,
             t_train=t_train,
-            outputs=[*(np.arange(intervals) * output_interval), t_end],
+            outputs=[*(np.arange(int(intervals)) * output_interval), t_end],
             reference=reference if isinstance(reference, dict) else None,
             score={**self.default_score, **settings.mapping(score, "data.score")},
             observations=observations,

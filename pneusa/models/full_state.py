@@ -47,7 +47,7 @@ def wire_full_state(
         name, _, part = symbol.name.partition(".")
         value = (symbol + lift) * (sympy.I if part == "imag" else 1)
         names[name] = names.get(name, sympy.S.Zero) + value
-    expressions = {}
+    expressions: dict[str, Expr] = {}
     for text in inputs:
         real, imaginary = split_complex(parse(text, names, calculus, setting="model.inputs"))
         split = {f"real({text})": real, f"imag({text})": imaginary}
