@@ -10,4 +10,4 @@ data:
     t_end: 1.5
     outputs: 101
     background_modes: 95
-trainer: {max_steps: 100, precision: 64-true}
+trainer: {max_steps: 30, precision: 64-true}
