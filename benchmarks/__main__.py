@@ -64,7 +64,9 @@ def main(arguments: list[str] | None = None) -> int:
     out, machine = options.out.resolve(), _machine(options.threads, options.clock)
     out.mkdir(parents=True, exist_ok=True)
     path = out / "results.json"
-    results = json.loads(path.read_text()) if path.exists() else {"machine": machine, "records": {}}
+    results: Record = {"machine": machine, "records": {}}
+    if path.exists():
+        results = json.loads(path.read_text())
     if results["machine"] != machine:
         parser.error(f"{path} holds another run. {results['machine']} Pass another --out.")
     records = results["records"]

@@ -17,8 +17,8 @@ from pneusa.solvers.background import background_axes
 # For each task: the data's arguments, the base setting, and about ten times its grid points.
 _BASES: dict[str, tuple[dict[str, Any], Setting, int | tuple[int, ...]]] = {
     "klein_gordon": ({}, Setting(199, "etdrk4", 0.015), 1999),
-    "burgers": ({"t_end": 0.1}, Setting(100, "etdrk4", 0.005), (320, 320)),
-    "wave": ({"t_end": 0.05}, Setting(101, "rk4", 0.0025), (321, 321)),
+    "burgers": ({"t_end": 0.2}, Setting(100, "etdrk4", 0.005), (320, 320)),
+    "wave": ({"t_end": 0.2}, Setting(101, "rk4", 0.0025), (321, 321)),
 }
 
 

@@ -38,7 +38,7 @@ CLOSURE_TRAINING = {
 
 _KLEIN_GORDON = [Setting(115, "etdrk4", 0.03), Setting(191, "etdrk4", 0.015)]
 _KDV = [Setting(64, "etdrk4", 0.01), Setting(96, "etdrk4", 0.004)]
-_WAVE = [Setting((96, 128), "rk4", 0.02), Setting((96, 160), "rk4", 0.015)]
+_WAVE = [Setting((96, 128), "rk4", 0.02), Setting((96, 144), "rk4", 0.015)]
 
 WORK_PRECISION = {
     "klein_gordon": {
@@ -77,6 +77,6 @@ WORK_PRECISION = {
         "structured": _KDV,
         "closure": _KDV,
         "direct": _KDV,
-        "peer": [Setting(96, "etdrk4", 0.005), Setting(64, "etdrk2", 2e-5)],
+        "peer": [Setting(96, "etdrk4", 0.005), Setting(64, "etdrk2", 2.4e-5)],
     },
 }

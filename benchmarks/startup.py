@@ -35,4 +35,8 @@ def _reference(*, warm: bool) -> Trial:
         ):
             data.reference(Space(data.problem))
 
-    return Trial(run, lambda _: kept.cleanup() or {})
+    def clean_up(_: None) -> dict[str, float]:
+        kept.cleanup()
+        return {}
+
+    return Trial(run, clean_up)

@@ -127,7 +127,8 @@ def _peers(records: Sequence[Record]) -> Rows:
 def _precision(records: Sequence[Record]) -> Rows:
     yield ["Task", "Contender", "Setting", "Error", "Seconds", "Set-up", "Peak GB"]
     for record in select(records, suite="precision"):
-        names = TITLES[record["task"]], METHODS.get(record["contender"], record["contender"])
+        contender: str = record["contender"]
+        names = TITLES[record["task"]], METHODS.get(contender, contender)
         yield *names, record["setting"], f"{record['error']:.2e}", *_costs(record)
 
 

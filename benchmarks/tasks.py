@@ -113,7 +113,7 @@ _KDV = {
     "initial": {"u": "cos(pi*x)"},
     "t_end": 1,
     "outputs": 201,
-    "background_modes": 63,
+    "background_modes": 31,
 }
 
 _DATA: dict[str, tuple[Callable[..., Custom], dict[str, Any]]] = {
