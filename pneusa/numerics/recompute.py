@@ -8,7 +8,7 @@ from torch.utils.checkpoint import checkpoint
 
 from pneusa.numerics.storage import release_freed_memory
 
-_BUDGET_BYTES = 1.1e9
+_BUDGET_BYTES = 0.9e9
 _STEPS_BETWEEN_RELEASES = 16
 
 
