@@ -118,12 +118,20 @@ def test_steps_longer_than_the_outputs_spacing(method):
     assert 0 < distance(long, short) < 1e-6
 
 
+def test_a_compiled_sum_keeps_its_weight():
+    def rate(a, b):
+        return torch.add(b @ b, a.sin(), alpha=-10.0)
+
+    a, b = torch.rand(2, 8, 8)
+    assert distance(compile_or_keep(rate)(a, b), rate(a, b)) < 1e-5
+
+
 def test_a_failed_compilation_falls_back(monkeypatch):
     def broken(*_):
         raise RuntimeError("no compiler")
 
     compile_ = torch.compile
-    monkeypatch.setattr(torch, "compile", lambda function: compile_(function, backend=broken))
+    monkeypatch.setattr(torch, "compile", lambda f, **_: compile_(f, backend=broken))
     with pytest.warns(PneusaWarning, match="goes on without it"):
         assert compile_or_keep(lambda x: x + 1)(torch.ones(1)) == 2
 

@@ -30,7 +30,8 @@ def compile_or_keep(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         return function(*arguments)
 
     try:
-        current = torch.compile(function)
+        # In PyTorch 2.13, the pattern that fuses a product into a sum drops the sum's weight.
+        current = torch.compile(function, options={"pattern_matcher": False})
     except RuntimeError as error:
         fall_back(error)
     return attempt
