@@ -23,12 +23,12 @@ POINTS = {
     "burgers": (405, 160, 200),
     "wave": (0, 101, 151),
     "paper/wave": (0, 101, 151),
-    "examples/allen_cahn": (4096, 160, 256, 512),
-    "examples/kdv": (512, 48, 64, 256),
+    "examples/allen_cahn": (2048, 160, 256, 512),
+    "examples/kdv": (384, 64, 80, 256),
     "examples/burgers_walls": (2047, 319, 511, 1023),
-    "examples/schrodinger": (1024, 128, 192, 384),
-    "examples/gray_scott": (128, 32, 48),
-    "examples/navier_stokes": (160, 32, 48, 64),
+    "examples/schrodinger": (1024, 192, 256, 384),
+    "examples/gray_scott": (96, 32, 48),
+    "examples/navier_stokes": (144, 32, 48, 64),
     "examples/velocity_model": (161, 25, 41, 65),
     "examples/fisher_3d": (48, 14, 20),
 }
@@ -74,7 +74,7 @@ def write_reference(name: str, points: int, path: Path) -> None:
         settings |= {"points": points, "output_interval": 0.1}
     problem = getattr(pneusa.data, section["class_path"].rpartition(".")[2])(**settings).problem
     space = Space(problem)
-    tolerance = 1e-9 if len(problem.axes) == 1 else 1e-6
+    tolerance = 1e-8 if len(problem.axes) == 1 else 1e-6
     steps = march(space, choose_integrator(space), tolerance, "reference", halved=True)
     fields = space.fields(torch.stack([space.initial_state(), *(state for _, state in steps)], 1))
     coordinates = {"t": problem.times, **{axis.name: axis.coordinates for axis in problem.axes}}

@@ -186,7 +186,8 @@ class PDEData(LightningDataModule, RemembersInitArgs):
     def _cached_reference(
         self, kind: str, space: Space, solve: Callable[[Space, list[np.ndarray]], Fields]
     ) -> Reference:
-        grid = [axis.coordinates for axis in space.grid.axes]
+        # An error on a file's points includes what our series misses between our own.
+        grid = self.series.coordinates if self.series else [a.coordinates for a in space.grid.axes]
         coordinates = [values[i] for values, i in zip(grid, self.score.inside(grid), strict=True)]
 
         def compute() -> Arrays:
@@ -195,13 +196,7 @@ class PDEData(LightningDataModule, RemembersInitArgs):
 
         # A finer grid sees more of an initial state or a coefficient than ours does.
         finer = space.problem.refined(1.5).fingerprint()
-        key = (
-            *_identity(space),
-            finer,
-            space.problem.t_train,
-            self.score.fields,
-            self.score.region,
-        )
+        key = (*_identity(space), finer, space.problem.t_train, self.score.fields, *coordinates)
         found = cached(kind, key, compute)
         fields = {name: torch.from_numpy(found[f"field {name}"]) for name in self.score.fields}
         return Reference(space.problem.times, coordinates, fields)
