@@ -6,9 +6,13 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning import Trainer
 
+import pneusa
+from pneusa.data import Custom
 from pneusa.errors import InputError
-from tests.runs import QUIET, launch, metrics_of, write_config
+from pneusa.models import Direct, PNeuSA
+from tests.runs import QUIET, SMALL, launch, metrics_of, write_config
 
 MAIN = Path(__file__).parents[1] / "main.py"
 MODEL = {"refresh_every": 3}
@@ -120,3 +124,26 @@ def test_one_whole_trajectory_is_not_trained_twice(tmp_path):
     config = write_config(tmp_path / "small.yaml", {"window": None})
     with pytest.raises(InputError, match="2 devices can't share 1"):
         launch("fit", config, tmp_path / "run", "--trainer.devices=2", "--trainer.accelerator=cpu")
+
+
+def test_run_folder_of_format_1_still_opens(tmp_path):
+    stored = Path(__file__).parent / "stored/format_1"
+    before = pneusa.load(stored)
+    metrics = launch("test", stored, tmp_path / "run", f"--ckpt_path={stored}")
+    assert metrics["gain"] == pytest.approx(before.metrics["gain"], rel=1e-3)
+    assert abs(pneusa.load(tmp_path / "run").solution.u - before.solution.u).max() < 1e-9
+    assert (
+        launch("fit", stored, tmp_path / "more", f"--ckpt_path={stored}", "--trainer.max_steps=6")[
+            "steps"
+        ]
+        == 6
+    )
+
+
+@pytest.mark.parametrize("model", [PNeuSA(0), Direct()], ids=["epsilon 0", "direct"])
+def test_plain_trainer_says_when_there_is_nothing_to_train(model):
+    options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer, data = Trainer(max_steps=3, **options), Custom(**SMALL)
+    with pytest.warns(pneusa.PneusaWarning, match="nothing to train"):
+        trainer.fit(model, datamodule=data)
+    assert 0 < trainer.test(model, datamodule=data, verbose=False)[0]["error"] < 0.1

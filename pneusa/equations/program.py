@@ -127,7 +127,7 @@ def hoist(
         if node.is_Add or node.is_Mul:
             moving = [shorten(argument) for argument in node.args if argument.has(*state)]
             rest = node.func(*(argument for argument in node.args if not argument.has(*state)))
-            # A numeric weight rides along in a fused operation, so parts differing by one are shared.
+            # A numeric weight is fused into the sum, so parts that differ by one are shared.
             weight, rest = rest.as_coeff_Mul() if node.is_Mul else (sympy.S.One, rest)
             return node.func(weight * shorten(rest), *moving)
         return node.func(*map(shorten, node.args))
