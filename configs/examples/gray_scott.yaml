@@ -1,4 +1,4 @@
-# Gray–Scott: two reacting species form spots.
+# Gray–Scott: two reacting species form a growing ring.
 model: {class_path: pneusa.models.PNeuSA, init_args: {epsilon: 1}}
 data:
   class_path: pneusa.data.Custom
