@@ -76,7 +76,7 @@ def deepwave(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
             wavefield_0=now,
             wavefield_m1=before,
             nt=substeps * (len(frames) - 1),
-            accuracy=int(setting.integrator[-1]),  # type: ignore[arg-type]
+            accuracy=int(setting.integrator[-1]),  # type: ignore[arg-type, unused-ignore]
             pml_width=0,
             pml_freq=1.0,
             forward_callback=keep,
