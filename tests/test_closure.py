@@ -9,7 +9,7 @@ from torch import nn
 import pneusa
 from pneusa.data import Custom, KleinGordon
 from pneusa.models import NeuSA, PNeuSA
-from pneusa.networks import Features, Layout, LocalClosure
+from pneusa.networks import Features, Layout, LocalClosure, SpectralMLP
 from pneusa.networks.deferred import DeferredLinear, deferred_weight_gradients
 from tests.runs import SMALL
 
@@ -59,6 +59,29 @@ def test_deferred_weight_gradients_equal_autograd(calls):
     with deferred_weight_gradients(layer):
         deferred = loss()
     torch.testing.assert_close(torch.autograd.grad(deferred, layer.parameters()), plain)
+
+
+@pytest.mark.parametrize("time", [True, False])
+def test_folding_the_transforms_into_the_weights_changes_no_output_or_gradient(time):
+    torch.manual_seed(0)
+    network, names = SpectralMLP(time=time), ("u", "v")
+    network.build(
+        Layout(KleinGordon(points=9, background_modes=5).problem.axes, names, (), (), names)
+    )
+    for parameter in network.double().parameters():
+        nn.init.normal_(parameter, std=0.2)
+    start = torch.randn(2, 3, 9).double().requires_grad_()
+
+    def output_and_gradients():
+        state = start
+        for t in torch.rand(4, 1, 1, generator=torch.Generator().manual_seed(0)).double():
+            state = state + network(Features(dict(zip(names, state, strict=True)), {}, {}, t))
+        return state, *torch.autograd.grad(state.square().sum(), [start, *network.parameters()])
+
+    plain = output_and_gradients()
+    for _ in range(2):
+        with deferred_weight_gradients(network):
+            torch.testing.assert_close(output_and_gradients(), plain)
 
 
 @pytest.fixture(scope="module")

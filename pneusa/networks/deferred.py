@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from pneusa.numerics.axis_maps import Map
+
 _CALLS_AT_ONCE = 256
 
 
@@ -29,21 +31,38 @@ class _Biases(torch.autograd.Function):
 
 
 class DeferredLinear(nn.Linear):
-    """Takes inputs shaped (row, feature)."""
+    """Takes inputs shaped (row, feature).
+
+    `before` and `after` are linear maps of its inputs and outputs that are the same at every call.
+    While it defers, they are multiplied into the weights once.
+    """
 
     deferring = False
+    _folded: tuple[Tensor, Tensor] | None = None
     _inputs: list[Tensor]
     _biases: tuple[Tensor, ...] = ()
 
-    def forward(self, input: Tensor) -> Tensor:
+    def forward(
+        self, input: Tensor, *, before: Map | None = None, after: Map | None = None
+    ) -> Tensor:
         if not self.deferring:
-            return super().forward(input)
+            output = super().forward(before(input) if before else input)
+            return after(output) if after else output
+        self._folded = weight, bias = self._folded or self._fold(before, after)
         spent = not self._biases or len(self._inputs) == _CALLS_AT_ONCE
-        if spent or len(self._biases[0]) != len(input):
-            self._inputs, self._transposed = [], self.weight.detach().T
-            self._biases = _Biases.apply(self.weight, self.bias, self._inputs, len(input)).unbind()
+        if spent or self._biases[0].shape[0] != input.shape[0]:
+            self._inputs, self._transposed = [], weight.detach().T
+            self._biases = _Biases.apply(weight, bias, self._inputs, len(input)).unbind()
         self._inputs.append(input.detach())
         return torch.addmm(self._biases[len(self._inputs) - 1], input, self._transposed)
+
+    def _fold(self, before: Map | None, after: Map | None) -> tuple[Tensor, Tensor]:
+        weight: Tensor = self.weight
+        if before:
+            weight = weight @ before(torch.eye(self.in_features).to(weight)).T
+        if after:
+            return after(weight.T).T.contiguous(), after(self.bias[None])[0]
+        return weight, self.bias
 
 
 @contextmanager
@@ -56,3 +75,4 @@ def deferred_weight_gradients(network: nn.Module) -> Iterator[None]:
     finally:
         for layer in layers:
             layer.deferring, layer._biases, layer._inputs = False, (), []
+            layer._folded = None

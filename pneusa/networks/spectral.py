@@ -61,28 +61,22 @@ class _SpectralNetwork(nn.Module, RemembersInitArgs):
                     if layer.bias is not None:
                         nn.init.zeros_(layer.bias)
 
-    def forward(self, features: Features) -> Tensor:
-        values = torch.stack([features.state[name] for name in self.names], dim=-2)
-        if values.shape[-1] != self.shape[-1]:
+    def _fields(self, features: Features) -> list[Tensor]:
+        fields = [features.state[name] for name in self.names]
+        if fields[0].shape[-1] != self.shape[-1]:
             raise InputError(
                 f"This {type(self).__name__} was built for {self.shape} points. "
                 "Only a LocalClosure runs on another grid."
             )
-        # The fields lie side by side along the last axis, with the time after them.
-        joined = _along(self._bases[-1].analysis, values, -1).flatten(-2)
-        for dim, basis in zip(self.dims[:-1], self._bases, strict=False):
-            joined = _along(basis.analysis, joined, dim)
+        return fields
+
+    def _side_by_side(self, parts: list[Tensor], features: Features) -> Tensor:
+        """Joined along the last axis, with the time after them."""
         if self.time:
-            joined = torch.cat([joined, features.time.expand(*joined.shape[:-1], 1)], dim=-1)
-        result = self._apply_layers(joined)
-        for dim, basis in zip(self.dims, self._bases, strict=True):
-            result = _along(basis.synthesis, result, dim)
-        return result
+            parts = [*parts, features.time.expand(*parts[0].shape[:-1], 1)]
+        return torch.cat(parts, dim=-1) if len(parts) > 1 else parts[0]
 
     def _add_layers(self, last_axis: int, targets: int) -> None:
-        raise NotImplementedError
-
-    def _apply_layers(self, joined: Tensor) -> Tensor:
         raise NotImplementedError
 
 
@@ -107,10 +101,22 @@ class SpectralMLP(_SpectralNetwork):
         sizes = (last_axis, 4 * modes, 4 * modes, targets * modes)
         self.layers = nn.ModuleList(DeferredLinear(*pair) for pair in pairwise(sizes))
 
-    def _apply_layers(self, joined: Tensor) -> Tensor:
+    def forward(self, features: Features) -> Tensor:
+        joined = self._side_by_side(self._fields(features), features)
         first, second, last = self.layers
-        rows = last(self.activation(second(self.activation(first(joined.flatten(0, -2))))))
+        hidden = self.activation(first(joined.flatten(0, -2), before=self._analyse))
+        rows = last(self.activation(second(hidden)), after=self._synthesise)
         return rows.view(*joined.shape[:-1], -1, self.shape[0]).movedim(-2, 0)
+
+    def _analyse(self, rows: Tensor) -> Tensor:
+        fields, time = rows.tensor_split([len(self.names) * self.shape[0]], dim=1)
+        return torch.cat([self._each_field(self._bases[0].analysis, fields), time], dim=1)
+
+    def _synthesise(self, rows: Tensor) -> Tensor:
+        return self._each_field(self._bases[0].synthesis, rows)
+
+    def _each_field(self, matrix: Tensor, rows: Tensor) -> Tensor:
+        return _along(matrix, rows.unflatten(1, (-1, self.shape[0])), -1).flatten(1)
 
 
 class TransposeNetwork(_SpectralNetwork):
@@ -141,6 +147,16 @@ class TransposeNetwork(_SpectralNetwork):
         self.branches = nn.ModuleList(
             nn.ModuleList(_Block(*pair) for pair in pairwise(shapes)) for _ in range(targets)
         )
+
+    def forward(self, features: Features) -> Tensor:
+        fields = torch.stack(self._fields(features), dim=-2)
+        amplitudes = _along(self._bases[-1].analysis, fields, -1).flatten(-2)
+        for dim, basis in zip(self.dims[:-1], self._bases, strict=False):
+            amplitudes = _along(basis.analysis, amplitudes, dim)
+        result = self._apply_layers(self._side_by_side([amplitudes], features))
+        for dim, basis in zip(self.dims, self._bases, strict=True):
+            result = _along(basis.synthesis, result, dim)
+        return result
 
     def _apply_layers(self, joined: Tensor) -> Tensor:
         outputs = []
