@@ -16,6 +16,7 @@ from tests.runs import QUIET, SMALL, launch, metrics_of, write_config
 
 MAIN = Path(__file__).parents[1] / "main.py"
 MODEL = {"refresh_every": 3}
+SINE = {"u": "nu*u_xx - u*u_x + sin(3*u)"}
 
 
 def weights(folder):
@@ -60,6 +61,17 @@ def test_five_steps_and_five_resumed_equal_ten(first, tmp_path):
     )
 
 
+def test_spread_units_stay_as_they_are_through_training_and_resuming(tmp_path):
+    config = write_config(tmp_path / "sine.yaml", MODEL, equations=SINE)
+    launch("fit", config, tmp_path / "two", "--trainer.max_steps=2")
+    launch("fit", config, tmp_path / "resumed", f"--ckpt_path={tmp_path / 'two'}")
+    launch("fit", config, tmp_path / "five")
+    two, five = weights(tmp_path / "two"), weights(tmp_path / "five")
+    torch.testing.assert_close(weights(tmp_path / "resumed"), five, rtol=0, atol=0)
+    assert torch.equal(two["closure.first.weight"], five["closure.first.weight"])
+    assert not torch.equal(two["closure.second.weight"], five["closure.second.weight"])
+
+
 @pytest.mark.parametrize(
     ("flags", "named"),
     [
@@ -97,6 +109,7 @@ def test_pickled_code_in_a_checkpoint_is_not_loaded(first, tmp_path):
 
 def test_two_processes_share_windows_and_states_and_agree_with_one(tmp_path):
     family = {
+        "equations": SINE,
         "initial": {"u": "a*sin(x)"},
         "initial_parameters": {"a": [0.7, 1.2]},
         "train_states": 3,

@@ -20,8 +20,8 @@ def features(inputs, background):
     return Features({"u": inputs}, {"u": inputs}, {"background u": background}, torch.zeros(()))
 
 
-def built():
-    closure = LocalClosure(width=8)
+def built(width=8):
+    closure = LocalClosure(width=width)
     closure.build(Layout((), ("u",), ("u",), ("background u",), ("u",)))
     return closure
 
@@ -181,3 +181,45 @@ def test_a_linear_equation_has_nothing_to_learn():
     exact = np.exp(-0.1 * t) * np.sin(x - t) + 0.3 * np.exp(-0.4 * t) * np.cos(2 * (x - t))
     assert abs(result.solution.u - exact).max() < 1e-10
     assert "training" not in result.metrics["seconds"]
+
+
+def test_spread_units_follow_a_gate_of_several_periods():
+    torch.manual_seed(0)
+    closure, (w, b) = built(width=32).double(), 2 * torch.rand(2, 3000).double() - 1
+    points, wanted, weights = torch.stack([w, b]), (w**2 * (10 * b).sin())[None], torch.ones(3000)
+    closure.calibrate(points, wanted)
+
+    def miss():
+        closure.solve_readout(points, wanted, weights)
+        w, b = 2 * torch.rand(2, 500).double() - 1
+        return (closure(features(w, b)) - w**2 * (10 * b).sin()).abs().max()
+
+    as_drawn = miss()
+    closure.spread_units(points, wanted, weights)
+    assert miss() < 0.03 < as_drawn / 5
+
+
+def test_closure_holds_where_the_background_leaves_its_training_range():
+    data = KleinGordon(
+        family="sine_mixture",
+        family_seed=1,
+        points=101,
+        background_modes=21,
+        t_train=3,
+        t_end=5,
+        estimate_error=False,
+    )
+    result = pneusa.solve(data, PNeuSA(), **FAST)
+    u = result.solution.u
+    assert u.max() > u.sel(t=slice(0, 3)).max() + 0.5
+    assert min(result.metrics["gain"].values()) > 10
+
+
+def test_stretched_states_outside_a_logarithms_domain_are_left_out():
+    settings = {
+        "equations": {"u": "nu*u_xx + log(2.3 - u)"},
+        "initial": {"u": "1 + 0.9*exp(4*(cos(x) - 1))"},
+        "t_end": 1,
+    }
+    metrics = pneusa.solve(Custom(**SMALL | settings), PNeuSA(substeps=4), **FAST).metrics
+    assert metrics["gain"]["all"] > 3

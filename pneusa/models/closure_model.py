@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from pneusa.data.batches import Batch
 from pneusa.data.module import PDEData
@@ -53,6 +54,7 @@ class ClosureModel(Solver):
         self.refresh_every = count(refresh_every, "model.refresh_every", 1)
         # The weights with which the windows' trajectory was rolled out; None for no closure.
         self._trajectory_weights: Weights | None = None
+        self._spreads_units = False
 
     def residual_loss(self, space: Space, scheme: Scheme) -> ResidualLoss:
         raise NotImplementedError
@@ -79,14 +81,18 @@ class ClosureModel(Solver):
         super().on_train_start()
         self._loss = loss = self.training_loss()
         is_local = isinstance(self.closure, LocalClosure)
+        self._spreads_units = is_local and loss.beyond_cubic and bool(self.wiring.context)
         self._scale = 1.0
         if self.window or is_local:
             self._trajectory = loss.trajectory(0.0)
-            self._scale = float(loss.residual(self._trajectory, 0.0).square().mean()) or 1.0
+            self._scale = float(loss.baseline.square().mean()) or 1.0
         if isinstance(self.closure, LocalClosure):
             self.closure.resume_training()
             if not self.trained_steps:
-                self.closure.calibrate(*loss.sample_points(self._trajectory)[:2])
+                points, wanted, weights = loss.sample_points(self._trajectory)
+                self.closure.calibrate(points, wanted)
+                if self._spreads_units:
+                    self.closure.spread_units(points, wanted, weights)
         if self.window and self._trajectory_weights is not None:
             with self.using(self._trajectory_weights):
                 self._trajectory = loss.trajectory(loss.closure.weight)
@@ -120,6 +126,12 @@ class ClosureModel(Solver):
             with suppress(BlowUpError):
                 self._trajectory = self._loss.trajectory(self._loss.closure.weight)
                 self._trajectory_weights = deepcopy(self.closure.state_dict())
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        super().on_before_optimizer_step(optimizer)
+        if self._spreads_units and isinstance(self.closure, LocalClosure):
+            # Adam would bend these units to the trajectory, at the cost of the states beyond it.
+            self.closure.first.zero_grad()
 
     def teardown(self, stage: str) -> None:
         for name in ("_loss", "_trajectory"):

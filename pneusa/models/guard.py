@@ -5,8 +5,6 @@ from copy import deepcopy
 from dataclasses import dataclass
 from math import inf
 
-from torch import Tensor
-
 from pneusa.errors import BlowUpError
 from pneusa.models.residual_loss import ResidualLoss
 from pneusa.networks import LocalClosure
@@ -36,8 +34,6 @@ class Verdict:
 class Guard:
     def __init__(self, loss: ResidualLoss) -> None:
         self.loss = loss
-        self.structured = loss.trajectory(0.0)
-        self.baseline: Tensor = loss.residual(self.structured, 0.0)
 
     def choose(self, candidates: Sequence[float]) -> Verdict:
         verdicts = (self._try(epsilon)[0] for epsilon in candidates)
@@ -64,6 +60,6 @@ class Guard:
             trajectory = self.loss.trajectory(epsilon)
         except BlowUpError:
             return Verdict(epsilon, inf), None
-        residual = self.loss.residual(trajectory, epsilon)
-        ratios = (residual / self.baseline).where(residual != self.baseline, 1.0)
+        residual, baseline = self.loss.residual(trajectory, epsilon), self.loss.baseline
+        ratios = (residual / baseline).where(residual != baseline, 1.0)
         return Verdict(epsilon, float(ratios.nan_to_num(inf, inf).max())), trajectory

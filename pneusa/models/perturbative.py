@@ -121,7 +121,7 @@ class PNeuSA(ClosureModel):
         yield background
 
         def perturbation(method: str, weight: float) -> Solved:
-            closed = system.closed_by(self.term(weight) if weight else None)
+            closed = system.closed_by(self.term(1.0).weighted(weight))
             rollout = self.rollout(closed, scheme)
             label = "rollout with the closure" if weight else "ε=0 correction"
             return timed(
@@ -182,7 +182,7 @@ class PNeuSA(ClosureModel):
         loss = vars(self).get("_loss") or self.training_loss()
         guard, verdict = Guard(loss), None
         if finish and isinstance(self.closure, LocalClosure):
-            trajectory = vars(self).get("_trajectory", guard.structured)
+            trajectory = vars(self).get("_trajectory", loss.trajectory(0.0))
             verdict = guard.solve_readout(self.closure, trajectory)
         if verdict is None or self.epsilon == "auto":
             verdict = guard.choose(_EPSILONS if self.epsilon == "auto" else [self.epsilon])

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
-from math import prod
+from functools import cached_property
+from math import inf, prod
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from pneusa.equations.equation import Expressions
+from pneusa.equations.operators import degree
 from pneusa.networks.deferred import deferred_weight_gradients
 from pneusa.solvers.evaluator import Evaluator, stack, time_chunks
 from pneusa.solvers.rollout import Rollout
@@ -24,6 +26,10 @@ _SAMPLED_POINTS = 40_000
 # The equation gives the wanted output at any state, so the states at successive times are
 # stretched by these factors: the fit then holds when the perturbation grows or changes sign.
 _STRETCHES = (1.0, -1.0, 1.0, 1.6, 1.0, -1.6)
+# Likewise for the background, which may leave the range that it covered. Its points count less.
+_BACKGROUND_STRETCH, _STRETCHED_BACKGROUND_WEIGHT = 1.4, 0.3
+# A stretched state may be near a pole: outputs this many times the usual size are left out.
+_OUTLIER = 1e3
 
 
 class ResidualLoss:
@@ -40,8 +46,10 @@ class ResidualLoss:
         self.rollout = Rollout(system, scheme.integrator)
         wanted = [terms[target] for target in self.closure.wiring.targets]
         self._targets = len(wanted)
-        expressions = (*wanted, *self.closure.wiring.expressions)
-        self._evaluator = Evaluator(system.space, expressions, system.background)
+        self._expressions = (*wanted, *self.closure.wiring.expressions)
+        self._evaluator = Evaluator(system.space, self._expressions, system.background)
+        # A local closure's affine gates hold any cubic; more than that is left to its MLP.
+        self.beyond_cubic = any(degree(term, system.space.equation.state) > 3 for term in wanted)
         self._without_closure: Trajectory | None = None
         # Windows start from the states at these times.
         self.anchors = scheme.keeping(int(np.clip(_ANCHOR_VALUES // initial[0].numel(), 32, 256)))
@@ -82,11 +90,16 @@ class ResidualLoss:
             self._without_closure = states
         return states
 
+    @cached_property
+    def baseline(self) -> Tensor:
+        """The residual without a closure."""
+        return self.residual(self.trajectory(0.0), 0.0)
+
     @torch.no_grad()
     def residual(self, trajectory: Trajectory, weight: float) -> Tensor:
         """Per sample, the root mean square of what the equation is left unsatisfied by."""
         squares = []
-        for wanted, values in self._along(trajectory):
+        for wanted, values in self._along(trajectory, self._evaluator):
             miss = weight * self.closure(values) - wanted if weight else wanted
             squares.append(miss.double().square().flatten(3).mean(dim=(0, 3)))
         return torch.cat(squares).mean(dim=0).sqrt()
@@ -104,32 +117,51 @@ class ResidualLoss:
         factors = trajectory.new_tensor(np.resize(_STRETCHES, trajectory.shape[1]))
         stretched = trajectory * factors.view(-1, *[1] * (trajectory.dim() - 2))
         parts = []
-        for wanted, values in self._along(stretched):
-            weights = importance.view(-1, *[1] * (wanted.dim() - 3)).expand_as(wanted[0]).flatten()
-            wanted = wanted.flatten(1)
-            odds = 0.3 + (wanted.abs().amax(dim=0) * weights).clamp(max=30)
-            chance = (odds * (_SAMPLED_POINTS / prod(trajectory.shape[1:]))).clamp(max=1)
-            chosen = torch.bernoulli(chance, generator=generator).bool()
-            features = self.closure.wiring.features(values).stacked().flatten(1)
-            parts.append(
-                (features[:, chosen], wanted[:, chosen], (weights / chance.sqrt())[chosen])
-            )
+        for states, evaluator, share in self._sampled(stretched, generator):
+            for wanted, values in self._along(states, evaluator):
+                weights = importance.view(-1, *[1] * (wanted.dim() - 3)).expand_as(wanted[0])
+                weights, wanted = weights.flatten(), wanted.flatten(1)
+                size = wanted.abs().amax(dim=0) * weights
+                odds = 0.3 + size.clamp(max=30)
+                chance = (odds * (_SAMPLED_POINTS / prod(trajectory.shape[1:]))).clamp(max=1)
+                # A stretched state may also be outside the domain of a root or a logarithm.
+                chance = chance.where(size < (_OUTLIER if self.beyond_cubic else inf), 0)
+                chosen = torch.bernoulli(chance, generator=generator).bool()
+                features = self.closure.wiring.features(values).stacked().flatten(1)
+                weights = share * weights / chance.sqrt()
+                parts.append((features[:, chosen], wanted[:, chosen], weights[chosen]))
         points, wanted, weights = (torch.cat(part, dim=-1) for part in zip(*parts, strict=True))
         return points, wanted / self.closure.weight, weights / weights.mean()
 
-    def _along(self, trajectory: Trajectory) -> Iterator[tuple[Tensor, list[Tensor]]]:
+    def _sampled(
+        self, states: Trajectory, generator: torch.Generator
+    ) -> Iterator[tuple[Trajectory, Evaluator, float]]:
+        """What the fit draws its points from, and their weight."""
+        yield states, self._evaluator, 1.0
+        background = self.system.background
+        if self.beyond_cubic and background is not None:
+            # Shuffled in time, as a background may come back once the perturbation has grown.
+            order = torch.randperm(states.shape[1], generator=generator, device=states.device)
+            wider = background.scaled(_BACKGROUND_STRETCH)
+            evaluator = Evaluator(self.system.space, self._expressions, wider)
+            yield states[:, order], evaluator, _STRETCHED_BACKGROUND_WEIGHT
+
+    def _along(
+        self, trajectory: Trajectory, evaluator: Evaluator
+    ) -> Iterator[tuple[Tensor, list[Tensor]]]:
         samples = np.arange(trajectory.shape[2])
         for chunk in time_chunks(trajectory.shape[1], trajectory[0, 0].numel()):
-            yield self._evaluate(trajectory[:, chunk], self.anchors.times[chunk, None], samples)
+            times = self.anchors.times[chunk, None]
+            yield self._evaluate(evaluator, trajectory[:, chunk], times, samples)
 
     def _evaluate(
-        self, states: Trajectory, times: np.ndarray, samples: np.ndarray
+        self, evaluator: Evaluator, states: Trajectory, times: np.ndarray, samples: np.ndarray
     ) -> tuple[Tensor, list[Tensor]]:
-        values = self._evaluator(states, self._evaluator.drive(times, samples))
+        values = evaluator(states, evaluator.drive(times, samples))
         return stack(values[: self._targets], states.shape[1:]), values[self._targets :]
 
     def _squared_miss(self, states: Trajectory, times: np.ndarray, samples: np.ndarray) -> Tensor:
-        wanted, values = self._evaluate(states, times, samples)
+        wanted, values = self._evaluate(self._evaluator, states, times, samples)
         return (self.closure.weight * self.closure(values) - wanted).square().sum()
 
     def _loss(

@@ -1,5 +1,8 @@
 """One small pointwise network for every equation."""
 
+from copy import deepcopy
+from itertools import product
+
 import torch
 from jaxtyping import Float
 from torch import Tensor, nn
@@ -14,6 +17,10 @@ Points = Float[Tensor, "feature point"]
 # cost most, so the simplest fit wins: it is the one that holds outside the training data.
 _RIDGE_CONSTANT, _RIDGE_LINEAR, _RIDGE_HIDDEN = 1e-12, 1e-9, 1e-7
 _ROWS_AT_ONCE = 4096
+# For spread units: their slopes over the context's range, and the factor on their input weights.
+_SLOPES, _INPUT_FACTORS = (4, 8, 16, 32), (0.3, 0.01)
+# Keeps the second layer nearly linear, so that it passes the first one's steps on.
+_SECOND_LAYER_FACTOR = 0.3
 
 
 class LocalClosure(nn.Module, RemembersInitArgs):
@@ -77,8 +84,48 @@ class LocalClosure(nn.Module, RemembersInitArgs):
             buffer.copy_(torch.where(largest > 0, largest, 1))
 
     @torch.no_grad()
+    def spread_units(self, points: Points, wanted: Points, weights: Tensor) -> None:
+        """Spaces the first layer's units evenly over the context, at the slope that fits best.
+
+        As drawn, they can't follow a gate that turns more than once or twice in that range.
+        """
+        drawn = deepcopy(self.state_dict())
+        on_inputs, directions = drawn["first.weight"].tensor_split([self.inputs], dim=1)
+        directions = directions * directions[:, :1].sign()
+        low, high = (directions @ (points / self.scale)[self.inputs :]).aminmax(dim=1)
+        span = torch.where(high > low, high - low, 1)
+        centres = low / span + (torch.arange(self.width).to(low) + 0.5) / self.width
+        candidates = [drawn] + [
+            drawn
+            | {
+                "first.weight": torch.cat(
+                    [factor * on_inputs, slope * directions / span[:, None]], dim=1
+                ),
+                "first.bias": -slope * centres,
+                "second.weight": _SECOND_LAYER_FACTOR * drawn["second.weight"],
+            }
+            for slope, factor in product(_SLOPES, _INPUT_FACTORS)
+        ]
+
+        def misfit(candidate: dict[str, Tensor]) -> float:
+            self.load_state_dict(candidate)
+            return self._best_readout(points, wanted, weights)[1]
+
+        self.load_state_dict(min(candidates, key=misfit))
+
+    @torch.no_grad()
     def solve_readout(self, points: Points, wanted: Points, weights: Tensor) -> None:
         """The output is linear in the readout, so weighted least squares gives the best one."""
+        self.solved_readout.copy_(self._best_readout(points, wanted, weights)[0])
+        self._set_solved(True)
+
+    def resume_training(self) -> None:
+        self._set_solved(False)
+
+    def _best_readout(
+        self, points: Points, wanted: Points, weights: Tensor
+    ) -> tuple[Tensor, float]:
+        """The readout, and the sum of squares that it leaves, the ridge's included."""
         targets, terms, gates = self.readout.shape
         gram = points.new_zeros(terms * gates, terms * gates, dtype=torch.float64)
         moments = gram.new_zeros(terms * gates, targets)
@@ -93,11 +140,8 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         ridge = [_RIDGE_CONSTANT, *[_RIDGE_LINEAR] * len(self.scale), *[_RIDGE_HIDDEN] * self.width]
         normal = gram / norms / norms.T + gram.new_tensor(ridge * terms).diag()
         solution = torch.linalg.solve(normal, moments / norms) / norms
-        self.solved_readout.copy_(solution.T.reshape(targets, terms, gates))
-        self._set_solved(True)
-
-    def resume_training(self) -> None:
-        self._set_solved(False)
+        misfit = scaled.double().square().sum() - (solution * moments).sum()
+        return solution.T.reshape(targets, terms, gates), float(misfit)
 
     def _set_solved(self, solved: bool | Tensor) -> None:
         # Mirrored in a Python flag, as reading the buffer would stall a GPU at every call.

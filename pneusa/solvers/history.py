@@ -1,6 +1,6 @@
 """A background trajectory, known at every time by interpolation between its steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -22,6 +22,10 @@ class History:
     states: Trajectory
     rates: Trajectory | None
     seconds: float
+
+    def scaled(self, factor: float) -> "History":
+        rates = None if self.rates is None else factor * self.rates
+        return replace(self, states=factor * self.states, rates=rates)
 
     def at(self, component: int, times: np.ndarray, samples: np.ndarray) -> Tensor:
         """`times` is shaped (time, sample) or (time, 1); the result (time, sample, *space)."""
