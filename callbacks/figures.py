@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from matplotlib.image import imread
@@ -12,9 +11,9 @@ from pneusa.models.base import Solver
 from pneusa.models.evaluation import Evaluation
 
 from .base import AfterTest
+from .snapshots import Snapshots
 from .summary import LABELS
 
-_SNAPSHOTS = 4
 _COLOURS = {"background": "#999999", "structured": "#e69f00", "direct": "#009e73"}
 
 
@@ -24,9 +23,14 @@ class Figures(AfterTest):
 
     def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
         self.folder.mkdir(parents=True, exist_ok=True)
-        for name, draw in (("fields", _fields), ("error", _error)):
+        snapshots = Snapshots.of(model, evaluation)
+        if len(snapshots.axes) == 1:
+            snapshots.write_csv(self.folder / "fields.csv")
+        method = LABELS.get(evaluation.method, evaluation.method)
+        figures = {"fields": _fields(snapshots, method), "error": _error(model, evaluation)}
+        for name, figure in figures.items():
             path = self.folder / f"{name}.png"
-            draw(model, evaluation).savefig(path, dpi=110)
+            figure.savefig(path, dpi=110)
             for logger in model.loggers:
                 if isinstance(logger, TensorBoardLogger):
                     image = imread(path)[..., :3]
@@ -60,27 +64,12 @@ def _error(model: Solver, evaluation: Evaluation) -> Figure:
     return figure
 
 
-def _fields(model: Solver, evaluation: Evaluation) -> Figure:
-    assert evaluation.shown is not None
-    reference, predicted = evaluation.shown
-    [(name, values)] = reference.fields.items()
-    picks = np.unique(
-        np.linspace(0, len(reference.times) - 1, _SNAPSHOTS + 1)[1:].round().astype(int)
-    )
-    exact, predicted = values[0].numpy()[picks], predicted[picks]
-    names, coordinates = [axis.name for axis in model.data.problem.axes], reference.coordinates
-    if len(coordinates) == 3:
-        middle = len(coordinates[2]) // 2
-        exact, predicted = exact[..., middle], predicted[..., middle]
-        name += f" at {names[2]} = {coordinates[2][middle]:.3g}"
-    error = predicted - exact
-    if np.iscomplexobj(error):
-        exact, predicted, error, name = np.abs(exact), np.abs(predicted), np.abs(error), f"|{name}|"
-    method = LABELS.get(evaluation.method, evaluation.method)
+def _fields(snapshots: Snapshots, method: str) -> Figure:
+    name, names, coordinates, times, exact, predicted, error = snapshots
     rows = 2 if len(coordinates) == 1 else 3
-    figure = Figure(figsize=(3.1 * len(picks) + 0.5, 2.5 * rows), layout="constrained")
-    plots = figure.subplots(rows, len(picks), squeeze=False, sharex=True)
-    for column, time in enumerate(reference.times[picks]):
+    figure = Figure(figsize=(3.1 * len(times) + 0.5, 2.5 * rows), layout="constrained")
+    plots = figure.subplots(rows, len(times), squeeze=False, sharex=True)
+    for column, time in enumerate(times):
         plots[0, column].set_title(f"{name}, t = {time:.4g}")
         plots[-1, column].set_xlabel(names[0])
         if len(coordinates) == 1:

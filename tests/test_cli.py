@@ -42,6 +42,10 @@ def test_run_folder_is_whole_and_repeats_from_another_directory(tmp_path, monkey
     result = pneusa.load(run)
     assert result.solution.u.dims == ("t", "x")
     np.testing.assert_allclose(result.solution.u[0], np.sin(x), atol=1e-6)
+    drawn = np.genfromtxt(run / "figures/fields.csv", delimiter=",", names=True)[-48:]
+    np.testing.assert_allclose(drawn["prediction"], result.solution.u[-1], atol=1e-9)
+    np.testing.assert_allclose(drawn["error"], drawn["prediction"] - drawn["reference"], atol=1e-9)
+    assert drawn["t"] == pytest.approx(1.5) and drawn["x"] == pytest.approx(x)
     monkeypatch.chdir(tmp_path.parent)
     assert (
         launch("fit", run / "config.yaml", tmp_path / "again")["error"] == result.metrics["error"]

@@ -2,6 +2,8 @@
 
 import csv
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from pneusa.studies.commands import report
 from pneusa.studies.comparison import Coverage, Entry, Value, number_text
 from pneusa.studies.correlation import correlate
 from pneusa.studies.engine import Plan
+from pneusa.studies.field_figures import field_pictures
 from pneusa.studies.results import Record, Results
 from pneusa.studies.spec import read_study
 from pneusa.studies.store import CellStore
@@ -144,6 +147,41 @@ def test_names_stay_text(tmp_path):
     (exported,) = out.glob("tables/*.csv")
     assert [(row["row"], row["column"]) for row in read_csv(exported)][1] == ("'=1+1", "'=2+2")
     assert r"\textbackslash{}input\{x\} \& 50\%" in exported.with_suffix(".tex").read_text("utf-8")
+
+
+def drawn(folder, method, *, seed=1, height=1, cuts=(), text=None):
+    (folder / "figures").mkdir(parents=True)
+    Figure().savefig(folder / "figures/fields.png")
+    rows = [f"{t},{x},{height * x},{x},{x - height * x}" for t in (1, 2) for x in (0, 1, 2)]
+    lines = "\n".join(["t,x,reference,prediction,error", *rows])
+    (folder / "figures/fields.csv").write_text(text or lines)
+    labels = {"group": folder.name[0], "name": r"$\oops$", "seed": seed}
+    return Record(labels, {}, {"method": method}, cuts, run_folder=folder)
+
+
+def test_runs_on_one_reference_share_a_figure_that_names_what_was_cut(tmp_path):
+    records = [
+        drawn(tmp_path / "a", "structured"),
+        drawn(tmp_path / "b", "neusa", cuts=("5 steps",)),
+        drawn(tmp_path / "b2", "neusa", seed=2, height=3),
+        drawn(tmp_path / "c", "closure", height=2),
+        drawn(tmp_path / "d", "closure", text="t;x\n1;2"),
+    ]
+    shown = set()
+    together, *alone = field_pictures(records, shown)
+    assert together.caption.endswith("NeuSA is a reduced run: 5 steps.")
+    assert [picture.png for picture in alone] == [
+        (tmp_path / name / "figures/fields.png").read_bytes() for name in "cd"
+    ]
+    assert field_pictures(records[:1], shown) == []
+
+
+def test_a_study_stored_by_the_first_release_still_has_its_report(tmp_path):
+    stored = shutil.copytree(Path(__file__).parent / "stored/study_1", tmp_path / "study")
+    assert report([str(stored)]) == 0
+    rows = read_csv(stored / "tables/errors_all.csv")
+    gains = {row["row"]: float(row["ours"]) for row in rows if row["column"] == "Gain G"}
+    assert gains == pytest.approx({"11": 12486.3, "21": 6680.15}, rel=1e-5)
 
 
 def test_a_single_run_says_what_went_wrong(tmp_path):

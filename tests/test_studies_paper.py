@@ -101,6 +101,7 @@ def test_budgets_cover_every_configuration(name, group, full, reduced):
         ("main_table", "wave_structured"),
         ("burgers_windows", "burgers_structured"),
         ("kg_regime", "structured"),
+        ("wave_localisation", "structured"),
     ],
 )
 def test_deterministic_rows_stay_at_full_size(name, group):

@@ -7,8 +7,9 @@ set: {data.estimate_error: false}
 seeds: [42, 43, 44]
 seconds: 1000
 groups:
+  structured_101: {set: {data.background_modes: 101, model.epsilon: 0, save_figures: true}, seeds: [], seconds: 4}
   closure_31: {set: {data.background_modes: 31, model.epsilon: 0.1}}
-  neusa: {config: paper/klein_gordon_neusa}
+  neusa: {config: paper/klein_gordon_neusa, set: {save_figures: true}}
   closure_101: {set: {data.background_modes: 101, model.epsilon: 0.5}}
 
 budgets:
@@ -17,7 +18,7 @@ budgets:
   tiny:
     - {cuts: one seed, keep: {seed: 42}}
     - cuts: one training step and a short time
-      set: {trainer.max_steps: 1, data.t_train: 0.06, data.t_end: 0.09}
+      set: {trainer.max_steps: 1, save_figures: false, data.t_train: 0.06, data.t_end: 0.09}
       seconds: 1
 
 tables:
@@ -28,6 +29,7 @@ tables:
     window: train
     rows:
       closure_31: {title: "Paper's closure, m_c = 31, ε = 0.1", where: {group: closure_31}, metric: error.closure}
+      structured_101: {title: "ε = 0, m_c = 101", where: {group: structured_101}, metric: error.structured}
       closure_101: {title: "Paper's closure, m_c = 101, ε = 0.5", where: {group: closure_101}, metric: error.closure}
       neusa: {title: NeuSA, where: {group: neusa}, metric: error.neusa}
     columns:

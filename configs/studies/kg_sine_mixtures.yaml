@@ -13,8 +13,8 @@ groups:
 
 budgets:
   reduced:
-    - {cuts: one seed and one state, keep: {seed: 0, state: 0}}
-    - {cuts: only the m_c that the paper prints, keep: {m_c: [17, 21, 25]}}
+    - {cuts: one seed, keep: {seed: 0}}
+    - {cuts: one state at the m_c that the paper prints, where: {group: paper_closure}, keep: {state: 0, m_c: [17, 21, 25]}}
     - {cuts: 10 training steps, where: {group: our_closure}, set: {trainer.max_steps: 10}, seconds: 7}
     - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}, seconds: 5}
   tiny:

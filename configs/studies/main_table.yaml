@@ -30,7 +30,7 @@ groups:
   burgers_neusa:
     {config: paper/burgers_neusa, labels: {task: burgers, method: neusa}, seeds: [42, 43, 44, 45, 46, 47, 48], seconds: 6000}
   kg_neusa:
-    {config: paper/klein_gordon_neusa, labels: {task: klein_gordon, method: neusa}, seeds: [42, 43, 44], seconds: 600}
+    {config: paper/klein_gordon_neusa, labels: {task: klein_gordon, method: neusa}, set: {save_figures: true}, seeds: [42, 43, 44], seconds: 600}
   wave_neusa:
     {config: paper/wave_neusa, labels: {task: wave, method: neusa}, seeds: [42, 43, 44, 45, 46, 47, 48], seconds: 30000}
 

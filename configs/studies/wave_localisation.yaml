@@ -8,17 +8,17 @@ sweep:
   sharpness: {data.background_sharpness: [50, 100, 200]}
   family: {data.family: [centered, off_center, multi_pulse, cosine_field]}
   state: {data.family_seed: [0, 1]}
-seeds: [0, 1, 2]
 groups:
-  our_closure: {config: wave, labels: {method: our_closure}, seconds: 90}
-  paper_closure: {config: paper/wave, labels: {method: paper_closure}, seconds: 20000}
+  structured: {config: paper/wave, set: {model.epsilon: 0}, labels: {method: structured}, seconds: 20}
+  our_closure: {config: wave, labels: {method: our_closure}, seeds: [0, 1, 2], seconds: 90}
+  paper_closure: {config: paper/wave, labels: {method: paper_closure}, seeds: [0, 1, 2], seconds: 20000}
 analyses: [wave_correlations]
 
 budgets:
   reduced:
-    - {cuts: one seed and one state of each family, keep: {seed: 0, state: 0}}
+    - {cuts: one seed and one state of each family, where: &trained {group: [our_closure, paper_closure]}, keep: {seed: 0, state: 0}}
     # On 81 points both interfaces lie on the grid, where the two speeds are equal.
-    - {cuts: a grid of 101² with half of the outputs, set: {data.points: 101, data.output_interval: 0.02}}
+    - {cuts: a grid of 101² with half of the outputs, where: *trained, set: {data.points: 101, data.output_interval: 0.02}}
     - {cuts: 10 training steps, where: {group: our_closure}, set: {trainer.max_steps: 10}, seconds: 15}
     - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}, seconds: 10}
   tiny:
@@ -37,8 +37,8 @@ tables:
     rows: sharpness
     columns:
       gain: {title: "G, paper's closure", where: {group: paper_closure}, metric: gain, judge: trend}
-      fraction: {title: "Λ, paper's config", where: {group: paper_closure}, metric: diagnostics.interface_fraction}
-      rho: {title: "ρ, paper's config", where: {group: paper_closure}, metric: diagnostics.rho}
+      fraction: {title: "Λ, paper's config", where: {group: structured}, metric: diagnostics.interface_fraction}
+      rho: {title: "ρ, paper's config", where: {group: structured}, metric: diagnostics.rho}
       our_gain: {title: "G, our closure", where: {group: our_closure}, metric: gain, target: 0.99}
       our_fraction: {title: "Λ, our config", where: {group: our_closure}, metric: diagnostics.interface_fraction}
       our_rho: {title: "ρ, our config", where: {group: our_closure}, metric: diagnostics.rho}

@@ -60,7 +60,7 @@ def table_chart(table: Comparison) -> Picture | None:
         )
         if ours := [(x, e.ours.mean) for x, e in entries if e.ours and e.ours.mean > 0]:
             reduced = any(entry.coverage.cuts for _, entry in entries)
-            label = _literal(title) + (" (reduced run)" if reduced else "")
+            label = literal(title) + (" (reduced run)" if reduced else "")
             x, y = zip(*ours, strict=True)
             axes.plot(x, y, "--" if reduced else "-", marker=".", color=colour, label=f" {label}")
         if paper := [(x, entry.paper.mean) for x, entry in entries if entry.paper]:
@@ -71,8 +71,8 @@ def table_chart(table: Comparison) -> Picture | None:
     if any(entry.paper for entry in table.entries.values()):
         axes.plot([], [], "o", color="0.3", fillstyle="none", markersize=9, label=" As published")
     axes.set(
-        xlabel=_literal(table.heading).replace("m_c", "$m_c$"),
-        ylabel=_literal(str(table.plot)),
+        xlabel=literal(table.heading).replace("m_c", "$m_c$"),
+        ylabel=literal(str(table.plot)),
         yscale="log",
     )
     figure.legend(loc="outside right center", frameon=False, fontsize=9)
@@ -80,6 +80,6 @@ def table_chart(table: Comparison) -> Picture | None:
     return rendered(figure, table.caption)
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     """Matplotlib reads what is between dollar signs as mathematics."""
     return text.replace("$", r"\$")

@@ -12,16 +12,16 @@ from markupsafe import Markup, escape
 
 from pneusa.errors import InputError
 from pneusa.studies.analyses import ANALYSES
-from pneusa.studies.charts import Picture, saved_picture, table_chart
+from pneusa.studies.charts import Picture, table_chart
 from pneusa.studies.comparison import Comparison
 from pneusa.studies.exports import as_csv, as_latex
+from pneusa.studies.field_figures import field_pictures
 from pneusa.studies.regime_figure import regime_figure
 from pneusa.studies.results import COLLECTION, MANIFEST, Results, read_results
 from pneusa.studies.run_summary import summarise_run
 from pneusa.studies.store import write_atomically
 from pneusa.studies.tables import declared_tables
 
-MOST_FIELD_FIGURES = 6
 # Each verdict's colour, and what it means.
 VERDICTS = {
     "reproduced": ("good", "Full protocol; within 5%, or two of the paper's deviations."),
@@ -99,19 +99,8 @@ def _find_studies(folder: Path) -> tuple[str, str, list[Results]]:
 
 
 def _section(results: Results, shown: set[Path]) -> Section:
-    """A cell that several studies share shows its fields once."""
     tables = declared_tables(results) + [ANALYSES[name](results) for name in results.analyses]
-    fields: list[Picture] = []
-    for record in results.records:
-        folder = record.run_folder
-        if folder and record.metrics and folder not in shown and len(fields) < MOST_FIELD_FIGURES:
-            shown.add(folder)
-            labels = [f"{k} {v}" for k, v in record.labels.items() if k != "group"]
-            caption = f"Reference, prediction and error: {', '.join(labels) or record.unit}."
-            if record.cuts:
-                caption += f" Reduced run: {'; '.join(record.cuts)}."
-            fields += saved_picture(folder / "figures" / "fields.png", caption)
-    return Section(results, tables, fields)
+    return Section(results, tables, field_pictures(results.records, shown))
 
 
 def _cites_paper(table: Comparison) -> bool:

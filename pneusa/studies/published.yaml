@@ -33,6 +33,7 @@ kg_regime_gain:
 
 kg_full_protocol:
   closure_31: {error: [9.39e-3, 2.6e-3], gain: 3.60}
+  structured_101: {error: 5.81e-4}
   closure_101: {error: [6.35e-4, 1.4e-6], gain: 0.91, seconds: 1700}
   neusa: {error: [8.87e-4, 4.7e-5], seconds: [715.6, 1.4]}
 
