@@ -149,6 +149,17 @@ def test_guard_drops_a_harmful_closure_and_reports_it_unguarded():
     assert metrics["gain_unguarded"]["all"] < 0.7
 
 
+class UnstableLater(Product):
+    def forward(self, features):
+        return super().forward(features) * (1 + 1e6 * (features.time > 1.1))
+
+
+def test_a_kept_closure_that_blows_up_is_named_as_the_cause():
+    model = PNeuSA(closure=UnstableLater(1.0), substeps=2)
+    with pytest.raises(pneusa.BlowUpError, match=r"closure blew up by t = .*ε=0 is stable"):
+        pneusa.solve(Custom(**SMALL), model, **FAST)
+
+
 def test_auto_epsilon_finds_the_weight_that_makes_the_closure_exact():
     model = PNeuSA("auto", closure=Product(2.0), substeps=2, learning_rate=1e-6)
     metrics = pneusa.solve(Custom(**SMALL), model, **FAST).metrics

@@ -145,7 +145,13 @@ class PNeuSA(ClosureModel):
         if self.epsilon == 0:
             return
         if self.verdict and self.keeps_closure:
-            yield corrected(perturbation("closure", self.verdict.epsilon))
+            try:
+                yield corrected(perturbation("closure", self.verdict.epsilon))
+            except BlowUpError as error:
+                raise BlowUpError(
+                    f"{error} As ε=0 is stable, the closure may have left the states it "
+                    "learned: raise --data.t_train or --data.train_states, or set ε to 0."
+                ) from None
             return
         yield replace(structured, method="closure")
         if self.verdict:
