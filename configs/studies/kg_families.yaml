@@ -1,7 +1,8 @@
 title: Klein–Gordon families of initial states
 about: >
   Three random initial states from each of four families, each with its own closure. The paper gives
-  no seeds for its states, so only the trends can be compared.
+  no seeds for its states, so only the trends can be compared. Our two Gaussian families share their
+  displacements.
 set: {data.estimate_error: false, data.t_train: 3, data.t_end: 5}
 sweep:
   family: {data.family: [gaussian, gaussian_velocity, multi_bump, sine_mixture]}
@@ -16,15 +17,23 @@ groups:
     config: paper/klein_gordon
     sweep: {m_c: {data.background_modes: [31, 51, 75, 101], model.epsilon: [0.1, 0.1, 1.0, 0.5]}}
     seconds: 1000
+  same_steps:
+    config: klein_gordon
+    set: {model.integrator: rk4, model.step: 0.001}
+    sweep:
+      family: {data.family: [sine_mixture]}
+      m_c: {data.background_modes: [31, 51, 75, 101]}
+    seconds: 40
 
 budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 0}}
     - {cuts: one state of each family, where: {group: paper_closure}, keep: {state: 0}}
     - {cuts: 10 training steps, where: {group: our_closure}, set: {trainer.max_steps: 10}, seconds: 7}
+    - {cuts: 10 training steps, where: {group: same_steps}, set: {trainer.max_steps: 10}, seconds: 20}
     - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}, seconds: 5}
   tiny:
-    - {cuts: one configuration, keep: {seed: 0, state: 0, m_c: 31, family: multi_bump}}
+    - {cuts: one configuration, keep: {seed: 0, state: 0, m_c: 31, family: sine_mixture}}
     - cuts: one training step and a short time
       set: {trainer.max_steps: 1, data.t_train: 0.06, data.t_end: 0.09}
       seconds: 1
@@ -54,3 +63,19 @@ tables:
       extrapolation: {title: "Paper's closure, (3, 5]", where: {group: paper_closure}, window: extrapolation}
       our_train: {title: "Our closure, [0, 3]", where: {group: our_closure}, window: train, target: 0.99}
       our_extrapolation: {title: "Our closure, (3, 5]", where: {group: our_closure}, window: extrapolation, target: 0.99}
+  kg_families_time_error:
+    caption: A control for the sine mixtures, without the time step's error
+    heading: m_c
+    where: {family: sine_mixture}
+    rows: m_c
+    columns:
+      structured: {title: ε = 0 error, where: {group: our_closure}, metric: error.structured.all}
+      closure: {title: Our closure's error, where: {group: our_closure}, metric: error.closure.all}
+      direct: {title: Direct solve's error, where: {group: our_closure}, metric: error.direct.all}
+      lowest: {title: Lowest G, where: {group: our_closure}, metric: gain.lowest, statistic: min}
+      same_steps: {title: "Lowest G, on the reference's steps", where: {group: same_steps}, metric: gain.lowest, statistic: min, target: 0.99}
+    note: >
+      These states are so smooth that the time step's error can exceed all that a closure removes.
+      Ours then reaches the direct solve, as a perfect closure would, and G is below 1 wherever the
+      two errors happened to cancel at ε = 0. The last column takes the reference's own RK4 steps of
+      0.001, so it measures the closure alone, and says nothing about the true error.

@@ -1,7 +1,8 @@
 title: Sine mixtures on very coarse backgrounds
 about: >
   Smooth initial states need fewer modes, so the range where a closure helps moves to lower m_c. The
-  paper prints its values for m_c = 17, 21 and 25 only.
+  paper prints its values for m_c = 17, 21 and 25 only. At m_c = 5 the ε = 0 solution itself can be
+  lost in extrapolation, and our closure can then blow up: such a run is listed as failed.
 set: {data.estimate_error: false, data.t_train: 3, data.t_end: 5, data.family: sine_mixture}
 sweep:
   m_c: {data.background_modes: [5, 9, 13, 17, 21, 25]}
@@ -14,7 +15,8 @@ groups:
 budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 0}}
-    - {cuts: one state at the m_c that the paper prints, where: {group: paper_closure}, keep: {state: 0, m_c: [17, 21, 25]}}
+    - {cuts: only the m_c that the paper prints, keep: {m_c: [17, 21, 25]}}
+    - {cuts: one state, where: {group: paper_closure}, keep: {state: 0}}
     - {cuts: 10 training steps, where: {group: our_closure}, set: {trainer.max_steps: 10}, seconds: 7}
     - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}, seconds: 5}
   tiny:
