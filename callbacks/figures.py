@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from matplotlib.image import imread
@@ -92,8 +93,11 @@ def _fields(snapshots: Snapshots, method: str) -> Figure:
                 *coordinates[:2], frames[column].T, cmap=colours, vmin=low, vmax=high
             )
             figure.colorbar(mesh, ax=plot).formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
+            # True to shape, unless the domain is a narrow strip.
+            plot.set_box_aspect(np.clip(np.ptp(coordinates[1]) / np.ptp(coordinates[0]), 0.5, 1.5))
             plot.set_ylabel(f"{label}\n{names[1]}" if column == 0 else "")
     if len(coordinates) == 1:
-        plots[0, 0].legend(frameon=False, fontsize="small")
+        curves = plots[0, 0].get_legend_handles_labels()
+        figure.legend(*curves, loc="outside lower center", ncols=2, frameon=False)
         plots[1, 0].set_ylabel("error")
     return figure

@@ -16,7 +16,7 @@ from pneusa.studies.comparison import Coverage, Entry, Value, number_text
 from pneusa.studies.correlation import correlate
 from pneusa.studies.engine import Plan
 from pneusa.studies.field_figures import field_pictures
-from pneusa.studies.results import Record, Results
+from pneusa.studies.results import Record, Results, read_results
 from pneusa.studies.spec import read_study
 from pneusa.studies.store import CellStore
 
@@ -174,6 +174,14 @@ def test_runs_on_one_reference_share_a_figure_that_names_what_was_cut(tmp_path):
         (tmp_path / name / "figures/fields.png").read_bytes() for name in "cd"
     ]
     assert field_pictures(records[:1], shown) == []
+
+
+def test_a_cell_that_two_studies_share_is_one_folder(tmp_path):
+    out = write_study(tmp_path, "seeds: [1]", [0.1])
+    study, store = read_study(tmp_path / "sweep.yaml"), CellStore(out / "cells")
+    Plan(study, "full", out / "other", store).save()
+    first, second = (read_results(folder).records[0] for folder in (out, out / "other"))
+    assert first.run_folder == second.run_folder and second.status == "done"
 
 
 def test_a_study_stored_by_the_first_release_still_has_its_report(tmp_path):

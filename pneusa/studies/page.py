@@ -127,7 +127,8 @@ def _environment() -> Environment:
 
 
 def _with_subscripts(text: str) -> Markup:
-    return Markup(re.sub(r"\b([msE])_(c|bg|str|cl)\b", r"\1<sub>\2</sub>", str(escape(text))))
+    unbroken = str(escape(text)).replace(" = ", "&nbsp;=&nbsp;")
+    return Markup(re.sub(r"\b([msE])_(c|bg|str|cl)\b", r"\1<sub>\2</sub>", unbroken))
 
 
 def _data_link(media_type: str, text: str) -> str:

@@ -72,7 +72,8 @@ def regime_figure(tables: Tables) -> Picture | None:
                 _gain_axis(axes)
             else:
                 axes.set_axis_off()
-                axes.text(0.5, 0.5, f"{title}: no runs yet", ha="center", color="0.4")
+                middle = {"x": 0.5, "y": 0.5, "ha": "center", "transform": axes.transAxes}
+                axes.text(s=f"{title}: no runs yet", color="0.4", **middle)
     return rendered(figure, CAPTION)
 
 
@@ -95,9 +96,10 @@ def _klein_gordon(axes: Axes, source: Source, tables: Tables) -> bool:
         curve = curves.setdefault(family, {})
         if gain := source.value(tables["kg_families"], row, "train"):
             curve[float(modes)] = gain.mean
-    for colour, (family, curve) in zip(COLOURS, curves.items(), strict=False):
-        label = family.replace("_", " ")
-        axes.plot(list(curve), list(curve.values()), "o-", color=colour, markersize=4, label=label)
+    for colour, marker, (family, curve) in zip(COLOURS, "ox^D", curves.items(), strict=False):
+        # Open markers, as two families' curves may coincide.
+        style = {"color": colour, "marker": marker, "fillstyle": "none", "markersize": 7}
+        axes.plot(list(curve), list(curve.values()), label=family.replace("_", " "), **style)
         if family == "sine_mixture" and (low := tables.get("kg_sine_mixtures")):
             gains = {float(r): g.mean for r in low.rows if (g := source.value(low, r, "train"))}
             axes.plot(list(gains), list(gains.values()), "s--", color=colour, markersize=4)

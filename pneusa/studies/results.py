@@ -91,7 +91,7 @@ class Results:
 def read_results(folder: Path) -> Results:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
-        store = CellStore(folder / manifest.pop("store"))
+        store = CellStore((folder / manifest.pop("store")).resolve())
         records = [_record(cell, store) for cell in manifest.pop("cells")]
         return Results(name=folder.name, records=records, **manifest)
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
