@@ -63,6 +63,10 @@ def test_tiny_runs_fill_the_tables_but_never_pass_for_the_protocol(tables):
             assert verdicts != {"left out"}, name
 
 
+def test_what_a_budget_leaves_out_says_so(tables):
+    assert tables["kg_sine_mixtures"].entries["5", "our_train"].verdict == "left out"
+
+
 def test_spectral_broadening_matches_the_paper(tables):
     compared = [entry for entry in tables["spectral_broadening"].entries.values() if entry.paper]
     assert len(compared) == 5

@@ -29,6 +29,9 @@ budgets:
     - {cuts: *coarse, where: {m_c: 51}, set: {data.background_modes: 17}}
     - {cuts: *coarse, where: {m_c: 75}, set: {data.background_modes: 25}}
     - {cuts: *coarse, where: {m_c: 101}, set: {data.background_modes: 33}}
+  full_grid:
+    - {cuts: our closure alone and one seed, keep: {group: our_closure, seed: 0}}
+    - {cuts: 10 training steps, set: {trainer.max_steps: 10}, seconds: 270}
   tiny:
     - {cuts: one configuration, keep: {seed: 0, family: vortex, viscosity: 0.02, m_c: 31}}
     - cuts: one training step, a grid of 17² and a short time

@@ -45,7 +45,7 @@ tables:
       rk4: {title: "ε = 0, correct RK4", where: {group: rk4}, metric: error.structured}
       closure: {title: Paper's closure, where: {group: paper_closure}, metric: error.closure}
       ours: {title: Our closure, where: {group: our_closure}, metric: error.closure}
-      direct: {title: "Direct solve, paper's step", where: {group: rk4}, metric: error.direct}
+      direct: {title: "Direct solve, paper's config", where: {group: rk4}, metric: error.direct}
     note: >
       Our closure's config also takes smaller time steps and interpolates the background with cubic
       Hermite polynomials. Its gain below is against ε = 0 with those same settings.

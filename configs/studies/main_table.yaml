@@ -84,7 +84,7 @@ tables:
       closure: {title: Paper's closure, where: {method: paper_closure}, metric: error.closure}
       neusa: {title: NeuSA, where: {method: neusa}, metric: error.neusa}
       ours: {title: Our closure, where: {method: our_closure}, metric: error.closure}
-      direct: {title: "Direct solve, paper's step", where: {method: rk4}, metric: error.direct}
+      direct: {title: "Direct solve, paper's config", where: {method: rk4}, metric: error.direct}
     note: >
       The paper's columns use TorchDyn's RK4, which evaluates its stages at the wrong times. Our
       closure runs with pneusa's default configs, which also take smaller time steps. Burgers and

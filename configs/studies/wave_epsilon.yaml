@@ -26,7 +26,7 @@ tables:
       closure_weak: {title: "Paper's closure, ε = 0.1", where: {group: wave_closure_weak}, metric: error.closure}
       closure: {title: "Paper's closure, ε = 0.5", where: {group: wave_closure}, metric: error.closure}
       ours: {title: Our closure, where: {method: our_closure}, metric: error.closure}
-      direct: {title: Direct solve, where: {method: rk4}, metric: error.direct}
+      direct: {title: "Direct solve, paper's config", where: {method: rk4}, metric: error.direct}
     columns:
       error: {title: Error}
       gain: {title: Gain G, metric: gain}

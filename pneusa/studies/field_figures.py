@@ -42,9 +42,9 @@ class Run:
         return METHOD_TITLES.get(method, method)
 
     @property
-    def labels(self) -> str:
+    def labels(self) -> list[str]:
         named = [f"{k} {v}" for k, v in self.record.labels.items() if k != "group"]
-        return ", ".join(named) or self.record.unit
+        return named or [self.record.unit]
 
     @property
     def caveat(self) -> str:
@@ -95,21 +95,23 @@ def _read_curves(path: Path) -> Curves | None:
 
 def _own_figure(run: Run) -> list[Picture]:
     caveat = f" ({run.caveat})" if run.caveat else ""
-    caption = f"Reference, prediction and error: {run.labels}{caveat}."
+    caption = f"Reference, prediction and error: {', '.join(run.labels)}{caveat}."
     return saved_picture(run.folder / "fields.png", caption)
 
 
 def _overlay(runs: list[Run]) -> Picture:
     curves = [run.curves for run in runs if run.curves]
     first = curves[0]
+    common = [label for label in runs[0].labels if all(label in run.labels for run in runs)]
     figure = Figure(figsize=(max(7, 3.1 * len(first.t)), 5.6), layout="constrained")
     fields, errors = figure.subplots(2, len(first.t), squeeze=False, sharex=True, sharey="row")
     for row, (top, bottom) in enumerate(zip(fields, errors, strict=True)):
         top.plot(first.x[row], first.reference[row], color="0.8", lw=4, label="Reference")
         for index, (run, own) in enumerate(zip(runs, curves, strict=True)):
             style = {"color": COLOURS[index], "lw": 1.1, "ls": "--" if index % 2 else "-"}
-            reduced = ", reduced run" if run.caveat else ""
-            label = literal(f"{run.method} ({run.labels}{reduced})")
+            known = [*common, f"method {run.record.metrics.get('method')}"]
+            notes = [label for label in run.labels if label not in known]
+            label = literal(", ".join([run.method, *notes, *["reduced run"] * bool(run.caveat)]))
             top.plot(own.x[row], own.prediction[row], label=label, **style)
             bottom.plot(own.x[row], np.abs(own.error[row]), **style)
         top.set_title(f"t = {first.t[row, 0]:.4g}")
@@ -125,4 +127,5 @@ def _overlay(runs: list[Run]) -> Picture:
         *fields[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )
     caveats = "".join(f" {run.method} is a {run.caveat}." for run in runs if run.caveat)
-    return rendered(figure, f"Predictions against the reference, and their errors.{caveats}")
+    subject = f": {', '.join(common)}" if common else ""
+    return rendered(figure, f"Reference, predictions and their errors{subject}.{caveats}")

@@ -127,7 +127,8 @@ def _environment() -> Environment:
 
 
 def _with_subscripts(text: str) -> Markup:
-    unbroken = str(escape(text)).replace(" = ", "&nbsp;=&nbsp;")
+    """Also keeps equations and intervals on one line."""
+    unbroken = re.sub(r"(?<=[\[(]\d,) | (?== )|(?<= =) ", "&nbsp;", str(escape(text)))
     return Markup(re.sub(r"\b([msE])_(c|bg|str|cl)\b", r"\1<sub>\2</sub>", unbroken))
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from pneusa.studies.charts import COLOURS, Picture, rendered, tidy
-from pneusa.studies.comparison import Comparison, Value
+from pneusa.studies.comparison import Comparison, Value, number_text
 
 CAPTION = (
     "Where a closure helps. Above the dotted line, G = 1, it beats ε = 0. (a) Klein–Gordon, mean "
@@ -138,7 +138,7 @@ def _burgers(axes: Axes, source: Source, tables: Tables) -> bool:
         if gain := source.value(tables["burgers_families"], "overall", window):
             bars = axes.bar(index, gain.mean - 1, bottom=1, width=0.6, color=COLOURS[0], log=True)
             bars[0].sticky_edges.y.clear()
-            axes.bar_label(bars, [f"{gain.mean:.3g}"], fontsize=9, padding=2)
+            axes.bar_label(bars, [number_text(gain.mean)], fontsize=9, padding=2)
     axes.set_xticks(range(len(windows)), list(windows.values()))
     axes.set_xlabel("time window")
     axes.margins(y=0.2)

@@ -65,7 +65,8 @@ def _fill(layout: Layout, records: list[Record]) -> Comparison:
             paper = published_values().get((str(place[0]), str(place[1]), str(place[2])))
             ours = _value(chosen, wanted)
             coverage = coverage_of(chosen)
-            if ours or paper or coverage.done < coverage.planned:
+            left_out = chosen and not coverage.planned
+            if ours or paper or left_out or coverage.done < coverage.planned:
                 entries[row_name, column_name] = Entry(
                     ours, paper, coverage, wanted.get("judge", "value"), wanted.get("target")
                 )
