@@ -14,6 +14,7 @@ from pneusa.data.module import PDEData
 from pneusa.data.settings import count
 from pneusa.errors import BlowUpError, InputError
 from pneusa.models.base import Solver
+from pneusa.models.fit_points import fit_points
 from pneusa.models.residual_loss import ResidualLoss
 from pneusa.networks import LocalClosure
 from pneusa.solvers.closure import ClosureTerm, Wiring
@@ -89,7 +90,7 @@ class ClosureModel(Solver):
         if isinstance(self.closure, LocalClosure):
             self.closure.resume_training()
             if not self.trained_steps:
-                points, wanted, weights = loss.sample_points(self._trajectory)
+                points, wanted, weights = fit_points(loss, self._trajectory)
                 self.closure.calibrate(points, wanted)
                 if self._spreads_units:
                     self.closure.spread_units(points, wanted, weights)

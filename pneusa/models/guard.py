@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from math import inf
 
 from pneusa.errors import BlowUpError
+from pneusa.models.fit_points import fit_points
 from pneusa.models.residual_loss import ResidualLoss
 from pneusa.networks import LocalClosure
 from pneusa.solvers.space import Trajectory
@@ -44,7 +45,7 @@ class Guard:
         epsilon = self.loss.closure.weight
         best, weights = Verdict(epsilon, inf), deepcopy(closure.state_dict())
         for _ in range(_ROUNDS):
-            closure.solve_readout(*self.loss.sample_points(trajectory))
+            closure.solve_readout(*fit_points(self.loss, trajectory))
             verdict, rolled_out = self._try(epsilon)
             halved = verdict.residual_ratio < best.residual_ratio / 2
             if verdict.residual_ratio < best.residual_ratio:

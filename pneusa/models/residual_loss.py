@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import cached_property
-from math import inf, prod
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from pneusa.equations.equation import Expressions
 from pneusa.equations.operators import degree
 from pneusa.networks.deferred import deferred_weight_gradients
 from pneusa.solvers.evaluator import Evaluator, stack, time_chunks
+from pneusa.solvers.history import History
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scheme import Scheme
 from pneusa.solvers.space import State, Trajectory
@@ -22,14 +22,6 @@ from pneusa.solvers.system import System
 # Above this many values in all the states of a rollout, gradients recompute each step.
 _RECOMPUTE_VALUES = 2**21
 _ANCHOR_VALUES = 2**22
-_SAMPLED_POINTS = 40_000
-# The equation gives the wanted output at any state, so the states at successive times are
-# stretched by these factors: the fit then holds when the perturbation grows or changes sign.
-_STRETCHES = (1.0, -1.0, 1.0, 1.6, 1.0, -1.6)
-# Likewise for the background, which may leave the range that it covered. Its points count less.
-_BACKGROUND_STRETCH, _STRETCHED_BACKGROUND_WEIGHT = 1.4, 0.3
-# A stretched state may be near a pole: outputs this many times the usual size are left out.
-_OUTLIER = 1e3
 
 
 class ResidualLoss:
@@ -99,56 +91,18 @@ class ResidualLoss:
     def residual(self, trajectory: Trajectory, weight: float) -> Tensor:
         """Per sample, the root mean square of what the equation is left unsatisfied by."""
         squares = []
-        for wanted, values in self._along(trajectory, self._evaluator):
+        for wanted, values in self.along(trajectory):
             miss = weight * self.closure(values) - wanted if weight else wanted
             squares.append(miss.double().square().flatten(3).mean(dim=(0, 3)))
         return torch.cat(squares).mean(dim=0).sqrt()
 
-    @torch.no_grad()
-    def sample_points(self, trajectory: Trajectory) -> tuple[Tensor, Tensor, Tensor]:
-        """Features, the closure's wanted output and least-squares weights, at random points.
-
-        Points are drawn more often where the output is large, and weighted to undo that.
-        """
-        generator = torch.Generator(trajectory.device).manual_seed(0)
-        sizes = self.residual(trajectory, 0.0).to(trajectory.dtype)
-        # Every initial state counts the same, however small its remainder.
-        importance = 1 / sizes.clamp(min=1e-4 * float(sizes.max()) + 1e-30)
-        factors = trajectory.new_tensor(np.resize(_STRETCHES, trajectory.shape[1]))
-        stretched = trajectory * factors.view(-1, *[1] * (trajectory.dim() - 2))
-        parts = []
-        for states, evaluator, share in self._sampled(stretched, generator):
-            for wanted, values in self._along(states, evaluator):
-                weights = importance.view(-1, *[1] * (wanted.dim() - 3)).expand_as(wanted[0])
-                weights, wanted = weights.flatten(), wanted.flatten(1)
-                size = wanted.abs().amax(dim=0) * weights
-                odds = 0.3 + size.clamp(max=30)
-                chance = (odds * (_SAMPLED_POINTS / prod(trajectory.shape[1:]))).clamp(max=1)
-                # A stretched state may also be outside the domain of a root or a logarithm.
-                chance = chance.where(size < (_OUTLIER if self.beyond_cubic else inf), 0)
-                chosen = torch.bernoulli(chance, generator=generator).bool()
-                features = self.closure.wiring.features(values).stacked().flatten(1)
-                weights = share * weights / chance.sqrt()
-                parts.append((features[:, chosen], wanted[:, chosen], weights[chosen]))
-        points, wanted, weights = (torch.cat(part, dim=-1) for part in zip(*parts, strict=True))
-        return points, wanted / self.closure.weight, weights / weights.mean()
-
-    def _sampled(
-        self, states: Trajectory, generator: torch.Generator
-    ) -> Iterator[tuple[Trajectory, Evaluator, float]]:
-        """What the fit draws its points from, and their weight."""
-        yield states, self._evaluator, 1.0
-        background = self.system.background
-        if self.beyond_cubic and background is not None:
-            # Shuffled in time, as a background may come back once the perturbation has grown.
-            order = torch.randperm(states.shape[1], generator=generator, device=states.device)
-            wider = background.scaled(_BACKGROUND_STRETCH)
-            evaluator = Evaluator(self.system.space, self._expressions, wider)
-            yield states[:, order], evaluator, _STRETCHED_BACKGROUND_WEIGHT
-
-    def _along(
-        self, trajectory: Trajectory, evaluator: Evaluator
+    def along(
+        self, trajectory: Trajectory, background: History | None = None
     ) -> Iterator[tuple[Tensor, list[Tensor]]]:
+        """The wanted terms and what the closure takes, optionally about another background."""
+        evaluator = self._evaluator
+        if background is not None:
+            evaluator = Evaluator(self.system.space, self._expressions, background)
         samples = np.arange(trajectory.shape[2])
         for chunk in time_chunks(trajectory.shape[1], trajectory[0, 0].numel()):
             times = self.anchors.times[chunk, None]
