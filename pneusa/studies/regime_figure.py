@@ -98,8 +98,8 @@ def _klein_gordon(axes: Axes, source: Source, tables: Tables) -> bool:
             curve[float(modes)] = gain.mean
     for colour, marker, (family, curve) in zip(COLOURS, "ox^D", curves.items(), strict=False):
         # Open markers, as two families' curves may coincide.
-        style = {"color": colour, "marker": marker, "fillstyle": "none", "markersize": 7}
-        axes.plot(list(curve), list(curve.values()), label=family.replace("_", " "), **style)
+        x, y, label = list(curve), list(curve.values()), family.replace("_", " ")
+        axes.plot(x, y, color=colour, marker=marker, fillstyle="none", markersize=7, label=label)
         if family == "sine_mixture" and (low := tables.get("kg_sine_mixtures")):
             gains = {float(r): g.mean for r in low.rows if (g := source.value(low, r, "train"))}
             axes.plot(list(gains), list(gains.values()), "s--", color=colour, markersize=4)
