@@ -5,7 +5,7 @@ about: >
 config: paper/klein_gordon
 set: {data.estimate_error: false}
 seeds: [42, 43, 44]
-seconds: 1000
+seconds: 1200
 groups:
   structured_101: {set: {data.background_modes: 101, model.epsilon: 0, save_figures: true}, seeds: [], seconds: 4}
   closure_31: {set: {data.background_modes: 31, model.epsilon: 0.1}}
@@ -36,3 +36,6 @@ tables:
       error: {title: Error}
       gain: {title: Gain G, metric: gain, pool_seeds: true}
       seconds: {title: Training seconds, metric: seconds.training, judge: timing}
+    note: >
+      G is the ε = 0 error over the mean error. The paper prints it without a deviation, so it is held
+      to 5% even where the seeds scatter more: the error's verdict is the one that allows for them.
