@@ -21,6 +21,9 @@ from pneusa.studies.spec import read_study
 from pneusa.studies.store import CellStore
 
 FULL = Coverage(done=3, full=3, planned=3)
+SWAPPED_COLUMNS = "t,x,prediction,reference,error\n" + "\n".join(
+    f"{t},{x},{x},0,{x}" for t in (1, 2) for x in (0, 1, 2)
+)
 SCRIPT = "<script>alert(1)</script>"
 
 
@@ -166,12 +169,13 @@ def test_runs_on_one_reference_share_a_figure_that_names_what_was_cut(tmp_path):
         drawn(tmp_path / "b2", "neusa", seed=2, height=3),
         drawn(tmp_path / "c", "closure", height=2),
         drawn(tmp_path / "d", "closure", text="t;x\n1;2"),
+        drawn(tmp_path / "e", "closure", text=SWAPPED_COLUMNS),
     ]
     shown = set()
     together, *alone = field_pictures(records, shown)
     assert together.caption.endswith("NeuSA is a reduced run: 5 steps.")
     assert [picture.png for picture in alone] == [
-        (tmp_path / name / "figures/fields.png").read_bytes() for name in "cd"
+        (tmp_path / name / "figures/fields.png").read_bytes() for name in "cde"
     ]
     assert field_pictures(records[:1], shown) == []
 

@@ -86,9 +86,14 @@ def _read_curves(path: Path) -> Curves | None:
     """None where there is no such file, or it was changed: the run's own figure then serves."""
     try:
         header, *lines = path.read_text("utf-8").splitlines()
+        time, axis, *columns = header.split(",")
         rows = np.array([line.split(",") for line in lines], dtype=float)
+        if [time, *columns] != ["t", "reference", "prediction", "error"] or not np.isfinite(
+            rows
+        ).all():
+            return None
         t, x, reference, prediction, error = rows.T.reshape(5, len(np.unique(rows[:, 0])), -1)
-        return Curves(header.split(",")[1], t, x, reference, prediction, error)
+        return Curves(axis, t, x, reference, prediction, error)
     except (OSError, ValueError, IndexError):
         return None
 
