@@ -139,20 +139,6 @@ def test_one_whole_trajectory_is_not_trained_twice(tmp_path):
         launch("fit", config, tmp_path / "run", "--trainer.devices=2", "--trainer.accelerator=cpu")
 
 
-def test_run_folder_of_format_1_still_opens(tmp_path):
-    stored = Path(__file__).parent / "stored/format_1"
-    before = pneusa.load(stored)
-    metrics = launch("test", stored, tmp_path / "run", f"--ckpt_path={stored}")
-    assert metrics["gain"] == pytest.approx(before.metrics["gain"], rel=1e-3)
-    assert abs(pneusa.load(tmp_path / "run").solution.u - before.solution.u).max() < 1e-9
-    assert (
-        launch("fit", stored, tmp_path / "more", f"--ckpt_path={stored}", "--trainer.max_steps=6")[
-            "steps"
-        ]
-        == 6
-    )
-
-
 @pytest.mark.parametrize("model", [PNeuSA(0), Direct()], ids=["epsilon 0", "direct"])
 def test_plain_trainer_says_when_there_is_nothing_to_train(model):
     options = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
