@@ -14,7 +14,7 @@ import xarray as xr
 import pneusa.data
 from pneusa import config
 from pneusa.app import run
-from pneusa.solvers.space import Space
+from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.step_control import choose_integrator, march
 
 # Points an axis: those of the reference, then those that are tried. The wave has its own reference.
@@ -73,10 +73,12 @@ def write_reference(name: str, points: int, path: Path) -> None:
     else:
         settings |= {"points": points, "output_interval": 0.1}
     problem = getattr(pneusa.data, section["class_path"].rpartition(".")[2])(**settings).problem
-    space = Space(problem)
+    discrete = Discretisation(problem)
     tolerance = 1e-8 if len(problem.axes) == 1 else 1e-6
-    steps = march(space, choose_integrator(space), tolerance, "reference", halved=True)
-    fields = space.fields(torch.stack([space.initial_state(), *(state for _, state in steps)], 1))
+    steps = march(discrete, choose_integrator(discrete), tolerance, "reference", halved=True)
+    fields = discrete.fields(
+        torch.stack([discrete.initial_state(), *(state for _, state in steps)], 1)
+    )
     coordinates = {"t": problem.times, **{axis.name: axis.coordinates for axis in problem.axes}}
     variables = {field: (list(coordinates), values[0].numpy()) for field, values in fields.items()}
     xr.Dataset(variables, coordinates).to_netcdf(path, engine="h5netcdf")

@@ -17,11 +17,11 @@ from scipy.io import loadmat
 import pneusa
 from pneusa import config
 from pneusa.data import Custom
+from pneusa.learning.fitting import Fit
+from pneusa.learning.uncertainty import assess
 from pneusa.models import Direct
-from pneusa.models.fitting import Fit
-from pneusa.models.uncertainty import assess
 from pneusa.networks import LocalClosure
-from pneusa.solvers.scheme import Stepping
+from pneusa.solvers.time_grid import Stepping
 
 DRAWS = 60
 

@@ -10,7 +10,7 @@ from unittest.mock import patch
 
 from benchmarks.measuring import Job
 from benchmarks.tasks import Task, Trial
-from pneusa.solvers.space import Space
+from pneusa.problem.discretisation import Discretisation
 
 
 def startup_jobs() -> Iterator[Job]:
@@ -33,7 +33,7 @@ def _reference(*, warm: bool) -> Trial:
             TemporaryDirectory() as empty,
             patch.dict(os.environ, PNEUSA_CACHE=kept.name if warm else empty),
         ):
-            data.reference(Space(data.problem))
+            data.reference(Discretisation(data.problem))
 
     def clean_up(_: None) -> dict[str, float]:
         kept.cleanup()

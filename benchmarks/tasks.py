@@ -12,13 +12,13 @@ import yaml
 from torch import Tensor
 
 from pneusa.data import Burgers, Custom, KleinGordon, Wave
-from pneusa.data.cache import Arrays, cached
 from pneusa.data.scoring import Misfit, Reference
-from pneusa.solvers.problem import Problem
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.problem import Problem
+from pneusa.solvers.cache import Arrays, cached
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import Space
 from pneusa.solvers.system import direct_system
+from pneusa.solvers.time_grid import TimeGrid
 
 # The library's own finer solve of Burgers is too coarse to judge errors of 1e-5.
 _BURGERS_REFERENCE_POINTS = 450
@@ -71,7 +71,7 @@ class Task:
     def reference(self) -> Reference:
         if self.name == "burgers" and self.data.converged:  # type: ignore[attr-defined]
             return self._fine_burgers()
-        return self.data.reference(Space(self.data.problem))
+        return self.data.reference(Discretisation(self.data.problem))
 
     def error(self, fields: Mapping[str, Tensor]) -> float:
         """Of fields on the reference's points, shaped (sample, time, *space)."""
@@ -79,15 +79,15 @@ class Task:
         return float(misfit.overall().mean())
 
     def _fine_burgers(self) -> Reference:
-        space = Space(self.on(_BURGERS_REFERENCE_POINTS))
-        times, coordinates = space.problem.times, [a.coordinates for a in self.data.problem.axes]
+        discrete = Discretisation(self.on(_BURGERS_REFERENCE_POINTS))
+        times, coordinates = discrete.problem.times, [a.coordinates for a in self.data.problem.axes]
 
         def compute() -> Arrays:
-            rollout = Rollout(direct_system(space), "etdrk4")
-            states = rollout(space.initial_state(), Scheme.dividing("etdrk4", times, 1))
-            return {n: v.float().numpy() for n, v in space.fields(states, coordinates).items()}
+            rollout = Rollout(direct_system(discrete), "etdrk4")
+            states = rollout(discrete.initial_state(), TimeGrid.dividing("etdrk4", times, 1))
+            return {n: v.float().numpy() for n, v in discrete.fields(states, coordinates).items()}
 
-        found = cached("benchmark-burgers", (space.problem.fingerprint(), *coordinates), compute)
+        found = cached("benchmark-burgers", (discrete.problem.fingerprint(), *coordinates), compute)
         return Reference(times, coordinates, {n: torch.from_numpy(v) for n, v in found.items()})
 
 
@@ -101,9 +101,9 @@ class Trial:
 
 def scored_by_series(task: Task, problem: Problem, states: Tensor) -> dict[str, float]:
     """The error of states on a spectral grid, shaped (field, time, sample, *space)."""
-    space = Space(problem, states.dtype)
+    discrete = Discretisation(problem, states.dtype)
     coordinates: Sequence[np.ndarray] = task.reference.coordinates
-    return {"error": task.error(space.fields(states, coordinates))}
+    return {"error": task.error(discrete.fields(states, coordinates))}
 
 
 _KDV = {

@@ -20,11 +20,11 @@ from pneusa.data import Custom
 from pneusa.data.scoring import Misfit, Reference
 from pneusa.errors import BlowUpError
 from pneusa.models import Direct
+from pneusa.problem.discretisation import Discretisation
 from pneusa.progress import SHOW_PROGRESS
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import Space
 from pneusa.solvers.system import System, direct_system
+from pneusa.solvers.time_grid import TimeGrid
 
 # The same equation on paper. On a coarse grid they alias differently.
 FORMS = {
@@ -51,21 +51,21 @@ class Row:
 
 
 @torch.no_grad()
-def measure(method: str, system: System, scheme: Scheme, reference: Reference) -> Row:
-    space, seconds = system.space, np.inf
-    rollout, initial = Rollout(system, scheme.integrator), space.initial_state()
+def measure(method: str, system: System, time_grid: TimeGrid, reference: Reference) -> Row:
+    discrete, seconds = system.discrete, np.inf
+    rollout, initial = Rollout(system, time_grid.integrator), discrete.initial_state()
     try:
         for _ in range(REPEATS):
             started = process_time()
-            states = rollout(initial, scheme)
+            states = rollout(initial, time_grid)
             seconds = min(seconds, process_time() - started)
     except BlowUpError:
-        return Row(method, space.grid.size, np.inf, np.inf, np.inf, np.inf)
-    fields = space.fields(states, reference.coordinates)
+        return Row(method, discrete.grid.size, np.inf, np.inf, np.inf, np.inf)
+    fields = discrete.fields(states, reference.coordinates)
     misfit = Misfit.between(fields, reference.fields, reference.times)
-    early, whole = misfit.overall(misfit.times <= space.problem.t_train), misfit.overall()
+    early, whole = misfit.overall(misfit.times <= discrete.problem.t_train), misfit.overall()
     return Row(
-        method, space.grid.size, early.mean(), whole.mean(), float(states.abs().max()), seconds
+        method, discrete.grid.size, early.mean(), whole.mean(), float(states.abs().max()), seconds
     )
 
 
@@ -74,22 +74,22 @@ def compare(run: Path) -> list[Row]:
     result = pneusa.solve(run / "config.yaml", checkpoint=run, enable_progress_bar=False)
     model, data = result.model, Custom(**settings)
     assert isinstance(model, Direct)
-    space, times = Space(data.test_problem, torch.float32), data.test_problem.times
-    reference, used = data.reference(space), result.metrics["integrator"]
+    discrete, times = Discretisation(data.test_problem, torch.float32), data.test_problem.times
+    reference, used = data.reference(discrete), result.metrics["integrator"]
     substeps = used["steps"] // (len(times) - 1)
-    closed = direct_system(space).closed_by(model.term(1.0))
+    closed = direct_system(discrete).closed_by(model.term(1.0))
     print(f"The reference's largest value is {float(reference.fields['u'].abs().max()):.3g}.")
-    rows = [measure("closure", closed, Scheme.dividing(used["name"], times, substeps), reference)]
+    rows = [measure("closure", closed, TimeGrid.dividing(used["name"], times, substeps), reference)]
     for name, (text, dealias) in FORMS.items():
         posed = Custom(**settings | {"equations": {"u": text}, "dealias": dealias}).test_problem
         for factor in REFINEMENTS:
             axes = tuple(axis.with_cells(round(factor * axis.cells)) for axis in posed.axes)
-            system = direct_system(Space(replace(posed, axes=axes), torch.float32))
-            scheme = Scheme.dividing(used["name"], times, ceil(substeps * factor))
-            rows.append(measure(name, system, scheme, reference))
+            system = direct_system(Discretisation(replace(posed, axes=axes), torch.float32))
+            time_grid = TimeGrid.dividing(used["name"], times, ceil(substeps * factor))
+            rows.append(measure(name, system, time_grid, reference))
             if factor == 1:
-                scheme = Scheme.dividing(used["name"], times, 4 * substeps)
-                rows.append(measure(f"{name}{QUARTERED}", system, scheme, reference))
+                time_grid = TimeGrid.dividing(used["name"], times, 4 * substeps)
+                rows.append(measure(f"{name}{QUARTERED}", system, time_grid, reference))
     return rows
 
 

@@ -5,18 +5,18 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
-from pneusa.models.base import Solver
-from pneusa.models.evaluation import Evaluation
+from pneusa.evaluation.evaluate import Evaluation
+from pneusa.models.base import Model
 
 
 class AfterTest(Callback):
     """Runs once a test has ended, on the first device. The numbers it returns join the metrics."""
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> Mapping[str, Any]:
+    def measure(self, model: Model, evaluation: Evaluation) -> Mapping[str, Any]:
         raise NotImplementedError
 
     def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not trainer.is_global_zero or not isinstance(pl_module, Solver):
+        if not trainer.is_global_zero or not isinstance(pl_module, Model):
             return
         assert pl_module.evaluation is not None
         found = self.measure(pl_module, pl_module.evaluation)

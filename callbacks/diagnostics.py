@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from pneusa.models.base import Solver
-from pneusa.models.evaluation import Evaluation
+from pneusa.evaluation.evaluate import Evaluation
+from pneusa.models.base import Model
 
 from .base import AfterTest
 from .errors import ratio
@@ -18,7 +18,7 @@ _SOURCES = {
 class Diagnostics(AfterTest):
     """ρ, Λ and the error estimate, each averaged over the initial states."""
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         metrics: dict[str, Any] = {}
         if evaluation.diagnostics:
             metrics["diagnostics"] = {n: float(v.mean()) for n, v in evaluation.diagnostics.items()}
@@ -30,7 +30,7 @@ class Diagnostics(AfterTest):
 class Advice(AfterTest):
     """What limits the ε=0 error, and the gain of a closure that reached the direct solve."""
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         if "structured vs direct" not in evaluation.checks:
             return {}
         errors = {name: check.overall().mean() for name, check in evaluation.checks.items()}

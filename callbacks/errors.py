@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pneusa.models.base import Solver
-from pneusa.models.evaluation import Evaluation
+from pneusa.evaluation.evaluate import Evaluation
+from pneusa.models.base import Model
 from pneusa.numerics.dense_output import strided
 
 from .base import AfterTest
@@ -16,7 +16,7 @@ METRICS_FORMAT = 1
 Errors = dict[str, dict[str, np.ndarray]]
 
 
-def windowed_errors(model: Solver, evaluation: Evaluation) -> Errors:
+def windowed_errors(model: Model, evaluation: Evaluation) -> Errors:
     errors = {name: model.data.score.errors(misfit) for name, misfit in evaluation.misfits.items()}
     errors["direct"] = errors.pop("direct")
     if model.report().get("guard", {}).get("kept"):
@@ -32,9 +32,9 @@ def ratio(larger: np.ndarray, smaller: np.ndarray) -> np.ndarray:
 class WindowedError(AfterTest):
     """The relative ℓ2 error of each method, per window and per time, and what each cost."""
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
-        errors, scheme = windowed_errors(model, evaluation), evaluation.scheme
-        steps = np.diff(strided(scheme.nodes, model.stride))
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
+        errors, time_grid = windowed_errors(model, evaluation), evaluation.time_grid
+        steps = np.diff(strided(time_grid.nodes, model.stride))
         per_time = {
             name: m.per_time().mean(axis=0).tolist() for name, m in evaluation.misfits.items()
         }
@@ -49,7 +49,7 @@ class WindowedError(AfterTest):
             "seconds": evaluation.seconds
             | ({"training": model.training_seconds} if model.trained_steps else {}),
             "integrator": {
-                "name": scheme.integrator,
+                "name": time_grid.integrator,
                 "step": float(steps.min()),
                 "longest_step": float(steps.max()),
                 "steps": len(steps),
@@ -65,7 +65,7 @@ class WindowedError(AfterTest):
 class Gain(AfterTest):
     """G, the ε=0 error over the closure's, with the guard and without it."""
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         errors = windowed_errors(model, evaluation)
         metrics: dict[str, Any] = {}
         for method, key in (("closure", "gain"), ("unguarded", "gain_unguarded")):
@@ -86,7 +86,7 @@ class Gain(AfterTest):
 class Extrapolation(AfterTest):
     """How many times larger each method's error is after t_train than before."""
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         growth = {
             method: float(ratio(errors["extrapolation"].mean(), errors["train"].mean()))
             for method, errors in windowed_errors(model, evaluation).items()

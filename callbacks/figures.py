@@ -8,8 +8,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from pneusa.models.base import Solver
-from pneusa.models.evaluation import Evaluation
+from pneusa.evaluation.evaluate import Evaluation
+from pneusa.models.base import Model
 
 from .base import AfterTest
 from .snapshots import Snapshots
@@ -22,7 +22,7 @@ class Figures(AfterTest):
     def __init__(self, folder: Path) -> None:
         self.folder = Path(folder)
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         self.folder.mkdir(parents=True, exist_ok=True)
         snapshots = Snapshots.of(model, evaluation)
         if len(snapshots.axes) == 1:
@@ -39,7 +39,7 @@ class Figures(AfterTest):
         return {}
 
 
-def _error(model: Solver, evaluation: Evaluation) -> Figure:
+def _error(model: Model, evaluation: Evaluation) -> Figure:
     figure = Figure(figsize=(8, 4), layout="constrained")
     plot = figure.subplots()
     for method, misfit in evaluation.misfits.items():

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from pneusa.models.base import Solver
+from pneusa.evaluation.evaluate import Evaluation
+from pneusa.learning.fitting import Fit
+from pneusa.learning.report import closure_samples, formula_values
+from pneusa.models.base import Model
 from pneusa.models.direct import Direct
-from pneusa.models.evaluation import Evaluation
-from pneusa.models.findings import closure_samples, formula_values
-from pneusa.models.fitting import Fit
 
 from .base import AfterTest
 
@@ -23,18 +23,18 @@ class LearnedFigures(AfterTest):
     def __init__(self, folder: Path) -> None:
         self.folder = Path(folder)
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
-        if not isinstance(model, Direct) or not model.findings:
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
+        if not isinstance(model, Direct) or not model.fit_report:
             return {}
         data = model.data
         # Only the run that trained has fine solves of the training states at hand.
         trained_here = data.fine_axes is not None and model.trainer.global_step > 0
-        if model.method in model.findings.fit and (data.observations is not None or trained_here):
+        if model.method in model.fit_report.fit and (data.observations is not None or trained_here):
             self.folder.mkdir(parents=True, exist_ok=True)
             fit = replace(model.training_fit(), window=None)
             _observed(fit).savefig(self.folder / "fit.png", dpi=110)
             if fit.closure:
-                figure = _learned_term(fit, model.findings.formula)
+                figure = _learned_term(fit, model.fit_report.formula)
                 figure.savefig(self.folder / "learned_term.png", dpi=110)
         return {}
 
@@ -42,7 +42,7 @@ class LearnedFigures(AfterTest):
 @torch.no_grad()
 def _observed(fit: Fit) -> Figure:
     seen = fit.observations.thinned(_POINTS)
-    misses = fit.misses(replace(fit, observations=seen).shots()) * seen.scales
+    misses = fit.misses(replace(fit, observations=seen).segments()) * seen.scales
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     by_time, by_place = figure.subplots(1, 2, sharey=True)
     for component in np.unique(seen.component):
@@ -58,13 +58,13 @@ def _observed(fit: Fit) -> Figure:
 
 def _learned_term(fit: Fit, formula: dict[str, Any] | None) -> Figure:
     assert fit.closure is not None
-    wiring = fit.closure.wiring
+    feature_map = fit.closure.feature_map
     inputs, outputs = (values[:, :_POINTS] for values in closure_samples(fit))
     figure = Figure(figsize=(3.2 * len(inputs) + 1, 3 * len(outputs)), layout="constrained")
     plots = figure.subplots(len(outputs), len(inputs), squeeze=False, sharey="row")
-    for row, target, output in zip(plots, wiring.targets, outputs, strict=True):
-        row[0].set_ylabel(f"added to {wiring.equation.state[target]}_t")
-        for plot, name, values in zip(row, wiring.inputs, inputs, strict=True):
+    for row, target, output in zip(plots, feature_map.targets, outputs, strict=True):
+        row[0].set_ylabel(f"added to {feature_map.equation.state[target]}_t")
+        for plot, name, values in zip(row, feature_map.inputs, inputs, strict=True):
             plot.scatter(values, output, s=12, color="#0072b2", lw=0, label="closure")
             if formula:
                 short = formula_values(formula["terms"], formula["weights"], inputs, target)

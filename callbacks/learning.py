@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from pneusa.models.base import Solver
+from pneusa.evaluation.evaluate import Evaluation
+from pneusa.learning.report import state_hashes
+from pneusa.models.base import Model
 from pneusa.models.direct import Direct
-from pneusa.models.evaluation import Evaluation
-from pneusa.models.findings import state_hashes
 
 from .base import AfterTest
 from .errors import METRICS_FORMAT
@@ -21,38 +21,40 @@ class IfScored(AfterTest):
     def state_key(self) -> str:
         return self.callback.state_key
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         return dict(self.callback.measure(model, evaluation)) if evaluation.misfits else {}
 
 
 class Learned(AfterTest):
     """Constants with their standard errors, the formula, and the errors on the fitted values."""
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         if not isinstance(model, Direct):
             return {}
         metrics = {} if evaluation.misfits else _without_reference(model, evaluation)
-        if (findings := model.findings) is None:
+        if (fit_report := model.fit_report) is None:
             return metrics
-        metrics["fit"] = {"values": findings.values, "error": findings.fit}
-        if findings.constants:
-            metrics["constants"] = findings.constants
-            metrics["standard_errors"] = findings.standard_errors
-            metrics["grid_shifts"] = findings.grid_shifts
-        if formula := findings.formula:
+        metrics["fit"] = {"values": fit_report.values, "error": fit_report.fit}
+        if fit_report.constants:
+            metrics["constants"] = fit_report.constants
+            metrics["standard_errors"] = fit_report.standard_errors
+            metrics["grid_shifts"] = fit_report.grid_shifts
+        if formula := fit_report.formula:
             metrics["formula"] = {"terms": formula["text"], "misfit_to_closure": formula["misfit"]}
-            metrics["formula"] |= {"constants": formula["constants"]} if findings.constants else {}
+            metrics["formula"] |= (
+                {"constants": formula["constants"]} if fit_report.constants else {}
+            )
         data = model.data
         same_samples = data.observations is not None and 0 in data.test_problem.samples
-        if same_samples or set(findings.states) & set(state_hashes(data.test_problem)):
+        if same_samples or set(fit_report.states) & set(state_hashes(data.test_problem)):
             windows = evaluation.metrics.get("error", {}).get("direct", {})
             early = [w for w in windows if data.score.windows[w][0] < data.problem.t_train]
             metrics["fit"]["windows"] = early
         return metrics
 
 
-def _without_reference(model: Solver, evaluation: Evaluation) -> dict[str, Any]:
-    scheme = evaluation.scheme
+def _without_reference(model: Model, evaluation: Evaluation) -> dict[str, Any]:
+    time_grid = evaluation.time_grid
     return {
         "format": METRICS_FORMAT,
         "reference": "none",
@@ -61,9 +63,9 @@ def _without_reference(model: Solver, evaluation: Evaluation) -> dict[str, Any]:
         "method": evaluation.method,
         "seconds": evaluation.seconds | {"training": model.training_seconds},
         "integrator": {
-            "name": scheme.integrator,
-            "step": float(scheme.steps.min()),
-            "longest_step": float(scheme.steps.max()),
-            "steps": len(scheme.steps),
+            "name": time_grid.integrator,
+            "step": float(time_grid.steps.min()),
+            "longest_step": float(time_grid.steps.max()),
+            "steps": len(time_grid.steps),
         },
     } | model.report()

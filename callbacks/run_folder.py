@@ -11,15 +11,15 @@ import xarray as xr
 from lightning import LightningModule, Trainer
 
 from pneusa.errors import BlowUpError
-from pneusa.models.base import Solver
-from pneusa.models.evaluation import Evaluation
+from pneusa.evaluation.evaluate import Evaluation
+from pneusa.models.base import Model
 
 from .base import AfterTest
 
 _SECONDS_BETWEEN_CHECKPOINTS = 60
 
 
-def solution_dataset(model: Solver, evaluation: Evaluation) -> xr.Dataset:
+def solution_dataset(model: Model, evaluation: Evaluation) -> xr.Dataset:
     axes = model.data.problem.axes
     coordinates = {"t": model.data.output_times, **{axis.name: axis.coordinates for axis in axes}}
     samples = np.array(evaluation.samples)
@@ -39,7 +39,7 @@ class RunFolder(AfterTest):
         self.warnings: list[str] = []
         self._saved = monotonic()
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         self.folder.mkdir(parents=True, exist_ok=True)
         evaluation.metrics["warnings"] = self.warnings
         try:

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from pneusa.models.base import Solver
-from pneusa.models.evaluation import Evaluation
+from pneusa.evaluation.evaluate import Evaluation
+from pneusa.models.base import Model
 
 _TIMES = 4
 
@@ -23,7 +23,7 @@ class Snapshots(NamedTuple):
     error: np.ndarray
 
     @classmethod
-    def of(cls, model: Solver, evaluation: Evaluation) -> Self:
+    def of(cls, model: Model, evaluation: Evaluation) -> Self:
         assert evaluation.shown is not None
         reference, predicted = evaluation.shown
         [(name, values)] = reference.fields.items()

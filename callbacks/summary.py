@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from pneusa.models.base import Solver
-from pneusa.models.evaluation import Evaluation
+from pneusa.evaluation.evaluate import Evaluation
+from pneusa.models.base import Model
 
 from .base import AfterTest
 
@@ -27,7 +27,7 @@ class Summary(AfterTest):
     def __init__(self, folder: Path | None = None) -> None:
         self.folder = folder
 
-    def measure(self, model: Solver, evaluation: Evaluation) -> dict[str, Any]:
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         metrics = evaluation.metrics
         lines = ["", *_remarks(metrics), *_learned(metrics), "", *_table(metrics)]
         print("\n".join([*lines, *(["", f"Run folder: {self.folder}"] if self.folder else [])]))

@@ -12,7 +12,7 @@ from pneusa.errors import InputError
 
 if TYPE_CHECKING:
     from pneusa.data.module import PDEData
-    from pneusa.models.base import Solver
+    from pneusa.models.base import Model
 
 _METRICS_FORMATS = (1,)
 
@@ -30,7 +30,7 @@ class Result:
     solution: xr.Dataset
     metrics: dict[str, Any] = field(repr=False)
     folder: Path | None = None
-    model: "Solver | None" = field(default=None, repr=False)
+    model: "Model | None" = field(default=None, repr=False)
 
 
 def load(folder: str | Path) -> Result:
@@ -51,7 +51,7 @@ def load(folder: str | Path) -> Result:
 
 def solve(
     problem: "str | Path | PDEData",
-    model: "Solver | None" = None,
+    model: "Model | None" = None,
     *,
     out: str | Path | None = None,
     checkpoint: str | Path | None = None,

@@ -21,7 +21,7 @@ from pneusa.data.module import PDEData
 from pneusa.describe import describe
 from pneusa.errors import InputError, PneusaError, PneusaWarning
 from pneusa.flags import condense, expand_arguments
-from pneusa.models.base import Solver
+from pneusa.models.base import Model
 
 # DDP starts the program again for each device, and tells it this way where the run goes.
 _FOLDER_VARIABLE = "PNEUSA_RUN_FOLDER"
@@ -59,7 +59,7 @@ class App(LightningCLI):
         try:
             with _noting_warnings(self.warnings.append), _quiet_lightning():
                 super().__init__(
-                    Solver,
+                    Model,
                     PDEData,
                     args=list(arguments),
                     subclass_mode_model=True,
@@ -93,7 +93,7 @@ class App(LightningCLI):
         parser.set_defaults(
             {f"trainer.{key}": value for key, value in runs.TRAINER_DEFAULTS.items()}
         )
-        parser.add_subclass_arguments(Solver, "model")
+        parser.add_subclass_arguments(Model, "model")
         parser.add_subclass_arguments(PDEData, "data", required="data" not in self.objects)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
@@ -142,15 +142,13 @@ class App(LightningCLI):
             warnings=self.warnings,
         )
 
-    def fit(self, model: Solver, datamodule: PDEData, ckpt_path: str | None) -> None:
+    def fit(self, model: Model, datamodule: PDEData, ckpt_path: str | None) -> None:
         self._execute(model, datamodule, ckpt_path, train=True)
 
-    def test(self, model: Solver, datamodule: PDEData, ckpt_path: str | None) -> None:
+    def test(self, model: Model, datamodule: PDEData, ckpt_path: str | None) -> None:
         self._execute(model, datamodule, ckpt_path, train=False)
 
-    def _execute(
-        self, model: Solver, data: PDEData, checkpoint: str | None, *, train: bool
-    ) -> None:
+    def _execute(self, model: Model, data: PDEData, checkpoint: str | None, *, train: bool) -> None:
         assert self.folder is not None
         saved = yaml.safe_load(self._parser(self.subcommand).dump(self.options, skip_unset=False))
         saved = {key: value for key, value in saved.items() if key != "out"} | describe(

@@ -9,14 +9,14 @@ import numpy as np
 from pneusa.data.module import PDEData
 from pneusa.errors import InputError
 from pneusa.models import Direct, PNeuSA
-from pneusa.models.base import Solver
+from pneusa.models.base import Model
 
 
 def arguments_for(
-    problem: str | Path | PDEData, model: Solver | None
+    problem: str | Path | PDEData, model: Model | None
 ) -> tuple[list[str], dict[str, Any]]:
     """Command-line arguments, and the objects that stand in for parts of the config."""
-    if model is not None and not isinstance(model, Solver):
+    if model is not None and not isinstance(model, Model):
         raise InputError(
             f"The model must come from pneusa.models, not be a {type(model).__name__}."
         )

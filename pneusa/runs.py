@@ -17,7 +17,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from pneusa.callbacks import RunFolder, Summary, standard_callbacks
 from pneusa.data.module import PDEData
 from pneusa.errors import InputError, PneusaError
-from pneusa.models.base import Solver
+from pneusa.models.base import Model
 from pneusa.progress import SHOW_PROGRESS
 
 SEED = 42
@@ -130,7 +130,7 @@ def recording(folder: Path, config: Mapping[str, Any], trainer: Trainer) -> Iter
 
 
 def execute(
-    trainer: Trainer, model: Solver, data: PDEData, checkpoint: str | Path | None, *, train: bool
+    trainer: Trainer, model: Model, data: PDEData, checkpoint: str | Path | None, *, train: bool
 ) -> None:
     shown = SHOW_PROGRESS.set(trainer.progress_bar_callback is not None)
     try:

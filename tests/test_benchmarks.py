@@ -15,11 +15,11 @@ from pneusa.numerics import recompute
 from pneusa.numerics.compiled import compile_or_keep
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils, strided
 from pneusa.numerics.replay import Replayed
+from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers import rollout
 from pneusa.solvers.background import background_states, initial_perturbation, solve_background
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import Space
 from pneusa.solvers.system import direct_system, perturbation_system
+from pneusa.solvers.time_grid import TimeGrid
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
 
@@ -45,12 +45,12 @@ def gradient(make_loss, name):
 def test_the_plain_baseline_gives_our_fields(name):
     pytest.importorskip("torchdyn")
     task = Task(name, SMALL[name])
-    space = Space(task.data.problem)
-    scheme = Scheme.dividing("torchdyn:rk4", space.problem.times, 1)
-    history = solve_background(space, scheme, "linear")
-    solver = rollout.Rollout(perturbation_system(space, history), scheme.integrator)
-    states = solver(initial_perturbation(space, history), scheme)
-    states += background_states(space, history, scheme)
+    discrete = Discretisation(task.data.problem)
+    time_grid = TimeGrid.dividing("torchdyn:rk4", discrete.problem.times, 1)
+    history = solve_background(discrete, time_grid, "linear")
+    solver = rollout.Rollout(perturbation_system(discrete, history), time_grid.integrator)
+    states = solver(initial_perturbation(discrete, history), time_grid)
+    states += background_states(discrete, history, time_grid)
     assert distance(states, PlainSolver(task, torch.float64).structured()) < 1e-9
 
 
@@ -62,12 +62,12 @@ def test_the_plain_baseline_gives_our_gradient(name):
 
 def test_recomputing_some_steps_keeps_the_gradient(monkeypatch):
     monkeypatch.setattr(recompute, "_BUDGET_BYTES", 5e5)
-    space = Space(Task("burgers", SMALL["burgers"]).data.problem)
-    scheme = Scheme.dividing("rk4", space.problem.times, 1)
-    initial = space.initial_state().requires_grad_()
-    solver = rollout.Rollout(direct_system(space), "rk4")
+    discrete = Discretisation(Task("burgers", SMALL["burgers"]).data.problem)
+    time_grid = TimeGrid.dividing("rk4", discrete.problem.times, 1)
+    initial = discrete.initial_state().requires_grad_()
+    solver = rollout.Rollout(direct_system(discrete), "rk4")
     stored, redone = (
-        torch.autograd.grad(solver(initial, scheme, recompute=flag).square().sum(), initial)[0]
+        torch.autograd.grad(solver(initial, time_grid, recompute=flag).square().sum(), initial)[0]
         for flag in (False, True)
     )
     assert distance(redone, stored) < 1e-13

@@ -37,36 +37,36 @@ HEAT = {
 @pytest.mark.parametrize("case", HEAT)
 def test_the_heat_equation(case, integrator):
     x, initial, solution = HEAT[case]
-    space = pose("u_xx", initial, x, t_end=0.5)
-    exact = solution(*mesh(space))
-    found = solve(space, integrator=integrator, step=0.005)
-    for fields in (found, *solve_perturbatively(space, integrator=integrator, step=0.005)):
+    discrete = pose("u_xx", initial, x, t_end=0.5)
+    exact = solution(*mesh(discrete))
+    found = solve(discrete, integrator=integrator, step=0.005)
+    for fields in (found, *solve_perturbatively(discrete, integrator=integrator, step=0.005)):
         assert error(fields["u"], exact) < 1e-10
 
 
 def test_wall_values_by_field_in_two_dimensions():
-    space = pose(
+    discrete = pose(
         {"u": "v", "v": "laplace(u)"},
         {"u": "x + sin(x)*cos(y)", "v": 0},
         axes={"y": axis("neumann", 9), "x": axis("dirichlet", 8, values={"u": [0, "pi"]})},
     )
-    t, y, x = mesh(space)
-    assert error(solve(space)["u"], x + np.cos(2**0.5 * t) * np.sin(x) * np.cos(y)) < 1e-6
+    t, y, x = mesh(discrete)
+    assert error(solve(discrete)["u"], x + np.cos(2**0.5 * t) * np.sin(x) * np.cos(y)) < 1e-6
 
 
 def test_fields_reach_their_wall_values():
-    space = pose("u_xx", "1 + x + sin(x)", axis("dirichlet", 8, values=[1, "1 + pi"]))
-    found = space.fields(space.initial_state()[:, None], [np.array([0, 1, np.pi])])["u"]
+    discrete = pose("u_xx", "1 + x + sin(x)", axis("dirichlet", 8, values=[1, "1 + pi"]))
+    found = discrete.fields(discrete.initial_state()[:, None], [np.array([0, 1, np.pi])])["u"]
     np.testing.assert_allclose(found[0, 0], [1, 2 + np.sin(1), 1 + np.pi])
 
 
 @pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
 @pytest.mark.parametrize("advection", ["u*u_x", "diff(u^2/2, x)"])
 def test_burgers_between_walls_against_cole_hopf(advection, integrator):
-    space = pose(f"0.1*u_xx - {advection}", "0.2*sin(x)/(2 + cos(x))", axis("dirichlet", 24))
-    t, x = mesh(space)
+    discrete = pose(f"0.1*u_xx - {advection}", "0.2*sin(x)/(2 + cos(x))", axis("dirichlet", 24))
+    t, x = mesh(discrete)
     exact = 0.2 * np.sin(x) / (2 * np.exp(0.1 * t) + np.cos(x))
-    assert error(solve(space, integrator=integrator)["u"], exact) < 1e-8
+    assert error(solve(discrete, integrator=integrator)["u"], exact) < 1e-8
 
 
 @pytest.mark.parametrize(("boundary", "f"), [("dirichlet", "sin"), ("neumann", "cos")])
@@ -126,9 +126,9 @@ def test_without_parity_the_error_falls_as_a_power(text, rate, boundary, f):
     first, errors = int(boundary == "dirichlet"), []
     for cells in (8, 32):
         x = axis(boundary, cells + 1 - 2 * first)
-        space = pose(text, f"{f}(x)", x, coefficients={"c": "1 + x/3"}, t_end=0.2)
+        discrete = pose(text, f"{f}(x)", x, coefficients={"c": "1 + x/3"}, t_end=0.2)
         wanted = reference[:: 512 // cells][first : cells + 1 - first]
-        errors.append(error(solve(space, integrator="rk4", step=1e-3)["u"][-1], wanted))
+        errors.append(error(solve(discrete, integrator="rk4", step=1e-3)["u"][-1], wanted))
     assert errors[1] < 2e-3
     assert errors[1] < 1e-5 or orders(errors)[0] / 2 > 1.4
 
@@ -156,9 +156,9 @@ def test_a_coefficient_that_has_levelled_off_draws_no_warning():
 
 
 def test_a_source_that_fits_the_walls_draws_no_warning():
-    space = pose("u_xx + f", 0, axis("dirichlet", 8), coefficients={"f": "sin(x)"})
-    t, x = mesh(space)
-    assert error(solve(space)["u"], (1 - np.exp(-t)) * np.sin(x)) < 1e-12
+    discrete = pose("u_xx + f", 0, axis("dirichlet", 8), coefficients={"f": "sin(x)"})
+    t, x = mesh(discrete)
+    assert error(solve(discrete)["u"], (1 - np.exp(-t)) * np.sin(x)) < 1e-12
 
 
 @pytest.mark.parametrize("boundary", ["dirichlet", "neumann"])

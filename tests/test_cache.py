@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import torch
 
-from pneusa.data import Custom, cache
-from pneusa.data.cache import cached
+from pneusa.data import Custom
 from pneusa.errors import PneusaWarning, warn
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import Space
+from pneusa.problem.discretisation import Discretisation
+from pneusa.solvers import cache
+from pneusa.solvers.cache import cached
+from pneusa.solvers.time_grid import TimeGrid
 from tests.solving import axis
 
 VALUES = np.arange(1000.0)
@@ -174,8 +175,8 @@ def background(
     integrator="rk4", substeps=1, interpolation="hermite", dtype=torch.float64, **changes
 ):
     data = Custom(**BASE | changes)
-    scheme = Scheme.dividing(integrator, data.problem.times, substeps)
-    return data.background(Space(data.problem, dtype), scheme, interpolation)
+    time_grid = TimeGrid.dividing(integrator, data.problem.times, substeps)
+    return data.background(Discretisation(data.problem, dtype), time_grid, interpolation)
 
 
 @pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")

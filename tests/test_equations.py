@@ -8,7 +8,7 @@ import torch
 
 from pneusa.data import Burgers, KleinGordon, Wave
 from pneusa.errors import InputError
-from pneusa.solvers.space import Space
+from pneusa.problem.discretisation import Discretisation
 from tests.solving import axis, error, initial_rate, mesh, pose, solve, solve_perturbatively
 
 pytestmark = pytest.mark.filterwarnings("error::pneusa.errors.PneusaWarning")
@@ -27,56 +27,58 @@ pytestmark = pytest.mark.filterwarnings("error::pneusa.errors.PneusaWarning")
     ],
 )
 def test_a_rate_that_ignores_the_state(text, change, integrator):
-    space = pose(text, "sin(x)", axis(points=16))
-    t, x = mesh(space)
+    discrete = pose(text, "sin(x)", axis(points=16))
+    t, x = mesh(discrete)
     exact = np.sin(x) + change(t, x)
-    assert error(solve(space, integrator=integrator)["u"], exact) < 1e-13
-    assert error(solve_perturbatively(space, integrator=integrator, step=1)[1]["u"], exact) < 1e-13
+    assert error(solve(discrete, integrator=integrator)["u"], exact) < 1e-13
+    assert (
+        error(solve_perturbatively(discrete, integrator=integrator, step=1)[1]["u"], exact) < 1e-13
+    )
 
 
 def test_the_fisher_kpp_front():
     warnings.filterwarnings("ignore", "The equation does not keep the parity")
     front = "(1 + exp(x/sqrt(6)))^-2"
-    space = pose(
+    discrete = pose(
         "u_xx + u*(1 - u)", front, axis("dirichlet", 127, [-50, 50], values=[1, 0]), t_end=2
     )
-    t, x = mesh(space)
-    assert error(solve(space)["u"], (1 + np.exp(x / 6**0.5 - 5 * t / 6)) ** -2) < 1e-6
+    t, x = mesh(discrete)
+    assert error(solve(discrete)["u"], (1 + np.exp(x / 6**0.5 - 5 * t / 6)) ** -2) < 1e-6
 
 
 def test_a_plane_wave_of_the_complex_ginzburg_landau_equation():
-    space = pose(
+    discrete = pose(
         {"A": "A + (1 + b*1j)*A_xx - g*abs(A)^2*A"},
         {"A": "sqrt(0.75)*exp(0.5j*x)"},
         axis(points=16, span=[0, "4*pi"]),
         constants={"b": 0.3, "g": "1 + 0.2j"},
     )
-    t, x = mesh(space)
+    t, x = mesh(discrete)
     exact = 0.75**0.5 * np.exp(1j * (x / 2 - (0.3 * 0.25 + 0.2 * 0.75) * t))
-    assert error(solve(space)["A"], exact) < 1e-6
+    assert error(solve(discrete)["A"], exact) < 1e-6
 
 
 def test_a_real_start_turns_complex():
     """The soliton of the nonlinear Schrödinger equation."""
-    space = pose("0.5j*u_xx + 1j*abs(u)^2*u", "sech(x)", axis(points=192, span=[-20, 20]))
-    t, x = mesh(space)
-    assert error(solve(space)["u"], np.exp(0.5j * t) / np.cosh(x)) < 1e-6
+    discrete = pose("0.5j*u_xx + 1j*abs(u)^2*u", "sech(x)", axis(points=192, span=[-20, 20]))
+    t, x = mesh(discrete)
+    assert error(solve(discrete)["u"], np.exp(0.5j * t) / np.cosh(x)) < 1e-6
 
 
 def test_a_complex_coefficient_turns_coupled_fields_complex():
-    space = pose({"w": "c*u", "u": "c*u"}, {"u": 1, "w": 0}, coefficients={"c": "1j*cos(x) - 1"})
-    t, x = mesh(space)
-    assert error(solve(space)["w"], np.exp((1j * np.cos(x) - 1) * t) - 1) < 1e-6
+    discrete = pose({"w": "c*u", "u": "c*u"}, {"u": 1, "w": 0}, coefficients={"c": "1j*cos(x) - 1"})
+    t, x = mesh(discrete)
+    assert error(solve(discrete)["w"], np.exp((1j * np.cos(x) - 1) * t) - 1) < 1e-6
 
 
 def test_cahn_hilliard_keeps_its_mass_and_loses_energy():
-    space = pose(
+    discrete = pose(
         "laplace(u^3 - u - 0.1*laplace(u))",
         "0.1 + 0.3*cos(2*x)*cos(y) + 0.2*sin(x)",
         axes={"x": axis(points=32), "y": axis(points=32)},
         outputs=6,
     )
-    u = solve(space, step=0.01)["u"]
+    u = solve(discrete, step=0.01)["u"]
     squares = np.add.outer(*[np.fft.fftfreq(32, 1 / 32) ** 2] * 2)
     gradient = (squares * np.abs(np.fft.fft2(u, norm="forward")) ** 2).sum(axis=(1, 2))
     energy = ((u**2 - 1) ** 2 / 4).mean(axis=(1, 2)) + 0.05 * gradient
@@ -85,12 +87,12 @@ def test_cahn_hilliard_keeps_its_mass_and_loses_energy():
 
 
 def test_shallow_water_keeps_its_mass_momentum_and_energy():
-    space = pose(
+    discrete = pose(
         {"h": "-diff(q, x)", "q": "-diff(q^2/h + g*h^2/2, x)"},
         {"h": "1 + 0.1*cos(x)", "q": 0.2},
         constants={"g": 9.81},
     )
-    h, q = solve(space).values()
+    h, q = solve(discrete).values()
     assert h.mean(axis=1) == pytest.approx(1, abs=1e-13)
     assert q.mean(axis=1) == pytest.approx(0.2, abs=1e-13)
     assert (q**2 / h + 9.81 * h**2).mean(axis=1) == pytest.approx(0.04 / 0.99**0.5 + 9.81 * 1.005)
@@ -100,32 +102,32 @@ def test_shallow_water_keeps_its_mass_momentum_and_energy():
 @pytest.mark.parametrize("boundary", ["periodic", "dirichlet", "neumann"])
 def test_fokker_planck_in_a_harmonic_well(boundary):
     warnings.filterwarnings("ignore", "The equation does not keep the parity")
-    space = pose(
+    discrete = pose(
         {"p": "diff(V_x*p, x) + p_xx"},
         {"p": "exp(-(x - 1)^2)/sqrt(pi)"},
         axis(boundary, 72, [-8, 8]),
         coefficients={"V": "x^2/2"},
     )
-    t, x = mesh(space)
+    t, x = mesh(discrete)
     variance = 1 - np.exp(-2 * t) / 2
     exact = np.exp(-((x - np.exp(-t)) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
-    assert error(solve(space)["p"], exact) < 1e-6
+    assert error(solve(discrete)["p"], exact) < 1e-6
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "dirichlet"])
 def test_vorticity_advection(boundary):
     """With ψ = a + b of eigenvalues 2 and 5, J(ψ, Δψ) = -3 J(a, b)."""
     psi = "inverse_laplace(w)"
-    space = pose(
+    discrete = pose(
         {"w": f"diff({psi}, y)*w_x - diff({psi}, x)*w_y + laplace(w)"},
         {"w": "-2*sin(x)*sin(y) - 5*cos(x)*sin(2*y)"},
         axes={"x": axis(points=16), "y": axis(boundary, 15)},
     )
-    _, x, y = mesh(space)
+    _, x, y = mesh(discrete)
     jacobian = 2 * np.cos(x) ** 2 * np.sin(y) * np.cos(2 * y)
     jacobian += np.sin(x) ** 2 * np.cos(y) * np.sin(2 * y)
     diffusion = 4 * np.sin(x) * np.sin(y) + 25 * np.cos(x) * np.sin(2 * y)
-    assert error(initial_rate(space), 3 * jacobian + diffusion) < 1e-12
+    assert error(initial_rate(discrete), 3 * jacobian + diffusion) < 1e-12
 
 
 @pytest.mark.parametrize(
@@ -144,23 +146,23 @@ def test_vorticity_advection(boundary):
 )
 def test_nested_operators(text, rate):
     axes = {"x": axis(points=12), "y": axis(points=13)}
-    space = pose(text, "sin(x)*sin(2*y)", axes=axes, coefficients={"c": "cos(x)"})
-    assert error(initial_rate(space), rate(*mesh(space)[1:])) < 1e-12
+    discrete = pose(text, "sin(x)*sin(2*y)", axes=axes, coefficients={"c": "cos(x)"})
+    assert error(initial_rate(discrete), rate(*mesh(discrete)[1:])) < 1e-12
 
 
 @pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
 def test_three_dimensions_with_a_boundary_of_each_kind(integrator):
     axes = {"x": axis(points=10), "y": axis("dirichlet", 7), "z": axis("neumann", 8)}
-    space = pose("0.1*laplace(u) - u_x", "cos(x)*sin(2*y)*cos(z)", axes=axes)
-    t, x, y, z = mesh(space)
+    discrete = pose("0.1*laplace(u) - u_x", "cos(x)*sin(2*y)*cos(z)", axes=axes)
+    t, x, y, z = mesh(discrete)
     exact = np.exp(-0.6 * t) * np.cos(x - t) * np.sin(2 * y) * np.cos(z)
-    assert error(solve(space, integrator=integrator)["u"], exact) < 1e-6
+    assert error(solve(discrete, integrator=integrator)["u"], exact) < 1e-6
 
 
 @pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
 def test_dealiased_inviscid_burgers_keeps_its_energy_past_the_shock(integrator):
-    space = pose("-u*u_x", "sin(x)", axis(points=24), t_end=2, dealias=True)
-    u = solve(space, integrator=integrator, step=0.01)["u"]
+    discrete = pose("-u*u_x", "sin(x)", axis(points=24), t_end=2, dealias=True)
+    u = solve(discrete, integrator=integrator, step=0.01)["u"]
     assert (u**2).mean(axis=1) == pytest.approx(0.5, abs=1e-6)
     spectrum = np.abs(np.fft.rfft(u[-1], norm="forward"))
     assert spectrum[8:].max() < 1e-13 < 1e-3 < spectrum[7]
@@ -184,17 +186,19 @@ def test_the_derived_linear_part(text, linear):
 
 @pytest.mark.parametrize("linear", [0, "u_xx", "2*u_xx - u + u_x"])
 def test_a_given_linear_part_leaves_the_solution_alone(linear):
-    space = pose("c*u_xx", "sin(x)", axis(points=8), coefficients={"c": 0.5}, linear={"u": linear})
-    t, x = mesh(space)
-    assert error(solve(space, integrator="etdrk4")["u"], np.exp(-t / 2) * np.sin(x)) < 1e-6
+    discrete = pose(
+        "c*u_xx", "sin(x)", axis(points=8), coefficients={"c": 0.5}, linear={"u": linear}
+    )
+    t, x = mesh(discrete)
+    assert error(solve(discrete, integrator="etdrk4")["u"], np.exp(-t / 2) * np.sin(x)) < 1e-6
 
 
 @pytest.mark.parametrize("text", ["1/(1 + exp(400*(x - 3.5)))", "exp(-50*abs(x) - 20.5 + 50*x)"])
 def test_steep_exponentials_survive_single_precision(text):
-    space = pose(text, 0, dtype=torch.float32)
-    x = mesh(space)[1]
+    discrete = pose(text, 0, dtype=torch.float32)
+    x = mesh(discrete)[1]
     wanted = (1 - np.tanh(200 * (x - 3.5))) / 2 if text[0] == "1" else np.exp(-20.5)
-    assert error(initial_rate(space), wanted) < 1e-5
+    assert error(initial_rate(discrete), wanted) < 1e-5
 
 
 def _wave_speed(sharpness):
@@ -244,8 +248,8 @@ def test_the_papers_problems_typed_by_a_user(name):
     warnings.filterwarnings("ignore", ".*under-resolved")
     built_in, typed = TYPED[name]
     results = [
-        [solve(space, step=0.005), *solve_perturbatively(space, step=0.005)]
-        for space in (Space(built_in().problem), pose(**typed, t_end=0.05))
+        [solve(discrete, step=0.005), *solve_perturbatively(discrete, step=0.005)]
+        for discrete in (Discretisation(built_in().problem), pose(**typed, t_end=0.05))
     ]
     errors = [error(a[f], b[f]) for a, b in zip(*results, strict=True) for f in "uv"]
     assert max(errors) < 1e-12

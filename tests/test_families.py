@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from pneusa.data import KleinGordon, families
+from pneusa.data import KleinGordon
 from pneusa.errors import InputError
 from pneusa.numerics.axis import Axis
+from pneusa.problem import families
 
 GRIDS = {
     **dict.fromkeys(families.KLEIN_GORDON, (Axis("x", -4, 4, 399, "dirichlet"),)),

@@ -10,9 +10,9 @@ import scipy.io
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pneusa.data.files import GriddedField, read_field, read_points, read_series
 from pneusa.errors import InputError, PneusaWarning
 from pneusa.numerics.axis import Axis
+from pneusa.problem.files import GriddedField, read_field, read_points, read_series
 
 X = Axis("x", 0, 2 * np.pi, 16, "periodic")
 Y = Axis("y", -1, 1, 16, "neumann")

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pneusa.data.files import read_field, read_points, read_series
 from pneusa.errors import InputError
 from pneusa.numerics.axis import Axis
+from pneusa.problem.files import read_field, read_points, read_series
 
 X = Axis("x", 0, 1, 4, "periodic")
 CLEAN = "x,u\n0,1.5\n0.25,-0.002\n0.5,3\n0.75,4.25\n"

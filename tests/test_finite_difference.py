@@ -44,11 +44,11 @@ def test_uneven_outputs_keep_the_accuracy():
 
 def test_a_varying_speed_agrees_with_the_spectral_solver():
     walls = axis("neumann", 33)
-    space = pose(
+    discrete = pose(
         {"u": "v", "v": "(2 + cos(y))*laplace(u)"},
         {"u": "cos(x)*cos(2*y)", "v": 0},
         axes={"x": walls, "y": walls},
     )
-    spectral, y = solve(space, step=0.005)["u"], space.grid.axes[1].coordinates
+    spectral, y = solve(discrete, step=0.005)["u"], discrete.grid.axes[1].coordinates
     found = frames(spectral[0], 2 + np.cos(y), (0, 0.5, 1), step=0.01, fourth_order=True)
     assert error(found, spectral) < 1e-6

@@ -11,11 +11,11 @@ import torch
 from pneusa.equations.build import EquationText, parse_constants
 from pneusa.errors import BlowUpError
 from pneusa.numerics.etdrk4 import etdrk4_weights
+from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.background import initial_perturbation, solve_background
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import Space
 from pneusa.solvers.system import direct_system, perturbation_system
+from pneusa.solvers.time_grid import TimeGrid
 from tests.solving import axis, error, mesh, orders, pose, solve
 
 INTEGRATORS = ["rk4", "etdrk4"]
@@ -24,8 +24,8 @@ needs_torchdyn = pytest.mark.skipif(
 )
 
 
-def time_orders(space, integrator, exact, counts=(4, 8, 16)):
-    errors = [error(solve(space, integrator=integrator, substeps=n)["u"], exact) for n in counts]
+def time_orders(discrete, integrator, exact, counts=(4, 8, 16)):
+    errors = [error(solve(discrete, integrator=integrator, substeps=n)["u"], exact) for n in counts]
     return orders(errors)
 
 
@@ -40,40 +40,42 @@ def time_orders(space, integrator, exact, counts=(4, 8, 16)):
     ],
 )
 def test_order_on_a_pure_forcing(integrator, order):
-    space = pose("cos(t)", 0, axis(points=4))
-    assert time_orders(space, integrator, np.sin(mesh(space)[0])) == pytest.approx(order, abs=0.1)
+    discrete = pose("cos(t)", 0, axis(points=4))
+    assert time_orders(discrete, integrator, np.sin(mesh(discrete)[0])) == pytest.approx(
+        order, abs=0.1
+    )
 
 
 def test_etdrk4_order_on_the_kdv_soliton():
-    space = pose("-6*u*u_x - u_xxx", "0.5*sech(x/2)^2", axis(points=256, span=[-40, 40]))
-    t, x = mesh(space)
+    discrete = pose("-6*u*u_x - u_xxx", "0.5*sech(x/2)^2", axis(points=256, span=[-40, 40]))
+    t, x = mesh(discrete)
     exact = 0.5 / np.cosh((x - t) / 2) ** 2
-    assert time_orders(space, "etdrk4", exact, (16, 32, 64)) == pytest.approx(4, abs=0.3)
+    assert time_orders(discrete, "etdrk4", exact, (16, 32, 64)) == pytest.approx(4, abs=0.3)
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "dirichlet"])
 def test_etdrk4_order_with_forcing(boundary):
     forcing = "(cos(3*t) - 3*sin(3*t))*sin(x) + (cos(3*t)*sin(x))^3"
-    space = pose(f"u_xx - u^3 + {forcing}", "sin(x)", axis(boundary, 64))
-    t, x = mesh(space)
-    found = time_orders(space, "etdrk4", np.cos(3 * t) * np.sin(x), (16, 32, 64))
+    discrete = pose(f"u_xx - u^3 + {forcing}", "sin(x)", axis(boundary, 64))
+    t, x = mesh(discrete)
+    found = time_orders(discrete, "etdrk4", np.cos(3 * t) * np.sin(x), (16, 32, 64))
     assert found == pytest.approx(4, abs=0.2)
 
 
 def test_etdrk4_order_where_the_linear_part_couples_fields():
     """The sine-Gordon breather."""
     initial = {"u": 0, "v": "4*0.8*sech(0.8*x)"}
-    space = pose({"u": "v", "v": "u_xx - sin(u)"}, initial, axis("dirichlet", 383, [-30, 30]))
-    t, x = mesh(space)
+    discrete = pose({"u": "v", "v": "u_xx - sin(u)"}, initial, axis("dirichlet", 383, [-30, 30]))
+    t, x = mesh(discrete)
     exact = 4 * np.arctan(0.8 / 0.6 * np.sin(0.6 * t) / np.cosh(0.8 * x))
-    assert time_orders(space, "etdrk4", exact) == pytest.approx(4, abs=0.2)
+    assert time_orders(discrete, "etdrk4", exact) == pytest.approx(4, abs=0.2)
 
 
 def test_etdrk4_is_exact_on_a_linear_equation():
-    space = pose("0.1*u_xx - u_xxx", "sin(3*x)", axis(points=64))
-    t, x = mesh(space)
+    discrete = pose("0.1*u_xx - u_xxx", "sin(3*x)", axis(points=64))
+    t, x = mesh(discrete)
     exact = np.exp(-0.9 * t) * np.sin(3 * x + 27 * t)
-    assert error(solve(space, integrator="etdrk4", substeps=1)["u"], exact) < 1e-11
+    assert error(solve(discrete, integrator="etdrk4", substeps=1)["u"], exact) < 1e-11
 
 
 @pytest.mark.parametrize("z", [1e-12, -1e-5, 0.3, -1, 3j, -50 + 20j, 1e4j, -1e8])
@@ -97,13 +99,13 @@ def test_etdrk4_weights_against_their_closed_form(z):
 @pytest.mark.parametrize("integrator", INTEGRATORS)
 def test_gradients_through_a_perturbation_rollout(integrator, boundary, recompute):
     equations = {"u": "v + 0.1*u_xx - u*u_x", "v": "-sin(u) + cos(t)*sin(x)"}
-    space = pose(equations, {"u": "sin(x)", "v": 0}, axis(boundary, 6), background_modes=3)
-    scheme = Scheme.dividing(integrator, np.array([0, 0.1]), 2)
-    background = solve_background(space, scheme, "hermite")
-    for system in (direct_system(space), perturbation_system(space, background)):
-        rollout, state = Rollout(system, integrator), space.initial_state().requires_grad_()
+    discrete = pose(equations, {"u": "sin(x)", "v": 0}, axis(boundary, 6), background_modes=3)
+    time_grid = TimeGrid.dividing(integrator, np.array([0, 0.1]), 2)
+    background = solve_background(discrete, time_grid, "hermite")
+    for system in (direct_system(discrete), perturbation_system(discrete, background)):
+        rollout, state = Rollout(system, integrator), discrete.initial_state().requires_grad_()
         assert torch.autograd.gradcheck(
-            lambda y, rollout=rollout: rollout(y, scheme, recompute=recompute),
+            lambda y, rollout=rollout: rollout(y, time_grid, recompute=recompute),
             state,
             fast_mode=True,
         )
@@ -118,9 +120,9 @@ def test_gradients_with_respect_to_a_constant_of_the_linear_part(integrator):
     problem = replace(problem, equation=text.build())
 
     def final(d):
-        space = Space(problem, unknowns={"d": d})
-        scheme = Scheme.dividing(integrator, np.array([0, 0.1]), 2)
-        return Rollout(direct_system(space), integrator)(space.initial_state(), scheme)
+        discrete = Discretisation(problem, unknowns={"d": d})
+        time_grid = TimeGrid.dividing(integrator, np.array([0, 0.1]), 2)
+        return Rollout(direct_system(discrete), integrator)(discrete.initial_state(), time_grid)
 
     assert torch.autograd.gradcheck(final, torch.tensor(0.3, dtype=torch.float64).requires_grad_())
 
@@ -137,20 +139,20 @@ def test_no_tensor_strays_from_the_device(integrator, points):
         background_modes=3,
         dealias=True,
     ).problem
-    space = Space(problem, torch.float32, torch.device("meta"))
-    scheme = Scheme.dividing(integrator, np.array([0, 0.1]), 1)
-    background = solve_background(space, scheme, "hermite")
-    rollout = Rollout(perturbation_system(space, background), integrator)
-    field = space.fields(rollout(initial_perturbation(space, background), scheme))["u"]
+    discrete = Discretisation(problem, torch.float32, torch.device("meta"))
+    time_grid = TimeGrid.dividing(integrator, np.array([0, 0.1]), 1)
+    background = solve_background(discrete, time_grid, "hermite")
+    rollout = Rollout(perturbation_system(discrete, background), integrator)
+    field = discrete.fields(rollout(initial_perturbation(discrete, background), time_grid))["u"]
     assert (field.device.type, field.dtype) == ("meta", torch.float32)
     assert field.shape == (1, 2, points, 6)
 
 
 @pytest.mark.parametrize("integrator", INTEGRATORS)
 def test_single_precision(integrator):
-    space = pose("0.01*u_xx - u_x", "sin(x)", dtype=torch.float32)
-    t, x = mesh(space)
-    found = solve(space, integrator=integrator, step=0.02)["u"]
+    discrete = pose("0.01*u_xx - u_x", "sin(x)", dtype=torch.float32)
+    t, x = mesh(discrete)
+    found = solve(discrete, integrator=integrator, step=0.02)["u"]
     assert found.dtype == np.float32
     assert error(found, np.exp(-0.01 * t) * np.sin(x - t)) < 1e-5
 

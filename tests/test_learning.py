@@ -6,10 +6,10 @@ import pytest
 import pneusa
 from pneusa.data import Custom, KleinGordon
 from pneusa.errors import InputError
+from pneusa.learning.fitting import Fit
+from pneusa.learning.uncertainty import assess
 from pneusa.models import Direct, PNeuSA
-from pneusa.models.fitting import Fit
-from pneusa.models.uncertainty import assess
-from pneusa.solvers.scheme import Stepping
+from pneusa.solvers.time_grid import Stepping
 from tests.runs import launch
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")

@@ -8,8 +8,8 @@ from lightning import Trainer
 import pneusa
 from pneusa.data import Custom
 from pneusa.errors import InputError
+from pneusa.learning.formula import sparse_fit
 from pneusa.models import Direct
-from pneusa.models.formula import sparse_fit
 from pneusa.networks import LocalClosure, SpectralMLP
 from tests.runs import launch
 
@@ -99,7 +99,7 @@ def test_a_coarse_closure_helps_on_unseen_states_and_needs_no_fine_solve(tmp_pat
         "trainer.max_steps": 5,
     }
     # Fewer windows in the least squares, to be quick.
-    monkeypatch.setattr("pneusa.models.fitting.WINDOWS_WORK", 1e6)
+    monkeypatch.setattr("pneusa.learning.fitting.WINDOWS_WORK", 1e6)
     run, flags = tmp_path / "run", (f"--{key}={value}" for key, value in smaller.items())
     metrics = launch("fit", "examples/learn_unresolved_scales", run, *flags)
     assert metrics["gain"]["train"] > 1.5
@@ -137,4 +137,4 @@ def test_any_network_trains_under_plain_lightning(tmp_path):
     model = Direct(closure=SpectralMLP(), step=0.2, learning_rate=1e-3)
     trainer = Trainer(max_steps=30, logger=False, enable_checkpointing=False, devices=1, **QUIET)
     trainer.fit(model, datamodule=logistic(tmp_path))
-    assert model.findings.fit["closure"] < 0.9 * model.findings.fit["direct"]
+    assert model.fit_report.fit["closure"] < 0.9 * model.fit_report.fit["direct"]

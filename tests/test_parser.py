@@ -8,8 +8,8 @@ import scipy.special
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from pneusa.data.settings import number
 from pneusa.errors import InputError, PneusaError
+from pneusa.problem.settings import number
 from tests.solving import axis, error, initial_rate, mesh, pose, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
@@ -56,9 +56,9 @@ FUNCTIONS = {
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_functions_of_a_field(name):
-    space = pose(f"{name}(u)", "0.5 + 0.3*sin(x)")
+    discrete = pose(f"{name}(u)", "0.5 + 0.3*sin(x)")
     assert (
-        error(initial_rate(space)[0], FUNCTIONS[name](0.5 + 0.3 * np.sin(mesh(space)[1][0])))
+        error(initial_rate(discrete)[0], FUNCTIONS[name](0.5 + 0.3 * np.sin(mesh(discrete)[1][0])))
         < 1e-13
     )
 
@@ -77,21 +77,21 @@ def test_functions_of_a_field(name):
     ],
 )
 def test_functions_of_a_complex_field(text, function):
-    space = pose(text, "0.2 + exp(1j*x + 0.1j)")
-    real, imaginary = initial_rate(space)
-    u = 0.2 + np.exp(1j * mesh(space)[1][0] + 0.1j)
+    discrete = pose(text, "0.2 + exp(1j*x + 0.1j)")
+    real, imaginary = initial_rate(discrete)
+    u = 0.2 + np.exp(1j * mesh(discrete)[1][0] + 0.1j)
     assert error(real + 1j * imaginary, function(u)) < 1e-13
 
 
 @pytest.mark.parametrize("name", ["E", "I", "S", "N", "gamma", "lambda", "pi", "sin", "ψ", "n_e"])
 def test_any_name_can_be_a_field_or_a_constant(name):
-    space = pose(
+    discrete = pose(
         {name: f"{name}_xx - {name}"}, {name: "cos(x)"}, axis(points=8, span=[0, 2 * np.pi])
     )
-    t, x = mesh(space)
-    assert error(solve(space, step=0.05)[name], np.exp(-2 * t) * np.cos(x)) < 1e-10
-    space = pose(f"{name}*u", 1, axis(points=8, span=[0, 1]), constants={name: 3})
-    assert initial_rate(space) == pytest.approx(3)
+    t, x = mesh(discrete)
+    assert error(solve(discrete, step=0.05)[name], np.exp(-2 * t) * np.cos(x)) < 1e-10
+    discrete = pose(f"{name}*u", 1, axis(points=8, span=[0, 1]), constants={name: 3})
+    assert initial_rate(discrete) == pytest.approx(3)
 
 
 @pytest.mark.parametrize(
@@ -201,7 +201,7 @@ expressions = st.recursive(
 @example("sqrt(u - 1)", "periodic")
 def test_any_text_runs_or_gets_a_message(text, boundary):
     try:
-        space = pose(text, "2 + sin(x)", axis(boundary, 6), coefficients={"c": "1 + x"})
-        solve(space, integrator="etdrk4", substeps=1)
+        discrete = pose(text, "2 + sin(x)", axis(boundary, 6), coefficients={"c": "1 + x"})
+        solve(discrete, integrator="etdrk4", substeps=1)
     except PneusaError as refusal:
         assert len(str(refusal)) > 20

@@ -8,8 +8,8 @@ import torch
 
 from pneusa.solvers.background import background_axes, solve_background
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scheme import Scheme
 from pneusa.solvers.system import direct_system
+from pneusa.solvers.time_grid import TimeGrid
 from tests.solving import axis, error, mesh, orders, pose, solve, solve_perturbatively
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
@@ -53,12 +53,12 @@ PROBLEMS = {
 @pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_exact_remainder_gives_the_direct_solution(name, integrator):
-    space = pose(**PROBLEMS[name], t_end=0.5)
-    direct = solve(space, integrator=integrator, substeps=48)["u"]
-    background, structured = solve_perturbatively(space, integrator=integrator, substeps=8)
+    discrete = pose(**PROBLEMS[name], t_end=0.5)
+    direct = solve(discrete, integrator=integrator, substeps=48)["u"]
+    background, structured = solve_perturbatively(discrete, integrator=integrator, substeps=8)
     closed = [
         error(
-            solve_perturbatively(space, closed=True, integrator=integrator, substeps=n)[1]["u"],
+            solve_perturbatively(discrete, closed=True, integrator=integrator, substeps=n)[1]["u"],
             direct,
         )
         for n in (8, 16)
@@ -68,47 +68,54 @@ def test_the_exact_remainder_gives_the_direct_solution(name, integrator):
 
 
 def test_linear_interpolation_is_of_second_order():
-    space = pose(**PROBLEMS["sine_gordon"], t_end=0.5)
-    direct = solve(space, substeps=64)["u"]
+    discrete = pose(**PROBLEMS["sine_gordon"], t_end=0.5)
+    direct = solve(discrete, substeps=64)["u"]
     results = [
-        solve_perturbatively(space, closed=True, interpolation="linear", substeps=n)
+        solve_perturbatively(discrete, closed=True, interpolation="linear", substeps=n)
         for n in (16, 32)
     ]
     assert orders([error(full["u"], direct) for _, full in results]) == pytest.approx(2, abs=0.2)
 
 
 def test_a_linear_equation_needs_no_closure():
-    space = pose("cos(x)*u_x + 0.1*u_xx", "exp(sin(x))", background_modes=3)
-    assert space.equation.remainder == (0,)
+    discrete = pose("cos(x)*u_x + 0.1*u_xx", "exp(sin(x))", background_modes=3)
+    assert discrete.equation.remainder == (0,)
     assert (
-        error(solve_perturbatively(space, step=0.01)[1]["u"], solve(space, step=0.01)["u"]) < 1e-8
+        error(solve_perturbatively(discrete, step=0.01)[1]["u"], solve(discrete, step=0.01)["u"])
+        < 1e-8
     )
 
 
 def test_the_structured_error_is_quadratic_in_the_perturbation():
     errors = []
     for size in (0.02, 0.01):
-        space = pose("-u^2", f"1 + {size}*cos(5*x)", background_modes=1)
-        t, x = mesh(space)
+        discrete = pose("-u^2", f"1 + {size}*cos(5*x)", background_modes=1)
+        t, x = mesh(discrete)
         exact = 1 / (t + 1 / (1 + size * np.cos(5 * x)))
-        errors.append(error(solve_perturbatively(space, step=0.02)[1]["u"], exact))
+        errors.append(error(solve_perturbatively(discrete, step=0.02)[1]["u"], exact))
     assert orders(errors) == pytest.approx(2, abs=0.01)
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "dirichlet", "neumann"])
 def test_the_backgrounds_small_grid_gives_the_galerkin_solution(boundary):
     f = "cos" if boundary == "neumann" else "sin"
-    space = pose("u_xx/10 + u - u^3", f"{f}(x) + {f}(2*x)", axis(boundary, 48), background_modes=5)
-    assert background_axes(space.problem)[0].points < 16
-    scheme = Scheme.dividing("rk4", space.problem.times, 50)
-    galerkin = Rollout(replace(direct_system(space), modes=(5,)), "rk4")
-    wanted = space.fields(galerkin(space.initial_state(), scheme))["u"][0].numpy()
-    assert error(solve_perturbatively(space, integrator="rk4", substeps=50)[0]["u"], wanted) < 1e-13
+    discrete = pose(
+        "u_xx/10 + u - u^3", f"{f}(x) + {f}(2*x)", axis(boundary, 48), background_modes=5
+    )
+    assert background_axes(discrete.problem)[0].points < 16
+    time_grid = TimeGrid.dividing("rk4", discrete.problem.times, 50)
+    galerkin = Rollout(replace(direct_system(discrete), modes=(5,)), "rk4")
+    wanted = discrete.fields(galerkin(discrete.initial_state(), time_grid))["u"][0].numpy()
+    assert (
+        error(solve_perturbatively(discrete, integrator="rk4", substeps=50)[0]["u"], wanted) < 1e-13
+    )
 
 
 def test_the_background_is_interpolated_between_its_steps():
-    space = pose("3*t^2", 0, axis(points=4))
-    history = solve_background(space, Scheme.dividing("rk4", np.array([0, 0.3, 1]), 1), "hermite")
+    discrete = pose("3*t^2", 0, axis(points=4))
+    history = solve_background(
+        discrete, TimeGrid.dividing("rk4", np.array([0, 0.3, 1]), 1), "hermite"
+    )
     times = np.array([[0], [0.1], [0.77], [1]])
     np.testing.assert_allclose(history.at(0, times, np.arange(1))[..., 0], times**3, atol=1e-14)
 
@@ -119,17 +126,17 @@ def test_the_background_is_interpolated_between_its_steps():
 )
 def test_kinks_at_a_state_of_rest(drag):
     equations = {"u": f"0.1*u_xx + sin(x) - {drag}", "v": "-abs(u + 1j*v)*v"}
-    space = pose(equations, {"u": 0, "v": 0}, axis(points=15), background_modes=5, t_end=0.5)
-    direct = solve(space, step=0.025)["u"]
-    background, structured = solve_perturbatively(space, step=0.025)
+    discrete = pose(equations, {"u": 0, "v": 0}, axis(points=15), background_modes=5, t_end=0.5)
+    direct = solve(discrete, step=0.025)["u"]
+    background, structured = solve_perturbatively(discrete, step=0.025)
     assert error(structured["u"], direct) < error(background["u"], direct) / 10
 
 
 def test_a_narrow_weight_does_not_overflow_in_the_remainder():
-    space = pose(
+    discrete = pose(
         "-u^2*exp(-100*(x - 5)^2)", "1 + sin(4*x)", background_modes=3, dtype=torch.float32
     )
-    t, x = mesh(space)
+    t, x = mesh(discrete)
     start = 1 + np.sin(4 * x)
     exact = start / (1 + t * start * np.exp(-100 * (x - 5) ** 2))
-    assert error(solve_perturbatively(space, closed=True, step=0.05)[1]["u"], exact) < 1e-5
+    assert error(solve_perturbatively(discrete, closed=True, step=0.05)[1]["u"], exact) < 1e-5

@@ -12,11 +12,11 @@ from torch import Tensor, nn
 import pneusa
 from pneusa.data import Custom
 from pneusa.errors import InputError
+from pneusa.learning.collocation import GridCollocation, RandomCollocation
+from pneusa.learning.pointwise_residual import Function, PointwiseResidual, predicted_components
 from pneusa.models import PINN
-from pneusa.models.collocation import GridCollocation, RandomCollocation
-from pneusa.models.pointwise_residual import Function, PointwiseResidual, predicted_components
 from pneusa.networks import FLS, MLP, PINNsFormer, QRes
-from pneusa.solvers.space import Space
+from pneusa.problem.discretisation import Discretisation
 
 PERIODIC = {"range": [0, "2*pi"], "points": 16, "boundary": "periodic"}
 DIRICHLET = {"range": [0, "pi"], "points": 15, "boundary": "dirichlet"}
@@ -100,7 +100,10 @@ def fit(model: PINN, data: Custom, steps: int, checkpoint: Path | None = None) -
 def largest_misses(data: Custom, function: Function) -> list[float]:
     collocation = RandomCollocation(50, 50, 50)
     lattice = collocation.lattice(data.problem)
-    residual, draw = PointwiseResidual(Space(lattice), function), collocation.draw(lattice, 0)
+    residual, draw = (
+        PointwiseResidual(Discretisation(lattice), function),
+        collocation.draw(lattice, 0),
+    )
     walls = torch.cat([residual.boundary(points, i) for i, points in enumerate(draw.boundary)])
     misses = residual.interior(draw.residual), residual.initial(draw.initial), walls
     return [np.abs(part.detach().numpy()).max(initial=0) for part in misses]

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from pneusa.data import Custom
-from pneusa.data.profiles import read_coefficients
 from pneusa.errors import InputError, PneusaWarning
 from pneusa.numerics.axis import Axis
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.profiles import read_coefficients
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.space import Space
 from pneusa.solvers.system import direct_system
-from tests.solving import axis, error, initial_rate, mesh, pose, scheme_for, solve
+from tests.solving import axis, error, initial_rate, mesh, pose, solve, time_grid_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:The equation does not keep the parity")
 
@@ -48,9 +48,9 @@ def test_projection_places_a_jump_between_grid_points(power):
 
 def test_a_coefficient_from_a_file_is_differentiated(tmp_path):
     np.save(tmp_path / "c.npy", 2 + np.cos(np.arange(128) * np.pi / 64))
-    space = pose("c_x*u + c", 1, axis(points=128), coefficients={"c": tmp_path / "c.npy"})
-    x = mesh(space)[1]
-    assert error(initial_rate(space), 2 + np.cos(x) - np.sin(x)) < 1e-3
+    discrete = pose("c_x*u + c", 1, axis(points=128), coefficients={"c": tmp_path / "c.npy"})
+    x = mesh(discrete)[1]
+    assert error(initial_rate(discrete), 2 + np.cos(x) - np.sin(x)) < 1e-3
 
 
 LAYERS = "1 + heaviside(x - 0.52)"
@@ -76,10 +76,10 @@ def test_the_derivative_of_a_jump_is_not_silently_dropped():
 
 
 def test_heat_through_two_layers_reaches_its_steady_state():
-    space = layered_rod({"expression": LAYERS, "project": -1})
-    x = mesh(space)[1][0]
+    discrete = layered_rod({"expression": LAYERS, "project": -1})
+    x = mesh(discrete)[1][0]
     steady = (np.minimum(x, 0.52) + np.maximum(x - 0.52, 0) / 2) / 0.76
-    found = error(solve(space, integrator="etdrk4", step=2e-3)["u"][-1], steady)
+    found = error(solve(discrete, integrator="etdrk4", step=2e-3)["u"][-1], steady)
     assert found < 5e-3
 
 
@@ -151,11 +151,13 @@ def test_a_stack_in_a_file_is_solved_state_by_state(tmp_path):
     data = family(
         initial={"u": {"path": tmp_path / "u.npy"}, "v": 1}, initial_parameters=None, test_states=2
     )
-    space = Space(data.test_problem)
-    states = Rollout(direct_system(space), "etdrk4")(
-        space.initial_state(), scheme_for(space, step=1)
+    discrete = Discretisation(data.test_problem)
+    states = Rollout(direct_system(discrete), "etdrk4")(
+        discrete.initial_state(), time_grid_for(discrete, step=1)
     )
-    assert error(space.fields(states)["v"][:, -1].numpy(), 1 + (1 - np.exp(-1)) * stack[1:]) < 1e-12
+    assert (
+        error(discrete.fields(states)["v"][:, -1].numpy(), 1 + (1 - np.exp(-1)) * stack[1:]) < 1e-12
+    )
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,9 @@ import pytest
 
 from pneusa.errors import BlowUpError, InputError
 from pneusa.solvers.reference import finer_reference
-from pneusa.solvers.scheme import Stepping
 from pneusa.solvers.step_control import stable_step
-from tests.solving import axis, error, mesh, pose, scheme_for, solve, solve_perturbatively
+from pneusa.solvers.time_grid import Stepping
+from tests.solving import axis, error, mesh, pose, solve, solve_perturbatively, time_grid_for
 
 pytestmark = pytest.mark.filterwarnings("error::pneusa.errors.PneusaWarning")
 
@@ -16,21 +16,23 @@ pytestmark = pytest.mark.filterwarnings("error::pneusa.errors.PneusaWarning")
 @pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
 def test_uneven_outputs_are_at_their_times(integrator, stepping):
     times = np.array([0, 0.013, 0.4, 1])
-    space = pose("2*t", 1, axis(points=4), outputs=times.tolist())
-    assert scheme_for(space, integrator=integrator, **stepping).times.tolist() == times.tolist()
+    discrete = pose("2*t", 1, axis(points=4), outputs=times.tolist())
+    assert (
+        time_grid_for(discrete, integrator=integrator, **stepping).times.tolist() == times.tolist()
+    )
     stepping = {"integrator": integrator, **stepping}
-    for fields in (solve(space, **stepping), *solve_perturbatively(space, **stepping)):
+    for fields in (solve(discrete, **stepping), *solve_perturbatively(discrete, **stepping)):
         np.testing.assert_allclose(fields["u"][:, 0], 1 + times**2, atol=1e-14)
 
 
 def test_a_step_that_does_not_divide_the_horizon_is_shortened():
-    scheme = scheme_for(pose(1, 0, outputs=2), step=0.03)
-    assert scheme.nodes[-1] == 1
-    np.testing.assert_allclose(scheme.steps, np.full(34, 1 / 34))
+    time_grid = time_grid_for(pose(1, 0, outputs=2), step=0.03)
+    assert time_grid.nodes[-1] == 1
+    np.testing.assert_allclose(time_grid.steps, np.full(34, 1 / 34))
 
 
 def test_a_step_that_divides_it_up_to_rounding_is_kept():
-    assert len(scheme_for(pose(1, 0, t_end=3, outputs=201), step=0.015).steps) == 200
+    assert len(time_grid_for(pose(1, 0, t_end=3, outputs=201), step=0.015).steps) == 200
 
 
 @pytest.mark.parametrize(
@@ -38,34 +40,34 @@ def test_a_step_that_divides_it_up_to_rounding_is_kept():
     [("u_xx - u^3", "etdrk4"), ("-u_xxx - u*u_x", "etdrk4"), ("(2 + cos(x))*u_x", "rk4")],
 )
 def test_the_integrator_follows_the_stiffness(text, integrator):
-    assert scheme_for(pose(text, "sin(x)"), tolerance=None).integrator == integrator
+    assert time_grid_for(pose(text, "sin(x)"), tolerance=None).integrator == integrator
 
 
 @pytest.mark.parametrize(("text", "radius"), [("u_xx", 16**2), ("3*u_x", 3 * 15), ("-50*u", 50)])
 def test_the_stable_step_is_near_the_known_limit(text, radius):
-    space = pose(text, "sin(x)")
-    assert 2.4 < radius * stable_step(space, space.initial_state(), 0.0, "rk4") < 2.785
+    discrete = pose(text, "sin(x)")
+    assert 2.4 < radius * stable_step(discrete, discrete.initial_state(), 0.0, "rk4") < 2.785
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
 @pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
 def test_the_tolerance_is_met_without_waste(integrator, tolerance):
-    space = pose("20*cos(20*t)*u", "2 + sin(x)", axis(points=4), outputs=5)
-    t, x = mesh(space)
+    discrete = pose("20*cos(20*t)*u", "2 + sin(x)", axis(points=4), outputs=5)
+    t, x = mesh(discrete)
     exact = np.exp(np.sin(20 * t)) * (2 + np.sin(x))
-    found = error(solve(space, integrator=integrator, tolerance=tolerance)["u"], exact)
+    found = error(solve(discrete, integrator=integrator, tolerance=tolerance)["u"], exact)
     assert tolerance / 1000 < found < tolerance
 
 
 def test_stiffness_that_grows_is_followed():
-    space = pose("t^2*u_xx", "sin(x)", t_end=1.5)
-    t, x = mesh(space)
-    assert error(solve(space)["u"], np.exp(-(t**3) / 3) * np.sin(x)) < 1e-6
+    discrete = pose("t^2*u_xx", "sin(x)", t_end=1.5)
+    t, x = mesh(discrete)
+    assert error(solve(discrete)["u"], np.exp(-(t**3) / 3) * np.sin(x)) < 1e-6
 
 
 def test_a_small_field_beside_a_large_one_is_accurate_too():
-    space = pose({"u": "0", "v": "30*cos(30*t)*v"}, {"u": 1e4, "v": 1}, axis(points=4))
-    assert error(solve(space)["v"], np.exp(np.sin(30 * mesh(space)[0]))) < 1e-6
+    discrete = pose({"u": "0", "v": "30*cos(30*t)*v"}, {"u": 1e4, "v": 1}, axis(points=4))
+    assert error(solve(discrete)["v"], np.exp(np.sin(30 * mesh(discrete)[0]))) < 1e-6
 
 
 def test_a_solution_that_stays_zero():
@@ -73,8 +75,8 @@ def test_a_solution_that_stays_zero():
 
 
 def test_a_forcing_that_is_switched_off(recwarn):
-    space = pose("heaviside(0.3 - t)", 0, axis(points=4))
-    assert error(solve(space, tolerance=1e-3)["u"], np.minimum(mesh(space)[0], 0.3)) < 1e-3
+    discrete = pose("heaviside(0.3 - t)", 0, axis(points=4))
+    assert error(solve(discrete, tolerance=1e-3)["u"], np.minimum(mesh(discrete)[0], 0.3)) < 1e-3
 
 
 def test_a_blow_up_is_located():
@@ -93,8 +95,8 @@ def test_an_equation_that_is_undefined_at_the_start(text):
     [("2*sqrt(u)", lambda t: 0 * t), ("2*t - u^1.5 + t^3", lambda t: t**2)],
 )
 def test_a_root_of_a_field_that_starts_at_zero(text, exact, recwarn):
-    space = pose(text, 0, axis(points=4))
-    np.testing.assert_allclose(solve(space)["u"][:, 0], exact(space.problem.times), atol=1e-5)
+    discrete = pose(text, 0, axis(points=4))
+    np.testing.assert_allclose(solve(discrete)["u"][:, 0], exact(discrete.problem.times), atol=1e-5)
 
 
 def test_a_hopeless_number_of_steps_is_refused():
@@ -111,8 +113,8 @@ def test_impossible_stepping_is_refused(stepping):
 
 
 def test_the_finer_reference_sees_the_grids_error(recwarn):
-    space = pose("u_xx", "sin(x) + sin(11*x)", axis("dirichlet", 7), t_end=0.01)
-    t, x = mesh(space)
+    discrete = pose("u_xx", "sin(x) + sin(11*x)", axis("dirichlet", 7), t_end=0.01)
+    t, x = mesh(discrete)
     exact = np.exp(-t) * np.sin(x) + np.exp(-121 * t) * np.sin(11 * x)
-    finer = finer_reference(space, [x[0]])["u"][0].numpy()
-    assert error(finer, exact) < 1e-3 * error(solve(space)["u"], exact)
+    finer = finer_reference(discrete, [x[0]])["u"][0].numpy()
+    assert error(finer, exact) < 1e-3 * error(solve(discrete)["u"], exact)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from benchmarks.tasks import Setting, Task, Trial, scored_by_series
 from pneusa.numerics.grid import Derivative, Grid
-from pneusa.solvers.scheme import steps_for
+from pneusa.solvers.time_grid import steps_for
 
 
 def exponax(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from pneusa.numerics.axis import Axis
-from pneusa.solvers.problem import Problem
+from pneusa.problem.problem import Problem
 
 
 class Basis:

@@ -16,13 +16,13 @@ from benchmarks.contenders import ours
 from benchmarks.contenders.plain import PlainSolver, plain_network
 from benchmarks.tasks import Setting, Task, Trial
 from pneusa import networks
+from pneusa.learning.residual_loss import ResidualLoss
 from pneusa.models import PNeuSA
-from pneusa.models.residual_loss import ResidualLoss
+from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.background import initial_perturbation, solve_background
 from pneusa.solvers.closure import ClosureTerm, wire
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import Space
 from pneusa.solvers.system import perturbation_system
+from pneusa.solvers.time_grid import TimeGrid
 
 _ADAM_STEPS = 20
 
@@ -32,19 +32,19 @@ def paper_closure(task: Task, dtype: torch.dtype) -> tuple[nn.Module, ClosureTer
     model, problem = task.protocol["model"]["init_args"], task.data.problem
     kind = getattr(networks, model["closure"]["class_path"].rpartition(".")[2])
     network = kind(**model["closure"]["init_args"])
-    wiring = wire(problem.equation, problem.equation.parts_with_remainder, background=True)
+    feature_map = wire(problem.equation, problem.equation.parts_with_remainder, background=True)
     torch.manual_seed(0)
-    network.build(wiring.layout(problem.axes))
-    return network.to(dtype), ClosureTerm(wiring, network, model["epsilon"])
+    network.build(feature_map.layout(problem.axes))
+    return network.to(dtype), ClosureTerm(feature_map, network, model["epsilon"])
 
 
 def our_loss(task: Task, closure: ClosureTerm, dtype: torch.dtype) -> Callable[[], Tensor]:
-    space = Space(task.data.problem, dtype)
-    scheme = Scheme.dividing("torchdyn:rk4", space.problem.times, 1)
-    history = solve_background(space, scheme, "linear")
-    system = perturbation_system(space, history).closed_by(closure)
-    initial = initial_perturbation(space, history)
-    loss = ResidualLoss(system, space.equation.remainder, initial, scheme)
+    discrete = Discretisation(task.data.problem, dtype)
+    time_grid = TimeGrid.dividing("torchdyn:rk4", discrete.problem.times, 1)
+    history = solve_background(discrete, time_grid, "linear")
+    system = perturbation_system(discrete, history).closed_by(closure)
+    initial = initial_perturbation(discrete, history)
+    loss = ResidualLoss(system, discrete.equation.remainder, initial, time_grid)
     return lambda: loss.over_whole_trajectories(np.zeros(1, int), gradients=True)
 
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from pneusa.data import families, settings
 from pneusa.data.paper_problem import PaperProblem
+from pneusa.problem import families, settings
 
 
 class Burgers(PaperProblem):

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from pneusa.data import settings
-from pneusa.data.files import Series, read_series
-from pneusa.data.initial import check_initial, draw_parameters, read_initial, split_states
 from pneusa.data.module import PDEData, check_memory
-from pneusa.data.observations import check_learnable, read_observations
-from pneusa.data.profiles import read_coefficients
 from pneusa.data.scoring import merge_times
 from pneusa.equations.build import EquationText, parse_constants
 from pneusa.errors import InputError, warn
 from pneusa.numerics.axis import Axis
-from pneusa.solvers.problem import InitialStates, Problem
-from pneusa.solvers.space import Space
+from pneusa.problem import settings
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.files import Series, read_series
+from pneusa.problem.initial import check_initial, draw_parameters, read_initial, split_states
+from pneusa.problem.observations import check_learnable, read_observations
+from pneusa.problem.problem import InitialStates, Problem
+from pneusa.problem.profiles import read_coefficients
 
 # Trajectories in double precision that are held at once while a run is scored.
 _TRAJECTORIES = 6
@@ -148,7 +148,7 @@ class Custom(PDEData):
             background_modes = {a.name: a.points if smoothed else a.points // 4 | 1 for a in grid}
         modes = settings.read_modes(background_modes, grid, problem.modes)
         problem = replace(problem, background_modes=modes)
-        check_initial(Space(problem.select(range(test.stop))))
+        check_initial(Discretisation(problem.select(range(test.stop))))
         super().__init__(
             problem,
             test_samples=test,

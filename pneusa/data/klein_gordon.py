@@ -2,8 +2,8 @@
 
 from typing import Any, ClassVar
 
-from pneusa.data import families
 from pneusa.data.paper_problem import PaperProblem
+from pneusa.problem import families
 
 
 class KleinGordon(PaperProblem):

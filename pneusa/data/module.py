@@ -13,23 +13,23 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from pneusa.data.batches import Batch, Batches
-from pneusa.data.cache import Arrays, cached
-from pneusa.data.files import Series
-from pneusa.data.observations import Observations
 from pneusa.data.scoring import Reference, Score, merge_times
 from pneusa.errors import InputError
 from pneusa.init_args import RemembersInitArgs
 from pneusa.numerics.axis import Axis
 from pneusa.numerics.dense_output import strided
 from pneusa.numerics.grid import CPU, Grid
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.files import Series
+from pneusa.problem.observations import Observations
+from pneusa.problem.problem import Problem
 from pneusa.solvers.background import background_axes, solve_background
+from pneusa.solvers.cache import Arrays, cached
 from pneusa.solvers.fine import fine_solve
 from pneusa.solvers.history import History, Interpolation
-from pneusa.solvers.problem import Problem
 from pneusa.solvers.reference import Fields, finer_reference
-from pneusa.solvers.scheme import Scheme, Stepping
-from pneusa.solvers.space import Space
-from pneusa.solvers.step_control import choose_scheme
+from pneusa.solvers.step_control import choose_time_grid
+from pneusa.solvers.time_grid import Stepping, TimeGrid
 
 # Grid points in one batch of windows, and in one batch of scored states.
 _TRAIN_POINTS = 2**15
@@ -92,7 +92,7 @@ class PDEData(LightningDataModule, RemembersInitArgs):
         points, axes = [axis.coordinates for axis in problem.axes], self.fine_axes
 
         def compute() -> Arrays:
-            fields = fine_solve(Space(problem), points, axes=axes)
+            fields = fine_solve(Discretisation(problem), points, axes=axes)
             return {f"field {name}": values.numpy() for name, values in fields.items()}
 
         key = (problem.fingerprint(), replace(problem, axes=axes).fingerprint())
@@ -112,39 +112,39 @@ class PDEData(LightningDataModule, RemembersInitArgs):
         devices = self.trainer.world_size if self.trainer else 1
         return iter(samples.split(min(size, -(-len(samples) // devices))))
 
-    def scheme(self, space: Space, stepping: Stepping) -> Scheme:
-        problem = space.problem
+    def time_grid(self, discrete: Discretisation, stepping: Stepping) -> TimeGrid:
+        problem = discrete.problem
 
         def compute() -> Arrays:
-            scheme = choose_scheme(_in_double(space), stepping)
-            return {name: np.array(value) for name, value in vars(scheme).items()}
+            time_grid = choose_time_grid(_in_double(discrete), stepping)
+            return {name: np.array(value) for name, value in vars(time_grid).items()}
 
-        found = cached("steps", (*_identity(space), problem.t_train, stepping), compute)
-        return Scheme(str(found["integrator"]), found["nodes"], found["outputs"])
+        found = cached("steps", (*_identity(discrete), problem.t_train, stepping), compute)
+        return TimeGrid(str(found["integrator"]), found["nodes"], found["outputs"])
 
     def background(
         self,
-        space: Space,
-        scheme: Scheme,
+        discrete: Discretisation,
+        time_grid: TimeGrid,
         interpolation: Interpolation,
         *,
         compiled: bool = False,
         stride: int = 1,
     ) -> History:
-        problem, nodes = space.problem, strided(scheme.nodes, stride)
-        grid = Grid(background_axes(problem), space.grid.dtype, space.grid.device)
+        problem, nodes = discrete.problem, strided(time_grid.nodes, stride)
+        grid = Grid(background_axes(problem), discrete.grid.dtype, discrete.grid.device)
         values = len(nodes) * len(problem.samples) * len(problem.equation.state) * grid.size
         check_memory(3 * values * grid.dtype.itemsize, f"A background of {len(nodes)} steps")
 
         def compute() -> Arrays:
             history = solve_background(
-                space, scheme, interpolation, compiled=compiled, stride=stride
+                discrete, time_grid, interpolation, compiled=compiled, stride=stride
             )
             parts = {"states": history.states, "rates": history.rates}
             arrays = {name: part.cpu().numpy() for name, part in parts.items() if part is not None}
             return {**arrays, "seconds": np.array(history.seconds)}
 
-        key = (problem.fingerprint(background=True), scheme.integrator, nodes, interpolation)
+        key = (problem.fingerprint(background=True), time_grid.integrator, nodes, interpolation)
         found = cached("background", (*key, grid.dtype, grid.device.type), compute)
         states, rates = (
             torch.from_numpy(found[name]).to(grid.device) if name in found else None
@@ -153,53 +153,64 @@ class PDEData(LightningDataModule, RemembersInitArgs):
         assert states is not None
         return History(grid, nodes, states, rates, float(found["seconds"]))
 
-    def reference(self, space: Space) -> Reference:
+    def reference(self, discrete: Discretisation) -> Reference:
         """For scoring only: nothing that trains or selects may call this."""
         if self.series is None:
-            return self._computed_reference(space)
+            return self._computed_reference(discrete)
         inside = self.score.inside(self.series.coordinates)
         times = np.arange(len(self.series.times))
         fields = {}
         for name in self.score.fields:
             values = self.series.fields[name]
-            samples = list(space.problem.samples)
+            samples = list(discrete.problem.samples)
             if len(values) == len(self.test_problem.samples):
                 samples = [self.test_problem.samples.index(sample) for sample in samples]
             fields[name] = torch.from_numpy(values[np.ix_(np.array(samples), times, *inside)])
         coordinates = [c[i] for c, i in zip(self.series.coordinates, inside, strict=True)]
         return Reference(self.series.times, coordinates, fields)
 
-    def finer(self, space: Space) -> Reference:
+    def finer(self, discrete: Discretisation) -> Reference:
         """What the error estimate compares with."""
         if self.fine_axes is None:
-            return self._cached_reference("finer", space, finer_reference)
+            return self._cached_reference("finer", discrete, finer_reference)
         kind = "fine-" + "x".join(str(axis.points) for axis in self.fine_axes)
-        return self._cached_reference(kind, space, partial(fine_solve, axes=self.fine_axes))
+        return self._cached_reference(kind, discrete, partial(fine_solve, axes=self.fine_axes))
 
     def interface(self) -> np.ndarray | None:
         """The grid points near a material interface, for Λ; None if there are no interfaces."""
         return None
 
-    def _computed_reference(self, space: Space) -> Reference:
-        return self.finer(space)
+    def _computed_reference(self, discrete: Discretisation) -> Reference:
+        return self.finer(discrete)
 
     def _cached_reference(
-        self, kind: str, space: Space, solve: Callable[[Space, list[np.ndarray]], Fields]
+        self,
+        kind: str,
+        discrete: Discretisation,
+        solve: Callable[[Discretisation, list[np.ndarray]], Fields],
     ) -> Reference:
         # An error on a file's points includes what our series misses between our own.
-        grid = self.series.coordinates if self.series else [a.coordinates for a in space.grid.axes]
+        grid = (
+            self.series.coordinates if self.series else [a.coordinates for a in discrete.grid.axes]
+        )
         coordinates = [values[i] for values, i in zip(grid, self.score.inside(grid), strict=True)]
 
         def compute() -> Arrays:
-            fields = solve(_in_double(space), coordinates)
+            fields = solve(_in_double(discrete), coordinates)
             return {f"field {name}": fields[name].cpu().numpy() for name in self.score.fields}
 
         # A finer grid sees more of an initial state or a coefficient than ours does.
-        finer = space.problem.refined(1.5).fingerprint()
-        key = (*_identity(space), finer, space.problem.t_train, self.score.fields, *coordinates)
+        finer = discrete.problem.refined(1.5).fingerprint()
+        key = (
+            *_identity(discrete),
+            finer,
+            discrete.problem.t_train,
+            self.score.fields,
+            *coordinates,
+        )
         found = cached(kind, key, compute)
         fields = {name: torch.from_numpy(found[f"field {name}"]) for name in self.score.fields}
-        return Reference(space.problem.times, coordinates, fields)
+        return Reference(discrete.problem.times, coordinates, fields)
 
 
 def check_memory(needed: float, what: str) -> None:
@@ -211,11 +222,11 @@ def check_memory(needed: float, what: str) -> None:
         )
 
 
-def _identity(space: Space) -> tuple[object, ...]:
-    return space.problem.fingerprint(), {n: float(v) for n, v in space.unknowns.items()}
+def _identity(discrete: Discretisation) -> tuple[object, ...]:
+    return discrete.problem.fingerprint(), {n: float(v) for n, v in discrete.unknowns.items()}
 
 
-def _in_double(space: Space) -> Space:
-    device = space.grid.device if space.grid.device.type == "cuda" else CPU
-    unknowns = {name: value.detach().to(device) for name, value in space.unknowns.items()}
-    return Space(space.problem, torch.float64, device, unknowns)
+def _in_double(discrete: Discretisation) -> Discretisation:
+    device = discrete.grid.device if discrete.grid.device.type == "cuda" else CPU
+    unknowns = {name: value.detach().to(device) for name, value in discrete.unknowns.items()}
+    return Discretisation(discrete.problem, torch.float64, device, unknowns)

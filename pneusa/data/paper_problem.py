@@ -5,15 +5,15 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from pneusa.data import settings
 from pneusa.data.custom import Custom
-from pneusa.data.families import Family, draw_states
 from pneusa.data.scoring import Reference
 from pneusa.errors import InputError, suggest
-from pneusa.solvers.problem import InitialStates
+from pneusa.problem import settings
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.families import Family, draw_states
+from pneusa.problem.problem import InitialStates
 from pneusa.solvers.reference import same_grid_reference
-from pneusa.solvers.scheme import steps_for
-from pneusa.solvers.space import Space
+from pneusa.solvers.time_grid import steps_for
 
 ReferenceKind = Literal["paper", "converged"]
 
@@ -98,11 +98,11 @@ class PaperProblem(Custom):
         family, fields, seed, count = self._family
         return draw_states(self.families[family], fields, seed, count) if family else configured
 
-    def _computed_reference(self, space: Space) -> Reference:
+    def _computed_reference(self, discrete: Discretisation) -> Reference:
         if self.converged:
-            return self.finer(space)
+            return self.finer(discrete)
         return self._cached_reference(
             "same-grid",
-            space,
+            discrete,
             lambda *where: same_grid_reference(*where, step=PAPER_REFERENCE_STEP),
         )

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.data import settings
 from pneusa.errors import InputError, suggest
-from pneusa.solvers.problem import Problem
+from pneusa.problem import settings
+from pneusa.problem.problem import Problem
 from pneusa.solvers.reference import Fields
 
 

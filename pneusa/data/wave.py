@@ -7,15 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from pneusa.data import families, settings
 from pneusa.data.paper_problem import PAPER_REFERENCE_STEP, PaperProblem
-from pneusa.data.profiles import read_coefficients
 from pneusa.data.scoring import Reference, nearest
 from pneusa.errors import InputError
+from pneusa.problem import families, settings
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.profiles import read_coefficients
 from pneusa.solvers.finite_difference import leapfrog
 from pneusa.solvers.reference import Fields
-from pneusa.solvers.scheme import steps_for
-from pneusa.solvers.space import Space
+from pneusa.solvers.time_grid import steps_for
 
 _INTERFACES = (0.5, 1.0)
 _SHARPNESS = 1000
@@ -83,18 +83,20 @@ class Wave(PaperProblem):
         distance = np.abs(self.problem.axes[1].coordinates[:, None] - _INTERFACES).min(axis=1)
         return distance <= self.interface_width * (1 + 1e-9)
 
-    def _computed_reference(self, space: Space) -> Reference:
+    def _computed_reference(self, discrete: Discretisation) -> Reference:
         kind = "differences-converged" if self.converged else "differences"
-        return self._cached_reference(kind, space, self._finite_differences)
+        return self._cached_reference(kind, discrete, self._finite_differences)
 
-    def _finite_differences(self, space: Space, coordinates: Sequence[np.ndarray]) -> Fields:
+    def _finite_differences(
+        self, discrete: Discretisation, coordinates: Sequence[np.ndarray]
+    ) -> Fields:
         """The converged one is finer across the layers, where it averages 1/c² over each cell."""
         widths, step = (
             ((0.02, 0.005), 0.002) if self.converged else ((0.01, 0.01), PAPER_REFERENCE_STEP)
         )
         x, y = (
             axis.with_cells(axis.cells * int(steps_for(axis.spacing, width)))
-            for axis, width in zip(space.grid.axes, widths, strict=True)
+            for axis, width in zip(discrete.grid.axes, widths, strict=True)
         )
         samples = _SAMPLES_PER_CELL if self.converged else 1
         fine = (x, y.with_cells(y.cells * samples))
@@ -103,7 +105,7 @@ class Wave(PaperProblem):
         kept = np.ix_(
             *(nearest(a.coordinates, c) for a, c in zip((x, y), coordinates, strict=True))
         )
-        problem, tensor = replace(space.problem, axes=(x, y)), space.grid.tensor
+        problem, tensor = replace(discrete.problem, axes=(x, y)), discrete.grid.tensor
         trajectories = []
         for initial in problem.initial_values()[:, 0]:
             frames = leapfrog(

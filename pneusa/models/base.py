@@ -10,23 +10,23 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from pneusa.data.module import PDEData
-from pneusa.data.settings import count, positive
 from pneusa.errors import BlowUpError, InputError, warn
+from pneusa.evaluation.evaluate import Evaluation, Solved, evaluate, timed
 from pneusa.init_args import RemembersInitArgs
-from pneusa.models.evaluation import Evaluation, Solved, evaluate, timed
 from pneusa.models.identity import check_identity, check_shapes, identify
-from pneusa.solvers.problem import Problem
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.problem import Problem
+from pneusa.problem.settings import count, positive
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scheme import Scheme, Stepping
-from pneusa.solvers.space import Space
 from pneusa.solvers.system import System, direct_system
+from pneusa.solvers.time_grid import Stepping, TimeGrid
 
 CHECKPOINT_FORMAT = 1
 
 _PRECISIONS = {"32-true": torch.float32, "64-true": torch.float64}
 
 
-class Solver(LightningModule, RemembersInitArgs):
+class Model(LightningModule, RemembersInitArgs):
     """A subclass says what it builds, how it trains, and which solves it adds to the direct one.
 
     Args:
@@ -79,9 +79,11 @@ class Solver(LightningModule, RemembersInitArgs):
     def check_devices(self, data: PDEData, devices: int) -> None:
         """Raises if training can't be shared among so many devices."""
 
-    def solves(self, space: Space, scheme: Scheme) -> Iterator[Solved]:
-        rollout = self.rollout(direct_system(space), scheme)
-        yield timed("direct", lambda: rollout(space.initial_state(), scheme, label="direct solve"))
+    def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
+        rollout = self.rollout(direct_system(discrete), time_grid)
+        yield timed(
+            "direct", lambda: rollout(discrete.initial_state(), time_grid, label="direct solve")
+        )
 
     def report(self) -> dict[str, Any]:
         """What the model adds to the metrics."""
@@ -101,11 +103,11 @@ class Solver(LightningModule, RemembersInitArgs):
             raise InputError("Pass a data module from pneusa.data to the trainer, as datamodule=….")
         return data
 
-    def space(self, problem: Problem) -> Space:
-        return Space(problem, _PRECISIONS[self.trainer.precision], self.device)
+    def discrete(self, problem: Problem) -> Discretisation:
+        return Discretisation(problem, _PRECISIONS[self.trainer.precision], self.device)
 
-    def rollout(self, system: System, scheme: Scheme) -> Rollout:
-        return Rollout(system, scheme.integrator, compiled=self.compiled, stride=self.stride)
+    def rollout(self, system: System, time_grid: TimeGrid) -> Rollout:
+        return Rollout(system, time_grid.integrator, compiled=self.compiled, stride=self.stride)
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision not in _PRECISIONS:
@@ -188,10 +190,10 @@ class Solver(LightningModule, RemembersInitArgs):
     def test_step(self, samples: Tensor, batch_idx: int) -> None:
         if batch_idx % self.trainer.world_size != self.global_rank:
             return
-        space = self.space(self.data.test_problem.select(samples.tolist()))
-        scheme = self.data.scheme(space, self.stepping)
-        solves = self.solves(space, scheme)
-        self._batches.append(evaluate(self.data, space, scheme, solves, self.method))
+        discrete = self.discrete(self.data.test_problem.select(samples.tolist()))
+        time_grid = self.data.time_grid(discrete, self.stepping)
+        solves = self.solves(discrete, time_grid)
+        self._batches.append(evaluate(self.data, discrete, time_grid, solves, self.method))
 
     def on_test_epoch_end(self) -> None:
         shares: list[Any] = [self._batches] * self.trainer.world_size

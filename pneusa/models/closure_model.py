@@ -11,26 +11,26 @@ from torch.optim import Optimizer
 
 from pneusa.data.batches import Batch
 from pneusa.data.module import PDEData
-from pneusa.data.settings import count
 from pneusa.errors import BlowUpError, InputError
-from pneusa.models.base import Solver
-from pneusa.models.fit_points import fit_points
-from pneusa.models.residual_loss import ResidualLoss
+from pneusa.learning.fit_points import fit_points
+from pneusa.learning.residual_loss import ResidualLoss
+from pneusa.models.base import Model
 from pneusa.networks import LocalClosure
-from pneusa.solvers.closure import ClosureTerm, Wiring
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import Space
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.settings import count
+from pneusa.solvers.closure import ClosureTerm, FeatureMap
+from pneusa.solvers.time_grid import TimeGrid
 
 Weights = dict[str, Tensor]
 
 
-def build_closure(closure: nn.Module, wiring: Wiring, axes: Any) -> nn.Module:
+def build_closure(closure: nn.Module, feature_map: FeatureMap, axes: Any) -> nn.Module:
     if callable(build := getattr(closure, "build", None)):
-        build(wiring.layout(axes))
+        build(feature_map.layout(axes))
     return closure
 
 
-class ClosureModel(Solver):
+class ClosureModel(Model):
     """
     Args:
         window: Time steps in a training window; null rolls out whole trajectories.
@@ -39,7 +39,7 @@ class ClosureModel(Solver):
     """
 
     closure: nn.Module
-    wiring: Wiring
+    feature_map: FeatureMap
 
     def __init__(
         self,
@@ -57,17 +57,17 @@ class ClosureModel(Solver):
         self._trajectory_weights: Weights | None = None
         self._spreads_units = False
 
-    def residual_loss(self, space: Space, scheme: Scheme) -> ResidualLoss:
+    def residual_loss(self, discrete: Discretisation, time_grid: TimeGrid) -> ResidualLoss:
         raise NotImplementedError
 
     def term(self, weight: float) -> ClosureTerm:
-        return ClosureTerm(self.wiring, self.closure, weight)
+        return ClosureTerm(self.feature_map, self.closure, weight)
 
     def training_loss(self) -> ResidualLoss:
         """Sees the training states up to t_train, and nothing else."""
         problem = self.data.problem
-        space = self.space(problem.until(problem.t_train))
-        return self.residual_loss(space, self.data.scheme(space, self.stepping))
+        discrete = self.discrete(problem.until(problem.t_train))
+        return self.residual_loss(discrete, self.data.time_grid(discrete, self.stepping))
 
     def check_devices(self, data: PDEData, devices: int) -> None:
         states = len(data.problem.samples)
@@ -82,7 +82,7 @@ class ClosureModel(Solver):
         super().on_train_start()
         self._loss = loss = self.training_loss()
         is_local = isinstance(self.closure, LocalClosure)
-        self._spreads_units = is_local and loss.beyond_cubic and bool(self.wiring.context)
+        self._spreads_units = is_local and loss.beyond_cubic and bool(self.feature_map.context)
         self._scale = 1.0
         if self.window or is_local:
             self._trajectory = loss.trajectory(0.0)

@@ -12,23 +12,23 @@ from torch import Tensor, nn
 
 from pneusa.data.batches import Batch
 from pneusa.data.module import PDEData
-from pneusa.data.settings import count
 from pneusa.errors import BlowUpError, InputError, warn
-from pneusa.models.base import Solver
+from pneusa.evaluation.baselines import baselines, unscored
+from pneusa.evaluation.evaluate import Evaluation, Solved, evaluate, timed
+from pneusa.learning.fitting import Fit, bound
+from pneusa.learning.full_state import calibrate, closure_stepping, wire_full_state
+from pneusa.learning.observation_loss import Experiment, ObservationLoss
+from pneusa.learning.report import FitReport, finish
+from pneusa.models.base import Model
 from pneusa.models.closure_model import ClosureModel, build_closure
-from pneusa.models.evaluation import Evaluation, Solved, evaluate, timed
-from pneusa.models.findings import Findings, finish
-from pneusa.models.fitting import Fit, bound
-from pneusa.models.full_state import calibrate, closure_stepping, wire_full_state
-from pneusa.models.observation_loss import Experiment, ObservationLoss
-from pneusa.models.rivals import rivals, unscored
 from pneusa.networks import LocalClosure
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.problem import Problem
+from pneusa.problem.settings import count
 from pneusa.solvers.closure import ClosureTerm
-from pneusa.solvers.problem import Problem
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scheme import Scheme, Stepping
-from pneusa.solvers.space import Space
 from pneusa.solvers.system import direct_system
+from pneusa.solvers.time_grid import Stepping, TimeGrid
 
 # Training steps over which whole trajectories grow from a tenth of t_train to all of it.
 _GROWING_STEPS = 200
@@ -70,7 +70,7 @@ class Direct(ClosureModel):
                 raise InputError(f"model.{name} needs a model.closure and at least one entry.")
         if closure is not None:
             self.closure = closure
-        self.findings: Findings | None = None
+        self.fit_report: FitReport | None = None
         # The time step, and for unresolved scales the grid, that the closure was trained with.
         self._trained_stepping: Stepping | None = None
         self._trained_points: tuple[int, ...] | None = None
@@ -89,8 +89,8 @@ class Direct(ClosureModel):
     def build(self, problem: Problem) -> nn.Module | None:
         if not self.is_closed:
             return None
-        self.wiring = wire_full_state(problem.equation, self.inputs, self.targets)
-        return build_closure(self.closure, self.wiring, problem.axes)
+        self.feature_map = wire_full_state(problem.equation, self.inputs, self.targets)
+        return build_closure(self.closure, self.feature_map, problem.axes)
 
     def why_no_training(self, data: PDEData) -> str | None:
         learns = self.is_closed or data.problem.equation.unknowns
@@ -101,32 +101,36 @@ class Direct(ClosureModel):
         if devices > 1 and not shared:
             raise InputError("This fit has too little to share. Use --trainer.devices 1.")
 
-    def space(self, problem: Problem) -> Space:
-        return bound(super().space(problem), self.findings.constants if self.findings else {})
+    def discrete(self, problem: Problem) -> Discretisation:
+        return bound(
+            super().discrete(problem), self.fit_report.constants if self.fit_report else {}
+        )
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         # Constants are fitted by least squares, but Lightning wants an optimiser to count steps.
         return super().configure_optimizers() or torch.optim.SGD([nn.Parameter(torch.zeros(()))])
 
     def on_train_start(self) -> None:
-        Solver.on_train_start(self)
+        Model.on_train_start(self)
         observations = self.data.training_observations()
         if not self.is_closed:
             return
         problem = self.data.problem.until(self.data.problem.t_train)
-        self._trained_stepping = stepping = closure_stepping(Space(problem), self.stepping)
+        self._trained_stepping = stepping = closure_stepping(Discretisation(problem), self.stepping)
         self._trained_points = problem.points if self.data.fine_axes else None
         # Not the fitted constants, so that a resumed run goes on as if unbroken.
-        experiment = Experiment(super().space(problem), observations, stepping)
+        experiment = Experiment(super().discrete(problem), observations, stepping)
         if isinstance(self.closure, LocalClosure):
             self.closure.resume_training()
             if not self.trained_steps:
-                calibrate(self.closure, self.wiring, experiment, resolved=not self.data.fine_axes)
-        system = direct_system(experiment.space).closed_by(self.term(1.0))
-        rollout = Rollout(system, experiment.scheme.integrator, compiled=self.compiled)
+                calibrate(
+                    self.closure, self.feature_map, experiment, resolved=not self.data.fine_axes
+                )
+        system = direct_system(experiment.discrete).closed_by(self.term(1.0))
+        rollout = Rollout(system, experiment.time_grid.integrator, compiled=self.compiled)
         self._loss: Any = ObservationLoss(experiment, rollout)
         # Windows start from observed states, so they need no trajectory of the model's.
-        self._scale, self._trajectory, self.findings = 1.0, torch.empty(0), None
+        self._scale, self._trajectory, self.fit_report = 1.0, torch.empty(0), None
 
     def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
         if self.is_closed:
@@ -150,7 +154,7 @@ class Direct(ClosureModel):
         last_epoch = self.current_epoch + 1 == trainer.max_epochs
         if last_epoch or trainer.should_stop or 0 <= trainer.max_steps <= self.global_step:
             fit = self.training_fit()
-            self.findings = finish(fit, complete=self.data.observations is None)
+            self.fit_report = finish(fit, complete=self.data.observations is None)
             if fit.closure and isinstance(solved := fit.closure.function, nn.Module):
                 self.closure.load_state_dict(solved.state_dict())
             self.count_training_time()
@@ -158,10 +162,12 @@ class Direct(ClosureModel):
     def training_fit(self) -> Fit:
         """The model as it stands, in double precision, and what it is trained on."""
         problem = self.data.problem.until(self.data.problem.t_train)
-        constants = dict(self.findings.constants if self.findings else problem.equation.unknowns)
+        constants = dict(
+            self.fit_report.constants if self.fit_report else problem.equation.unknowns
+        )
         fit = Fit(problem, self.data.training_observations(), self._stepping(), constants)
         if self.is_closed:
-            fit.closure = ClosureTerm(self.wiring, deepcopy(self.closure).cpu().double(), 1.0)
+            fit.closure = ClosureTerm(self.feature_map, deepcopy(self.closure).cpu().double(), 1.0)
         return replace(fit, window=self.window)
 
     def on_test_start(self) -> None:
@@ -170,9 +176,9 @@ class Direct(ClosureModel):
         if self.why_no_training(data):
             if data.observations is not None:
                 warn("data.observations are unused: there is no data.learn and no model.closure.")
-        elif self.findings is None:
+        elif self.fit_report is None:
             warn("Training was cut short before its least squares. Resume it with `fit`.")
-        for message in self.findings.warnings if self.findings else ():
+        for message in self.fit_report.warnings if self.fit_report else ():
             warn(message)
         if self._trained_points not in (None, data.problem.points):
             warn(f"The closure stands in for what {self._trained_points} points miss, not these.")
@@ -181,13 +187,13 @@ class Direct(ClosureModel):
         if batch_idx % self.trainer.world_size != self.global_rank:
             return
         data = copy(self.data)
-        space = self.space(data.test_problem.select(samples.tolist()))
-        scheme = data.scheme(space, self._stepping())
-        solves = self.solves(space, scheme)
+        discrete = self.discrete(data.test_problem.select(samples.tolist()))
+        time_grid = data.time_grid(discrete, self._stepping())
+        solves = self.solves(discrete, time_grid)
         # The finer solve has no closure.
         data.estimate_error = data.estimate_error and not self.is_closed
         score = evaluate if self.is_scored else unscored
-        self._batches.append(score(data, space, scheme, solves, self.method))
+        self._batches.append(score(data, discrete, time_grid, solves, self.method))
 
     def on_test_epoch_end(self) -> None:
         if self.is_scored:
@@ -197,20 +203,22 @@ class Direct(ClosureModel):
             torch.distributed.all_gather_object(shares, self._batches)
         self.evaluation = Evaluation.joining([batch for share in shares for batch in share])
 
-    def solves(self, space: Space, scheme: Scheme) -> Iterator[Solved]:
-        system = direct_system(space).closed_by(self.term(1.0) if self.is_closed else None)
-        rollout = self.rollout(system, scheme)
+    def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
+        system = direct_system(discrete).closed_by(self.term(1.0) if self.is_closed else None)
+        rollout = self.rollout(system, time_grid)
         # If this blows up, the message still gives what was fitted.
-        learned = [f"{name} = {float(value):.6g}" for name, value in space.unknowns.items()]
+        learned = [f"{name} = {float(value):.6g}" for name, value in discrete.unknowns.items()]
         learned += ["the closure"] * self.is_closed
         label = f"solve with {', '.join(learned)}" if learned else "direct solve"
-        yield timed(self.method, lambda: rollout(space.initial_state(), scheme, label=label))
+        yield timed(self.method, lambda: rollout(discrete.initial_state(), time_grid, label=label))
         if self.is_scored:
-            yield from rivals(space, scheme, self.wiring if self.is_closed else None, self.findings)
+            yield from baselines(
+                discrete, time_grid, self.feature_map if self.is_closed else None, self.fit_report
+            )
 
     def saved_state(self) -> dict[str, Any]:
         return super().saved_state() | {
-            "findings": self.findings and asdict(self.findings),
+            "findings": self.fit_report and asdict(self.fit_report),
             "stepping": self._trained_stepping and asdict(self._trained_stepping),
             "points": self._trained_points,
             "wiring": self._wiring_names(),
@@ -223,12 +231,12 @@ class Direct(ClosureModel):
                 "model.targets, or train anew."
             )
         super().restore_state(state)
-        self.findings = state["findings"] and Findings(**state["findings"])
+        self.fit_report = state["findings"] and FitReport(**state["findings"])
         self._trained_stepping = state["stepping"] and Stepping(**state["stepping"])
         self._trained_points = state["points"]
 
     def _wiring_names(self) -> str:
-        layout = self.wiring.layout(()) if self.is_closed else None
+        layout = self.feature_map.layout(()) if self.is_closed else None
         return f"{', '.join(layout.inputs)} to {', '.join(layout.targets)}" if layout else ""
 
     def _stepping(self) -> Stepping:

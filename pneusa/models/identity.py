@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from torch import Tensor, nn
 
 from pneusa.errors import InputError
-from pneusa.solvers.problem import Problem
+from pneusa.problem.problem import Problem
 
 
 def identify(model: nn.Module, network: nn.Module | None, problem: Problem) -> dict[str, str]:

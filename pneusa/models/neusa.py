@@ -8,15 +8,15 @@ from torch import nn
 
 from pneusa.data.module import PDEData
 from pneusa.errors import InputError
+from pneusa.evaluation.evaluate import Solved, timed
+from pneusa.learning.residual_loss import ResidualLoss
 from pneusa.models.closure_model import ClosureModel, build_closure
-from pneusa.models.evaluation import Solved, timed
-from pneusa.models.residual_loss import ResidualLoss
 from pneusa.networks import SpectralMLP, TransposeNetwork
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.problem import Problem
 from pneusa.solvers.closure import wire
-from pneusa.solvers.problem import Problem
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import Space
 from pneusa.solvers.system import System
+from pneusa.solvers.time_grid import TimeGrid
 
 
 class NeuSA(ClosureModel):
@@ -43,13 +43,13 @@ class NeuSA(ClosureModel):
         return "neusa"
 
     def build(self, problem: Problem) -> nn.Module:
-        self.wiring = wire(problem.equation, problem.equation.explicit, background=False)
-        if not self.wiring.targets:
+        self.feature_map = wire(problem.equation, problem.equation.explicit, background=False)
+        if not self.feature_map.targets:
             self.closure = nn.Identity()
         elif not hasattr(self, "closure"):
             network = SpectralMLP if len(problem.axes) == 1 else TransposeNetwork
-            self.closure = network(time="t" in self.wiring.context, convention="neusa")
-        return build_closure(self.closure, self.wiring, problem.axes)
+            self.closure = network(time="t" in self.feature_map.context, convention="neusa")
+        return build_closure(self.closure, self.feature_map, problem.axes)
 
     def why_no_training(self, data: PDEData) -> str | None:
         if all(term == 0 for term in data.problem.equation.explicit):
@@ -59,17 +59,19 @@ class NeuSA(ClosureModel):
     def untrained_message(self) -> str:
         return f"{super().untrained_message()} With --model.epsilon 0 the prior runs alone."
 
-    def residual_loss(self, space: Space, scheme: Scheme) -> ResidualLoss:
+    def residual_loss(self, discrete: Discretisation, time_grid: TimeGrid) -> ResidualLoss:
         return ResidualLoss(
-            self._system(space), space.equation.explicit, space.initial_state(), scheme
+            self._system(discrete), discrete.equation.explicit, discrete.initial_state(), time_grid
         )
 
-    def solves(self, space: Space, scheme: Scheme) -> Iterator[Solved]:
-        yield from super().solves(space, scheme)
-        rollout = self.rollout(self._system(space), scheme)
-        yield timed("neusa", lambda: rollout(space.initial_state(), scheme, label="NeuSA rollout"))
+    def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
+        yield from super().solves(discrete, time_grid)
+        rollout = self.rollout(self._system(discrete), time_grid)
+        yield timed(
+            "neusa", lambda: rollout(discrete.initial_state(), time_grid, label="NeuSA rollout")
+        )
 
-    def _system(self, space: Space) -> System:
+    def _system(self, discrete: Discretisation) -> System:
         closure = None if self.why_no_training(self.data) else self.term(self.epsilon)
-        nothing = (sympy.S.Zero,) * len(space.equation.state)
-        return System(space, nothing, space.problem.modes, closure=closure)
+        nothing = (sympy.S.Zero,) * len(discrete.equation.state)
+        return System(discrete, nothing, discrete.problem.modes, closure=closure)

@@ -10,19 +10,19 @@ from torch import nn
 
 from pneusa.data.module import PDEData
 from pneusa.errors import BlowUpError, InputError, warn
+from pneusa.evaluation.diagnostics import structured_residual
+from pneusa.evaluation.evaluate import Solved, timed
+from pneusa.learning.guard import Guard, Verdict
+from pneusa.learning.residual_loss import ResidualLoss
 from pneusa.models.closure_model import ClosureModel, build_closure
-from pneusa.models.evaluation import Solved, timed
-from pneusa.models.guard import Guard, Verdict
-from pneusa.models.residual_loss import ResidualLoss
 from pneusa.networks import LocalClosure
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.problem import Problem
 from pneusa.solvers.background import background_states, initial_perturbation
 from pneusa.solvers.closure import wire
-from pneusa.solvers.diagnostics import structured_residual
 from pneusa.solvers.history import History, Interpolation
-from pneusa.solvers.problem import Problem
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import Space
 from pneusa.solvers.system import perturbation_system
+from pneusa.solvers.time_grid import TimeGrid
 
 # The paper's candidates. The closure is trained at the first.
 _EPSILONS = (1.0, 0.5, 0.1)
@@ -64,10 +64,12 @@ class PNeuSA(ClosureModel):
         return "structured" if self.epsilon == 0 else "closure"
 
     def build(self, problem: Problem) -> nn.Module:
-        self.wiring = wire(problem.equation, problem.equation.parts_with_remainder, background=True)
-        if not self.wiring.targets:
+        self.feature_map = wire(
+            problem.equation, problem.equation.parts_with_remainder, background=True
+        )
+        if not self.feature_map.targets:
             self.closure = nn.Identity()
-        return build_closure(self.closure, self.wiring, problem.axes)
+        return build_closure(self.closure, self.feature_map, problem.axes)
 
     def why_no_training(self, data: PDEData) -> str | None:
         if self.epsilon == 0:
@@ -82,12 +84,12 @@ class PNeuSA(ClosureModel):
             "RUN/checkpoints/last.ckpt from a `fit`, or --model.epsilon 0 to test without it."
         )
 
-    def residual_loss(self, space: Space, scheme: Scheme) -> ResidualLoss:
-        background = self._background(space, scheme)
+    def residual_loss(self, discrete: Discretisation, time_grid: TimeGrid) -> ResidualLoss:
+        background = self._background(discrete, time_grid)
         weight = _EPSILONS[0] if self.epsilon == "auto" else self.epsilon
-        system = perturbation_system(space, background).closed_by(self.term(weight))
-        initial = initial_perturbation(space, background)
-        return ResidualLoss(system, space.equation.remainder, initial, scheme)
+        system = perturbation_system(discrete, background).closed_by(self.term(weight))
+        initial = initial_perturbation(discrete, background)
+        return ResidualLoss(system, discrete.equation.remainder, initial, time_grid)
 
     def on_train_start(self) -> None:
         super().on_train_start()
@@ -111,34 +113,39 @@ class PNeuSA(ClosureModel):
             warn(f"The closure was trained for ε = {self.verdict.epsilon:g}, not {self.epsilon}.")
             self._judge(finish=False)
 
-    def solves(self, space: Space, scheme: Scheme) -> Iterator[Solved]:
-        yield from super().solves(space, scheme)
-        history = self._background(space, scheme)
-        system, initial = perturbation_system(space, history), initial_perturbation(space, history)
+    def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
+        yield from super().solves(discrete, time_grid)
+        history = self._background(discrete, time_grid)
+        system, initial = (
+            perturbation_system(discrete, history),
+            initial_perturbation(discrete, history),
+        )
         background = timed(
-            "background", lambda: background_states(space, history, scheme), after=history.seconds
+            "background",
+            lambda: background_states(discrete, history, time_grid),
+            after=history.seconds,
         )
         yield background
 
         def perturbation(method: str, weight: float) -> Solved:
             closed = system.closed_by(self.term(1.0).weighted(weight))
-            rollout = self.rollout(closed, scheme)
+            rollout = self.rollout(closed, time_grid)
             label = "rollout with the closure" if weight else "ε=0 correction"
             return timed(
-                method, lambda: rollout(initial, scheme, label=label), after=background.seconds
+                method, lambda: rollout(initial, time_grid, label=label), after=background.seconds
             )
 
         def corrected(solved: Solved) -> Solved:
             return replace(solved, states=solved.states.add_(background.states))
 
         structured = perturbation("structured", 0.0)
-        training = len(scheme.until(space.problem.t_train).outputs)
+        training = len(time_grid.until(discrete.problem.t_train).outputs)
         residual = structured_residual(
-            system, structured.states[:, :training], scheme.times[:training]
+            system, structured.states[:, :training], time_grid.times[:training]
         )
         structured.diagnostics["rho"] = residual.rho().cpu().numpy()
         if (band := self.data.interface()) is not None:
-            share = residual.share_within(space.grid.tensor(band))
+            share = residual.share_within(discrete.grid.tensor(band))
             structured.diagnostics["interface_fraction"] = share.cpu().numpy()
         yield (structured := corrected(structured))
 
@@ -178,9 +185,9 @@ class PNeuSA(ClosureModel):
         super().restore_state(state)
         self.verdict = state["verdict"] and Verdict(**state["verdict"])
 
-    def _background(self, space: Space, scheme: Scheme) -> History:
+    def _background(self, discrete: Discretisation, time_grid: TimeGrid) -> History:
         return self.data.background(
-            space, scheme, self.interpolation, compiled=self.compiled, stride=self.stride
+            discrete, time_grid, self.interpolation, compiled=self.compiled, stride=self.stride
         )
 
     @torch.no_grad()

@@ -12,27 +12,27 @@ from torch import Tensor, nn
 
 from pneusa.data.batches import Batch
 from pneusa.data.module import PDEData
-from pneusa.data.settings import count, positive
 from pneusa.errors import BlowUpError, InputError
-from pneusa.models.base import Solver
-from pneusa.models.collocation import GridCollocation, Points, RandomCollocation
-from pneusa.models.evaluation import Solved, timed
-from pneusa.models.pointwise_residual import (
+from pneusa.evaluation.evaluate import Solved, timed
+from pneusa.learning.collocation import CollocationPoints, GridCollocation, RandomCollocation
+from pneusa.learning.pointwise_residual import (
     Misses,
     PointwiseResidual,
     check_local,
     predicted_components,
 )
+from pneusa.models.base import Model
 from pneusa.networks.coordinate import MLP, Coordinates, Outputs
-from pneusa.solvers.problem import Problem
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import Space, Trajectory
+from pneusa.problem.discretisation import Discretisation, Trajectory
+from pneusa.problem.problem import Problem
+from pneusa.problem.settings import count, positive
+from pneusa.solvers.time_grid import TimeGrid
 
 _POINTS_AT_ONCE = 2048
 _PROBE_CELLS = 32
 
 
-class PINN(Solver):
+class PINN(Model):
     """The coordinate baselines. The time-stepping settings apply to the direct solve beside it.
 
     Args:
@@ -126,13 +126,13 @@ class PINN(Solver):
         super().on_train_start()
         self._check_same_problem()
         lattice = self.collocation.lattice(self.data.problem)
-        self._residual = PointwiseResidual(self.space(lattice), self)
+        self._residual = PointwiseResidual(self.discrete(lattice), self)
 
     def training_step(self, batch: Batch) -> Tensor:
         residual = self._residual
         # A batch depends on the seed and the step alone, and is the same on every device.
         seed = int(float(batch["positions"][0]) * 2**53)
-        draw = self.collocation.draw(residual.space.problem, seed)
+        draw = self.collocation.draw(residual.discrete.problem, seed)
         loss = self._mean_square(residual.interior, draw.residual)
         loss = loss + self.initial_weight * self._mean_square(residual.initial, draw.initial)
         for index, points in enumerate(draw.boundary if self.boundary_weight else ()):
@@ -146,7 +146,9 @@ class PINN(Solver):
         self.log("loss", loss.detach(), prog_bar=True, batch_size=1, rank_zero_only=True)
         return loss
 
-    def _mean_square(self, misses: Callable[[Points], Misses], points: Points) -> Tensor:
+    def _mean_square(
+        self, misses: Callable[[CollocationPoints], Misses], points: CollocationPoints
+    ) -> Tensor:
         """This device's part, scaled so that the devices' average is the mean over all points."""
         devices = self.trainer.world_size
         return (
@@ -160,9 +162,9 @@ class PINN(Solver):
         super().on_test_start()
         self._check_same_problem()
 
-    def solves(self, space: Space, scheme: Scheme) -> Iterator[Solved]:
-        yield from super().solves(space, scheme)
-        yield timed("pinn", lambda: self._predict(space.problem))
+    def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
+        yield from super().solves(discrete, time_grid)
+        yield timed("pinn", lambda: self._predict(discrete.problem))
 
     def _predict(self, problem: Problem) -> Trajectory:
         shape = (len(problem.times), *problem.points)
@@ -170,12 +172,12 @@ class PINN(Solver):
         states = self.centre.new_empty(len(problem.equation.state), size)
         # A velocity is the network's time derivative, which needs autograd even in a test.
         with torch.inference_mode(False):
-            residual = PointwiseResidual(self.space(problem), self)
+            residual = PointwiseResidual(self.discrete(problem), self)
         for start in range(0, size, _POINTS_AT_ONCE):
             stop = min(size, start + _POINTS_AT_ONCE)
             moments, *nodes = np.unravel_index(np.arange(start, stop), shape)
             with torch.inference_mode(False), torch.enable_grad():
-                values = residual.state(Points(problem.times[moments], np.stack(nodes)))
+                values = residual.state(CollocationPoints(problem.times[moments], np.stack(nodes)))
             states[:, start:stop] = values.detach()
         return states.unflatten(1, shape).unsqueeze(2)
 

@@ -11,7 +11,7 @@ from pneusa.errors import InputError
 from pneusa.init_args import RemembersInitArgs
 from pneusa.solvers.closure import Features, Layout
 
-Points = Float[Tensor, "feature point"]
+Samples = Float[Tensor, "feature point"]
 
 # Ridge weights, relative to each column's norm. Constant gates are nearly free and the MLP's
 # cost most, so the simplest fit wins: it is the one that holds outside the training data.
@@ -77,14 +77,14 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         return ((gates * terms).sum(dim=1) * self.output_scale).unflatten(1, stacked.shape[1:])
 
     @torch.no_grad()
-    def calibrate(self, points: Points, wanted: Points) -> None:
+    def calibrate(self, points: Samples, wanted: Samples) -> None:
         """Scales the features and the output to about one, from a sample of training points."""
         for buffer, values in ((self.scale, points), (self.output_scale, wanted)):
             largest = values.abs().amax(dim=1, keepdim=True)
             buffer.copy_(torch.where(largest > 0, largest, 1))
 
     @torch.no_grad()
-    def spread_units(self, points: Points, wanted: Points, weights: Tensor) -> None:
+    def spread_units(self, points: Samples, wanted: Samples, weights: Tensor) -> None:
         """Spaces the first layer's units evenly over the context, at the slope that fits best.
 
         As drawn, they can't follow a gate that turns more than once or twice in that range.
@@ -114,7 +114,7 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         self.load_state_dict(min(candidates, key=misfit))
 
     @torch.no_grad()
-    def solve_readout(self, points: Points, wanted: Points, weights: Tensor) -> None:
+    def solve_readout(self, points: Samples, wanted: Samples, weights: Tensor) -> None:
         """The output is linear in the readout, so weighted least squares gives the best one."""
         self.solved_readout.copy_(self._best_readout(points, wanted, weights)[0])
         self._set_solved(True)
@@ -123,7 +123,7 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         self._set_solved(False)
 
     def _best_readout(
-        self, points: Points, wanted: Points, weights: Tensor
+        self, points: Samples, wanted: Samples, weights: Tensor
     ) -> tuple[Tensor, float]:
         """The readout, and the sum of squares that it leaves, the ridge's included."""
         targets, terms, gates = self.readout.shape
@@ -148,7 +148,7 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         self._use_solved = bool(solved)
         self.is_solved.fill_(self._use_solved)
 
-    def _expand(self, points: Points) -> tuple[Points, Points]:
+    def _expand(self, points: Samples) -> tuple[Samples, Samples]:
         scaled = points / self.scale
         inputs = scaled[: self.inputs]
         products = inputs.index_select(0, self.pairs[0]) * inputs.index_select(0, self.pairs[1])

@@ -12,13 +12,13 @@ from pneusa.numerics.axis import Axis
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils, strided
 from pneusa.numerics.series import highest_mode
 from pneusa.numerics.storage import allocate
+from pneusa.problem.discretisation import Discretisation, State, Trajectory
+from pneusa.problem.problem import Problem
 from pneusa.solvers.evaluator import time_chunks
 from pneusa.solvers.history import History, Interpolation
-from pneusa.solvers.problem import Problem
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import Space, State, Trajectory
 from pneusa.solvers.system import RightHandSide, System
+from pneusa.solvers.time_grid import TimeGrid
 
 
 def background_axes(problem: Problem) -> tuple[Axis, ...]:
@@ -40,37 +40,41 @@ def background_axes(problem: Problem) -> tuple[Axis, ...]:
 
 
 def solve_background(
-    space: Space,
-    scheme: Scheme,
+    discrete: Discretisation,
+    time_grid: TimeGrid,
     interpolation: Interpolation,
     *,
     compiled: bool = False,
     stride: int = 1,
 ) -> History:
-    """With a `stride`, the history's nodes are `strided(scheme.nodes, stride)`."""
+    """With a `stride`, the history's nodes are `strided(time_grid.nodes, stride)`."""
     started = perf_counter()
-    problem, equation = space.problem, space.equation
-    small = space.posing(replace(problem, axes=background_axes(problem)))
+    problem, equation = discrete.problem, discrete.equation
+    small = discrete.posing(replace(problem, axes=background_axes(problem)))
     explicit = tuple(map(equation.with_background_coefficients, equation.explicit))
     system = System(small, explicit, problem.background_modes)
-    initial = space.grid.truncation(problem.background_modes)(space.initial_state())
+    initial = discrete.grid.truncation(problem.background_modes)(discrete.initial_state())
     # The paper, too, integrates its background with a correct RK4.
-    integrator = "etdrk4" if scheme.integrator == "etdrk4" else "rk4"
+    integrator = "etdrk4" if time_grid.integrator == "etdrk4" else "rk4"
     rollout = Rollout(system, integrator, compiled=compiled)
-    nodes = strided(scheme.nodes, stride)
-    every_step = Scheme(integrator, nodes, np.arange(len(nodes)))
-    states = rollout(space.grid.transfer(small.grid)(initial), every_step, label="background")
+    nodes = strided(time_grid.nodes, stride)
+    every_step = TimeGrid(integrator, nodes, np.arange(len(nodes)))
+    states = rollout(discrete.grid.transfer(small.grid)(initial), every_step, label="background")
     rates = _rates(system, states, nodes) if interpolation == "hermite" else None
     return History(small.grid, nodes, states, rates, perf_counter() - started)
 
 
-def background_states(space: Space, background: History, scheme: Scheme) -> Trajectory:
+def background_states(
+    discrete: Discretisation, background: History, time_grid: TimeGrid
+) -> Trajectory:
     """The background on the full grid, at the scheme's outputs."""
-    if len(background.nodes) < len(scheme.nodes):
-        states = interpolate(background.states, lagrange_stencils(background.nodes, scheme.times))
+    if len(background.nodes) < len(time_grid.nodes):
+        states = interpolate(
+            background.states, lagrange_stencils(background.nodes, time_grid.times)
+        )
     else:
-        states = background.states[:, scheme.outputs.tolist()]
-    grid = space.grid
+        states = background.states[:, time_grid.outputs.tolist()]
+    grid = discrete.grid
     lift = background.grid.transfer(grid)
     if background.grid.axes == grid.axes or states.requires_grad:
         return lift(states)
@@ -80,8 +84,10 @@ def background_states(space: Space, background: History, scheme: Scheme) -> Traj
     return lifted
 
 
-def initial_perturbation(space: Space, background: History) -> State:
-    return space.initial_state() - background.grid.transfer(space.grid)(background.states[:, 0])
+def initial_perturbation(discrete: Discretisation, background: History) -> State:
+    return discrete.initial_state() - background.grid.transfer(discrete.grid)(
+        background.states[:, 0]
+    )
 
 
 def _rates(system: System, states: Trajectory, times: np.ndarray) -> Trajectory:

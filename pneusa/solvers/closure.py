@@ -46,7 +46,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Wiring:
+class FeatureMap:
     """Connects a closure to an equation."""
 
     equation: Equation
@@ -79,22 +79,22 @@ class Wiring:
 class ClosureTerm:
     """`weight` times `function`, which returns a tensor shaped (target, *batch, *space)."""
 
-    wiring: Wiring
+    feature_map: FeatureMap
     function: Callable[[Features], Tensor]
     weight: float
 
     def __call__(self, values: Sequence[Tensor]) -> Tensor:
-        return self.function(self.wiring.features(values))
+        return self.function(self.feature_map.features(values))
 
     def add_to(self, rates: list[Tensor], values: Sequence[Tensor]) -> None:
-        for target, output in zip(self.wiring.targets, self(values).unbind(), strict=True):
+        for target, output in zip(self.feature_map.targets, self(values).unbind(), strict=True):
             rates[target] = torch.add(rates[target], output, alpha=self.weight)
 
     def weighted(self, weight: float) -> "ClosureTerm | None":
         return replace(self, weight=weight) if weight else None
 
 
-def wire(equation: Equation, terms: Sequence[Expr], *, background: bool) -> Wiring:
+def wire(equation: Equation, terms: Sequence[Expr], *, background: bool) -> FeatureMap:
     """Wires a closure to stand in for `terms`, of which there is one per component."""
     calculus = equation.calculus
     local = [calculus.pointwise(term) for term in terms]
@@ -110,4 +110,4 @@ def wire(equation: Equation, terms: Sequence[Expr], *, background: bool) -> Wiri
         else:
             context |= {f"background {name}": smoothed, f"missing {name}": jet - smoothed}
     targets = tuple(index for index, term in enumerate(terms) if term != 0)
-    return Wiring(equation, inputs, context, targets)
+    return FeatureMap(equation, inputs, context, targets)

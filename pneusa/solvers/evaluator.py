@@ -17,8 +17,8 @@ from pneusa.equations.operators import TIME, base_of, derivative_of, jets
 from pneusa.equations.program import Program, hoist
 from pneusa.numerics.grid import Grid
 from pneusa.numerics.rk4 import Drive
+from pneusa.problem.discretisation import Discretisation, Trajectory
 from pneusa.solvers.history import History
-from pneusa.solvers.space import Space, Trajectory
 
 # Values per field in one batch of times: enough to hide dispatch, few enough to stay in cache.
 _CHUNK_VALUES = 2**17
@@ -34,37 +34,37 @@ class Evaluator:
 
     def __init__(
         self,
-        space: Space,
+        discrete: Discretisation,
         expressions: Sequence[Expr],
         background: History | None = None,
         *,
         spectral: bool = False,
     ) -> None:
-        self.space, self.background = space, background
-        state = space.equation.state
+        self.discrete, self.background = discrete, background
+        state = discrete.equation.state
         backgrounds = tuple(map(in_background, state))
         shortened, stand_ins, state_jets, background_jets = _stage(tuple(expressions), state)
         self.is_driven = bool(stand_ins)
-        self._driver = Program(list(stand_ins), [TIME, *background_jets], space)
-        dimensions = len(space.grid.axes)
+        self._driver = Program(list(stand_ins), [TIME, *background_jets], discrete)
+        dimensions = len(discrete.grid.axes)
         self._background_jets = [
             (
                 backgrounds.index(base_of(jet)),
-                background.grid.differentiation(derivative_of(jet, dimensions), space.grid),
+                background.grid.differentiation(derivative_of(jet, dimensions), discrete.grid),
             )
             for jet in background_jets
             if background is not None
         ]
         make_jets = _spectral_jets if spectral else _grid_jets
-        ordered, self._jets = make_jets(space.grid, state, state_jets)
-        self._program = Program(shortened, [*ordered, *stand_ins.values()], space)
+        ordered, self._jets = make_jets(discrete.grid, state, state_jets)
+        self._program = Program(shortened, [*ordered, *stand_ins.values()], discrete)
 
     def __call__(self, state: Tensor, drive: Drive) -> list[Tensor]:
         return self._program(*self._jets(state), *drive)
 
     def drive(self, times: np.ndarray, samples: np.ndarray) -> Drive:
         """`times` is shaped (time, sample) or (time, 1), and leads each result's shape."""
-        grid = self.space.grid
+        grid = self.discrete.grid
         values = {
             component: self.background.at(component, times, samples)
             for component in {component for component, _ in self._background_jets}

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from pneusa.progress import progress
-from pneusa.solvers.scheme import steps_for
+from pneusa.solvers.time_grid import steps_for
 
 _STENCIL = (-205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560)
 _REACH = len(_STENCIL) - 1

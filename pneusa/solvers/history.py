@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pneusa.numerics.grid import Grid
-from pneusa.solvers.space import Trajectory
+from pneusa.problem.discretisation import Trajectory
 
 Interpolation = Literal["hermite", "linear"]
 

@@ -20,11 +20,11 @@ from pneusa.numerics.replay import WORTHWHILE_CALLS, Replayed
 from pneusa.numerics.rk4 import Drive, rk4_step
 from pneusa.numerics.storage import allocate
 from pneusa.numerics.torchdyn import load_solver, torchdyn_step
+from pneusa.problem.discretisation import State, Trajectory
 from pneusa.progress import progress
 from pneusa.solvers.evaluator import time_chunks
-from pneusa.solvers.scheme import Scheme
-from pneusa.solvers.space import State, Trajectory
 from pneusa.solvers.system import RightHandSide, System
+from pneusa.solvers.time_grid import TimeGrid
 
 _STEPS_BETWEEN_CHECKS = 8
 # In double precision an instability can stay finite for a whole run.
@@ -43,13 +43,13 @@ class Rollout:
         self, system: System, integrator: str, *, compiled: bool = False, stride: int = 1
     ) -> None:
         self.system, self.integrator, self.stride = system, integrator, stride
-        self.grid = grid = system.space.grid
+        self.grid = grid = system.discrete.grid
         spectral = integrator == "etdrk4"
         self._encode = grid.analysis() if spectral else chain([])
         self._decode = grid.synthesis() if spectral else chain([])
         self._solver = None
         if spectral:
-            symbol, coupled = system.space.linear_symbol(system.space.equation.linear)
+            symbol, coupled = system.discrete.linear_symbol(system.discrete.equation.linear)
             dtype = grid.dtype.to_complex() if grid.is_complex else grid.dtype
             forced = system.forced if coupled else None
             self._rate = RightHandSide(system, spectral=True, rows=forced)
@@ -68,7 +68,7 @@ class Rollout:
     def __call__(
         self,
         initial: State,
-        scheme: Scheme,
+        time_grid: TimeGrid,
         *,
         starts: np.ndarray | None = None,
         samples: np.ndarray | None = None,
@@ -81,32 +81,32 @@ class Rollout:
         """
         starts = np.zeros(1) if starts is None else starts
         samples = np.arange(initial.shape[1]) if samples is None else samples
-        scheme, stencils = _with_longer_steps(scheme, self.stride)
-        states = self._states(initial, scheme, starts, samples, label, recompute)
-        outputs = self._collect(states, len(scheme.outputs))
+        time_grid, stencils = _with_longer_steps(time_grid, self.stride)
+        states = self._states(initial, time_grid, starts, samples, label, recompute)
+        outputs = self._collect(states, len(time_grid.outputs))
         return outputs if stencils is None else interpolate(outputs, stencils)
 
     def _states(
         self,
         initial: State,
-        scheme: Scheme,
+        time_grid: TimeGrid,
         starts: np.ndarray,
         samples: np.ndarray,
         label: str | None,
         recompute: bool,
     ) -> Iterator[Tensor]:
         """The encoded state at each output."""
-        count = len(scheme.nodes) - 1
-        kept = set(scheme.outputs.tolist())
+        count = len(time_grid.nodes) - 1
+        kept = set(time_grid.outputs.tolist())
         state = self._encode(initial.contiguous())
         if 0 in kept:
             yield state
         take = StoreThenRecompute() if recompute else None
-        steps = self._steps(scheme, starts, samples)
+        steps = self._steps(time_grid, starts, samples)
         for node, advance in enumerate(progress(steps, label, count), start=1):
             state = take(advance, state) if take else advance(state)
             if node % _STEPS_BETWEEN_CHECKS == 0 or node == count:
-                _check_finite(state, scheme, node, starts, label)
+                _check_finite(state, time_grid, node, starts, label)
             if node in kept:
                 yield state
 
@@ -127,12 +127,12 @@ class Rollout:
         return outputs
 
     def _steps(
-        self, scheme: Scheme, starts: np.ndarray, samples: np.ndarray
+        self, time_grid: TimeGrid, starts: np.ndarray, samples: np.ndarray
     ) -> Iterator[Callable[[Tensor], Tensor]]:
-        nodes = scheme.nodes
+        nodes = time_grid.nodes
         halves = np.interp(np.arange(2 * len(nodes) - 1) / 2, np.arange(len(nodes)), nodes)
         drives = self._drives(halves, starts, samples)
-        lengths = _merged(scheme.steps.tolist())
+        lengths = _merged(time_grid.steps.tolist())
         uses = Counter(lengths)
         # Not kept between calls, as a closure may change what it computes.
         stepper = lru_cache(maxsize=16)(self._stepper)
@@ -197,24 +197,26 @@ def _merged(lengths: list[float]) -> list[float]:
     return merged
 
 
-def _with_longer_steps(scheme: Scheme, stride: int) -> tuple[Scheme, Stencils | None]:
+def _with_longer_steps(time_grid: TimeGrid, stride: int) -> tuple[TimeGrid, Stencils | None]:
     """The steps that are taken, and how the outputs follow from the states that they keep."""
     if stride == 1:
-        return scheme, None
-    nodes = strided(scheme.nodes, stride)
-    chosen, weights = lagrange_stencils(nodes, scheme.times)
+        return time_grid, None
+    nodes = strided(time_grid.nodes, stride)
+    chosen, weights = lagrange_stencils(nodes, time_grid.times)
     kept = np.unique(chosen)
-    return Scheme(scheme.integrator, nodes, kept), Stencils(np.searchsorted(kept, chosen), weights)
+    return TimeGrid(time_grid.integrator, nodes, kept), Stencils(
+        np.searchsorted(kept, chosen), weights
+    )
 
 
 def _check_finite(
-    state: Tensor, scheme: Scheme, node: int, starts: np.ndarray, label: str | None
+    state: Tensor, time_grid: TimeGrid, node: int, starts: np.ndarray, label: str | None
 ) -> None:
     if state.is_meta or state.detach().sum().abs().item() < _LARGEST_SUM:
         return
     raise BlowUpError(
-        f"The {label or 'solution'} blew up by t = {scheme.nodes[node] + starts.max():.4g}, with "
-        f"{scheme.integrator} at a step of {scheme.steps[node - 1]:.3g}. Try a smaller "
+        f"The {label or 'solution'} blew up by t = {time_grid.nodes[node] + starts.max():.4g}, with "
+        f"{time_grid.integrator} at a step of {time_grid.steps[node - 1]:.3g}. Try a smaller "
         "--model.step (or more --model.substeps), --model.integrator etdrk4, more "
         "--data.background_modes or more grid points; or the equation itself has no solution "
         "beyond that time."

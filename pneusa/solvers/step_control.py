@@ -12,11 +12,11 @@ from torch import Tensor
 
 from pneusa.errors import BlowUpError, InputError, warn
 from pneusa.numerics.grid import CPU
+from pneusa.problem.discretisation import Discretisation, State
 from pneusa.progress import progress
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scheme import Scheme, Stepping, steps_for
-from pneusa.solvers.space import Space, State
 from pneusa.solvers.system import RightHandSide, direct_system
+from pneusa.solvers.time_grid import Stepping, TimeGrid, steps_for
 
 # RK4 is stable wherever |step × eigenvalue| is below this in the left half-plane.
 _RK4_RADIUS = 2.6
@@ -26,37 +26,37 @@ _DIVERGED = 0.1
 _MAX_STEPS = 5_000_000
 
 
-def choose_scheme(space: Space, stepping: Stepping) -> Scheme:
-    times = space.problem.times
-    integrator = stepping.integrator or choose_integrator(space)
+def choose_time_grid(discrete: Discretisation, stepping: Stepping) -> TimeGrid:
+    times = discrete.problem.times
+    integrator = stepping.integrator or choose_integrator(discrete)
     if stepping.step or stepping.substeps:
         counts = np.maximum(
             steps_for(np.diff(times), stepping.step or np.inf), stepping.substeps or 1
         )
         _check_count(float(counts.sum(dtype=float)))
-        return Scheme.dividing(integrator, times, counts)
+        return TimeGrid.dividing(integrator, times, counts)
     trial = "etdrk4" if integrator == "etdrk4" else "rk4"
     if stepping.tolerance is None:
-        step = stable_step(space, space.initial_state(), 0.0, trial)
+        step = stable_step(discrete, discrete.initial_state(), 0.0, trial)
         _check_count(times[-1] / step)
-        return Scheme.dividing(integrator, times, steps_for(np.diff(times), step))
+        return TimeGrid.dividing(integrator, times, steps_for(np.diff(times), step))
     nodes = [times[:1]]
-    nodes += [found for found, _ in march(space, trial, stepping.tolerance, "choosing the step")]
-    return Scheme(integrator, np.concatenate(nodes), np.cumsum(list(map(len, nodes))) - 1)
+    nodes += [found for found, _ in march(discrete, trial, stepping.tolerance, "choosing the step")]
+    return TimeGrid(integrator, np.concatenate(nodes), np.cumsum(list(map(len, nodes))) - 1)
 
 
-def choose_integrator(space: Space) -> str:
+def choose_integrator(discrete: Discretisation) -> str:
     """ETDRK4 where the fixed operator L is what would limit RK4's step."""
-    state = space.initial_state()
-    steps = [stable_step(space, state, 0.0, integrator) for integrator in ("etdrk4", "rk4")]
+    state = discrete.initial_state()
+    steps = [stable_step(discrete, state, 0.0, integrator) for integrator in ("etdrk4", "rk4")]
     return "etdrk4" if steps[0] > 2 * steps[1] else "rk4"
 
 
-def stable_step(space: Space, state: State, t: float, integrator: str) -> float:
+def stable_step(discrete: Discretisation, state: State, t: float, integrator: str) -> float:
     """From the spectral radius of the terms that the integrator treats explicitly."""
     spectral = integrator == "etdrk4"
-    rate = RightHandSide(direct_system(space), spectral=spectral)
-    encode = space.grid.analysis() if spectral else torch.clone
+    rate = RightHandSide(direct_system(discrete), spectral=spectral)
+    encode = discrete.grid.analysis() if spectral else torch.clone
     drive = tuple(part[0] for part in rate.evaluator.drive(np.array([[t]]), np.zeros(1, int)))
     noise = torch.randn(state.shape, generator=torch.Generator().manual_seed(0), device=CPU)
     radius = _spectral_radius(lambda y: rate(y, drive), encode(state), encode(noise.to(state)))
@@ -69,28 +69,28 @@ def stable_step(space: Space, state: State, t: float, integrator: str) -> float:
 
 
 def march(
-    space: Space, integrator: str, tolerance: float, label: str, *, halved: bool = False
+    discrete: Discretisation, integrator: str, tolerance: float, label: str, *, halved: bool = False
 ) -> Iterator[tuple[np.ndarray, State]]:
     """For each output interval, the ends of steps that meet the tolerance, and the last state.
 
     Each piece of the horizon is solved twice, the second time with half the step. With `halved`
     the second solution is the one that is carried on and held to the tolerance.
     """
-    problem = space.problem
-    rollout = Rollout(direct_system(space), integrator)
+    problem = discrete.problem
+    rollout = Rollout(direct_system(discrete), integrator)
     longest = problem.t_train / _PIECES
-    state = space.initial_state()
+    state = discrete.initial_state()
     sizes = _norms(state)
     allowed_per_time = (15 if halved else 1) * tolerance / problem.t_train
     step, limit, checked = np.inf, np.inf, -np.inf
     if integrator == "etdrk4":
-        step = 8 * stable_step(space, state, 0.0, integrator)
+        step = 8 * stable_step(discrete, state, 0.0, integrator)
     intervals = list(pairwise(problem.times))
     for start, stop in progress(intervals, label):
         nodes = []
         for a, b in pairwise(np.linspace(start, stop, steps_for(stop - start, longest) + 1)):
             if integrator == "rk4" and a >= checked + 4 * longest:
-                limit, checked = stable_step(space, state, a, integrator), a
+                limit, checked = stable_step(discrete, state, a, integrator), a
             _check_count(problem.times[-1] / min(step, limit))
             allowed = allowed_per_time * (b - a)
             count = int(steps_for(b - a, min(step, limit)))
@@ -120,7 +120,7 @@ def _refine(
     for attempt in range(_ATTEMPTS):
         try:
             results = [
-                rollout(state, Scheme.dividing(rollout.integrator, ends, n))[:, -1]
+                rollout(state, TimeGrid.dividing(rollout.integrator, ends, n))[:, -1]
                 for n in (count, 2 * count)
             ]
         except BlowUpError:

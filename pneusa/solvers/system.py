@@ -9,17 +9,17 @@ from torch import Tensor
 from pneusa.equations.equation import Expressions
 from pneusa.equations.operators import HighPass
 from pneusa.numerics.rk4 import Drive
+from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.closure import ClosureTerm
 from pneusa.solvers.evaluator import Evaluator, stack
 from pneusa.solvers.history import History
-from pneusa.solvers.space import Space
 
 
 @dataclass(frozen=True)
 class System:
     """∂t state = L state + explicit + closure, within the first `modes` modes."""
 
-    space: Space
+    discrete: Discretisation
     explicit: Expressions
     modes: tuple[int, ...]
     background: History | None = None
@@ -27,12 +27,12 @@ class System:
 
     @property
     def rates(self) -> Expressions:
-        return tuple(map(sympy.Add, self.space.equation.linear, self.explicit))
+        return tuple(map(sympy.Add, self.discrete.equation.linear, self.explicit))
 
     @property
     def forced(self) -> tuple[int, ...]:
         """The components whose rate is more than L; the first if there are none."""
-        targets = self.closure.wiring.targets if self.closure else ()
+        targets = self.closure.feature_map.targets if self.closure else ()
         return tuple(i for i, term in enumerate(self.explicit) if term != 0 or i in targets) or (0,)
 
     def closed_by(self, closure: ClosureTerm | None) -> "System":
@@ -48,13 +48,15 @@ class RightHandSide:
     def __init__(
         self, system: System, *, spectral: bool = False, rows: Sequence[int] | None = None
     ) -> None:
-        grid = system.space.grid
+        grid = system.discrete.grid
         self._rows = range(len(system.explicit)) if rows is None else rows
         self._closure, self._count, self._shape = system.closure, len(system.explicit), grid.shape
         expressions = system.explicit if spectral else system.rates
         if system.closure:
-            expressions += system.closure.wiring.expressions
-        self.evaluator = Evaluator(system.space, expressions, system.background, spectral=spectral)
+            expressions += system.closure.feature_map.expressions
+        self.evaluator = Evaluator(
+            system.discrete, expressions, system.background, spectral=spectral
+        )
         if not spectral:
             self._finish = grid.truncation(system.modes)
         elif system.modes == grid.shape:
@@ -73,13 +75,13 @@ class RightHandSide:
         return self._finish(stack([rates[row] for row in self._rows], shape))
 
 
-def direct_system(space: Space) -> System:
-    return System(space, space.equation.explicit, space.problem.modes)
+def direct_system(discrete: Discretisation) -> System:
+    return System(discrete, discrete.equation.explicit, discrete.problem.modes)
 
 
-def perturbation_system(space: Space, background: History) -> System:
+def perturbation_system(discrete: Discretisation, background: History) -> System:
     """The equation linearised about the background, and driven by its defect."""
-    equation, problem = space.equation, space.problem
+    equation, problem = discrete.equation, discrete.problem
     explicit = []
     for rate, exact in zip(equation.rates, equation.explicit, strict=True):
         smoothed = equation.with_background_coefficients(exact)
@@ -88,4 +90,4 @@ def perturbation_system(space: Space, background: History) -> System:
             # L maps each mode to itself, so truncation loses only part of the other terms.
             defect += HighPass(smoothed, sympy.Tuple(*problem.background_modes))
         explicit.append(equation.linearised(smoothed) + equation.at_background(defect))
-    return System(space, tuple(explicit), problem.modes, background)
+    return System(discrete, tuple(explicit), problem.modes, background)

@@ -13,7 +13,7 @@ TABLE_KEYS = ("caption", "note", "heading", "rows", "columns", "paper", "plot", 
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     name: str
     caption: str
     note: str
@@ -38,7 +38,7 @@ class Layout:
         return self.defaults | row | column | {"where": where}
 
 
-def read_layout(name: str, raw: object) -> Layout:
+def read_layout(name: str, raw: object) -> TableLayout:
     place = f"table '{name}'"
     table = mapping(raw, place, TABLE_KEYS)
     if not table.get("rows") or not table.get("columns"):
@@ -49,7 +49,7 @@ def read_layout(name: str, raw: object) -> Layout:
     in_rows = isinstance(rows, dict) and all("metric" in row for row in rows.values())
     if not ("metric" in table or in_rows or all("metric" in part for part in columns.values())):
         raise InputError(f"The {place} needs a 'metric' for each column, such as error.closure.")
-    return Layout(
+    return TableLayout(
         name=name,
         caption=str(table.get("caption", name)),
         note=str(table.get("note", "")),

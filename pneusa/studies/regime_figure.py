@@ -19,7 +19,7 @@ CAPTION = (
 
 
 @dataclass(frozen=True)
-class Source:
+class Origin:
     """One row of panels: the published values, or our runs of one closure."""
 
     title: str
@@ -41,15 +41,15 @@ class Source:
 
 
 SOURCES = (
-    Source("As published", published=True),
-    Source("Paper's closure, our runs"),
-    Source("Our closure", prefix="our_"),
+    Origin("As published", published=True),
+    Origin("Paper's closure, our runs"),
+    Origin("Our closure", prefix="our_"),
 )
 Tables = Mapping[str, Comparison]
 
 
 def regime_figure(tables: Tables) -> Picture | None:
-    panels: dict[str, tuple[str, Callable[[Axes, Source, Tables], bool]]] = {
+    panels: dict[str, tuple[str, Callable[[Axes, Origin, Tables], bool]]] = {
         "kg_families": ("(a) Klein–Gordon", _klein_gordon),
         "wave_localisation": ("(b) Wave", _wave),
         "burgers_families": ("(c) Burgers", _burgers),
@@ -89,7 +89,7 @@ def _gain_axis(axes: Axes) -> None:
     tidy(axes)
 
 
-def _klein_gordon(axes: Axes, source: Source, tables: Tables) -> bool:
+def _klein_gordon(axes: Axes, source: Origin, tables: Tables) -> bool:
     curves: dict[str, dict[float, float]] = {}
     for row in tables["kg_families"].rows:
         family, modes = row.split(", ")
@@ -109,7 +109,7 @@ def _klein_gordon(axes: Axes, source: Source, tables: Tables) -> bool:
     return any(curves.values())
 
 
-def _wave(axes: Axes, source: Source, tables: Tables) -> bool:
+def _wave(axes: Axes, source: Origin, tables: Tables) -> bool:
     table = tables["wave_localisation"]
     for colour, marker, row in zip(COLOURS, "osD", table.rows, strict=False):
         gain, fraction = source.value(table, row, "gain"), source.value(table, row, "fraction")
@@ -132,7 +132,7 @@ def _wave(axes: Axes, source: Source, tables: Tables) -> bool:
     return bool(axes.containers)
 
 
-def _burgers(axes: Axes, source: Source, tables: Tables) -> bool:
+def _burgers(axes: Axes, source: Origin, tables: Tables) -> bool:
     windows = {"train": "[0, 1]", "short": "(1, 2]", "long": "(2, 3]"}
     for index, window in enumerate(windows):
         if gain := source.value(tables["burgers_families"], "overall", window):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pneusa.studies.comparison import Comparison, Coverage, Entry, Value
-from pneusa.studies.layout import Layout, read_layout
+from pneusa.studies.layout import TableLayout, read_layout
 from pneusa.studies.published import published_values
 from pneusa.studies.results import Record, Results
 from pneusa.studies.schema import Settings, matches
@@ -54,7 +54,7 @@ def pooled_gain(gains: Sequence[float]) -> float:
     return 0.0 if min(gains) == 0 else float(1 / np.mean(1 / np.asarray(gains)))
 
 
-def _fill(layout: Layout, records: list[Record]) -> Comparison:
+def _fill(layout: TableLayout, records: list[Record]) -> Comparison:
     rows = layout.rows if isinstance(layout.rows, dict) else _rows_by_label(layout, records)
     entries = {}
     for row_name, row in rows.items():
@@ -82,7 +82,7 @@ def _fill(layout: Layout, records: list[Record]) -> Comparison:
     )
 
 
-def _rows_by_label(layout: Layout, records: list[Record]) -> dict[str, Settings]:
+def _rows_by_label(layout: TableLayout, records: list[Record]) -> dict[str, Settings]:
     rows = {}
     for record in records:
         where = {name: record.labels[name] for name in layout.rows if name in record.labels}

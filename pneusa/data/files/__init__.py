@@ -1,7 +1,0 @@
-"""Fields, references and observations from a user's files."""
-
-from pneusa.data.files.field import GriddedField, read_field
-from pneusa.data.files.points import Points, read_points
-from pneusa.data.files.series import Series, read_series
-
-__all__ = ["GriddedField", "Points", "Series", "read_field", "read_points", "read_series"]

@@ -1,0 +1,1 @@
+"""Objectives, the guard, least squares and uncertainty."""

@@ -1,0 +1,96 @@
+"""A short polynomial in a closure's inputs that does nearly what the closure does."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+import sympy
+
+from pneusa.problem.problem import Problem
+from pneusa.solvers.closure import FeatureMap
+
+# The component whose rate it adds to, and the inputs that it multiplies.
+Term = tuple[int, tuple[int, ...]]
+
+_DEGREE, _LONE_DEGREE = 3, 5
+_MOST_TERMS = 8
+# A term must cut the misfit by this factor, and none is added once the misfit is below the floor.
+_PRICE, _FLOOR = 1.5, 3e-3
+
+
+def sparse_fit(inputs: np.ndarray, output: np.ndarray) -> dict[tuple[int, ...], float]:
+    """`inputs` is shaped (input, point). Returns the weight of each product that is kept."""
+    indices = range(len(inputs))
+    products = [p for n in range(_DEGREE + 1) for p in combinations_with_replacement(indices, n)]
+    products += [(i,) * n for n in range(_DEGREE + 1, _LONE_DEGREE + 1) for i in indices]
+    library = np.stack([inputs[list(product)].prod(axis=0) for product in products])
+    norms, size = np.linalg.norm(library, axis=1) + 1e-300, np.linalg.norm(output) + 1e-300
+    library /= norms[:, None]
+    gram, moments = library @ library.T, library @ output / size
+
+    def weights(chosen: list[int]) -> np.ndarray:
+        return np.linalg.solve(
+            gram[np.ix_(chosen, chosen)] + 1e-12 * np.eye(len(chosen)), moments[chosen]
+        )
+
+    def misfit(chosen: list[int]) -> float:
+        return float(np.sqrt(max(1 - weights(chosen) @ moments[chosen], 0)))
+
+    def extended(chosen: list[int]) -> list[int]:
+        others = (i for i in range(len(products)) if i not in chosen)
+        # Of products that are equal, such as u and 1*u, the first and simplest wins.
+        return min(([*chosen, i] for i in others), key=lambda c: round(misfit(c), 7))
+
+    found: list[list[int]] = [[]]
+    for _ in range(min(_MOST_TERMS, len(products))):
+        chosen = extended(found[-1])
+        for _ in range(2 * len(chosen)):
+            chosen = extended(chosen[1:])
+        found.append(chosen)
+    # A greedy start can hide a short formula that a longer one contains.
+    for count in reversed(range(1, len(found) - 1)):
+        shortened = ([i for i in found[count + 1] if i != out] for out in found[count + 1])
+        found[count] = min((found[count], *shortened), key=misfit)
+    best = sorted(min(found, key=lambda c: max(misfit(c), _FLOOR) * _PRICE ** len(c)))
+    return {
+        products[i]: float(w * size / norms[i]) for i, w in zip(best, weights(best), strict=True)
+    }
+
+
+def with_terms(
+    problem: Problem, feature_map: FeatureMap, terms: Sequence[Term], weights: Sequence[float]
+) -> Problem:
+    """The problem with the terms in its equation, and their weights as its last unknowns."""
+    equation, inputs = problem.equation, list(feature_map.inputs.values())
+    rates, explicit, unknowns = list(equation.rates), list(equation.explicit), {}
+    for index, ((component, factors), weight) in enumerate(zip(terms, weights, strict=True)):
+        unknowns[name := f"weight {index}"] = weight
+        term = sympy.Mul(sympy.Symbol(name, real=True), *(inputs[i] for i in factors))
+        rates[component] += term
+        explicit[component] += term
+    unknowns = {**equation.unknowns, **unknowns}
+    extended = replace(equation, rates=tuple(rates), explicit=tuple(explicit), unknowns=unknowns)
+    return replace(problem, equation=extended)
+
+
+def spell(
+    feature_map: FeatureMap, terms: Sequence[Term], weights: Sequence[float]
+) -> dict[str, str]:
+    """For each field, what to add to its entry in `data.equations`."""
+    names = [name if name.isidentifier() else f"({name})" for name in feature_map.inputs]
+    texts = {}
+    for field, components in feature_map.equation.components.items():
+        parts = []
+        for (component, factors), weight in zip(terms, weights, strict=True):
+            if component in components:
+                powers = (
+                    names[i] + (f"**{n}" if n > 1 else "") for i, n in Counter(factors).items()
+                )
+                parts.append(
+                    "*".join([f"{weight:.6g}" + "j" * components.index(component), *powers])
+                )
+        if components[0] in feature_map.targets:
+            texts[field] = " + ".join(parts).replace("+ -", "- ") or "0"
+    return texts

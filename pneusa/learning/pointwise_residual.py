@@ -1,0 +1,171 @@
+"""How far a function of (t, x, …) is from solving a problem, by automatic differentiation."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from pneusa.equations.equation import Equation, leading_order
+from pneusa.equations.operators import TIME, Applied, base_of, derivative_of, jets
+from pneusa.equations.program import Program
+from pneusa.errors import InputError
+from pneusa.learning.collocation import CollocationPoints
+from pneusa.networks.coordinate import Coordinates, Outputs
+from pneusa.numerics.series import is_odd
+from pneusa.problem.discretisation import Discretisation
+
+Function = Callable[[Coordinates], Outputs]
+Misses = Float[Tensor, "condition point"]
+
+
+def velocities(equation: Equation) -> dict[int, int]:
+    """For each equation u_t = v, the component v and the component u whose rate it is."""
+    fields = [part + lift for part, lift in zip(equation.state, equation.lifts, strict=True)]
+    found: dict[int, int] = {}
+    for index, rate in enumerate(equation.rates):
+        if rate not in fields:
+            continue
+        velocity, origin = fields.index(rate), index
+        while origin in found:
+            origin = found[origin]
+        # In a cycle such as u_t = v, v_t = u, one field has to remain.
+        if velocity not in found and velocity != origin:
+            found[velocity] = index
+    return found
+
+
+def predicted_components(equation: Equation) -> list[int]:
+    """The components that a network outputs. The others are their time derivatives."""
+    derived = velocities(equation)
+    return [index for index in range(len(equation.state)) if index not in derived]
+
+
+def check_local(equation: Equation) -> None:
+    if any(node.derivative.inversions for rate in equation.rates for node in rate.atoms(Applied)):
+        raise InputError(
+            "data.equations: inverse_laplace is not local, so a PINN can't evaluate it at a "
+            "point. Use another model, such as pneusa.models.PNeuSA."
+        )
+
+
+class _Derivatives:
+    """Derivatives with respect to `points`, where each gradient is taken once."""
+
+    def __init__(self, points: Coordinates) -> None:
+        self.points = points.requires_grad_()
+        # The key's tensor is kept alive in the value, so that its id is not used again.
+        self._gradients: dict[int, tuple[Tensor, Sequence[Tensor]]] = {}
+
+    def of(self, values: Tensor, orders: Sequence[int]) -> Tensor:
+        """`orders` counts derivatives along time and then along the first axes."""
+        for coordinate, order in enumerate(orders):
+            for _ in range(order):
+                values = self._gradient(values)[coordinate]
+        return values
+
+    def _gradient(self, values: Tensor) -> Sequence[Tensor]:
+        if id(values) not in self._gradients:
+            gradient = torch.zeros_like(self.points)
+            if values.requires_grad:
+                # Each value depends on its own point alone, so the sum's gradient holds them all.
+                (gradient,) = torch.autograd.grad(
+                    values.sum(), self.points, create_graph=True, materialize_grads=True
+                )
+            self._gradients[id(values)] = values, gradient.unbind(1)
+        return self._gradients[id(values)][1]
+
+
+class PointwiseResidual:
+    """`function` gives the `predicted_components` as fields: with their values on the walls."""
+
+    def __init__(self, discrete: Discretisation, function: Function) -> None:
+        self.discrete, self.function = discrete, function
+        self.equation = equation = discrete.equation
+        calculus = equation.calculus
+        self._velocities, self._predicted = velocities(equation), predicted_components(equation)
+        self._evolved = [
+            index for index in range(len(equation.state)) if index not in self._velocities.values()
+        ]
+        rates = [calculus.pointwise(equation.rates[index]) for index in self._evolved]
+        self._jets = jets(rates, equation.state)
+        coefficients = jets(rates, calculus.coefficients)
+        self._coefficients = [
+            values.expand(discrete.grid.shape) for values in Program(coefficients, [], discrete)()
+        ]
+        self._rates = Program(
+            rates, [TIME, *calculus.coordinates, *self._jets, *coefficients], discrete
+        )
+        self._lifts = Program(equation.lifts, calculus.coordinates, discrete)
+        self._initial = discrete.grid.tensor(discrete.problem.initial_values()[0])
+        self._orders = [
+            leading_order(equation.rates, calculus, i) for i in range(len(calculus.axes))
+        ]
+
+    def state(self, points: CollocationPoints) -> Float[Tensor, "component point"]:
+        derivatives = _Derivatives(self._coordinates(points))
+        return torch.stack(self._state(derivatives))
+
+    def interior(self, points: CollocationPoints) -> Misses:
+        derivatives = _Derivatives(self._coordinates(points))
+        state, dimensions = self._state(derivatives), len(self.discrete.grid.axes)
+        values = [
+            derivatives.of(
+                state[self.equation.state.index(base_of(jet))],
+                (0, *derivative_of(jet, dimensions).orders),
+            )
+            for jet in self._jets
+        ]
+        coefficients = [field[self._nodes(points)] for field in self._coefficients]
+        rates = self._rates(*derivatives.points.unbind(1), *values, *coefficients)
+        pairs = zip(self._evolved, rates, strict=True)
+        return torch.stack([derivatives.of(state[index], (1,)) - rate for index, rate in pairs])
+
+    def initial(self, points: CollocationPoints) -> Misses:
+        fields = torch.stack(self._fields(_Derivatives(self._coordinates(points))))
+        return fields - self._initial.movedim(0, -1)[self._nodes(points)].T
+
+    def boundary(self, points: CollocationPoints, index: int) -> Misses:
+        """What the series along an axis satisfies, for derivatives below the equation's order."""
+        axis = self.discrete.grid.axes[index]
+        orders = [n for n in range(self._orders[index]) if axis.periodic or is_odd(axis, n)]
+        if not orders:
+            return self._initial.new_zeros(0, len(points))
+        ends = self._coordinates(points).repeat(2, 1, 1)
+        ends[0, :, 1 + index], ends[1, :, 1 + index] = axis.start, axis.stop
+        derivatives = _Derivatives(ends.flatten(0, 1))
+        state = self._state(derivatives)
+        low, high = torch.stack(
+            [
+                derivatives.of(state[component], (*[0] * (1 + index), order))
+                for component in self._predicted
+                for order in orders
+            ]
+        ).tensor_split(2, dim=1)
+        return low - high if axis.periodic else torch.cat([low, high])
+
+    def _fields(self, derivatives: _Derivatives) -> list[Tensor]:
+        outputs = self.function(derivatives.points).unbind(1)
+
+        def field(index: int) -> Tensor:
+            if index in self._velocities:
+                return derivatives.of(field(self._velocities[index]), (1,))
+            return outputs[self._predicted.index(index)]
+
+        return [field(index) for index in range(len(self.equation.state))]
+
+    def _state(self, derivatives: _Derivatives) -> list[Tensor]:
+        lifts = self._lifts(*derivatives.points.unbind(1)[1:])
+        parts = zip(self._fields(derivatives), lifts, self.equation.lifts, strict=True)
+        # Without a lift the tensor stays the same one, and shares its gradient.
+        return [field if lift == 0 else field - values for field, values, lift in parts]
+
+    def _coordinates(self, points: CollocationPoints) -> Coordinates:
+        places = [
+            a.coordinates[n] for a, n in zip(self.discrete.grid.axes, points.nodes, strict=True)
+        ]
+        return self.discrete.grid.tensor(np.stack([points.times, *places], axis=1))
+
+    def _nodes(self, points: CollocationPoints) -> tuple[Tensor, ...]:
+        return torch.tensor(points.nodes, device=self.discrete.grid.device).unbind()

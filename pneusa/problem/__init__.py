@@ -1,0 +1,1 @@
+"""From settings, arrays and files to a `Problem`."""

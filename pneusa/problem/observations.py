@@ -1,0 +1,123 @@
+"""What a model is fitted to. Nothing after t_train and no held-out state ever gets in here."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from pneusa.equations.program import Program
+from pneusa.errors import InputError
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.files import Points, read_points
+from pneusa.problem.problem import Problem
+from pneusa.solvers.reference import Fields
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Real values of the state's components, with one entry of each array per value."""
+
+    component: np.ndarray
+    sample: np.ndarray
+    times: np.ndarray
+    # Shaped (axis, value).
+    coordinates: np.ndarray
+    values: np.ndarray
+    # The root mean square of the value's field, so that every field counts the same.
+    scales: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def where(self, chosen: np.ndarray) -> "Observations":
+        return Observations(**{name: array[..., chosen] for name, array in vars(self).items()})
+
+    def until(self, end: float) -> "Observations":
+        return self.where(self.times <= end * (1 + 1e-9))
+
+    def thinned(self, most: int) -> "Observations":
+        return self.where(np.sort(np.random.default_rng(0).permutation(len(self))[:most]))
+
+    @classmethod
+    def of_points(cls, points: Points, problem: Problem) -> "Observations":
+        """Keeps the training states' values in (0, t_train]."""
+        equation, discrete, end = problem.equation, Discretisation(problem), problem.t_train
+        usable = (points.times > 0) & (points.times <= end * (1 + 1e-7))
+        usable &= np.isin(points.sample, problem.samples)
+        if not usable.any():
+            raise InputError(
+                f"data.observations has no value of a training state in (0, t_train = {end:g}]: "
+                f"it runs from t = {points.times.min():g} to {points.times.max():g}. "
+                "Raise data.t_train, or count time from the initial state."
+            )
+        lifts = Program(equation.lifts, equation.calculus.coordinates, discrete)
+        parts = []
+        for index, (name, components) in enumerate(equation.components.items()):
+            chosen = usable & (points.field == index)
+            if not chosen.any():
+                continue
+            values, places = points.values[chosen], np.stack(points.coordinates)[:, chosen]
+            if len(components) == 1 and values.imag.any():
+                raise InputError(f"data.observations: {name} is complex there, but a real field.")
+            offsets = lifts(*torch.tensor(places))
+            for component, part in zip(components, (values.real, values.imag), strict=False):
+                parts.append(
+                    (
+                        np.full(len(part), component),
+                        points.sample[chosen].astype(int),
+                        np.minimum(points.times[chosen], end),
+                        places,
+                        part - offsets[component].numpy(),
+                        np.full(len(part), np.sqrt(np.mean(np.abs(values) ** 2)) or 1.0),
+                    )
+                )
+        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+    @classmethod
+    def of_solves(cls, fields: Fields, problem: Problem) -> "Observations":
+        """`fields` are on the problem's own samples, times and points."""
+        names = list(problem.equation.components)
+        vectors = (range(len(names)), problem.samples, problem.times)
+        meshes = np.meshgrid(*vectors, *(a.coordinates for a in problem.axes), indexing="ij")
+        field, sample, times, *coordinates = (mesh.ravel() for mesh in meshes)
+        values = np.stack([fields[name].cpu().numpy() for name in names]).ravel()
+        return cls.of_points(Points(field, sample, times, tuple(coordinates), values), problem)
+
+
+def read_observations(
+    spec: Any, problem: Problem, outputs: np.ndarray, states: int
+) -> Observations:
+    fields, setting = list(problem.equation.components), "data.observations"
+    points = read_points(spec, problem.axes, fields, setting=setting, times=outputs)
+    if points.sample.max() >= states:
+        raise InputError(
+            f"{setting} holds {points.sample.max() + 1} samples, but there are {states} initial "
+            "state(s). Give one for each, or pick a sample with `index`."
+        )
+    return Observations.of_points(points, problem)
+
+
+def check_learnable(learn: Sequence[str], equations: Any, elsewhere: Mapping[str, Any]) -> None:
+    """A constant that is used elsewhere would keep its starting value there."""
+    for name in learn:
+        if name not in set(_words(equations)):
+            raise InputError(f"data.learn: '{name}' is in none of data.equations. Remove it.")
+        for setting, value in elsewhere.items():
+            if name in set(_words(value)):
+                raise InputError(
+                    f"data.learn: '{name}' is also used in data.{setting}, where it can't be "
+                    "fitted. Use it in data.equations alone."
+                )
+
+
+def _words(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield from re.findall(r"(?<![\w.])[^\W\d]\w*", value)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _words(item)
+    elif isinstance(value, Mapping) and "path" not in value:
+        yield from _words(list(value.values()))
