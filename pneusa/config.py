@@ -85,7 +85,10 @@ def read(path: Path) -> dict[str, Any]:
         text = raw.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
-    contents = parse_yaml(text.replace("\N{NO-BREAK SPACE}", " "), str(path))
+    # What comes along with a config that is copied from a page or a word processor.
+    text = re.sub(r"(?m)^```\w*(?=\s*$)", "", text.replace("\N{NO-BREAK SPACE}", " "))
+    text = re.sub(r"(?m)^( *\w+: +)[“‘]([^'\n]*)[”’](?=\s*$)", r"\1'\2'", text)
+    contents = parse_yaml(text, str(path))
     if not isinstance(contents, dict):
         raise InputError(f"{path} must hold keys and values, such as `model:` and `data:`.")
     return with_absolute_paths(contents, path.resolve().parent)

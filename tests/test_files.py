@@ -1,7 +1,8 @@
 """Binary formats, axis order, coordinates and interpolation."""
 
 import pickle
-from pathlib import Path
+import subprocess
+import sys
 
 import h5py
 import numpy as np
@@ -12,15 +13,26 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pneusa.errors import InputError, PneusaWarning
 from pneusa.numerics.axis import Axis
-from pneusa.problem.files import GriddedField, read_field, read_points, read_series
+from pneusa.problem.files import (
+    GriddedField,
+    Points,
+    Series,
+    read_field,
+    read_points,
+    read_reference,
+)
 
-X = Axis("x", 0, 2 * np.pi, 16, "periodic")
-Y = Axis("y", -1, 1, 16, "neumann")
-WALLS = Axis("x", -1, 1, 31, "dirichlet")
+
+def make_axis(name, start, stop, points, boundary):
+    return Axis(name, start, stop, points, boundary)
+
+
+X = make_axis("x", 0, 2 * np.pi, 16, "periodic")
+Y = make_axis("y", -1, 1, 16, "neumann")
+WALLS = make_axis("x", -1, 1, 31, "dirichlet")
 TIMES = np.linspace(0, 1, 4)
 WAVE = np.sin(X.coordinates - TIMES[:, None])
 PLANE = np.sin(X.coordinates)[:, None] + 3 * Y.coordinates
-PUBLIC = Path(__file__).parents[2] / "shared" / "data"
 
 
 def field(spec, axes=(X,), **options):
@@ -28,7 +40,7 @@ def field(spec, axes=(X,), **options):
 
 
 def series(spec, axes=(X,), fields=("u",)):
-    return read_series(spec, axes, fields, setting="data.reference", times=TIMES)
+    return read_reference(spec, axes, fields, setting="data.reference", times=TIMES)
 
 
 def points(spec, axes=(X,), fields=("u",)):
@@ -220,7 +232,7 @@ def test_periodic_interpolation_is_spectral(count):
 
 def test_splines_reach_the_walls_and_keep_the_files_values():
     found = GriddedField(np.sin(2 * WALLS.coordinates)[None], (WALLS.coordinates,))
-    target = Axis("x", -1, 1, 65, "neumann")
+    target = make_axis("x", -1, 1, 65, "neumann")
     assert_allclose(found.on([target])[0], np.sin(2 * target.coordinates), atol=1e-6)
     assert_allclose(found.on([target], [1])[0], 2 * np.cos(2 * target.coordinates), atol=1e-5)
     assert_array_equal(found.on([target])[:, 2:-2:2], found.values)
@@ -235,15 +247,18 @@ def test_jumps_do_not_overshoot():
 @pytest.mark.parametrize(
     ("name", "axis", "shape", "initial"),
     [
-        ("AC", Axis("x", -1, 1, 128, "periodic"), (201, 512), lambda x: x**2 * np.cos(np.pi * x)),
-        ("KdV", Axis("x", -1, 1, 300, "periodic"), (201, 512), lambda x: np.cos(np.pi * x)),
+        (
+            "AC",
+            make_axis("x", -1, 1, 128, "periodic"),
+            (201, 512),
+            lambda x: x**2 * np.cos(np.pi * x),
+        ),
+        ("KdV", make_axis("x", -1, 1, 300, "periodic"), (201, 512), lambda x: np.cos(np.pi * x)),
         ("burgers_shock", WALLS, (100, 256), lambda x: -np.sin(np.pi * x)),
     ],
 )
-def test_public_files(name, axis, shape, initial):
-    path = PUBLIC / f"{name}.mat"
-    if not path.exists():
-        pytest.skip(f"the public file {path.name} is not in {PUBLIC}")
+def test_public_files(shared_data, name, axis, shape, initial):
+    path = shared_data / f"{name}.mat"
     found = series(path, [axis])
     assert found.fields["u"].shape == (1, *shape)
     assert_allclose(found.fields["u"][0, 0], initial(found.coordinates[0]), atol=1e-3)
@@ -257,3 +272,153 @@ def test_a_wrong_group_is_not_replaced_by_another(tmp_path):
     assert_array_equal(field({"path": tmp_path / "a.h5", "array": "run/u"}).values, WAVE[:1])
     with pytest.raises(InputError, match="no array 'other/u'"):
         field({"path": tmp_path / "a.h5", "array": "other/u"})
+
+
+@pytest.mark.parametrize(("name", "end"), [("burgers", 8), ("kdv", 30)])
+def test_public_files_stored_as_complex_are_real(shared_data, name, end):
+    path, axes = shared_data / f"pysindy/{name}.mat", [make_axis("x", -end, end, 64, "periodic")]
+    expected = scipy.io.loadmat(path)["usol"].real.T
+    with pytest.warns(PneusaWarning, match="read as real") as notes:
+        found = (
+            series(path, axes).fields["u"][0],
+            points(path, axes).values.reshape(expected.shape),
+            field({"path": path, "index": {"t": -1}}, axes, stack=True).values,
+        )
+    assert len(notes) == 3
+    for values in found:
+        assert values.dtype == float
+        assert_array_equal(values, expected[-len(values) :])
+
+
+@pytest.mark.parametrize("scale", [1e-15, 1, 1e15])
+@pytest.mark.parametrize(("kind", "noise"), [(np.complex128, 0), (np.complex64, 1e-7)])
+def test_negligible_imaginary_parts_go_in_any_units(saved, scale, kind, noise):
+    values = (scale * (WAVE + 1j * noise)).astype(kind)
+    with pytest.warns(PneusaWarning, match="data.reference.* read as real"):
+        found = series(saved(u=values, x=X.coordinates + 0j)).fields["u"][0]
+    assert found.dtype == float
+    assert_array_equal(found, values.real)
+
+
+@pytest.mark.parametrize("values", [WAVE + 1e-3j, 1 + 1e-7 * np.exp(1j * WAVE), 1e-20j * WAVE])
+def test_weakly_complex_fields_stay_complex(saved, values):
+    assert_array_equal(series(saved(u=values)).fields["u"][0], values)
+
+
+def test_two_named_parts_are_always_complex(saved):
+    found = field({"path": saved(a=WAVE[1], b=1e-12 * WAVE[2]), "array": ["a", "b"]})
+    assert_array_equal(found.values[0].imag, 1e-12 * WAVE[2])
+
+
+@pytest.mark.parametrize("fields", [{"v": "v"}, {"v": None}, ["v"], "v"])
+def test_a_nameless_matrix_is_one_of_several_fields(tmp_path, fields):
+    for name, values in {"v": WAVE, "t": TIMES, "x": X.coordinates}.items():
+        np.savetxt(tmp_path / f"{name}.txt", values)
+    coords = {name: {"path": tmp_path / f"{name}.txt"} for name in "tx"}
+    spec = {"path": tmp_path / "v.txt", "dims": ["t", "x"], "coords": coords}
+    with pytest.raises(InputError, match=r"which of u, v they are, as in `fields: \[u\]`"):
+        series(spec, fields=("u", "v"))
+    found = series({**spec, "fields": fields}, fields=("u", "v"))
+    assert list(found.fields) == ["v"]
+    assert_array_equal(found.fields["v"][0], WAVE)
+
+
+SCALE = {"scale_factor": np.float32(0.5), "add_offset": np.float32(2**24)}
+
+
+@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize(
+    ("raw", "attributes", "expected"),
+    [
+        (np.int8([1, -56, -1]), {"_Unsigned": "true"}, [1, 200, 255]),
+        (np.int8([1, -56, -1]), {"_Unsigned": "true", "_FillValue": np.int8(-1)}, [1, 200]),
+        (np.int8([1, -56, -1]), {"_Unsigned": "true", "valid_range": np.int8([2, -2])}, [200]),
+        (np.int8([1, -56, -1]), {"_Unsigned": "true", "valid_max": np.int16(250)}, [1, 200]),
+        (np.int16([1, -2, 3]), {"_Unsigned": "true", "scale_factor": 0.5}, [0.5, 32767, 1.5]),
+        (np.int8([1, -127, 3]), {}, [1, -127, 3]),
+        (np.int16([1, -32767, 3]), {}, [1, 3]),
+        (np.int32([1, -2147483647, 3]), {"scale_factor": 2.0}, [2, 6]),
+        (np.int16([1, -32767, 3]), {"_FillValue": np.int16(3)}, [1, -32767]),
+        (np.float32([1, 9.96921e36, 3]), {}, [1, 3]),
+        (np.float32([1, -999.9, 3]), {"missing_value": -999.9}, [1, 3]),
+        (np.float64([1, 2, 3]), {"missing_value": np.float64([1, 3])}, [2]),
+        (np.float64([-1, 2, 30]), {"valid_range": np.float64([0, 2])}, [2]),
+        (np.float32([-1, 0.1, 3]), {"valid_max": 0.1}, np.float32([-1, 0.1])),
+        (np.int16([1, 3, 5]), {"valid_min": np.int16(3), "scale_factor": 10.0}, [30, 50]),
+        (np.int16([1, 3, 5]), {"valid_max": 0.3, "scale_factor": 0.1}, [0.1, 3 * 0.1]),
+        (np.int16([1, 3, 5]), SCALE, 2**24 + np.array([0.5, 1.5, 2.5])),
+    ],
+)
+def test_netcdf_conventions(tmp_path, version, raw, attributes, expected):
+    path = tmp_path / "a.nc"
+    with scipy.io.netcdf_file(path, "w") if version == 3 else h5py.File(path, "w") as file:
+        if version == 3:
+            file.createDimension("x", 3)
+            variable = file.createVariable("u", raw.dtype, ("x",))
+            variable[:] = raw
+            for key, value in attributes.items():
+                setattr(variable, key, np.float64(value) if type(value) is float else value)
+        else:
+            file.create_dataset("u", data=raw).attrs.update(attributes)
+    found = points({"path": path, "coords": {"t": [1], "x": [1, 2, 3]}})
+    assert_array_equal(found.values, expected)
+
+
+def test_netcdf_times_stay_numbers(tmp_path):
+    time = ("time", [0, 6, 12, 18], {"units": "hours since 2020-01-01", "_FillValue": -1})
+    dataset = xr.Dataset({"u": (("time", "x"), WAVE)}, {"time": time})
+    dataset.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    assert series(tmp_path / "a.nc").times.tolist() == [0, 6, 12, 18]
+
+
+@pytest.mark.parametrize("others", [{}, {"x": X.coordinates}, {"w": WAVE}])
+@pytest.mark.parametrize("version", [5, 7.3])
+def test_cell_arrays_are_named(tmp_path, others, version):
+    path = tmp_path / "a.mat"
+    if version == 5:
+        scipy.io.savemat(path, {"u": np.fromiter(WAVE, dtype=object), **others})
+    else:
+        write_mat73(path, **others)
+        with h5py.File(path, "r+") as file:
+            cells = [[file.create_dataset("#refs#/a", data=WAVE[0]).ref]]
+            file.create_dataset("u", data=cells, dtype=h5py.ref_dtype)
+            file["u"].attrs["MATLAB_class"] = np.bytes_("cell")
+    for spec in (path, {"path": path, "fields": {"u": "u"}}):
+        with pytest.raises(InputError, match=r"cell arrays \(u\).*cell2mat"):
+            series(spec)
+
+
+def test_a_reference_may_be_scattered_or_on_sensors(saved):
+    t, x, y = np.random.default_rng(0).uniform(size=(3, 9))
+    for arrays in (
+        {"u": t + x * y, "t": t},
+        {"u": TIMES[:, None] + x * y, "t": TIMES},
+        {"u": 1 + x * y, "t": 1},
+    ):
+        found = series(saved(x=x, y=y, **arrays), (X, Y))
+        assert isinstance(found, Points)
+        assert len(found.values) == arrays["u"].size
+        assert_allclose(found.values, found.times + np.prod(found.coordinates, axis=0))
+    assert_array_equal(series(saved(u=t + x, t=t, x=x)).values, t + x)
+
+
+def test_a_grid_with_gaps_is_no_scattered_reference(saved):
+    t, x = (mesh.ravel() for mesh in np.meshgrid(TIMES, X.coordinates))
+    assert isinstance(series(saved(u=t + x, t=t, x=x)), Series)
+    with pytest.raises(InputError, match=r"3 NaN, infinite or missing values"):
+        series(saved(u=(t + x)[3:], t=t[3:], x=x[3:]))
+
+
+def test_public_shot_records_are_a_reference_on_sensors(shared_data):
+    path = shared_data / "marmousi.nc"
+    axes = [make_axis("x", 0, 4000, 41, "neumann"), make_axis("z", 0, 1600, 17, "neumann")]
+    spec = {"path": path, "coords": {"x": "sensor_x", "z": "sensor_z"}, "index": {"sample": 2}}
+    records = xr.load_dataset(path, engine="h5netcdf", decode_times=False)["u"].values[2]
+    assert_array_equal(series(spec, axes).values, records[~np.isnan(records)])
+
+
+def test_libraries_are_imported_only_when_a_file_needs_them():
+    code = "import sys, pneusa.problem.files; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    heavy = {"xarray", "pandas", "h5py", "openpyxl", "scipy.io", "scipy.interpolate"}
+    assert heavy.isdisjoint(loaded)

@@ -5,11 +5,17 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from pneusa import config
 from pneusa.errors import InputError
 from pneusa.numerics.axis import Axis
-from pneusa.problem.files import read_field, read_points, read_series
+from pneusa.problem.files import read_field, read_points, read_reference
 
-X = Axis("x", 0, 1, 4, "periodic")
+
+def make_axis(name, start, stop, points, boundary):
+    return Axis(name, start, stop, points, boundary)
+
+
+X = make_axis("x", 0, 1, 4, "periodic")
 CLEAN = "x,u\n0,1.5\n0.25,-0.002\n0.5,3\n0.75,4.25\n"
 ROWS = CLEAN.removeprefix("x,u\n")
 VALUES = [1.5, -0.002, 3, 4.25]
@@ -79,6 +85,18 @@ def test_messages_name_the_cause(saved, text, message):
         field(saved(text))
 
 
+@pytest.mark.parametrize("marks", [",.", ".,", " ,", "'."])
+def test_thousands_separators_that_the_file_proves(saved, marks):
+    text = "x;u\n0;1,200.5\n0.25;-3,000\n0.5;1.234\n0.75;1,000,000\n"
+    found = field(saved(text.translate(str.maketrans(",.", marks))))
+    assert_array_equal(found.values, [[1200.5, -3000, 1.234, 1e6]])
+
+
+def test_a_config_copied_from_a_page(saved):
+    path = saved("```yaml\r\ninitial:\r\n  u: “max(x, 0)”\r\n```\r\n")
+    assert config.read(path) == {"initial": {"u": "max(x, 0)"}}
+
+
 def test_the_decimal_mark_and_columns_can_be_given(saved):
     path = saved("1,5\n2,5\n3,5\n4,5\n")
     assert_array_equal(field({"path": path, "decimal": ","}).values, [[1.5, 2.5, 3.5, 4.5]])
@@ -89,19 +107,19 @@ def test_the_decimal_mark_and_columns_can_be_given(saved):
 def test_a_matrix_from_pandas(saved, index):
     matrix = np.arange(12).reshape(3, 4) / 8
     path = saved(pd.DataFrame(matrix).to_csv(index=index))
-    assert_array_equal(field(path, [X, Axis("y", 0, 1, 3, "neumann")]).values[0], matrix.T)
+    assert_array_equal(field(path, [X, make_axis("y", 0, 1, 3, "neumann")]).values[0], matrix.T)
 
 
 @pytest.mark.parametrize("digits", ["%.3f", "%.4g", "%.6e"])
 def test_a_long_table_with_rounded_coordinates(saved, digits):
-    axis, times = Axis("x", -np.pi, np.pi, 64, "periodic"), np.linspace(0, 1, 7)
+    axis, times = make_axis("x", -np.pi, np.pi, 64, "periodic"), np.linspace(0, 1, 7)
     x, t = np.meshgrid(np.linspace(-np.pi, np.pi, 65), times)
     values = np.cos(x) * t
     rows = [
         f"{digits},{digits},%.17g" % row for row in zip(t.flat, x.flat, values.flat, strict=True)
     ]
     path = saved("\n".join(["time,x,u", *reversed(rows)]))
-    found = read_series(path, [axis], ["u"], setting="data.reference", times=TIMES)
+    found = read_reference(path, [axis], ["u"], setting="data.reference", times=TIMES)
     assert_array_equal(found.times, times)
     assert_allclose(found.coordinates[0], axis.coordinates, atol=1e-15)
     assert_array_equal(found.fields["u"][0], values[:, :-1])

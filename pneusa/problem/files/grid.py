@@ -1,6 +1,6 @@
 """Put one array of a file on a tensor grid with clean, ascending coordinates."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +9,10 @@ from pneusa.errors import InputError, warn
 from pneusa.numerics.axis import Axis
 from pneusa.problem.files.contents import Stored
 from pneusa.problem.files.layout import arranged, mesh_direction
-from pneusa.problem.files.names import SAMPLE, TIME
-from pneusa.problem.files.rounding import rounding_error, snapped_times, snapped_to_axis
 from pneusa.problem.files.source import Source
+from pneusa.problem.files.spec import SAMPLE, TIME
+
+_FLOAT32_ERROR = 4 * float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def vector(source: Source, dimension: str) -> np.ndarray:
 
 def inside(source: Source, axis: Axis, points: np.ndarray) -> np.ndarray:
     """The points, with those that rounding has pushed past an end put back on it."""
-    slack = np.clip(rounding_error(points), 1e-6 * axis.length, 1e-3 * axis.length)
+    slack = np.clip(_rounding_error(points), 1e-6 * axis.length, 1e-3 * axis.length)
     if ((points < axis.start - slack) | (points > axis.stop + slack)).any():
         raise source.error(
             f"has {axis.name} from {points.min():.8g} to {points.max():.8g}. Expected points "
@@ -179,22 +180,27 @@ def _pivoted(
     shape = tuple(len(found.get(name, [0])) for name in dimensions)
     if np.prod(shape, dtype=float) > 50.0 * stored.size + 1e6:
         raise source.error(
-            f"has {stored.size} scattered points. Expected a full grid; only observations may be "
-            "scattered."
+            f"has {stored.size} points that fill little of their grid. Expected a full grid; "
+            "check `coords`."
         )
     flat = np.ravel_multi_index(positions, shape)
-    distinct, first, counts = np.unique(flat, return_index=True, return_counts=True)
-    if len(distinct) < len(flat):
-        row = first[counts.argmax()]
-        place = ", ".join(f"{d} = {vector(source, d)[row]:.6g}" for d in found if d in columns)
-        raise source.error(
-            f"has {counts.max()} rows for {place}. Expected one: remove repeated rows, name every "
-            "coordinate's column in `coords`, or take a slice, as in `index: {t: 0}`."
-        )
     rows = as_double(source.load(stored)).ravel()
     values = np.full(shape, np.nan, dtype=rows.dtype)
     values.flat[flat] = rows
+    # Meshes list the nodes between two domains twice, which is harmless if the values agree.
+    clashes = np.flatnonzero((values.flat[flat] != rows) & (np.bincount(flat)[flat] > 1))
+    if len(clashes):
+        row = clashes[0]
+        place = ", ".join(f"{d} = {vector(source, d)[row]:.6g}" for d in found if d in columns)
+        raise repeated_rows(source, int((flat == flat[row]).sum()), place)
     return values, found
+
+
+def repeated_rows(source: Source, count: int, place: str) -> InputError:
+    return source.error(
+        f"has {count} rows for {place}. Expected one: remove repeated rows, name every "
+        "coordinate's column in `coords`, or take a slice, as in `index: {t: 0}`."
+    )
 
 
 def missing_column(source: Source, name: str) -> InputError:
@@ -222,7 +228,7 @@ def _implied(source: Source, axis: Axis, values: np.ndarray, position: int) -> n
     mismatch = np.abs(values.take(0, position) - values.take(-1, position))
     if axis.periodic and (mismatch > 1e-3 * np.abs(np.nan_to_num(values)).max()).any():
         warn(
-            f"{source.setting}: {source.spec.path} has {axis.points + 1} points along {axis.name}, "
+            f"{source.subject} has {axis.points + 1} points along {axis.name}, "
             "so the last is taken to repeat the first, but their values differ. Give `coords` if "
             "the points lie elsewhere."
         )
@@ -233,3 +239,73 @@ def _repeats_start(points: np.ndarray, axis: Axis) -> bool:
     if not axis.periodic or len(points) < 2:
         return False
     return bool(axis.length - (points[-1] - points[0]) < 0.01 * np.diff(points).min())
+
+
+def is_uniform(values: np.ndarray) -> bool:
+    even = np.linspace(values[0], values[-1], len(values))
+    return bool(np.abs(values - even).max() <= 1e-13 * np.abs(values).max())
+
+
+def snapped_to_axis(values: np.ndarray, axis: Axis) -> np.ndarray:
+    """Ascending `values`, or the even grid on the axis that they are a rounding of."""
+    count = len(values)
+    # With both ends, without the last, without the first, without either, and cell centres.
+    placements = [(0, count - 1), (0, count), (1, count), (1, count + 1), (0.5, count)]
+    grids = [
+        axis.start + axis.length * (first + np.arange(count)) / cells
+        for first, cells in placements
+        if cells
+    ]
+    # Many rounded points that all fit a grid are no coincidence; a few may be.
+    return _snapped(values, grids, spacing_share=0.3 if count >= 16 else 0.02)
+
+
+def snapped_times(values: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """Ascending `values`, or the output times or even times that they are a rounding of."""
+    if len(values) >= 3 and not is_uniform(values):
+        values = _snapped_evenly(values, outputs)
+    slack = _FLOAT32_ERROR * np.abs(values)
+    nearest = outputs[np.searchsorted(outputs, values - slack).clip(max=len(outputs) - 1)]
+    matched = np.where(np.abs(nearest - values) <= slack, nearest, values)
+    return matched if (np.diff(matched) > 0).all() else values
+
+
+def _snapped_evenly(values: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    grids = [np.linspace(outputs[0], outputs[-1], len(values))]
+    if len(outputs) == len(values):
+        grids.insert(0, outputs)
+    return _snapped(values, grids, spacing_share=0.05 if len(values) >= 16 else 0.02)
+
+
+def _rounding_error(values: np.ndarray) -> np.ndarray:
+    """The most by which each value may have been rounded, judging by the digits they all show."""
+    size = np.abs(values)
+    error = np.full(len(values), _FLOAT32_ERROR * size.max())
+    if np.array_equal(values, np.round(values)):
+        return error
+    leading = 10.0 ** np.floor(np.log10(np.where(size > 1e-30, size, 1e-30)))
+    for unit in (np.ones(len(values)), leading):  # Decimal places, then significant digits.
+        for digits in range(1, 8):
+            steps = values / unit * 10**digits
+            if np.abs(steps - np.round(steps)).max() < 1e-6:
+                error = np.maximum(error, 0.501 * unit / 10**digits)
+                break
+    return error
+
+
+def _snapped(values: np.ndarray, grids: Iterable[np.ndarray], spacing_share: float) -> np.ndarray:
+    count = len(values)
+    if count < 3:
+        return values
+    error = _rounding_error(values)
+    if is_uniform(values):
+        error = np.minimum(error, _FLOAT32_ERROR * np.abs(values).max())
+    spacing = (values[-1] - values[0]) / (count - 1)
+    for grid in grids:
+        if (np.abs(values - grid) <= np.minimum(error, spacing_share * spacing)).all():
+            return grid
+    # The end points of this last grid are rounded too.
+    grid = np.linspace(values[0], values[-1], count)
+    allowed = np.minimum(error + np.linspace(error[0], error[-1], count), 0.02 * spacing)
+    as_written = count < 8 and np.abs(values - grid).max() > _FLOAT32_ERROR * np.abs(values).max()
+    return grid if not as_written and (np.abs(values - grid) <= allowed).all() else values

@@ -7,8 +7,8 @@ import numpy as np
 
 from pneusa.errors import InputError, suggest
 from pneusa.problem.files.contents import Stored
-from pneusa.problem.files.names import SAMPLE, SENSOR, TIME
 from pneusa.problem.files.source import Source
+from pneusa.problem.files.spec import SAMPLE, SENSOR, TIME
 
 # The lengths that each dimension may have; None allows any.
 Lengths = Mapping[str, Collection[int] | None]
@@ -23,6 +23,8 @@ def arranged(source: Source, stored: Stored, lengths: Lengths, *, partial: bool)
         raise source.error(f"has an empty array of shape {stored.shape}. Expected values.")
     named = _named_by_file(source, stored)
     given = _named_by_user(source, stored, named, lengths)
+    if source.spec.ordered and not any((*given, *named, *(stored.dims or ()))):
+        given = _in_canonical_order(source, stored, lengths)
     kept = [i for i, length in enumerate(stored.shape) if length > 1]
     shape = tuple(stored.shape[i] for i in kept)
     known = [(given or named)[i] for i in kept]
@@ -122,6 +124,20 @@ def _named_by_user(
     return labels
 
 
+def _in_canonical_order(source: Source, stored: Stored, lengths: Lengths) -> list[str | None]:
+    """(sample,) (t,) then the axes or sensors; nothing if the array has too many or too few."""
+    names = sorted(lengths, key=lambda name: name in (*source.axes, SENSOR))
+    # On a single axis, a column vector is one state and not a stack of constant ones.
+    is_padded = len(stored.shape) > len(names) or (
+        len(source.axes) == 1 and stored.shape[-1:] == (1,)
+    )
+    places = [i for i, length in enumerate(stored.shape) if length > 1 or not is_padded]
+    if not len(names) - (SAMPLE in names) <= len(places) <= len(names):
+        return []
+    labels = dict(zip(reversed(places), reversed(names), strict=False))
+    return [labels.get(i) for i in range(len(stored.shape))]
+
+
 def _mismatch(
     source: Source, stored: Stored, lengths: Lengths, labels: Sequence[str | None], *, partial: bool
 ) -> InputError:
@@ -135,7 +151,9 @@ def _mismatch(
         found += f" along [{', '.join(label or '?' for label in labels)}]"
     needed = len(lengths) - (SAMPLE in lengths)
     unplaced = [d for d in lengths if d in (TIME, *source.axes) and d not in source.coordinates]
-    if source.contents.columns and stored.rank == 2 and stored.shape[1] <= 6:
+    if source.spec.ordered and any(labels) and not any((source.spec.dims, *(stored.dims or ()))):
+        advice = "For another order give `dims`, and for other points `coords`."
+    elif source.contents.columns and stored.rank == 2 and stored.shape[1] <= 6:
         key = "array: 1" if TIME not in lengths else f"fields: {{{source.fields[0]}: 1}}"
         advice = (
             "If its columns are coordinates and values, number them from 0, as in "

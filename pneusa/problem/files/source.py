@@ -1,63 +1,68 @@
-"""An open file together with its spec: which array is which field or coordinate."""
+"""Open data together with their spec: which array is which field or coordinate."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pneusa.errors import InputError, suggest
+from pneusa.errors import InputError, suggest, warn
 from pneusa.numerics.axis import Axis
-from pneusa.problem.files.contents import Stored, UnreadableError
+from pneusa.problem.files.contents import NAMELESS, Contents, Stored, UnreadableError
 from pneusa.problem.files.formats import damage_reported, open_contents
-from pneusa.problem.files.names import SAMPLE, TIME, plain, spellings
-from pneusa.problem.files.spec import ArrayName, Spec, parse_spec
+from pneusa.problem.files.memory import as_numpy
+from pneusa.problem.files.spec import TIME, ArrayName, Request, plain, spellings
+
+# The most that a solver's complex arithmetic leaves in a real field, as a share of its range.
+_IMAGINARY_NOISE = 1e-5
 
 
-class Source:
+class Source(Request):
+    """A request, with the contents that it found and the coordinates among them."""
+
     def __init__(
-        self, spec: Spec, axes: Sequence[Axis], fields: Sequence[str], setting: str
+        self, spec: Any, axes: Sequence[Axis], fields: Sequence[str], setting: str, *, series: bool
     ) -> None:
-        self.spec, self.fields, self.setting = spec, tuple(fields), setting
-        self.axes = {axis.name: axis for axis in axes}
-        self.dimensions = [SAMPLE, TIME, *self.axes]
-        self.index = {self.dimension_called(key) or key: at for key, at in spec.index.items()}
-        self.dimensions += [key for key in self.index if key not in self.dimensions]
-        for key in spec.coords:
-            if key not in self.dimensions:
-                raise InputError(
-                    f"{setting}.coords: unknown coordinate '{key}'. {suggest(key, self.dimensions)}"
-                )
-        for key in self.index.keys() & self.axes.keys():
-            raise InputError(f"{setting}.index: '{key}' is an axis of the problem. Remove it.")
-        self._claimed = [n for parts in (spec.array or (), *spec.fields.values()) for n in parts]
-        named = [name for name in (*self._claimed, *spec.coords.values()) if isinstance(name, str)]
-        usual = [name for dimension in self.dimensions for name in spellings(dimension)]
+        super().__init__(spec, axes, fields, setting, series=series)
+        self._loaded: dict[Stored, np.ndarray] = {}
         try:
-            self.contents = open_contents(spec.path, [*fields, *named, *usual], spec.decimal)
+            self.contents: Contents = open_contents(self)
         except UnreadableError as error:
-            raise self.error(str(error)) from error
+            raise InputError(f"{self.subject} {error}") from error
+        if self.contents.is_wide:
+            self.spec = replace(self.spec, dims=None)
         found = {dimension: self._coordinate(dimension) for dimension in self.dimensions}
         self.coordinates = {key: stored for key, stored in found.items() if stored is not None}
 
     def error(self, problem: str) -> InputError:
-        return InputError(f"{self.setting}: {self.spec.path} {problem}")
-
-    def dimension_called(self, name: str | None) -> str | None:
-        """Our dimension for a name in the file or in `dims`."""
-        if name is None or name in self.dimensions:
-            return name
-        for dimension, given in self.spec.coords.items():
-            if isinstance(given, str) and given == name:
-                return dimension
-        return next((d for d in self.dimensions if plain(name) in spellings(d)), None)
+        if cells := self.contents.cells:
+            problem += (
+                f" Its cell arrays ({', '.join(cells[:6])}) are not read: save a plain array, "
+                f"such as cell2mat({cells[0].replace('/', '.')})."
+            )
+        if self.spec.path is None:
+            problem = problem.replace("has an array of shape", "has the shape")
+        return InputError(f"{self.subject} {problem}")
 
     def load(self, stored: Stored) -> np.ndarray:
-        try:
-            with damage_reported():
-                return stored.load()
-        except UnreadableError as error:
-            raise self.error(str(error)) from error
+        """The array, which is real if only its type is complex."""
+        if stored not in self._loaded:
+            try:
+                with damage_reported():
+                    values = stored.load()
+            except UnreadableError as error:
+                raise self.error(str(error)) from error
+            if values.dtype.kind == "c" and not stored.is_pair and _is_real(values):
+                if not any(stored is coordinate for coordinate in self.coordinates.values()):
+                    warn(
+                        f"{self.subject} is stored as complex, but its imaginary parts are at "
+                        f"most {np.abs(np.nan_to_num(values.imag)).max():.2g}, so it is read as "
+                        "real. To keep them, name two arrays: [real, imaginary]."
+                    )
+                values = np.where(np.isfinite(values.imag), values.real, np.nan)
+            self._loaded[stored] = values
+        return self._loaded[stored]
 
     def named(self, name: ArrayName) -> Stored:
         arrays, columns = self.contents.arrays, self.contents.columns
@@ -72,8 +77,10 @@ class Source:
         elif columns:
             advice = f"Give a column's number, from 0 to {len(columns) - 1}."
         else:
-            advice = "Leave the name out."
-        raise self.error(f"has no array '{name}'. It holds {self.contents.describe()}. {advice}")
+            advice = "Leave the name out." if self.contents.matrix else ""
+        raise self.error(
+            f"has no array '{name}'. It holds {self.contents.describe()}. {advice}".strip()
+        )
 
     def combined(self, parts: Sequence[ArrayName]) -> Stored:
         """One array, or a complex one from its real and imaginary parts."""
@@ -86,13 +93,18 @@ class Source:
                 f"has a real part '{parts[0]}' {real.shape} and an imaginary part '{parts[1]}' "
                 f"{imaginary.shape}. Expected the same dimensions."
             )
-        return Stored(real.shape, lambda: real.load() + 1j * imaginary.load(), real.dims)
+        return Stored(
+            real.shape, lambda: real.load() + 1j * imaginary.load(), real.dims, is_pair=True
+        )
 
     def matching(self, field: str) -> Stored | None:
         """The array with the field's own name."""
         arrays = self.contents.arrays
+        if field in self.contents.cells:
+            raise self.error(f"has '{field}' in cells.")
         if field in arrays:
-            return arrays[field] if field not in self.spec.coords.values() else None
+            taken = [name for name in self.spec.coords.values() if isinstance(name, str)]
+            return arrays[field] if field not in taken else None
         others = [name for name in arrays if name in self.fields or self._is_coordinate(name)]
         match = self._similar([plain(field)], exclude=others)
         return None if match is None else arrays[match]
@@ -104,7 +116,10 @@ class Source:
             candidates = [
                 stored
                 for name, stored in contents.arrays.items()
-                if stored.size > 1 and not self._is_coordinate(name) and stored.dims != (name,)
+                if stored.size > 1
+                and not self._is_coordinate(name)
+                and stored.dims != (name,)
+                and name not in contents.auxiliary
             ]
             if len(candidates) == 1:
                 return candidates[0]
@@ -123,11 +138,21 @@ class Source:
                 raise InputError(
                     f"{self.setting}.fields: unknown field '{field}'. {suggest(field, self.fields)}"
                 )
+        nameless = self._nameless()
+        if nameless and len(given) == 1:
+            ((field, (name, *imaginary)),) = given.items()
+            if isinstance(name, str) and not imaginary and name not in self.contents.arrays:
+                return {field: nameless}
         if given:
             return {field: self.combined(given[field]) for field in self.fields if field in given}
         found = {field: self.matching(field) for field in self.fields}
         if len(self.fields) == 1 and found[self.fields[0]] is None:
             found[self.fields[0]] = self.only_candidate()
+        if nameless and not any(found.values()):
+            raise self.error(
+                f"has values without a name. Say which of {', '.join(self.fields)} they are, as "
+                f"in `fields: [{self.fields[0]}]`."
+            )
         if not any(found.values()):
             raise self.error(
                 f"holds {self.contents.describe()}. Expected an array called "
@@ -137,14 +162,22 @@ class Source:
 
     def coordinate_values(self, dimension: str) -> np.ndarray:
         values = self.load(self.coordinates[dimension])
-        if values.dtype.kind == "c" and values.imag.any():
+        if values.dtype.kind == "c":
             raise self.error(f"has complex values for {dimension}. Check `coords`.")
-        values = values.real
         if values.dtype.kind == "f" and values.dtype.itemsize < 8:
             # By way of its shortest decimal, a float32 0.1 becomes 0.1 and not 0.100000001.
             distinct, positions = np.unique(values, return_inverse=True)
             return distinct.astype(str).astype(float)[positions].reshape(values.shape)
         return values.astype(float)
+
+    def _nameless(self) -> Stored | None:
+        """The only candidate, if it has no name that could be a field's."""
+        arrays, candidate = self.contents.arrays, self.only_candidate()
+        return (
+            candidate
+            if all(map(str.isdigit, arrays)) or candidate is arrays.get(NAMELESS)
+            else None
+        )
 
     def _is_coordinate(self, name: str) -> bool:
         stored = self.contents.arrays[name]
@@ -166,7 +199,7 @@ class Source:
         given = self.spec.coords.get(dimension)
         if given is None:
             arrays = self.contents.arrays
-            taken = [*self._claimed, *self.fields]
+            taken = [*self.claimed, *self.fields]
             taken += [name for name in self.spec.coords.values() if isinstance(name, str)]
             if dimension in arrays and dimension not in taken:
                 return arrays[dimension]
@@ -186,8 +219,17 @@ class Source:
         return self._similar(spellings(TIME), exclude=[*taken, "T"]) is not None
 
 
+def _is_real(values: np.ndarray) -> bool:
+    """Judged by the range, so that a small complex wave on a large mean stays complex."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return False
+    rounding = 8 * np.finfo(values.dtype).eps * np.abs(finite.real).max()
+    return bool(np.abs(finite.imag).max() <= _IMAGINARY_NOISE * np.ptp(finite.real) + rounding)
+
+
 def _from_other_file(given: Any, dimension: str, setting: str) -> Stored:
-    other = Source(parse_spec(given, setting, ["array"]), (), [dimension], setting)
+    other = Source(given, (), [dimension], setting, series=False)
     if other.spec.array:
         stored: Stored | None = other.combined(other.spec.array)
     else:
@@ -200,8 +242,10 @@ def _from_other_file(given: Any, dimension: str, setting: str) -> Stored:
 
 def _from_list(given: Any, setting: str) -> Stored:
     try:
-        return Stored.of(np.atleast_1d(np.asarray(given, dtype=float)))
-    except (TypeError, ValueError):
+        return Stored.of(
+            np.atleast_1d(as_numpy(given) if hasattr(given, "ndim") else given).astype(float)
+        )
+    except (TypeError, ValueError, UnreadableError):
         raise InputError(
             f"{setting}: found {repr(given)[:60]}, expected an array's name, a list of numbers "
             "or {path: …}."
