@@ -97,6 +97,7 @@ def test_initial_states(read, spec, axes, expected):
         FRAME.reset_index().sort_values("u"),
         LABELLED.to_pandas(),
         LABELLED.T.to_pandas(),
+        {"values": pd.DataFrame(SQUARE, [0, 1, 2, 3], X.coordinates), "dims": ["t", "x"]},
         {"values": pd.DataFrame(SQUARE), "dims": ["t", "x"]},
     ],
 )

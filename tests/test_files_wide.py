@@ -294,3 +294,15 @@ def test_other_spreadsheets_say_how_to_save(tmp_path):
     for name in ("a.xls", "a.ods"):
         with pytest.raises(InputError, match=r"save it as \.xlsx or CSV"):
             reference(tmp_path / name)
+
+
+def test_other_tables_are_not_taken_for_wide_ones(saved):
+    matrix = TIMES[:, None] + X.coordinates
+    for text in (table("", matrix).replace("0.0", "", 1), table("# t 0 1", matrix.T)):
+        seen = read_points(saved(text), [X], ["u"], setting="data.observations", times=TIMES)
+        assert len(seen.values) >= matrix.size - 1
+        assert_array_equal(seen.values, seen.times + seen.coordinates[0])
+    assert_array_equal(field(saved(table("u @ t=0", matrix.T[:, :1]))).values, matrix[:1])
+    assert_array_equal(field(saved(table("x,u\nt=0,t=0", BY_PLACE[:, :2]))).values, HEAT[:1])
+    long = saved(table("x,2024,2025\nt,x,u", np.array(LONG)))
+    assert_array_equal(reference({"path": long, "dims": ["t", "x"]}).fields["u"][0], HEAT)

@@ -41,7 +41,7 @@ def read_field(
     spec: Any, axes: Sequence[Axis], *, setting: str, name: str, stack: bool = False
 ) -> GriddedField:
     """Reads the field `name`. A `stack` is of initial states, and may have a `sample` dimension."""
-    source = Source(spec, axes, [name], setting, series=False)
+    source = Source(spec, axes, [name], setting)
     stored = _array(source, name)
     if len(axes) > 1 and is_off_grid(source, stored):
         return _from_mesh(source, stored, stack=stack)
@@ -161,10 +161,12 @@ def _interpolated(
         warn(f"{source.subject} has a mesh so stretched that it is interpolated only linearly.")
         return linear
     spread = np.abs(values - values[0]).max()
-    if spread and (doubt := np.abs(result - linear)[~outside].max() / spread) > 0.05:
+    # The mean square, since thin triangles on the boundary spoil the linear values there.
+    doubt = np.sqrt(np.mean(np.abs(result - linear)[~outside] ** 2))
+    if spread and doubt > 0.01 * spread:
         warn(
             f"{source.subject} has a mesh too coarse for its values: between the nodes they are "
-            f"uncertain by {doubt:.0%}. Export it on a finer mesh or on a grid."
+            f"uncertain by {doubt / spread:.0%}. Export it on a finer mesh or on a grid."
         )
     return result
 

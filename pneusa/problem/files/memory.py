@@ -60,6 +60,8 @@ def as_csv(values: Any) -> bytes | None:
     # Row numbers are no data, even after rows were picked or sorted.
     index = any(frame.index.names) or frame.index.dtype.kind not in "iu"
     header = index or list(frame.columns) != list(range(frame.shape[1]))
+    # Beside columns labelled with times or places, the index is the other coordinate.
+    index = index or (header and frame.columns.dtype.kind in "iuf")
     return bytes(frame.to_csv(index=index, header=header, na_rep="NaN"), "utf-8")
 
 
@@ -95,7 +97,7 @@ def as_numpy(values: Any, name: Any = None) -> np.ndarray:
     if _is(values, "torch", "Tensor"):
         # NumPy has no bfloat16.
         is_short = values.is_floating_point() and values.element_size() < 4
-        values = (values.float() if is_short else values).numpy(force=True)
+        values = (values.float() if is_short else values).to_dense().numpy(force=True)
     try:
         array = np.array(values)
     except (TypeError, ValueError, RuntimeError):

@@ -46,7 +46,7 @@ def read_reference(
 
     `times` are the run's output times, which stand in if the data have none.
     """
-    source = Source(spec, axes, fields, setting, series=True)
+    source = Source(spec, axes, fields, setting, len(times))
     arrays, times = source.field_arrays(), np.array(times, dtype=float)
     if any(is_off_grid(source, stored) for stored in arrays.values()):
         return _points(source, arrays, times)
@@ -74,7 +74,7 @@ def read_points(
     spec: Any, axes: Sequence[Axis], fields: Sequence[str], *, setting: str, times: np.ndarray
 ) -> Points:
     """Reads grids, sensors or scattered points, and drops the gaps."""
-    source = Source(spec, axes, fields, setting, series=True)
+    source = Source(spec, axes, fields, setting, len(times))
     return _points(source, source.field_arrays(), np.array(times, dtype=float))
 
 
@@ -97,7 +97,7 @@ def is_off_grid(source: Source, stored: Stored) -> bool:
         return is_mesh or (TIME in source.needed and count(columns) <= places * moments / 2)
     if SENSOR in (source.spec.dims or ()):
         return True
-    if not _has_sensors(source, stored):
+    if grid.row_coordinates(source, stored) or not _has_sensors(source, stored):
         return False
     points = grid.vector(source, next(iter(source.axes)))
     if len(source.axes) == 1:

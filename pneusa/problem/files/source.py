@@ -22,9 +22,14 @@ class Source(Request):
     """A request, with the contents that it found and the coordinates among them."""
 
     def __init__(
-        self, spec: Any, axes: Sequence[Axis], fields: Sequence[str], setting: str, *, series: bool
+        self,
+        spec: Any,
+        axes: Sequence[Axis],
+        fields: Sequence[str],
+        setting: str,
+        outputs: int | None = None,
     ) -> None:
-        super().__init__(spec, axes, fields, setting, series=series)
+        super().__init__(spec, axes, fields, setting, outputs)
         self._loaded: dict[Stored, np.ndarray] = {}
         try:
             self.contents: Contents = open_contents(self)
@@ -229,7 +234,7 @@ def _is_real(values: np.ndarray) -> bool:
 
 
 def _from_other_file(given: Any, dimension: str, setting: str) -> Stored:
-    other = Source(given, (), [dimension], setting, series=False)
+    other = Source(given, (), [dimension], setting)
     if other.spec.array:
         stored: Stored | None = other.combined(other.spec.array)
     else:

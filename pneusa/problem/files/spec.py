@@ -37,11 +37,17 @@ class Spec:
 
 
 class Request:
-    """A spec together with the problem's axes and fields. A `series` has a dimension of time."""
+    """A spec together with the problem's axes and fields. `outputs` counts a series' times."""
 
     def __init__(
-        self, spec: Any, axes: Sequence[Axis], fields: Sequence[str], setting: str, *, series: bool
+        self,
+        spec: Any,
+        axes: Sequence[Axis],
+        fields: Sequence[str],
+        setting: str,
+        outputs: int | None = None,
     ) -> None:
+        self.outputs, series = outputs, outputs is not None
         self.spec = spec = _parsed(spec, setting, "fields" if series else "array")
         self.fields, self.setting = tuple(fields), setting
         self.axes = {axis.name: axis for axis in axes}

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -93,8 +94,11 @@ def _header_and_body(
     start = next((i for i, row in enumerate(rows) if is_data(row)), rows.index(numeric[0]))
     names = {plain(name) for name in request.names}
 
+    def named(row: Row) -> int:
+        return sum(plain(cell) in names for cell in row.cells)
+
     def matches(row: Row) -> int:
-        return sum(plain(cell) in names or _is_labelled(cell, request) for cell in row.cells)
+        return named(row) + sum(_is_labelled(cell, request) for cell in row.cells)
 
     if _counts_columns(rows[start].cells, typical[-1]):
         header, start = _trimmed(rows[start].cells), start + 1
@@ -109,7 +113,7 @@ def _header_and_body(
             and not _has_number(row.cells)
             and (matches(row) or not row.is_comment)
         ]
-        best = max(reversed(candidates), key=matches, default=None)
+        best = max(reversed(candidates), key=lambda row: (named(row), matches(row)), default=None)
         header = _trimmed(best.cells) if best else []
         first = rows.index(best) + 1 if best else 0
         start = max(start, first)
@@ -151,11 +155,10 @@ def _numeric_header(
         header, across = _split_corner(row.cells[:width], below[:width], corners[0], request)
         numbered = {at: name for name, at in request.spec.coords.items() if isinstance(at, int)}
         down = {numbered.get(i) or request.dimension_called(header[i]) for i in corners} - {None}
-        if (
-            position == start
-            if down
-            else not _has_margins(rows[position:], corners, labels, request)
-        ):
+        if down and position == start:
+            continue  # A row of data with a gap.
+        is_clear = down and not (row.is_comment and len(corners) == 1)
+        if not is_clear and not _has_margins(rows[position:], corners, labels, request):
             continue
         dims = [request.dimension_called(name) or name for name in request.spec.dims or ()]
         if len(dims) == 2 and len(corners) == 1 and not across:
@@ -193,12 +196,19 @@ def _split_corner(
 
 
 def _has_margins(rows: list[Row], corners: list[int], labels: list[int], request: Request) -> bool:
-    """Whether the first row and column are coordinates, though the corner doesn't name one."""
-    corner = rows[0].cells[corners[0]]
+    """Whether the first row and column are coordinates, and not the edges of a plain matrix."""
+    top, *body = rows
+    body, corner = [row for row in body if not row.is_comment], top.cells[corners[0]]
     is_name = not corner or (corner[0].isalpha() and not is_gap(corner))
-    if corners != [0] or not is_name or rows[0].is_comment or request.spec.coords:
+    if corners != [0] or not is_name or request.spec.coords:
         return False
-    margins = ([rows[0].cells[i] for i in labels], [row.cells[0] for row in rows[1:]])
+    if top.is_comment or not corner:
+        lengths = [{axis.points, axis.cells + 1} for axis in request.axes.values()]
+        lengths += [{request.outputs}] if request.outputs else []
+        shape = (len(body) + (not top.is_comment), len(labels) + 1)
+        if len(lengths) == 2 and {shape, shape[::-1]} & set(product(*lengths)):
+            return False
+    margins = ([top.cells[i] for i in labels], [row.cells[0] for row in body])
     for cells in margins:
         steps = np.diff([value.real for value in map(number, cells) if value is not None])
         if not len(steps) or not ((steps > 0).all() or (steps < 0).all()):
@@ -242,7 +252,8 @@ def _is_wide(header: list[str], request: Request) -> bool:
     if not labelled and sum(bool(_DATE.fullmatch(cell)) for cell in header) > 1:
         raise UnreadableError(f"has dates in its header. {_NO_DATES}")
     across = {request.dimension_called(name) for cell in labelled for name in _labels(cell)[1]}
-    return bool(labelled) and across.isdisjoint(map(request.dimension_called, places))
+    has_rows = 0 < len(labelled) < sum(map(bool, header))
+    return has_rows and across.isdisjoint(map(request.dimension_called, places))
 
 
 def _lengthened(
