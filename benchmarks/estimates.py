@@ -8,14 +8,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import torch
 import xarray as xr
 
-import pneusa.data
-from pneusa import config
+from pneusa import Simulator, config
 from pneusa.app import run
-from pneusa.problem.discretisation import Discretisation
-from pneusa.solvers.step_control import choose_integrator, march
 
 # Points an axis: those of the reference, then those that are tried. The wave has its own reference.
 POINTS = {
@@ -65,22 +61,16 @@ def compare(name: str, folder: Path) -> str:
 
 def write_reference(name: str, points: int, path: Path) -> None:
     """A direct solve on a grid much finer than the estimate's, with a tight time tolerance."""
-    section = config.read(config.find(name))["data"]
-    settings = section["init_args"]
-    if "axes" in settings:
-        axes = {axis: spec | {"points": points} for axis, spec in settings["axes"].items()}
-        settings |= {"axes": axes, "outputs": 11}
-    else:
-        settings |= {"points": points, "output_interval": 0.1}
-    problem = getattr(pneusa.data, section["class_path"].rpartition(".")[2])(**settings).problem
-    discrete = Discretisation(problem)
-    tolerance = 1e-8 if len(problem.axes) == 1 else 1e-6
-    steps = march(discrete, choose_integrator(discrete), tolerance, "reference", halved=True)
-    fields = discrete.fields(
-        torch.stack([discrete.initial_state(), *(state for _, state in steps)], 1)
+    settings = config.read(config.find(name))["data"]["init_args"]
+    axes = {axis: spec | {"points": points} for axis, spec in settings.get("axes", {}).items()}
+    changes = {"axes": axes, "outputs": 11} if axes else {"points": points, "output_interval": 0.1}
+    tolerance = 1e-8 if len(axes) == 1 or name == "klein_gordon" else 1e-6
+    sim = Simulator.from_config(
+        name, method="direct", integrator=None, tolerance=tolerance, **changes
     )
-    coordinates = {"t": problem.times, **{axis.name: axis.coordinates for axis in problem.axes}}
-    variables = {field: (list(coordinates), values[0].numpy()) for field, values in fields.items()}
+    coordinates = {axis: values.numpy() for axis, values in {"t": sim.times, **sim.coords}.items()}
+    fields = sim(sim.initial_state(), sim.times).items()
+    variables = {field: (list(coordinates), values[0].numpy()) for field, values in fields}
     xr.Dataset(variables, coordinates).to_netcdf(path, engine="h5netcdf")
 
 

@@ -18,6 +18,7 @@ import pneusa
 from pneusa import config
 from pneusa.data import Custom
 from pneusa.learning.fitting import Fit
+from pneusa.learning.observed import training_observations
 from pneusa.learning.uncertainty import assess
 from pneusa.models import Direct
 from pneusa.networks import LocalClosure
@@ -72,7 +73,7 @@ def scatter(folder: Path, scratch: Path) -> None:
     constants = {"a": 2.0, "b": 0.00125}
     for seed in range(DRAWS):
         data = noisy_kdv(folder, scratch, 0.01, seed, t_train=0.3, axes=line(64))
-        fit = Fit(data.problem, data.training_observations(), Stepping("etdrk4", 0.005), constants)
+        fit = Fit(data.problem, training_observations(data), Stepping("etdrk4", 0.005), constants)
         fit.run()
         found.append(list(fit.constants.values()))
         claimed.append(list(assess(fit, grid=False).standard_errors.values()))

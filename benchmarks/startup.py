@@ -10,6 +10,7 @@ from unittest.mock import patch
 
 from benchmarks.measuring import Job
 from benchmarks.tasks import Task, Trial
+from pneusa.evaluation.scores import reference_of
 from pneusa.problem.discretisation import Discretisation
 
 
@@ -33,7 +34,7 @@ def _reference(*, warm: bool) -> Trial:
             TemporaryDirectory() as empty,
             patch.dict(os.environ, PNEUSA_CACHE=kept.name if warm else empty),
         ):
-            data.reference(Discretisation(data.problem))
+            reference_of(data, Discretisation(data.problem))
 
     def clean_up(_: None) -> dict[str, float]:
         kept.cleanup()

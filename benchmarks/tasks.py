@@ -11,14 +11,14 @@ import torch
 import yaml
 from torch import Tensor
 
+from pneusa import Simulator
 from pneusa.data import Burgers, Custom, KleinGordon, Wave
-from pneusa.data.scoring import Misfit, Reference
+from pneusa.evaluation.scores import Reference, solved_reference
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.solvers.cache import Arrays, cached
-from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.system import direct_system
-from pneusa.solvers.time_grid import TimeGrid
+from pneusa.solvers.methods import DirectMethod
+from pneusa.solvers.time_grid import Stepping
 
 # The library's own finer solve of Burgers is too coarse to judge errors of 1e-5.
 _BURGERS_REFERENCE_POINTS = 450
@@ -71,11 +71,13 @@ class Task:
     def reference(self) -> Reference:
         if self.name == "burgers" and self.data.converged:  # type: ignore[attr-defined]
             return self._fine_burgers()
-        return self.data.reference(Discretisation(self.data.problem))
+        return solved_reference(
+            self.data, Discretisation(self.data.problem), str(self.data.reference_solver)
+        )
 
     def error(self, fields: Mapping[str, Tensor]) -> float:
         """Of fields on the reference's points, shaped (sample, time, *space)."""
-        misfit = Misfit.between(dict(fields), self.reference.fields, self.reference.times)
+        misfit = self.reference.misfit(dict(fields))
         return float(misfit.overall().mean())
 
     def _fine_burgers(self) -> Reference:
@@ -83,8 +85,10 @@ class Task:
         times, coordinates = discrete.problem.times, [a.coordinates for a in self.data.problem.axes]
 
         def compute() -> Arrays:
-            rollout = Rollout(direct_system(discrete), "etdrk4")
-            states = rollout(discrete.initial_state(), TimeGrid.dividing("etdrk4", times, 1))
+            simulator = Simulator.of(
+                discrete.problem, DirectMethod(), Stepping("etdrk4", substeps=1)
+            )
+            states, _ = simulator.solve(discrete, discrete.initial_state())
             return {n: v.float().numpy() for n, v in discrete.fields(states, coordinates).items()}
 
         found = cached("benchmark-burgers", (discrete.problem.fingerprint(), *coordinates), compute)

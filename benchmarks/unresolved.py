@@ -5,26 +5,22 @@ python -m benchmarks.unresolved RUN
 """
 
 import argparse
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import ceil
 from pathlib import Path
 from time import process_time
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-import pneusa
-from pneusa import config
+from pneusa import Simulator, config
 from pneusa.data import Custom
-from pneusa.data.scoring import Misfit, Reference
 from pneusa.errors import BlowUpError
-from pneusa.models import Direct
+from pneusa.evaluation.scores import Reference, solved_reference
 from pneusa.problem.discretisation import Discretisation
 from pneusa.progress import SHOW_PROGRESS
-from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.system import System, direct_system
-from pneusa.solvers.time_grid import TimeGrid
 
 # The same equation on paper. On a coarse grid they alias differently.
 FORMS = {
@@ -51,45 +47,39 @@ class Row:
 
 
 @torch.no_grad()
-def measure(method: str, system: System, time_grid: TimeGrid, reference: Reference) -> Row:
-    discrete, seconds = system.discrete, np.inf
-    rollout, initial = Rollout(system, time_grid.integrator), discrete.initial_state()
+def measure(method: str, simulator: Simulator, data: Custom, reference: Reference) -> Row:
+    problem = simulator.problem.select(data.test_problem.samples)
+    discrete, seconds = Discretisation(problem, torch.float32), np.inf
+    initial, time_grid = discrete.initial_state(), simulator.time_grid(discrete)
     try:
         for _ in range(REPEATS):
             started = process_time()
-            states = rollout(initial, time_grid)
+            states, _ = simulator.solve(discrete, initial, time_grid)
             seconds = min(seconds, process_time() - started)
     except BlowUpError:
         return Row(method, discrete.grid.size, np.inf, np.inf, np.inf, np.inf)
-    fields = discrete.fields(states, reference.coordinates)
-    misfit = Misfit.between(fields, reference.fields, reference.times)
-    early, whole = misfit.overall(misfit.times <= discrete.problem.t_train), misfit.overall()
-    return Row(
-        method, discrete.grid.size, early.mean(), whole.mean(), float(states.abs().max()), seconds
-    )
+    misfit = reference.misfit(reference.read(discrete, states))
+    early, whole = misfit.overall(misfit.times <= data.problem.t_train), misfit.overall()
+    largest = float(states.abs().max())
+    return Row(method, discrete.grid.size, early.mean(), whole.mean(), largest, seconds)
 
 
 def compare(run: Path) -> list[Row]:
     settings = config.read(run / "config.yaml")["data"]["init_args"]
-    result = pneusa.solve(run / "config.yaml", checkpoint=run, enable_progress_bar=False)
-    model, data = result.model, Custom(**settings)
-    assert isinstance(model, Direct)
-    discrete, times = Discretisation(data.test_problem, torch.float32), data.test_problem.times
-    reference, used = data.reference(discrete), result.metrics["integrator"]
-    substeps = used["steps"] // (len(times) - 1)
-    closed = direct_system(discrete).closed_by(model.term(1.0))
+    data, trained = Custom(**settings), Simulator.from_config(run)
+    reference = solved_reference(data, Discretisation(data.test_problem), "finer")
+    substeps = ceil(data.output_times[1] / (trained.stepping.step or np.inf) - 1e-9) or 1
     print(f"The reference's largest value is {float(reference.fields['u'].abs().max()):.3g}.")
-    rows = [measure("closure", closed, TimeGrid.dividing(used["name"], times, substeps), reference)]
+    rows = [measure("closure", trained, data, reference)]
+    plain: dict[str, Any] = {"closure": None, "inputs": None, "targets": None, "step": None}
     for name, (text, dealias) in FORMS.items():
-        posed = Custom(**settings | {"equations": {"u": text}, "dealias": dealias}).test_problem
-        for factor in REFINEMENTS:
-            axes = tuple(axis.with_cells(round(factor * axis.cells)) for axis in posed.axes)
-            system = direct_system(Discretisation(replace(posed, axes=axes), torch.float32))
-            time_grid = TimeGrid.dividing(used["name"], times, ceil(substeps * factor))
-            rows.append(measure(name, system, time_grid, reference))
-            if factor == 1:
-                time_grid = TimeGrid.dividing(used["name"], times, 4 * substeps)
-                rows.append(measure(f"{name}{QUARTERED}", system, time_grid, reference))
+        for label, factor, more in ((name + QUARTERED, 1, 4), *((name, f, f) for f in REFINEMENTS)):
+            axes = {"x": settings["axes"]["x"] | {"points": round(factor * data.problem.points[0])}}
+            changes = {"equations": {"u": text}, "dealias": dealias, "axes": axes}
+            simulator = Simulator.from_config(
+                run, **plain, **changes, substeps=ceil(substeps * more)
+            )
+            rows.append(measure(label, simulator, data, reference))
     return rows
 
 

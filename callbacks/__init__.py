@@ -6,10 +6,10 @@ from lightning import Callback
 
 from .diagnostics import Advice, Diagnostics
 from .errors import Extrapolation, Gain, WindowedError
-from .figures import Figures
+from .figures import Animation, Figures
 from .learned_figures import LearnedFigures
-from .learning import IfScored, Learned
-from .run_folder import RunFolder
+from .learning import Learned
+from .run_folder import RunFolder, Warnings
 from .summary import Summary
 
 __all__ = [
@@ -28,13 +28,26 @@ __all__ = [
 
 
 def standard_callbacks(
-    folder: Path | None = None, *, figures: bool = True, solution: bool = True
+    folder: Path | None = None,
+    *,
+    figures: bool = True,
+    solution: bool = True,
+    animate: bool = False,
 ) -> list[Callback]:
-    """All of them, in an order in which each finds the metrics it needs."""
-    scores = (WindowedError(), Gain(), Extrapolation())
-    callbacks: list[Callback] = [*map(IfScored, scores), Diagnostics(), Advice(), Learned()]
+    """All but the summary, in an order in which each finds the metrics it needs.
+
+    Args:
+        folder: The run folder. Without one, they only fill `model.evaluation.metrics`.
+        figures: Write figures/*.png.
+        solution: Write solution.nc.
+        animate: Write figures/fields.gif.
+    """
+    callbacks: list[Callback] = [WindowedError(), Gain(), Extrapolation()]
+    callbacks += [Diagnostics(), Advice(), Learned(), Warnings()]
     if folder is not None:
-        where = folder / "figures"
-        callbacks += [IfScored(Figures(where)), LearnedFigures(where)] if figures else []
+        where = Path(folder) / "figures"
+        callbacks += [Figures(where), LearnedFigures(where)] * figures + [
+            Animation(where)
+        ] * animate
         callbacks.append(RunFolder(folder, solution=solution))
     return callbacks

@@ -2,17 +2,12 @@
 
 from typing import Any
 
+from pneusa.evaluation.advice import error_sources, remedy
 from pneusa.evaluation.evaluate import Evaluation
 from pneusa.models.base import Model
 
 from .base import AfterTest
 from .errors import ratio
-
-_SOURCES = {
-    "background": "structured vs direct",
-    "time step": "direct vs half step",
-    "grid": "half step vs finer",
-}
 
 
 class Diagnostics(AfterTest):
@@ -23,18 +18,28 @@ class Diagnostics(AfterTest):
         if evaluation.diagnostics:
             metrics["diagnostics"] = {n: float(v.mean()) for n, v in evaluation.diagnostics.items()}
         if check := evaluation.checks.get(f"{evaluation.method} vs finer"):
-            metrics["estimated_error"] = float(check.overall().mean())
+            errors = check.by_field().mean(axis=0)
+            metrics["estimated_error"] = float(errors.mean())
+            if len(errors) > 1:
+                by_field = zip(model.data.score.fields, errors.tolist(), strict=True)
+                metrics["estimated_error_by_field"] = dict(by_field)
         return metrics
 
 
 class Advice(AfterTest):
-    """What limits the ε=0 error, and the gain of a closure that reached the direct solve."""
+    """What limits the error, at ε=0 for `PNeuSA`, and the most that a closure could gain."""
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
-        if "structured vs direct" not in evaluation.checks:
+        checks = evaluation.checks
+        method = "structured" if "structured vs finer" in checks else evaluation.method
+        if "direct vs half step" not in checks:
             return {}
-        errors = {name: check.overall().mean() for name, check in evaluation.checks.items()}
-        sources = {source: float(errors[name]) for source, name in _SOURCES.items()}
-        gain = float(ratio(errors["structured vs finer"], errors["direct vs finer"]))
+        sources = error_sources(checks, method)
         limit = max(sources, key=sources.__getitem__)
-        return {"advice": {"max_gain": max(1.0, gain), "limited_by": limit, "error_from": sources}}
+        # A closure that has been trained already is no remedy.
+        todo = remedy(limit, evaluation.method, model.data.problem, model.stepping)
+        advice: dict[str, Any] = {"limited_by": limit, "remedy": todo, "error_from": sources}
+        if method == "structured":
+            errors = (checks[f"{name} vs finer"].overall().mean() for name in (method, "direct"))
+            advice["max_gain"] = max(1.0, float(ratio(*errors)))
+        return {"advice": advice}

@@ -5,19 +5,20 @@ from typing import Any
 import numpy as np
 
 from pneusa.evaluation.evaluate import Evaluation
+from pneusa.evaluation.run_folder import METRICS_FORMAT, describe_steps
 from pneusa.models.base import Model
-from pneusa.numerics.dense_output import strided
+from pneusa.problem.case import ExactSolution
 
 from .base import AfterTest
-
-METRICS_FORMAT = 1
 
 # Method, then window, to a value per sample.
 Errors = dict[str, dict[str, np.ndarray]]
 
 
 def windowed_errors(model: Model, evaluation: Evaluation) -> Errors:
-    errors = {name: model.data.score.errors(misfit) for name, misfit in evaluation.misfits.items()}
+    if not evaluation.misfits:
+        return {}
+    errors = {name: m.by_window(model.data.score) for name, m in evaluation.misfits.items()}
     errors["direct"] = errors.pop("direct")
     if model.report().get("guard", {}).get("kept"):
         errors["unguarded"] = errors["closure"]
@@ -33,29 +34,32 @@ class WindowedError(AfterTest):
     """The relative ℓ2 error of each method, per window and per time, and what each cost."""
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
-        errors, time_grid = windowed_errors(model, evaluation), evaluation.time_grid
-        steps = np.diff(strided(time_grid.nodes, model.stride))
-        per_time = {
-            name: m.per_time().mean(axis=0).tolist() for name, m in evaluation.misfits.items()
-        }
-        metrics = {
+        data, errors = model.data, windowed_errors(model, evaluation)
+        kind = "exact" if isinstance(data.truth, ExactSolution) else "file"
+        metrics: dict[str, Any] = {
             "format": METRICS_FORMAT,
-            "reference": "computed" if model.data.series is None else "file",
-            "reference_note": model.data.reference_note,
+            "reference": ("computed" if data.truth is None else kind) if errors else "none",
+            "reference_note": data.reference_note,
             "method": evaluation.method,
-            "error": {
-                m: {w: float(e.mean()) for w, e in found.items()} for m, found in errors.items()
-            },
             "seconds": evaluation.seconds
             | ({"training": model.training_seconds} if model.trained_steps else {}),
-            "integrator": {
-                "name": time_grid.integrator,
-                "step": float(steps.min()),
-                "longest_step": float(steps.max()),
-                "steps": len(steps),
-            },
-            "error_per_time": {"t": evaluation.misfits["direct"].times.tolist(), **per_time},
+            "integrator": describe_steps(evaluation.time_grid),
+            "precision": str(model.working_dtype).removeprefix("torch."),
         }
+        if model.why_double:
+            metrics["precision_note"] = model.why_double
+        if not errors:
+            if data.reference_solver:
+                metrics["reference_note"] = (
+                    "none, as the equation alone can't score what was learned from data "
+                    "(give data.reference or, for unresolved scales, data.fine_points)"
+                )
+            return metrics | model.report()
+        per_time = {n: m.per_time().mean(axis=0).tolist() for n, m in evaluation.misfits.items()}
+        metrics["error"] = {
+            m: {w: float(e.mean()) for w, e in found.items()} for m, found in errors.items()
+        }
+        metrics["error_per_time"] = {"t": evaluation.misfits["direct"].times.tolist(), **per_time}
         if len(evaluation.samples) > 1:
             each = {m: {w: e.tolist() for w, e in found.items()} for m, found in errors.items()}
             metrics["samples"] = {"error": each}

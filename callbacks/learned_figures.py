@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from pneusa.evaluation.evaluate import Evaluation
 from pneusa.learning.fitting import Fit
+from pneusa.learning.observed import training_fit
 from pneusa.learning.report import closure_samples, formula_values
 from pneusa.models.base import Model
 from pneusa.models.direct import Direct
@@ -20,6 +21,8 @@ _POINTS = 4000
 
 
 class LearnedFigures(AfterTest):
+    """Draws a fit's misses against time and place, and a learned term against its inputs."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = Path(folder)
 
@@ -31,7 +34,7 @@ class LearnedFigures(AfterTest):
         trained_here = data.fine_axes is not None and model.trainer.global_step > 0
         if model.method in model.fit_report.fit and (data.observations is not None or trained_here):
             self.folder.mkdir(parents=True, exist_ok=True)
-            fit = replace(model.training_fit(), window=None)
+            fit = training_fit(model.simulator, data, model.constants)
             _observed(fit).savefig(self.folder / "fit.png", dpi=110)
             if fit.closure:
                 figure = _learned_term(fit, model.fit_report.formula)

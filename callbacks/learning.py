@@ -8,33 +8,15 @@ from pneusa.models.base import Model
 from pneusa.models.direct import Direct
 
 from .base import AfterTest
-from .errors import METRICS_FORMAT
-
-
-class IfScored(AfterTest):
-    """Runs a callback unless the run has no reference, which only a learned equation can lack."""
-
-    def __init__(self, callback: AfterTest) -> None:
-        self.callback = callback
-
-    @property
-    def state_key(self) -> str:
-        return self.callback.state_key
-
-    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
-        return dict(self.callback.measure(model, evaluation)) if evaluation.misfits else {}
 
 
 class Learned(AfterTest):
     """Constants with their standard errors, the formula, and the errors on the fitted values."""
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
-        if not isinstance(model, Direct):
+        if not isinstance(model, Direct) or (fit_report := model.fit_report) is None:
             return {}
-        metrics = {} if evaluation.misfits else _without_reference(model, evaluation)
-        if (fit_report := model.fit_report) is None:
-            return metrics
-        metrics["fit"] = {"values": fit_report.values, "error": fit_report.fit}
+        metrics: dict[str, Any] = {"fit": {"values": fit_report.values, "error": fit_report.fit}}
         if fit_report.constants:
             metrics["constants"] = fit_report.constants
             metrics["standard_errors"] = fit_report.standard_errors
@@ -51,21 +33,3 @@ class Learned(AfterTest):
             early = [w for w in windows if data.score.windows[w][0] < data.problem.t_train]
             metrics["fit"]["windows"] = early
         return metrics
-
-
-def _without_reference(model: Model, evaluation: Evaluation) -> dict[str, Any]:
-    time_grid = evaluation.time_grid
-    return {
-        "format": METRICS_FORMAT,
-        "reference": "none",
-        "reference_note": "none, as the equation alone can't score what was learned from data "
-        "(give data.reference or, for unresolved scales, data.fine_points)",
-        "method": evaluation.method,
-        "seconds": evaluation.seconds | {"training": model.training_seconds},
-        "integrator": {
-            "name": time_grid.integrator,
-            "step": float(time_grid.steps.min()),
-            "longest_step": float(time_grid.steps.max()),
-            "steps": len(time_grid.steps),
-        },
-    } | model.report()

@@ -5,7 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from pneusa.evaluation.evaluate import Evaluation
+from pneusa.evaluation.verdicts import closure_verdict, direct_verdict
 from pneusa.models.base import Model
+from pneusa.progress import say
 
 from .base import AfterTest
 
@@ -16,21 +18,18 @@ LABELS = {
     "pinn": "PINN",
     "given": "equation as given",
 }
-_REMEDIES = {
-    "background": "train a closure, or give the background more modes or sharper coefficients",
-    "time step": "lower --model.tolerance or --model.step (near 1e-6, use 64-true precision)",
-    "grid": "use more points (near 1e-6, use 64-true precision)",
-}
 
 
 class Summary(AfterTest):
+    """Prints each method's error and seconds, and what they mean."""
+
     def __init__(self, folder: Path | None = None) -> None:
         self.folder = folder
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         metrics = evaluation.metrics
         lines = ["", *_remarks(metrics), *_learned(metrics), "", *_table(metrics)]
-        print("\n".join([*lines, *(["", f"Run folder: {self.folder}"] if self.folder else [])]))
+        say("\n".join([*lines, *(["", f"Run folder: {self.folder}"] if self.folder else [])]))
         return {}
 
 
@@ -44,8 +43,9 @@ def _table(metrics: Mapping[str, Any]) -> Iterator[str]:
         title = f"{window} (fit)" if window in fit.get("windows", ()) else window
         columns[title] = {method: errors[window] for method, errors in scores.items()}
     seconds = metrics["seconds"]
-    rows = [["relative error", *columns, "seconds"]]
-    for method in dict.fromkeys([*fit.get("error", ()), *(m for m in scores if m in seconds)]):
+    timed = [method for method in scores or seconds if method in seconds and method != "training"]
+    rows = [["relative error" if columns else "method", *columns, "seconds"]]
+    for method in dict.fromkeys([*fit.get("error", ()), *timed]):
         cells = [f"{column[method]:.3e}" if method in column else "" for column in columns.values()]
         cost = f"{seconds[method]:.2f}" if method in seconds else ""
         rows.append([_label(method, metrics), *cells, cost])
@@ -84,16 +84,18 @@ def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
 def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
     used = metrics["integrator"]
     yield f"Integrator: {used['name']}, {used['steps']} steps, the shortest {used['step']:.3g}."
+    if "precision_note" in metrics:
+        yield f"Double precision was used, as {metrics['precision_note']}."
     yield f"Reference: {metrics['reference_note']}."
     if "estimated_error" in metrics:
         estimate = metrics["estimated_error"]
         yield f"Estimated error, from a finer solve and no reference: {estimate:.2e}."
     if advice := metrics.get("advice"):
-        yield (
-            f"The ε=0 error is limited by the {advice['limited_by']}: "
-            f"{_REMEDIES[advice['limited_by']]}. Against the finer solve, a closure can gain at "
-            f"most about {advice['max_gain']:.3g} times."
-        )
+        whose = "The ε=0 error" if "max_gain" in advice else "The error"
+        yield f"{whose} is limited by the {advice['limited_by']}: {advice['remedy']}."
+        if "max_gain" in advice:
+            gain = advice["max_gain"]
+            yield f"Against the finer solve, a closure can gain at most about {gain:.3g} times."
     if (guard := metrics.get("guard")) and guard["enabled"]:
         decision = (
             f"kept the closure at ε = {guard['epsilon']:g}"
@@ -101,8 +103,8 @@ def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
             else "dropped the closure"
         )
         yield f"The guard {decision}: {guard['reason']}."
-    if worse := [window for window, gain in metrics.get("gain", {}).items() if gain < 0.99]:
-        yield f"The closure made things worse than ε=0 in these windows: {', '.join(worse)}."
+    if "gain" in metrics and metrics.get("guard", {}).get("kept", True):
+        yield closure_verdict(metrics["gain"])
     if "median_gain" in metrics:
         gains = metrics["samples"]["gain"]["all"]
         median = metrics["median_gain"]["all"]
@@ -112,8 +114,5 @@ def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
         return
     own = metrics["method"]
     direct, ours = (metrics["error"][method]["all"] for method in ("direct", own))
-    if direct < 0.99 * ours:
-        faster = (
-            ", and in less time" if metrics["seconds"]["direct"] < metrics["seconds"][own] else ""
-        )
-        yield f"The direct solve did better: {direct:.2e} against {ours:.2e}{faster}."
+    is_faster = metrics["seconds"]["direct"] < metrics["seconds"][own]
+    yield from direct_verdict(direct, ours, is_faster=is_faster)

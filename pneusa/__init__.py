@@ -8,6 +8,7 @@ from pneusa.errors import BlowUpError, InputError, PneusaError, PneusaWarning
 
 if TYPE_CHECKING:
     from pneusa.api import Result, load, solve
+    from pneusa.solvers.simulator import Simulator
 
 __version__ = "0.1.0"
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "PneusaError",
     "PneusaWarning",
     "Result",
+    "Simulator",
     "callbacks",
     "data",
     "load",
@@ -34,6 +36,8 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that `pneusa --help` doesn't wait for torch.
     if name in ("Result", "load", "solve"):
         return getattr(import_module("pneusa.api"), name)
+    if name == "Simulator":
+        return import_module("pneusa.solvers.simulator").Simulator
     if name in __all__:
         return import_module(f"pneusa.{name}")
     raise AttributeError(f"module 'pneusa' has no attribute {name!r}")

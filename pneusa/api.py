@@ -1,25 +1,31 @@
 """Solving and loading from Python."""
 
 import json
-from dataclasses import dataclass, field
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from pneusa import config
 from pneusa.errors import InputError
+from pneusa.flags import settle_model
 
 if TYPE_CHECKING:
-    from pneusa.data.module import PDEData
+    from pneusa.data import Custom
     from pneusa.models.base import Model
+    from pneusa.trainers import Options
 
 _METRICS_FORMATS = (1,)
 
 
 @dataclass(frozen=True)
 class Result:
-    """
+    """What a run found.
+
     Attributes:
         solution: The model's prediction, one variable per field.
         metrics: The contents of metrics.json.
@@ -50,39 +56,93 @@ def load(folder: str | Path) -> Result:
 
 
 def solve(
-    problem: "str | Path | PDEData",
+    problem: "str | Path | Custom",
     model: "Model | None" = None,
     *,
     out: str | Path | None = None,
     checkpoint: str | Path | None = None,
+    seed: int | None = None,
+    animate: bool = False,
     **trainer: Any,
 ) -> Result:
     """Trains the model if it has something to train and is untrained, then evaluates it.
+
+    The caller's random state and environment are left as they were.
 
     Args:
         problem: A config file, the name of a packaged config, or a data module.
         model: By default the config's, or else `PNeuSA()`.
         out: A new folder to keep the run in.
         checkpoint: Trained weights to use instead of training: a file or a run folder.
+        seed: The seed of the weights and of the training; by default the config's, or 42.
+        animate: Also write figures/fields.gif into `out`.
         **trainer: Options of Lightning's `Trainer`, such as `max_steps` or `precision`.
     """
-    from pneusa.app import App
-    from pneusa.describe import arguments_for
+    # Imported here, so that `load` doesn't wait for torch.
+    from pneusa import runs
+    from pneusa.callbacks.run_folder import solution_of
+    from pneusa.problem.settings import count
 
-    arguments, objects = arguments_for(problem, model)
-    trained = checkpoint is not None or (model is not None and model.trained_steps > 0)
-    with TemporaryDirectory() as scratch:
-        arguments += [
-            f"--out={out or Path(scratch) / 'run'}",
-            f"--save_figures={json.dumps(bool(out))}",
-        ]
-        arguments += [f"--ckpt_path={checkpoint}"] if checkpoint else []
-        app = App(
-            ["test" if trained else "fit", *arguments],
-            summary=False,
-            objects=objects,
-            trainer=trainer,
+    if animate and not out:
+        raise InputError("animate=True writes into the run folder. Pass out=… as well.")
+    with _isolated():
+        model, data, options = _prepare(problem, model, seed and count(seed, "seed", 0))
+        options = replace(
+            options,
+            train=checkpoint is None and not model.trained_steps,
+            keep=bool(out),
+            out=out,
+            checkpoint=checkpoint or options.checkpoint,
+            animate=animate or options.animate,
+            trainer=options.trainer | trainer,
         )
-        assert app.folder is not None
-        result = load(app.folder)
-    return Result(result.solution, result.metrics, result.folder if out else None, app.model)
+        options.sections["trainer"] = options.sections.get("trainer", {}) | runs.describe(trainer)
+        folder = runs.run(model, data, options)
+    assert model.evaluation is not None
+    metrics = json.loads(json.dumps(model.evaluation.metrics))
+    return Result(solution_of(data, model.evaluation), metrics, folder, model)
+
+
+def _prepare(
+    problem: "str | Path | Custom", model: "Model | None", seed: int | None
+) -> "tuple[Model, Custom, Options]":
+    from pneusa.data import Custom
+    from pneusa.models import Direct, PNeuSA
+    from pneusa.models.base import Model
+    from pneusa.trainers import SEED, Options
+
+    if model is not None and not isinstance(model, Model):
+        raise InputError(
+            f"The model must come from pneusa.models, not be a {type(model).__name__}."
+        )
+    if isinstance(problem, Custom):
+        if model is None:
+            model = Direct() if problem.problem.equation.unknowns else PNeuSA()
+        return model, problem, Options(train=True, seed=SEED if seed is None else seed)
+    if not isinstance(problem, str | Path):
+        raise InputError(
+            f"Pass a config file or a pneusa.data module, not a {type(problem).__name__}."
+        )
+    from pneusa.app import App
+
+    contents = config.read(config.find(str(problem)))
+    settle_model([contents], None)
+    if model is not None:
+        del contents["model"]
+    app = App(contents | ({} if seed is None else {"seed_everything": seed}))
+    assert app.datamodule is not None
+    return app.model if model is None else model, app.datamodule, app.options()
+
+
+@contextmanager
+def _isolated() -> Iterator[None]:
+    from lightning.pytorch.utilities.seed import isolate_rng
+
+    before = dict(os.environ)
+    try:
+        with isolate_rng():
+            yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update({n: value for n, value in before.items() if os.environ.get(n) != value})

@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
 from pneusa import __version__, config
 from pneusa.errors import InputError, PneusaError, PneusaWarning, suggest
@@ -14,15 +15,16 @@ usage: pneusa COMMAND [options]
 Spectral PDE solvers with learned closures (Perturbative-NeuSA).
 
 commands:
-  fit     train, then evaluate    pneusa fit --config klein_gordon
-  test    evaluate only           pneusa test --config wave --model.epsilon 0
-  study   run a sweep             pneusa study --config studies/kg_regime --out DIR
-  report  write an HTML page      pneusa report DIR
+  fit       train, then evaluate    pneusa fit --config klein_gordon
+  test      evaluate only           pneusa test --config wave --model.epsilon 0
+  simulate  solve, and no more      pneusa simulate --config examples/kdv --animate true
+  study     run a sweep             pneusa study --config studies/kg_regime --out DIR
+  report    write an HTML page      pneusa report DIR
 
 `pneusa COMMAND --help` lists a command's options, and `pneusa fit --model.help PNeuSA` or
 `--data.help Custom` a class's. --config takes a file, or one of these names:
 """
-_COMMANDS = ("fit", "test", "study", "report")
+_COMMANDS = ("fit", "test", "simulate", "study", "report")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -64,9 +66,7 @@ def _dispatch(arguments: list[str]) -> int:
         return getattr(commands, command)(arguments[1:])
     # Before the slow import, so that a mistyped file name is reported at once.
     expand_arguments(arguments)
-    from pneusa.app import run
-
-    run(arguments)
+    import_module("pneusa.simulate" if command == "simulate" else "pneusa.app").run(arguments)
     return 0
 
 

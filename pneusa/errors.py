@@ -1,7 +1,9 @@
 """The failures that a user can fix. The command line prints them without a traceback."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 
 
@@ -21,8 +23,30 @@ class PneusaWarning(UserWarning):
     """The run goes on, but its answer may be less accurate than it looks."""
 
 
+_NOTES: ContextVar[tuple[list[str], ...]] = ContextVar("notes", default=())
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, PneusaWarning, stacklevel=3)
+    """While warnings are being noted, each is given only once."""
+    unaware = [notes for notes in _NOTES.get() if message not in notes]
+    for notes in unaware:
+        notes.append(message)
+    if len(unaware) == len(_NOTES.get()):
+        warnings.warn(message, PneusaWarning, stacklevel=3)
+
+
+@contextmanager
+def noting_warnings(earlier: Iterable[str] = ()) -> Iterator[list[str]]:
+    """Keeps a list of pneusa's warnings, whatever Python's filters do with them."""
+    before = _NOTES.set((*_NOTES.get(), notes := list(earlier)))
+    try:
+        yield notes
+    finally:
+        _NOTES.reset(before)
+
+
+def noted_warnings() -> list[str]:
+    return list(_NOTES.get()[-1]) if _NOTES.get() else []
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

@@ -10,13 +10,13 @@ from pneusa import config
 from pneusa.errors import InputError, PneusaError
 
 _DATA_FLAG = re.compile(r"--data\.(?:init_args\.)?(\w+)((?:\.[^.]+)*)")
-_STEPPING = ("integrator", "step", "substeps", "stride", "tolerance")
+_STEPPING = ("integrator", "step", "substeps", "stride", "tolerance", "memory_budget")
 
 
 def expand_arguments(arguments: Sequence[str]) -> list[str]:
     """Replaces each --config by its contents, and puts those first so that flags always win."""
     command, *rest = arguments
-    given = list(_pairs(rest))
+    given = list(flag_pairs(rest))
     names = [value or "" for flag, value in given if flag in ("--config", "-c")]
     flags = [(flag, value) for flag, value in given if flag not in ("--config", "-c")]
     if not names and (checkpoint := dict(flags).get("--ckpt_path")):
@@ -25,7 +25,7 @@ def expand_arguments(arguments: Sequence[str]) -> list[str]:
     if not all(names) or not (names or flags):
         raise InputError(f"Say what to solve, as in: pneusa {command} --config klein_gordon")
     configs = [config.read(config.find(name)) for name in names]
-    _settle_model(configs, dict(flags).get("--model"))
+    settle_model(configs, dict(flags).get("--model"))
     data: dict[str, Any] = {}
     for contents in configs:
         section = contents.get("data")
@@ -46,7 +46,7 @@ def expand_arguments(arguments: Sequence[str]) -> list[str]:
     return expanded
 
 
-def _settle_model(configs: list[dict[str, Any]], flag: str | None) -> None:
+def settle_model(configs: list[dict[str, Any]], flag: str | None) -> None:
     """The model is PNeuSA unless named. One named by flag keeps only the configs' time stepping.
 
     The parser would carry every setting of one class over to another that shares its name.
@@ -55,7 +55,11 @@ def _settle_model(configs: list[dict[str, Any]], flag: str | None) -> None:
     if flag is None:
         named = any(isinstance(c.get("model"), str) for c in configs)
         if not named and not any("class_path" in section for section in sections):
-            configs.insert(0, {"model": {"class_path": "pneusa.models.PNeuSA"}})
+            configs[:] = configs or [{}]
+            given = configs[0].get("model") or {}
+            if isinstance(given, dict):
+                arguments = given if "init_args" in given else {"init_args": given}
+                configs[0]["model"] = {"class_path": "pneusa.models.PNeuSA", **arguments}
         return
     for section in sections:
         same = str(section.get("class_path")).rpartition(".")[2] == flag.rpartition(".")[2]
@@ -65,7 +69,7 @@ def _settle_model(configs: list[dict[str, Any]], flag: str | None) -> None:
             section.update(class_path=flag, init_args=kept)
 
 
-def _pairs(arguments: list[str]) -> Iterator[tuple[str, str | None]]:
+def flag_pairs(arguments: list[str]) -> Iterator[tuple[str, str | None]]:
     """Flags with their values. A value may start with a minus sign, as an expression can."""
     while arguments:
         flag, equals, value = arguments.pop(0).partition("=")

@@ -1,150 +1,140 @@
-"""One run from start to end: its folder, its trainer, training and then evaluation."""
+"""One run from start to end, for the command line and for `solve`: training, then evaluation."""
 
-import re
+import json
+import logging
+import os
+import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from datetime import datetime
-from itertools import count
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-import yaml
-from lightning import Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning import seed_everything
+from lightning.fabric.utilities.rank_zero import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from pneusa.callbacks import RunFolder, Summary, standard_callbacks
-from pneusa.data.module import PDEData
-from pneusa.errors import InputError, PneusaError
+from pneusa.data import Custom
+from pneusa.errors import InputError, PneusaError, noting_warnings
+from pneusa.evaluation.run_folder import claiming, new_folder
 from pneusa.models.base import Model
-from pneusa.progress import SHOW_PROGRESS
+from pneusa.problem.files import saved
+from pneusa.progress import quietly
+from pneusa.solvers.stored import read_checkpoint
+from pneusa.trainers import Options, execute, make_trainer
 
-SEED = 42
-STEPS = 300
-TRAINER_DEFAULTS = {"devices": 1, "log_every_n_steps": 10, "enable_model_summary": False}
+# DDP starts the program again for each device, and tells it this way where the run goes.
+_FOLDER_VARIABLE = "PNEUSA_RUN_FOLDER"
+_IRRELEVANT_WARNINGS = (
+    "args parameter is intended",
+    "does not have many workers",
+    "has `__len__` defined",
+    "smaller than the logging interval",
+    "LeafSpec",
+    "exists and is not empty",
+    "The dirpath has changed",
+    "resuming from a checkpoint that ended before the epoch ended",
+    "it is recommended to use `Trainer.devices=1",
+    "sync_dist=True",
+    "will run with no optimizer",
+)
 
 
-def new_folder(out: str | Path | None, root: Path, name: str) -> Path:
-    """A folder that holds no earlier run. It is made once the run starts."""
-    if out is not None:
-        folder = Path(out).expanduser().resolve()
-        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-            raise InputError(
-                f"--out {folder} is not empty, and no run is overwritten. Name a new folder."
-            )
-        return folder
-    label = re.sub("(?<=.)(?=[A-Z])", "_", name).lower()
-    stem = f"{label}-{datetime.now():%Y%m%d-%H%M%S}"
-    for attempt in count(1):
-        folder = root.resolve() / (stem if attempt == 1 else f"{stem}-{attempt}")
+def run(model: Model, data: Custom, options: Options) -> Path | None:
+    """Leaves the result in `model.evaluation`, and returns the run folder if there is one."""
+    checkpoint = options.checkpoint and read_checkpoint(options.checkpoint)[0]
+    with noting_warnings(data.warnings), quiet_lightning():
+        if options.seed is not None:
+            seed_everything(options.seed, workers=True)
+        folder = _folder(options, type(data).__name__) if options.keep else None
         try:
-            folder.mkdir(parents=True)
-        except FileExistsError:
-            continue
-        break
+            trainer = make_trainer(options, folder)
+            is_writer = folder is not None and trainer.is_global_zero
+            config = _config(model, data, options, checkpoint, folder if is_writer else None)
+            with claiming(folder, config) if folder and is_writer else nullcontext():
+                for logger in trainer.loggers:
+                    logger.log_hyperparams(
+                        {key: config[key] for key in ("model", "data", "seed_everything")}
+                    )
+                with quietly(trainer.progress_bar_callback is None):
+                    execute(trainer, model, data, checkpoint, train=options.train)
+        except MisconfigurationException as error:
+            raise InputError(f"trainer: {error}") from None
+        except SIGTERMException:
+            raise PneusaError("The run was terminated.") from None
+        except (MemoryError, torch.OutOfMemoryError):
+            raise PneusaError(
+                "The run is out of memory. Use fewer points, outputs or initial states."
+            ) from None
     return folder
 
 
-def checked_checkpoint(path: str | Path) -> Path:
-    """A checkpoint file, or a run folder's last one, that loads without unpickling code."""
-    file = Path(path).expanduser().resolve()
-    file = file / "checkpoints" / "last.ckpt" if file.is_dir() else file
-    if not file.is_file():
-        raise InputError(f"ckpt_path {file} does not exist. Pass a run's checkpoints/last.ckpt.")
-    try:
-        is_ours = "pneusa" in torch.load(file, weights_only=True, map_location="cpu")
-    except Exception:  # torch.load raises whatever a damaged file leads its readers to.
-        is_ours = False
-    if not is_ours:
-        raise InputError(
-            f"ckpt_path {file} is damaged, or not pneusa's. Pass a run's checkpoints/last.ckpt."
-        )
-    return file
+def _folder(options: Options, name: str) -> Path:
+    if getattr(rank_zero_only, "rank", 0) != 0:
+        return Path(os.environ.get(_FOLDER_VARIABLE) or options.out or "runs").resolve()
+    folder = new_folder(options.out, Path(options.trainer.get("default_root_dir") or "runs"), name)
+    os.environ[_FOLDER_VARIABLE] = str(folder)
+    return folder
 
 
-def make_trainer(
-    options: Mapping[str, Any],
-    folder: Path,
-    *,
-    figures: bool = True,
-    solution: bool = True,
-    summary: bool = False,
-    warnings: list[str] | None = None,
-) -> Trainer:
-    """Lightning's trainer with `options`, and with our callbacks and logger added."""
-    options = dict(options)
-    given = options.pop("callbacks", None) or []
-    callbacks = list(given) if isinstance(given, list) else [given]
-    for kind, flag, default in (
-        (
-            ModelCheckpoint,
-            "enable_checkpointing",
-            ModelCheckpoint(folder / "checkpoints", save_top_k=0),
-        ),
-        (ProgressBar, "enable_progress_bar", TQDMProgressBar(refresh_rate=1)),
-    ):
-        if options.get(flag) is not False and not any(isinstance(c, kind) for c in callbacks):
-            callbacks.append(default)
-    callbacks += standard_callbacks(folder, figures=figures, solution=solution)
-    callbacks += [Summary(folder)] if summary else []
-    for callback in callbacks:
-        if isinstance(callback, RunFolder) and warnings is not None:
-            callback.warnings = warnings
-    if options.get("logger") in (None, True):
-        options["logger"] = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
-    if options.get("max_steps", -1) == -1 and not (
-        options.get("max_epochs") or options.get("max_time")
-    ):
-        options["max_steps"] = STEPS
-    if options.get("limit_test_batches") == 0:
-        raise InputError("trainer.limit_test_batches is 0, but every run is evaluated. Remove it.")
-    options["default_root_dir"] = folder
+def _config(
+    model: Model, data: Custom, options: Options, checkpoint: object, folder: Path | None
+) -> dict[str, Any]:
+    """A config that repeats the run. Arrays that were given in memory are saved in the folder."""
+    arguments = dict(data.init_args)
+    if folder and "data" not in options.sections:
+        folder.mkdir(parents=True, exist_ok=True)
+        for key in arguments.keys() & {"reference", "observations"}:
+            arguments[key] = saved(arguments[key], folder / f"input-{key}")
+        for key in arguments.keys() & {"initial", "coefficients", "background_coefficients"}:
+            specs = (arguments[key] or {}).items()
+            arguments[key] = {n: saved(spec, folder / f"input-{key}-{n}") for n, spec in specs}
+    sections = options.sections
+    return {
+        "seed_everything": False if options.seed is None else options.seed,
+        **sections,
+        "trainer": sections.get("trainer", {}),
+        "model": sections.get("model") or describe(model),
+        "data": sections.get("data") or describe(data, arguments if folder else {}),
+        **{key: getattr(options, key) for key in ("save_figures", "save_solution", "animate")},
+        "ckpt_path": checkpoint and str(checkpoint),
+    }
+
+
+def describe(value: Any, arguments: Mapping[str, Any] | None = None) -> Any:
+    """An object as `class_path` and `init_args`, and anything else as plain YAML."""
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic | torch.Tensor):
+        return describe(value.tolist())
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, Path | complex):
+        return str(value)
     try:
-        return Trainer(**options, callbacks=callbacks)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"trainer: {error}") from None
+        return json.loads(json.dumps(value))
+    except TypeError:
+        kind = type(value)
+        # pneusa's classes go by their public names.
+        is_ours = kind.__module__.startswith("pneusa.")
+        module = ".".join(kind.__module__.split(".")[:2]) if is_ours else kind.__module__
+        arguments = getattr(value, "init_args", {}) if arguments is None else arguments
+        return {"class_path": f"{module}.{kind.__qualname__}", "init_args": describe(arguments)}
 
 
 @contextmanager
-def recording(folder: Path, config: Mapping[str, Any], trainer: Trainer) -> Iterator[None]:
-    """Claims the folder by writing its config, and frees it if the input turns out to be bad."""
-    if not trainer.is_global_zero:
-        yield
-        return
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / "config.yaml").open("x", encoding="utf-8") as file:
-        yaml.safe_dump(dict(config), file, sort_keys=False, allow_unicode=True)
+def quiet_lightning() -> Iterator[None]:
+    """Lightning's tips are about data loaders and services that these runs don't have."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
     try:
-        yield
-    except InputError:
-        if not trainer.global_step:
-            for logger in trainer.loggers:
-                logger.finalize("failed")
-            for pattern in ("config.yaml", "hparams.yaml", "events.out.tfevents.*"):
-                for path in folder.glob(pattern):
-                    path.unlink()
-            if not any(folder.iterdir()):
-                folder.rmdir()
-        raise
-
-
-def execute(
-    trainer: Trainer, model: Model, data: PDEData, checkpoint: str | Path | None, *, train: bool
-) -> None:
-    shown = SHOW_PROGRESS.set(trainer.progress_bar_callback is not None)
-    try:
-        reason = model.why_no_training(data)
-        if train and reason and trainer.is_global_zero:
-            print(f"There is nothing to train: {reason}. Evaluating.")
-        if train and not reason:
-            model.check_devices(data, trainer.world_size)  # Before DDP starts its processes.
-            trainer.fit(model, datamodule=data, ckpt_path=checkpoint, weights_only=True)
-            checkpoint = None
-        trainer.test(model, datamodule=data, ckpt_path=checkpoint, verbose=False, weights_only=True)
-    except (MemoryError, torch.OutOfMemoryError):
-        raise PneusaError(
-            "The run is out of memory. Use fewer points, outputs or initial states."
-        ) from None
+        with warnings.catch_warnings():
+            for text in _IRRELEVANT_WARNINGS:
+                warnings.filterwarnings("ignore", message=f"(?s).*{text}")
+            yield
     finally:
-        SHOW_PROGRESS.reset(shown)
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

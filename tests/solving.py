@@ -3,13 +3,13 @@
 import numpy as np
 import torch
 
-from pneusa.data import Custom
+from pneusa import Simulator
+from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation
-from pneusa.solvers.background import background_states, initial_perturbation, solve_background
-from pneusa.solvers.closure import ClosureTerm, FeatureMap
-from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.step_control import choose_time_grid
-from pneusa.solvers.system import RightHandSide, direct_system, perturbation_system
+from pneusa.solvers.background import background_states
+from pneusa.solvers.closure import FeatureMap
+from pneusa.solvers.methods import DirectMethod, PerturbativeMethod
+from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import Stepping
 
 
@@ -23,7 +23,7 @@ def pose(equations, initial, x=None, *, t_end=1.0, outputs=3, dtype=torch.float6
     """A lone expression is that of the field u."""
     equations, initial = (v if isinstance(v, dict) else {"u": v} for v in (equations, initial))
     settings.setdefault("axes", {"x": x or axis()})
-    data = Custom(equations=equations, initial=initial, t_end=t_end, outputs=outputs, **settings)
+    data = Case(equations=equations, initial=initial, t_end=t_end, outputs=outputs, **settings)
     return Discretisation(data.problem, dtype)
 
 
@@ -36,41 +36,45 @@ def first_sample(discrete, states):
     return {name: values[0].numpy() for name, values in discrete.fields(states).items()}
 
 
+def simulator(discrete, method=None, closure=None, **stepping):
+    return Simulator.of(discrete.problem, method or DirectMethod(), Stepping(**stepping), closure)
+
+
 def time_grid_for(discrete, **stepping):
-    return choose_time_grid(Discretisation(discrete.problem), Stepping(**stepping))
+    return simulator(discrete, **stepping).time_grid(discrete)
 
 
 def solve(discrete, **stepping):
-    time_grid = time_grid_for(discrete, **stepping)
-    states = Rollout(direct_system(discrete), time_grid.integrator)(
-        discrete.initial_state(), time_grid
-    )
+    states, _ = simulator(discrete, **stepping).solve(discrete, discrete.initial_state())
     return first_sample(discrete, states)
+
+
+class GivenTheRemainder(PerturbativeMethod):
+    def feature_map(self, problem):
+        remainder = {str(i): term for i, term in enumerate(problem.equation.remainder)}
+        return FeatureMap(problem.equation, remainder, {}, tuple(range(len(remainder))))
+
+
+class PassesOn(torch.nn.Module):
+    def forward(self, features):
+        return features.stacked()
 
 
 def solve_perturbatively(discrete, *, closed=False, interpolation="hermite", **stepping):
     """The background, and its sum with the perturbation. `closed` adds the exact remainder."""
-    time_grid = time_grid_for(discrete, **stepping)
-    background = solve_background(discrete, time_grid, interpolation)
-    system = perturbation_system(discrete, background)
-    if closed:
-        remainder = {str(i): term for i, term in enumerate(discrete.equation.remainder)}
-        feature_map = FeatureMap(discrete.equation, remainder, {}, tuple(range(len(remainder))))
-        system = system.closed_by(
-            ClosureTerm(feature_map, lambda features: features.stacked(), 1.0)
-        )
-    coarse = background_states(discrete, background, time_grid)
-    fine = Rollout(system, time_grid.integrator)(
-        initial_perturbation(discrete, background), time_grid
+    sim = simulator(
+        discrete, GivenTheRemainder(interpolation), PassesOn() if closed else None, **stepping
     )
-    return first_sample(discrete, coarse), first_sample(discrete, coarse + fine)
+    states, time_grid = sim.solve(discrete, initial := discrete.initial_state())
+    background = sim.pose(discrete, initial, time_grid)[0].background
+    coarse = background_states(discrete, background, time_grid)
+    return first_sample(discrete, coarse), first_sample(discrete, states)
 
 
 def initial_rate(discrete, t=0.0):
     """The right-hand side at the initial state, shaped (component, *space)."""
     rate = RightHandSide(direct_system(discrete))
-    drive = rate.evaluator.drive(np.array([[t]]), np.zeros(1, int))
-    return rate(discrete.initial_state(), tuple(part[0] for part in drive))[:, 0].numpy()
+    return rate(discrete.initial_state(), rate.evaluator.drive_at(t))[:, 0].numpy()
 
 
 def error(found, wanted):

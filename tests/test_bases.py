@@ -6,8 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pneusa.numerics.axis import Axis
-from pneusa.numerics.axis_maps import prefers_matrix
+from pneusa.numerics.bases import BASES
 from pneusa.numerics.grid import Derivative, Grid
 
 BOUNDARIES = ["periodic", "dirichlet", "neumann"]
@@ -15,7 +14,7 @@ SIZES = [8, 9, 2048, 2079]
 
 
 def line(boundary, points, name="x"):
-    return Axis(name, -1.0, 2.0, points, boundary)
+    return BASES[boundary](name, -1.0, 2.0, points)
 
 
 def wavenumber(axis, number):
@@ -42,7 +41,7 @@ def differentiate(grid, values, orders, inversions=0):
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_the_sizes_cover_both_paths(boundary):
-    assert [prefers_matrix(line(boundary, n)) for n in SIZES] == [True, True, False, False]
+    assert [line(boundary, n).prefers_matrix for n in SIZES] == [True, True, False, False]
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-11), (torch.float32, 1e-5)])

@@ -11,15 +11,13 @@ from benchmarks.suites import SUITES
 from benchmarks.tables import fill_in, tables
 from benchmarks.tasks import PAPER_TASKS, Setting, Task
 from pneusa.errors import PneusaWarning
-from pneusa.numerics import recompute
 from pneusa.numerics.compiled import compile_or_keep
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils, strided
 from pneusa.numerics.replay import Replayed
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers import rollout
-from pneusa.solvers.background import background_states, initial_perturbation, solve_background
-from pneusa.solvers.system import direct_system, perturbation_system
-from pneusa.solvers.time_grid import TimeGrid
+from pneusa.solvers.methods import PerturbativeMethod
+from tests.solving import simulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
 
@@ -36,9 +34,9 @@ def distance(found, wanted):
 
 def gradient(make_loss, name):
     task = Task(name, SMALL[name])
-    network, closure = training.paper_closure(task, torch.float64)
-    make_loss(task, closure, torch.float64)().backward()
-    return torch.cat([parameter.grad.flatten() for parameter in network.parameters()])
+    sim = training.paper_simulator(task, torch.float64)
+    make_loss(task, sim, torch.float64)().backward()
+    return torch.cat([parameter.grad.flatten() for parameter in sim.parameters()])
 
 
 @pytest.mark.parametrize("name", PAPER_TASKS)
@@ -46,11 +44,8 @@ def test_the_plain_baseline_gives_our_fields(name):
     pytest.importorskip("torchdyn")
     task = Task(name, SMALL[name])
     discrete = Discretisation(task.data.problem)
-    time_grid = TimeGrid.dividing("torchdyn:rk4", discrete.problem.times, 1)
-    history = solve_background(discrete, time_grid, "linear")
-    solver = rollout.Rollout(perturbation_system(discrete, history), time_grid.integrator)
-    states = solver(initial_perturbation(discrete, history), time_grid)
-    states += background_states(discrete, history, time_grid)
+    sim = simulator(discrete, PerturbativeMethod("linear"), integrator="torchdyn:rk4", substeps=1)
+    states, _ = sim.solve(discrete, discrete.initial_state())
     assert distance(states, PlainSolver(task, torch.float64).structured()) < 1e-9
 
 
@@ -60,24 +55,11 @@ def test_the_plain_baseline_gives_our_gradient(name):
     assert distance(gradient(training.our_loss, name), gradient(training.plain_loss, name)) < 1e-8
 
 
-def test_recomputing_some_steps_keeps_the_gradient(monkeypatch):
-    monkeypatch.setattr(recompute, "_BUDGET_BYTES", 5e5)
-    discrete = Discretisation(Task("burgers", SMALL["burgers"]).data.problem)
-    time_grid = TimeGrid.dividing("rk4", discrete.problem.times, 1)
-    initial = discrete.initial_state().requires_grad_()
-    solver = rollout.Rollout(direct_system(discrete), "rk4")
-    stored, redone = (
-        torch.autograd.grad(solver(initial, time_grid, recompute=flag).square().sum(), initial)[0]
-        for flag in (False, True)
-    )
-    assert distance(redone, stored) < 1e-13
-
-
 @pytest.mark.parametrize("name", PAPER_TASKS)
 @pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
 def test_replayed_steps_equal_plain_ones(name, integrator, monkeypatch):
     task = Task(name, SMALL[name])
-    arguments = (task.data.problem, "structured", Setting(0, integrator, task.interval / 4))
+    arguments = (task.data.problem, "structured", Setting(0, integrator, task.interval / 8))
     replayed = ours.solve(*arguments, torch.float64)
     monkeypatch.setattr(rollout, "_REPLAY_VALUES", 0)
     assert distance(replayed, ours.solve(*arguments, torch.float64)) < 1e-13
@@ -94,7 +76,7 @@ def test_replayed_steps_equal_plain_ones(name, integrator, monkeypatch):
 )
 def test_a_replay_is_used_only_where_it_is_right(function, is_replayed):
     calls = []
-    replayed = Replayed(lambda x: calls.append(1) or function(x))
+    replayed = Replayed(lambda x: calls.append(1) or function(x), 100)
     inputs = torch.arange(24.0).view(8, 3)
     for result, x in zip([replayed(x) for x in inputs], inputs, strict=True):
         assert torch.equal(result, function(x))

@@ -66,7 +66,7 @@ def test_burgers_between_walls_against_cole_hopf(advection, integrator):
     discrete = pose(f"0.1*u_xx - {advection}", "0.2*sin(x)/(2 + cos(x))", axis("dirichlet", 24))
     t, x = mesh(discrete)
     exact = 0.2 * np.sin(x) / (2 * np.exp(0.1 * t) + np.cos(x))
-    assert error(solve(discrete, integrator=integrator)["u"], exact) < 1e-8
+    assert error(solve(discrete, integrator=integrator, tolerance=1e-8)["u"], exact) < 1e-8
 
 
 @pytest.mark.parametrize(("boundary", "f"), [("dirichlet", "sin"), ("neumann", "cos")])
@@ -173,7 +173,7 @@ def test_large_wall_values_survive_rounding(boundary):
     warnings.filterwarnings("ignore", "data.initial")
     x = axis(boundary, 8, [0.1, 0.37], values=[1.1e13 / 7, 3.3e14 / 7])
     slope = (3.3e14 - 1.1e13) / 7 / 0.27
-    lift = pose("u_xx", 0, x).lifts([np.array([0.1, 0.37])])[0].diff().item()
+    lift = pose("u_xx", 0, x).lifts([np.array([0.1, 0.37])])[0, 0].diff().item()
     assert lift == pytest.approx(0.27 * (slope if boundary == "dirichlet" else 3.41e14 / 14))
 
 

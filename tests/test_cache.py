@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 import torch
 
+from pneusa import Simulator
 from pneusa.data import Custom
 from pneusa.errors import PneusaWarning, warn
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers import cache
 from pneusa.solvers.cache import cached
-from pneusa.solvers.time_grid import TimeGrid
+from pneusa.solvers.methods import PerturbativeMethod
+from pneusa.solvers.time_grid import Stepping
 from tests.solving import axis
 
 VALUES = np.arange(1000.0)
@@ -175,8 +177,9 @@ def background(
     integrator="rk4", substeps=1, interpolation="hermite", dtype=torch.float64, **changes
 ):
     data = Custom(**BASE | changes)
-    time_grid = TimeGrid.dividing(integrator, data.problem.times, substeps)
-    return data.background(Discretisation(data.problem, dtype), time_grid, interpolation)
+    discrete, method = Discretisation(data.problem, dtype), PerturbativeMethod(interpolation)
+    sim = Simulator.of(data.problem, method, Stepping(integrator, substeps=substeps), on_disk=True)
+    return sim.pose(discrete, discrete.initial_state(), sim.time_grid(discrete))[0].background
 
 
 @pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")

@@ -277,7 +277,7 @@ def test_the_papers_problems_typed_by_a_user(name):
         ({"x": axis("dirichelt")}, "Did you mean 'dirichlet'"),
         ({"x": axis(values=1)}, "no walls"),
         ({"x": axis(points=10**12)}, "memory"),
-        ({"t_end": "soon"}, "must be a number"),
+        ({"t_end": "soon"}, "data.t_end: unknown name"),
         ({"t_end": -1}, "positive"),
         ({"outputs": [0, "late"]}, "data.outputs"),
         ({"outputs": [0, [1, 2]]}, "data.outputs"),

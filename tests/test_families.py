@@ -5,20 +5,22 @@ import pytest
 
 from pneusa.data import KleinGordon
 from pneusa.errors import InputError
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import Cosine, Fourier, Sine
+from pneusa.numerics.grid import Grid
 from pneusa.problem import families
+from pneusa.problem.profiles import Bindings
 
 GRIDS = {
-    **dict.fromkeys(families.KLEIN_GORDON, (Axis("x", -4, 4, 399, "dirichlet"),)),
-    **dict.fromkeys(families.WAVE, tuple(Axis(name, -4, 4, 81, "neumann") for name in "xy")),
-    **dict.fromkeys(families.BURGERS, tuple(Axis(name, 0, 4, 24, "periodic") for name in "xy")),
+    **dict.fromkeys(families.KLEIN_GORDON, (Sine("x", -4, 4, 399),)),
+    **dict.fromkeys(families.WAVE, tuple(Cosine(name, -4, 4, 81) for name in "xy")),
+    **dict.fromkeys(families.BURGERS, tuple(Fourier(name, 0, 4, 24) for name in "xy")),
 }
 ALL = families.KLEIN_GORDON | families.WAVE | families.BURGERS
 
 
 def draw(name, *, seed=0, count=4, axes=None):
-    values = families.draw_states(ALL[name], "uv", seed, count)(axes or GRIDS[name])
-    return np.array([values["u"], values["v"]])
+    where = Bindings(Grid(axes or GRIDS[name]), samples=tuple(range(count)), seed=seed)
+    return np.array([families.FamilyProfile(ALL[name], index)(where) for index in (0, 1)])
 
 
 @pytest.mark.parametrize("name", ALL)

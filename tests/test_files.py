@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import BASES
 from pneusa.problem.files import (
     GriddedField,
     Points,
@@ -24,7 +24,7 @@ from pneusa.problem.files import (
 
 
 def make_axis(name, start, stop, points, boundary):
-    return Axis(name, start, stop, points, boundary)
+    return BASES[boundary](name, start, stop, points)
 
 
 X = make_axis("x", 0, 2 * np.pi, 16, "periodic")

@@ -13,12 +13,12 @@ from numpy.testing import assert_array_equal, assert_equal
 
 from pneusa import config
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import Fourier
 from pneusa.problem.files import is_data, read_field, read_points, read_reference, saved
 
 
 def make_axis(name):
-    return Axis(name, 0, 1, 4, "periodic")
+    return Fourier(name, 0, 1, 4)
 
 
 X, Y = make_axis("x"), make_axis("y")

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pneusa import config
 from pneusa.errors import InputError
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import BASES
 from pneusa.problem.files import read_field, read_points, read_reference
 
 
 def make_axis(name, start, stop, points, boundary):
-    return Axis(name, start, stop, points, boundary)
+    return BASES[boundary](name, start, stop, points)
 
 
 X = make_axis("x", 0, 1, 4, "periodic")

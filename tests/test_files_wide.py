@@ -10,12 +10,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import Cosine
 from pneusa.problem.files import Points, read_field, read_points, read_reference
 
 
 def make_axis(name, points):
-    return Axis(name, 0, 1, points, "neumann")
+    return Cosine(name, 0, 1, points)
 
 
 X, Y = make_axis("x", 9), make_axis("y", 7)

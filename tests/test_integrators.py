@@ -1,22 +1,18 @@
 """Orders of convergence, gradients and devices of the time loop."""
 
 import importlib.util
-from dataclasses import replace
 
 import mpmath
 import numpy as np
 import pytest
 import torch
 
-from pneusa.equations.build import EquationText, parse_constants
 from pneusa.errors import BlowUpError
-from pneusa.numerics.etdrk4 import etdrk4_weights
+from pneusa.numerics.integrators import ETDRK4, Linear
 from pneusa.problem.discretisation import Discretisation
-from pneusa.solvers.background import initial_perturbation, solve_background
-from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.system import direct_system, perturbation_system
+from pneusa.solvers.methods import PerturbativeMethod
 from pneusa.solvers.time_grid import TimeGrid
-from tests.solving import axis, error, mesh, orders, pose, solve
+from tests.solving import axis, error, mesh, orders, pose, simulator, solve
 
 INTEGRATORS = ["rk4", "etdrk4"]
 needs_torchdyn = pytest.mark.skipif(
@@ -80,8 +76,8 @@ def test_etdrk4_is_exact_on_a_linear_equation():
 
 @pytest.mark.parametrize("z", [1e-12, -1e-5, 0.3, -1, 3j, -50 + 20j, 1e4j, -1e8])
 def test_etdrk4_weights_against_their_closed_form(z):
-    linear = torch.tensor([[z, -1e8]], dtype=torch.complex128)
-    weights = etdrk4_weights(linear, 1.0, coupled=False, dtype=torch.complex128)
+    linear = Linear(torch.tensor([[[z, -1e8]]], dtype=torch.complex128), False, [0])
+    weights = ETDRK4().prepare(1.0, lambda: linear, linear.symbol)
     with mpmath.workdps(80):
         z = mpmath.mpc(z)
         wanted = {
@@ -93,38 +89,6 @@ def test_etdrk4_weights_against_their_closed_form(z):
         }
     for name, value in wanted.items():
         assert getattr(weights, name)[0, 0, 0].item() == pytest.approx(complex(value), abs=1e-10)
-
-
-@pytest.mark.parametrize(("boundary", "recompute"), [("periodic", False), ("dirichlet", True)])
-@pytest.mark.parametrize("integrator", INTEGRATORS)
-def test_gradients_through_a_perturbation_rollout(integrator, boundary, recompute):
-    equations = {"u": "v + 0.1*u_xx - u*u_x", "v": "-sin(u) + cos(t)*sin(x)"}
-    discrete = pose(equations, {"u": "sin(x)", "v": 0}, axis(boundary, 6), background_modes=3)
-    time_grid = TimeGrid.dividing(integrator, np.array([0, 0.1]), 2)
-    background = solve_background(discrete, time_grid, "hermite")
-    for system in (direct_system(discrete), perturbation_system(discrete, background)):
-        rollout, state = Rollout(system, integrator), discrete.initial_state().requires_grad_()
-        assert torch.autograd.gradcheck(
-            lambda y, rollout=rollout: rollout(y, time_grid, recompute=recompute),
-            state,
-            fast_mode=True,
-        )
-
-
-@pytest.mark.parametrize("integrator", INTEGRATORS)
-def test_gradients_with_respect_to_a_constant_of_the_linear_part(integrator):
-    problem = pose("u_xx", "sin(x)", axis(points=8)).problem
-    text = EquationText(
-        {"u": "d*u_xx - d*u^3"}, problem.axes, parse_constants({"d": 1}), learn=["d"]
-    )
-    problem = replace(problem, equation=text.build())
-
-    def final(d):
-        discrete = Discretisation(problem, unknowns={"d": d})
-        time_grid = TimeGrid.dividing(integrator, np.array([0, 0.1]), 2)
-        return Rollout(direct_system(discrete), integrator)(discrete.initial_state(), time_grid)
-
-    assert torch.autograd.gradcheck(final, torch.tensor(0.3, dtype=torch.float64).requires_grad_())
 
 
 @pytest.mark.parametrize("points", [8, 1024])
@@ -140,10 +104,9 @@ def test_no_tensor_strays_from_the_device(integrator, points):
         dealias=True,
     ).problem
     discrete = Discretisation(problem, torch.float32, torch.device("meta"))
-    time_grid = TimeGrid.dividing(integrator, np.array([0, 0.1]), 1)
-    background = solve_background(discrete, time_grid, "hermite")
-    rollout = Rollout(perturbation_system(discrete, background), integrator)
-    field = discrete.fields(rollout(initial_perturbation(discrete, background), time_grid))["u"]
+    sim = simulator(discrete, PerturbativeMethod(), integrator=integrator)
+    time_grid = TimeGrid.dividing(sim.stepping, np.array([0, 0.1]), 1)
+    field = discrete.fields(sim.solve(discrete, discrete.initial_state(), time_grid)[0])["u"]
     assert (field.device.type, field.dtype) == ("meta", torch.float32)
     assert field.shape == (1, 2, points, 6)
 

@@ -46,7 +46,7 @@ def drift(tmp_path, *, noise=0.0, seed=0, spoil_after=np.inf, **changes):
 def fitted(data, step=0.1):
     fit = Fit(
         data.problem,
-        data.training_observations(),
+        data.observations,
         Stepping("etdrk4", step),
         dict(data.problem.equation.unknowns),
     )

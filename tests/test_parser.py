@@ -113,7 +113,7 @@ def test_any_name_can_be_a_field_or_a_constant(name):
         ("max(u)", "max", "2 argument"),
         ("max(u, 1j)", "max", "real values"),
         ("sigmoid(1j*u)", "sigmoid", "real values"),
-        ("diff(u, t)", "diff", "axis"),
+        ("diff(u, t)", "diff", "u_tt"),
         ("u/(nu - 1)", "/", "finite"),
         ("u + " * 50 + "oops" + " + u" * 50, "oops", "unknown name"),
     ],

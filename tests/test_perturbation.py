@@ -9,7 +9,7 @@ import torch
 from pneusa.solvers.background import background_axes, solve_background
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.system import direct_system
-from pneusa.solvers.time_grid import TimeGrid
+from pneusa.solvers.time_grid import Stepping, TimeGrid
 from tests.solving import axis, error, mesh, orders, pose, solve, solve_perturbatively
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
@@ -103,8 +103,8 @@ def test_the_backgrounds_small_grid_gives_the_galerkin_solution(boundary):
         "u_xx/10 + u - u^3", f"{f}(x) + {f}(2*x)", axis(boundary, 48), background_modes=5
     )
     assert background_axes(discrete.problem)[0].points < 16
-    time_grid = TimeGrid.dividing("rk4", discrete.problem.times, 50)
-    galerkin = Rollout(replace(direct_system(discrete), modes=(5,)), "rk4")
+    time_grid = TimeGrid.dividing(Stepping("rk4"), discrete.problem.times, 50)
+    galerkin = Rollout(replace(direct_system(discrete), modes=(5,)), time_grid.stepping)
     wanted = discrete.fields(galerkin(discrete.initial_state(), time_grid))["u"][0].numpy()
     assert (
         error(solve_perturbatively(discrete, integrator="rk4", substeps=50)[0]["u"], wanted) < 1e-13
@@ -114,10 +114,15 @@ def test_the_backgrounds_small_grid_gives_the_galerkin_solution(boundary):
 def test_the_background_is_interpolated_between_its_steps():
     discrete = pose("3*t^2", 0, axis(points=4))
     history = solve_background(
-        discrete, TimeGrid.dividing("rk4", np.array([0, 0.3, 1]), 1), "hermite"
+        discrete,
+        discrete.initial_state(),
+        TimeGrid.dividing(Stepping("rk4"), np.array([0, 0.3, 1]), 1),
+        "hermite",
     )
     times = np.array([[0], [0.1], [0.77], [1]])
-    np.testing.assert_allclose(history.at(0, times, np.arange(1))[..., 0], times**3, atol=1e-14)
+    np.testing.assert_allclose(
+        history.reader(times, np.arange(1))(0, slice(None))[..., 0], times**3, atol=1e-14
+    )
 
 
 @pytest.mark.parametrize(

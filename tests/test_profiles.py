@@ -5,12 +5,12 @@ import pytest
 
 from pneusa.data import Custom
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import BASES, Cosine, Fourier, Sine
+from pneusa.numerics.grid import Grid
 from pneusa.problem.discretisation import Discretisation
-from pneusa.problem.profiles import read_coefficients
-from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.system import direct_system
-from tests.solving import axis, error, initial_rate, mesh, pose, solve, time_grid_for
+from pneusa.problem.profiles import Bindings, read_coefficients
+from pneusa.problem.settings import Scope
+from tests.solving import axis, error, initial_rate, mesh, pose, simulator, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:The equation does not keep the parity")
 
@@ -18,11 +18,12 @@ BOUNDARIES = ["periodic", "dirichlet", "neumann"]
 
 
 def profile(spec, axes, **earlier):
-    return read_coefficients({**earlier, "c": spec}, axes, {}, "data.coefficients")["c"]
+    found = read_coefficients({**earlier, "c": spec}, axes, Scope(), "data.coefficients")[0]["c"]
+    return lambda axes, orders=None: found(Bindings(Grid(axes)), orders).numpy()
 
 
 def test_an_expressions_derivatives_are_exact_on_any_grid():
-    axes = [Axis("x", 0, 1, 4, "dirichlet"), Axis("y", 0, 2, 5, "periodic")]
+    axes = [Sine("x", 0, 1, 4), Fourier("y", 0, 2, 5)]
     x, y = np.ix_(*(a.coordinates for a in axes))
     c = profile("a*y^2 + 1j*a_x", axes, a="exp(3*x)")
     np.testing.assert_allclose(c(axes), np.exp(3 * x) * (y**2 + 3j))
@@ -31,7 +32,7 @@ def test_an_expressions_derivatives_are_exact_on_any_grid():
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_projection_keeps_a_smooth_coefficient_and_its_derivatives(boundary):
-    axes = [Axis("x", 0, 1, 4, "periodic"), Axis("y", 0, 2 * np.pi, 48, boundary)]
+    axes = [Fourier("x", 0, 1, 4), BASES[boundary]("y", 0, 2 * np.pi, 48)]
     c, y = profile({"expression": "2 + cos(y)", "project": -1}, axes), axes[1].coordinates
     np.testing.assert_allclose(c(axes)[0], 2 + np.cos(y), atol=1e-11)
     np.testing.assert_allclose(c(axes, (0, 1))[0], -np.sin(y), atol=1e-10)
@@ -40,7 +41,7 @@ def test_projection_keeps_a_smooth_coefficient_and_its_derivatives(boundary):
 
 @pytest.mark.parametrize("power", [1, -1])
 def test_projection_places_a_jump_between_grid_points(power):
-    axes = [Axis("x", 0, 1, 17, "neumann")]
+    axes = [Cosine("x", 0, 1, 17)]
     values = profile({"expression": "1 + heaviside(x - 0.52)", "project": power}, axes)(axes)
     mean = (values[:-1] ** power + values[1:] ** power).mean() / 2
     assert mean == pytest.approx(0.52 + 0.48 * 2.0**power, abs=3e-4)
@@ -88,7 +89,7 @@ def test_heat_through_two_layers_reaches_its_steady_state():
     [
         ("1/x", "not finite at x = 0"),
         ("sqrt(x - 1)", "not finite"),
-        ("sin(t)", "Only data.equations may depend on time"),
+        ("sin(t)", "and a reference may depend on time"),
         ("u", "unknown name 'u'"),
         ("data/speed.npy", "to read a file"),
         ("1.e3*speed", "unknown name 'speed'"),
@@ -152,9 +153,7 @@ def test_a_stack_in_a_file_is_solved_state_by_state(tmp_path):
         initial={"u": {"path": tmp_path / "u.npy"}, "v": 1}, initial_parameters=None, test_states=2
     )
     discrete = Discretisation(data.test_problem)
-    states = Rollout(direct_system(discrete), "etdrk4")(
-        discrete.initial_state(), time_grid_for(discrete, step=1)
-    )
+    states, _ = simulator(discrete, step=1).solve(discrete, discrete.initial_state())
     assert (
         error(discrete.fields(states)["v"][:, -1].numpy(), 1 + (1 - np.exp(-1)) * stack[1:]) < 1e-12
     )

@@ -206,7 +206,7 @@ def test_a_single_run_says_what_went_wrong(tmp_path):
     report([str(run)])
     page = (run / "report.html").read_text("utf-8")
     assert (
-        "made things worse" in page and "direct solve did better: 1.00e-3 against 2.00e-2" in page
+        "made things worse" in page and "direct solve did better: 1.00e-03 against 2.00e-02" in page
     )
     assert "<script" not in page and "data:image/png" in page
 

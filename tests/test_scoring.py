@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from pneusa.data.scoring import Misfit, Score, merge_times
 from pneusa.errors import InputError
+from pneusa.evaluation.scores import Misfit
+from pneusa.problem.problem import merge_times
+from pneusa.problem.score import Score
 from tests.solving import axis, pose
 
 TIMES = np.linspace(0, 1, 11)
@@ -17,9 +19,9 @@ def problem():
     return pose({"u": "v", "v": "u"}, {"u": 0, "v": 0}, x, outputs=11, t_train=0.3).problem
 
 
-def misfit(prediction, reference):
+def misfit(prediction, reference, natural=None):
     tensors = [{n: torch.tensor(v) for n, v in part.items()} for part in (prediction, reference)]
-    return Misfit.between(*tensors, TIMES)
+    return Misfit.between(*tensors, TIMES, natural)
 
 
 @pytest.mark.parametrize("per_time", [False, True])
@@ -29,7 +31,7 @@ def test_errors_by_window_and_sample(problem, per_time):
     reference, changes = {"u": u, "v": 100 * (v + 1j * u)}, {"u": du / 10, "v": 1j * dv}
     spec = {"windows": {"middle": [0.2, 0.7]}, "per_time": per_time}
     prediction = {name: reference[name] + changes[name] for name in reference}
-    found = Score.read(spec, problem, ["u", "v"]).errors(misfit(prediction, reference))
+    found = misfit(prediction, reference).by_window(Score.read(spec, problem, ["u", "v"]))
     windows = {"train": (0, 4), "extrapolation": (4, 11), "all": (0, 11), "middle": (3, 8)}
     assert found.keys() == windows.keys()
     for name, (first, stop) in windows.items():
@@ -42,9 +44,10 @@ def test_errors_by_window_and_sample(problem, per_time):
         np.testing.assert_allclose(found[name], np.reshape(ratios, (2, 2, -1)).mean(axis=(0, 2)))
 
 
-def test_a_zero_field_is_measured_against_the_largest_or_absolutely():
+def test_a_zero_field_is_measured_against_what_drives_it_or_absolutely():
     ones = np.ones((1, 11, 3))
-    beside = misfit({"u": 4 * ones, "v": ones}, {"u": 4 * ones, "v": 0 * ones})
+    natural = np.array([[[0.0], [16.0]]])
+    beside = misfit({"u": 4 * ones, "v": ones}, {"u": 4 * ones, "v": 1e-15 * ones}, natural)
     assert beside.overall() == pytest.approx(1 / 8)
     assert misfit({"u": ones / 2}, {"u": 0 * ones}).overall() == pytest.approx(0.5)
 
@@ -58,7 +61,7 @@ def test_the_units_do_not_matter_in_single_precision(size):
 def test_without_t_train_there_is_no_extrapolation():
     ones = {"u": np.ones((1, 11, 3))}
     score = Score.read(None, pose("u", 0, outputs=11).problem, ["u"])
-    assert list(score.errors(misfit(ones, ones))) == ["train", "all"]
+    assert list(misfit(ones, ones).by_window(score)) == ["train", "all"]
 
 
 def test_a_region_holds_the_points_on_its_edges(problem):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pneusa.errors import BlowUpError, InputError
-from pneusa.solvers.reference import finer_reference
+from pneusa.solvers.references import finer
 from pneusa.solvers.step_control import stable_step
 from pneusa.solvers.time_grid import Stepping
 from tests.solving import axis, error, mesh, pose, solve, solve_perturbatively, time_grid_for
@@ -40,13 +40,13 @@ def test_a_step_that_divides_it_up_to_rounding_is_kept():
     [("u_xx - u^3", "etdrk4"), ("-u_xxx - u*u_x", "etdrk4"), ("(2 + cos(x))*u_x", "rk4")],
 )
 def test_the_integrator_follows_the_stiffness(text, integrator):
-    assert time_grid_for(pose(text, "sin(x)"), tolerance=None).integrator == integrator
+    assert time_grid_for(pose(text, "sin(x)"), tolerance=None).integrator.name == integrator
 
 
 @pytest.mark.parametrize(("text", "radius"), [("u_xx", 16**2), ("3*u_x", 3 * 15), ("-50*u", 50)])
 def test_the_stable_step_is_near_the_known_limit(text, radius):
     discrete = pose(text, "sin(x)")
-    assert 2.4 < radius * stable_step(discrete, discrete.initial_state(), 0.0, "rk4") < 2.785
+    assert 2.4 < radius * stable_step(discrete, discrete.initial_state(), "rk4") < 2.785
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
@@ -80,7 +80,7 @@ def test_a_forcing_that_is_switched_off(recwarn):
 
 
 def test_a_blow_up_is_located():
-    with pytest.raises(BlowUpError, match=r"t = 0\.99\d* and 1\.0"):
+    with pytest.raises(BlowUpError, match=r"near t = (1|0\.99\d*|1\.00\d*),"):
         solve(pose("u^2", 1, axis(points=4), t_end=1.1), tolerance=1e-2)
 
 
@@ -116,5 +116,5 @@ def test_the_finer_reference_sees_the_grids_error(recwarn):
     discrete = pose("u_xx", "sin(x) + sin(11*x)", axis("dirichlet", 7), t_end=0.01)
     t, x = mesh(discrete)
     exact = np.exp(-t) * np.sin(x) + np.exp(-121 * t) * np.sin(11 * x)
-    finer = finer_reference(discrete, [x[0]])["u"][0].numpy()
-    assert error(finer, exact) < 1e-3 * error(solve(discrete)["u"], exact)
+    found = finer(discrete, [x[0]])["u"][0].numpy()
+    assert error(found, exact) < 1e-3 * error(solve(discrete)["u"], exact)

@@ -56,7 +56,7 @@ def deepwave(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
     problem = task.on(setting.points)
     grid, substeps = Grid(problem.axes), int(steps_for(task.interval, setting.step))
     h = task.interval / substeps
-    speed_squared = grid.tensor(problem.coefficients["c2"](problem.axes)).expand(grid.shape)
+    speed_squared = problem.coefficients["c2"](problem.bindings()).expand(grid.shape)
     u = grid.tensor(problem.initial_values()[:, 0])
     laplacian = sum(grid.differentiation(Derivative(n, 0, (0, 0)))(u) for n in ((2, 0), (0, 2)))
     before = u + h**2 / 2 * speed_squared * laplacian

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import Basis
 from pneusa.problem.problem import Problem
 
 
-class Basis:
+class DenseBasis:
     """Cosines, then sines, along one axis."""
 
-    def __init__(self, axis: Axis, modes: int, dtype: torch.dtype) -> None:
+    def __init__(self, axis: Basis, modes: int, dtype: torch.dtype) -> None:
         numbers = np.arange(axis.points) + (axis.boundary == "dirichlet")
         is_sine = np.full(axis.points, axis.boundary == "dirichlet")
         kept, unit = np.arange(axis.points) < modes, np.pi / axis.length
@@ -44,7 +44,7 @@ class PlainEquation:
 
     def __init__(self, problem: Problem, dtype: torch.dtype) -> None:
         pairs = zip(problem.axes, problem.background_modes, strict=True)
-        self.bases = [Basis(axis, modes, dtype) for axis, modes in pairs]
+        self.bases = [DenseBasis(axis, modes, dtype) for axis, modes in pairs]
         self.laplacian = -reduce(lambda a, b: a[:, None] + b, (b.squares for b in self.bases))
         self.kept = reduce(torch.outer, (basis.kept for basis in self.bases))
         self.initial = self.analyse(torch.tensor(problem.initial_values()[0], dtype=dtype))
@@ -121,7 +121,7 @@ class PlainWave(PlainEquation):
     def __init__(self, problem: Problem, dtype: torch.dtype) -> None:
         super().__init__(problem, dtype)
         exact, self.smooth = (
-            torch.tensor(profiles["c2"](problem.axes), dtype=dtype)
+            profiles["c2"](problem.bindings()).to(dtype)
             for profiles in (problem.coefficients, problem.background_coefficients)
         )
         self.missing = exact - self.smooth

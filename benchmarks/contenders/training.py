@@ -15,50 +15,44 @@ from torch import Tensor, nn
 from benchmarks.contenders import ours
 from benchmarks.contenders.plain import PlainSolver, plain_network
 from benchmarks.tasks import Setting, Task, Trial
-from pneusa import networks
-from pneusa.learning.residual_loss import ResidualLoss
+from pneusa import Simulator, networks
+from pneusa.learning.residual import ResidualLoss
 from pneusa.models import PNeuSA
 from pneusa.problem.discretisation import Discretisation
-from pneusa.solvers.background import initial_perturbation, solve_background
-from pneusa.solvers.closure import ClosureTerm, wire
-from pneusa.solvers.system import perturbation_system
-from pneusa.solvers.time_grid import TimeGrid
+from pneusa.solvers.methods import PerturbativeMethod
+from pneusa.solvers.time_grid import Stepping
 
 _ADAM_STEPS = 20
+# With Python, PyTorch and the background, this keeps a training step within 3 GB.
+_MEMORY_BUDGET = 2.25e9
 
 
-def paper_closure(task: Task, dtype: torch.dtype) -> tuple[nn.Module, ClosureTerm]:
-    """The same random weights at every call."""
-    model, problem = task.protocol["model"]["init_args"], task.data.problem
+def paper_simulator(task: Task, dtype: torch.dtype) -> Simulator:
+    """The paper's protocol, with the same random weights at every call."""
+    model = task.protocol["model"]["init_args"]
     kind = getattr(networks, model["closure"]["class_path"].rpartition(".")[2])
     network = kind(**model["closure"]["init_args"])
-    feature_map = wire(problem.equation, problem.equation.parts_with_remainder, background=True)
+    stepping = Stepping("torchdyn:rk4", substeps=1, memory_budget=_MEMORY_BUDGET)
     torch.manual_seed(0)
-    network.build(feature_map.layout(problem.axes))
-    return network.to(dtype), ClosureTerm(feature_map, network, model["epsilon"])
+    method = PerturbativeMethod("linear")
+    return Simulator.of(task.data.problem, method, stepping, network, model["epsilon"]).to(dtype)
 
 
-def our_loss(task: Task, closure: ClosureTerm, dtype: torch.dtype) -> Callable[[], Tensor]:
-    discrete = Discretisation(task.data.problem, dtype)
-    time_grid = TimeGrid.dividing("torchdyn:rk4", discrete.problem.times, 1)
-    history = solve_background(discrete, time_grid, "linear")
-    system = perturbation_system(discrete, history).closed_by(closure)
-    initial = initial_perturbation(discrete, history)
-    loss = ResidualLoss(system, discrete.equation.remainder, initial, time_grid)
+def our_loss(task: Task, simulator: Simulator, dtype: torch.dtype) -> Callable[[], Tensor]:
+    loss = ResidualLoss(simulator, Discretisation(task.data.problem, dtype), simulator.epsilon)
     return lambda: loss.over_whole_trajectories(np.zeros(1, int), gradients=True)
 
 
-def plain_loss(task: Task, closure: ClosureTerm, dtype: torch.dtype) -> Callable[[], Tensor]:
-    assert isinstance(closure.function, nn.Module)
-    network = plain_network(task.name, list(closure.function.parameters()), closure.weight)
+def plain_loss(task: Task, simulator: Simulator, dtype: torch.dtype) -> Callable[[], Tensor]:
+    network = plain_network(task.name, list(simulator.parameters()), simulator.epsilon)
     solver = PlainSolver(task, dtype)
     background = solver.background()
     return lambda: solver.loss(background, network)
 
 
 def prepare_step(task: Task, *, plain: bool, gradient_file: Path) -> Trial:
-    network, closure = paper_closure(task, torch.float32)
-    loss = (plain_loss if plain else our_loss)(task, closure, torch.float32)
+    network = paper_simulator(task, torch.float32)
+    loss = (plain_loss if plain else our_loss)(task, network, torch.float32)
     # Adam does all its work but moves nothing, so that every run has the same gradient.
     optimizer = torch.optim.Adam(network.parameters(), lr=0.0)
 
@@ -100,6 +94,7 @@ def prepare_closure(
         )
         with TemporaryDirectory() as empty, patch.dict(os.environ, PNEUSA_CACHE=empty):
             trainer.fit(model, datamodule=training.data)
+        assert model.closure is not None
         torch.save(model.closure.state_dict(), weights)
         solve = ours.prepare(scored, "closure", setting, torch.float32, weights)
         return solve, solve.run()

@@ -1,8 +1,5 @@
-"""DataModules, initial-state families, the cache and file readers."""
+"""LightningDataModules: a problem, its split into training and scoring, and the loaders."""
 
-from pneusa.data.burgers import Burgers
-from pneusa.data.custom import Custom
-from pneusa.data.klein_gordon import KleinGordon
-from pneusa.data.wave import Wave
+from pneusa.data.module import Burgers, Custom, KleinGordon, Wave
 
 __all__ = ["Burgers", "Custom", "KleinGordon", "Wave"]

@@ -24,15 +24,20 @@ def lift(calculus: Calculus, field: str, values: Mapping[str, tuple[Expr, Expr]]
     result = S.Zero
     for axis, coordinate, (low, high) in walls:
         distance = coordinate - axis.start
-        if axis.boundary == "dirichlet":
+        if axis.is_odd():
             result = low + (high - low) * distance / axis.length
             break
         result += low * distance + (high - low) * distance**2 / (2 * axis.length)
-    size = max((abs(value) for _, _, pair in walls for value in pair), default=0)
+    # The corners must agree whatever values the constants take.
+    symbols = sorted(
+        result.free_symbols.union(*(v.free_symbols for *_, p in walls for v in p)), key=str
+    )
+    trial = {s: 1 + i / 7 for i, s in enumerate(symbols) if s not in calculus.coordinates}
+    size = max((abs(value.subs(trial)) for *_, pair in walls for value in pair), default=0)
     for axis, coordinate, wanted in walls:
-        held = result if axis.boundary == "dirichlet" else result.diff(coordinate)
+        held = result if axis.is_odd() else result.diff(coordinate)
         for wall, value in zip((axis.start, axis.stop), wanted, strict=True):
-            mismatch = sympy.expand(held.subs(coordinate, wall) - value)
+            mismatch = sympy.expand((held.subs(coordinate, wall) - value).subs(trial))
             if any(
                 abs(c) > 1e-9 * size for c in sympy.Poly(mismatch, *calculus.coordinates).coeffs()
             ):
@@ -62,7 +67,7 @@ def warn_of_lost_parity(equation: Equation, formulas: Mapping[Expr, Expr]) -> No
     """`formulas` are those of the coefficients that have one."""
     for index, axis in enumerate(equation.calculus.axes):
         if not keeps_parity(equation, index, formulas, tolerance=_HARMLESS):
-            series = "sine" if axis.boundary == "dirichlet" else "cosine"
+            series = "sine" if axis.is_odd() else "cosine"
             warn(
                 f"The equation does not keep the parity of the {series} series along {axis.name}, "
                 "so the error falls only as a power of the number of points. "

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import sympy
 from sympy import Expr, Symbol
@@ -10,9 +11,10 @@ from pneusa.equations.boundaries import check_walls, lift
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Equation, derive_linear, split_linear
 from pneusa.equations.operators import TIME, split_complex
-from pneusa.equations.parser import Text, parse
+from pneusa.equations.parser import Definitions, Text, parse
+from pneusa.equations.spellings import time_derivative
 from pneusa.errors import InputError, suggest
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import Basis
 
 # Field, then axis, to the values on its two walls.
 WallValues = Mapping[str, Mapping[str, tuple[Expr, Expr]]]
@@ -27,25 +29,54 @@ def check_name(name: object, setting: str) -> None:
         )
 
 
-def parse_constants(constants: Mapping[str, Text]) -> dict[str, Expr]:
-    """A constant may be an expression of those before it."""
-    values: dict[str, Expr] = {}
-    for name, text in constants.items():
-        check_name(name, "data.constants")
-        values[name] = parse(text, values, Calculus(()), setting=f"data.constants.{name}")
-    return values
+def symbolic(name: str, *, is_complex: bool = False) -> Expr:
+    """A name that stays a symbol; a complex one is two."""
+    real, *imaginary = _symbols(name, [name] * is_complex)
+    return real + sympy.I * sum(imaginary)
+
+
+def first_order(
+    equations: Mapping[str, Text], fields: Collection[str] = ()
+) -> tuple[dict[str, Text], dict[str, str]]:
+    """Equations by field, each for its first time derivative, and the field of each given key.
+
+    The key u_tt gives the fields u and u_t. A key among `fields`, or whose stem is a key too, is
+    itself a field's name.
+    """
+    rates: dict[str, Text] = {}
+    of_key = {}
+    for key, text in equations.items():
+        name, order = (isinstance(key, str) and time_derivative(key)) or (key, 1)
+        if key in fields or (name in equations and str(key).isidentifier()):
+            name, order = key, 1
+        chain = [name, *(f"{name}_{'t' * n}" for n in range(1, order))]
+        for field_, rate in zip(chain, [*chain[1:], text], strict=True):
+            if isinstance(field_, str) and not field_.isidentifier():
+                raise InputError(
+                    f"data.equations: the key '{key}' is no time derivative of a field. Write "
+                    "u_t, du/dt or u_tt there, and everything else on the right-hand side."
+                )
+            if field_ in rates:
+                raise InputError(f"data.equations has two equations for '{field_}'. Keep one.")
+            rates[field_] = rate
+        of_key[key] = chain[-1]
+    return rates, of_key
 
 
 @dataclass(frozen=True)
 class EquationText:
+    """An equation as it was typed. A constant's value may hold symbols, which then stay."""
+
     equations: Mapping[str, Text]
-    axes: Sequence[Axis]
+    axes: Sequence[Basis]
     constants: Mapping[str, Expr] = field(default_factory=dict)
+    definitions: Definitions = field(default_factory=dict)
     coefficients: Collection[str] = ()
     replaced: Collection[str] = ()
     linear: Mapping[str, Text] = field(default_factory=dict)
     wall_values: WallValues = field(default_factory=dict)
     learn: Collection[str] = ()
+    per_state: Collection[str] = ()
     # Fields and coefficients whose given values are complex.
     complex_names: Collection[str] = ()
 
@@ -54,14 +85,19 @@ class EquationText:
         complex_names = set(self.complex_names)
         while True:
             calculus, names, lifts = self._scope(complex_names)
+            read = partial(parse, names=names, calculus=calculus, definitions=self.definitions)
             rates = {
-                name: split_complex(parse(text, names, calculus, setting=f"data.equations.{name}"))
+                name: split_complex(read(text, setting=f"data.equations.{name}"))
                 for name, text in self.equations.items()
             }
             turned = {n for n in rates if rates[n][1] != 0 or lifts[n][1] != 0} - complex_names
             if not turned:
                 break
             complex_names |= turned
+
+        # A slip in a definition is reported even where nothing uses it yet.
+        for name in self.definitions:
+            read(name, setting="data.definitions")
 
         components = {}
         flat_rates: list[Expr] = []
@@ -85,6 +121,7 @@ class EquationText:
             lifts=tuple(flat_lifts),
             unknowns={name: float(self.constants[name]) for name in self.learn},
             replaced=tuple(s for name in self.replaced for s in _symbols(name, complex_names)),
+            per_state=tuple(map(symbolic, self.per_state)),
         )
         check_walls(equation)
         return equation
@@ -98,10 +135,9 @@ class EquationText:
             tuple(s for name in self.coefficients for s in _symbols(name, complex_names)),
         )
         names = {"t": TIME, **{str(c): c for c in calculus.coordinates}, **self.constants}
-        names |= {name: Symbol(name, real=True) for name in self.learn}
+        names |= {name: symbolic(name) for name in self.learn}
         for name in (*self.equations, *self.coefficients):
-            real, *imaginary = _symbols(name, complex_names)
-            names[name] = real + sympy.I * sum(imaginary)
+            names[name] = symbolic(name, is_complex=name in complex_names)
         lifts = {n: lift(calculus, n, self.wall_values.get(n, {})) for n in self.equations}
         if lifted:
             names |= {name: names[name] + lifts[name] for name in lifts}
@@ -114,7 +150,10 @@ class EquationText:
             return [derive_linear(part, calculus) for part in rate]
         setting = f"data.linear.{name}"
         names = self._scope(complex_names, lifted=False)[1]
-        given = split_complex(parse(self.linear[name], names, calculus, setting=setting))
+        text, definitions = self.linear[name], self.definitions
+        given = split_complex(
+            parse(text, names, calculus, setting=setting, definitions=definitions)
+        )
         parts = [split_linear(part, calculus) for part in given]
         if any(other != 0 for _, other in parts):
             raise InputError(
@@ -134,6 +173,7 @@ class EquationText:
             "equations": self.equations,
             "constants": self.constants,
             "coefficients": self.coefficients,
+            "definitions": self.definitions,
         }
         seen: dict[str, str] = {}
         for group, names in groups.items():
@@ -152,6 +192,8 @@ class EquationText:
                     hint = suggest(name, groups[group]) if groups[group] else "Add it there."
                     raise InputError(f"data.{setting}: '{name}' is not in data.{group}. {hint}")
         for name in self.learn:
+            if not self.constants[name].is_number:
+                raise InputError(f"data.learn: '{name}' differs by state. Give it one start.")
             if not self.constants[name].is_real:
                 raise InputError(f"data.learn: '{name}' is complex. Learn its parts separately.")
 

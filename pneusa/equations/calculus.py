@@ -12,6 +12,10 @@ from sympy import Expr, S, Symbol
 from pneusa.equations.operators import (
     TIME,
     Applied,
+    Delta,
+    Mean,
+    Noise,
+    Shape,
     base_of,
     derivative_of,
     derive,
@@ -19,13 +23,14 @@ from pneusa.equations.operators import (
     split_complex,
 )
 from pneusa.errors import warn
-from pneusa.numerics.axis import Axis
-from pneusa.numerics.series import is_odd
+from pneusa.numerics.bases import Basis
 
 
 @dataclass(frozen=True)
 class Calculus:
-    axes: Sequence[Axis]
+    """Differentiates expressions of these fields and coefficients on these axes."""
+
+    axes: Sequence[Basis]
     fields: Sequence[Symbol] = ()
     coefficients: Sequence[Symbol] = ()
 
@@ -38,7 +43,7 @@ class Calculus:
         real, imaginary = split_complex(expression)
         if imaginary != 0:
             return self.differentiate(real, index) + sympy.I * self.differentiate(imaginary, index)
-        if real.is_number:
+        if real.is_number or isinstance(real, Mean):
             return S.Zero
         if real.is_Add:
             return sympy.Add(*(self.differentiate(term, index) for term in real.args))
@@ -61,7 +66,7 @@ class Calculus:
 
     def jumps(self, expression: Expr, index: int) -> bool:
         """Whether the chain rule along an axis would meet a step, whose slope it takes as zero."""
-        if isinstance(expression, Applied):
+        if isinstance(expression, Applied | Mean):
             return False
         if isinstance(expression, sympy.sign | sympy.Heaviside):
             return expression.has(self.coordinates[index], *self.fields, *self.coefficients)
@@ -85,6 +90,35 @@ class Calculus:
         return factor * Applied.of(
             argument, derivative._replace(inversions=derivative.inversions + 1)
         )
+
+    def mean(self, expression: Expr) -> Expr:
+        real, imaginary = split_complex(expression)
+        if imaginary != 0:
+            return self.mean(real) + sympy.I * self.mean(imaginary)
+        if real.is_Add:
+            return sympy.Add(*map(self.mean, real.args))
+        factor, rest = self.pull_constant(real)
+        if not rest.has(*self.fields, *self.coefficients, *self.coordinates):
+            return real
+        return factor * Mean(rest, sympy.Tuple(*(self._parity(rest, a) for a in self.axes)))
+
+    def delta(self, argument: Expr) -> Expr:
+        """δ(a x + b) is δ(x + b/a) / |a|, along the first axis that the argument is linear in."""
+        for index, coordinate in enumerate(self.coordinates):
+            slope = self._chain_rule(argument, index)
+            is_given = not argument.has(*self.fields, *self.coefficients, sympy.I)
+            if is_given and slope != 0 and not slope.has(*self.coordinates):
+                return Delta(-argument.subs(coordinate, 0) / slope, coordinate, 0) / abs(slope)
+        raise ValueError(
+            "dirac takes an axis minus a position, as in dirac(x - 1). For a kick in time, use a "
+            "narrow Gaussian"
+        )
+
+    def noise(self, length: Expr, mention: int) -> Expr:
+        if not (self.axes and length.is_number and length.is_positive):
+            raise ValueError("noise takes a fixed, positive correlation length, and makes a field")
+        orders = sympy.Tuple(*[0] * len(self.axes))
+        return Noise(length, mention, orders, sympy.Tuple(*self.coordinates))
 
     def pointwise(self, expression: Expr) -> Expr:
         """The same expression with derivatives of products expanded by the chain rule."""
@@ -134,12 +168,12 @@ class Calculus:
         if axis.periodic:
             return True
         draw = random.Random(0).uniform
-        atoms = sorted(expression.atoms(Symbol, Applied), key=sympy.default_sort_key)
+        atoms = sorted(expression.atoms(Symbol, Applied, Mean, Shape), key=sympy.default_sort_key)
         inside = {atom: draw(0.2, 0.8) for atom in atoms}
         for coordinate, other in zip(self.coordinates, self.axes, strict=True):
             inside[coordinate] = other.start + other.length * draw(0.3, 0.7)
         outside = {atom: self._mirror_sign(atom, index) * value for atom, value in inside.items()}
-        sign = -1 if is_odd(axis, flip) else 1
+        sign = -1 if axis.is_odd(flip) else 1
         for wall in (axis.start, axis.stop):
             inside[self.coordinates[index]] = wall + 0.0137 * axis.length
             outside[self.coordinates[index]] = wall - 0.0137 * axis.length
@@ -149,11 +183,24 @@ class Calculus:
         return True
 
     def _mirror_sign(self, atom: Expr, index: int) -> int:
+        if isinstance(atom, Mean):
+            return 1
+        if isinstance(atom, Shape):
+            along = atom.order_along(self.coordinates[index])
+            return -1 if along is not None and self.axes[index].is_odd(along) else 1
         derivative = derivative_of(atom, len(self.axes))
         order = derivative.orders[index]
         if not atom.has(*self.fields) and not derivative.inversions:
             return (-1) ** order
-        return -1 if is_odd(self.axes[index], order + derivative.flips[index]) else 1
+        return -1 if self.axes[index].is_odd(order + derivative.flips[index]) else 1
+
+    def _parity(self, expression: Expr, axis: Basis) -> int:
+        """1 if the expression is even at the walls, −1 if it is odd, and else 0."""
+        index = self.axes.index(axis)
+        for flip in () if expression.has(*self.coefficients) else (0, 1):
+            if self.keeps_parity(expression, index, flip=flip):
+                return -1 if axis.is_odd(flip) else 1
+        return 0
 
     def _flip(self, expression: Expr, index: int) -> int | None:
         """Which series the grid can fit to an expression along an axis, if any."""
@@ -164,7 +211,7 @@ class Calculus:
         given = jets([expression], self.coefficients)
         if any(derivative_of(jet, len(self.axes)).orders[index] % 2 for jet in given):
             return None
-        neumann = self.axes[index].boundary == "neumann"
+        neumann = not self.axes[index].is_odd()
         if self.keeps_parity(expression, index):
             return None if neumann and given else 0
         # A cosine series needs values on the walls, which a Dirichlet grid lacks.
@@ -186,6 +233,16 @@ class Calculus:
         def rule(node: Expr) -> Expr | None:
             if isinstance(node, Applied) or node in self.fields or node in self.coefficients:
                 return self._raise_order(node, index)
+            if isinstance(node, Delta):
+                position, coordinate, order = node.args
+                inner = self._chain_rule(coordinate - position, index)
+                return Delta(position, coordinate, order + 1) * inner
+            if isinstance(node, Noise):
+                length, mention, orders, coordinates = node.args
+                raised = (order + int(other == index) for other, order in enumerate(orders))
+                return Noise(length, mention, sympy.Tuple(*raised), coordinates)
+            if isinstance(node, Mean):
+                return S.Zero
             return S.One if node == self.coordinates[index] else None
 
         return derive(expression, rule)

@@ -29,7 +29,7 @@ def in_background(symbol: Symbol) -> Symbol:
     return Symbol(f"background {symbol.name}", real=True)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Equation:
     """∂t state = linear + explicit, for a real state that is zero or flat at every wall.
 
@@ -47,6 +47,8 @@ class Equation:
     unknowns: Mapping[str, float]
     # The coefficients that the background replaces.
     replaced: tuple[Symbol, ...]
+    # The constants left as symbols because each initial state has its own value.
+    per_state: tuple[Symbol, ...] = ()
 
     @property
     def state(self) -> tuple[Symbol, ...]:
@@ -101,7 +103,10 @@ class Equation:
 
     @cached_property
     def remainder(self) -> Expressions:
-        """F(background + state) − F(background) − C_bg state: what a closure should learn."""
+        """R = F(b + w) − F(b) − (L + C_bg) w, the paper's Eq. 6: what a closure should learn.
+
+        F is the right-hand side, b the background and w the state, here a perturbation.
+        """
         results = []
         both = (*self.state, *map(in_background, self.state))
         for part in self.parts_with_remainder:

@@ -1,5 +1,6 @@
 """The whitelist of functions that an expression may call."""
 
+import math
 from collections.abc import Callable
 
 import sympy
@@ -75,6 +76,10 @@ FUNCTIONS: dict[str, tuple[Callable[..., Expr], int]] = {
     "max": (sympy.Max, 2),
     "min": (sympy.Min, 2),
     "ln": (sympy.log, 1),
+    "log10": (lambda value: sympy.log(value) / math.log(10), 1),
+    "log2": (lambda value: sympy.log(value) / math.log(2), 1),
+    "coth": (lambda value: 1 / sympy.tanh(value), 1),
+    "relu": (lambda value: sympy.Max(value, 0), 1),
     "sqrt": (sympy.sqrt, 1),
     "abs": (_magnitude, 1),
     "conj": (_conjugate, 1),

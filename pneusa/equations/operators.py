@@ -1,6 +1,7 @@
-"""Linear spatial operators as SymPy nodes, and the rules of calculus on trees that hold them."""
+"""Spatial operators and shapes as SymPy nodes, and the rules of calculus on trees of them."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any
 
 import sympy
 from sympy import Expr, S, Symbol
@@ -44,6 +45,53 @@ class HighPass(Operator):
         return tuple(map(int, self.args[1]))
 
 
+class Mean(Operator):
+    """The average over the domain. The second argument has each axis's parity at its walls."""
+
+    @property
+    def parities(self) -> tuple[int, ...]:
+        return tuple(map(int, self.args[1]))
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"mean({printer.doprint(self.args[0])})"
+
+
+class Shape(sympy.Function):
+    """A given function of space that is a series in the fields' own basis, and has no formula."""
+
+    is_real = True
+
+    def _eval_evalf(self, prec: int) -> None:
+        return None
+
+    def order_along(self, coordinate: Symbol) -> int | None:
+        """How often it is differentiated along an axis; None if it is no series along that."""
+        raise NotImplementedError
+
+
+class Delta(Shape):
+    """The band-limited δ(x − x₀). Its arguments are x₀, x and the order of its derivative."""
+
+    def order_along(self, coordinate: Symbol) -> int | None:
+        return int(self.args[2]) if coordinate == self.args[1] else None
+
+    def _sympystr(self, printer: Any) -> str:
+        position, coordinate, order = self.args
+        return f"dirac{chr(39) * int(order)}({printer.doprint(coordinate - position)})"
+
+
+class Noise(Shape):
+    """A random field, of a correlation length, a mention's number, orders and coordinates."""
+
+    def order_along(self, coordinate: Symbol) -> int:
+        return int(self.args[2][self.args[3].index(coordinate)])
+
+    def _sympystr(self, printer: Any) -> str:
+        length, _, orders, coordinates = self.args
+        axes = "".join(str(name) * int(n) for name, n in zip(coordinates, orders, strict=True))
+        return f"noise({printer.doprint(length)}){'_' * bool(axes)}{axes}"
+
+
 class PowerOrZero(sympy.Function):
     """A negative power that is zero at zero: the slope that a root is given at its kink."""
 
@@ -82,7 +130,7 @@ def derive(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
     """The chain rule, keeping the tree's shape. `rule` gives the derivative of leaves."""
     if (known := rule(expression)) is not None:
         return known
-    if not expression.args:
+    if not expression.args or isinstance(expression, Shape):
         return S.Zero
     if isinstance(expression, Operator):
         return expression.on(derive(expression.args[0], rule))

@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from pneusa.problem.discretisation import Trajectory
-from pneusa.solvers.evaluator import Evaluator
+from pneusa.solvers.evaluator import Evaluator, stack
 from pneusa.solvers.system import System
 
 
 @dataclass(frozen=True)
 class Residual:
-    """Sums of squares along an ε=0 rollout, of the remainder and of the exact rate."""
+    """The structured residual R_str (the paper's Eq. 10), and the exact rate, as sums of squares.
+
+    R_str is the exact rate of the perturbation minus the model's at ε=0, along the ε=0 rollout.
+    """
 
     # Shaped (time, sample).
     remainder: Tensor
@@ -22,13 +25,16 @@ class Residual:
     density: Tensor
 
     def rho(self) -> Tensor:
-        """Per sample, the mean of ρ over the times at which the exact rate is not about zero."""
+        """Per sample, the mean over time of ρᵢ = ‖R_str(tᵢ)‖₂ / ‖∂t w(tᵢ)‖₂, from below Eq. 10.
+
+        Times at which the exact rate is about zero are left out.
+        """
         moving = self.rate > 1e-12 * self.rate.amax(dim=0)
         ratios = torch.where(moving, self.remainder / self.rate, 0).sqrt()
         return ratios.sum(dim=0) / moving.sum(dim=0).clamp(min=1)
 
     def share_within(self, region: Tensor) -> Tensor:
-        """Per sample, Λ: the share of the remainder's energy in a region."""
+        """Per sample, Λ_δ = Σᵢ ∫_region |R_str(tᵢ)|² / Σᵢ ∫ |R_str(tᵢ)|², the paper's Eq. 11."""
         total = self.density.flatten(1).sum(dim=1)
         return (self.density * region).flatten(1).sum(dim=1) / total.clamp(min=1e-300)
 
@@ -38,8 +44,8 @@ def structured_residual(system: System, states: Trajectory, times: np.ndarray) -
     evaluator = Evaluator(system.discrete, (*remainder, *system.rates), system.background)
     remainders, rates = [], []
     density = torch.zeros_like(states[0, 0], dtype=torch.float64)
-    for values in evaluator.along(states, times):
-        missing, linearised = values.double().chunk(2)
+    for chunk, values in evaluator.along(states, times):
+        missing, linearised = stack(values, states[0, chunk].shape).double().chunk(2)
         energy = missing.square().sum(dim=0)
         density += energy.sum(dim=0)
         remainders.append(energy.flatten(2).sum(dim=2))

@@ -1,4 +1,4 @@
-"""Solves a batch of initial states by every method, and keeps what scoring and figures need."""
+"""Scores each method's solution of a batch of initial states, and keeps what callbacks need."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from pneusa.data.module import PDEData
-from pneusa.data.scoring import Misfit, Reference, nearest
 from pneusa.errors import BlowUpError
-from pneusa.problem.discretisation import Discretisation, Trajectory
-from pneusa.solvers.reference import Fields
+from pneusa.evaluation.scores import Misfit, Reference, at_times, reference_of, solved_reference
+from pneusa.problem.case import Case
+from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.solvers.rollout import Rollout
+from pneusa.solvers.scales import couplings
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import TimeGrid
 
 # A solution this many times larger than its reference has blown up.
 _RUNAWAY = 1e6
+# Below this error, no solve is spent on finding its cause.
+_WORTH_EXPLAINING = 1e-5
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,13 @@ def timed(method: str, solve: Callable[[], Trajectory], *, after: float = 0.0) -
     return Solved(method, states, after + perf_counter() - started)
 
 
+def solve_directly(
+    discrete: Discretisation, time_grid: TimeGrid, label: str = "direct solve"
+) -> Trajectory:
+    rollout = Rollout(direct_system(discrete), time_grid.stepping)
+    return rollout(discrete.initial_state(), time_grid, label=label)
+
+
 @dataclass
 class Evaluation:
     """What a test run found. Callbacks turn it into `metrics`, figures and files."""
@@ -51,7 +60,7 @@ class Evaluation:
     samples: list[int]
     # Each field at the output times, shaped (sample, time, *space).
     solution: dict[str, np.ndarray] = field(default_factory=dict)
-    # Each method against the reference.
+    # Each method against the reference; empty if there is none.
     misfits: dict[str, Misfit] = field(default_factory=dict)
     # Comparisons that need no reference, each named "solve vs better solve".
     checks: dict[str, Misfit] = field(default_factory=dict)
@@ -70,94 +79,112 @@ class Evaluation:
             shared = [name for name in parts[0] if all(name in part for part in parts)]
             return {name: combine([part[name] for part in parts]) for name in shared}
 
+        # A cause that only some batches looked into is that of the worst error.
+        names = dict.fromkeys(name for batch in batches for name in batch.checks)
         return replace(
             batches[0],
             samples=[sample for batch in batches for sample in batch.samples],
-            time_grid=min(
-                (batch.time_grid for batch in batches), key=lambda time_grid: time_grid.steps.min()
-            ),
+            time_grid=min((b.time_grid for b in batches), key=lambda grid: grid.steps.min()),
             solution=join("solution", np.concatenate),
             misfits=join("misfits", Misfit.joining),
-            checks=join("checks", Misfit.joining),
+            checks={
+                n: Misfit.joining([b.checks[n] for b in batches if n in b.checks]) for n in names
+            },
             seconds=join("seconds", sum),
             diagnostics=join("diagnostics", np.concatenate),
         )
 
 
 def evaluate(
-    data: PDEData, discrete: Discretisation, time_grid: TimeGrid, solves: Iterable[Solved], own: str
+    case: Case,
+    discrete: Discretisation,
+    time_grid: TimeGrid,
+    solves: Iterable[Solved],
+    own: str,
+    *,
+    score: bool,
+    estimate: bool,
 ) -> Evaluation:
-    """`solves` starts with the direct one, and is taken one at a time to spare memory."""
+    """`solves` are taken one at a time, to spare memory. `own` names the model's prediction."""
     result = Evaluation(own, time_grid, list(discrete.problem.samples))
-    times = discrete.problem.times
-    reference = None
+    reference = natural = None
     # The solves that the error estimate and the advice compare.
     compared: dict[str, Trajectory] = {}
     for solved in solves:
-        # Only now, so that a blow-up does not wait for the reference solve.
-        reference = reference or data.reference(discrete)
-        predicted = _on(reference, discrete, solved.states)
-        result.misfits[solved.method] = Misfit.between(predicted, reference.fields, reference.times)
         result.seconds[solved.method] = solved.seconds
         result.diagnostics |= solved.diagnostics
-        if solved.method in (own, "direct", "structured") and data.estimate_error:
+        natural = _natural_sizes(case, discrete, solved.states) if natural is None else natural
+        if estimate and solved.method in (own, "direct", "structured"):
             compared[solved.method] = solved.states
         if solved.method == own:
-            if data.series is None:
+            kept = at_times(solved.states, discrete.problem.times, case.output_times)
+            result.solution = {n: v.cpu().numpy() for n, v in discrete.fields(kept).items()}
+        if not score:
+            continue
+        # Only now, so that a blow-up does not wait for the reference solve.
+        reference = reference or reference_of(case, discrete)
+        predicted = reference.read(discrete, solved.states)
+        result.misfits[solved.method] = reference.misfit(predicted, natural)
+        if solved.method == own and isinstance(reference, Reference):
+            if case.truth is None:
                 _check_bounded(own, result.misfits[own])
-            kept = discrete.fields(_at(solved.states, times, data.output_times))
-            result.solution = {name: values.cpu().numpy() for name, values in kept.items()}
-            name = data.score.fields[0]
+            name = case.score.fields[0]
             first = replace(reference, fields={name: reference.fields[name][:1].clone()})
-            result.shown = first, predicted[name][0].cpu().numpy()
+            result.shown = first, predicted[name][0].numpy()
     if compared:
-        result.checks = _checks(data, discrete, time_grid, compared)
+        result.checks = _checks(case, discrete, time_grid, compared, natural)
     return result
+
+
+def _natural_sizes(case: Case, discrete: Discretisation, states: Trajectory) -> np.ndarray:
+    """`Misfit.natural` for the scored fields."""
+    times, names = discrete.problem.times, list(discrete.equation.components)
+    found = [couplings(discrete, states[:, i], times[i]) for i in (0, len(times) // 2, -1)]
+    sizes = (np.max(found, axis=0) * times[-1]) ** 2 / discrete.grid.size
+    return sizes[[names.index(name) for name in case.score.fields]].T[..., None]
 
 
 def _check_bounded(method: str, misfit: Misfit) -> None:
     """An instability can stay within the range of double precision for a whole run."""
-    size = misfit.reference.sum(axis=1).max(axis=1, keepdims=True)
-    runaway = ((misfit.error.sum(axis=1) > _RUNAWAY**2 * size) & (size > 0)).any(axis=0)
+    size = np.maximum(misfit.reference.max(axis=2, keepdims=True), misfit.natural)
+    runaway = ((misfit.error > _RUNAWAY**2 * size) & (size > 0)).any(axis=(0, 1))
     if runaway.any():
         raise BlowUpError(
             f"The {method} solution blew up by t = {misfit.times[runaway][0]:.4g}. Try a smaller "
-            "--model.step, more --data.background_modes, or an earlier --data.t_end."
+            f"--model.step, {'more --data.background_modes, ' * (method != 'direct')}or an "
+            "earlier --data.t_end."
         )
 
 
 def _checks(
-    data: PDEData, discrete: Discretisation, time_grid: TimeGrid, solves: dict[str, Trajectory]
+    case: Case,
+    discrete: Discretisation,
+    time_grid: TimeGrid,
+    solves: dict[str, Trajectory],
+    natural: np.ndarray | None,
 ) -> dict[str, Misfit]:
-    finer = data.finer(discrete)
-
-    def scored(states: Trajectory) -> Fields:
-        fields = _on(finer, discrete, states)
-        return {name: fields[name].cpu() for name in finer.fields}
+    """The error against a finer solve and, where it matters, the differences that explain it."""
+    finer = solved_reference(case, discrete, "finer")
 
     def between(solve: Fields, better: Fields) -> Misfit:
-        return Misfit.between(solve, better, finer.times)
+        return replace(finer, fields=better).misfit(solve, natural)
 
-    fields = {method: scored(states) for method, states in solves.items()}
+    def size(name: str) -> float:
+        return float(checks[name].by_field().max())
+
+    fields = {method: finer.read(discrete, states) for method, states in solves.items()}
     checks = {f"{method} vs finer": between(fields[method], finer.fields) for method in fields}
-    if "structured" in fields:
-        halved = TimeGrid.dividing(time_grid.integrator, time_grid.nodes, 2)
-        rollout = Rollout(direct_system(discrete), time_grid.integrator)
-        halved = replace(halved, outputs=2 * time_grid.outputs)
-        half = scored(rollout(discrete.initial_state(), halved, label="half-step solve"))
-        checks["structured vs direct"] = between(fields["structured"], fields["direct"])
-        checks["direct vs half step"] = between(fields["direct"], half)
-        checks["half step vs finer"] = between(half, finer.fields)
+    direct, error = fields.pop("direct"), size("direct vs finer")
+    checks |= {f"{method} vs direct": between(fields[method], direct) for method in fields}
+    if "structured" not in fields and error < _WORTH_EXPLAINING:
+        return checks
+    half = finer.read(discrete, solve_directly(discrete, time_grid.halved(), "half-step solve"))
+    checks["direct vs half step"] = between(direct, half)
+    checks["half step vs finer"] = between(half, finer.fields)
+    # Rounding differs between any two solves, so it can't be much more than their difference.
+    may_be_rounding = error > _WORTH_EXPLAINING and size("direct vs half step") > error / 30
+    if may_be_rounding and discrete.grid.dtype != torch.float64:
+        exact = discrete.exact
+        double = finer.read(exact, solve_directly(exact, time_grid, "double-precision solve"))
+        checks["direct vs double precision"] = between(direct, double)
     return checks
-
-
-def _at(states: Trajectory, times: np.ndarray, wanted: np.ndarray) -> Trajectory:
-    if len(wanted) == len(times):
-        return states
-    return states.index_select(1, torch.tensor(nearest(times, wanted), device=states.device))
-
-
-def _on(reference: Reference, discrete: Discretisation, states: Trajectory) -> Fields:
-    return discrete.fields(
-        _at(states, discrete.problem.times, reference.times), reference.coordinates
-    )

@@ -8,14 +8,13 @@ import torch
 
 from pneusa.errors import BlowUpError
 from pneusa.learning.least_squares import Prior, minimise
-from pneusa.learning.observation_loss import Experiment, Segments
 from pneusa.learning.readout import Readout
+from pneusa.learning.segments import Experiment, Segments
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.progress import progress
 from pneusa.solvers.closure import ClosureTerm
-from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping
 
@@ -35,15 +34,9 @@ _NUDGE = 1e-6
 WINDOWS_WORK, MOST_WORK = 3e7, 2e8
 
 
-def bound(discrete: Discretisation, constants: Constants) -> Discretisation:
-    device = discrete.grid.device
-    values = {n: torch.tensor(v, dtype=torch.float64, device=device) for n, v in constants.items()}
-    return Discretisation(discrete.problem, discrete.grid.dtype, device, values)
-
-
 @dataclass
 class Fit:
-    """`run` changes `constants`, and the closure if its `readout` is given."""
+    """A least-squares problem. `run` changes `constants`, and the closure if it has a `readout`."""
 
     problem: Problem
     observations: Observations
@@ -56,7 +49,7 @@ class Fit:
 
     @torch.no_grad()
     def run(self) -> None:
-        rough = replace(self, stepping=self._rough_stepping())
+        rough = replace(self, stepping=self.stepping.loosened(_ROUGH_TOLERANCE))
         rough.observations = self.observations.thinned(_ROUGH_VALUES)
         # Where to fall back to, latest first, if a longer horizon blows up.
         earlier = [self.point, self.prior().centre]
@@ -100,9 +93,8 @@ class Fit:
         return Prior(np.append(centre, weights.centre), np.append(widths, weights.width))
 
     def system(self) -> System:
-        return direct_system(bound(Discretisation(self.problem), self.constants)).closed_by(
-            self.closure
-        )
+        discrete = Discretisation(self.problem.with_constants(self.constants))
+        return direct_system(discrete).closed_by(self.closure)
 
     def segments(self) -> Segments:
         experiment = Experiment(self.system().discrete, self.observations, self.stepping)
@@ -110,12 +102,12 @@ class Fit:
             return experiment.whole()
         states = len(self.problem.samples)
         one = experiment.windows(np.zeros(1, int), np.zeros(1), self.window)
-        count = int(np.clip(WINDOWS_WORK / (one.work * len(self.point)), 32, 256))
+        count = int(np.clip(WINDOWS_WORK / (one.work * max(1, len(self.point))), 32, 256))
         positions = (np.arange(count) + 0.5) / count
         return experiment.windows(np.arange(count) % states, positions, self.window)
 
     def misses(self, segments: Segments) -> np.ndarray:
-        misses = segments.misses(Rollout(self.system(), segments.time_grid.integrator))[0].numpy()
+        misses = segments.misses(self.system())[0].numpy()
         if not np.abs(misses).max() < 1e100:
             raise BlowUpError("The solution blew up while it was being fitted.")
         return misses
@@ -157,7 +149,3 @@ class Fit:
             iterations=20 if final else 5,
         )
         self.move(best)
-
-    def _rough_stepping(self) -> Stepping:
-        tolerance = self.stepping.tolerance
-        return replace(self.stepping, tolerance=tolerance and max(tolerance, _ROUGH_TOLERANCE))

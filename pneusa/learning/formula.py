@@ -8,6 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 import sympy
 
+from pneusa.learning.least_squares import solve
 from pneusa.problem.problem import Problem
 from pneusa.solvers.closure import FeatureMap
 
@@ -26,14 +27,11 @@ def sparse_fit(inputs: np.ndarray, output: np.ndarray) -> dict[tuple[int, ...], 
     products = [p for n in range(_DEGREE + 1) for p in combinations_with_replacement(indices, n)]
     products += [(i,) * n for n in range(_DEGREE + 1, _LONE_DEGREE + 1) for i in indices]
     library = np.stack([inputs[list(product)].prod(axis=0) for product in products])
-    norms, size = np.linalg.norm(library, axis=1) + 1e-300, np.linalg.norm(output) + 1e-300
-    library /= norms[:, None]
+    size = np.linalg.norm(output) + 1e-300
     gram, moments = library @ library.T, library @ output / size
 
     def weights(chosen: list[int]) -> np.ndarray:
-        return np.linalg.solve(
-            gram[np.ix_(chosen, chosen)] + 1e-12 * np.eye(len(chosen)), moments[chosen]
-        )
+        return solve(gram[np.ix_(chosen, chosen)], moments[chosen, None], 1e-12)[:, 0]
 
     def misfit(chosen: list[int]) -> float:
         return float(np.sqrt(max(1 - weights(chosen) @ moments[chosen], 0)))
@@ -54,9 +52,7 @@ def sparse_fit(inputs: np.ndarray, output: np.ndarray) -> dict[tuple[int, ...], 
         shortened = ([i for i in found[count + 1] if i != out] for out in found[count + 1])
         found[count] = min((found[count], *shortened), key=misfit)
     best = sorted(min(found, key=lambda c: max(misfit(c), _FLOOR) * _PRICE ** len(c)))
-    return {
-        products[i]: float(w * size / norms[i]) for i, w in zip(best, weights(best), strict=True)
-    }
+    return {products[i]: float(w * size) for i, w in zip(best, weights(best), strict=True)}
 
 
 def with_terms(
@@ -72,7 +68,7 @@ def with_terms(
         explicit[component] += term
     unknowns = {**equation.unknowns, **unknowns}
     extended = replace(equation, rates=tuple(rates), explicit=tuple(explicit), unknowns=unknowns)
-    return replace(problem, equation=extended)
+    return replace(problem, equation=extended).with_constants(unknowns)
 
 
 def spell(

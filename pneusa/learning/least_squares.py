@@ -4,8 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from pneusa.errors import BlowUpError
+from pneusa.numerics.normal_equations import solve_normal
 
 # Misses that come from a model's error are correlated, and outweigh a prior less than their count.
 _INDEPENDENT_VALUES = 2000
@@ -14,6 +16,8 @@ _DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0)
 
 @dataclass(frozen=True)
 class Prior:
+    """Independent Gaussians."""
+
     centre: np.ndarray
     # Infinite for a parameter that the data alone decide.
     width: np.ndarray
@@ -27,6 +31,10 @@ class Prior:
         penalty = np.sum(((point - self.centre) / self.width) ** 2)
         independent = min(len(misses), _INDEPENDENT_VALUES)
         return float(np.log(np.mean(misses**2) + 1e-30) + penalty / independent)
+
+
+def solve(gram: np.ndarray, right: np.ndarray, ridge: float) -> np.ndarray:
+    return solve_normal(torch.tensor(gram), torch.tensor(right), ridge).numpy()
 
 
 def minimise(
@@ -51,19 +59,17 @@ def minimise(
         cost, precision = prior.cost(point, misses), prior.precision(misses)
         normal = jacobian.T @ jacobian + np.diag(precision)
         slope = jacobian.T @ misses + precision * (point - prior.centre)
-        norms = np.sqrt(normal.diagonal()) + 1e-150
-        normal, slope = normal / norms / norms[:, None], slope / norms
         gained = 0.0
         for level in range(max(0, level - 2), len(_DAMPINGS)):  # noqa: B020
-            step = np.linalg.solve(normal + _DAMPINGS[level] * np.eye(len(point)), -slope)
+            step = solve(normal, -slope[:, None], _DAMPINGS[level])[:, 0]
             if not -slope @ step > 1e-3 * enough * (misses @ misses):
                 break
             try:
-                trial = misses_at(point + step / norms)
+                trial = misses_at(point + step)
             except BlowUpError:
                 continue
-            if (gained := cost - prior.cost(point + step / norms, trial)) > 0:
-                point, misses = point + step / norms, trial
+            if (gained := cost - prior.cost(point + step, trial)) > 0:
+                point, misses = point + step, trial
                 break
         if not gained > enough:
             break

@@ -1,6 +1,8 @@
 """How far a function of (t, x, …) is from solving a problem, by automatic differentiation."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -8,12 +10,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from pneusa.equations.equation import Equation, leading_order
-from pneusa.equations.operators import TIME, Applied, base_of, derivative_of, jets
-from pneusa.equations.program import Program
-from pneusa.errors import InputError
-from pneusa.learning.collocation import CollocationPoints
+from pneusa.equations.operators import TIME, Applied, Mean, Shape, base_of, derivative_of, jets
+from pneusa.equations.program import bound
+from pneusa.errors import BlowUpError, InputError
+from pneusa.learning.collocation import CollocationPoints, GridCollocation, RandomCollocation
+from pneusa.learning.objective import Batch
 from pneusa.networks.coordinate import Coordinates, Outputs
-from pneusa.numerics.series import is_odd
 from pneusa.problem.discretisation import Discretisation
 
 Function = Callable[[Coordinates], Outputs]
@@ -47,6 +49,11 @@ def check_local(equation: Equation) -> None:
         raise InputError(
             "data.equations: inverse_laplace is not local, so a PINN can't evaluate it at a "
             "point. Use another model, such as pneusa.models.PNeuSA."
+        )
+    if any(rate.has(Mean, Shape) for rate in equation.rates):
+        raise InputError(
+            "data.equations: a PINN can't evaluate mean, dirac or noise at a point. Move dirac "
+            "and noise to data.coefficients, or use another model."
         )
 
 
@@ -92,12 +99,13 @@ class PointwiseResidual:
         self._jets = jets(rates, equation.state)
         coefficients = jets(rates, calculus.coefficients)
         self._coefficients = [
-            values.expand(discrete.grid.shape) for values in Program(coefficients, [], discrete)()
+            values.expand(1, *discrete.grid.shape)[0]
+            for values in bound(coefficients, [], discrete)()
         ]
-        self._rates = Program(
+        self._rates = bound(
             rates, [TIME, *calculus.coordinates, *self._jets, *coefficients], discrete
         )
-        self._lifts = Program(equation.lifts, calculus.coordinates, discrete)
+        self._lifts = bound(equation.lifts, calculus.coordinates, discrete)
         self._initial = discrete.grid.tensor(discrete.problem.initial_values()[0])
         self._orders = [
             leading_order(equation.rates, calculus, i) for i in range(len(calculus.axes))
@@ -129,7 +137,7 @@ class PointwiseResidual:
     def boundary(self, points: CollocationPoints, index: int) -> Misses:
         """What the series along an axis satisfies, for derivatives below the equation's order."""
         axis = self.discrete.grid.axes[index]
-        orders = [n for n in range(self._orders[index]) if axis.periodic or is_odd(axis, n)]
+        orders = [n for n in range(self._orders[index]) if axis.periodic or axis.is_odd(n)]
         if not orders:
             return self._initial.new_zeros(0, len(points))
         ends = self._coordinates(points).repeat(2, 1, 1)
@@ -169,3 +177,42 @@ class PointwiseResidual:
 
     def _nodes(self, points: CollocationPoints) -> tuple[Tensor, ...]:
         return torch.tensor(points.nodes, device=self.discrete.grid.device).unbind()
+
+
+@dataclass
+class CollocationObjective:
+    """A PINN's loss: the mean squared misses of the equation, the initial state and the walls."""
+
+    residual: PointwiseResidual
+    collocation: RandomCollocation | GridCollocation
+    initial_weight: float
+    boundary_weight: float
+
+    def loss(self, batch: Batch) -> Tensor:
+        residual = self.residual
+        # A batch depends on the seed and the step alone, and is the same on every device.
+        draw = self.collocation.draw(residual.discrete.problem, int(batch.positions[0] * 2**53))
+
+        def mean_square(
+            misses: Callable[[CollocationPoints], Misses], points: CollocationPoints
+        ) -> Tensor:
+            own = points.share(batch.rank, batch.devices)
+            return misses(own).square().sum() * batch.devices / len(points)
+
+        loss = mean_square(residual.interior, draw.residual)
+        loss = loss + self.initial_weight * mean_square(residual.initial, draw.initial)
+        for index, points in enumerate(draw.boundary if self.boundary_weight else ()):
+            misses = partial(residual.boundary, index=index)
+            loss = loss + self.boundary_weight * mean_square(misses, points)
+        if not loss.isfinite():
+            raise BlowUpError(
+                f"The loss is not finite at training step {batch.step}. Lower "
+                "--model.learning_rate, and check that the equation is finite for any field values."
+            )
+        return loss
+
+    def before_step(self) -> None:
+        """Adam does it all."""
+
+    def finish(self) -> None:
+        """Adam does it all."""

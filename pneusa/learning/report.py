@@ -1,4 +1,4 @@
-"""Finishes a fit by least squares, and records what was learned in plain values."""
+"""Finishes a fit by least squares, and reports what was learned in plain values."""
 
 import hashlib
 from dataclasses import dataclass, field, replace
@@ -10,11 +10,11 @@ import torch
 from pneusa.errors import BlowUpError
 from pneusa.learning.fitting import MOST_WORK, Constants, Fit
 from pneusa.learning.formula import Term, sparse_fit, spell, with_terms
-from pneusa.learning.full_state import features_along
 from pneusa.learning.readout import Readout
 from pneusa.learning.uncertainty import assess
-from pneusa.networks import LocalClosure
+from pneusa.networks.local import linear_readout
 from pneusa.problem.problem import Problem
+from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.rollout import Rollout
 
 _SAMPLED_POINTS = 20_000
@@ -23,6 +23,8 @@ _JACOBIAN_ENTRIES = 2**23
 
 @dataclass
 class FitReport:
+    """What a fit to observations found."""
+
     constants: Constants
     standard_errors: dict[str, float | None] = field(default_factory=dict)
     grid_shifts: Constants = field(default_factory=dict)
@@ -43,8 +45,8 @@ def state_hashes(problem: Problem) -> list[str]:
 def finish(fit: Fit, *, complete: bool) -> FitReport:
     """`complete` says that the observations are fine solves of the equation itself."""
     notes, observations = [], fit.observations
-    if fit.closure and isinstance(fit.closure.function, LocalClosure):
-        readout = Readout(fit.closure.function)
+    if fit.closure and (linear := linear_readout(fit.closure.function)):
+        readout = Readout(linear)
         prior = readout.prior(fit.closure.feature_map, simplest=not complete)
         joint = replace(fit, readout=readout, readout_prior=prior)
         if fit.window is None:
@@ -91,8 +93,11 @@ def closure_samples(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     assert fit.closure is not None
     system, segments = fit.system(), replace(fit, window=None).segments()
     time_grid = segments.time_grid.keeping(64)
-    states = Rollout(system, time_grid.integrator)(segments.initial, time_grid)
-    features = features_along(system.discrete, fit.closure.feature_map, states, time_grid.times)
+    states = Rollout(system, time_grid.stepping)(segments.initial, time_grid)
+    feature_map = fit.closure.feature_map
+    features = feature_map.features(
+        Evaluator(system.discrete, feature_map.expressions).at(states, time_grid.times)
+    )
     inputs, outputs = features.stacked().flatten(1), fit.closure.function(features).flatten(1)
     chosen = np.random.default_rng(0).permutation(inputs.shape[1])[:_SAMPLED_POINTS]
     return inputs.numpy()[:, chosen], outputs.numpy()[:, chosen]

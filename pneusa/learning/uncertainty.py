@@ -7,7 +7,7 @@ import torch
 
 from pneusa.errors import BlowUpError
 from pneusa.learning.fitting import Constants, Fit
-from pneusa.solvers.time_grid import TimeGrid
+from pneusa.learning.least_squares import solve
 
 # A constant is undetermined if the others can mimic all but this share of its effect, ...
 _COLLINEAR = 1e-4
@@ -53,9 +53,8 @@ def assess(fit: Fit, *, grid: bool) -> Trust:
             "check the equation, the initial state, the grid and the starting values."
         )
     if fit.closure and grid:
-        halved = TimeGrid.dividing(segments.time_grid.integrator, segments.time_grid.nodes, 2)
-        halved = replace(halved, outputs=2 * segments.time_grid.outputs)
-        change = np.sqrt(np.mean((fit.misses(replace(segments, time_grid=halved)) - misses) ** 2))
+        halved = replace(segments, time_grid=segments.time_grid.halved())
+        change = np.sqrt(np.mean((fit.misses(halved) - misses) ** 2))
         if change > max(misfit, 1e-3):
             trust.warnings.append(
                 f"Half the time step changes the fit by {change:.1%}, so the closure has learned "
@@ -67,18 +66,17 @@ def assess(fit: Fit, *, grid: bool) -> Trust:
 def _standard_errors(fit: Fit, misses: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     count, freedom = len(fit.constants), len(misses) - len(fit.constants)
     precision = fit.prior().precision(misses)
-    norms = np.sqrt((jacobian**2).sum(axis=0) + precision) + 1e-150
-    scaled = jacobian / norms
-    normal = scaled.T @ scaled + np.diag(precision / norms**2 + 1e-13)
-    inverse = np.linalg.inv(normal)[:count]
-    own = inverse.diagonal()
+    normal = jacobian.T @ jacobian + np.diag(precision)
+    inverse = solve(normal, np.eye(len(normal), count), 1e-13).T
+    # Each constant's variance, times its own information: how far the others can mimic it.
+    norms = np.sqrt(normal.diagonal()[:count]) + 1e-150
+    own = inverse.diagonal() * norms**2
     # The second estimate allows for noise whose size differs between fields or places.
-    variance = np.maximum(
-        own * (misses @ misses), len(misses) * (inverse @ scaled.T) ** 2 @ misses**2
-    )
-    effect = norms[:count] * fit.sizes / np.sqrt(len(misses))
+    sandwich = len(misses) * (norms[:, None] * inverse @ jacobian.T) ** 2 @ misses**2
+    variance = np.maximum(own * (misses @ misses), sandwich)
+    effect = norms * fit.sizes / np.sqrt(len(misses))
     known = (effect > _NO_EFFECT) & (freedom > 0) & (own * _COLLINEAR**2 < 1)
-    return np.where(known, np.sqrt(variance / max(freedom, 1)) / norms[:count], np.inf)
+    return np.where(known, np.sqrt(variance / max(freedom, 1)) / norms, np.inf)
 
 
 def _check_grid(fit: Fit, trust: Trust) -> None:

@@ -1,4 +1,4 @@
-"""LightningModules: what is rolled out, and the loss."""
+"""LightningModules: each holds one simulator and one objective."""
 
 from pneusa.models.direct import Direct
 from pneusa.models.neusa import NeuSA

@@ -1,43 +1,32 @@
 """The equation solved at the target resolution, with whatever the data add to it."""
 
 from collections.abc import Iterator
-from contextlib import suppress
-from copy import copy, deepcopy
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from math import inf
 from typing import Any
 
-import torch
-from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from pneusa.data.batches import Batch
-from pneusa.data.module import PDEData
-from pneusa.errors import BlowUpError, InputError, warn
-from pneusa.evaluation.baselines import baselines, unscored
-from pneusa.evaluation.evaluate import Evaluation, Solved, evaluate, timed
-from pneusa.learning.fitting import Fit, bound
-from pneusa.learning.full_state import calibrate, closure_stepping, wire_full_state
-from pneusa.learning.observation_loss import Experiment, ObservationLoss
-from pneusa.learning.report import FitReport, finish
+from pneusa.data import Custom
+from pneusa.errors import InputError, warn
+from pneusa.evaluation.baselines import baselines
+from pneusa.evaluation.evaluate import Solved, timed
+from pneusa.learning.fitting import Constants
+from pneusa.learning.observed import ObservedObjective
+from pneusa.learning.report import FitReport
 from pneusa.models.base import Model
-from pneusa.models.closure_model import ClosureModel, build_closure
-from pneusa.networks import LocalClosure
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import count
-from pneusa.solvers.closure import ClosureTerm
-from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.system import direct_system
-from pneusa.solvers.time_grid import Stepping, TimeGrid
-
-# Training steps over which whole trajectories grow from a tenth of t_train to all of it.
-_GROWING_STEPS = 200
-# How often a local closure that blows up is halved before training gives up.
-_RETREATS = 6
+from pneusa.solvers.methods import DirectMethod
+from pneusa.solvers.step_control import even_stepping
+from pneusa.solvers.time_grid import TimeGrid
 
 
-class Direct(ClosureModel):
-    """A plain spectral solve. It fits the constants in `data.learn`, and a closure if given one.
+class Direct(Model):
+    """A plain spectral solve, ∂t h = F(h) + F_θ, that is fitted to observations where it can be.
+
+    It fits the constants in `data.learn`, and a closure F_θ if it is given one.
 
     Args:
         closure: A network for what the equation lacks, or for what the grid can't resolve.
@@ -59,120 +48,86 @@ class Direct(ClosureModel):
         window_intervals: int | None = None,
         **training: Any,
     ) -> None:
+        super().__init__(**training)
+        self.window = window_intervals
         if window_intervals is not None:
-            count(window_intervals, "model.window_intervals", 1)
-        super().__init__(
-            window=window_intervals, rollout_gradients=True, refresh_every=1, **training
-        )
-        self.is_closed, self.inputs, self.targets = closure is not None, inputs, targets
+            self.window = count(window_intervals, "model.window_intervals", 1)
         for name, value in (("inputs", inputs), ("targets", targets)):
-            if value is not None and not (value and self.is_closed):
+            if value is not None and not (value and closure is not None):
                 raise InputError(f"model.{name} needs a model.closure and at least one entry.")
-        if closure is not None:
-            self.closure = closure
+        self.simulation, self.closure = DirectMethod(inputs, targets), closure
+        self.method = "direct" if closure is None else "closure"
+        # Constants need no optimiser: least squares fits them.
+        self.automatic_optimization = closure is not None
         self.fit_report: FitReport | None = None
         # The time step, and for unresolved scales the grid, that the closure was trained with.
-        self._trained_stepping: Stepping | None = None
+        self._trained_stepping: dict[str, Any] | None = None
         self._trained_points: tuple[int, ...] | None = None
         self.save_hyperparameters(ignore=["closure"], logger=False)
 
     @property
-    def method(self) -> str:
-        return "closure" if self.is_closed else "direct"
+    def constants(self) -> Constants:
+        """Those in `data.learn`: as fitted, or else as given."""
+        return dict(
+            self.fit_report.constants if self.fit_report else self.data.problem.equation.unknowns
+        )
 
     @property
     def is_scored(self) -> bool:
         """A finer solve of an equation that had to be learned is no truth to score against."""
         data = self.data
-        return bool(data.series or data.fine_axes or self.why_no_training(data))
+        return super().is_scored and bool(
+            data.truth or data.fine_axes or self.why_no_training(data)
+        )
 
-    def build(self, problem: Problem) -> nn.Module | None:
-        if not self.is_closed:
-            return None
-        self.feature_map = wire_full_state(problem.equation, self.inputs, self.targets)
-        return build_closure(self.closure, self.feature_map, problem.axes)
+    @property
+    def is_estimated(self) -> bool:
+        """The finer solve has no closure, and can't judge fitted constants on its own."""
+        is_judged = self.is_scored or self.why_no_training(self.data)
+        return super().is_estimated and self.closure is None and bool(is_judged)
 
-    def why_no_training(self, data: PDEData) -> str | None:
-        learns = self.is_closed or data.problem.equation.unknowns
-        return None if learns else super().why_no_training(data)
+    def why_no_training(self, data: Custom) -> str | None:
+        learns = self.closure is not None or data.problem.equation.unknowns
+        return None if learns else "a direct solve has no parameters"
 
-    def check_devices(self, data: PDEData, devices: int) -> None:
-        shared = self.is_closed and (self.window or len(data.problem.samples) >= devices)
+    def check_devices(self, data: Custom, devices: int) -> None:
+        shared = self.closure is not None and (self.window or len(data.problem.samples) >= devices)
         if devices > 1 and not shared:
             raise InputError("This fit has too little to share. Use --trainer.devices 1.")
 
-    def discrete(self, problem: Problem) -> Discretisation:
-        return bound(
-            super().discrete(problem), self.fit_report.constants if self.fit_report else {}
-        )
+    def discretise(self, problem: Problem) -> Discretisation:
+        return super().discretise(problem.with_constants(self.constants))
 
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        # Constants are fitted by least squares, but Lightning wants an optimiser to count steps.
-        return super().configure_optimizers() or torch.optim.SGD([nn.Parameter(torch.zeros(()))])
+    def start_training(self) -> ObservedObjective:
+        problem, simulator, steps = self.training_problem(), self.simulator, self.trainer.max_steps
+        if self.closure is not None:
+            # Not the fitted constants, so that a resumed run goes on as if unbroken.
+            self.fit_report, asked = None, self.stepping.as_trained(self._trained_stepping)
+            simulator.stepping = even_stepping(Discretisation(problem), asked)
+            self._trained_stepping = asdict(simulator.stepping)
+            self._trained_points = problem.points if self.data.fine_axes else None
+        given = (self.discretise(problem), self.constants, self.window, steps if steps > 0 else inf)
+        objective = ObservedObjective(simulator, self.data, *given)
+        if self.closure is not None:
+            objective.start(is_new=not self.trained_steps)
+        return objective
 
-    def on_train_start(self) -> None:
-        Model.on_train_start(self)
-        observations = self.data.training_observations()
-        if not self.is_closed:
-            return
-        problem = self.data.problem.until(self.data.problem.t_train)
-        self._trained_stepping = stepping = closure_stepping(Discretisation(problem), self.stepping)
-        self._trained_points = problem.points if self.data.fine_axes else None
-        # Not the fitted constants, so that a resumed run goes on as if unbroken.
-        experiment = Experiment(super().discrete(problem), observations, stepping)
-        if isinstance(self.closure, LocalClosure):
-            self.closure.resume_training()
-            if not self.trained_steps:
-                calibrate(
-                    self.closure, self.feature_map, experiment, resolved=not self.data.fine_axes
-                )
-        system = direct_system(experiment.discrete).closed_by(self.term(1.0))
-        rollout = Rollout(system, experiment.time_grid.integrator, compiled=self.compiled)
-        self._loss: Any = ObservationLoss(experiment, rollout)
-        # Windows start from observed states, so they need no trajectory of the model's.
-        self._scale, self._trajectory, self.fit_report = 1.0, torch.empty(0), None
+    def training_step(self, batch: dict[str, Tensor]) -> Tensor | None:
+        if self.automatic_optimization:
+            return super().training_step(batch)
+        self.trainer.should_stop = True
+        return None
 
-    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
-        if self.is_closed:
-            share = 0.1 + 0.9 * self.global_step / _GROWING_STEPS
-            self._loss.horizon = share * self.data.problem.t_train
-
-    def training_step(self, batch: Batch) -> Tensor:
-        if not self.is_closed:
-            self.trainer.should_stop = True
-            return torch.zeros((), requires_grad=True)
-        if isinstance(self.closure, LocalClosure) and self.trainer.world_size == 1:
-            for _ in range(_RETREATS):
-                with suppress(BlowUpError):
-                    return super().training_step(batch)
-                self.closure.readout.data /= 2
-        return super().training_step(batch)
-
-    def on_train_epoch_end(self) -> None:
-        # Here and not at the end of training, so that Lightning's own checkpoint has the result.
-        trainer = self.trainer
-        last_epoch = self.current_epoch + 1 == trainer.max_epochs
-        if last_epoch or trainer.should_stop or 0 <= trainer.max_steps <= self.global_step:
-            fit = self.training_fit()
-            self.fit_report = finish(fit, complete=self.data.observations is None)
-            if fit.closure and isinstance(solved := fit.closure.function, nn.Module):
-                self.closure.load_state_dict(solved.state_dict())
-            self.count_training_time()
-
-    def training_fit(self) -> Fit:
-        """The model as it stands, in double precision, and what it is trained on."""
-        problem = self.data.problem.until(self.data.problem.t_train)
-        constants = dict(
-            self.fit_report.constants if self.fit_report else problem.equation.unknowns
-        )
-        fit = Fit(problem, self.data.training_observations(), self._stepping(), constants)
-        if self.is_closed:
-            fit.closure = ClosureTerm(self.feature_map, deepcopy(self.closure).cpu().double(), 1.0)
-        return replace(fit, window=self.window)
+    def finish_training(self) -> None:
+        assert self.objective is not None
+        self.fit_report = self.objective.finish()
+        # Without a closure, each least-squares fit counts as a step.
+        self.trained_steps += not self.automatic_optimization
 
     def on_test_start(self) -> None:
         super().on_test_start()
         data = self.data
+        self.simulator.stepping = self.stepping.as_trained(self._trained_stepping)
         if self.why_no_training(data):
             if data.observations is not None:
                 warn("data.observations are unused: there is no data.learn and no model.closure.")
@@ -183,65 +138,36 @@ class Direct(ClosureModel):
         if self._trained_points not in (None, data.problem.points):
             warn(f"The closure stands in for what {self._trained_points} points miss, not these.")
 
-    def test_step(self, samples: Tensor, batch_idx: int) -> None:
-        if batch_idx % self.trainer.world_size != self.global_rank:
-            return
-        data = copy(self.data)
-        discrete = self.discrete(data.test_problem.select(samples.tolist()))
-        time_grid = data.time_grid(discrete, self._stepping())
-        solves = self.solves(discrete, time_grid)
-        # The finer solve has no closure.
-        data.estimate_error = data.estimate_error and not self.is_closed
-        score = evaluate if self.is_scored else unscored
-        self._batches.append(score(data, discrete, time_grid, solves, self.method))
-
-    def on_test_epoch_end(self) -> None:
-        if self.is_scored:
-            return super().on_test_epoch_end()
-        shares: list[Any] = [self._batches] * self.trainer.world_size
-        if self.trainer.world_size > 1:
-            torch.distributed.all_gather_object(shares, self._batches)
-        self.evaluation = Evaluation.joining([batch for share in shares for batch in share])
-
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
-        system = direct_system(discrete).closed_by(self.term(1.0) if self.is_closed else None)
-        rollout = self.rollout(system, time_grid)
         # If this blows up, the message still gives what was fitted.
-        learned = [f"{name} = {float(value):.6g}" for name, value in discrete.unknowns.items()]
-        learned += ["the closure"] * self.is_closed
+        learned = [f"{name} = {value:.6g}" for name, value in self.constants.items()]
+        learned += ["the closure"] * (self.closure is not None)
         label = f"solve with {', '.join(learned)}" if learned else "direct solve"
-        yield timed(self.method, lambda: rollout(discrete.initial_state(), time_grid, label=label))
+        simulator, initial = self.simulator, discrete.initial_state()
+        yield timed(self.method, lambda: simulator.solve(discrete, initial, time_grid, label)[0])
         if self.is_scored:
-            yield from baselines(
-                discrete, time_grid, self.feature_map if self.is_closed else None, self.fit_report
-            )
+            formula = self.fit_report.formula if self.fit_report else None
+            yield from baselines(discrete, time_grid, simulator.feature_map, formula)
 
     def saved_state(self) -> dict[str, Any]:
+        # The keys are those of the checkpoint's format.
         return super().saved_state() | {
             "findings": self.fit_report and asdict(self.fit_report),
-            "stepping": self._trained_stepping and asdict(self._trained_stepping),
+            "stepping": self._trained_stepping,
             "points": self._trained_points,
-            "wiring": self._wiring_names(),
+            "wiring": self._features(),
         }
 
     def restore_state(self, state: dict[str, Any]) -> None:
-        if state["wiring"] != self._wiring_names():
+        if state["wiring"] != self._features():
             raise InputError(
                 f"The checkpoint's closure maps {state['wiring']}. Use the same model.inputs and "
                 "model.targets, or train anew."
             )
         super().restore_state(state)
         self.fit_report = state["findings"] and FitReport(**state["findings"])
-        self._trained_stepping = state["stepping"] and Stepping(**state["stepping"])
-        self._trained_points = state["points"]
+        self._trained_stepping, self._trained_points = state["stepping"], state["points"]
 
-    def _wiring_names(self) -> str:
-        layout = self.feature_map.layout(()) if self.is_closed else None
+    def _features(self) -> str:
+        layout = self.simulator.feature_map and self.simulator.feature_map.layout(())
         return f"{', '.join(layout.inputs)} to {', '.join(layout.targets)}" if layout else ""
-
-    def _stepping(self) -> Stepping:
-        asked, trained = self.stepping, self._trained_stepping
-        if trained is None:
-            return asked
-        steps = asked if asked.step or asked.substeps else trained
-        return replace(steps, integrator=asked.integrator or trained.integrator)

@@ -3,33 +3,37 @@
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from math import isfinite
-from typing import Any, Literal
+from typing import Any
 
-import torch
 from torch import nn
 
-from pneusa.data.module import PDEData
+from pneusa.data import Custom
 from pneusa.errors import BlowUpError, InputError, warn
 from pneusa.evaluation.diagnostics import structured_residual
 from pneusa.evaluation.evaluate import Solved, timed
-from pneusa.learning.guard import Guard, Verdict
-from pneusa.learning.residual_loss import ResidualLoss
-from pneusa.models.closure_model import ClosureModel, build_closure
+from pneusa.learning.closure_training import ResidualObjective, Verdict
+from pneusa.models.base import ResidualModel
 from pneusa.networks import LocalClosure
 from pneusa.problem.discretisation import Discretisation
-from pneusa.problem.problem import Problem
-from pneusa.solvers.background import background_states, initial_perturbation
-from pneusa.solvers.closure import wire
-from pneusa.solvers.history import History, Interpolation
-from pneusa.solvers.system import perturbation_system
+from pneusa.problem.settings import positive
+from pneusa.solvers.background import Interpolation, background_states
+from pneusa.solvers.methods import PerturbativeMethod
+from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.time_grid import TimeGrid
 
 # The paper's candidates. The closure is trained at the first.
 _EPSILONS = (1.0, 0.5, 0.1)
 
 
-class PNeuSA(ClosureModel):
-    """Perturbative-NeuSA.
+class PNeuSA(ResidualModel):
+    """Perturbative-NeuSA (Zhu and Yin): the solution as a cheap background b plus a perturbation w.
+
+    The perturbation follows the equation linearised about b, and a network (the paper's Eq. 7):
+
+        ∂t w = L w + C_bg(t) w + r_bg(t) + ε F_θ
+
+    F_θ is trained to equal the remainder that the linearisation leaves out (Eqs. 6 and 8). With
+    ε = 0 there is nothing to train.
 
     Args:
         epsilon: The closure's weight: 0 for none, or auto to let the guard choose.
@@ -41,7 +45,7 @@ class PNeuSA(ClosureModel):
 
     def __init__(
         self,
-        epsilon: float | Literal["auto"] = 1.0,
+        epsilon: float | str = 1.0,
         *,
         closure: nn.Module | None = None,
         interpolation: Interpolation = "hermite",
@@ -50,28 +54,22 @@ class PNeuSA(ClosureModel):
         **training: Any,
     ) -> None:
         super().__init__(window=window, **training)
-        if epsilon != "auto" and not (isinstance(epsilon, int | float) and 0 <= epsilon < 1e6):
-            raise InputError(f"model.epsilon must be 0, positive or auto, not {epsilon}.")
-        if interpolation not in ("hermite", "linear"):
-            raise InputError(f"model.interpolation must be hermite or linear, not {interpolation}.")
-        self.epsilon, self.interpolation, self.guard = epsilon, interpolation, guard
+        try:
+            self.epsilon = epsilon if epsilon == "auto" else positive(epsilon, "", or_zero=True)
+        except InputError:
+            raise InputError(f"model.epsilon must be 0, positive or auto, not {epsilon}.") from None
+        self._candidates = _EPSILONS if epsilon == "auto" else (float(self.epsilon),)
+        self.method = "structured" if self.epsilon == 0 else "closure"
+        self.simulation, self.guard = PerturbativeMethod(interpolation), guard
         self.closure = LocalClosure() if closure is None else closure
         self.verdict: Verdict | None = None
         self.save_hyperparameters(ignore=["closure"], logger=False)
 
     @property
-    def method(self) -> str:
-        return "structured" if self.epsilon == 0 else "closure"
+    def keeps_closure(self) -> bool:
+        return self.verdict is not None and (self.verdict.helps or not self.guard)
 
-    def build(self, problem: Problem) -> nn.Module:
-        self.feature_map = wire(
-            problem.equation, problem.equation.parts_with_remainder, background=True
-        )
-        if not self.feature_map.targets:
-            self.closure = nn.Identity()
-        return build_closure(self.closure, self.feature_map, problem.axes)
-
-    def why_no_training(self, data: PDEData) -> str | None:
+    def why_no_training(self, data: Custom) -> str | None:
         if self.epsilon == 0:
             return "epsilon is 0"
         if all(part == 0 for part in data.problem.equation.parts_with_remainder):
@@ -84,42 +82,31 @@ class PNeuSA(ClosureModel):
             "RUN/checkpoints/last.ckpt from a `fit`, or --model.epsilon 0 to test without it."
         )
 
-    def residual_loss(self, discrete: Discretisation, time_grid: TimeGrid) -> ResidualLoss:
-        background = self._background(discrete, time_grid)
-        weight = _EPSILONS[0] if self.epsilon == "auto" else self.epsilon
-        system = perturbation_system(discrete, background).closed_by(self.term(weight))
-        initial = initial_perturbation(discrete, background)
-        return ResidualLoss(system, discrete.equation.remainder, initial, time_grid)
+    def start_training(self) -> ResidualObjective:
+        self.verdict, objective = None, self._objective()
+        objective.start(is_new=not self.trained_steps)
+        return objective
 
-    def on_train_start(self) -> None:
-        super().on_train_start()
-        self.verdict = None
-
-    def on_train_epoch_end(self) -> None:
-        # Here and not at the end of training, so that Lightning's own checkpoint has the verdict.
-        trainer = self.trainer
-        last_epoch = self.current_epoch + 1 == trainer.max_epochs
-        if last_epoch or trainer.should_stop or 0 <= trainer.max_steps <= self.global_step:
-            self._judge(finish=True)
-            self.count_training_time()
+    def finish_training(self) -> None:
+        self.verdict = (self.objective or self._objective()).finish()
 
     def on_test_start(self) -> None:
         super().on_test_start()
         if self.why_no_training(self.data):
             return
         if self.verdict is None:
-            self._judge(finish=True)
+            warn("Training was cut short before its least squares. Resume it with `fit`.")
         elif self.epsilon not in ("auto", self.verdict.epsilon):
             warn(f"The closure was trained for ε = {self.verdict.epsilon:g}, not {self.epsilon}.")
-            self._judge(finish=False)
+        else:
+            return
+        self.verdict = self._objective().judge()
 
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
         yield from super().solves(discrete, time_grid)
-        history = self._background(discrete, time_grid)
-        system, initial = (
-            perturbation_system(discrete, history),
-            initial_perturbation(discrete, history),
-        )
+        system, initial = self.simulator.pose(discrete, discrete.initial_state(), time_grid)
+        history = system.background
+        assert history is not None
         background = timed(
             "background",
             lambda: background_states(discrete, history, time_grid),
@@ -128,8 +115,8 @@ class PNeuSA(ClosureModel):
         yield background
 
         def perturbation(method: str, weight: float) -> Solved:
-            closed = system.closed_by(self.term(1.0).weighted(weight))
-            rollout = self.rollout(closed, time_grid)
+            closed = system.closed_by(self.simulator.closure_term(discrete, weight))
+            rollout = Rollout(closed, time_grid.stepping)
             label = "rollout with the closure" if weight else "ε=0 correction"
             return timed(
                 method, lambda: rollout(initial, time_grid, label=label), after=background.seconds
@@ -139,10 +126,8 @@ class PNeuSA(ClosureModel):
             return replace(solved, states=solved.states.add_(background.states))
 
         structured = perturbation("structured", 0.0)
-        training = len(time_grid.until(discrete.problem.t_train).outputs)
-        residual = structured_residual(
-            system, structured.states[:, :training], time_grid.times[:training]
-        )
+        times = time_grid.until(discrete.problem.t_train).times
+        residual = structured_residual(system, structured.states[:, : len(times)], times)
         structured.diagnostics["rho"] = residual.rho().cpu().numpy()
         if (band := self.data.interface()) is not None:
             share = residual.share_within(discrete.grid.tensor(band))
@@ -167,10 +152,6 @@ class PNeuSA(ClosureModel):
             except BlowUpError:
                 warn("Without the guard, the closure would have blown up.")
 
-    @property
-    def keeps_closure(self) -> bool:
-        return self.verdict is not None and (self.verdict.helps or not self.guard)
-
     def report(self) -> dict[str, Any]:
         if self.verdict is None or self.epsilon == 0:
             return super().report()
@@ -185,18 +166,5 @@ class PNeuSA(ClosureModel):
         super().restore_state(state)
         self.verdict = state["verdict"] and Verdict(**state["verdict"])
 
-    def _background(self, discrete: Discretisation, time_grid: TimeGrid) -> History:
-        return self.data.background(
-            discrete, time_grid, self.interpolation, compiled=self.compiled, stride=self.stride
-        )
-
-    @torch.no_grad()
-    def _judge(self, *, finish: bool) -> None:
-        loss = vars(self).get("_loss") or self.training_loss()
-        guard, verdict = Guard(loss), None
-        if finish and isinstance(self.closure, LocalClosure):
-            trajectory = vars(self).get("_trajectory", loss.trajectory(0.0))
-            verdict = guard.solve_readout(self.closure, trajectory)
-        if verdict is None or self.epsilon == "auto":
-            verdict = guard.choose(_EPSILONS if self.epsilon == "auto" else [self.epsilon])
-        self.verdict = verdict
+    def _objective(self) -> ResidualObjective:
+        return self.residual_objective(self._candidates[0], self._candidates)

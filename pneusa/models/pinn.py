@@ -1,8 +1,7 @@
 """A physics-informed network: a function of time and place, trained on the equation's residual."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,11 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
-from pneusa.data.batches import Batch
-from pneusa.data.module import PDEData
-from pneusa.errors import BlowUpError, InputError
+from pneusa.errors import InputError
 from pneusa.evaluation.evaluate import Solved, timed
 from pneusa.learning.collocation import CollocationPoints, GridCollocation, RandomCollocation
 from pneusa.learning.pointwise_residual import (
-    Misses,
+    CollocationObjective,
     PointwiseResidual,
     check_local,
     predicted_components,
@@ -33,7 +30,9 @@ _PROBE_CELLS = 32
 
 
 class PINN(Model):
-    """The coordinate baselines. The time-stepping settings apply to the direct solve beside it.
+    """A physics-informed network (Raissi et al., 2019): the paper's coordinate baselines.
+
+    It maps (t, x, …) to the fields. The time-stepping settings apply to the direct solve beside it.
 
     Args:
         network: Maps (t, x, …) to the fields; by default an MLP.
@@ -52,6 +51,7 @@ class PINN(Model):
 
     centre: Tensor
     half_width: Tensor
+    method = "pinn"
 
     def __init__(
         self,
@@ -67,9 +67,9 @@ class PINN(Model):
         learning_rate: float = 1e-3,
         lr_decay: float = 0.99,
         decay_every: int = 100,
-        **solver: Any,
+        **model: Any,
     ) -> None:
-        super().__init__(learning_rate=learning_rate, lr_decay=lr_decay, **solver)
+        super().__init__(learning_rate=learning_rate, lr_decay=lr_decay, **model)
         self.network = MLP() if network is None else network
         self.collocation: RandomCollocation | GridCollocation = RandomCollocation(
             count(initial_points, "model.initial_points", 1),
@@ -78,17 +78,12 @@ class PINN(Model):
         )
         if grid_points is not None:
             self.collocation = GridCollocation(count(grid_points, "model.grid_points", 4))
-        if not 0 <= boundary_weight < np.inf:
-            raise InputError(f"model.boundary_weight must be 0 or positive, not {boundary_weight}.")
         self.initial_weight = positive(initial_weight, "model.initial_weight")
-        self.boundary_weight, self.normalise = boundary_weight, normalise
+        self.boundary_weight = positive(boundary_weight, "model.boundary_weight", or_zero=True)
+        self.normalise = normalise
         self.decay_every = count(decay_every, "model.decay_every", 1)
         self._trained_on: Tensor | None = None
         self.save_hyperparameters(ignore=["network"], logger=False)
-
-    @property
-    def method(self) -> str:
-        return "pinn"
 
     def build(self, problem: Problem) -> nn.Module:
         check_local(problem.equation)
@@ -101,9 +96,6 @@ class PINN(Model):
         self.register_buffer("centre", (low + high) / 2)
         self.register_buffer("half_width", (high - low) / 2)
         return self.network
-
-    def why_no_training(self, data: PDEData) -> str | None:
-        return None
 
     def forward(self, points: Coordinates) -> Outputs:
         return self.network((points - self.centre) / self.half_width)
@@ -122,41 +114,16 @@ class PINN(Model):
         decay = torch.optim.lr_scheduler.StepLR(optimizer, self.decay_every, self.lr_decay)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
-    def on_train_start(self) -> None:
-        super().on_train_start()
+    def discretise(self, problem: Problem) -> Discretisation:
+        # With one state, each of its constants is one number.
+        own = {name: values.flatten()[0] for name, values in problem.constants.items()}
+        return super().discretise(problem.with_constants(own))
+
+    def start_training(self) -> CollocationObjective:
         self._check_same_problem()
-        lattice = self.collocation.lattice(self.data.problem)
-        self._residual = PointwiseResidual(self.discrete(lattice), self)
-
-    def training_step(self, batch: Batch) -> Tensor:
-        residual = self._residual
-        # A batch depends on the seed and the step alone, and is the same on every device.
-        seed = int(float(batch["positions"][0]) * 2**53)
-        draw = self.collocation.draw(residual.discrete.problem, seed)
-        loss = self._mean_square(residual.interior, draw.residual)
-        loss = loss + self.initial_weight * self._mean_square(residual.initial, draw.initial)
-        for index, points in enumerate(draw.boundary if self.boundary_weight else ()):
-            misses = partial(residual.boundary, index=index)
-            loss = loss + self.boundary_weight * self._mean_square(misses, points)
-        if not loss.isfinite():
-            raise BlowUpError(
-                f"The loss is not finite at training step {self.global_step}. Lower "
-                "--model.learning_rate, and check that the equation is finite for any field values."
-            )
-        self.log("loss", loss.detach(), prog_bar=True, batch_size=1, rank_zero_only=True)
-        return loss
-
-    def _mean_square(
-        self, misses: Callable[[CollocationPoints], Misses], points: CollocationPoints
-    ) -> Tensor:
-        """This device's part, scaled so that the devices' average is the mean over all points."""
-        devices = self.trainer.world_size
-        return (
-            misses(points.share(self.global_rank, devices)).square().sum() * devices / len(points)
-        )
-
-    def teardown(self, stage: str) -> None:
-        vars(self).pop("_residual", None)
+        lattice = self.discretise(self.collocation.lattice(self.data.problem))
+        weights = self.initial_weight, self.boundary_weight
+        return CollocationObjective(PointwiseResidual(lattice, self), self.collocation, *weights)
 
     def on_test_start(self) -> None:
         super().on_test_start()
@@ -172,7 +139,7 @@ class PINN(Model):
         states = self.centre.new_empty(len(problem.equation.state), size)
         # A velocity is the network's time derivative, which needs autograd even in a test.
         with torch.inference_mode(False):
-            residual = PointwiseResidual(self.discrete(problem), self)
+            residual = PointwiseResidual(self.discretise(problem), self)
         for start in range(0, size, _POINTS_AT_ONCE):
             stop = min(size, start + _POINTS_AT_ONCE)
             moments, *nodes = np.unravel_index(np.arange(start, stop), shape)
@@ -187,7 +154,10 @@ class PINN(Model):
         axes = tuple(axis.with_cells(_PROBE_CELLS) for axis in problem.axes)
         parts = [
             replace(problem, axes=axes).initial_values(),
-            *(profile(axes).real for profile in problem.coefficients.values()),
+            *(
+                profile(problem.bindings().on(axes)).real.numpy()
+                for profile in problem.coefficients.values()
+            ),
             *(axis.coordinates for axis in axes),
         ]
         probe = torch.tensor(np.concatenate([part.ravel() for part in parts]))

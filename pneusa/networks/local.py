@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from itertools import product
+from typing import Protocol, runtime_checkable
 
 import torch
 from jaxtyping import Float
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from pneusa.errors import InputError
 from pneusa.init_args import RemembersInitArgs
+from pneusa.numerics.normal_equations import solve_normal
 from pneusa.solvers.closure import Features, Layout
 
 Samples = Float[Tensor, "feature point"]
@@ -21,10 +23,37 @@ _ROWS_AT_ONCE = 4096
 _SLOPES, _INPUT_FACTORS = (4, 8, 16, 32), (0.3, 0.01)
 # Keeps the second layer nearly linear, so that it passes the first one's steps on.
 _SECOND_LAYER_FACTOR = 0.3
+# Prior widths of the constant and affine gates, which make a cubic, and of the MLP's. The cubic
+# wins wherever it fits as well, and it is what holds outside the observed range.
+_WIDTH_CUBIC, _WIDTH_HIDDEN = 10.0, 0.03
+# Terms with a derivative need more evidence, as they can destabilise modes that the data lack.
+_NARROWER_WITH_DERIVATIVE = 0.1
+
+
+@runtime_checkable
+class LinearReadout(Protocol):
+    """What a closure may offer so that least squares finishes its training; see `LocalClosure`.
+
+    Its output is `output_scale` × Σ readout[target, term, gate] × term × gate.
+    """
+
+    def expand(self, points: Samples) -> tuple[Samples, Samples, Tensor]: ...
+    def current_readout(self) -> Tensor: ...
+    def set_readout(self, readout: Tensor) -> None: ...
+    def prior_widths(self, has_derivative: Tensor | None) -> Tensor: ...
+    def calibrate(self, points: Samples, wanted: Samples) -> None: ...
+    def spread_units(self, points: Samples, wanted: Samples, weights: Tensor) -> None: ...
+    def hold_units(self) -> None: ...
+    def solve_readout(self, points: Samples, wanted: Samples, weights: Tensor) -> None: ...
+    def resume_training(self) -> None: ...
+
+
+def linear_readout(closure: object) -> LinearReadout | None:
+    return closure if isinstance(closure, LinearReadout) else None
 
 
 class LocalClosure(nn.Module, RemembersInitArgs):
-    """Σ gate × term, where the terms are the inputs and their pairwise products.
+    """A pointwise closure, Σ gate × term, where the terms are the inputs and their products.
 
     The gates are an affine function and an MLP of the inputs and the context. They start at zero,
     and the output vanishes with the inputs.
@@ -71,10 +100,10 @@ class LocalClosure(nn.Module, RemembersInitArgs):
 
     def forward(self, features: Features) -> Float[Tensor, "target *batch_and_space"]:
         stacked = features.stacked()
-        terms, basis = self._expand(stacked.flatten(1))
-        readout = self.solved_readout if self._use_solved else self.readout
+        terms, basis, scale = self.expand(stacked.flatten(1))
+        readout = self.current_readout()
         gates = (readout.flatten(0, 1) @ basis).unflatten(0, readout.shape[:2])
-        return ((gates * terms).sum(dim=1) * self.output_scale).unflatten(1, stacked.shape[1:])
+        return ((gates * terms).sum(dim=1) * scale).unflatten(1, stacked.shape[1:])
 
     @torch.no_grad()
     def calibrate(self, points: Samples, wanted: Samples) -> None:
@@ -116,11 +145,36 @@ class LocalClosure(nn.Module, RemembersInitArgs):
     @torch.no_grad()
     def solve_readout(self, points: Samples, wanted: Samples, weights: Tensor) -> None:
         """The output is linear in the readout, so weighted least squares gives the best one."""
-        self.solved_readout.copy_(self._best_readout(points, wanted, weights)[0])
+        self.set_readout(self._best_readout(points, wanted, weights)[0])
+
+    def hold_units(self) -> None:
+        """Drops the spread units' gradient: Adam would bend them to the training trajectory."""
+        self.first.zero_grad()
+
+    def current_readout(self) -> Tensor:
+        """That of least squares if there is one, and else the optimiser's."""
+        return self.solved_readout if self._use_solved else self.readout
+
+    @torch.no_grad()
+    def set_readout(self, readout: Tensor) -> None:
+        self.solved_readout.copy_(readout)
         self._set_solved(True)
 
     def resume_training(self) -> None:
         self._set_solved(False)
+
+    def prior_widths(self, has_derivative: Tensor | None) -> Tensor:
+        """How large each weight of the readout may be.
+
+        Given which inputs hold a derivative, the widths favour a cubic without derivatives.
+        """
+        widths = torch.full(self.readout.shape, _WIDTH_CUBIC, dtype=torch.float64)
+        if has_derivative is not None:
+            widths[..., -self.width :] = _WIDTH_HIDDEN
+            terms = torch.cat([has_derivative, has_derivative[self.pairs.cpu()].any(dim=0)])
+            gates = nn.functional.pad(has_derivative, (1, widths.shape[2] - 1 - self.inputs))
+            widths[:, terms[:, None] | gates] *= _NARROWER_WITH_DERIVATIVE
+        return widths
 
     def _best_readout(
         self, points: Samples, wanted: Samples, weights: Tensor
@@ -132,14 +186,12 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         scaled = wanted / self.output_scale * weights
         for start in range(0, points.shape[1], _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            term, basis = self._expand(points[:, rows])
+            term, basis, _ = self.expand(points[:, rows])
             design = ((term * weights[rows]).double()[:, None] * basis.double()).flatten(0, 1)
             gram += design @ design.T
             moments += design @ scaled[:, rows].double().T
-        norms = gram.diagonal().sqrt().clamp(min=1e-150)[:, None]
         ridge = [_RIDGE_CONSTANT, *[_RIDGE_LINEAR] * len(self.scale), *[_RIDGE_HIDDEN] * self.width]
-        normal = gram / norms / norms.T + gram.new_tensor(ridge * terms).diag()
-        solution = torch.linalg.solve(normal, moments / norms) / norms
+        solution = solve_normal(gram, moments, gram.new_tensor(ridge * terms))
         misfit = scaled.double().square().sum() - (solution * moments).sum()
         return solution.T.reshape(targets, terms, gates), float(misfit)
 
@@ -148,12 +200,12 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         self._use_solved = bool(solved)
         self.is_solved.fill_(self._use_solved)
 
-    def _expand(self, points: Samples) -> tuple[Samples, Samples]:
+    def expand(self, points: Samples) -> tuple[Samples, Samples, Tensor]:
+        """The terms, the functions that the gates are sums of, and the output's scale."""
         scaled = points / self.scale
         inputs = scaled[: self.inputs]
         products = inputs.index_select(0, self.pairs[0]) * inputs.index_select(0, self.pairs[1])
         hidden = torch.addmm(self.first.bias[:, None], self.first.weight, scaled).tanh_()
         hidden = torch.addmm(self.second.bias[:, None], self.second.weight, hidden).tanh_()
-        return torch.cat([inputs, products]), torch.cat(
-            [torch.ones_like(scaled[:1]), scaled, hidden]
-        )
+        basis = torch.cat([torch.ones_like(scaled[:1]), scaled, hidden])
+        return torch.cat([inputs, products]), basis, self.output_scale

@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from pneusa.errors import InputError, suggest
 from pneusa.init_args import RemembersInitArgs
 from pneusa.networks.deferred import DeferredLinear
-from pneusa.numerics.axis_maps import matrix_map
-from pneusa.numerics.series import amplitude_matrix, basis_functions
+from pneusa.numerics.bases import matrix_map
 from pneusa.solvers.closure import Features, Layout
 
 Convention = Literal["pneusa", "neusa"]
@@ -27,8 +26,8 @@ class _Amplitudes(nn.Module):
         super().__init__()
         axis = layout.axes[dim]
         for name, matrix in (
-            ("analysis", amplitude_matrix(axis)),
-            ("synthesis", basis_functions(axis, axis.coordinates)),
+            ("analysis", axis.amplitudes()),
+            ("synthesis", axis.functions(axis.coordinates)),
         ):
             self.register_buffer(name, torch.tensor(matrix, dtype=torch.float64), persistent=False)
 

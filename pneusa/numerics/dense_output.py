@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.storage import allocate
+from pneusa.numerics.memory import allocate
 
 # Degree five, one above the integrators' order. It needs no rates, which stiffness makes noisy.
 _POINTS = 6

@@ -9,18 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics import series
-from pneusa.numerics.axis import Axis
-from pneusa.numerics.axis_maps import (
-    Map,
-    as_tensor,
-    interpolation_map,
-    matrix_map,
-    prefers_matrix,
-    spectral_map,
-)
-
-CPU = torch.device("cpu")
+from pneusa.numerics.bases import CPU, Basis, Map, Place
 
 
 class Derivative(NamedTuple):
@@ -39,8 +28,10 @@ def chain(maps: Iterable[Map]) -> Map:
 
 
 class Grid:
+    """One basis for each axis, in one precision and on one device."""
+
     def __init__(
-        self, axes: Sequence[Axis], dtype: torch.dtype = torch.float64, device: torch.device = CPU
+        self, axes: Sequence[Basis], dtype: torch.dtype = torch.float64, device: torch.device = CPU
     ) -> None:
         self.axes = tuple(axes)
         self.dtype, self.device = dtype, device
@@ -51,17 +42,24 @@ class Grid:
         self.is_complex = bool(self._periodic_dims)
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        return as_tensor(array, self.dtype, self.device)
+        return self.place(-1).tensor(array)
+
+    def place(self, dim: int) -> Place:
+        return Place(self.dims[dim], self.dtype, self.device)
 
     def along(self, dim: int, array: np.ndarray) -> np.ndarray:
         """A one-dimensional array, shaped to broadcast along the axis `dim`."""
         return array.reshape([-1 if other == self.dims[dim] else 1 for other in self.dims])
 
-    def analysis(self, flips: Sequence[int] | None = None) -> Map:
-        """Values to coefficients."""
+    def analysis(
+        self, flips: Sequence[int] | None = None, *, modes: Sequence[int] | None = None
+    ) -> Map:
+        """Values to coefficients, with exact zeros beyond the first `modes`."""
         maps = self._wall_maps(flips, analyse=True)
         if dims := self._periodic_dims:
             maps.append(lambda values: torch.fft.rfftn(values, dim=dims))
+        if modes and tuple(modes) != self.shape:
+            maps.append(self.tensor(self.mask(modes) + (0j if self.is_complex else 0)).mul)
         return chain(maps)
 
     def synthesis(self, flips: Sequence[int] | None = None) -> Map:
@@ -76,9 +74,9 @@ class Grid:
         """What a derivative multiplies the coefficients by."""
         symbol = np.ones(())
         for dim, axis in zip(self.dims, self.axes, strict=True):
-            odd = series.is_odd(axis, derivative.flips[dim])
+            odd = axis.is_odd(derivative.flips[dim])
             order, signed = derivative.orders[dim], self._signed(dim)
-            factor = series.derivative_symbol(axis, order, odd=odd, signed=signed)
+            factor = axis.symbol(order, odd=odd, signed=signed)
             symbol = symbol * self.along(dim, factor)
         return symbol * self._inverse_laplacian**derivative.inversions
 
@@ -86,8 +84,8 @@ class Grid:
         """One for the coefficients of the first `modes` basis functions of each axis."""
         mask = np.ones(())
         for dim, axis in zip(self.dims, self.axes, strict=True):
-            numbers = np.abs(series.mode_numbers(axis, signed=self._signed(dim)))
-            mask = mask * self.along(dim, numbers <= series.highest_mode(axis, modes[dim]))
+            numbers = np.abs(axis.mode_numbers(signed=self._signed(dim)))
+            mask = mask * self.along(dim, numbers <= axis.highest_mode(modes[dim]))
         return mask
 
     def differentiation(self, derivative: Derivative, target: "Grid | None" = None) -> Map:
@@ -101,8 +99,8 @@ class Grid:
         for dim in self.dims:
             source, order, flip = self.axes[dim], derivative.orders[dim], derivative.flips[dim]
             if order or source != target.axes[dim]:
-                place = (source, target.axes[dim], dim, self.dtype, self.device)
-                maps.append(spectral_map(*place, order=order, flip=flip))
+                onto = target.axes[dim]
+                maps.append(source.derivative(self.place(dim), order, flip=flip, target=onto))
         return chain(maps)
 
     def transfer(self, target: "Grid") -> Map:
@@ -116,34 +114,47 @@ class Grid:
         for dim, axis in zip(self.dims, self.axes, strict=True):
             if modes[dim] >= axis.points:
                 continue
-            cells = (series.highest_mode(axis, modes[dim]) + 2) * (2 if axis.periodic else 1)
-            place = (dim, self.dtype, self.device)
+            cells = (axis.highest_mode(modes[dim]) + 2) * (2 if axis.periodic else 1)
             # By way of a small grid, the other axes' products shrink too.
             shrinks = len(self.axes) > 1 and 2 * cells < axis.cells
             small = axis.with_cells(cells) if shrinks else axis
-            down.append(spectral_map(axis, small, *place, modes=modes[dim]))
+            down.append(axis.derivative(self.place(dim), modes=modes[dim], target=small))
             if shrinks:
-                up.append(spectral_map(small, axis, *place))
+                up.append(small.derivative(self.place(dim), target=axis))
         return chain([*down, *up])
 
     def interpolation(self, coordinates: Sequence[np.ndarray]) -> Map:
         """Values here to the series' values on any other tensor-product points."""
         return chain(
-            interpolation_map(self.axes[dim], coordinates[dim], dim, self.dtype, self.device)
-            for dim in self.dims
+            self.axes[dim].interpolation(self.place(dim), coordinates[dim]) for dim in self.dims
         )
 
-    def tail_fraction(self, values: Tensor) -> float:
-        """The share of the norm in the top tenth of the modes: large if under-resolved."""
-        kept = self.truncation([int(0.9 * points) for points in self.shape])(values)
-        return float((values - kept).norm() / values.norm().clamp(min=1e-30))
+    def mean(self, parities: Sequence[int]) -> Map:
+        """The average over the box, keeping every dimension; see `Basis.mean_weights`."""
+        pairs = zip(self.dims, self.axes, parities, strict=True)
+        return chain(self.place(dim).product(a.mean_weights(p)[None]) for dim, a, p in pairs)
+
+    def tail_fraction(self, values: Tensor, modes: Sequence[int] | None = None) -> float:
+        """The share of the variation in the top tenth of `modes`: large if under-resolved.
+
+        `values` is one field, as (part, sample, *space), and the share that of its worst sample.
+        """
+        dims, values = (0, *self.dims), values.detach().double()
+        size = values.abs().amax(dims, keepdim=True)
+        values = values / size.where(size > 0, 1)
+        exact = Grid(self.axes, device=values.device)
+        tail = values - exact.truncation([int(0.9 * n) for n in modes or self.shape])(values)
+        variation = torch.linalg.vector_norm(values - values.mean(self.dims, True), dim=dims)
+        # Rounding fills every mode, and is no sign of a coarse grid.
+        floor = 1e4 * torch.finfo(self.dtype).eps * self.size**0.5
+        return float((torch.linalg.vector_norm(tail, dim=dims) / (variation + floor)).max())
 
     @cached_property
     def _inverse_laplacian(self) -> np.ndarray:
         """Zero on the mean, which the Laplacian loses."""
         squares = np.zeros(())
         for dim in self.dims:
-            numbers = series.wavenumbers(self.axes[dim], signed=self._signed(dim))
+            numbers = self.axes[dim].wavenumbers(signed=self._signed(dim))
             squares = squares + self.along(dim, numbers**2)
         return -1 / np.where(squares > 0, squares, np.inf)
 
@@ -160,16 +171,16 @@ class Grid:
 
     def _wall_map(self, dim: int, flip: int, *, analyse: bool) -> Map:
         axis = self.axes[dim]
-        odd = series.is_odd(axis, flip)
-        if prefers_matrix(axis):
-            return matrix_map(self.tensor(_wall_matrix(axis, odd, analyse)), dim)
-        transform = series.analyse if analyse else series.synthesise
-        return lambda values: transform(values, axis, dim, odd=odd)
+        odd = axis.is_odd(flip)
+        if axis.prefers_matrix:
+            return self.place(dim).product(_wall_matrix(axis, odd, analyse))
+        transform = axis.analyse if analyse else axis.synthesise
+        return lambda values: transform(values, dim, odd=odd)
 
 
 @lru_cache(maxsize=32)
-def _wall_matrix(axis: Axis, odd: bool, analyse: bool) -> np.ndarray:
-    transform = series.analyse if analyse else series.synthesise
+def _wall_matrix(axis: Basis, odd: bool, analyse: bool) -> np.ndarray:
+    transform = axis.analyse if analyse else axis.synthesise
     size = axis.points if analyse else axis.cells + 1
     identity = torch.eye(size, dtype=torch.float64, device=CPU)
-    return transform(identity, axis, -2, odd=odd).contiguous().numpy()
+    return transform(identity, -2, odd=odd).contiguous().numpy()

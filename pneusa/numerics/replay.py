@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 Call = Callable[[], object]
 
 # From this many calls on, a replay saves more than its recording costs.
-WORTHWHILE_CALLS = 32
+_WORTHWHILE_CALLS = 32
 _UNSAFE = {
     torch.Tag.data_dependent_output,
     torch.Tag.dynamic_output_shape,
@@ -31,8 +31,10 @@ class Replayed:
     draws random numbers or computes outside PyTorch.
     """
 
-    def __init__(self, function: Callable[..., Tensor]) -> None:
-        self._function, self._count = function, 0
+    def __init__(self, function: Callable[..., Tensor], expected_calls: int) -> None:
+        # With too few calls in sight, it waits to see whether more come.
+        waits = expected_calls < _WORTHWHILE_CALLS
+        self._function, self._count = function, -_WORTHWHILE_CALLS if waits else 0
         self._tape: _Tape | None = None
 
     def __call__(self, *inputs: Tensor) -> Tensor:

@@ -1,106 +1,90 @@
 """A problem on its grid, in one precision and on one device."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
 from jaxtyping import Float
-from sympy import Expr, S
+from sympy import Expr, S, Symbol
 from torch import Tensor
 
-from pneusa.equations.operators import Applied, HighPass, Operator, base_of, derivative_of, jets
-from pneusa.equations.program import Program
-from pneusa.numerics.axis_maps import Map
-from pneusa.numerics.grid import CPU, Grid
+from pneusa.equations.operators import base_of, derivative_of, jets
+from pneusa.equations.program import bound
+from pneusa.numerics.bases import CPU, Map
+from pneusa.numerics.grid import Grid
 from pneusa.problem.problem import Problem
 
 State = Float[Tensor, "component sample *space"]
 Trajectory = Float[Tensor, "component time sample *space"]
+# Field to values, shaped (sample, time, *space).
+Fields = dict[str, Tensor]
 
 
-class GridBindings:
-    """Gives an expression its numbers, coordinates and operators."""
+class Discretisation:
+    """A problem on its grid. It binds the equation's symbols, and turns fields into states.
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid = grid
-
-    def constant(self, node: Expr) -> Tensor | None:
-        if node.is_Symbol:
-            for index, axis in enumerate(self.grid.axes):
-                if axis.name == node.name:
-                    return self.grid.tensor(self.grid.along(index, axis.coordinates))
-        elif not node.free_symbols and not node.has(Operator):
-            return self.grid.tensor(np.array(float(node)))
-        return None
-
-    def operator(self, node: Operator) -> Map:
-        if isinstance(node, HighPass):
-            low_pass = self.grid.truncation(node.modes)
-            return lambda values: values - low_pass(self.spread(values))
-        assert isinstance(node, Applied)
-        differentiate = self.grid.differentiation(node.derivative)
-        return lambda values: differentiate(self.spread(values))
-
-    def spread(self, values: Tensor) -> Tensor:
-        """Values that don't vary along some axis, at every grid point."""
-        dimensions, shape = len(self.grid.shape), self.grid.shape
-        if values.shape[-dimensions:] == shape:
-            return values
-        return values.expand(*values.shape[:-dimensions], *shape)
-
-
-class Discretisation(GridBindings):
-    """`unknowns` replace the starting values of the constants to be learned."""
+    A state is real, and zero or flat at the walls: a field is its components plus their lifts.
+    """
 
     def __init__(
-        self,
-        problem: Problem,
-        dtype: torch.dtype = torch.float64,
-        device: torch.device = CPU,
-        unknowns: Mapping[str, Tensor] | None = None,
+        self, problem: Problem, dtype: torch.dtype = torch.float64, device: torch.device = CPU
     ) -> None:
-        super().__init__(Grid(problem.axes, dtype, device))
         self.problem, self.equation = problem, problem.equation
-        self.unknowns = {
-            name: torch.tensor(value, dtype=torch.float64, device=device)
-            for name, value in self.equation.unknowns.items()
-        } | dict(unknowns or {})
+        self.grid = Grid(problem.axes, dtype, device)
+        self._bindings = problem.bindings(self.grid)
+        self._coefficients: dict[Expr, Tensor] = {}
 
     def posing(self, problem: Problem) -> "Discretisation":
-        return Discretisation(problem, self.grid.dtype, self.grid.device, self.unknowns)
+        return Discretisation(problem, self.grid.dtype, self.grid.device)
 
-    def constant(self, node: Expr) -> Tensor | None:
-        symbol = base_of(node)
-        if node.is_Symbol and node.name in self.unknowns:
-            return self.unknowns[node.name].to(self.grid.dtype)
-        derivative = derivative_of(node, len(self.grid.axes))
-        if symbol.is_Symbol and not derivative.inversions:
-            label = symbol.name.removeprefix("background ")
-            name, _, part = label.partition(".")
-            problem = self.problem
-            profiles = (
-                problem.coefficients if label == symbol.name else problem.background_coefficients
-            )
-            if name in profiles:
-                values = profiles[name](problem.axes, derivative.orders)
-                return self.grid.tensor(values.imag if part == "imag" else values.real)
-        return super().constant(node)
+    def taking(self, positions: Sequence[int] | np.ndarray) -> "Discretisation":
+        """For a batch that holds the states at these positions among the problem's samples."""
+        if not self.problem.differs_by_state:
+            return self
+        return self.posing(self.problem.select([self.problem.samples[at] for at in positions]))
+
+    @cached_property
+    def exact(self) -> "Discretisation":
+        """The same in double precision."""
+        if self.grid.dtype == torch.float64:
+            return self
+        return Discretisation(self.problem, torch.float64, self.grid.device)
+
+    def value(self, leaf: Expr) -> Tensor:
+        symbol, problem = base_of(leaf), self.problem
+        label = symbol.name.removeprefix("background ") if symbol.is_Symbol else ""
+        name, _, part = label.partition(".")
+        if name not in problem.coefficients:
+            return self._bindings.value(leaf)
+        if leaf not in self._coefficients:
+            own = problem.coefficients if label == symbol.name else problem.background_coefficients
+            values = own[name](problem.bindings(), derivative_of(leaf, len(problem.axes)).orders)
+            values = (values + 0j).imag if part == "imag" else values.real
+            self._coefficients[leaf] = values.to(self.grid.device, self.grid.dtype)
+        return self._coefficients[leaf]
+
+    def operator(self, node: Expr) -> Map:
+        return self._bindings.operator(node)
 
     def initial_state(self) -> State:
-        values = self.grid.tensor(self.problem.initial_values()).transpose(0, 1)
-        return self.grid.truncation(self.problem.modes)(values - self.lifts().unsqueeze(1))
+        return self.state_of(self.grid.tensor(self.problem.initial_values()).transpose(0, 1))
 
-    def lifts(self, coordinates: Sequence[np.ndarray] | None = None) -> Tensor:
+    def state_of(self, components: Tensor) -> State:
+        """From the fields' components on the grid, shaped (component, sample, *space)."""
+        if any(lift != 0 for lift in self.equation.lifts):
+            components = components - self.lifts()
+        return self.grid.truncation(self.problem.modes)(components)
+
+    def lifts(self, coordinates: Sequence[np.ndarray] | None = None) -> State:
         """What the boundary values add to each component, here or on other coordinates."""
         coordinates = coordinates or [axis.coordinates for axis in self.grid.axes]
         inputs = [self.grid.tensor(self.grid.along(i, c)) for i, c in enumerate(coordinates)]
-        shape = [len(positions) for positions in coordinates]
-        return torch.stack([values.expand(shape) for values in self._lifts(*inputs)])
+        lifts = bound(self.equation.lifts, self.equation.calculus.coordinates, self)(*inputs)
+        mesh = inputs[0].new_zeros(1, *map(len, coordinates))
+        return torch.stack(torch.broadcast_tensors(*lifts, mesh)[:-1])
 
-    def fields(
-        self, states: Trajectory, coordinates: Sequence[np.ndarray] | None = None
-    ) -> dict[str, Float[Tensor, "sample time *space"]]:
+    def fields(self, states: Trajectory, coordinates: Sequence[np.ndarray] | None = None) -> Fields:
         """The user's fields, on the grid or on other coordinates."""
         if coordinates is not None:
             states = self.grid.interpolation(coordinates)(states)
@@ -108,36 +92,43 @@ class Discretisation(GridBindings):
 
     def assemble(
         self, states: Trajectory, coordinates: Sequence[np.ndarray] | None = None
-    ) -> dict[str, Float[Tensor, "sample time *space"]]:
+    ) -> Fields:
         """The user's fields, from states that are already on those coordinates."""
         if any(lift != 0 for lift in self.equation.lifts):
-            states = states + self.lifts(coordinates)[:, None, None]
+            states = states + self.lifts(coordinates)[:, None]
         parts = states.transpose(1, 2).unbind()
         return {
             name: parts[first] if not second else torch.complex(parts[first], parts[second[0]])
             for name, (first, *second) in self.equation.components.items()
         }
 
-    def linear_symbol(self, linear: Sequence[Expr]) -> tuple[Tensor, bool]:
-        """L per mode in double precision, as ETDRK4 takes it, and whether it couples fields."""
-        exact = Discretisation(self.problem, torch.float64, self.grid.device, self.unknowns)
-        state, grid = self.equation.state, exact.grid
-        zero = grid.tensor(0 * grid.mask(grid.shape) + (0j if grid.is_complex else 0))
-        matrix = [[zero for _ in state] for _ in state]
-        coupled = False
-        for row, expression in enumerate(linear):
-            found = jets([expression], state)
-            for jet in found:
-                weight = expression.xreplace(dict.fromkeys(found, S.Zero) | {jet: S.One})
-                column = state.index(base_of(jet))
-                symbol = grid.tensor(grid.symbol(derivative_of(jet, len(grid.axes))))
-                value = Program([weight], [], exact)()[0]
-                matrix[row][column] = matrix[row][column] + value * symbol
-                coupled |= row != column
-        if coupled:
-            return torch.stack([torch.stack(row) for row in matrix]), True
-        return torch.stack([row[index] for index, row in enumerate(matrix)]), False
+    def linear_symbol(self) -> tuple[Tensor, bool]:
+        """L per mode in double precision, as `Linear` holds it, and whether it couples fields."""
+        exact, count = self.exact, len(self.equation.state)
+        grid = exact.grid
+        entries = {
+            (row, row): grid.tensor(0.0 * grid.mask(grid.shape)[None]) for row in range(count)
+        }
+        for (row, column, jet), weight in _terms(self.equation.linear, self.equation.state).items():
+            symbol = grid.tensor(grid.symbol(derivative_of(jet, len(grid.axes))))
+            value = bound([weight], [], exact)()[0] * symbol
+            entries[row, column] = entries.get((row, column), 0) + value
+        coupled = len(entries) > count
+        places = [(r, c) for r in range(count) for c in (range(count) if coupled else [r])]
+        zero = torch.zeros_like(entries[0, 0])
+        symbol = torch.stack(torch.broadcast_tensors(*(entries.get(at, zero) for at in places)))
+        return symbol.unflatten(0, (count, count)) if coupled else symbol, coupled
 
-    @cached_property
-    def _lifts(self) -> Program:
-        return Program(self.equation.lifts, self.equation.calculus.coordinates, self)
+
+@lru_cache(maxsize=64)
+def _terms(
+    linear: tuple[Expr, ...], state: tuple[Symbol, ...]
+) -> Mapping[tuple[int, int, Expr], Expr]:
+    """The weight of each jet in L, by its row and the column of its field."""
+    terms = {}
+    for row, expression in enumerate(linear):
+        found = jets([expression], state)
+        for jet in found:
+            weight = expression.xreplace(dict.fromkeys(found, S.Zero) | {jet: S.One})
+            terms[row, state.index(base_of(jet)), jet] = weight
+    return terms

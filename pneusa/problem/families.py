@@ -1,28 +1,32 @@
 """The paper's families of random initial states. Each draws one state, given on any grid."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from numpy.random import Generator
+from torch import Tensor
 
-from pneusa.numerics.axis import Axis
-from pneusa.problem.problem import InitialStates
+from pneusa.problem.profiles import Bindings
 
 # Coordinates, one array per axis, to the values of the two fields.
 Drawn = Callable[..., tuple[np.ndarray, np.ndarray]]
 Family = Callable[[Generator], Drawn]
 
 
-def draw_states(family: Family, fields: Sequence[str], seed: int, count: int) -> InitialStates:
-    """State i is the same whatever the count."""
-    states = [family(np.random.default_rng([seed, index])) for index in range(count)]
+@dataclass(frozen=True)
+class FamilyProfile:
+    """One of the two fields of a family's states. State i depends on i and the seed alone."""
 
-    def values(axes: Sequence[Axis]) -> Mapping[str, np.ndarray]:
-        stacked = np.array([state(*(axis.coordinates for axis in axes)) for state in states])
-        return dict(zip(fields, stacked.swapaxes(0, 1), strict=True))
+    family: Family
+    index: int
+    states = np.inf
 
-    return values
+    def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor:
+        drawn = (self.family(np.random.default_rng([where.seed, i])) for i in where.samples)
+        coordinates = [axis.coordinates for axis in where.grid.axes]
+        return where.grid.tensor(np.array([state(*coordinates)[self.index] for state in drawn]))
 
 
 def _bumps(

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from pneusa.equations.program import Program
+from pneusa.equations.program import bound
 from pneusa.errors import InputError
-from pneusa.problem.discretisation import Discretisation
-from pneusa.problem.files import Points, read_points
+from pneusa.problem.discretisation import Discretisation, Fields
+from pneusa.problem.files import Points, is_data, read_points
 from pneusa.problem.problem import Problem
-from pneusa.solvers.reference import Fields
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class Observations:
     @classmethod
     def of_points(cls, points: Points, problem: Problem) -> "Observations":
         """Keeps the training states' values in (0, t_train]."""
-        equation, discrete, end = problem.equation, Discretisation(problem), problem.t_train
+        equation, end = problem.equation, problem.t_train
         usable = (points.times > 0) & (points.times <= end * (1 + 1e-7))
         usable &= np.isin(points.sample, problem.samples)
         if not usable.any():
@@ -53,7 +52,6 @@ class Observations:
                 f"it runs from t = {points.times.min():g} to {points.times.max():g}. "
                 "Raise data.t_train, or count time from the initial state."
             )
-        lifts = Program(equation.lifts, equation.calculus.coordinates, discrete)
         parts = []
         for index, (name, components) in enumerate(equation.components.items()):
             chosen = usable & (points.field == index)
@@ -62,7 +60,7 @@ class Observations:
             values, places = points.values[chosen], np.stack(points.coordinates)[:, chosen]
             if len(components) == 1 and values.imag.any():
                 raise InputError(f"data.observations: {name} is complex there, but a real field.")
-            offsets = lifts(*torch.tensor(places))
+            offsets = lifts_at(problem, points.sample[chosen], places)
             for component, part in zip(components, (values.real, values.imag), strict=False):
                 parts.append(
                     (
@@ -70,7 +68,7 @@ class Observations:
                         points.sample[chosen].astype(int),
                         np.minimum(points.times[chosen], end),
                         places,
-                        part - offsets[component].numpy(),
+                        part - offsets[component],
                         np.full(len(part), np.sqrt(np.mean(np.abs(values) ** 2)) or 1.0),
                     )
                 )
@@ -87,6 +85,15 @@ class Observations:
         return cls.of_points(Points(field, sample, times, tuple(coordinates), values), problem)
 
 
+def lifts_at(problem: Problem, samples: np.ndarray, places: np.ndarray) -> list[np.ndarray]:
+    """What the wall values add to each component at `places`, each of its own state."""
+    equation, axes = problem.equation, len(problem.axes)
+    where = Discretisation(problem.select(samples.tolist()) if equation.per_state else problem)
+    inputs = torch.tensor(places).view(axes, -1, *[1] * axes)
+    lifts = bound(equation.lifts, equation.calculus.coordinates, where)(*inputs)
+    return [lift.flatten().numpy() for lift in lifts]
+
+
 def read_observations(
     spec: Any, problem: Problem, outputs: np.ndarray, states: int
 ) -> Observations:
@@ -100,13 +107,22 @@ def read_observations(
     return Observations.of_points(points, problem)
 
 
-def check_learnable(learn: Sequence[str], equations: Any, elsewhere: Mapping[str, Any]) -> None:
-    """A constant that is used elsewhere would keep its starting value there."""
+def check_learnable(learn: Sequence[str], settings: Mapping[str, Any]) -> None:
+    """A constant that is used outside the equations would keep its starting value there."""
+
+    def words(value: Any) -> set[str]:
+        found, definitions = set(_words(value)), settings["definitions"] or {}
+        for _ in definitions:
+            found |= set(_words([definitions[name] for name in found & definitions.keys()]))
+        return found
+
+    elsewhere = {name: settings[name] for name in ("constants", "coefficients", "initial")}
+    elsewhere["axes"] = [(spec["range"], spec.get("values")) for spec in settings["axes"].values()]
     for name in learn:
-        if name not in set(_words(equations)):
+        if name not in words(settings["equations"]):
             raise InputError(f"data.learn: '{name}' is in none of data.equations. Remove it.")
         for setting, value in elsewhere.items():
-            if name in set(_words(value)):
+            if name in words(value):
                 raise InputError(
                     f"data.learn: '{name}' is also used in data.{setting}, where it can't be "
                     "fitted. Use it in data.equations alone."
@@ -119,5 +135,5 @@ def _words(value: Any) -> Iterator[str]:
     elif isinstance(value, list | tuple):
         for item in value:
             yield from _words(item)
-    elif isinstance(value, Mapping) and "path" not in value:
+    elif isinstance(value, Mapping) and not is_data(value):
         yield from _words(list(value.values()))

@@ -1,36 +1,42 @@
 """An initial-value problem, independent of precision, device and method."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import ceil
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 import sympy
+import torch
 from scipy.fft import next_fast_len
+from torch import Tensor
 
 from pneusa.equations.equation import Equation
-from pneusa.numerics.axis import Axis
-
-
-class Profile(Protocol):
-    """A field in space, known on any grid. The result broadcasts against the grid."""
-
-    def __call__(self, axes: Sequence[Axis], orders: Sequence[int] | None = None) -> np.ndarray: ...
-
-
-# Axes to each field's values, shaped (sample, *space), or to anything that broadcasts to that.
-InitialStates = Callable[[Sequence[Axis]], Mapping[str, np.ndarray]]
+from pneusa.equations.operators import Noise
+from pneusa.numerics.bases import Basis
+from pneusa.numerics.grid import Grid
+from pneusa.problem.profiles import Bindings, Profile
+from pneusa.problem.settings import Scope
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """An equation on a box, with its coefficients, initial states and times.
+
+    Attributes:
+        samples: The numbers of the initial states that are solved, out of `states`.
+        constants: The values of the constants that are symbols in the equation or in a profile:
+            a scalar each, or one for every state.
+        seed: That of the random fields.
+        scope: The names that further settings may use.
+        settings: The arguments of `pose` that made it.
+    """
+
     equation: Equation
-    axes: tuple[Axis, ...]
-    initial: InitialStates
-    # Which of the initial states are solved.
+    axes: tuple[Basis, ...]
+    initial: Mapping[str, Profile]
     samples: tuple[int, ...]
     times: np.ndarray
     t_train: float
@@ -38,6 +44,11 @@ class Problem:
     coefficients: Mapping[str, Profile] = field(default_factory=dict)
     background_coefficients: Mapping[str, Profile] = field(default_factory=dict)
     dealias: bool = False
+    states: int = 1
+    constants: Mapping[str, Tensor] = field(default_factory=dict)
+    seed: int = 0
+    scope: Scope = field(default_factory=Scope)
+    settings: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def points(self) -> tuple[int, ...]:
@@ -45,8 +56,22 @@ class Problem:
 
     @property
     def modes(self) -> tuple[int, ...]:
-        """The modes that evolve: all, or two thirds when dealiasing."""
-        return tuple(2 * points // 3 if self.dealias else points for points in self.points)
+        """The modes that evolve: all, or those that no quadratic term aliases into."""
+        if not self.dealias:
+            return self.points
+        return tuple(axis.modes_up_to((axis.period - 1) // 3) for axis in self.axes)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the equation or a coefficient holds a random field."""
+        profiles = (*self.coefficients.values(), *self.background_coefficients.values())
+        in_rates = any(rate.has(Noise) for rate in self.equation.rates)
+        return in_rates or any(profile.states == np.inf for profile in profiles)
+
+    @cached_property
+    def differs_by_state(self) -> bool:
+        """Whether the states differ in their equation too."""
+        return bool(self.equation.per_state) or self.is_random
 
     def select(self, samples: Sequence[int]) -> "Problem":
         return replace(self, samples=tuple(samples))
@@ -55,34 +80,60 @@ class Problem:
         earlier = self.times[self.times < end * (1 - 1e-9)]
         return replace(self, times=np.append(earlier, end), t_train=min(end, self.t_train))
 
+    def with_constants(self, values: Mapping[str, float | Tensor]) -> "Problem":
+        given = {
+            name: torch.as_tensor(value, dtype=torch.float64) for name, value in values.items()
+        }
+        return replace(self, constants={**self.constants, **given})
+
     def refined(self, factor: float) -> "Problem":
-        """The same problem with at least `factor` times the cells, in sizes that suit an FFT."""
-        cells = [next_fast_len(ceil(factor * axis.cells), real=True) for axis in self.axes]
-        return replace(self, axes=tuple(map(Axis.with_cells, self.axes, cells)))
+        """The same problem with over `factor` times the cells, in sizes that suit an FFT.
+
+        No size is a multiple of the old one, or a wave that aliases there would alias alike.
+        """
+        axes = []
+        for axis in self.axes:
+            cells = next_fast_len(ceil(factor * axis.cells), real=True)
+            while cells % axis.cells == 0:
+                cells = next_fast_len(cells + 1, real=True)
+            axes.append(axis.with_cells(cells))
+        return replace(self, axes=tuple(axes))
+
+    def bindings(self, grid: Grid | None = None) -> Bindings:
+        """By default on the problem's own grid, in double precision on the CPU."""
+        return Bindings(grid or Grid(self.axes), self.constants, self.samples, self.seed)
+
+    def initial_fields(self) -> dict[str, Tensor]:
+        """Each field's initial values, shaped (sample, *space), in double precision on the CPU."""
+        where, shape = self.bindings(), (len(self.samples), *self.points)
+        return {name: profile(where).expand(shape) for name, profile in self.initial.items()}
+
+    def components_of(self, fields: Mapping[str, Tensor]) -> Tensor:
+        """Fields of one shape as one real tensor, with a complex field as two components."""
+        parts = []
+        for name, indices in self.equation.components.items():
+            values = fields[name]
+            imaginary = values.imag if values.is_complex() else torch.zeros_like(values)
+            parts += [values.real, imaginary][: len(indices)]
+        return torch.stack(parts)
 
     def initial_values(self) -> np.ndarray:
-        """Shaped (sample, component, *space), with a complex field as two components."""
+        """Shaped (sample, component, *space)."""
         return self._initial_values
 
     @cached_property
     def _initial_values(self) -> np.ndarray:
-        given = self.initial(self.axes)
-        shape = (len(self.samples), *self.points)
-        components = []
-        for name, indices in self.equation.components.items():
-            values = given[name] if len(given[name]) == 1 else given[name][list(self.samples)]
-            components += [
-                np.broadcast_to(p, shape) for p in (values.real, values.imag)[: len(indices)]
-            ]
-        return np.stack(components, axis=1).astype(np.float64)
+        components = self.components_of(self.initial_fields()).detach()
+        return components.transpose(0, 1).contiguous().numpy()
 
     def fingerprint(self, *, background: bool = False) -> str:
         """A hash of all that affects a solve on this grid, with or without a background."""
-        equation = self.equation
+        equation, where = self.equation, self.bindings()
         profiles = [*self.coefficients.items()]
         described: list[object] = [
             sympy.srepr((equation.state, equation.linear, equation.explicit, equation.lifts)),
-            equation.unknowns,
+            {n: (where.select(v) if v.dim() else v).tolist() for n, v in self.constants.items()},
+            self.is_random and (self.seed, self.samples),
             self.axes,
             self.dealias,
         ]
@@ -90,6 +141,17 @@ class Problem:
             profiles += self.background_coefficients.items()
             described.append(self.background_modes)
         digest = hashlib.sha256(repr([*described, *(name for name, _ in profiles)]).encode())
-        for array in (self.initial_values(), self.times, *(p(self.axes) for _, p in profiles)):
+        values = (profile(where).detach().numpy() for _, profile in profiles)
+        for array in (self.initial_values(), self.times, *values):
             digest.update(repr(array.shape).encode() + np.ascontiguousarray(array).tobytes())
         return digest.hexdigest()
+
+
+def merge_times(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """`first`, and those of `second` that differ from all of it by more than rounding."""
+    distance = np.abs(first[nearest(first, second)] - second)
+    return np.union1d(first, second[distance > 1e-9 * first[-1]])
+
+
+def nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.rint(np.interp(wanted, times, np.arange(len(times)))).astype(int)

@@ -1,46 +1,136 @@
-"""Fields in space, as a config gives them: an expression, a number or a file."""
+"""Fields in space, known on any grid: expressions, files, tensors and random fields."""
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, reduce
+from math import ceil, prod
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
 from sympy import Expr
+from torch import Tensor
 
-from pneusa.equations.boundaries import warn_of_lost_parity
 from pneusa.equations.build import check_name
 from pneusa.equations.calculus import Calculus
-from pneusa.equations.operators import base_of, derivative_of, jets, split_complex
-from pneusa.equations.parser import parse
-from pneusa.equations.program import Program
+from pneusa.equations.operators import Applied, Delta, HighPass, Mean, Noise, split_complex
+from pneusa.equations.program import bound
 from pneusa.errors import InputError
-from pneusa.numerics.axis import Axis
-from pneusa.numerics.grid import Derivative, Grid
+from pneusa.numerics.bases import Basis, Cosine, Map, spline
+from pneusa.numerics.grid import Derivative, Grid, chain
 from pneusa.problem import settings
-from pneusa.problem.discretisation import GridBindings
-from pneusa.problem.files import GriddedField, read_field
-from pneusa.problem.problem import Problem, Profile
+from pneusa.problem.files import GriddedField, is_data, read_field
+from pneusa.problem.settings import Scope
 
 _PROJECTION_SAMPLES = 2**21
 _FILE_NAME = re.compile(r"[^*^()]*\.(?![eE][0-9])[A-Za-z]\w{0,5}")
+# Beyond this wavenumber times its length, a random field's amplitudes are below 1e-8.
+_NOISE_CUTOFF, _MOST_NOISE_MODES = 8.6, 2**24
 
 
-def is_file(spec: Any) -> bool:
-    return isinstance(spec, Path) or (isinstance(spec, Mapping) and "expression" not in spec)
+@dataclass(frozen=True, eq=False)
+class Bindings:
+    """Gives an expression its numbers, coordinates and operators, for some initial states.
+
+    A value is shaped (*space) or, if it differs by state, (sample, *space); any length may be 1.
+
+    Attributes:
+        constants: The constants that are symbols: a scalar each, or a value for every state.
+        samples: The states' numbers.
+        seed: With a state's number, it settles the state's random fields.
+    """
+
+    grid: Grid
+    constants: Mapping[str, Tensor] = field(default_factory=dict)
+    samples: tuple[int, ...] = (0,)
+    seed: int = 0
+
+    def on(self, axes: Sequence[Basis]) -> "Bindings":
+        return replace(self, grid=Grid(axes, self.grid.dtype, self.grid.device))
+
+    def value(self, leaf: Expr) -> Tensor:
+        grid = self.grid
+        if isinstance(leaf, Noise):
+            return self._noise(leaf)
+        if not leaf.is_Symbol:
+            return grid.tensor(np.array(float(leaf)))
+        for index, axis in enumerate(grid.axes):
+            if axis.name == leaf.name:
+                return grid.tensor(grid.along(index, axis.coordinates))
+        values = self.constants[leaf.name].to(grid.device, grid.dtype, copy=True)
+        return self.select(values).view(-1, *[1] * len(grid.axes)) if values.dim() else values
+
+    def select(self, stack: Any) -> Any:
+        """These states' entries of a stack, whose one entry may also serve them all."""
+        return stack if len(stack) == 1 else stack[list(self.samples)]
+
+    def operator(self, node: Expr) -> Map:
+        grid = self.grid
+        if isinstance(node, Delta):
+            index = [axis.name for axis in grid.axes].index(node.args[1].name)
+            return grid.axes[index].delta(grid.place(index), int(node.args[2]))
+        if isinstance(node, HighPass):
+            low_pass = grid.truncation(node.modes)
+            return lambda values: values - low_pass(self.spread(values))
+        assert isinstance(node, Applied | Mean)
+        is_mean = isinstance(node, Mean)
+        apply = grid.mean(node.parities) if is_mean else grid.differentiation(node.derivative)
+        return lambda values: apply(self.spread(values))
+
+    def spread(self, values: Tensor) -> Tensor:
+        """Values that don't vary along some axis, at every grid point."""
+        dimensions, shape = len(self.grid.shape), self.grid.shape
+        if values.shape[-dimensions:] == shape:
+            return values
+        return values.expand(*values.shape[:-dimensions], *shape)
+
+    def _noise(self, node: Noise) -> Tensor:
+        length, mention, orders, _ = node.args
+        series, spread = _noise_spectrum(self.grid.axes, float(length))
+        draws = (
+            np.random.default_rng([self.seed, sample, int(mention)]) for sample in self.samples
+        )
+        amplitudes = np.stack([spread * rng.standard_normal(spread.shape) for rng in draws])
+        evaluate = chain(
+            self.grid.place(dim).product(series[dim].functions(axis.coordinates, int(orders[dim])))
+            for dim, axis in enumerate(self.grid.axes)
+        )
+        return evaluate(self.grid.tensor(amplitudes))
 
 
-def parse_profile(text: Any, axes: Sequence[Axis], names: Mapping[str, Expr], setting: str) -> Expr:
-    calculus = Calculus(axes)
-    coordinates = {coordinate.name: coordinate for coordinate in calculus.coordinates}
-    try:
-        return parse(text, {**coordinates, **names}, calculus, setting=setting)
-    except InputError as error:
-        if isinstance(text, str) and _FILE_NAME.fullmatch(text):
-            raise InputError(f"{setting}: to read a file, write {{path: {text}}}.") from error
-        raise
+@lru_cache(maxsize=16)
+def _noise_spectrum(axes: tuple[Basis, ...], length: float) -> tuple[list[Basis], np.ndarray]:
+    """The series of a field with the covariance exp(−r² / 2 length²), and its amplitudes' spread.
+
+    The series is set by the domain and the length alone, so every grid samples one function.
+    """
+    highest = [ceil(_NOISE_CUTOFF / length / axis.wavenumbers()[1]) for axis in axes]
+    series = [replace(a, points=a.modes_up_to(n + 1)) for a, n in zip(axes, highest, strict=True)]
+    sizes = [basis.points for basis in series]
+    if (
+        max(prod(sizes), *(n * a.points for n, a in zip(sizes, axes, strict=True)))
+        > _MOST_NOISE_MODES
+    ):
+        raise InputError(f"noise({length:g}) is far finer than the grid. Give it a larger length.")
+    numbers = [basis.harmonics()[0] for basis in series]
+    squares = reduce(np.add.outer, [k**2 for k in numbers])
+    # The mean is left out, and the variances of the other modes add up to 1.
+    exponents = np.where(squares > 0, -squares * length**2 / 2, -np.inf)
+    variances = np.exp(exponents - exponents.max())
+    mean_squares = reduce(np.multiply.outer, [np.where(k > 0, 0.5, 1) for k in numbers])
+    return series, np.sqrt(variances / variances.sum() / mean_squares)
+
+
+@runtime_checkable
+class Profile(Protocol):
+    """A field in space, or its derivative of those orders, on a grid in double precision."""
+
+    def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor: ...
+
+    @property
+    def states(self) -> float:
+        """How many different ones it holds; infinite if each state draws its own."""
 
 
 @dataclass(frozen=True)
@@ -48,30 +138,80 @@ class ExpressionProfile:
     expression: Expr
     setting: str
 
-    def __call__(self, axes: Sequence[Axis], orders: Sequence[int] | None = None) -> np.ndarray:
-        calculus = Calculus(axes)
-        real, imaginary = (
-            calculus.by_chain_rule(part, orders or ()) for part in split_complex(self.expression)
-        )
-        re, im = (
-            part.numpy() for part in Program([real, imaginary], [], GridBindings(Grid(axes)))()
-        )
-        values = np.array(re + 1j * im if imaginary != 0 else re, ndmin=len(axes))
-        if not np.isfinite(values).all():
-            where = np.argwhere(~np.isfinite(values))[0]
+    @property
+    def states(self) -> float:
+        return np.inf if self.expression.has(Noise) else 1
+
+    def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor:
+        axes = where.grid.axes
+        parts = _differentiated(self.expression, axes, tuple(orders or ()))
+        real, imaginary = bound(parts, [], where)()
+        values = real if parts[1] == 0 else real + 1j * imaginary
+        values = values[(None,) * max(0, len(axes) - values.dim())]
+        if not values.is_meta and not values.isfinite().all():
+            first = (~values.isfinite()).nonzero()[0, -len(axes) :].tolist()
             place = ", ".join(
-                f"{a.name} = {a.coordinates[i]:g}" for a, i in zip(axes, where, strict=True)
+                f"{a.name} = {a.coordinates[i]:g}" for a, i in zip(axes, first, strict=True)
             )
             raise InputError(f"{self.setting} is not finite at {place}. Change the expression.")
         return values
 
 
+@lru_cache(maxsize=128)
+def _differentiated(
+    expression: Expr, axes: tuple[Basis, ...], orders: tuple[int, ...]
+) -> list[Expr]:
+    return [Calculus(axes).by_chain_rule(part, orders) for part in split_complex(expression)]
+
+
 @dataclass(frozen=True)
 class FileProfile:
-    field: GriddedField
+    """`smooth` interpolates with high accuracy; without it, a jump causes no overshoot."""
 
-    def __call__(self, axes: Sequence[Axis], orders: Sequence[int] | None = None) -> np.ndarray:
-        return self.field.on(axes, orders, smooth=False)[0]
+    field: GriddedField
+    smooth: bool
+
+    @property
+    def states(self) -> float:
+        return len(self.field.values)
+
+    def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor:
+        chosen = replace(self.field, values=where.select(self.field.values))
+        values = where.grid.tensor(chosen.on(where.grid.axes, orders, smooth=self.smooth))
+        return values if self.states > 1 else values[0]
+
+
+@dataclass(frozen=True, eq=False)
+class TensorProfile:
+    """Values on the problem's own grid, shaped (sample, *space), that gradients can reach."""
+
+    values: Tensor
+
+    @property
+    def states(self) -> float:
+        return len(self.values)
+
+    def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor:
+        grid = where.grid
+        values = where.select(self.values).to(grid.device)
+        values = values.to(torch.promote_types(values.dtype, grid.dtype), copy=True)
+        for dim, order in zip(grid.dims, orders or (), strict=False):
+            if not order:
+                continue
+            axis, place = grid.axes[dim], grid.place(dim)
+            # A coefficient may slope at a wall, which no sine or cosine series could follow.
+            share = (axis.coordinates - axis.start) / axis.length
+            apply = (
+                axis.derivative(place, order)
+                if axis.periodic
+                else place.product(spline(share)(share, nu=order) / axis.length**order)
+            )
+            whole = where.spread(values)
+            is_complex = whole.is_complex()
+            values = (
+                torch.complex(apply(whole.real), apply(whole.imag)) if is_complex else apply(whole)
+            )
+        return values if self.states > 1 else values[0]
 
 
 @dataclass(frozen=True)
@@ -85,21 +225,24 @@ class ProjectedProfile:
     power: float
     setting: str
 
-    def __call__(self, axes: Sequence[Axis], orders: Sequence[int] | None = None) -> np.ndarray:
-        shape = self.profile(axes).shape
+    @property
+    def states(self) -> float:
+        return self.profile.states
+
+    def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor:
+        axes, sampled = where.grid.axes, self.profile(where)
+        shape, lead = sampled.shape[-len(axes) :], sampled.shape[: -len(axes)]
         varying = [index for index, length in enumerate(shape) if length > 1]
         if not varying:
-            return self.profile(axes, orders)
-        # A coefficient is not zero on a wall, so it takes a cosine series on either kind.
-        even = [
-            a if a.periodic else replace(a, boundary="neumann").with_cells(a.cells) for a in axes
-        ]
-        factor = int(np.clip((_PROJECTION_SAMPLES / np.prod(shape)) ** (1 / len(varying)), 2, 256))
-        fine = [a.with_cells(factor * a.cells) if i in varying else a for i, a in enumerate(even)]
-        source, target = (Grid([grid[i] for i in varying]) for grid in (fine, even))
-        values = torch.tensor(self.profile(fine)).reshape(source.shape)
-        if values.is_complex():
+            return self.profile(where, orders)
+        if sampled.is_complex():
             raise InputError(f"{self.setting}.project needs a real coefficient. Remove it.")
+        # A coefficient is not zero on a wall, so it takes a cosine series on either kind.
+        even = [a if a.periodic else Cosine(a.name, a.start, a.stop, a.cells + 1) for a in axes]
+        factor = int(np.clip((_PROJECTION_SAMPLES / prod(shape)) ** (1 / len(varying)), 2, 256))
+        fine = [a.with_cells(factor * a.cells) if i in varying else a for i, a in enumerate(even)]
+        source, target = (where.on([grid[i] for i in varying]).grid for grid in (fine, even))
+        values = self.profile(where.on(fine)).reshape(*lead, *source.shape)
         result = source.transfer(target)(values**self.power) ** (1 / self.power)
         if not result.isfinite().all() or (self.power < 0 and result.min() * result.max() <= 0):
             raise InputError(
@@ -108,54 +251,49 @@ class ProjectedProfile:
             )
         if orders and any(orders):
             if any(order and index not in varying for index, order in enumerate(orders)):
-                return np.zeros([1] * len(axes))
+                return result.new_zeros([1] * len(axes))
             derivative = Derivative(tuple(orders[i] for i in varying), 0, (0,) * len(varying))
             result = target.differentiation(derivative)(result)
-        inner = [slice(1, -1) if axes[i].boundary == "dirichlet" else slice(None) for i in varying]
-        return result.numpy()[tuple(inner)].reshape(shape)
+        inner = (slice(1, -1) if axes[i].is_odd() else slice(None) for i in varying)
+        return result[(..., *inner)].reshape(sampled.shape)
+
+
+def read_profile(
+    spec: Any, axes: Sequence[Basis], scope: Scope, setting: str, *, is_state: bool = False
+) -> Profile:
+    """From a number, an expression, a file or an array. Initial states may come in a stack."""
+    if isinstance(spec, Profile):
+        return spec
+    if is_data(spec) or isinstance(spec, Mapping):
+        name = setting.rpartition(".")[2]
+        found = read_field(spec, axes, setting=setting, name=name, stack=is_state)
+        return FileProfile(found, smooth=is_state)
+    try:
+        return ExpressionProfile(scope.expression(spec, setting, axes), setting)
+    except InputError as error:
+        if isinstance(spec, str) and _FILE_NAME.fullmatch(spec):
+            raise InputError(f"{setting}: to read a file, write {{path: {spec}}}.") from error
+        raise
 
 
 def read_coefficients(
-    specs: Any, axes: Sequence[Axis], constants: Mapping[str, Expr], group: str
-) -> dict[str, Profile]:
-    """An expression may use the expressions before it."""
-    names = dict(constants)
+    specs: Any, axes: Sequence[Basis], scope: Scope, group: str
+) -> tuple[dict[str, Profile], Scope]:
+    """The coefficients, and the scope with those that are expressions, which later ones may use."""
     profiles: dict[str, Profile] = {}
     for name, spec in settings.mapping(specs, group).items():
         check_name(name, group)
         setting, power = f"{group}.{name}", None
         if isinstance(spec, Mapping):
             power, spec = spec.get("project"), {k: v for k, v in spec.items() if k != "project"}
-        if is_file(spec):
-            profiles[name] = FileProfile(read_field(spec, axes, setting=setting, name=name))
-        else:
-            if isinstance(spec, Mapping):
+            if "expression" in spec:
                 spec = settings.mapping(spec, setting, ("expression", "project"))["expression"]
-            names[name] = parse_profile(spec, axes, names, setting)
-            profiles[name] = ExpressionProfile(names[name], setting)
+        profile = read_profile(spec, axes, scope, setting)
+        if isinstance(profile, ExpressionProfile):
+            scope = scope.including({name: profile.expression})
         if power is not None:
-            power = settings.number(power, f"{setting}.project")
-            if power == 0:
+            if (power := scope.number(power, f"{setting}.project")) == 0:
                 raise InputError(f"{setting}.project is the power to project, and can't be 0.")
-            profiles[name] = ProjectedProfile(profiles[name], power, setting)
-    return profiles
-
-
-def check_coefficients(problem: Problem) -> None:
-    """What can be said of the equation only once its coefficients are known."""
-    equation, calculus = problem.equation, problem.equation.calculus
-    formulas: dict[Expr, Expr] = {}
-    for symbol in calculus.coefficients:
-        name, _, part = symbol.name.partition(".")
-        if isinstance(profile := problem.coefficients[name], ExpressionProfile):
-            formulas[symbol] = split_complex(profile.expression)[part == "imag"]
-    for jet in jets(equation.rates, formulas):
-        symbol = base_of(jet)
-        for index, order in enumerate(derivative_of(jet, len(problem.axes)).orders):
-            if order and calculus.jumps(formulas[symbol], index):
-                raise InputError(
-                    f"data.coefficients.{symbol} has a jump, and the equation needs its derivative "
-                    f"along {problem.axes[index].name}. Smooth the jump with sigmoid or tanh, or "
-                    "write the coefficient as {expression: …, project: 1}."
-                )
-    warn_of_lost_parity(equation, formulas)
+            profile = ProjectedProfile(profile, power, setting)
+        profiles[name] = profile
+    return profiles, scope

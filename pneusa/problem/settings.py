@@ -1,21 +1,27 @@
 """Checks the nested settings of a config, and names the one at fault."""
 
+import reprlib
 from collections.abc import Collection, Mapping, Sequence
-from numbers import Real
-from typing import Any, get_args
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from sympy import Expr
 
 from pneusa.equations.build import WallValues, check_name
 from pneusa.equations.calculus import Calculus
-from pneusa.equations.parser import parse
+from pneusa.equations.parser import Definitions, parse
 from pneusa.errors import InputError, suggest
-from pneusa.numerics.axis import Axis, Boundary
-
-Constants = Mapping[str, Expr]
+from pneusa.numerics.bases import BASES, Basis
 
 _MAX_OUTPUTS = 1_000_000
+_BOUNDARY_HINTS = {
+    ("flux", "insulat", "reflect", "gradient", "adiabatic", "free", "slope"): (
+        "For a zero slope at the walls, write neumann."
+    ),
+    ("fixed", "zero", "value", "slip", "clamp"): "For a given value on the walls, write dirichlet.",
+    ("wrap", "cyclic", "pbc", "ring"): "Write periodic.",
+}
 
 
 def mapping(
@@ -23,7 +29,8 @@ def mapping(
 ) -> Mapping[str, Any]:
     value = {} if value is None else value
     if not isinstance(value, Mapping):
-        raise InputError(f"{setting} must be a mapping of names to values, not {value!r}.")
+        shown = reprlib.repr(value)
+        raise InputError(f"{setting} must be a mapping of names to values, not {shown}.")
     for key in value:
         if known is not None and key not in known:
             raise InputError(f"{setting} has the unknown key '{key}'. {suggest(key, known)}")
@@ -33,94 +40,112 @@ def mapping(
     return value
 
 
-def number(value: Any, setting: str, constants: Constants | None = None) -> float:
-    """A real number, which may be typed as an expression such as 2*pi."""
-    result = parse(value, constants or {}, Calculus(()), setting=setting)
-    if not result.is_real:
-        raise InputError(f"{setting} must be a real number, not {value!r}.")
-    return float(result)
+@dataclass(frozen=True)
+class Scope:
+    """The names that a setting may use. Any number may be typed as an expression of them."""
+
+    names: Mapping[str, Expr] = field(default_factory=dict)
+    definitions: Definitions = field(default_factory=dict)
+
+    def including(self, names: Mapping[str, Expr]) -> "Scope":
+        return Scope({**self.names, **names}, self.definitions)
+
+    def expression(self, text: Any, setting: str, axes: Sequence[Basis] = ()) -> Expr:
+        calculus = Calculus(axes)
+        names = {**{c.name: c for c in calculus.coordinates}, **self.names}
+        text = text.item() if getattr(text, "ndim", None) == 0 else text
+        return parse(text, names, calculus, setting=setting, definitions=self.definitions)
+
+    def number(self, value: Any, setting: str) -> float:
+        if isinstance(value, float) and abs(value) < 1e300:
+            return float(value)
+        result = self.expression(value, setting)
+        if varying := sorted(map(str, result.free_symbols)):
+            raise InputError(f"{setting} must be one fixed number, but {varying[0]} varies.")
+        if not result.is_real:
+            raise InputError(f"{setting} must be a real number, not {value!r}.")
+        return float(result)
+
+    def positive(self, value: Any, setting: str, *, or_zero: bool = False) -> float:
+        result = self.number(value, setting)
+        if result < 0 or (result == 0 and not or_zero):
+            raise InputError(f"{setting} must be {'0 or ' * or_zero}positive, not {value}.")
+        return result
+
+    def count(self, value: Any, setting: str, least: int) -> int:
+        result = self.number(value, setting)
+        if abs(result - round(result)) > 1e-12 * abs(result) or round(result) < least:
+            raise InputError(f"{setting} must be a whole number of at least {least}, not {value}.")
+        return round(result)
+
+    def interval(self, value: Any, setting: str) -> tuple[float, float]:
+        if not is_list(value) or len(value) != 2:
+            raise InputError(f"{setting} must be two numbers, [low, high], not {value!r}.")
+        low, high = (self.number(end, setting) for end in value)
+        if not low < high:
+            raise InputError(f"{setting} must rise from low to high, but is [{low:g}, {high:g}].")
+        return low, high
 
 
-def positive(value: float, setting: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise InputError(f"{setting} must be a number, not {value!r}.")
-    if not 0 < value < np.inf:
-        raise InputError(f"{setting} must be positive, not {value}.")
-    return value
+# For settings outside `data`, which know no constants.
+number, positive, count = Scope().number, Scope().positive, Scope().count
 
 
-def count(value: Any, setting: str, least: int) -> int:
-    result = number(value, setting)
-    if not result.is_integer() or result < least:
-        raise InputError(f"{setting} must be a whole number of at least {least}, not {value}.")
-    return int(result)
-
-
-def interval(value: Any, setting: str, constants: Constants | None = None) -> tuple[float, float]:
-    if not isinstance(value, list | tuple) or len(value) != 2:
-        raise InputError(f"{setting} must be two numbers, [low, high], not {value!r}.")
-    low, high = (number(end, setting, constants) for end in value)
-    if not low < high:
-        raise InputError(f"{setting} must rise from low to high, but is [{low:g}, {high:g}].")
-    return low, high
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", None) == 1
 
 
 def read_axes(
-    specs: Any, fields: Collection[str], constants: Constants
-) -> tuple[tuple[Axis, ...], WallValues]:
+    specs: Any, fields: Collection[str], scope: Scope
+) -> tuple[tuple[Basis, ...], WallValues]:
+    """`fields` are those that wall values apply to, unless they are given by field."""
     if not 1 <= len(mapping(specs, "data.axes")) <= 3:
         raise InputError(f"data.axes must hold one to three axes, not {len(specs or ())}.")
     axes = []
     walls: dict[str, dict[str, tuple[Expr, Expr]]] = {}
     for name, spec in specs.items():
-        setting = f"data.axes.{name}"
+        setting, needed = f"data.axes.{name}", ("range", "points", "boundary")
         check_name(name, "data.axes")
         if name in ("t", "sample"):
             raise InputError(
                 f"{setting}: '{name}' is no axis in space. Rename it, or leave it out."
             )
-        mapping(
-            spec,
-            setting,
-            ("range", "points", "boundary", "values"),
-            ("range", "points", "boundary"),
-        )
-        boundary: Any = str(spec["boundary"]).lower()
-        if boundary not in get_args(Boundary):
-            hint = suggest(boundary, get_args(Boundary))
-            raise InputError(
-                f"{setting}.boundary {spec['boundary']!r} is unknown. {hint} "
-                "Non-zero wall values go beside it, as values: [low, high]."
-            )
-        start, stop = interval(spec["range"], f"{setting}.range", constants)
-        axes.append(
-            Axis(name, start, stop, count(spec["points"], f"{setting}.points", 4), boundary)
-        )
+        mapping(spec, setting, (*needed, "values"), needed)
+        span = scope.interval(spec["range"], f"{setting}.range")
+        points = scope.count(spec["points"], f"{setting}.points", 4)
+        axes.append(_basis(spec["boundary"], f"{setting}.boundary")(name, *span, points))
         if (values := spec.get("values")) is None:
             continue
-        if boundary == "periodic":
+        if axes[-1].periodic:
             raise InputError(f"{setting}.values: a periodic axis has no walls. Remove them.")
         by_field = values if isinstance(values, Mapping) else dict.fromkeys(fields, values)
-        for field, pair in by_field.items():
-            pair = pair if isinstance(pair, list | tuple) else (pair, pair)
+        for field_, pair in by_field.items():
+            pair = pair if is_list(pair) else (pair, pair)
             if len(pair) != 2:
                 raise InputError(f"{setting}.values must be one value, or [low wall, high wall].")
-            low, high = (
-                parse(v, constants, Calculus(()), setting=f"{setting}.values") for v in pair
-            )
-            walls.setdefault(field, {})[name] = (low, high)
+            low, high = (scope.expression(value, f"{setting}.values") for value in pair)
+            walls.setdefault(field_, {})[name] = (low, high)
     return tuple(axes), walls
 
 
-def read_times(outputs: int | Sequence[float], t_end: float) -> np.ndarray:
-    if isinstance(outputs, np.ndarray):
-        outputs = outputs.tolist()
-    if isinstance(outputs, str) or not isinstance(outputs, Sequence):
-        total = count(outputs, "data.outputs", 2)
+def _basis(boundary: Any, setting: str) -> type[Basis]:
+    name = str(boundary).strip().lower()
+    if name in BASES:
+        return BASES[name]
+    hints = (hint for words, hint in _BOUNDARY_HINTS.items() if any(w in name for w in words))
+    raise InputError(
+        f"{setting} {boundary!r} is unknown. {next(hints, suggest(name, BASES))} "
+        "Non-zero wall values go beside it, as values: [low, high]."
+    )
+
+
+def read_times(outputs: Any, t_end: float, scope: Scope) -> np.ndarray:
+    if not is_list(outputs):
+        total = scope.count(outputs, "data.outputs", 2)
         if total > _MAX_OUTPUTS:
             raise InputError(f"data.outputs is {total}; the limit is {_MAX_OUTPUTS}.")
         return np.linspace(0, t_end, total)
-    times = np.array([t if isinstance(t, float) else number(t, "data.outputs") for t in outputs])
+    times = np.array([scope.number(t, "data.outputs") for t in outputs])
     if not len(times) or not (np.diff(times) > 0).all():
         raise InputError("data.outputs must be a count, or a list of times that rises.")
     if not (times[0] >= 0 and 0 < times[-1] <= t_end * (1 + 1e-12)):
@@ -131,22 +156,18 @@ def read_times(outputs: int | Sequence[float], t_end: float) -> np.ndarray:
     return times
 
 
-def read_modes(modes: Any, axes: Sequence[Axis], limits: Sequence[int]) -> tuple[int, ...]:
-    """One count for all axes, or a count per axis. `limits` are the modes that evolve."""
-    setting = "data.background_modes"
+def read_modes(modes: Any, axes: Sequence[Basis], scope: Scope) -> list[int]:
+    """One count for all axes, or a count per axis."""
+    setting, most = "data.background_modes", [axis.points for axis in axes]
     if isinstance(modes, Mapping):
         mapping(modes, setting, [axis.name for axis in axes])
-        asked = [count(modes.get(axis.name, axis.points), setting, 1) for axis in axes]
-        most = [axis.points for axis in axes]
+        asked = [scope.count(modes.get(axis.name, axis.points), setting, 1) for axis in axes]
     else:
-        asked, most = (
-            [count(modes, setting, 1)] * len(axes),
-            [max(a.points for a in axes)] * len(axes),
-        )
+        asked, most = [scope.count(modes, setting, 1)] * len(axes), [max(most)] * len(axes)
     for wanted, points in zip(asked, most, strict=True):
         if wanted > points:
             raise InputError(
                 f"{setting} is {wanted}, more than the grid's {points} points. "
                 f"Use {points} or fewer, or add points."
             )
-    return tuple(map(min, asked, limits))
+    return asked

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -13,12 +12,12 @@ from filelock import FileLock
 from numpy.lib.format import read_array
 
 from pneusa import __version__
-from pneusa.errors import PneusaWarning, warn
+from pneusa.errors import noting_warnings, warn
 
 Arrays = Mapping[str, np.ndarray]
 
 # Raise this when a solver's results change.
-_REVISION = 1
+_REVISION = 2
 _WARNINGS = "cache warnings"
 
 
@@ -44,8 +43,11 @@ def cached(kind: str, key: tuple[object, ...], compute: Callable[[], Arrays]) ->
             held.enter_context(FileLock(path.with_suffix(".lock")))
         arrays = _read(path)
         if arrays is None:
-            arrays = _compute_with_warnings(compute)
-            _write(path, arrays)
+            # A result read from the cache must repeat its warnings.
+            with noting_warnings() as notes:
+                arrays = dict(compute())
+            _write(path, {**arrays, _WARNINGS: np.array(notes, dtype=str)})
+            return arrays
     for message in arrays.pop(_WARNINGS):
         warn(str(message))
     return arrays
@@ -64,15 +66,6 @@ def _read(path: Path) -> dict[str, np.ndarray] | None:
     except Exception:  # Damage shows as a bad checksum, or as any error of the zip and NPY readers.
         return None
     return arrays if _WARNINGS in arrays else None
-
-
-def _compute_with_warnings(compute: Callable[[], Arrays]) -> dict[str, np.ndarray]:
-    """A result read from the cache must repeat its warnings."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", PneusaWarning)
-        arrays = dict(compute())
-    messages = [str(item.message) for item in caught if item.category is PneusaWarning]
-    return {**arrays, _WARNINGS: np.array(messages, dtype=str)}
 
 
 def _write(path: Path, arrays: Arrays) -> None:

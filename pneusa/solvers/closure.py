@@ -3,19 +3,23 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import sympy
 import torch
 from jaxtyping import Float
 from sympy import Expr
-from torch import Tensor
+from torch import Tensor, nn
 
 from pneusa.equations.equation import Equation
-from pneusa.equations.operators import TIME, jets
-from pneusa.numerics.axis import Axis
+from pneusa.equations.operators import TIME, jets, split_complex
+from pneusa.equations.parser import parse
+from pneusa.errors import InputError, suggest
+from pneusa.numerics.bases import Basis
+from pneusa.problem.problem import Problem
 
 
 @dataclass(frozen=True)
 class Features:
-    """Named fields on the grid, each shaped (*batch, *space).
+    """Named fields on the grid, each shaped (batch, *space): what a closure is given.
 
     Attributes:
         state: The perturbation, or the full state where there is no background, by field.
@@ -29,7 +33,7 @@ class Features:
     context: Mapping[str, Tensor]
     time: Tensor
 
-    def stacked(self) -> Float[Tensor, "feature *batch_and_space"]:
+    def stacked(self) -> Float[Tensor, "feature batch *space"]:
         """The inputs, then the context."""
         return torch.stack([*self.inputs.values(), *self.context.values()])
 
@@ -38,7 +42,7 @@ class Features:
 class Layout:
     """The names in `Features`, and the fields whose rates the closure's output is added to."""
 
-    axes: tuple[Axis, ...]
+    axes: tuple[Basis, ...]
     state: tuple[str, ...]
     inputs: tuple[str, ...]
     context: tuple[str, ...]
@@ -47,7 +51,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class FeatureMap:
-    """Connects a closure to an equation."""
+    """The expressions that a closure sees, and the components whose rates it adds to."""
 
     equation: Equation
     inputs: Mapping[str, Expr]
@@ -58,33 +62,47 @@ class FeatureMap:
     def expressions(self) -> tuple[Expr, ...]:
         return (*self.equation.state, *self.inputs.values(), *self.context.values(), TIME)
 
-    def layout(self, axes: Sequence[Axis]) -> Layout:
+    def layout(self, axes: Sequence[Basis]) -> Layout:
         state = tuple(field.name for field in self.equation.state)
         targets = tuple(state[index] for index in self.targets)
         return Layout(tuple(axes), state, tuple(self.inputs), tuple(self.context), targets)
 
     def features(self, values: Sequence[Tensor]) -> Features:
-        """`values` are those of `expressions`."""
-        shape = values[0].shape
-        remaining = (value if value.shape == shape else value.expand(shape) for value in values)
+        """`values` are those of `expressions`. Times and samples become one batch dimension."""
+        shape, dimensions = values[0].shape, len(self.equation.calculus.axes)
+        *values, time = values
+        values = [value if value.shape == shape else value.expand(shape) for value in values]
+        if len(shape) > dimensions + 1:
+            values = [value.flatten(0, 1) for value in values]
+            time = time.expand(*shape[:2], *[1] * dimensions).flatten(0, 1)
+        remaining = iter(values)
         return Features(
             state={field.name: next(remaining) for field in self.equation.state},
             inputs={name: next(remaining) for name in self.inputs},
             context={name: next(remaining) for name in self.context},
-            time=values[-1],
+            time=time,
         )
 
 
 @dataclass(frozen=True)
 class ClosureTerm:
-    """`weight` times `function`, which returns a tensor shaped (target, *batch, *space)."""
+    """`weight` times `function`, which returns a tensor shaped (target, batch, *space)."""
 
     feature_map: FeatureMap
     function: Callable[[Features], Tensor]
     weight: float
 
     def __call__(self, values: Sequence[Tensor]) -> Tensor:
-        return self.function(self.feature_map.features(values))
+        features, targets = self.feature_map.features(values), len(self.feature_map.targets)
+        output, shape = self.function(features), values[0].shape
+        wanted = (targets, *next(iter(features.state.values())).shape)
+        if not isinstance(output, Tensor) or output.dim() != len(wanted) or len(output) != targets:
+            found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+            raise InputError(
+                f"model.closure must return a tensor of (target, batch, *space), here {wanted}, "
+                f"but returns {found}. After a convolution, swap the first two dimensions."
+            )
+        return output if wanted[1:] == shape else output.expand(wanted).reshape(targets, *shape)
 
     def add_to(self, rates: list[Tensor], values: Sequence[Tensor]) -> None:
         for target, output in zip(self.feature_map.targets, self(values).unbind(), strict=True):
@@ -94,15 +112,16 @@ class ClosureTerm:
         return replace(self, weight=weight) if weight else None
 
 
-def wire(equation: Equation, terms: Sequence[Expr], *, background: bool) -> FeatureMap:
-    """Wires a closure to stand in for `terms`, of which there is one per component."""
+def features_of_terms(equation: Equation, terms: Sequence[Expr], *, background: bool) -> FeatureMap:
+    """For a closure that stands in for `terms`, of which there is one per component."""
     calculus = equation.calculus
     local = [calculus.pointwise(term) for term in terms]
     inputs = {equation.text(jet): jet for jet in jets(local, equation.state)}
     context = {
         f"background {n}": equation.at_background(j) for n, j in inputs.items() if background
     }
-    for jet in jets(local, (*calculus.coefficients, *calculus.coordinates, TIME)):
+    given = (*calculus.coefficients, *calculus.coordinates, *equation.per_state, TIME)
+    for jet in jets(local, given):
         name = equation.text(jet)
         smoothed = equation.with_background_coefficients(jet) if background else jet
         if smoothed == jet:
@@ -111,3 +130,56 @@ def wire(equation: Equation, terms: Sequence[Expr], *, background: bool) -> Feat
             context |= {f"background {name}": smoothed, f"missing {name}": jet - smoothed}
     targets = tuple(index for index, term in enumerate(terms) if term != 0)
     return FeatureMap(equation, inputs, context, targets)
+
+
+def features_of_state(
+    problem: Problem, inputs: Sequence[str | float] | None, targets: Sequence[str] | None
+) -> FeatureMap:
+    """For a closure that adds what no known term describes.
+
+    By default it sees every field with its first two derivatives along each axis, and adds to all.
+    """
+    equation = problem.equation
+    calculus, fields = equation.calculus, equation.components
+    for name in targets or ():
+        if name not in fields:
+            raise InputError(f"model.targets: '{name}' is no field. {suggest(name, fields)}")
+    if inputs is None:
+        along = [[axis.name] * order for order in (1, 2) for axis in calculus.axes]
+        inputs = [*fields, *(_derivative(name, axes) for axes in along for name in fields)]
+    own: dict[str, Expr] = {}
+    parts = [*zip(equation.state, equation.lifts, strict=True)]
+    for symbol, lift in (*parts, *((symbol, 0) for symbol in calculus.coefficients)):
+        name, _, part = symbol.name.partition(".")
+        own[name] = own.get(name, 0) + (symbol + lift) * (sympy.I if part == "imag" else 1)
+    names = {"t": TIME, **{str(c): c for c in calculus.coordinates}, **problem.scope.names, **own}
+    expressions: dict[str, Expr] = {}
+    for text in inputs:
+        definitions = problem.scope.definitions
+        whole = parse(text, names, calculus, setting="model.inputs", definitions=definitions)
+        real, imaginary = split_complex(whole)
+        split = {f"real({text})": real, f"imag({text})": imaginary}
+        expressions |= {str(text): real} if imaginary == 0 else split
+    chosen = sorted({index for name in targets or fields for index in fields[name]})
+    return FeatureMap(equation, expressions, {}, tuple(chosen))
+
+
+def _derivative(field: str, axes: list[str]) -> str:
+    return f"{field}_{''.join(axes)}" if len(axes[0]) == 1 else f"diff({field}, {', '.join(axes)})"
+
+
+def build_closure(closure: nn.Module, layout: Layout, *, anew: bool = False) -> None:
+    """Sizes a network that has a method `build`. Unless `anew`, a built one keeps its weights."""
+    if not isinstance(closure, nn.Module):
+        raise InputError(f"model.closure must be an nn.Module, not a {type(closure).__name__}.")
+    if not callable(build := getattr(closure, "build", None)):
+        return
+    names = (layout.inputs, layout.context, layout.targets)
+    if (built := getattr(closure, "_built_for", None)) is None or anew:
+        build(layout)
+        closure._built_for = names  # type: ignore[assignment]
+    elif built != names:
+        raise InputError(
+            f"model.closure was built to see {', '.join(built[0] + built[1])}, and this problem "
+            f"gives it {', '.join(names[0] + names[1])}. Pass a new network."
+        )

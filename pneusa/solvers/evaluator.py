@@ -4,6 +4,7 @@ Whatever does not depend on the state is the *drive*, computed for many times at
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from math import prod
 
@@ -14,19 +15,55 @@ from torch import Tensor
 
 from pneusa.equations.equation import in_background
 from pneusa.equations.operators import TIME, base_of, derivative_of, jets
-from pneusa.equations.program import Program, hoist
+from pneusa.equations.program import bound, hoist
 from pneusa.numerics.grid import Grid
-from pneusa.numerics.rk4 import Drive
+from pneusa.numerics.integrators import Drive
+from pneusa.numerics.memory import chunks
 from pneusa.problem.discretisation import Discretisation, Trajectory
-from pneusa.solvers.history import History
-
-# Values per field in one batch of times: enough to hide dispatch, few enough to stay in cache.
-_CHUNK_VALUES = 2**17
 
 
-def time_chunks(count: int, values_per_time: int) -> Iterator[slice]:
-    size = max(1, _CHUNK_VALUES // values_per_time)
-    return (slice(start, start + size) for start in range(0, count, size))
+@dataclass(frozen=True)
+class History:
+    """A background trajectory, known at every time by interpolation between its steps.
+
+    With `rates` the interpolation is cubic Hermite, and without them linear.
+    """
+
+    grid: Grid
+    nodes: np.ndarray
+    states: Trajectory
+    rates: Trajectory | None
+    seconds: float
+
+    def scaled(self, factor: float) -> "History":
+        rates = None if self.rates is None else factor * self.rates
+        return replace(self, states=factor * self.states, rates=rates)
+
+    def reader(self, times: np.ndarray, samples: np.ndarray) -> Callable[[int, slice], Tensor]:
+        """A function that gives a component at a slice of the times, as (time, sample, *space).
+
+        `times` is (time, sample) or (time, 1). All that it needs goes to the device at once.
+        """
+        left = np.clip(np.searchsorted(self.nodes, times, side="right") - 1, 0, len(self.nodes) - 2)
+        step = self.nodes[left + 1] - self.nodes[left]
+        s, count = (times - self.nodes[left]) / step, self.states.shape[2]
+        rows = torch.tensor(left * count + samples, device=self.grid.device)
+        hermite = [s * s * (3 - 2 * s), step * s * (1 - s) ** 2, step * s * s * (s - 1)]
+        weights = self.grid.tensor(np.stack([s] if self.rates is None else hermite))
+        weights = weights[(..., *[None] * len(self.grid.axes))]
+
+        def read(component: int, chunk: slice) -> Tensor:
+            def pick(trajectory: Trajectory, later: int) -> Tensor:
+                flat, index = trajectory[component].flatten(0, 1)[later * count :], rows[chunk]
+                return flat.index_select(0, index.flatten()).unflatten(0, index.shape)
+
+            result = pick(self.states, 0).lerp_(pick(self.states, 1), weights[0, chunk])
+            if self.rates is not None:
+                result.addcmul_(pick(self.rates, 0), weights[1, chunk])
+                result.addcmul_(pick(self.rates, 1), weights[2, chunk])
+            return result
+
+        return read
 
 
 class Evaluator:
@@ -40,13 +77,17 @@ class Evaluator:
         *,
         spectral: bool = False,
     ) -> None:
-        self.discrete, self.background = discrete, background
-        state = discrete.equation.state
+        self.grid, self.background = discrete.grid, background
+        state, dimensions = discrete.equation.state, len(discrete.grid.axes)
         backgrounds = tuple(map(in_background, state))
         shortened, stand_ins, state_jets, background_jets = _stage(tuple(expressions), state)
-        self.is_driven = bool(stand_ins)
-        self._driver = Program(list(stand_ins), [TIME, *background_jets], discrete)
-        dimensions = len(discrete.grid.axes)
+        self._is_driven = bool(stand_ins)
+        # Single precision would lose a late time's phase, and the side of a switch that it is on.
+        is_forced = any(part.has(TIME) and part != TIME for part in stand_ins)
+        self._driving = (discrete.exact if is_forced else discrete).grid
+        self._driver = bound(
+            list(stand_ins), [TIME, *background_jets], discrete.exact if is_forced else discrete
+        )
         self._background_jets = [
             (
                 backgrounds.index(base_of(jet)),
@@ -57,29 +98,52 @@ class Evaluator:
         ]
         make_jets = _spectral_jets if spectral else _grid_jets
         ordered, self._jets = make_jets(discrete.grid, state, state_jets)
-        self._program = Program(shortened, [*ordered, *stand_ins.values()], discrete)
+        self._program = bound(shortened, [*ordered, *stand_ins.values()], discrete)
 
     def __call__(self, state: Tensor, drive: Drive) -> list[Tensor]:
         return self._program(*self._jets(state), *drive)
 
     def drive(self, times: np.ndarray, samples: np.ndarray) -> Drive:
         """`times` is shaped (time, sample) or (time, 1), and leads each result's shape."""
-        grid = self.discrete.grid
-        values = {
-            component: self.background.at(component, times, samples)
-            for component in {component for component, _ in self._background_jets}
-            if self.background is not None
-        }
-        clock = grid.tensor(times.reshape(*times.shape, *[1] * len(grid.axes)))
-        lifted = [lift(values[component]) for component, lift in self._background_jets]
-        return tuple(self._driver(clock, *lifted))
+        return self.driver(times, samples)(slice(None))
 
-    def along(self, states: Trajectory, times: np.ndarray) -> Iterator[Trajectory]:
-        """The expressions along a trajectory of all samples, a few times at once."""
-        samples = np.arange(states.shape[2])
-        for chunk in time_chunks(len(times), prod(states.shape[2:])):
-            results = self(states[:, chunk], self.drive(times[chunk, None], samples))
-            yield stack(results, states[0, chunk].shape)
+    def drive_at(self, t: float) -> Drive:
+        return next(self.drives(np.array([[t]]), np.zeros(1, int)))
+
+    def driver(self, times: np.ndarray, samples: np.ndarray) -> Callable[[slice], Drive]:
+        """A function that gives the drive at a slice of the times."""
+        if not self._is_driven:
+            return lambda _: ()
+        dtype, wide = self.grid.dtype, self._driving.dtype
+        clock = self._driving.tensor(times.reshape(*times.shape, *[1] * len(self.grid.axes)))
+        components = {component for component, _ in self._background_jets}
+        read = self.background.reader(times, samples) if self.background and components else None
+
+        def drive(chunk: slice) -> Drive:
+            values = {component: read(component, chunk) for component in components if read}
+            lifted = [lift(values[component]).to(wide) for component, lift in self._background_jets]
+            return tuple(part.to(dtype) for part in self._driver(clock[chunk], *lifted))
+
+        return drive
+
+    def drives(self, times: np.ndarray, samples: np.ndarray) -> Iterator[Drive]:
+        """The drive at each of the times in turn."""
+        if not self._is_driven:
+            yield from [()] * len(times)
+            return
+        driver = self.driver(times, samples)
+        for chunk in chunks(len(times), len(samples) * self.grid.size, self.grid.device):
+            yield from zip(*(values.unbind() for values in driver(chunk)), strict=True)
+
+    def at(self, states: Trajectory, times: np.ndarray) -> list[Tensor]:
+        """The expressions along a trajectory of all samples."""
+        return self(states, self.drive(times[:, None], np.arange(states.shape[2])))
+
+    def along(self, states: Trajectory, times: np.ndarray) -> Iterator[tuple[slice, list[Tensor]]]:
+        """The same, a few times at once."""
+        driver = self.driver(times[:, None], np.arange(states.shape[2]))
+        for chunk in chunks(len(times), prod(states.shape[2:]), states.device):
+            yield chunk, self(states[:, chunk], driver(chunk))
 
 
 def stack(values: Sequence[Tensor], shape: Sequence[int]) -> Tensor:

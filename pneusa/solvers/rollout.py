@@ -1,9 +1,11 @@
 """The one time loop, for every system and integrator."""
 
 import itertools
-from collections import Counter
-from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,57 +15,53 @@ from torch import Tensor
 from pneusa.errors import BlowUpError
 from pneusa.numerics.compiled import compile_or_keep
 from pneusa.numerics.dense_output import Stencils, interpolate, lagrange_stencils, strided
-from pneusa.numerics.etdrk4 import etdrk4_step, etdrk4_weights
 from pneusa.numerics.grid import chain
-from pneusa.numerics.recompute import StoreThenRecompute
-from pneusa.numerics.replay import WORTHWHILE_CALLS, Replayed
-from pneusa.numerics.rk4 import Drive, rk4_step
-from pneusa.numerics.storage import allocate
-from pneusa.numerics.torchdyn import load_solver, torchdyn_step
+from pneusa.numerics.integrators import INTEGRATORS, Drive, Linear
+from pneusa.numerics.memory import StoreThenRecompute, allocate, chunks
+from pneusa.numerics.replay import Replayed
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.progress import progress
-from pneusa.solvers.evaluator import time_chunks
 from pneusa.solvers.system import RightHandSide, System
-from pneusa.solvers.time_grid import TimeGrid
+from pneusa.solvers.time_grid import SLIVER, Stepping, TimeGrid
 
-_STEPS_BETWEEN_CHECKS = 8
+Step = Callable[[Tensor], Tensor]
+
+# Each check makes a GPU wait.
+_STEPS_BETWEEN_CHECKS = 16
 # In double precision an instability can stay finite for a whole run.
-_LARGEST_SUM = 1e30
+_LARGEST_GROWTH = 1e30
+# An incomplete equation counts as blown up once it has grown this much.
+_RUNAWAY = 1e3
 # Up to this many values in a state, a step's time goes to dispatch rather than to arithmetic.
 _REPLAY_VALUES = 2**15
+_LENGTHS_KEPT = 16
+# What autograd may store for each value of a state and each step, and what no budget is needed for.
+_BYTES_PER_VALUE, _HARMLESS_BYTES = 500, 1e9
 
 
 class Rollout:
-    """Integrates one system with one integrator, from any states at any times.
+    """Integrates one system with one integrator, from any states at any times."""
 
-    With a `stride`, each step spans that many of a scheme's, and the outputs are interpolated.
-    """
-
-    def __init__(
-        self, system: System, integrator: str, *, compiled: bool = False, stride: int = 1
-    ) -> None:
-        self.system, self.integrator, self.stride = system, integrator, stride
-        self.grid = grid = system.discrete.grid
-        spectral = integrator == "etdrk4"
-        self._encode = grid.analysis() if spectral else chain([])
-        self._decode = grid.synthesis() if spectral else chain([])
-        self._solver = None
-        if spectral:
-            symbol, coupled = system.discrete.linear_symbol(system.discrete.equation.linear)
-            dtype = grid.dtype.to_complex() if grid.is_complex else grid.dtype
-            forced = system.forced if coupled else None
-            self._rate = RightHandSide(system, spectral=True, rows=forced)
-            weights = partial(etdrk4_weights, symbol, coupled=coupled, dtype=dtype, forced=forced)
-            self._weights: Callable[[float], Any] = lru_cache(maxsize=16)(weights)
-            self._step: Callable[..., Tensor] = partial(etdrk4_step, self._rate)
-        else:
-            self._rate = RightHandSide(system)
-            self._weights, self._step = float, partial(rk4_step, self._rate)
-        if integrator.startswith("torchdyn:"):
-            self._solver = load_solver(integrator.partition(":")[2], grid.dtype, grid.device)
-        self._compiled = compiled
-        if compiled:
+    def __init__(self, system: System, stepping: Stepping) -> None:
+        self.system, self.stepping, self.grid = system, stepping, system.discrete.grid
+        self.integrator = integrator = INTEGRATORS[str(stepping.integrator)]
+        spectral = integrator.exponential
+        # Modes that are cut off start at exactly zero, or L would grow their rounding.
+        self.encode = self.grid.analysis(modes=system.modes) if spectral else chain([])
+        self.decode = self.grid.synthesis() if spectral else chain([])
+        linear = cache(lambda: Linear(*system.discrete.linear_symbol(), system.forced))
+        rows = system.forced if spectral and linear().coupled else None
+        self.rate = RightHandSide(system, spectral=spectral, without_linear=spectral, rows=rows)
+        like = self.grid.tensor(
+            np.zeros(0, complex if spectral and self.grid.is_complex else float)
+        )
+        self._weights = lru_cache(_LENGTHS_KEPT)(
+            partial(integrator.prepare, linear=linear, like=like)
+        )
+        self._step: Callable[..., Tensor] = partial(integrator.step, self.rate)
+        if stepping.compile:
             self._step = compile_or_keep(self._step)
+        self._steppers: OrderedDict[str, Callable[[Drive, Tensor], Tensor]] = OrderedDict()
 
     def __call__(
         self,
@@ -73,151 +71,160 @@ class Rollout:
         starts: np.ndarray | None = None,
         samples: np.ndarray | None = None,
         label: str | None = None,
-        recompute: bool = False,
     ) -> Trajectory:
-        """Each initial state may have its own start time, and its own sample of the background.
-
-        With `recompute`, gradients redo the steps whose stages would take too much memory.
-        """
-        starts = np.zeros(1) if starts is None else starts
+        """Each initial state may have its own start time, and be any of the problem's samples."""
+        rollout = self
+        if samples is not None and self.system.discrete.problem.differs_by_state:
+            system = replace(self.system, discrete=self.system.discrete.taking(samples))
+            rollout = Rollout(system, self.stepping)
+        # A recorded step is not kept between calls, as a closure may change what it computes.
+        self._steppers.clear()
+        time_grid, stencils = _with_longer_steps(time_grid)
         samples = np.arange(initial.shape[1]) if samples is None else samples
-        time_grid, stencils = _with_longer_steps(time_grid, self.stride)
-        states = self._states(initial, time_grid, starts, samples, label, recompute)
-        outputs = self._collect(states, len(time_grid.outputs))
+        states = rollout._states(initial, time_grid, starts, samples, label)
+        outputs = collect(states, len(time_grid.outputs), self.decode)
         return outputs if stencils is None else interpolate(outputs, stencils)
+
+    def may_recompute(self, initial: State, time_grid: TimeGrid) -> bool:
+        """Whether a gradient may take so much memory that it has to compute steps again."""
+        needed = _BYTES_PER_VALUE * initial.numel() * len(time_grid.nodes)
+        return needed > min(_HARMLESS_BYTES, self.stepping.memory_budget or np.inf)
+
+    def steps(
+        self, nodes: np.ndarray, samples: np.ndarray, starts: np.ndarray | None = None
+    ) -> Iterator[Step]:
+        """From each node to the next, for states that are encoded."""
+        stages, lengths = self.integrator.stages, np.diff(nodes)
+        inner = sorted({0.0, *stages} - {1.0})
+        times = np.append(nodes[:-1, None] + lengths[:, None] * inner, nodes[-1])[:, None]
+        drives = self.rate.evaluator.drives(times if starts is None else times + starts, samples)
+        order = [[*inner, 1.0].index(stage) for stage in stages]
+        # Steps that differ by rounding alone share their weights.
+        keys = [f"{h:.10e}" for h in lengths]
+        uses, sliver, end = Counter(keys), SLIVER * np.abs(nodes).max(), next(drives)
+        for key, h in zip(keys, lengths.tolist(), strict=True):
+            within = [end, *itertools.islice(drives, len(inner))]
+            end = within[-1]
+            if h <= sliver:
+                yield lambda state: state
+                continue
+            if key not in self._steppers:
+                self._steppers[key] = self._stepper(float(f"{h:.14e}"), uses[key])
+                if len(self._steppers) > _LENGTHS_KEPT:
+                    self._steppers.popitem(last=False)
+            self._steppers.move_to_end(key)
+            yield partial(self._steppers[key], sum((within[index] for index in order), ()))
+
+    def _stepper(self, h: float, uses: int) -> Callable[[Drive, Tensor], Tensor]:
+        """A step of length `h`, given the drives of its stages, joined."""
+        weights: Any = self._weights(h)
+        stages = len(self.integrator.stages)
+
+        def plain(state: Tensor, *joined: Tensor) -> Tensor:
+            n = len(joined) // stages
+            return self._step(state, weights, [joined[i * n : (i + 1) * n] for i in range(stages)])
+
+        replayed = Replayed(plain, uses)
+
+        def step(drives: Drive, state: Tensor) -> Tensor:
+            as_is = state.requires_grad or state.is_meta or self.stepping.compile
+            return (plain if as_is or state.numel() > _REPLAY_VALUES else replayed)(state, *drives)
+
+        return step
 
     def _states(
         self,
         initial: State,
         time_grid: TimeGrid,
-        starts: np.ndarray,
+        starts: np.ndarray | None,
         samples: np.ndarray,
         label: str | None,
-        recompute: bool,
     ) -> Iterator[Tensor]:
         """The encoded state at each output."""
-        count = len(time_grid.nodes) - 1
-        kept = set(time_grid.outputs.tolist())
-        state = self._encode(initial.contiguous())
+        count, kept = len(time_grid.nodes) - 1, set(time_grid.outputs.tolist())
+        state, limit = self.encode(initial.contiguous()), None
         if 0 in kept:
             yield state
-        take = StoreThenRecompute() if recompute else None
-        steps = self._steps(time_grid, starts, samples)
+        take = None
+        if torch.is_grad_enabled() and self.may_recompute(initial, time_grid):
+            take = StoreThenRecompute(self.stepping.memory_budget, self.grid.device)
+        steps = self.steps(time_grid.nodes, samples, starts)
         for node, advance in enumerate(progress(steps, label, count), start=1):
             state = take(advance, state) if take else advance(state)
-            if node % _STEPS_BETWEEN_CHECKS == 0 or node == count:
-                _check_finite(state, time_grid, node, starts, label)
+            if limit is None:
+                limit = _LARGEST_GROWTH * (1 + _size(state).double())
+            is_due = node % _STEPS_BETWEEN_CHECKS == 0 or node == count
+            if is_due and not state.is_meta and not _size(state) < limit:
+                t = time_grid.nodes[node] + (0 if starts is None else starts.max())
+                raise self._blow_up(label, t, time_grid.steps[:node][-1])
             if node in kept:
                 yield state
 
-    def _collect(self, states: Iterator[Tensor], count: int) -> Trajectory:
-        """Decodes a few states at a time, so that the outputs are held only once."""
-        head = list(itertools.islice(states, 2))
-        fields, samples = head[0].shape[:2]
-        chunks = list(time_chunks(count, samples * self.grid.size))
-        # Under autograd, each write to a slice would pass back a gradient the size of the whole.
-        if len(chunks) == 1 or head[-1].requires_grad:
-            return self._decode(torch.stack([*head, *states], dim=1))
-        states = itertools.chain(head, states)
-        shape = (fields, count, samples, *self.grid.shape)
-        outputs = allocate(shape, self.grid.dtype, self.grid.device)
-        for chunk in chunks:
-            few = list(itertools.islice(states, chunk.stop - chunk.start))
-            outputs[:, chunk] = self._decode(torch.stack(few, dim=1))
-        return outputs
-
-    def _steps(
-        self, time_grid: TimeGrid, starts: np.ndarray, samples: np.ndarray
-    ) -> Iterator[Callable[[Tensor], Tensor]]:
-        nodes = time_grid.nodes
-        halves = np.interp(np.arange(2 * len(nodes) - 1) / 2, np.arange(len(nodes)), nodes)
-        drives = self._drives(halves, starts, samples)
-        lengths = _merged(time_grid.steps.tolist())
-        uses = Counter(lengths)
-        # Not kept between calls, as a closure may change what it computes.
-        stepper = lru_cache(maxsize=16)(self._stepper)
-        end = next(drives)
-        for t, h in zip(nodes.tolist(), lengths, strict=False):
-            stages = start, middle, end = end, next(drives), next(drives)
-            if self._solver is None:
-                yield partial(stepper(h, uses[h] >= WORTHWHILE_CALLS), start + middle + end)
-            else:
-                drive = partial(self._drive_within, t, h, stages, starts, samples)
-                yield partial(torchdyn_step, self._solver, self._rate, h=h, drive=drive)
-
-    def _stepper(self, h: float, replay: bool) -> Callable[[Drive, Tensor], Tensor]:
-        """A step of length `h`, given the drives at its start, middle and end, joined."""
-        weights = self._weights(h)
-
-        def plain(state: Tensor, *drives: Tensor) -> Tensor:
-            n = len(drives) // 3
-            return self._step(state, weights, drives[:n], drives[n : 2 * n], drives[2 * n :])
-
-        replayed = Replayed(plain)
-
-        def step(drives: Drive, state: Tensor) -> Tensor:
-            as_is = state.requires_grad or state.is_meta or self._compiled or not replay
-            return (plain if as_is or state.numel() > _REPLAY_VALUES else replayed)(state, *drives)
-
-        return step
-
-    def _drives(
-        self, times: np.ndarray, starts: np.ndarray, samples: np.ndarray
-    ) -> Iterator[Drive]:
-        evaluator = self._rate.evaluator
-        for chunk in time_chunks(len(times), len(samples) * self.grid.size):
-            if evaluator.is_driven:
-                drive = evaluator.drive(times[chunk, None] + starts, samples)
-                yield from zip(*(values.unbind() for values in drive), strict=True)
-            else:
-                yield from [()] * len(times[chunk])
-
-    def _drive_within(
-        self,
-        t: float,
-        h: float,
-        stages: tuple[Drive, ...],
-        starts: np.ndarray,
-        samples: np.ndarray,
-        elapsed: float,
-    ) -> Drive:
-        half_steps = 2 * elapsed / h
-        if abs(half_steps - round(half_steps)) < 1e-6:
-            return stages[round(half_steps)]
-        return next(self._drives(np.array([t + elapsed]), starts, samples))
+    def _blow_up(self, label: str | None, t: float, h: float) -> BlowUpError:
+        problem = self.system.discrete.problem
+        remedies = ["a smaller --model.step"]
+        if self.integrator.exponential:
+            remedies.append("more grid points")
+        elif any(term != 0 for term in problem.equation.linear):
+            remedies.append("--model.integrator etdrk4")
+        uses_background = self.system.background or self.system.modes != problem.modes
+        if uses_background and problem.background_modes != problem.modes:
+            remedies.append("more --data.background_modes")
+        return BlowUpError(
+            f"The {label or 'solution'} blew up by t = {t:.4g}, with {self.integrator.name} at a "
+            f"step of {h:.3g}. Try {', or '.join(remedies)}; or the equation itself has no "
+            "solution beyond that time."
+        )
 
 
-def _merged(lengths: list[float]) -> list[float]:
-    """Steps that differ by rounding alone become equal, and so share their weights."""
-    merged, h = [], 0.0
-    for length in lengths:
-        if abs(length - h) > 1e-11 * length:
-            h = float(f"{length:.14e}")
-        merged.append(h)
-    return merged
+def _size(state: Tensor) -> Tensor:
+    state = state.detach()
+    return (torch.view_as_real(state) if state.is_complex() else state).abs().amax()
 
 
-def _with_longer_steps(time_grid: TimeGrid, stride: int) -> tuple[TimeGrid, Stencils | None]:
+def collect(states: Iterable[Tensor], count: int, decode: Step) -> Trajectory:
+    """Decodes a few states at a time, so that the outputs are held only once."""
+    states = iter(states)
+    head = list(itertools.islice(states, 2))
+    batches = chunks(count, head[0][0].numel(), head[0].device)
+    # Under autograd, each write to a slice would pass back a gradient the size of the whole.
+    if len(batches) == 1 or head[-1].requires_grad:
+        return decode(torch.stack([*head, *states], dim=1))
+    states, outputs = itertools.chain(head, states), None
+    for batch in batches:
+        few = decode(torch.stack(list(itertools.islice(states, batch.stop - batch.start)), dim=1))
+        if outputs is None:
+            outputs = allocate((len(few), count, *few.shape[2:]), few.dtype, few.device)
+        outputs[:, batch] = few
+    assert outputs is not None
+    return outputs
+
+
+def _with_longer_steps(time_grid: TimeGrid) -> tuple[TimeGrid, Stencils | None]:
     """The steps that are taken, and how the outputs follow from the states that they keep."""
-    if stride == 1:
+    if time_grid.stepping.stride == 1:
         return time_grid, None
-    nodes = strided(time_grid.nodes, stride)
+    nodes = strided(time_grid.nodes, time_grid.stepping.stride)
     chosen, weights = lagrange_stencils(nodes, time_grid.times)
     kept = np.unique(chosen)
-    return TimeGrid(time_grid.integrator, nodes, kept), Stencils(
-        np.searchsorted(kept, chosen), weights
-    )
+    return TimeGrid(time_grid.stepping, nodes, kept), Stencils(kept.searchsorted(chosen), weights)
 
 
-def _check_finite(
-    state: Tensor, time_grid: TimeGrid, node: int, starts: np.ndarray, label: str | None
-) -> None:
-    if state.is_meta or state.detach().sum().abs().item() < _LARGEST_SUM:
-        return
-    raise BlowUpError(
-        f"The {label or 'solution'} blew up by t = {time_grid.nodes[node] + starts.max():.4g}, with "
-        f"{time_grid.integrator} at a step of {time_grid.steps[node - 1]:.3g}. Try a smaller "
-        "--model.step (or more --model.substeps), --model.integrator etdrk4, more "
-        "--data.background_modes or more grid points; or the equation itself has no solution "
-        "beyond that time."
-    )
+def until_blow_up(system: System, initial: State, time_grid: TimeGrid) -> Trajectory:
+    """The states at as many of the outputs as an incomplete equation survives."""
+    rollout, limit = Rollout(system, time_grid.stepping), _RUNAWAY * (float(_size(initial)) or 1.0)
+    with suppress(BlowUpError):
+        whole = rollout(initial, time_grid, label="direct solve")
+        if _size(whole) < _RUNAWAY * limit:
+            return whole
+    states = [initial]
+    with suppress(BlowUpError):
+        for first, last in itertools.pairwise(time_grid.outputs):
+            nodes = time_grid.nodes[first : last + 1]
+            state = rollout(
+                states[-1], replace(time_grid, nodes=nodes, outputs=np.array([last - first]))
+            )[:, 0]
+            if _size(state) > limit:
+                break
+            states.append(state)
+    return torch.stack(states, dim=1)

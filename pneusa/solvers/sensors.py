@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.axis_maps import Map, interpolation_matrix
+from pneusa.numerics.bases import Map
 from pneusa.numerics.grid import Grid
 
 
@@ -25,7 +25,7 @@ def sensors(grid: Grid, shape: Sequence[int], frames: np.ndarray, coordinates: n
 
     picks = torch.tensor(frames, device=grid.device)
     rows = [
-        grid.tensor(interpolation_matrix(axis, values))
+        grid.tensor(axis.interpolation_matrix(values))
         for axis, values in zip(grid.axes, coordinates, strict=True)
     ]
 

@@ -1,172 +1,360 @@
-"""Chooses the integrator and the step, by a trial solve of the full equation.
+"""Chooses the integrator and the steps.
 
-The trial runs forward in time, so no step depends on anything that happens after it.
+Automatic steps are chosen on the way. After every four, one long step over the same time tells
+their error (Richardson's estimate), at a quarter of their cost. Steps end on the outputs and on
+the forcing's switches, and are never longer than the forcing's own features.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import pairwise
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count, pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pneusa.errors import BlowUpError, InputError, warn
-from pneusa.numerics.grid import CPU
+from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.progress import progress
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.system import RightHandSide, direct_system
-from pneusa.solvers.time_grid import Stepping, TimeGrid, steps_for
+from pneusa.solvers.scales import Forcing, Stability, couplings, field_norms, is_rough
+from pneusa.solvers.system import RightHandSide, System, direct_system
+from pneusa.solvers.time_grid import SLIVER, Stepping, TimeGrid, steps_for
 
-# RK4 is stable wherever |step × eigenvalue| is below this in the left half-plane.
-_RK4_RADIUS = 2.6
-_PIECES = 32
-_ATTEMPTS, _ATTEMPTS_DIVERGED = 7, 5
-_DIVERGED = 0.1
+_BLOCK = 4
+# Where the long step is further off than this, its error says nothing of the short ones'.
+_ASYMPTOTIC = 0.3
 _MAX_STEPS = 5_000_000
+# The integrator is chosen on this many states.
+_STATES = 16
+# For a closure's even step: the loosest tolerance, and the fewest steps in the training time.
+_EVEN_TOLERANCE, _FEWEST_EVEN_STEPS = 1e-3, 100
 
 
-def choose_time_grid(discrete: Discretisation, stepping: Stepping) -> TimeGrid:
+def with_integrator(discrete: Discretisation, initial: State, stepping: Stepping) -> Stepping:
+    """ETDRK4 where treating L exactly doubles the stable step, or makes a given step stable."""
+    if stepping.integrator:
+        return stepping
+    few = discrete.taking(range(min(_STATES, initial.shape[1]))), initial[:, :_STATES]
+    explicit, exponential = (stable_step(*few, name) for name in ("rk4", "etdrk4"))
+    is_unstable = stepping.is_given and _given_steps(discrete, stepping).strides.max() > explicit
+    pays = exponential > (1.05 if is_unstable else 2) * explicit
+    return replace(stepping, integrator="etdrk4" if pays else "rk4")
+
+
+def stable_step(discrete: Discretisation, initial: State, integrator: str) -> float:
+    """At the start, for the terms that the integrator treats explicitly."""
+    stability = Stability(discrete, without_linear=INTEGRATORS[integrator].exponential)
+    return stability(initial, discrete.problem.times[0])
+
+
+@torch.no_grad()
+def choose_time_grid(
+    system: System, initial: State, stepping: Stepping, *, check: bool = True
+) -> TimeGrid:
+    """Steps for a system without a background. `check` warns of a given step that is too long."""
+    discrete, times = system.discrete, system.discrete.problem.times
+    stepping = with_integrator(discrete, initial, stepping)
+    if not stepping.is_given and stepping.tolerance is not None:
+        steps = March(system, initial, stepping, label="choosing the step")
+        for _ in steps:
+            pass
+        return steps.time_grid()
+    forcing = Forcing.of(discrete)
+    if stepping.is_given:
+        time_grid = _given_steps(discrete, stepping)
+        if check:
+            _check_given(discrete, initial, time_grid, forcing)
+    else:
+        stable = stable_step(discrete, initial, str(stepping.integrator))
+        step = min(stable, np.diff(forcing.cuts).min(initial=np.inf))
+        time_grid = replace(
+            _given_steps(discrete, replace(stepping, step=min(step, 1e299))), stepping=stepping
+        )
+    nodes = np.union1d(time_grid.nodes, forcing.slivers)
+    return TimeGrid(stepping, nodes, nodes.searchsorted(times))
+
+
+def even_stepping(discrete: Discretisation, asked: Stepping) -> Stepping:
+    """One even step for a closure's training and for its use, as it learns the step's error too."""
+    initial, end = discrete.initial_state(), discrete.problem.t_train
+    stepping = with_integrator(discrete, initial, asked)
+    if stepping.is_given:
+        return stepping
+    whole = discrete.posing(replace(discrete.problem, times=np.array([0.0, end])))
+    try:
+        loose = stepping.loosened(_EVEN_TOLERANCE)
+        longest = choose_time_grid(direct_system(whole), initial, loose).steps.min()
+    except BlowUpError:
+        longest = stable_step(discrete, initial, str(stepping.integrator)) / 4
+    # The equation alone may be far smoother in time than what the closure adds.
+    return replace(stepping, step=float(min(longest, end / _FEWEST_EVEN_STEPS)))
+
+
+def _given_steps(discrete: Discretisation, stepping: Stepping) -> TimeGrid:
     times = discrete.problem.times
-    integrator = stepping.integrator or choose_integrator(discrete)
-    if stepping.step or stepping.substeps:
-        counts = np.maximum(
-            steps_for(np.diff(times), stepping.step or np.inf), stepping.substeps or 1
+    counts = np.maximum(steps_for(np.diff(times), stepping.step or np.inf), stepping.substeps or 1)
+    _check_count(float(counts.sum(dtype=float)), stepping)
+    return TimeGrid.dividing(stepping, times, counts)
+
+
+def _check_given(
+    discrete: Discretisation, initial: State, time_grid: TimeGrid, forcing: Forcing
+) -> None:
+    longest, integrator = time_grid.strides.max(), time_grid.integrator
+    # L may damp what the other terms would grow, so an exponential integrator has no sharp limit.
+    if not integrator.exponential and longest > 1.1 * (
+        stable := stable_step(discrete, initial, integrator.name)
+    ):
+        warn(
+            f"A step of {longest:.3g} is unstable with {integrator.name}: the stable step is "
+            f"{stable:.3g}. Pass that as --model.step, or leave the step to be chosen."
         )
-        _check_count(float(counts.sum(dtype=float)))
-        return TimeGrid.dividing(integrator, times, counts)
-    trial = "etdrk4" if integrator == "etdrk4" else "rk4"
-    if stepping.tolerance is None:
-        step = stable_step(discrete, discrete.initial_state(), 0.0, trial)
-        _check_count(times[-1] / step)
-        return TimeGrid.dividing(integrator, times, steps_for(np.diff(times), step))
-    nodes = [times[:1]]
-    nodes += [found for found, _ in march(discrete, trial, stepping.tolerance, "choosing the step")]
-    return TimeGrid(integrator, np.concatenate(nodes), np.cumsum(list(map(len, nodes))) - 1)
-
-
-def choose_integrator(discrete: Discretisation) -> str:
-    """ETDRK4 where the fixed operator L is what would limit RK4's step."""
-    state = discrete.initial_state()
-    steps = [stable_step(discrete, state, 0.0, integrator) for integrator in ("etdrk4", "rk4")]
-    return "etdrk4" if steps[0] > 2 * steps[1] else "rk4"
-
-
-def stable_step(discrete: Discretisation, state: State, t: float, integrator: str) -> float:
-    """From the spectral radius of the terms that the integrator treats explicitly."""
-    spectral = integrator == "etdrk4"
-    rate = RightHandSide(direct_system(discrete), spectral=spectral)
-    encode = discrete.grid.analysis() if spectral else torch.clone
-    drive = tuple(part[0] for part in rate.evaluator.drive(np.array([[t]]), np.zeros(1, int)))
-    noise = torch.randn(state.shape, generator=torch.Generator().manual_seed(0), device=CPU)
-    radius = _spectral_radius(lambda y: rate(y, drive), encode(state), encode(noise.to(state)))
-    if not np.isfinite(radius):
-        raise BlowUpError(
-            f"The equation is not finite at t = {t:g}. Look for a division by zero, or a root or "
-            "logarithm of a negative number, in data.equations."
+    if (
+        len(forcing.cuts)
+        and longest > 2 * (cell := np.diff(forcing.cuts).min()) < np.ptp(forcing.cuts) / 4
+    ):
+        warn(
+            f"A step of {longest:.3g} passes over the forcing, which changes within {cell:.3g}. "
+            "Pass that as --model.step, or leave the step to be chosen."
         )
-    return _RK4_RADIUS / radius if radius else np.inf
 
 
-def march(
-    discrete: Discretisation, integrator: str, tolerance: float, label: str, *, halved: bool = False
-) -> Iterator[tuple[np.ndarray, State]]:
-    """For each output interval, the ends of steps that meet the tolerance, and the last state.
-
-    Each piece of the horizon is solved twice, the second time with half the step. With `halved`
-    the second solution is the one that is carried on and held to the tolerance.
-    """
-    problem = discrete.problem
-    rollout = Rollout(direct_system(discrete), integrator)
-    longest = problem.t_train / _PIECES
-    state = discrete.initial_state()
-    sizes = _norms(state)
-    allowed_per_time = (15 if halved else 1) * tolerance / problem.t_train
-    step, limit, checked = np.inf, np.inf, -np.inf
-    if integrator == "etdrk4":
-        step = 8 * stable_step(discrete, state, 0.0, integrator)
-    intervals = list(pairwise(problem.times))
-    for start, stop in progress(intervals, label):
-        nodes = []
-        for a, b in pairwise(np.linspace(start, stop, steps_for(stop - start, longest) + 1)):
-            if integrator == "rk4" and a >= checked + 4 * longest:
-                limit, checked = stable_step(discrete, state, a, integrator), a
-            _check_count(problem.times[-1] / min(step, limit))
-            allowed = allowed_per_time * (b - a)
-            count = int(steps_for(b - a, min(step, limit)))
-            count, error, results = _refine(rollout, state, a, b, count, allowed, sizes)
-            if error > 100 * allowed:
-                warn(
-                    f"Near t = {a:.3g} smaller steps stop reducing the error, at about "
-                    f"{error / allowed * tolerance:.0e}: the solution is rough or unresolved."
-                )
-            if error > allowed:
-                allowed_per_time *= 2 * error / allowed
-            state = results[halved]
-            sizes = torch.maximum(sizes, _norms(state))
-            nodes.append(np.linspace(a, b, count + 1)[1:])
-            if error < allowed / 40:
-                step = max(step, 2 * (b - a) / count) if count == 1 else 2 * (b - a) / count
-            elif count > 1:
-                step = (b - a) / count
-        yield np.concatenate(nodes), state
-
-
-def _refine(
-    rollout: Rollout, state: State, a: float, b: float, count: int, allowed: float, sizes: Tensor
-) -> tuple[int, float, list[State]]:
-    """More steps from `a` to `b`, until the error is small enough or stops falling."""
-    ends, expected, stalls = np.array([a, b]), np.inf, 0
-    for attempt in range(_ATTEMPTS):
-        try:
-            results = [
-                rollout(state, TimeGrid.dividing(rollout.integrator, ends, n))[:, -1]
-                for n in (count, 2 * count)
-            ]
-        except BlowUpError:
-            error = np.inf
-        else:
-            scale = torch.maximum(sizes, _norms(results[1]))
-            scale = scale.clamp(min=1e-6 * float(scale.max()) + 1e-300)
-            error = float((_norms(results[0] - results[1]) / scale).nan_to_num(np.inf).max())
-        stalls = stalls + 1 if expected < error < 1e-3 else 0
-        last = _ATTEMPTS if error < _DIVERGED else _ATTEMPTS_DIVERGED
-        if error <= allowed or stalls == 2 or attempt + 1 >= last:
-            break
-        more = int(np.ceil(count * np.clip(1.1 * (error / allowed) ** 0.25, 1.25, 3)))
-        expected, count = error * (count / more) ** 1.5, more
-    if not error < _DIVERGED:
-        raise BlowUpError(
-            f"The solution blows up between t = {a:.4g} and {b:.4g}, even with steps of "
-            f"{(b - a) / count:.2g}. Check the signs in data.equations, lower data.t_end, or try "
-            "more grid points or --data.dealias true."
-        )
-    return count, error, results
-
-
-def _norms(state: State) -> Tensor:
-    return state.flatten(2).norm(dim=2)
-
-
-def _spectral_radius(function: Callable[[Tensor], Tensor], point: Tensor, start: Tensor) -> float:
-    """Power iteration on the Jacobian, two products at a time as eigenvalues come in pairs."""
-    size = 1e-7 * (1 + float(point.norm()))
-    base, direction, growth = function(point), start / start.norm(), []
-    if not base.isfinite().all():
-        return np.inf
-    for _ in range(40):
-        direction = (function(point + size * direction) - base) / size
-        growth.append(float(direction.norm()))
-        # A probe may leave the domain of a root. The trial solve then finds the step alone.
-        if not 0 < growth[-1] < np.inf:
-            return 0.0
-        direction = direction / growth[-1]
-    return float(np.prod(growth[-8:]) ** (1 / 8))
-
-
-def _check_count(steps: float) -> None:
+def _check_count(steps: float, stepping: Stepping) -> None:
     if steps > _MAX_STEPS:
+        remedy = "fewer grid points, or give the stiff terms in data.linear"
         raise InputError(
-            f"This would take {steps:.1e} time steps. Use fewer grid points, a larger --model.step "
-            "or a shorter data.t_end, or give the stiff terms in data.linear and use etdrk4."
+            f"This would take {steps:.1e} time steps. Use a shorter data.t_end, "
+            f"{'a larger --model.step, ' * stepping.is_given}{remedy}"
+            f"{' and use etdrk4' * (stepping.integrator != 'etdrk4')}."
         )
+
+
+class March:
+    """A solve that chooses its steps as it goes. Iterating gives the state at each output.
+
+    Each field's error is held to the tolerance relative to that field's own variation. No step
+    depends on the solution after it. `fewest` is the least number of steps between two outputs.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        initial: State,
+        stepping: Stepping,
+        *,
+        label: str | None = None,
+        fewest: int = 1,
+    ) -> None:
+        self.stepping, self._label, self._fewest = stepping, label, fewest
+        self._discrete = discrete = system.discrete
+        reliable = INTEGRATORS[str(stepping.integrator)].reliable
+        self._rollout = Rollout(system, replace(stepping, integrator=reliable.name, stride=1))
+        self._samples, self._times = np.arange(initial.shape[1]), discrete.problem.times
+        seen = system.closure.feature_map.inputs.values() if system.closure else ()
+        self._forcing = Forcing.of(discrete, list(seen))
+        self._stops = np.union1d(self._times, self._forcing.slivers)
+        self._sliver = SLIVER * np.abs(self._times).max()
+        self._span = discrete.problem.t_train - self._times[0]
+        self._error = _ErrorMeasure(discrete, initial, self._forcing)
+        self._is_rough = bool(system.closure) or is_rough(discrete.equation)
+        self._stability = None if reliable.exponential else Stability(discrete)
+        self._initial, self._nodes = initial, [float(self._times[0])]
+        # How many times the tolerance is allowed, once smaller steps have stopped helping.
+        self._slack = 1.0
+
+    def time_grid(self) -> TimeGrid:
+        nodes = np.array(self._nodes)
+        return TimeGrid(self.stepping, nodes, nodes.searchsorted(self._times))
+
+    def __iter__(self) -> Iterator[State]:
+        yield self._initial
+        yield from progress(self._later_outputs(), self._label, len(self._times) - 1)
+
+    def _later_outputs(self) -> Iterator[State]:
+        rollout, outputs, nodes = self._rollout, set(self._times.tolist()), self._nodes
+        values, state = self._initial, rollout.encode(self._initial.contiguous())
+        limit, step, blocks = np.inf, self._span / _BLOCK, 0
+        if not self._stability:
+            few = self._discrete.taking(self._samples[:_STATES]), values[:, :_STATES]
+            step = min(step, 8 * stable_step(*few, "etdrk4"))
+        while (t := nodes[-1]) < self._times[-1]:
+            if (stop := self._stops[self._stops.searchsorted(t, "right")]) - t <= self._sliver:
+                block, states = [t, stop], [state]
+            else:
+                if self._stability and blocks % 4 == 0:
+                    limit = self._stability(values, t)
+                if blocks % 1024 == 0:
+                    self._check_progress(min(limit, step) if blocks else limit)
+                block, states, values, step = self._advance(t, state, min(step, limit))
+                blocks += 1
+            nodes += block[1:]
+            state = states[-1]
+            for node, reached in zip(block[1:], states, strict=True):
+                if node in outputs:
+                    yield values if reached is state else rollout.decode(reached)
+
+    def _advance(
+        self, t: float, state: Tensor, step: float
+    ) -> tuple[list[float], list[Tensor], State, float]:
+        """A block that meets the tolerance: its nodes, states and last values; the next step."""
+        rollout, expected, stalls = self._rollout, np.inf, 0
+        for attempt in count():
+            block = self._plan(t, step)
+            states, longest = [state], max(b - a for a, b in pairwise(block))
+            for advance in rollout.steps(np.array(block), self._samples):
+                states.append(advance(states[-1]))
+            rough = next(rollout.steps(np.array([t, block[-1]]), self._samples))(state)
+            values = rollout.decode(states[-1])
+            difference = rollout.decode(rough - states[-1])
+            # A field that sets out like t⁵ has the same relative error at any first step.
+            error = self._error(values, difference, block[-1], spare_new=attempt > 3)
+            error /= self._richardson(block) if error < _ASYMPTOTIC else 1
+            excess = error / (self._slack * self._allowed(t, block[-1]))
+            can_stall = error < (1e-3 if self._is_rough else 100 * self._error.rounding)
+            stalls = stalls + 1 if can_stall and excess > expected else 0
+            if excess <= 2 or stalls == 2:
+                break
+            if longest < 100 * self._sliver:
+                raise self._blow_up(t, longest)
+            if expected == np.inf and self._error.ignores_more(rollout.decode(state), t):
+                expected = 1e300
+                continue
+            shrink = float(np.clip((0.5 / excess) ** 0.25, 0.2, 0.8))
+            step, expected = longest * shrink, min(excess * shrink**1.5, 1e300)
+        self._error.accept()
+        if excess > 2:
+            self._slack *= 2 * excess
+            if self._slack > 100 and self._is_rough:
+                warn(
+                    f"Near t = {t:.3g} smaller steps stop reducing the error, at about "
+                    f"{self._slack * (self.stepping.tolerance or 0):.0e}: the solution is rough "
+                    "or unresolved."
+                )
+        elif excess < 0.01 and self._slack > 1:
+            self._slack = max(1.0, self._slack / 2)
+        elif not 0.2 < excess <= 1:
+            # Within that band the step stays, and with it the integrator's weights.
+            grown = longest * min((0.5 / max(excess, 1e-9)) ** 0.25, 3)
+            step = grown if excess > 1 else max(step, grown)
+        return block, states[1:], values, step
+
+    def _plan(self, t: float, step: float) -> list[float]:
+        """The next few nodes. They never pass a switch."""
+        block, stops, times = [t], self._stops, self._times
+        while len(block) <= _BLOCK and (now := block[-1]) < stops[-1]:
+            stop = float(stops[stops.searchsorted(now, "right")])
+            if stop - now <= self._sliver:
+                break
+            after = times.searchsorted(now, "right")
+            share = (times[after] - times[after - 1]) / self._fewest
+            steps = steps_for(stop - now, min(step, share, self._forcing.longest_step(now)))
+            block.append(stop if steps == 1 else now + (stop - now) / int(steps))
+        # One step among much shorter ones would differ too little from the long one.
+        while self._richardson(block) < 5:
+            at = int(np.diff(block).argmax())
+            block.insert(at + 1, (block[at] + block[at + 1]) / 2)
+        return block
+
+    def _richardson(self, block: list[float]) -> float:
+        """How many times the block's error the long step differs from it, at fourth order."""
+        whole = block[-1] - block[0]
+        return 1 / sum(((b - a) / whole) ** 5 for a, b in pairwise(block)) - 1
+
+    def _allowed(self, start: float, stop: float) -> float:
+        """The block's share of the tolerance: by its time, or by its cells of the forcing."""
+        cells = self._forcing.clock(stop) - self._forcing.clock(start)
+        return (self.stepping.tolerance or 0) * max((stop - start) / self._span, cells, 1e-5)
+
+    def _check_progress(self, step: float) -> None:
+        left = (self._times[-1] - self._nodes[-1]) / step
+        if left > _MAX_STEPS and self._error.growth > 100:
+            raise self._blow_up(self._nodes[-1], step)
+        # A fast transient may pass, so it is given some time.
+        if len(self._nodes) == 1 or len(self._nodes) > 20_000:
+            _check_count(left, self.stepping)
+
+    def _blow_up(self, t: float, step: float) -> BlowUpError:
+        dealias = "" if self._discrete.problem.dealias else " or --data.dealias true"
+        return BlowUpError(
+            f"The solution blows up near t = {t:.4g}, even with steps of {step:.2g}. Check the "
+            f"signs in data.equations, lower data.t_end, or try more grid points{dealias}."
+        )
+
+
+class _ErrorMeasure:
+    """The largest error of any field and sample, relative to how much it has varied so far.
+
+    A field that a pulse will set moving is measured against what it is going to be: its change
+    so far, times the forcing's first peak over the forcing so far.
+    """
+
+    def __init__(self, discrete: Discretisation, initial: State, forcing: Forcing) -> None:
+        self._discrete, self._initial, self._dims = discrete, initial, discrete.grid.dims
+        self.rounding = torch.finfo(initial.dtype).eps
+        self._sizes, self._scales = self._norms(initial, initial - initial.mean(self._dims, True))
+        self._first_size, self._pending = self._sizes.max(), (self._sizes, self._scales)
+        self._couplings = np.zeros_like(self._sizes)
+        self._peak_time, self._peak = -np.inf, np.zeros(0)
+        if len(forcing.cuts):
+            self._rate = RightHandSide(direct_system(discrete.exact))
+            self._find_first_peak(np.union1d(forcing.cuts, [*forcing.marks, *forcing.slivers]))
+
+    @property
+    def growth(self) -> float:
+        return self._sizes.max() / self._first_size if self._first_size else 1.0
+
+    def __call__(self, values: State, difference: State, t: float, *, spare_new: bool) -> float:
+        """`spare_new` leaves out the fields that have not moved before."""
+        varying = values - values.mean(self._dims, True)
+        errors, sizes, spread, change = self._norms(
+            difference, values, varying, values - self._initial
+        )
+        if not np.isfinite(errors + sizes).all():
+            return np.inf
+        self._pending = (
+            np.maximum(self._sizes, sizes),
+            np.maximum.reduce([self._scales, spread, change]),
+        )
+        sizes, scales = self._pending
+        if t < self._peak_time:
+            with np.errstate(all="ignore"):
+                to_come = np.min(
+                    self._peak / self._forcing_at(t), where=self._peak > 0, initial=1e200
+                )
+            scales = np.maximum(scales, change * to_come)
+        elapsed = t - self._discrete.problem.times[0]
+        is_signal = sizes > 100 * self.rounding * self._couplings * elapsed
+        is_signal &= (self._scales > 0) | (not spare_new)
+        errors = np.maximum(errors - 4 * self.rounding * sizes, 0)
+        return float((errors / np.maximum(scales, 1e-300)).max(where=is_signal, initial=0))
+
+    def accept(self) -> None:
+        self._sizes, self._scales = self._pending
+
+    def ignores_more(self, values: State, t: float) -> bool:
+        """Learns which fields may be the others' rounding. Returns whether that was news."""
+        found = couplings(self._discrete, values, t)
+        is_news = (
+            self._pending[0] < 100 * self.rounding * found * self._discrete.problem.t_train
+        ) & (found > 2 * self._couplings)
+        self._couplings = np.maximum(self._couplings, found)
+        return bool(is_news.any())
+
+    def _norms(self, *states: State) -> np.ndarray:
+        return field_norms(self._discrete.equation, states)
+
+    def _forcing_at(self, t: float) -> np.ndarray:
+        """The size of each field's rate, were the state still the initial one."""
+        rates = self._rate(self._initial.double(), self._rate.evaluator.drive_at(t))
+        return self._norms(rates)[0].max(axis=1)
+
+    def _find_first_peak(self, times: np.ndarray) -> None:
+        self._peak = self._forcing_at(times[0])
+        for t in times[1:256].tolist():
+            sizes = self._forcing_at(t)
+            if (sizes > self._peak).any():
+                self._peak_time, self._peak = t, np.fmax(sizes, self._peak)
+            elif self._peak.any():
+                return

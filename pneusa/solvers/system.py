@@ -1,18 +1,18 @@
-"""The ordinary differential equations to integrate: the direct one and the perturbation's."""
+"""The ordinary differential equations to integrate: the direct one, and the perturbation's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import sympy
 from torch import Tensor
 
-from pneusa.equations.equation import Expressions
+from pneusa.equations.equation import Equation, Expressions
 from pneusa.equations.operators import HighPass
-from pneusa.numerics.rk4 import Drive
+from pneusa.numerics.integrators import Drive
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.closure import ClosureTerm
-from pneusa.solvers.evaluator import Evaluator, stack
-from pneusa.solvers.history import History
+from pneusa.solvers.evaluator import Evaluator, History, stack
 
 
 @dataclass(frozen=True)
@@ -40,31 +40,31 @@ class System:
 
 
 class RightHandSide:
-    """On grid values, the whole rate. With `spectral`, on coefficients, all of it but L.
+    """A system's rate, on grid values or, with `spectral`, on coefficients.
 
-    With `rows`, only those components' rates.
+    With `without_linear` it leaves out L, and with `rows` it gives only those components' rates.
     """
 
     def __init__(
-        self, system: System, *, spectral: bool = False, rows: Sequence[int] | None = None
+        self,
+        system: System,
+        *,
+        spectral: bool = False,
+        without_linear: bool = False,
+        rows: Sequence[int] | None = None,
     ) -> None:
         grid = system.discrete.grid
         self._rows = range(len(system.explicit)) if rows is None else rows
         self._closure, self._count, self._shape = system.closure, len(system.explicit), grid.shape
-        expressions = system.explicit if spectral else system.rates
+        expressions = system.explicit if without_linear else system.rates
         if system.closure:
             expressions += system.closure.feature_map.expressions
         self.evaluator = Evaluator(
             system.discrete, expressions, system.background, spectral=spectral
         )
-        if not spectral:
-            self._finish = grid.truncation(system.modes)
-        elif system.modes == grid.shape:
-            self._finish = grid.analysis()
-        else:
-            analyse = grid.analysis()
-            mask = grid.tensor(grid.mask(system.modes) + (0j if grid.is_complex else 0))
-            self._finish = lambda values: analyse(values) * mask
+        self._finish = (
+            grid.analysis(modes=system.modes) if spectral else grid.truncation(system.modes)
+        )
 
     def __call__(self, state: Tensor, drive: Drive) -> Tensor:
         values = self.evaluator(state, drive)
@@ -76,18 +76,37 @@ class RightHandSide:
 
 
 def direct_system(discrete: Discretisation) -> System:
+    """The equation itself: ∂t h = F(h)."""
     return System(discrete, discrete.equation.explicit, discrete.problem.modes)
 
 
+def prior_system(discrete: Discretisation) -> System:
+    """NeuSA's fixed prior, ∂t h = L h. With a closure ε F_θ, it is the paper's Eq. 2."""
+    return System(discrete, (sympy.S.Zero,) * len(discrete.equation.state), discrete.problem.modes)
+
+
 def perturbation_system(discrete: Discretisation, background: History) -> System:
-    """The equation linearised about the background, and driven by its defect."""
-    equation, problem = discrete.equation, discrete.problem
+    """The equation of the perturbation w = h − b about a background b, the paper's Eq. 7:
+
+        ∂t w = L w + C_bg(t) w + r_bg(t) + ε F_θ
+
+    L + C_bg is the Jacobian of F at b, with the background's coefficients. The defect is
+    r_bg = F(b) − F_bg(b). The closure ε F_θ is added by `System.closed_by`.
+    """
+    problem = discrete.problem
+    truncated = None if problem.background_modes == problem.points else problem.background_modes
+    explicit = _correction_and_defect(discrete.equation, truncated)
+    return System(discrete, explicit, problem.modes, background)
+
+
+@lru_cache(maxsize=32)
+def _correction_and_defect(equation: Equation, modes: tuple[int, ...] | None) -> Expressions:
     explicit = []
     for rate, exact in zip(equation.rates, equation.explicit, strict=True):
         smoothed = equation.with_background_coefficients(exact)
         defect = sympy.factor_terms(rate - equation.with_background_coefficients(rate))
-        if problem.background_modes != problem.points and smoothed != 0:
+        if modes and smoothed != 0:
             # L maps each mode to itself, so truncation loses only part of the other terms.
-            defect += HighPass(smoothed, sympy.Tuple(*problem.background_modes))
+            defect += HighPass(smoothed, sympy.Tuple(*modes))
         explicit.append(equation.linearised(smoothed) + equation.at_background(defect))
-    return System(discrete, tuple(explicit), problem.modes, background)
+    return tuple(explicit)

@@ -1,48 +1,79 @@
-"""Which integrator is used, and where its steps fall."""
+"""How time is stepped, and where the steps fall."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pneusa.errors import InputError, suggest
-from pneusa.numerics.torchdyn import SOLVERS
+from pneusa.numerics.dense_output import strided
+from pneusa.numerics.integrators import INTEGRATORS, Integrator
+from pneusa.problem.settings import count, positive
 
-INTEGRATORS = ("rk4", "etdrk4", *(f"torchdyn:{name}" for name in SOLVERS))
+# Relative to the times, a step this short only carries the time across a switch.
+SLIVER = 1e-13
 
 
 @dataclass(frozen=True)
 class Stepping:
-    """What the user asks for. Whatever is None is chosen automatically."""
+    """How time is stepped. Whatever is None is chosen automatically; see `Simulator`."""
 
     integrator: str | None = None
     step: float | None = None
     substeps: int | None = None
     # None asks for stability alone.
     tolerance: float | None = 1e-6
+    stride: int = 1
+    compile: bool = False
+    memory_budget: float | None = None
 
     def __post_init__(self) -> None:
         if self.integrator is not None and self.integrator not in INTEGRATORS:
             hint = suggest(self.integrator, INTEGRATORS)
             raise InputError(f"model.integrator '{self.integrator}' is unknown. {hint}")
-        for name in ("step", "substeps", "tolerance"):
-            value = getattr(self, name)
-            if value is not None and not 0 < value < np.inf:
-                raise InputError(f"model.{name} must be positive, not {value}.")
+        for name in ("step", "tolerance", "memory_budget", "substeps", "stride"):
+            if (value := getattr(self, name)) is not None:
+                setting, is_count = f"model.{name}", name in ("substeps", "stride")
+                checked = count(value, setting, 1) if is_count else positive(value, setting)
+                object.__setattr__(self, name, checked)
+        if self.memory_budget is not None and self.memory_budget < 1e5:
+            raise InputError("model.memory_budget is in bytes: for 2 GB, write 2e9.")
+
+    @property
+    def is_given(self) -> bool:
+        return bool(self.step or self.substeps)
+
+    def as_trained(self, trained: Mapping[str, Any] | None) -> "Stepping":
+        """With the integrator and the step of a closure's training, unless it has its own."""
+        if not trained:
+            return self
+        steps = {} if self.is_given else {key: trained[key] for key in ("step", "substeps")}
+        return replace(self, integrator=self.integrator or trained["integrator"], **steps)
+
+    def loosened(self, tolerance: float) -> "Stepping":
+        return replace(self, tolerance=self.tolerance and max(self.tolerance, tolerance))
 
 
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
-    integrator: str
-    # The start, and the end of every step.
+    """The start and the end of every step (`nodes`), and which of them are kept (`outputs`)."""
+
+    stepping: Stepping
     nodes: np.ndarray
-    # Which nodes are kept.
     outputs: np.ndarray
 
     @classmethod
-    def dividing(cls, integrator: str, times: np.ndarray, counts: np.ndarray | int) -> "TimeGrid":
+    def dividing(
+        cls, stepping: Stepping, times: np.ndarray, counts: np.ndarray | int
+    ) -> "TimeGrid":
         """`counts` equal steps between each of `times` and the next."""
         outputs = np.append(0, np.cumsum(np.broadcast_to(counts, len(times) - 1)))
-        return cls(integrator, np.interp(np.arange(outputs[-1] + 1), outputs, times), outputs)
+        return cls(stepping, np.interp(np.arange(outputs[-1] + 1), outputs, times), outputs)
+
+    @property
+    def integrator(self) -> Integrator:
+        return INTEGRATORS[str(self.stepping.integrator)]
 
     @property
     def times(self) -> np.ndarray:
@@ -50,11 +81,20 @@ class TimeGrid:
 
     @property
     def steps(self) -> np.ndarray:
-        return np.diff(self.nodes)
+        """The lengths between the nodes, without the slivers across switches."""
+        return _lengths(self.nodes)
+
+    @property
+    def strides(self) -> np.ndarray:
+        """The lengths of the steps that are taken."""
+        return _lengths(strided(self.nodes, self.stepping.stride))
+
+    def halved(self) -> "TimeGrid":
+        return replace(TimeGrid.dividing(self.stepping, self.nodes, 2), outputs=2 * self.outputs)
 
     def until(self, end: float) -> "TimeGrid":
         count = int(np.searchsorted(self.nodes, end * (1 + 1e-9), side="right"))
-        return TimeGrid(self.integrator, self.nodes[:count], self.outputs[self.outputs < count])
+        return TimeGrid(self.stepping, self.nodes[:count], self.outputs[self.outputs < count])
 
     def keeping(self, count: int) -> "TimeGrid":
         """The same steps, with up to `count` outputs spread evenly over the nodes."""
@@ -62,6 +102,11 @@ class TimeGrid:
         return replace(self, outputs=np.rint(chosen).astype(int))
 
 
+def _lengths(nodes: np.ndarray) -> np.ndarray:
+    lengths = np.diff(nodes)
+    return lengths[lengths > SLIVER * np.abs(nodes).max()]
+
+
 def steps_for(duration: np.ndarray | float, step: float) -> np.ndarray:
     """The fewest equal steps, none longer than `step` beyond rounding."""
-    return np.maximum(1, np.ceil(np.asarray(duration) / step * (1 - 1e-9))).astype(int)
+    return np.clip(np.ceil(np.asarray(duration) / step * (1 - 1e-9)), 1, 2.0**53).astype(int)

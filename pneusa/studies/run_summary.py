@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from pneusa.errors import InputError
+from pneusa.evaluation.verdicts import closure_verdict, direct_verdict
 from pneusa.studies.charts import Picture, saved_picture
 from pneusa.studies.comparison import Comparison, Coverage, Entry, Value, number_text
 from pneusa.studies.schema import Settings
@@ -77,19 +78,16 @@ def _errors_table(metrics: Settings) -> Comparison:
 
 def _remarks(metrics: Settings) -> list[str]:
     remarks = []
-    gain = metrics.get("gain.all")
+    gains = {n.removeprefix("gain."): v for n, v in metrics.items() if n.startswith("gain.")}
     if metrics.get("guard.kept") is False:
         remarks.append(f"The guard dropped the closure: {metrics.get('guard.reason', '')}")
-    elif gain is not None:
-        effect = "helped" if gain > 1 else "made things worse" if gain < 1 else "changed nothing"
-        remarks.append(f"The closure {effect}: G = {number_text(gain)} over the whole run.")
+    elif "all" in gains:
+        remarks.append(closure_verdict(gains))
     errors = [
         metrics.get(f"error.{name}.all") for name in ("closure", "neusa", "pinn", "structured")
     ]
     own = next((error for error in errors if error is not None), None)
     direct = metrics.get("error.direct.all")
-    if own is not None and direct is not None and direct < own:
-        remarks.append(
-            f"The direct solve did better: {number_text(direct)} against {number_text(own)}."
-        )
+    if own is not None and direct is not None:
+        remarks += direct_verdict(direct, own, is_faster=False)
     return remarks + ([metrics["warnings"]] if "warnings" in metrics else [])

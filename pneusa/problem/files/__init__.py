@@ -2,7 +2,7 @@
 
 from pneusa.problem.files.field import GriddedField, read_field
 from pneusa.problem.files.memory import is_data, saved
-from pneusa.problem.files.series import Points, Series, read_points, read_reference, read_series
+from pneusa.problem.files.series import Points, Series, read_points, read_reference
 
 __all__ = [
     "GriddedField",
@@ -12,6 +12,5 @@ __all__ = [
     "read_field",
     "read_points",
     "read_reference",
-    "read_series",
     "saved",
 ]

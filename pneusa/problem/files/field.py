@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pneusa.errors import warn
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import Basis
 from pneusa.problem.files.contents import Stored
 from pneusa.problem.files.grid import read_grid, repeated_rows, require_finite
 from pneusa.problem.files.series import is_off_grid, located
@@ -23,7 +23,7 @@ class GriddedField:
     coordinates: tuple[np.ndarray, ...]
 
     def on(
-        self, axes: Sequence[Axis], orders: Sequence[int] | None = None, *, smooth: bool = True
+        self, axes: Sequence[Basis], orders: Sequence[int] | None = None, *, smooth: bool = True
     ) -> np.ndarray:
         """The values, or their derivative of those orders, at the grid points of `axes`.
 
@@ -38,7 +38,7 @@ class GriddedField:
 
 
 def read_field(
-    spec: Any, axes: Sequence[Axis], *, setting: str, name: str, stack: bool = False
+    spec: Any, axes: Sequence[Basis], *, setting: str, name: str, stack: bool = False
 ) -> GriddedField:
     """Reads the field `name`. A `stack` is of initial states, and may have a `sample` dimension."""
     source = Source(spec, axes, [name], setting)
@@ -87,7 +87,7 @@ def _beside_its_coordinate(source: Source) -> Stored | None:
     return columns[1]
 
 
-def _covers(points: np.ndarray, axis: Axis) -> bool:
+def _covers(points: np.ndarray, axis: Basis) -> bool:
     gaps = (points[0] - axis.start, axis.stop - points[-1])
     return bool((sum(gaps) if axis.periodic else max(gaps)) <= 1.5 * np.diff(points).max())
 
@@ -172,7 +172,7 @@ def _interpolated(
 
 
 def _resampled(
-    values: np.ndarray, points: np.ndarray, axis: Axis, order: int, smooth: bool
+    values: np.ndarray, points: np.ndarray, axis: Basis, order: int, smooth: bool
 ) -> np.ndarray:
     if len(points) == 1:
         return values if order == 0 else np.zeros_like(values)
@@ -197,7 +197,7 @@ def _resampled(
     return result
 
 
-def _trigonometric(values: np.ndarray, first: float, axis: Axis, order: int) -> np.ndarray:
+def _trigonometric(values: np.ndarray, first: float, axis: Basis, order: int) -> np.ndarray:
     count = len(values)
     modes = np.fft.ifftshift(np.arange(count) - count // 2)
     rates = 2j * np.pi * modes / axis.length
@@ -210,7 +210,7 @@ def _trigonometric(values: np.ndarray, first: float, axis: Axis, order: int) -> 
     return np.fft.ifft(folded, axis=0, norm="forward").real
 
 
-def _spline(values: np.ndarray, points: np.ndarray, axis: Axis, order: int) -> np.ndarray:
+def _spline(values: np.ndarray, points: np.ndarray, axis: Basis, order: int) -> np.ndarray:
     from scipy.interpolate import make_interp_spline
 
     # High degrees swing between points that are very unevenly spaced.
@@ -223,7 +223,7 @@ def _spline(values: np.ndarray, points: np.ndarray, axis: Axis, order: int) -> n
     return spline(axis.coordinates, nu=order)
 
 
-def _monotone(values: np.ndarray, points: np.ndarray, axis: Axis, order: int) -> np.ndarray:
+def _monotone(values: np.ndarray, points: np.ndarray, axis: Basis, order: int) -> np.ndarray:
     from scipy.interpolate import PchipInterpolator
 
     if axis.periodic:
@@ -235,7 +235,7 @@ def _monotone(values: np.ndarray, points: np.ndarray, axis: Axis, order: int) ->
 
 
 def _wrapped(
-    values: np.ndarray, points: np.ndarray, axis: Axis, extra: int
+    values: np.ndarray, points: np.ndarray, axis: Basis, extra: int
 ) -> tuple[np.ndarray, np.ndarray]:
     periods, positions = np.divmod(np.arange(-extra, len(points) + extra), len(points))
     return values[positions], points[positions] + periods * axis.length

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pneusa.errors import InputError, warn
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import Basis
 from pneusa.problem.files.contents import Stored
 from pneusa.problem.files.layout import arranged, mesh_direction
 from pneusa.problem.files.source import Source
@@ -104,7 +104,7 @@ def vector(source: Source, dimension: str) -> np.ndarray:
     return np.moveaxis(values, direction, 0).reshape(values.shape[direction], -1)[:, 0]
 
 
-def inside(source: Source, axis: Axis, points: np.ndarray) -> np.ndarray:
+def inside(source: Source, axis: Basis, points: np.ndarray) -> np.ndarray:
     """The points, with those that rounding has pushed past an end put back on it."""
     slack = np.clip(_rounding_error(points), 1e-6 * axis.length, 1e-3 * axis.length)
     if ((points < axis.start - slack) | (points > axis.stop + slack)).any():
@@ -222,7 +222,7 @@ def _cleaned(source: Source, name: str, points: np.ndarray, times: np.ndarray | 
     return inside(source, source.axes[name], snapped_to_axis(points, source.axes[name]))
 
 
-def _implied(source: Source, axis: Axis, values: np.ndarray, position: int) -> np.ndarray:
+def _implied(source: Source, axis: Basis, values: np.ndarray, position: int) -> np.ndarray:
     if values.shape[position] == axis.points:
         return axis.coordinates
     mismatch = np.abs(values.take(0, position) - values.take(-1, position))
@@ -235,7 +235,7 @@ def _implied(source: Source, axis: Axis, values: np.ndarray, position: int) -> n
     return axis.start + axis.length * np.arange(axis.cells + 1) / axis.cells
 
 
-def _repeats_start(points: np.ndarray, axis: Axis) -> bool:
+def _repeats_start(points: np.ndarray, axis: Basis) -> bool:
     if not axis.periodic or len(points) < 2:
         return False
     return bool(axis.length - (points[-1] - points[0]) < 0.01 * np.diff(points).min())
@@ -246,7 +246,7 @@ def is_uniform(values: np.ndarray) -> bool:
     return bool(np.abs(values - even).max() <= 1e-13 * np.abs(values).max())
 
 
-def snapped_to_axis(values: np.ndarray, axis: Axis) -> np.ndarray:
+def snapped_to_axis(values: np.ndarray, axis: Basis) -> np.ndarray:
     """Ascending `values`, or the even grid on the axis that they are a rounding of."""
     count = len(values)
     # With both ends, without the last, without the first, without either, and cell centres.

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pneusa.errors import InputError
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import Basis
 from pneusa.problem.files import grid
 from pneusa.problem.files.contents import Stored
 from pneusa.problem.files.layout import arranged
@@ -40,7 +39,7 @@ class Points:
 
 
 def read_reference(
-    spec: Any, axes: Sequence[Axis], fields: Sequence[str], *, setting: str, times: np.ndarray
+    spec: Any, axes: Sequence[Basis], fields: Sequence[str], *, setting: str, times: np.ndarray
 ) -> Series | Points:
     """A `Series` from a grid, which may have no gaps, and `Points` from anything else.
 
@@ -60,18 +59,8 @@ def read_reference(
     return Series(file_times, tuple(coordinates), {field: g.values for field, g in grids.items()})
 
 
-def read_series(
-    spec: Any, axes: Sequence[Axis], fields: Sequence[str], *, setting: str, times: np.ndarray
-) -> Series:
-    """A reference that must be on a grid."""
-    found = read_reference(spec, axes, fields, setting=setting, times=times)
-    if isinstance(found, Points):
-        raise InputError(f"{setting} has scattered points. Expected a full grid.")
-    return found
-
-
 def read_points(
-    spec: Any, axes: Sequence[Axis], fields: Sequence[str], *, setting: str, times: np.ndarray
+    spec: Any, axes: Sequence[Basis], fields: Sequence[str], *, setting: str, times: np.ndarray
 ) -> Points:
     """Reads grids, sensors or scattered points, and drops the gaps."""
     source = Source(spec, axes, fields, setting, len(times))

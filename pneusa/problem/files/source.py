@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pneusa.errors import InputError, suggest, warn
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import Basis
 from pneusa.problem.files.contents import NAMELESS, Contents, Stored, UnreadableError
 from pneusa.problem.files.formats import damage_reported, open_contents
 from pneusa.problem.files.memory import as_numpy
@@ -24,7 +24,7 @@ class Source(Request):
     def __init__(
         self,
         spec: Any,
-        axes: Sequence[Axis],
+        axes: Sequence[Basis],
         fields: Sequence[str],
         setting: str,
         outputs: int | None = None,

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pneusa.errors import InputError, suggest
-from pneusa.numerics.axis import Axis
+from pneusa.numerics.bases import Basis
 from pneusa.problem.files.memory import spelled_out
 
 TIME = "t"
@@ -42,7 +42,7 @@ class Request:
     def __init__(
         self,
         spec: Any,
-        axes: Sequence[Axis],
+        axes: Sequence[Basis],
         fields: Sequence[str],
         setting: str,
         outputs: int | None = None,

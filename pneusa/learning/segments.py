@@ -1,7 +1,6 @@
-"""The loss on observations: along a rollout, how far the state is from what was seen."""
+"""Rollouts that are compared with observations: whole trajectories, or multiple shooting."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,17 +9,15 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from pneusa.data.scoring import nearest
-from pneusa.errors import BlowUpError, InputError
+from pneusa.errors import InputError
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.observations import Observations
+from pneusa.problem.problem import nearest
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.sensors import sensors
 from pneusa.solvers.step_control import choose_time_grid
+from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
-
-# Above this many values in all the states of a rollout, gradients recompute each step.
-_RECOMPUTE_VALUES = 2**21
 
 
 @dataclass(frozen=True)
@@ -28,20 +25,22 @@ class Segments:
     """Rollouts that start together, and how far they miss, relative to each field's size."""
 
     initial: State
+    samples: np.ndarray
     starts: np.ndarray
     time_grid: TimeGrid
-    compare: Callable[[Float[Tensor, "copy component time shot *space"]], Tensor]
+    compare: Callable[[Float[Tensor, "copy component time segment *space"]], Tensor]
 
     @property
     def work(self) -> int:
         return self.initial.numel() * len(self.time_grid.steps)
 
-    def misses(self, rollout: Rollout, copies: int = 1) -> Float[Tensor, "copy value"]:
+    def misses(self, model: System | Rollout, copies: int = 1) -> Float[Tensor, "copy value"]:
+        rollout = Rollout(model, self.time_grid.stepping) if isinstance(model, System) else model
         states = rollout(
             torch.cat([self.initial] * copies, dim=1),
             self.time_grid,
             starts=np.tile(self.starts, copies),
-            recompute=torch.is_grad_enabled() and self.work > _RECOMPUTE_VALUES,
+            samples=np.tile(self.samples, copies),
         )
         return self.compare(states.unflatten(2, (copies, -1)).movedim(2, 0))
 
@@ -56,7 +55,8 @@ class Experiment:
         end = float(observations.times.max())
         times = np.union1d(0.0, np.round(observations.times / end, 12)) * end
         problem = replace(discrete.problem, times=times, t_train=end)
-        self.time_grid = choose_time_grid(discrete.posing(problem), stepping)
+        system = direct_system(discrete.posing(problem))
+        self.time_grid = choose_time_grid(system, discrete.initial_state(), stepping, check=False)
 
     def whole(self, samples: np.ndarray | None = None, end: float = np.inf) -> Segments:
         """From the initial states, for any kind of observations."""
@@ -76,7 +76,9 @@ class Experiment:
         read = sensors(discrete.grid, shape, np.ravel_multi_index(place, shape), seen.coordinates)
         values, scales = discrete.grid.tensor(seen.values), discrete.grid.tensor(seen.scales)
         starts = np.zeros(len(samples))
-        return Segments(initial, starts, time_grid, lambda states: (read(states) - values) / scales)
+        return Segments(
+            initial, samples, starts, time_grid, lambda states: (read(states) - values) / scales
+        )
 
     def windows(self, samples: np.ndarray, positions: np.ndarray, intervals: int) -> Segments:
         """From observed states to the next few, which must be complete and evenly spaced."""
@@ -91,10 +93,11 @@ class Experiment:
         frames = torch.tensor(first + np.arange(intervals + 1)[:, None], device=grid.device)
         seen = snapshots[:, frames, torch.tensor(samples, device=grid.device)]
         steps = int(np.diff(self.time_grid.outputs).max())
-        time_grid = TimeGrid.dividing(self.time_grid.integrator, times[: intervals + 1], steps)
+        time_grid = TimeGrid.dividing(self.time_grid.stepping, times[: intervals + 1], steps)
         scales = self._scales.view(-1, *[1] * (seen.dim() - 1))
         return Segments(
             grid.truncation(self.discrete.problem.modes)(seen[:, 0]),
+            samples,
             times[first],
             replace(time_grid, outputs=time_grid.outputs[1:]),
             lambda states: ((states - seen[:, 1:]) / scales).flatten(1),
@@ -121,36 +124,3 @@ class Experiment:
     def _scales(self) -> Tensor:
         first = np.unique(self.observations.component, return_index=True)[1]
         return self.discrete.grid.tensor(self.observations.scales[first])
-
-
-@dataclass
-class ObservationLoss:
-    """Takes the place of the residual loss in a `ClosureModel`'s training step."""
-
-    experiment: Experiment
-    rollout: Rollout
-    # Whole trajectories stop here.
-    horizon: float = np.inf
-
-    def over_whole_trajectories(self, samples: np.ndarray, *, gradients: bool) -> Tensor:
-        seen = self.experiment.observations
-        if not np.isin(seen.sample, samples).any():
-            samples = np.unique(seen.sample)
-        first = float(seen.times[np.isin(seen.sample, samples)].min())
-        end = float(np.clip(self.horizon, first, seen.times.max()))
-        # A closure that is unstable for now goes on learning from the time that it survives.
-        while end > first:
-            with suppress(BlowUpError):
-                if (loss := self._loss(self.experiment.whole(samples, end))).isfinite():
-                    return loss
-            end /= 2
-        return self._loss(self.experiment.whole(samples, first))
-
-    def over_windows(
-        self, _: object, samples: np.ndarray, positions: np.ndarray, *, steps: int, gradients: bool
-    ) -> Tensor:
-        return self._loss(self.experiment.windows(samples, positions, steps))
-
-    def _loss(self, segments: Segments) -> Tensor:
-        # The logarithm keeps one wild rollout from swamping Adam's running averages.
-        return segments.misses(self.rollout).square().mean().log1p()

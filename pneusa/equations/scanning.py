@@ -1,0 +1,172 @@
+"""Finds the switches, pulses and oscillations of expressions along one variable, from their text.
+
+Sampling alone would miss a pulse between its points. But a function can only do something sudden
+where its argument passes zero, turns round or runs fast, and the argument is simpler than the
+function. So the tree is worked through from the inside out.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import NoReturn
+
+import numpy as np
+import sympy
+import torch
+from sympy import Expr, S
+from torch import Tensor
+
+from pneusa.equations.operators import Operator, Shape, derive
+from pneusa.equations.program import bound
+
+SWITCHES = (sympy.Heaviside, sympy.sign, sympy.Abs, sympy.Max, sympy.Min)
+
+_PERIODIC = (sympy.sin, sympy.cos, sympy.tan, sympy.cot)
+_UNKNOWN = sympy.Symbol("any value", real=True)
+_FIRST_CELLS = 8
+# A cell is halved while a phase grows by more than this, or a value is this far from its chord.
+_RADIANS, _SHARE_OF_RANGE = 1.5, 0.1
+_HALVINGS, _MOST_VALUES = 44, 2**22
+
+
+class _Numbers:
+    def value(self, leaf: Expr) -> Tensor:
+        return torch.tensor(float(leaf), dtype=torch.float64, device="cpu")
+
+    def operator(self, node: Expr) -> NoReturn:
+        raise TypeError(f"{node} has no value at a single point.")
+
+
+def formula(expression: Expr, known: Iterable[Expr]) -> Expr:
+    """The expression as a function of the `known` symbols, with 1 for all else and no operator."""
+    known = set(known)
+
+    def strip(node: Expr) -> Expr:
+        if isinstance(node, Operator):
+            return strip(node.args[0])
+        if node in known or node.is_number:
+            return node
+        if node.is_Symbol or isinstance(node, Shape):
+            # Not a number, which would cancel in u - 1, or make log(u) vanish.
+            return _UNKNOWN
+        return node.func(*map(strip, node.args))
+
+    return strip(expression)
+
+
+def evaluate(expression: Expr, values: Mapping[Expr, np.ndarray]) -> np.ndarray:
+    """Of a `formula`, for arrays that broadcast."""
+    values = {_UNKNOWN: np.ones(()), **values}
+    inputs = (torch.tensor(array, dtype=torch.float64, device="cpu") for array in values.values())
+    return bound([expression], list(values), _Numbers())(*inputs)[0].numpy()
+
+
+@dataclass
+class Scan:
+    """What is known of some expressions along `variable`, for each entry of the `probes`.
+
+    Attributes:
+        probes: Equally long vectors of values for the other symbols.
+        cuts: The ends of cells on each of which every function is nearly linear, switches aside.
+        marks: Where an argument passes zero or turns round.
+        switches: Where a function or its slope jumps.
+    """
+
+    variable: Expr
+    probes: Mapping[Expr, np.ndarray]
+    cuts: np.ndarray
+    marks: np.ndarray
+    switches: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        expressions: Iterable[Expr],
+        variable: Expr,
+        span: tuple[float, float],
+        probes: Mapping[Expr, np.ndarray],
+    ) -> "Scan":
+        scan = cls(variable, probes, np.linspace(*span, _FIRST_CELLS + 1), *np.zeros((2, 0)))
+        varying = (formula(e, [variable, *probes]) for e in expressions if e.has(variable))
+        nodes = (node for whole in varying for node in sympy.postorder_traversal(whole))
+        with np.errstate(all="ignore"):
+            for node in dict.fromkeys(nodes):
+                if (node.is_Function or node.is_Pow) and node.has(variable):
+                    scan._resolve(node)
+        return scan
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.union1d(self.cuts, self.marks)
+
+    def _resolve(self, node: Expr) -> None:
+        for argument in self._arguments(node):
+            if isinstance(node, _PERIODIC):
+                self._halve(argument, phase=True)
+                continue
+            slope = derive(argument, {self.variable: S.One}.get)
+            self.marks = np.union1d(self.marks, self._zeros(slope))
+            self.marks = np.union1d(self.marks, zeros := self._zeros(argument))
+            if isinstance(node, SWITCHES):
+                self.switches = np.union1d(self.switches, zeros)
+        if not isinstance(node, SWITCHES):
+            self._halve(node, phase=False)
+
+    def _arguments(self, node: Expr) -> Iterator[Expr]:
+        arguments = node.args
+        if isinstance(node, sympy.Max | sympy.Min):
+            arguments = [first - second for first, second in combinations(arguments, 2)]
+        return (argument for argument in arguments if argument.has(self.variable))
+
+    def _at(
+        self, expression: Expr, points: np.ndarray, probe: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Shaped (point, probe); or each point with its own `probe`."""
+        used = {symbol: v for symbol, v in self.probes.items() if expression.has(symbol)}
+        if probe is None:
+            return evaluate(expression, {self.variable: points[:, None], **used})
+        own = {symbol: values[probe] for symbol, values in used.items()}
+        return evaluate(expression, {self.variable: points, **own})
+
+    def _zeros(self, expression: Expr) -> np.ndarray:
+        if not expression.has(self.variable):
+            return np.zeros(0)
+        points = self.points
+        signs = np.sign(np.nan_to_num(self._at(expression, points)))
+        cell, probe = np.nonzero(signs[:-1] != signs[1:])
+        if not 0 < len(cell) * signs.shape[1] <= _MOST_VALUES:
+            return np.zeros(0)
+        low, high, before = points[cell], points[cell + 1], signs[cell, probe]
+        for _ in range(52):
+            middle = (low + high) / 2
+            is_before = np.sign(self._at(expression, middle, probe)) == before
+            low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+        return np.where(before == 0, low, high)
+
+    def _halve(self, expression: Expr, *, phase: bool) -> None:
+        for _ in range(_HALVINGS):
+            cuts = self.cuts
+            middles = (cuts[:-1] + cuts[1:]) / 2
+            ends = self._at(expression, cuts)
+            inner = middles if phase else np.append(middles, self.marks)
+            if (len(cuts) + len(inner)) * ends.shape[1] > _MOST_VALUES:
+                return
+            cell = np.clip(np.searchsorted(cuts, inner) - 1, 0, len(middles) - 1)
+            values, left, right = self._at(expression, inner), ends[cell], ends[cell + 1]
+            if phase:
+                coarse = np.abs(values - left) + np.abs(right - values) > _RADIANS
+            else:
+                share = ((inner - cuts[cell]) / np.diff(cuts)[cell])[:, None]
+                every = np.ma.masked_invalid(np.append(values, ends))
+                allowed = _SHARE_OF_RANGE * (every.max() - every.min()) + 1e-12 * abs(every).max()
+                coarse = np.abs(values - left - share * (right - left)) > np.ma.filled(allowed, 0)
+            split = np.unique(cell[coarse.any(axis=1)])
+            if expression.has(*SWITCHES):
+                beside = (
+                    cuts.searchsorted(self.switches),
+                    cuts.searchsorted(self.switches, "right"),
+                )
+                split = np.setdiff1d(split, np.subtract(beside, 1))
+            if not len(split):
+                return
+            self.cuts = np.union1d(cuts, middles[split])

@@ -1,0 +1,325 @@
+"""Spectral bases on one axis: their grid points, transforms, derivatives and interpolation.
+
+Coefficients are those of `rfft(norm="forward")`. Between walls the values are first mirrored
+into one period, so a sine or cosine series has real coefficients for modes 0 to `cells`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+Map = Callable[[Tensor], Tensor]
+
+CPU = torch.device("cpu")
+
+# Up to these FFT lengths a matrix product beats a pair of FFTs on a CPU.
+_MATRIX_LIMIT_SMOOTH = 224
+_MATRIX_LIMIT_ROUGH = 640
+
+
+class Place(NamedTuple):
+    """The negative dimension along which a map acts, and its precision and device."""
+
+    dim: int
+    dtype: torch.dtype
+    device: torch.device
+
+    def tensor(self, array: np.ndarray) -> Tensor:
+        """`array` in this precision, complex if the array is."""
+        dtype = self.dtype.to_complex() if np.iscomplexobj(array) else self.dtype
+        return torch.tensor(np.asarray(array, order="C"), dtype=dtype, device=self.device)
+
+    def product(self, matrix: np.ndarray) -> Map:
+        return matrix_map(self.tensor(matrix), self.dim)
+
+
+@dataclass(frozen=True)
+class Basis(ABC):
+    """An axis of a box: evenly spaced points on [start, stop], and the series through them."""
+
+    name: str
+    start: float
+    stop: float
+    points: int
+
+    boundary: ClassVar[str]
+    periodic: ClassVar[bool] = False
+    # The cells that there are beyond the number of points, and the index of the first point.
+    _extra_cells: ClassVar[int]
+    _first: ClassVar[int] = 0
+
+    @property
+    def length(self) -> float:
+        return self.stop - self.start
+
+    @property
+    def cells(self) -> int:
+        return self.points + self._extra_cells
+
+    @property
+    def spacing(self) -> float:
+        return self.length / self.cells
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        indices = np.arange(self._first, self._first + self.points)
+        return self.start + self.length * indices / self.cells
+
+    @property
+    def period(self) -> int:
+        """The length of the FFT that serves this axis."""
+        return self.cells if self.periodic else 2 * self.cells
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The trapezoidal rule's, under which the basis functions are orthogonal."""
+        return np.full(self.points, self.spacing)
+
+    @property
+    def prefers_matrix(self) -> bool:
+        smooth = next_fast_len(self.period) == self.period
+        limit = _MATRIX_LIMIT_SMOOTH if smooth else _MATRIX_LIMIT_ROUGH
+        return self.points <= (limit if self.periodic else 2 * limit)
+
+    def with_cells(self, cells: int) -> Self:
+        return replace(self, points=cells - self._extra_cells)
+
+    def is_odd(self, flips: int = 0) -> bool:
+        """Whether a field's series is a sine series after `flips` changes of parity."""
+        return bool(flips % 2)
+
+    @abstractmethod
+    def modes_up_to(self, number: int) -> int:
+        """How many basis functions have at most this mode number."""
+
+    @abstractmethod
+    def harmonics(self) -> tuple[np.ndarray, np.ndarray]:
+        """The wavenumber k and phase p of each real basis function, cos(k (x − start) + p)."""
+
+    @abstractmethod
+    def analyse(self, values: Tensor, dim: int, *, odd: bool) -> Tensor:
+        """Values to coefficients. `odd` says that an axis with walls carries a sine series."""
+
+    @abstractmethod
+    def mean_weights(self, parity: int) -> np.ndarray:
+        """Weights for the average of values that are even (1), odd (−1) or neither (0) at walls."""
+
+    def synthesise(self, coefficients: Tensor, dim: int, *, odd: bool) -> Tensor:
+        """Values on the axis. Missing high modes count as zero, and surplus ones are dropped."""
+        if odd and not self.periodic:
+            coefficients = coefficients * -1j
+        values = torch.fft.irfft(coefficients, n=self.period, dim=dim, norm="forward")
+        return values.narrow(dim, self._first, self.points)
+
+    def highest_mode(self, modes: int) -> int:
+        """The highest mode number among the first `modes` basis functions."""
+        if modes >= self.points:
+            return self.period // 2
+        return (modes - self.modes_up_to(0)) // (self.modes_up_to(1) - self.modes_up_to(0))
+
+    def mode_numbers(self, *, signed: bool = False) -> np.ndarray:
+        size = self.period
+        return np.rint(np.fft.fftfreq(size) * size) if signed else np.arange(size // 2 + 1.0)
+
+    def wavenumbers(self, *, signed: bool = False) -> np.ndarray:
+        return self.mode_numbers(signed=signed) * 2 * np.pi / (self.period * self.spacing)
+
+    def symbol(self, order: int, *, odd: bool, signed: bool = False) -> np.ndarray:
+        """What a derivative multiplies coefficients by. An odd order swaps sines and cosines."""
+        symbol = (-1) ** (order // 2) * self.wavenumbers(signed=signed) ** order
+        if order % 2 == 0:
+            return symbol
+        # The Nyquist mode is a cosine, whose odd derivatives vanish on the grid.
+        symbol = symbol * (2 * np.abs(self.mode_numbers(signed=signed)) != self.period)
+        return symbol * (1j if self.periodic else 1 if odd else -1)
+
+    def functions(self, positions: np.ndarray, order: int = 0) -> np.ndarray:
+        """The real basis, or a derivative of it, at any positions: one function a column."""
+        k, phase = self.harmonics()
+        return k**order * np.cos(np.outer(positions - self.start, k) + phase + order * np.pi / 2)
+
+    def amplitudes(self) -> np.ndarray:
+        """The inverse of `functions` on the grid, from their discrete orthogonality."""
+        basis = self.functions(self.coordinates)
+        weighted = basis * self.weights[:, None]
+        return (weighted / (weighted * basis).sum(axis=0)).T
+
+    def derivative(
+        self,
+        place: Place,
+        order: int = 0,
+        *,
+        flip: int = 0,
+        modes: int | None = None,
+        target: "Basis | None" = None,
+    ) -> Map:
+        """Differentiates `order` times, keeps `modes` modes and evaluates on `target`'s points."""
+        how = (self, target or self, order, flip, modes)
+        return place.product(_matrix(*how)) if self.prefers_matrix else _by_fft(*how, place)
+
+    def interpolation(self, place: Place, positions: np.ndarray) -> Map:
+        """Evaluates the series at any positions."""
+        index = (positions - self.coordinates[0]) / self.spacing
+        nearest = np.rint(index).astype(int)
+        on_grid = np.abs(index - nearest).max() < 1e-9
+        if not (on_grid and nearest.min() >= 0 and nearest.max() < self.points):
+            return place.product(self.interpolation_matrix(positions))
+        if (np.diff(nearest) == 1).all():
+            return lambda values: values.narrow(place.dim, int(nearest[0]), len(nearest))
+        chosen = torch.tensor(nearest, device=place.device)
+        return lambda values: values.index_select(place.dim, chosen)
+
+    def interpolation_matrix(self, positions: np.ndarray) -> np.ndarray:
+        return self.functions(positions) @ self.amplitudes()
+
+    def delta(self, place: Place, order: int) -> Map:
+        """From a position x₀ to the band-limited δ(x − x₀), or a derivative of it, on the grid.
+
+        It is Σ φ(x) φ(x₀) / ‖φ‖² over the basis, so its integral against f is the series f(x₀).
+        """
+        k, phase = map(place.tensor, self.harmonics())
+        norms = self.weights @ self.functions(self.coordinates) ** 2
+        table = place.tensor((self.functions(self.coordinates, order) / norms).T)
+
+        def at(position: Tensor) -> Tensor:
+            position = position[(None,) * max(0, -place.dim - position.dim())]
+            values = torch.cos((position[..., None] - self.start) * k + phase) @ table
+            return values.transpose(place.dim - 1, -1).squeeze(-1)
+
+        return at
+
+
+class Fourier(Basis):
+    """A Fourier series, on a periodic axis. The points leave out `stop`."""
+
+    boundary, periodic, _extra_cells = "periodic", True, 0
+
+    def modes_up_to(self, number: int) -> int:
+        return 2 * number + 1
+
+    def harmonics(self) -> tuple[np.ndarray, np.ndarray]:
+        cosines = self.wavenumbers()
+        sines = cosines[1 : (self.points + 1) // 2]
+        return np.append(cosines, sines), np.repeat([0, -np.pi / 2], [len(cosines), len(sines)])
+
+    def analyse(self, values: Tensor, dim: int, *, odd: bool) -> Tensor:
+        return torch.fft.rfft(values, dim=dim, norm="forward")
+
+    def mean_weights(self, parity: int) -> np.ndarray:
+        return self.weights / self.length
+
+
+class _BetweenWalls(Basis):
+    def analyse(self, values: Tensor, dim: int, *, odd: bool) -> Tensor:
+        if self._first:
+            wall = torch.zeros_like(values.narrow(dim, 0, 1))
+            values = torch.cat([wall, values, wall], dim)
+        mirrored = values.narrow(dim, 1, self.cells - 1).flip(dim)
+        whole = torch.cat([values, -mirrored if odd else mirrored], dim)
+        spectrum = torch.fft.rfft(whole, dim=dim, norm="forward")
+        return -spectrum.imag if odd else spectrum.real
+
+    def mean_weights(self, parity: int) -> np.ndarray:
+        share = (self.coordinates - self.start) / self.length
+        if parity == 0:
+            return spline(share).integrate(0, 1)
+        if parity < 0:
+            numbers = np.arange(1, self.cells, 2)
+            return (
+                4 / (np.pi * self.cells) * np.sin(np.pi * np.outer(share, numbers)) @ (1 / numbers)
+            )
+        cosines = np.cos(np.pi * np.outer(np.arange(self.points), share))
+        return np.linalg.solve(cosines, np.eye(self.points)[0])
+
+
+class Sine(_BetweenWalls):
+    """A sine series, for fields that are zero on both walls. The points leave out the walls."""
+
+    boundary, _extra_cells, _first = "dirichlet", 1, 1
+
+    def is_odd(self, flips: int = 0) -> bool:
+        return not flips % 2
+
+    def modes_up_to(self, number: int) -> int:
+        return number
+
+    def harmonics(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.wavenumbers()[1:-1], np.full(self.points, -np.pi / 2)
+
+
+class Cosine(_BetweenWalls):
+    """A cosine series, for fields that are flat at both walls. The points include the walls."""
+
+    boundary, _extra_cells = "neumann", -1
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.pad(super().weights[1:-1], 1, constant_values=self.spacing / 2)
+
+    def modes_up_to(self, number: int) -> int:
+        return number + 1
+
+    def harmonics(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.wavenumbers(), np.zeros(self.points)
+
+
+BASES: dict[str, type[Basis]] = {basis.boundary: basis for basis in (Fourier, Sine, Cosine)}
+
+
+def spline(points: np.ndarray) -> Any:
+    """The cardinal splines of degree 7, for values that mirror at no wall."""
+    from scipy.interpolate import make_interp_spline
+
+    return make_interp_spline(points, np.eye(len(points)), k=min(7, len(points) - 1))
+
+
+def matrix_map(matrix: Tensor, dim: int) -> Map:
+    """Multiplies by `matrix` along the negative dimension `dim`, without moving any data."""
+    if dim == -1:
+        transposed = matrix.T.contiguous()
+        return lambda values: torch.matmul(values, transposed)
+    if dim == -2:
+        return partial(_from_the_left, matrix)
+    return lambda values: (matrix @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
+
+
+def _from_the_left(matrix: Tensor, values: Tensor) -> Tensor:
+    *batch, rows, columns = values.shape
+    if any(size != 1 for size in batch):
+        return torch.matmul(matrix, values)
+    # A batch of one would be transposed and copied whenever the matrix needs a gradient.
+    return torch.mm(matrix, values.reshape(rows, columns)).view(*batch, -1, columns)
+
+
+def _by_fft(
+    source: Basis, target: Basis, order: int, flip: int, modes: int | None, place: Place
+) -> Map:
+    dim, odd, odd_after = place.dim, source.is_odd(flip), source.is_odd(flip + order)
+    shorter = min(source.period, target.period)
+    shared = shorter // 2 + 1
+    factors = target.symbol(order, odd=odd)[:shared].copy()
+    if source.points != target.points and shorter % 2 == 0:
+        # The Nyquist coefficient counts once, and every other one twice.
+        factors[-1] *= 0.5 if source.points < target.points else 2.0
+    if modes is not None:
+        factors[source.highest_mode(modes) + 1 :] = 0
+    symbol = place.tensor(factors.reshape(-1, *[1] * (-dim - 1)))
+
+    def apply(values: Tensor) -> Tensor:
+        coefficients = source.analyse(values, dim, odd=odd).narrow(dim, 0, shared)
+        return target.synthesise(coefficients * symbol, dim, odd=odd_after)
+
+    return apply
+
+
+@lru_cache(maxsize=64)
+def _matrix(source: Basis, target: Basis, order: int, flip: int, modes: int | None) -> np.ndarray:
+    apply = _by_fft(source, target, order, flip, modes, Place(-2, torch.float64, CPU))
+    return apply(torch.eye(source.points, dtype=torch.float64, device=CPU)).numpy()

@@ -1,0 +1,223 @@
+"""One-step methods for ∂t y = L y + N(y, t)."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from math import ceil, factorial, log2
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from pneusa.errors import InputError
+
+# Whatever a right-hand side needs that depends on time alone, at one time.
+Drive = tuple[Tensor, ...]
+Rate = Callable[[Tensor, Drive], Tensor]
+
+_TAYLOR_TERMS = 12
+
+
+class Linear(NamedTuple):
+    """L per mode, in double precision.
+
+    `symbol` is (field, sample, *modes), or (field, field, sample, *modes) where L couples fields;
+    the sample dimension may be 1. A coupled system's N has rows only for the `forced` fields.
+    """
+
+    symbol: Tensor
+    coupled: bool
+    forced: Sequence[int]
+
+
+class Integrator(ABC):
+    """A one-step method. `prepare` is called once for each length of step."""
+
+    name: str
+    # The fractions of a step at which `step` takes a drive.
+    stages: tuple[float, ...] = (0.0, 0.5, 1.0)
+    # Whether it integrates L exactly. Its state is then coefficients, and its rate N alone.
+    exponential = False
+
+    @property
+    def reliable(self) -> "Integrator":
+        """What stands in for it in backgrounds and in choosing steps."""
+        return self
+
+    def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> Any:
+        """The weights of a step of length `h`, for states such as `like`."""
+        return h
+
+    @abstractmethod
+    def step(self, rate: Rate, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
+        """The state one step later."""
+
+
+class RK4(Integrator):
+    """The classical Runge–Kutta method: y + h (k₁ + 2 k₂ + 2 k₃ + k₄) / 6."""
+
+    name = "rk4"
+
+    def step(self, rate: Rate, state: Tensor, weights: float, drives: Sequence[Drive]) -> Tensor:
+        h, (start, middle, end) = weights, drives
+        k1 = rate(state, start)
+        k2 = rate(torch.add(state, k1, alpha=h / 2), middle)
+        k3 = rate(torch.add(state, k2, alpha=h / 2), middle)
+        k4 = rate(torch.add(state, k3, alpha=h), end)
+        return torch.add(state, (k1 + k4).add_(k2, alpha=2).add_(k3, alpha=2), alpha=h / 6)
+
+
+class Weights(NamedTuple):
+    """ETDRK4's functions of z = h L, shaped to multiply states of (field, sample, *modes)."""
+
+    half_decay: Tensor
+    half_gain: Tensor
+    decay: Tensor
+    first: Tensor
+    middle: Tensor
+    last: Tensor
+
+
+class ETDRK4(Integrator):
+    """Exponential time differencing of fourth order (Cox and Matthews, 2002, Eqs. 26 to 29).
+
+    With z = h L, φ₁ = (eᶻ − 1)/z, φ₂ = (φ₁ − 1)/z and φ₃ = (φ₂ − ½)/z:
+
+        a = e^(z/2) y + (h/2) φ₁(z/2) N(y)          b likewise, from N(a)
+        c = e^(z/2) a + (h/2) φ₁(z/2) (2 N(b) − N(y))
+        y′ = eᶻ y + h [(φ₁ − 3φ₂ + 4φ₃) N(y) + (2φ₂ − 4φ₃)(N(a) + N(b)) + (4φ₃ − φ₂) N(c)]
+    """
+
+    name, exponential = "etdrk4", True
+
+    def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> Weights:
+        symbol, coupled, forced = linear()
+        z = (symbol.movedim((0, 1), (-2, -1)) if coupled else symbol) * h
+        half_decay, half_phi1, decay, phi1, phi2, phi3 = _phi_functions(z, coupled=coupled)
+
+        def finish(weight: Tensor) -> Tensor:
+            weight = weight.movedim((-2, -1), (0, 1)) if coupled else weight
+            return weight.to(like.dtype).contiguous()
+
+        def gain(weight: Tensor) -> Tensor:
+            # One column multiplies by broadcasting, with no sum.
+            return finish(weight[..., list(forced)]).squeeze(1) if coupled else finish(weight)
+
+        first, middle, last = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
+        gains = (gain(weight * h) for weight in (first, middle, last))
+        return Weights(finish(half_decay), gain(half_phi1 * (h / 2)), finish(decay), *gains)
+
+    def step(self, rate: Rate, state: Tensor, weights: Weights, drives: Sequence[Drive]) -> Tensor:
+        start, middle, end = drives
+        times = _product if weights.decay.dim() > state.dim() else torch.mul
+        add_times = _add_product if weights.first.dim() > state.dim() else torch.addcmul
+        decayed = times(weights.half_decay, state)
+        n1 = rate(state, start)
+        a = add_times(decayed, weights.half_gain, n1)
+        n2 = rate(a, middle)
+        n3 = rate(add_times(decayed, weights.half_gain, n2), middle)
+        # lerp(n1, n3, 2) is 2 n3 - n1 in one operation.
+        c = add_times(times(weights.half_decay, a), weights.half_gain, torch.lerp(n1, n3, 2))
+        n4 = rate(c, end)
+        result = add_times(times(weights.decay, state), weights.first, n1)
+        return add_times(add_times(result, weights.middle, n2 + n3), weights.last, n4)
+
+
+def _phi_functions(z: Tensor, *, coupled: bool) -> tuple[Tensor, ...]:
+    """e^(z/2), φ₁(z/2), eᶻ, φ₁, φ₂ and φ₃, of numbers or of matrices in the last dimensions.
+
+    The closed forms cancel badly near zero and need an invertible z, so this sums the series at
+    z / 2^n and doubles the argument n times.
+    """
+    times: Callable[[Tensor, Tensor], Tensor] = torch.matmul if coupled else torch.mul
+    one = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device) if coupled else z.new_ones(())
+    # The square's size doesn't depend on the units of a displacement and its velocity.
+    largest = 1.0 if z.is_meta else float(times(z, z).detach().abs().max()) ** 0.5
+    doublings = max(1, ceil(log2(min(4 * one.numel() * largest, 1e300) + 1e-300)))
+    z = z / 2.0**doublings
+    phi3 = one.expand_as(z) / factorial(_TAYLOR_TERMS + 3)
+    for term in reversed(range(_TAYLOR_TERMS)):
+        phi3 = times(z, phi3) + one / factorial(term + 3)
+    phi2 = times(z, phi3) + one / 2
+    phi1 = times(z, phi2) + one
+    decay = times(z, phi1) + one
+    for _ in range(doublings):
+        half_decay, half_phi1 = decay, phi1
+        phi3 = (times(decay, phi3) + phi1 / 2 + phi2 + phi3) / 8
+        phi2 = (times(decay, phi2) + phi1 + phi2) / 4
+        phi1 = (times(decay, phi1) + phi1) / 2
+        z = 2 * z
+        decay = times(z, phi1) + one
+    return half_decay, half_phi1, decay, phi1, phi2, phi3
+
+
+def _product(matrix: Tensor, state: Tensor) -> Tensor:
+    (column, field), *others = zip(matrix.unbind(1), state.unbind(), strict=True)
+    return _accumulate(column * field, others)
+
+
+def _add_product(total: Tensor, matrix: Tensor, state: Tensor) -> Tensor:
+    return _accumulate(total, zip(matrix.unbind(1), state.unbind(), strict=True))
+
+
+def _accumulate(total: Tensor, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    for column, field in pairs:
+        total = torch.addcmul(total, column, field)
+    return total
+
+
+class TorchDyn(Integrator):
+    """One of TorchDyn's explicit solvers, which the paper uses, on our steps."""
+
+    def __init__(self, solver: str) -> None:
+        self.name, self._solver = f"torchdyn:{solver}", solver
+
+    @property
+    def reliable(self) -> Integrator:
+        # Its RK4 has wrong stage times. The paper, too, takes a correct one for its background.
+        return RK4()
+
+    @cached_property
+    def stages(self) -> tuple[float, ...]:  # type: ignore[override]
+        """The times that the solver asks for, in order, in a step from 0 to 1."""
+        asked, zero = [], torch.zeros(1, dtype=torch.float64)
+
+        def note(t: Tensor, y: Tensor) -> Tensor:
+            asked.append(round(float(t), 14))
+            return y
+
+        self._load(zero).step(note, zero, 0.0, 1.0)
+        return tuple(asked)
+
+    def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> tuple[Any, float]:
+        return self._load(like), h
+
+    def step(self, rate: Rate, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
+        (solver, h), remaining = weights, iter(drives)
+        return solver.step(lambda _, y: rate(y, next(remaining)), state, 0.0, h)[1]
+
+    def _load(self, like: Tensor) -> Any:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                from torchdyn.numerics.solvers.ode import str_to_solver
+        except ImportError as error:
+            raise InputError(
+                f"model.integrator '{self.name}' needs TorchDyn ({error}). Install it with\n  pip "
+                "install pytorch-lightning torchcde torchsde && pip install --no-deps torchdyn\n"
+                "or pass --model.integrator rk4."
+            ) from None
+        solver, example = str_to_solver(self._solver, like.dtype), like.new_zeros(1)
+        solver.sync_device_dtype(example, example)
+        return solver
+
+
+INTEGRATORS: dict[str, Integrator] = {
+    integrator.name: integrator
+    for integrator in (
+        RK4(),
+        ETDRK4(),
+        *map(TorchDyn, ("euler", "midpoint", "rk4", "dopri5", "tsit5")),
+    )
+}

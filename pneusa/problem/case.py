@@ -1,0 +1,261 @@
+"""A problem with its split into training and scoring, and the data that it is compared with."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any, Literal
+
+import numpy as np
+from sympy import Expr
+
+from pneusa.equations.build import symbolic
+from pneusa.equations.operators import TIME
+from pneusa.errors import InputError, noting_warnings, warn
+from pneusa.numerics.bases import Basis
+from pneusa.numerics.memory import check_memory
+from pneusa.problem import settings
+from pneusa.problem.checks import check_coefficients, check_initial
+from pneusa.problem.files import Points, Series, read_reference
+from pneusa.problem.observations import check_learnable, read_observations
+from pneusa.problem.posing import pose
+from pneusa.problem.problem import Problem, merge_times
+from pneusa.problem.score import Score
+
+# Grid points in one batch of training windows.
+_BATCH_POINTS = 2**15
+_CHECKED_STATES = 16
+
+
+@dataclass(frozen=True)
+class ExactSolution:
+    """For some fields, an expression of time and the axes."""
+
+    fields: Mapping[str, Expr]
+
+
+class Case:
+    """What a run solves, trains on and is scored against.
+
+    Attributes:
+        problem: With the training states.
+        test_problem: With the scored states, and a reference file's times among its own.
+        truth: A file's values or an exact solution; None if the reference has to be solved for.
+        reference_solver: Then, the name of what solves for it; None if nothing is scored.
+        warnings: Those that reading the settings gave.
+    """
+
+    def __init__(
+        self,
+        *,
+        equations: dict[str, Any],
+        axes: dict[str, Any],
+        initial: dict[str, Any],
+        t_end: float | str,
+        constants: dict[str, Any] | None = None,
+        definitions: dict[str, Any] | None = None,
+        coefficients: dict[str, Any] | None = None,
+        background_coefficients: dict[str, Any] | None = None,
+        background_modes: int | dict[str, Any] | str | None = None,
+        linear: dict[str, Any] | None = None,
+        t_train: float | str | None = None,
+        outputs: int | list[float | str] | str = 101,
+        dealias: bool = False,
+        reference: dict[str, Any] | Literal["none"] | None = None,
+        observations: dict[str, Any] | None = None,
+        learn: list[str] | None = None,
+        fine_points: int | dict[str, Any] | str | None = None,
+        score: dict[str, Any] | None = None,
+        initial_parameters: dict[str, Any] | None = None,
+        family_seed: int | str = 0,
+        train_states: int | str | None = None,
+        test_states: int | str = 0,
+        estimate_error: bool = True,
+        batch_size: int | str | None = None,
+    ) -> None:
+        """Any system of equations on a box. Any number may be typed as an expression.
+
+        Args:
+            equations: For each field, its time derivative, under a key such as u, u_t or u_tt.
+            axes: For each axis, its range, points, boundary and any non-zero wall values.
+            initial: For each field, an expression, a number, a file or an array.
+            t_end: The last time.
+            constants: Named numbers. A list, or {uniform: [low, high]}, gives each state its own.
+            definitions: Names for expressions.
+            coefficients: Named fields in space: expressions, files or arrays.
+            background_coefficients: What replaces some coefficients in the background.
+            background_modes: The background's modes per axis. By default a quarter of the points,
+                or all of them if there are background_coefficients.
+            linear: For some fields, a fixed operator L instead of the derived one.
+            t_train: Training covers [0, t_train], and extrapolation the rest.
+            outputs: How many evenly spaced times are kept, or a list of them.
+            dealias: Keep only the lower two thirds of the modes.
+            reference: What is scored against: a file, {expressions: …} for an exact solution, or
+                none. By default a finer solve.
+            observations: A file that `Direct` is fitted to, up to t_train.
+            learn: The constants to fit to the observations, starting from their given values.
+            fine_points: Points per axis of the solves that score, and that `Direct` imitates.
+            score: The fields, region and extra windows that errors are measured on.
+            initial_parameters: Names that initial expressions may use, each drawn from [low, high].
+            family_seed: The seed of all that is drawn for the states.
+            train_states: How many initial states train; by default all that are not held out.
+            test_states: How many more are held out and scored. With none, the training states are.
+            estimate_error: Whether to run the finer solve that estimated_error and the advice need.
+            batch_size: Windows or trajectories in a training step; by default set by the grid.
+        """
+        super().__init__()
+        held_out = settings.count(test_states, "data.test_states", 0)
+        trained = (
+            None if train_states is None else settings.count(train_states, "data.train_states", 1)
+        )
+        learn = [learn] if isinstance(learn, str) else learn or []
+        with noting_warnings() as notes:
+            problem = pose(
+                equations=equations,
+                axes=axes,
+                constants=constants,
+                definitions=definitions,
+                coefficients=coefficients,
+                background_coefficients=background_coefficients,
+                background_modes=background_modes,
+                linear=linear,
+                dealias=dealias,
+                initial=settings.mapping(initial, "data.initial"),
+                initial_parameters=initial_parameters,
+                family_seed=family_seed,
+                states=(trained or 1) + held_out,
+                learn=learn,
+            )
+        check_learnable(learn, problem.settings)
+        if fine_points is not None and (learn or observations is not None):
+            raise InputError(
+                "data.fine_points takes the equation to be complete, but data.learn or "
+                "data.observations say that it is not. Drop one."
+            )
+        scope = problem.scope
+        end = scope.positive(t_end, "data.t_end")
+        until = end if t_train is None else scope.positive(t_train, "data.t_train")
+        if until > end * (1 + 1e-12):
+            raise InputError(f"data.t_train = {until:g} is after t_end = {end:g}. Lower it.")
+        self.output_times = settings.read_times(outputs, end, scope)
+        train, test = _split(problem.states, trained, held_out)
+        times = merge_times(np.union1d(0.0, self.output_times), np.array([end]))
+        self.problem = problem = replace(
+            problem, samples=tuple(train), times=times, t_train=min(until, end)
+        )
+        self.estimate_error = estimate_error
+        self.batch_size = int(np.clip(_BATCH_POINTS // prod(problem.points), 2, 32))
+        if batch_size is not None:
+            self.batch_size = scope.count(batch_size, "data.batch_size", 1)
+        self.fine_axes = None if fine_points is None else _read_fine_axes(fine_points, problem)
+        self.observations = None
+        with noting_warnings(notes) as self.warnings:
+            check_coefficients(problem)
+            check_initial(problem.select([*train[:_CHECKED_STATES], *test[:_CHECKED_STATES]]))
+            if observations is not None:
+                outputs_and_states = self.output_times, test.stop
+                self.observations = read_observations(observations, problem, *outputs_and_states)
+            self._set_reference(reference, test)
+        self.score = Score.read(score, problem, self._reference_fields())
+        self.score.inside([axis.coordinates for axis in problem.axes])
+
+    def interface(self) -> np.ndarray | None:
+        """The grid points near a material interface, for Λ; None if there are no interfaces."""
+        return None
+
+    def _set_reference(self, spec: Any, scored: range) -> None:
+        problem = self.test_problem = self.problem.select(scored)
+        self.truth: Series | Points | ExactSolution | None = None
+        self.reference_solver: str | None = None
+        if spec is None:
+            self.reference_solver = "finer"
+            self.reference_note = "a solve that is finer in space and time"
+            if self.fine_axes:
+                points = " × ".join(str(axis.points) for axis in self.fine_axes)
+                self.reference_note = f"a solve on {points} points"
+        elif isinstance(spec, str) and spec.lower() == "none":
+            self.reference_note = "none"
+        elif isinstance(spec, Mapping) and "expressions" in spec:
+            self.truth, self.reference_note = _read_exact(spec, problem), "the exact solution"
+        else:
+            self.truth = truth = _read_reference(spec, problem, self.output_times, scored)
+            self.reference_note = "the given file, on its own points and times"
+            times = merge_times(problem.times, np.unique(truth.times))
+            self.test_problem = replace(problem, times=times)
+
+    def _reference_fields(self) -> list[str]:
+        names = list(self.problem.equation.components)
+        if isinstance(self.truth, Points):
+            return [names[index] for index in np.unique(self.truth.field)]
+        return list(self.truth.fields) if self.truth else names
+
+
+def _split(available: int, train: int | None, test: int) -> tuple[range, range]:
+    """The first states train, and the next are held out. If none are, the first are scored."""
+    train = max(1, available - test) if train is None else train
+    if train + test > available:
+        raise InputError(
+            f"data.train_states and data.test_states ask for {train + test} initial states, but "
+            f"there are {available}. Give a family, initial_parameters, noise(…), constants that "
+            "differ by state, or a stack in a file."
+        )
+    return range(train), range(train, train + test) if test else range(train)
+
+
+def _read_fine_axes(points: Any, problem: Problem) -> tuple[Basis, ...]:
+    setting, axes, count = "data.fine_points", problem.axes, problem.scope.count
+    names = [axis.name for axis in axes]
+    counts = points if isinstance(points, dict) else dict.fromkeys(names, points)
+    settings.mapping(counts, setting, names, names)
+    fine = tuple(replace(a, points=count(counts[a.name], setting, a.points)) for a in axes)
+    if fine == axes:
+        raise InputError(f"{setting} is the grid's own number of points. Raise it.")
+    check_memory(400.0 * prod(axis.points for axis in fine), f"{setting} = {points}")
+    return fine
+
+
+def _read_exact(spec: Any, problem: Problem) -> ExactSolution:
+    setting, scope = "data.reference.expressions", problem.scope
+    texts = settings.mapping(spec, "data.reference", ["expressions"])["expressions"]
+    if not settings.mapping(texts, setting, problem.equation.components):
+        raise InputError(f"{setting} is empty. Give a field's solution, as in {{u: exp(-t)}}.")
+    parameters = {name: symbolic(name) for name in problem.settings["initial_parameters"] or ()}
+    scope = replace(scope, names={"t": TIME, **scope.names, **parameters})
+    return ExactSolution(
+        {
+            name: scope.expression(text, f"{setting}.{name}", problem.axes)
+            for name, text in texts.items()
+        }
+    )
+
+
+def _read_reference(
+    spec: Any, problem: Problem, outputs: np.ndarray, scored: range
+) -> Series | Points:
+    fields, end = list(problem.equation.components), problem.times[-1]
+    found = read_reference(spec, problem.axes, fields, setting="data.reference", times=outputs)
+    kept = (found.times >= 0) & (found.times <= end * (1 + 1e-7))
+    span = f"from t = {found.times.min():g} to {found.times.max():g}"
+    if not (kept & (found.times > 0)).any():
+        raise InputError(f"data.reference runs {span}, with no time in (0, t_end = {end:g}].")
+    if found.times.min() < 0 or found.times.max() < 0.9 * end:
+        warn(f"data.reference runs {span}; only its times within [0, {end:g}] are scored.")
+    times = np.minimum(found.times[kept], end)
+    count = (
+        found.sample.max() + 1
+        if isinstance(found, Points)
+        else len(next(iter(found.fields.values())))
+    )
+    if count != len(scored) and (count < scored.stop or scored.stop == 1):
+        raise InputError(
+            f"data.reference holds {count} sample(s), but {len(scored)} initial state(s) are "
+            "scored. Give one for each."
+        )
+    # From here on, samples are counted from the first scored state.
+    first = 0 if count == len(scored) else scored.start
+    if isinstance(found, Points):
+        places = tuple(values[kept] for values in found.coordinates)
+        return Points(
+            found.field[kept], found.sample[kept] - first, times, places, found.values[kept]
+        )
+    rows = slice(first, first + len(scored))
+    return Series(times, found.coordinates, {n: v[rows, kept] for n, v in found.fields.items()})

@@ -1,0 +1,163 @@
+"""Whether a problem's initial states, coefficients and sources suit its grid and its walls."""
+
+from collections.abc import Mapping
+from itertools import islice, product
+
+import numpy as np
+import sympy
+import torch
+from sympy import Expr
+
+from pneusa.equations.boundaries import warn_of_lost_parity
+from pneusa.equations.operators import TIME, base_of, derivative_of, jets, split_complex
+from pneusa.equations.scanning import Scan, evaluate, formula
+from pneusa.errors import InputError, warn
+from pneusa.numerics.bases import Basis
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.problem import Problem
+from pneusa.problem.profiles import ExpressionProfile
+
+_UNDER_RESOLVED = 1e-3
+_ROUNDING = 1e-13
+# A term is missed if it strays this share of its range from all that the grid's points suggest.
+_MISSED = 0.25
+_MOST_POINTS, _MOST_LINES = 4096, 64
+
+
+def check_coefficients(problem: Problem) -> None:
+    """What can be said of the equation only once its coefficients are known."""
+    equation, calculus = problem.equation, problem.equation.calculus
+    formulas: dict[Expr, Expr] = {}
+    for symbol in calculus.coefficients:
+        name, _, part = symbol.name.partition(".")
+        if isinstance(profile := problem.coefficients[name], ExpressionProfile):
+            formulas[symbol] = split_complex(profile.expression)[part == "imag"]
+    for jet in jets(equation.rates, formulas):
+        symbol = base_of(jet)
+        for index, order in enumerate(derivative_of(jet, len(problem.axes)).orders):
+            if order and calculus.jumps(formulas[symbol], index):
+                raise InputError(
+                    f"data.coefficients.{symbol} has a jump, and the equation needs its derivative "
+                    f"along {problem.axes[index].name}. Smooth the jump with sigmoid or tanh, or "
+                    "write the coefficient as {expression: …, project: 1}."
+                )
+    warn_of_lost_parity(equation, formulas)
+    for profile in problem.coefficients.values():
+        if isinstance(profile, ExpressionProfile):
+            _check_between_points(problem, profile.setting, profile.expression)
+    for name, indices in equation.components.items():
+        for index in indices:
+            _check_between_points(problem, f"data.equations.{name}", equation.rates[index])
+
+
+def check_initial(problem: Problem) -> None:
+    """Warns of a state that breaks its boundary condition, or that the grid doesn't resolve."""
+    discrete = Discretisation(problem)
+    grid, values = discrete.grid, torch.tensor(problem.initial_values()).transpose(0, 1)
+    states = values - discrete.lifts()
+    for name, parts in problem.equation.components.items():
+        state = states[list(parts)]
+        if state.abs().max() <= _ROUNDING * values[list(parts)].abs().max():
+            continue
+        broken = [
+            axis
+            for dim, axis in enumerate(grid.axes, start=2)
+            if _breaks_boundary(state.movedim(dim, -1).numpy(), axis)
+        ]
+        for axis in broken:
+            warn(
+                f"data.initial: {name} does not fit the {axis.boundary} boundary along "
+                f"{axis.name}, so it will ring near the ends and converge slowly."
+            )
+        lost = (state - grid.truncation(problem.modes)(state)).norm()
+        variation = (state - state.mean(grid.dims, True)).norm() + _ROUNDING * state.norm()
+        if lost > _UNDER_RESOLVED * variation:
+            warn(
+                f"data.initial: {name} loses {lost / variation:.1%} of its norm to data.dealias, "
+                "which keeps two thirds of the modes. Use more points."
+            )
+        elif not broken and (tail := grid.tail_fraction(state)) > _UNDER_RESOLVED:
+            warn(
+                f"data.initial: {name} is under-resolved, with {tail:.1%} of its norm in the top "
+                "tenth of the modes. Use more points."
+            )
+        elif not broken and isinstance(profile := problem.initial[name], ExpressionProfile):
+            _check_between_points(problem, profile.setting, profile.expression)
+
+
+def _breaks_boundary(values: np.ndarray, axis: Basis) -> bool:
+    """Extrapolates to each end; the gap between two degrees of polynomial is the error bar."""
+    size = np.abs(values).max() if axis.is_odd() else np.ptp(values) / 2
+    # A periodic axis's far end must meet the first point; a kink there is no break.
+    for inward in (values, values[..., ::-1])[axis.periodic :]:
+        a, b, c, d = np.moveaxis(inward[..., :4], -1, 0)
+        doubt = np.abs(np.diff(inward[..., :5], 3)).max()
+        if axis.periodic or axis.is_odd():
+            beyond = inward[..., -1] if axis.periodic else 0
+            miss, slack = 4 * a - 6 * b + 4 * c - d - beyond, 1e-3 * size
+        else:
+            miss, slack = (-11 * a + 18 * b - 9 * c + 2 * d) / 6, 1e-2 * size / axis.cells
+        if np.abs(miss).max() > slack + 5 * doubt + 1e-12 * np.abs(values).max():
+            return True
+    return False
+
+
+def _check_between_points(problem: Problem, setting: str, expression: Expr) -> None:
+    """Warns of a spike or a ripple that the grid's points miss, as a finer grid's may too."""
+    calculus = problem.equation.calculus
+    spans = {c: (a.start, a.stop) for c, a in zip(calculus.coordinates, problem.axes, strict=True)}
+    spans[TIME] = (problem.times[0], problem.times[-1])
+    first = {
+        sympy.Symbol(name, real=True): float(problem.bindings().select(values.flatten())[0])
+        for name, values in problem.constants.items()
+    }
+    terms = [
+        formula(term.xreplace(first), spans)
+        for part in split_complex(expression)
+        for term in sympy.Add.make_args(part)
+    ]
+    for axis, coordinate in zip(problem.axes, calculus.coordinates, strict=True):
+        if any(_is_missed(term, coordinate, axis, spans) for term in terms):
+            warn(
+                f"{setting} has a feature along {axis.name} that falls between the grid's "
+                "points, so neither the solve nor its error estimate sees it properly. Use "
+                "more points, or for a point source, dirac(…)."
+            )
+
+
+def _is_missed(
+    term: Expr, coordinate: Expr, axis: Basis, spans: Mapping[Expr, tuple[float, float]]
+) -> bool:
+    if not term.has(coordinate) or term.is_polynomial(coordinate):
+        return False
+    lines = _lines(term, {s: span for s, span in spans.items() if s != coordinate and term.has(s)})
+    scan = Scan.of([term], coordinate, spans[coordinate], lines)
+    if np.diff(scan.cuts).min() > axis.spacing / 2 and len(scan.switches) < 2:
+        return False
+    ends, grid = scan.points, axis.coordinates
+    points = np.append(scan.marks, (ends[:-1] + ends[1:]) / 2)
+    points = points[
+        (grid[0] < points) & (points < axis.stop if axis.periodic else points < grid[-1])
+    ]
+    if not len(points := points[:: len(points) // _MOST_POINTS + 1]):
+        return False
+    exact, sampled = (evaluate(term, {coordinate: x[:, None], **lines}) for x in (points, grid))
+    after = np.searchsorted(grid, points)
+    left, right = sampled[after - 1], sampled[after % len(grid)]
+    with np.errstate(all="ignore"):
+        beyond = np.maximum(exact - np.maximum(left, right), np.minimum(left, right) - exact)
+        allowed = _MISSED * np.ptp(np.append(exact, sampled))
+        suspects = np.flatnonzero((beyond > allowed).any(axis=1))[:64]
+        series = axis.functions(points[suspects]) @ axis.amplitudes() @ sampled
+        return bool((np.abs(exact[suspects] - series) > allowed).any())
+
+
+def _lines(term: Expr, spans: Mapping[Expr, tuple[float, float]]) -> dict[Expr, np.ndarray]:
+    """Values of the other variables: some at random, and those where the term may peak."""
+    rng = np.random.default_rng(0)
+    drawn = {symbol: rng.uniform(*span, 8) for symbol, span in spans.items()}
+    marks = [
+        Scan.of([term], s, span, {}).marks[:8].tolist() or drawn[s][:1] for s, span in spans.items()
+    ]
+    peaks = np.array(list(islice(product(*marks), _MOST_LINES)))
+    return {symbol: np.append(drawn[symbol], peaks[:, i]) for i, symbol in enumerate(spans)}

@@ -1,0 +1,186 @@
+"""From the settings that describe an equation to a `Problem`."""
+
+import zlib
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from math import prod
+from typing import Any
+
+import numpy as np
+import torch
+from sympy import S
+
+from pneusa.equations.build import EquationText, check_name, first_order, symbolic
+from pneusa.errors import InputError
+from pneusa.numerics.grid import Grid
+from pneusa.numerics.memory import check_memory
+from pneusa.problem import settings
+from pneusa.problem.problem import Problem
+from pneusa.problem.profiles import Bindings, Profile, read_coefficients, read_profile
+from pneusa.problem.settings import Scope, is_list, mapping
+
+
+def pose(
+    *,
+    equations: Any,
+    axes: Any,
+    constants: Any = None,
+    definitions: Any = None,
+    coefficients: Any = None,
+    background_coefficients: Any = None,
+    background_modes: Any = None,
+    linear: Any = None,
+    dealias: bool = False,
+    initial: Any = None,
+    initial_parameters: Any = None,
+    family_seed: Any = 0,
+    states: int = 1,
+    learn: Collection[str] = (),
+    free: Collection[str] = (),
+    complex_names: Collection[str] = (),
+) -> Problem:
+    """The problem with all of its states, over a time of 1. `Case` explains the settings.
+
+    Args:
+        states: How many states are wanted, of whatever is drawn at random.
+        free: Constants that stay symbols, so that they can be given values later.
+        complex_names: Fields, coefficients and free constants that will be given complex values.
+    """
+    arguments = dict(locals())
+    given = mapping(initial, "data.initial")
+    rates, field_of = first_order(mapping(equations, "data.equations"), given)
+    seed = settings.count(family_seed, "data.family_seed", 0)
+    scope = Scope(definitions=mapping(definitions, "data.definitions"))
+    scope, listed, uniform = _read_constants(constants, scope, free, complex_names)
+    # The velocity that u_tt implies is zero at a wall that holds u still.
+    implied = {rate for name, rate in rates.items() if name not in field_of.values()}
+    grid, wall_values = settings.read_axes(axes, [n for n in rates if n not in implied], scope)
+    points = [axis.points for axis in grid]
+    check_memory(300.0 * len(rates) * prod(points), f"A grid of {' × '.join(map(str, points))}")
+
+    exact, with_coefficients = read_coefficients(coefficients, grid, scope, "data.coefficients")
+    group = "data.background_coefficients"
+    smoothed = read_coefficients(background_coefficients, grid, scope, group)[0]
+    ranges = _read_parameters(initial_parameters, scope, [axis.name for axis in grid])
+    at_start = with_coefficients.including({n: symbolic(n) for n in ranges})
+    at_start = Scope({"t": S.Zero, **at_start.names}, at_start.definitions)
+    profiles = {
+        name: read_profile(spec, grid, at_start, f"data.initial.{name}", is_state=True)
+        for name, spec in mapping(
+            given, "data.initial", rates, () if initial is None else rates
+        ).items()
+    }
+
+    everything = (*profiles.items(), *exact.items(), *smoothed.items())
+    count = _count_states(listed, everything)
+    values = _draw(ranges, uniform, seed, count or states)
+    values |= {name: torch.tensor(column, dtype=torch.float64) for name, column in listed.items()}
+    # Stand-ins, until the free constants are given their values.
+    parts = (symbol.name for name in free for symbol in scope.names[name].free_symbols)
+    values |= dict.fromkeys(parts, torch.ones((), dtype=torch.float64))
+    first = Bindings(Grid(grid), values, seed=seed)
+    is_complex = [name for name, profile in everything if not free and profile(first).is_complex()]
+    equation = EquationText(
+        equations=rates,
+        axes=grid,
+        constants=scope.names,
+        definitions=scope.definitions,
+        coefficients=list(exact),
+        replaced=list(smoothed),
+        linear={
+            field_of.get(key, key): text for key, text in mapping(linear, "data.linear").items()
+        },
+        wall_values=wall_values,
+        learn=learn,
+        per_state=[*listed, *uniform],
+        complex_names=[*is_complex, *complex_names],
+    ).build()
+    problem = Problem(
+        equation=equation,
+        axes=grid,
+        initial=profiles,
+        samples=(0,),
+        times=np.array([0.0, 1.0]),
+        t_train=1.0,
+        background_modes=(),
+        coefficients=exact,
+        background_coefficients=smoothed,
+        dealias=dealias,
+        constants=values,
+        seed=seed,
+        scope=with_coefficients,
+        settings=arguments,
+    ).with_constants(equation.unknowns)
+    if background_modes is None:
+        background_modes = {a.name: a.points if smoothed else a.points // 4 | 1 for a in grid}
+    modes = tuple(map(min, settings.read_modes(background_modes, grid, scope), problem.modes))
+    is_drawn = ranges or uniform or problem.is_random or any(p.states > 1 for _, p in everything)
+    return replace(problem, background_modes=modes, states=count or (states if is_drawn else 1))
+
+
+def _read_constants(
+    specs: Any, scope: Scope, free: Collection[str], complex_names: Collection[str]
+) -> tuple[Scope, dict[str, list[float]], dict[str, tuple[float, float]]]:
+    """The scope with the constants, and those that are listed or drawn by state.
+
+    A constant may be an expression of those before it.
+    """
+    listed, uniform = {}, {}
+    for name, spec in mapping(specs, "data.constants").items():
+        check_name(name, "data.constants")
+        setting, value = f"data.constants.{name}", symbolic(name, is_complex=name in complex_names)
+        if name in free:
+            pass
+        elif isinstance(spec, Mapping):
+            limits = mapping(spec, setting, ["uniform"], ["uniform"])["uniform"]
+            uniform[name] = scope.interval(limits, f"{setting}.uniform")
+        elif is_list(spec) and len(spec):
+            listed[name] = [scope.number(entry, setting) for entry in spec]
+        else:
+            value = scope.expression(spec, setting)
+        scope = scope.including({name: value})
+    return scope, listed, uniform
+
+
+def _read_parameters(
+    specs: Any, scope: Scope, axes: Collection[str]
+) -> dict[str, tuple[float, float]]:
+    group, ranges = "data.initial_parameters", {}
+    for name, limits in mapping(specs, group).items():
+        check_name(name, group)
+        if name in scope.names or name in axes:
+            raise InputError(f"{group}: '{name}' is already a constant or an axis. Rename it.")
+        ranges[name] = scope.interval(limits, f"{group}.{name}")
+    return ranges
+
+
+def _count_states(
+    listed: Mapping[str, list[float]], profiles: Collection[tuple[str, Profile]]
+) -> int | None:
+    """How many states the lists and the stacks hold, if there are any."""
+    counts = {name: len(values) for name, values in listed.items()}
+    counts |= {name: int(profile.states) for name, profile in profiles if profile.states < np.inf}
+    several = {name: count for name, count in counts.items() if count > 1}
+    if len(set(several.values())) > 1:
+        raise InputError(
+            f"data.initial and data.constants hold different numbers of states: {several}. "
+            "Give each the same number, or one."
+        )
+    return max(several.values(), default=None)
+
+
+def _draw(
+    parameters: Mapping[str, tuple[float, float]],
+    constants: Mapping[str, tuple[float, float]],
+    seed: int,
+    count: int,
+) -> dict[str, torch.Tensor]:
+    """State i is the same whatever the count, and a constant's draws whatever the others."""
+    streams = [(parameters, list[int]())] * bool(parameters)
+    streams += [({name: pair}, [zlib.crc32(name.encode())]) for name, pair in constants.items()]
+    values: dict[str, torch.Tensor] = {}
+    for ranges, key in streams:
+        low, high = np.array(list(ranges.values())).T
+        rows = [np.random.default_rng([seed, i, *key]).uniform(low, high) for i in range(count)]
+        values |= dict(zip(ranges, torch.tensor(np.array(rows)).unbind(1), strict=True))
+    return values

@@ -1,0 +1,237 @@
+"""A problem's own scales: its forcing's times, its fastest rate, and the sizes of its fields.
+
+Every measure here is taken field by field, so none depends on the units.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import sympy
+import torch
+from sympy import Expr
+from torch import Tensor
+
+from pneusa.equations.equation import Equation
+from pneusa.equations.operators import TIME
+from pneusa.equations.program import bound
+from pneusa.equations.scanning import SWITCHES, Scan
+from pneusa.errors import BlowUpError
+from pneusa.problem.discretisation import Discretisation, State
+from pneusa.solvers.system import RightHandSide, direct_system
+from pneusa.solvers.time_grid import SLIVER
+
+# RK4 is stable wherever |step × eigenvalue| is below this in the left half-plane.
+_RK4_RADIUS = 2.6
+_PROBES = 256
+# Within these ranges, single precision holds every product of fields, weights and wavenumbers.
+_FIELD_RANGE, _WEIGHT_RANGE, _LENGTH_RANGE = 1e8, 1e10, 1e5
+# An offset this many times a variation costs single precision too many of its seven digits.
+_OFFSET = 100
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """How an equation depends on time, from its text.
+
+    Attributes:
+        cuts: The ends of cells of time that a step must not be longer than; none if autonomous.
+        marks: Where a pulse may peak.
+        slivers: The times just before and just after each switch.
+    """
+
+    cuts: np.ndarray
+    marks: np.ndarray
+    slivers: np.ndarray
+
+    @classmethod
+    def of(cls, discrete: Discretisation, extra: Sequence[Expr] = ()) -> "Forcing":
+        """`extra` are further expressions, such as a closure's inputs."""
+        timed = [part for part in (*discrete.equation.rates, *extra) if part.has(TIME)]
+        if not timed:
+            return cls(*np.zeros((3, 0)))
+        start, stop = discrete.problem.times[[0, -1]]
+        scan = Scan.of(timed, TIME, (start, stop), _probes(discrete.exact, timed))
+        width = SLIVER / 8 * max(abs(start), abs(stop))
+        switches = scan.switches[np.diff(scan.switches, prepend=-np.inf) > width]
+        slivers = np.append(switches - 2 * width, switches + 2 * width)
+        return cls(scan.cuts, scan.marks, np.sort(slivers[(start < slivers) & (slivers < stop)]))
+
+    def clock(self, t: float) -> float:
+        """The share of the cells that have passed."""
+        return float(np.interp(t, self.cuts, self._ticks)) if len(self.cuts) else 0.0
+
+    def longest_step(self, t: float) -> float:
+        """About a cell, in powers of two so that steps recur."""
+        if not len(self.cuts) or t >= self.cuts[-2]:
+            return np.diff(self.cuts[-2:]).item() if len(self.cuts) else np.inf
+        span = self.cuts[-1] - self.cuts[0]
+        cell = np.interp(self.clock(t) + self._ticks[1], self._ticks, self.cuts) - t
+        return span * 2 ** np.floor(np.log2(cell / span) + 1e-3)
+
+    @property
+    def _ticks(self) -> np.ndarray:
+        return _shares(len(self.cuts))
+
+
+_shares = lru_cache(maxsize=4)(lambda count: np.linspace(0, 1, count))
+
+
+def _probes(discrete: Discretisation, expressions: Sequence[Expr]) -> dict[Expr, np.ndarray]:
+    """The coordinates, coefficients and constants in the expressions, at some points and states."""
+    symbols = {symbol for part in expressions for symbol in part.free_symbols}
+    given = sorted(symbols - {TIME, *discrete.equation.state}, key=str)
+    values = bound(given, [], discrete)()
+    shape = torch.broadcast_shapes((1,), *(part.shape for part in values))
+    size = int(np.prod(shape))
+    chosen = np.random.default_rng(0).choice(size, min(size, _PROBES), replace=False)
+    index = tuple(map(torch.tensor, np.unravel_index(chosen, shape)))
+    picked = (part.detach().cpu().expand(shape)[index].numpy() for part in values)
+    return dict(zip(given, picked, strict=True))
+
+
+@contextmanager
+def _with_gradients() -> Iterator[None]:
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+class Stability:
+    """RK4's longest stable step for the rate, or with `without_linear` for all of it but L.
+
+    It comes from the Jacobian's spectral radius, by power iteration. Each call goes on from the
+    last one's vector, so a few products follow a stiffness that changes.
+    """
+
+    def __init__(self, discrete: Discretisation, *, without_linear: bool = False) -> None:
+        with _with_gradients():
+            exact = Discretisation(discrete.problem, torch.float64, discrete.grid.device)
+            with torch.no_grad():
+                self._rate = RightHandSide(direct_system(exact), without_linear=without_linear)
+        self._direction: Tensor | None = None
+
+    def __call__(self, state: State, t: float) -> float:
+        with _with_gradients():
+            point = state.detach().to(torch.float64, copy=True).requires_grad_()
+            rate = self._rate(point, self._rate.evaluator.drive_at(t))
+            if not rate.isfinite().all():
+                raise BlowUpError(
+                    f"The equation is not finite at t = {t:g}. Look for a division by zero, or a "
+                    "root or logarithm of a negative number, in data.equations."
+                )
+            radius = self._radius(rate, point) if rate.requires_grad else 0.0
+        return _RK4_RADIUS / radius if radius else np.inf
+
+    def _radius(self, rate: Tensor, point: Tensor) -> float:
+        # An even number of products, as a wave's eigenvalues come in pairs.
+        settle, measure = (24, 8) if self._direction is None else (0, 4)
+        direction = _noise(point) if self._direction is None else self._direction
+        for products in (settle, measure):
+            before, growth = _norms(direction), point.new_ones(())
+            for _ in range(products):
+                total = (rate * direction).sum()
+                direction = torch.autograd.grad(
+                    total, point, retain_graph=True, materialize_grads=True
+                )[0]
+                size = _norms(direction).amax(dim=0).clamp(min=1e-300)
+                direction = direction / size.view(-1, *[1] * (point.dim() - 2))
+                growth = growth * size ** (1 / measure)
+        ratios = (_norms(direction) / before).where(before > 0, 0) ** (1 / measure) * growth
+        # A root has no slope at zero. The error control then finds the step alone.
+        radius = float(ratios.nan_to_num(0, 0).max())
+        self._direction = direction if radius > 1e-200 else None
+        return radius if radius > 1e-200 else 0.0
+
+
+def _noise(like: Tensor) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(like.shape, generator=generator, device="cpu").to(like)
+
+
+def _norms(state: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(state.flatten(2), dim=2)
+
+
+def field_norms(equation: Equation, states: Sequence[State]) -> np.ndarray:
+    """Of each field and sample, shaped (state, field, sample)."""
+    squares = torch.stack([_norms(state) for state in states]).double().square().cpu().numpy()
+    first = [indices[0] for indices in equation.components.values()]
+    return np.sqrt(np.add.reduceat(squares, first, axis=1))
+
+
+@torch.no_grad()
+def couplings(discrete: Discretisation, state: State, t: float) -> np.ndarray:
+    """For each field and sample, the size of the terms that other fields put into its rate.
+
+    Where they cancel, the field is their rounding and has no scale of its own.
+    """
+    components = discrete.equation.components.values()
+    sizes = np.zeros((len(components), state.shape[1]))
+    if len(components) > 1:
+        rate, state = RightHandSide(direct_system(discrete.exact)), state.double()
+        drive, nudged = rate.evaluator.drive_at(t), state * (1 + 1e-6 * _noise(state))
+        plain = rate(state, drive)
+        for field, indices in enumerate(components):
+            others = nudged.index_copy(0, own := torch.tensor(indices).to(state.device), state[own])
+            sizes[field] = field_norms(discrete.equation, [rate(others, drive) - plain])[0, field]
+    return np.nan_to_num(sizes / 1e-6, posinf=0)
+
+
+def is_rough(equation: Equation) -> bool:
+    """Whether the rate has a jump, a kink or a root that the state or the time may cross."""
+    nodes = (node for rate in equation.rates for node in rate.atoms(sympy.Pow, *SWITCHES))
+    return any(
+        node.has(TIME, *equation.state) and not (node.is_Pow and node.exp.is_Integer)
+        for node in nodes
+    )
+
+
+@torch.no_grad()
+def why_double(discrete: Discretisation, fields: Tensor) -> str | None:
+    """Why single precision can't solve a problem from these components' values, if it can't."""
+    problem, equation, exact = discrete.problem, discrete.equation, discrete.exact
+    span = problem.times[-1] - problem.times[0]
+    for axis in problem.axes:
+        if max(abs(axis.start), abs(axis.stop)) > _OFFSET * axis.length:
+            return f"the range of {axis.name} is far from zero"
+    weights = [part.abs().max() for part in bound(_weights(equation), [], exact)()]
+    sizes = fields.flatten(1).abs().amax(dim=1).tolist()
+    for values, limit in (
+        ([axis.length for axis in problem.axes], _LENGTH_RANGE),
+        ([span, *sizes], _FIELD_RANGE),
+        (torch.stack(weights).tolist(), _WEIGHT_RANGE),
+    ):
+        if any(value and not 1 / limit < value < limit for value in values):
+            return "the problem's units make its numbers very large or very small"
+    low, high = fields.flatten(2).aminmax(dim=2)
+    offsets = high.abs() / _OFFSET
+    if (is_flat := high - low < offsets).any():
+        rate = RightHandSide(direct_system(exact))
+        slopes = rate(exact.state_of(fields.double()), rate.evaluator.drive_at(problem.times[0]))
+        hidden = (is_flat & (span * slopes.flatten(2).abs().amax(dim=2) < offsets)).any(dim=1)
+        if hidden.any():
+            return f"{equation.state[int(hidden.nonzero()[0])]} varies little beside its size"
+    return None
+
+
+@lru_cache(maxsize=32)
+def _weights(equation: Equation) -> tuple[Expr, ...]:
+    """The coefficient fields, and the factor of each term that is the same everywhere."""
+    calculus = equation.calculus
+    terms = (term for rate in equation.rates for term in sympy.Add.make_args(rate))
+    return (*calculus.coefficients, *(calculus.pull_constant(term)[0] for term in terms))
+
+
+def unresolved_share(discrete: Discretisation, state: State, t: float) -> float:
+    """The largest share of any field's variation that is in the top tenth of the modes."""
+    equation, problem = discrete.equation, discrete.problem
+    rounding = 100 * torch.finfo(state.dtype).eps * (t - problem.times[0])
+    is_signal = field_norms(equation, [state])[0] > rounding * couplings(discrete, state, t)
+    return max(
+        discrete.grid.tail_fraction(state[list(parts)][:, kept.nonzero()[0]], problem.modes)
+        if kept.any()
+        else 0.0
+        for parts, kept in zip(equation.components.values(), is_signal, strict=True)
+    )

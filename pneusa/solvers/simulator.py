@@ -1,0 +1,421 @@
+"""The simulator: a problem and a method, as a differentiable function of the state."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pneusa.errors import InputError, suggest, warn
+from pneusa.numerics.dense_output import strided
+from pneusa.numerics.grid import Grid, chain
+from pneusa.numerics.memory import check_memory
+from pneusa.problem.checks import check_coefficients
+from pneusa.problem.discretisation import Discretisation, State, Trajectory
+from pneusa.problem.posing import pose
+from pneusa.problem.problem import Problem
+from pneusa.problem.settings import mapping, positive
+from pneusa.problem.tensors import Arguments, read_times
+from pneusa.progress import quietly
+from pneusa.solvers.background import (
+    Interpolation,
+    background_axes,
+    background_states,
+    solve_background,
+)
+from pneusa.solvers.cache import Arrays, cached
+from pneusa.solvers.closure import ClosureTerm, Features, build_closure
+from pneusa.solvers.evaluator import History
+from pneusa.solvers.methods import DirectMethod, Method, NeuSAMethod, PerturbativeMethod
+from pneusa.solvers.rollout import Rollout, collect
+from pneusa.solvers.scales import unresolved_share, why_double
+from pneusa.solvers.step_control import March, choose_time_grid, with_integrator
+from pneusa.solvers.stored import Setup, read_config, read_setup
+from pneusa.solvers.system import System, direct_system
+from pneusa.solvers.time_grid import Stepping, TimeGrid
+
+_UNDER_RESOLVED = 1e-3
+# Beyond this share of a field's variation, rounding is worth a warning.
+_ROUNDING = 1e-4
+
+
+class Simulator(nn.Module):
+    """A PDE solver as a differentiable module: `sim(state, times)` is the solution at those times.
+
+    Gradients reach the state, the constants, the coefficients and the closure. Precision and
+    device follow the state. The arguments from `equations` to `dealias` are `Custom`'s.
+
+    Args:
+        equations: For each field, its time derivative, under a key such as u, u_t or u_tt.
+        axes: For each axis, its range, points, boundary and any non-zero wall values.
+        constants: Named numbers. One that is an `nn.Parameter` is a parameter of the simulator.
+        definitions: Names for expressions.
+        coefficients: Named fields in space: expressions, files, arrays or `nn.Parameter`s.
+        background_coefficients: What replaces some coefficients in the background.
+        background_modes: The background's modes per axis.
+        linear: For some fields, a fixed operator L instead of the derived one.
+        dealias: Keep only the lower two thirds of the modes.
+        family_seed: The seed of constants that are drawn, and of noise(…).
+        method: direct solves the equation itself. perturbative is P-NeuSA: a background and its
+            linearised correction. neusa is the linear part alone. A closure adds to each.
+        closure: A network from `Features` to a tensor shaped (target, batch, *space).
+        epsilon: The closure's weight; by default 1 with a closure, and 0 without.
+        inputs: For the direct method, expressions that the closure sees; by default the fields
+            and their first two derivatives along each axis.
+        targets: For the direct method, the fields whose rates it adds to; by default all.
+        interpolation: How a background is interpolated between its steps.
+        integrator: rk4, etdrk4 or torchdyn:NAME; by default chosen from the equation's stiffness.
+        step: The longest time step; by default chosen from the tolerance.
+        substeps: The fewest steps between two times; by default chosen from the tolerance.
+        tolerance: The relative time error that automatic steps aim for; None for stability alone.
+        stride: Each step spans this many, and the times between are interpolated.
+        compile: Fuse each time step with torch.compile, which pays off on long runs.
+        memory_budget: The bytes that a gradient may take, beyond which it computes steps again.
+            By default half of the device's free memory.
+    """
+
+    _like: Tensor
+
+    def __init__(
+        self,
+        *,
+        equations: Mapping[str, Any],
+        axes: Mapping[str, Any],
+        constants: Mapping[str, Any] | None = None,
+        definitions: Mapping[str, Any] | None = None,
+        coefficients: Mapping[str, Any] | None = None,
+        background_coefficients: Mapping[str, Any] | None = None,
+        background_modes: int | Mapping[str, int] | None = None,
+        linear: Mapping[str, Any] | None = None,
+        dealias: bool = False,
+        family_seed: int = 0,
+        method: Literal["direct", "perturbative", "neusa"] = "direct",
+        closure: nn.Module | None = None,
+        epsilon: float | None = None,
+        inputs: Sequence[str | float] | None = None,
+        targets: Sequence[str] | None = None,
+        interpolation: Interpolation = "hermite",
+        integrator: str | None = None,
+        step: float | None = None,
+        substeps: int | None = None,
+        tolerance: float | None = 1e-6,
+        stride: int = 1,
+        compile: bool = False,
+        memory_budget: float | None = None,
+    ) -> None:
+        problem = pose(
+            equations=equations,
+            axes=axes,
+            constants=constants,
+            definitions=definitions,
+            coefficients=coefficients,
+            background_coefficients=background_coefficients,
+            background_modes=background_modes,
+            linear=linear,
+            dealias=dealias,
+            family_seed=family_seed,
+        )
+        check_coefficients(problem)
+        if method != "perturbative" and (background_modes or background_coefficients):
+            raise InputError("Only method='perturbative' has a background. Set it, or drop that.")
+        stepping = Stepping(integrator, step, substeps, tolerance, stride, compile, memory_budget)
+        chosen = _method(method, closure, inputs, targets, interpolation)
+        self._assemble(problem, chosen, stepping, closure, epsilon)
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        method: Method,
+        stepping: Stepping,
+        closure: nn.Module | None = None,
+        epsilon: float | None = None,
+        *,
+        on_disk: bool = False,
+    ) -> Self:
+        """For a problem that is posed already. `on_disk` caches its steps and backgrounds."""
+        simulator = cls.__new__(cls)
+        simulator._assemble(problem, method, stepping, closure, epsilon)
+        simulator.on_disk = on_disk
+        return simulator
+
+    @classmethod
+    def from_config(cls, config: str | Path, **changes: Any) -> Self:
+        """The simulator of a config, or of a run folder with the constants and closure it learned.
+
+        Args:
+            config: A file, the name of a packaged config, or a run folder.
+            **changes: Other values for `method` and the arguments after it, or for the config's
+                data settings.
+        """
+        return cls.of_setup(read_setup(read_config(config), changes))
+
+    @classmethod
+    def of_setup(cls, setup: Setup) -> Self:
+        method = _method(setup.method, setup.closure, **setup.options)
+        simulator = cls.of(setup.problem, method, setup.stepping, setup.closure, setup.epsilon)
+        setup.load_weights()
+        return simulator
+
+    def _assemble(
+        self,
+        problem: Problem,
+        method: Method,
+        stepping: Stepping,
+        closure: nn.Module | None,
+        epsilon: float | None,
+    ) -> None:
+        super().__init__()
+        self.problem, self.method, self.stepping, self.on_disk = problem, method, stepping, False
+        weight = float(closure is not None) if epsilon is None else epsilon
+        self.epsilon = positive(weight, "model.epsilon", or_zero=True)
+        if self.epsilon and closure is None:
+            raise InputError(
+                f"epsilon is {epsilon}, but there is no closure for it to weigh. Pass one, such as "
+                "pneusa.networks.LocalClosure(), or set epsilon to 0."
+            )
+        self.feature_map = None if closure is None else method.feature_map(problem)
+        if closure is not None and self.feature_map and self.feature_map.targets:
+            build_closure(closure, self.feature_map.layout(problem.axes))
+        self.closure = closure
+        self._arguments = Arguments(problem)
+        self.learned = nn.ParameterList(self._arguments.parameters())
+        self.register_buffer("_like", torch.zeros(0, dtype=torch.float64), persistent=False)
+        self._has_run, self._warned = False, set[str]()
+
+    @property
+    def coords(self) -> dict[str, Tensor]:
+        """Each axis's grid points, in double precision unless the simulator has been cast."""
+        return {a.name: torch.tensor(a.coordinates).to(self._like) for a in self.problem.axes}
+
+    @property
+    def times(self) -> Tensor:
+        """The output times of the config that it came from."""
+        return torch.tensor(self.problem.times)
+
+    def initial_state(self) -> dict[str, Tensor]:
+        """The initial fields of the config that it came from, each shaped (sample, *space)."""
+        if not self.problem.initial:
+            raise InputError("Only a simulator from a config has an initial state of its own.")
+        like, fields = self._like, self.problem.initial_fields().items()
+        return {
+            name: values.to(
+                like.device,
+                like.dtype.to_complex() if values.is_complex() else like.dtype,
+                copy=True,
+            )
+            for name, values in fields
+        }
+
+    def forward(
+        self,
+        state: Mapping[str, Any],
+        times: Sequence[float] | np.ndarray | Tensor,
+        *,
+        constants: Mapping[str, Any] | None = None,
+        coefficients: Mapping[str, Any] | None = None,
+    ) -> dict[str, Tensor]:
+        """Each field at the times, as (sample, t, *space), or (t, *space) if nothing has samples.
+
+        Args:
+            state: Each field at `times[0]`, as (sample, *space) or anything that broadcasts to it.
+            times: Rising times.
+            constants: Other values for some constants: a scalar, or one for each sample.
+            coefficients: Other values for some coefficients, shaped as a field is.
+        """
+        call = self._arguments.read(
+            state, mapping(constants, "constants"), mapping(coefficients, "coefficients")
+        )
+        clock = read_times(times)
+        problem = replace(call.problem, times=clock, t_train=clock[-1])
+        given = call.components
+        discrete = Discretisation(problem, given.dtype, given.device)
+        if len(clock) == 1:
+            states = discrete.state_of(given)[:, None]
+        else:
+            if given.dtype != torch.float64 and why_double(discrete, given.detach()):
+                discrete = discrete.exact
+            with quietly():
+                states = self.solve(discrete, discrete.state_of(given.to(discrete.grid.dtype)))[0]
+            self.check_solution(discrete, states, given.dtype, "Pass the state in float64.")
+        fields = discrete.fields(states).items()
+        narrow = {False: given.dtype, True: given.dtype.to_complex()}
+        return {n: (v if call.is_batched else v[0]).to(narrow[v.is_complex()]) for n, v in fields}
+
+    def solve(
+        self,
+        discrete: Discretisation,
+        initial: State,
+        time_grid: TimeGrid | None = None,
+        label: str | None = None,
+    ) -> tuple[Trajectory, TimeGrid]:
+        """The states at the problem's times, by the simulator's method, and the steps taken."""
+        closure = self.closure_term(discrete)
+        if time_grid is None:
+            is_direct = isinstance(self.method, DirectMethod)
+            system = direct_system(discrete).closed_by(closure if is_direct else None)
+            stepping = with_integrator(discrete, initial, self.stepping)
+            if is_direct and self._can_march(discrete, initial, stepping):
+                with torch.no_grad():
+                    march = March(system, initial, stepping, label=label)
+                    return collect(march, len(discrete.problem.times), chain([])), march.time_grid()
+            time_grid = choose_time_grid(system, initial, stepping, check=not self._has_run)
+            self._has_run = True
+        system, start = self.pose(discrete, initial, time_grid)
+        states = Rollout(system.closed_by(closure), time_grid.stepping)(
+            start, time_grid, label=label
+        )
+        if system.background is not None:
+            background = background_states(discrete, system.background, time_grid)
+            states = states + background if states.requires_grad else states.add_(background)
+        return states, time_grid
+
+    def pose(
+        self, discrete: Discretisation, initial: State, time_grid: TimeGrid
+    ) -> tuple[System, State]:
+        """The method's system without its closure, and the state that it starts from."""
+        backgrounds = partial(self._background, discrete, initial, time_grid)
+        return self.method.pose(discrete, initial, backgrounds)
+
+    def closure_term(
+        self, discrete: Discretisation, weight: float | None = None
+    ) -> ClosureTerm | None:
+        """The closure times `weight`, by default ε, for states in that precision and place."""
+        weight = self.epsilon if weight is None else weight
+        if (
+            self.closure is None
+            or not self.feature_map
+            or not self.feature_map.targets
+            or not weight
+        ):
+            return None
+        feature_map = self.feature_map
+        if discrete.equation is not feature_map.equation and isinstance(self.method, DirectMethod):
+            # Its inputs may hold a constant that has another value in this call.
+            feature_map = self.method.feature_map(discrete.problem)
+        if len(discrete.equation.state) != len(self.problem.equation.state):
+            raise InputError("The closure was built for real fields, and these are complex.")
+        return ClosureTerm(feature_map, _following(self.closure, discrete.grid), weight)
+
+    def time_grid(self, discrete: Discretisation) -> TimeGrid:
+        """Steps for the equation from the problem's initial states, chosen in double precision."""
+        exact, problem = discrete.exact, discrete.problem
+
+        def compute() -> Arrays:
+            found = choose_time_grid(direct_system(exact), exact.initial_state(), self.stepping)
+            name = np.array(found.integrator.name)
+            return {"integrator": name, "nodes": found.nodes, "outputs": found.outputs}
+
+        key = (problem.fingerprint(), problem.t_train, self.stepping)
+        found = cached("steps", key, compute) if self.on_disk else compute()
+        stepping = replace(self.stepping, integrator=str(found["integrator"]))
+        return TimeGrid(stepping, found["nodes"], found["outputs"])
+
+    def check_solution(
+        self, discrete: Discretisation, states: Trajectory, dtype: torch.dtype, remedy: str
+    ) -> None:
+        """Warns, once each, if the grid or the rounding of `dtype` limits a solution."""
+        states, times = states.detach(), discrete.problem.times
+        # A closure on the equation itself may be there to stand in for what the grid misses.
+        is_coarse = isinstance(self.method, DirectMethod) and self.epsilon
+        picks = np.unique(np.linspace(0, len(times) - 1, 4).round().astype(int)).tolist()
+        if "grid" not in self._warned and not is_coarse:
+            tail, t = max(
+                (unresolved_share(discrete, states[:, i], times[i]), times[i]) for i in picks
+            )
+            if tail > _UNDER_RESOLVED:
+                self._warned.add("grid")
+                warn(
+                    f"The solution is under-resolved: at t = {t:.4g}, {tail:.1%} of a field is in "
+                    "the top tenth of the modes. Use more points."
+                )
+        low, high = states[:, picks].transpose(1, 2).flatten(2).aminmax(dim=2)
+        lost = (torch.finfo(dtype).eps * high.abs() / (high - low)).where(high > low, 0).amax(dim=1)
+        if "rounding" not in self._warned and dtype != torch.float64 and lost.max() > _ROUNDING:
+            self._warned.add("rounding")
+            warn(
+                f"Rounding limits the answer: single precision holds the variation of "
+                f"{discrete.equation.state[int(lost.argmax())]} only to {lost.max():.0e}. {remedy}"
+            )
+
+    def extra_repr(self) -> str:
+        return f"{self.problem.equation.signature()}, method={self.method.name}"
+
+    def _can_march(self, discrete: Discretisation, initial: State, stepping: Stepping) -> bool:
+        """Whether the solve that chooses the steps is also the answer."""
+        if stepping.is_given or not stepping.tolerance or stepping.stride > 1:
+            return False
+        problem = discrete.problem
+        inputs = [initial, *self.parameters(), *problem.constants.values()]
+        inputs += [getattr(profile, "values", initial) for profile in problem.coefficients.values()]
+        needs_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
+        return not needs_gradient and stepping.integrator in ("rk4", "etdrk4")
+
+    def _background(
+        self,
+        discrete: Discretisation,
+        initial: State,
+        time_grid: TimeGrid,
+        interpolation: Interpolation,
+    ) -> History:
+        problem, nodes = discrete.problem, strided(time_grid.nodes, time_grid.stepping.stride)
+        grid = Grid(background_axes(problem), discrete.grid.dtype, discrete.grid.device)
+        values = len(nodes) * initial.shape[0] * initial.shape[1] * grid.size
+        check_memory(3 * values * grid.dtype.itemsize, f"A background of {len(nodes)} steps")
+        if not self.on_disk:
+            return solve_background(discrete, initial, time_grid, interpolation)
+
+        def compute() -> Arrays:
+            history = solve_background(discrete, initial, time_grid, interpolation)
+            parts = {"states": history.states, "rates": history.rates}
+            arrays = {name: part.cpu().numpy() for name, part in parts.items() if part is not None}
+            return {**arrays, "seconds": np.array(history.seconds)}
+
+        key = (
+            problem.fingerprint(background=True),
+            time_grid.integrator.name,
+            nodes,
+            interpolation,
+        )
+        found = cached("background", (*key, grid.dtype, grid.device.type), compute)
+        states = torch.from_numpy(found["states"]).to(grid.device)
+        rates = torch.from_numpy(found["rates"]).to(grid.device) if "rates" in found else None
+        return History(grid, nodes, states, rates, float(found["seconds"]))
+
+
+def _method(
+    name: str,
+    closure: nn.Module | None,
+    inputs: Sequence[str | float] | None = None,
+    targets: Sequence[str] | None = None,
+    interpolation: Interpolation = "hermite",
+) -> Method:
+    methods: dict[str, Method] = {
+        "direct": DirectMethod(inputs, targets),
+        "perturbative": PerturbativeMethod(interpolation),
+        "neusa": NeuSAMethod(),
+    }
+    if name not in methods:
+        raise InputError(f"method '{name}' is unknown. {suggest(name, methods)}")
+    if (inputs is not None or targets is not None) and (closure is None or name != "direct"):
+        raise InputError("inputs and targets are for the direct method with a closure. Drop them.")
+    return methods[name]
+
+
+def _following(closure: nn.Module, grid: Grid) -> Callable[[Features], Tensor]:
+    """The closure in the grid's precision and on its device. Its own weights stay as they are."""
+    tensors: dict[str, Tensor] = {
+        **dict(closure.named_parameters()),
+        **dict(closure.named_buffers()),
+    }
+    moved = {
+        name: tensor.to(grid.device, grid.dtype if tensor.is_floating_point() else tensor.dtype)
+        for name, tensor in tensors.items()
+    }
+    if all(moved[name] is tensor for name, tensor in tensors.items()):
+        return closure
+    return lambda features: torch.func.functional_call(closure, moved, (features,))
