@@ -212,8 +212,8 @@ TYPED = {
         lambda: Burgers(points=21, background_modes=7, t_end=0.05, output_interval=0.025),
         {
             "equations": {
-                "u": "0.01*(u_xx + u_yy) - (u*u_x + v*u_y)",
-                "v": "0.01*(v_xx + v_yy) - (u*v_x + v*v_y)",
+                "u_t": "0.01*(u_xx + u_yy) - (u*u_x + v*u_y)",
+                "v_t": "0.01*(v_xx + v_yy) - (u*v_x + v*v_y)",
             },
             "initial": {"u": "sin(pi*x)*sin(pi*y)", "v": "cos(pi*x)*cos(pi*y)"},
             "axes": {"x": BOX, "y": BOX},
@@ -223,8 +223,8 @@ TYPED = {
     "klein_gordon": (
         lambda: KleinGordon(t_end=0.05, output_interval=0.025),
         {
-            "equations": {"u": "v", "v": "diff(u, x, 2) - 10*sin(u)"},
-            "initial": {"u": "exp(-50*x**2)/(0.1*sqrt(2*pi))", "v": 0},
+            "equations": {"u_tt": "diff(u, x, 2) - 10*sin(u)"},
+            "initial": {"u": "exp(-50*x**2)/(0.1*sqrt(2*pi))", "u_t": 0},
             "axes": {"x": axis("dirichlet", 201, [-4, 4])},
             "background_modes": 31,
         },
@@ -232,12 +232,12 @@ TYPED = {
     "wave": (
         lambda: Wave(points=41, t_end=0.05, output_interval=0.025),
         {
-            "equations": {"u": "v", "v": "speed2*(u_xx + u_yy)"},
-            "initial": {"u": "exp(-50*x**2 - 50*y**2)", "v": 0},
+            "equations": {"u_tt": "speed2*(u_xx + u_yy)"},
+            "initial": {"u": "exp(-50*x**2 - 50*y**2)", "u_t": 0},
             "axes": {"x": WALLED, "y": WALLED},
             "coefficients": {"speed2": {"expression": _wave_speed(1000), "project": -1}},
             "background_coefficients": {"speed2": _wave_speed(50)},
-            "linear": {"v": "u_xx + u_yy"},
+            "linear": {"u_tt": "u_xx + u_yy"},
         },
     ),
 }
@@ -251,7 +251,8 @@ def test_the_papers_problems_typed_by_a_user(name):
         [solve(discrete, step=0.005), *solve_perturbatively(discrete, step=0.005)]
         for discrete in (Discretisation(built_in().problem), pose(**typed, t_end=0.05))
     ]
-    errors = [error(a[f], b[f]) for a, b in zip(*results, strict=True) for f in "uv"]
+    pairs = (zip(a.values(), b.values(), strict=True) for a, b in zip(*results, strict=True))
+    errors = [error(*fields) for pair in pairs for fields in pair]
     assert max(errors) < 1e-12
 
 

@@ -11,6 +11,7 @@ from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import (
     TIME,
     Applied,
+    Mean,
     PowerOrZero,
     base_of,
     degree,
@@ -160,6 +161,7 @@ def derive_linear(rate: Expr, calculus: Calculus) -> Expr:
 
 
 def leading_order(expressions: Expressions, calculus: Calculus, index: int) -> int:
-    """The highest derivative of a field along one axis."""
-    found = jets(map(calculus.pointwise, expressions), calculus.fields)
+    """The highest derivative of a field along one axis, outside of any mean."""
+    local = (part.replace(Mean, lambda *_: sympy.Dummy()) for part in expressions)
+    found = jets(map(calculus.pointwise, local), calculus.fields)
     return max((derivative_of(jet, len(calculus.axes)).orders[index] for jet in found), default=0)

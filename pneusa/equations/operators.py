@@ -65,7 +65,7 @@ class Shape(sympy.Function):
         return None
 
     def order_along(self, coordinate: Symbol) -> int | None:
-        """How often it is differentiated along an axis; None if it is no series along that."""
+        """How many derivatives have changed its parity along an axis; None if it is no series."""
         raise NotImplementedError
 
 
@@ -73,7 +73,7 @@ class Delta(Shape):
     """The band-limited δ(x − x₀). Its arguments are x₀, x and the order of its derivative."""
 
     def order_along(self, coordinate: Symbol) -> int | None:
-        return int(self.args[2]) if coordinate == self.args[1] else None
+        return 0 if coordinate == self.args[1] else None
 
     def _sympystr(self, printer: Any) -> str:
         position, coordinate, order = self.args

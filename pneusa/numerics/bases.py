@@ -183,14 +183,15 @@ class Basis(ABC):
         """From a position x₀ to the band-limited δ(x − x₀), or a derivative of it, on the grid.
 
         It is Σ φ(x) φ(x₀) / ‖φ‖² over the basis, so its integral against f is the series f(x₀).
+        A derivative is taken of φ(x₀), which keeps the result in the same series.
         """
-        k, phase = map(place.tensor, self.harmonics())
-        norms = self.weights @ self.functions(self.coordinates) ** 2
-        table = place.tensor((self.functions(self.coordinates, order) / norms).T)
+        basis, (k, phase) = self.functions(self.coordinates), self.harmonics()
+        table = place.tensor((basis * (-k) ** order / (self.weights @ basis**2)).T)
+        wavenumbers, phases = place.tensor(k), place.tensor(phase + order * np.pi / 2)
 
         def at(position: Tensor) -> Tensor:
             position = position[(None,) * max(0, -place.dim - position.dim())]
-            values = torch.cos((position[..., None] - self.start) * k + phase) @ table
+            values = torch.cos((position[..., None] - self.start) * wavenumbers + phases) @ table
             return values.transpose(place.dim - 1, -1).squeeze(-1)
 
         return at

@@ -59,9 +59,13 @@ class Discretisation:
             return self._bindings.value(leaf)
         if leaf not in self._coefficients:
             own = problem.coefficients if label == symbol.name else problem.background_coefficients
-            values = own[name](problem.bindings(), derivative_of(leaf, len(problem.axes)).orders)
-            values = (values + 0j).imag if part == "imag" else values.real
-            self._coefficients[leaf] = values.to(self.grid.device, self.grid.dtype)
+            # It may first be wanted for choosing steps, and only later for a gradient.
+            with torch.enable_grad():
+                values = own[name](
+                    problem.bindings(), derivative_of(leaf, len(problem.axes)).orders
+                )
+                values = (values + 0j).imag if part == "imag" else values.real
+                self._coefficients[leaf] = values.to(self.grid.device, self.grid.dtype)
         return self._coefficients[leaf]
 
     def operator(self, node: Expr) -> Map:

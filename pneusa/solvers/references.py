@@ -14,7 +14,7 @@ from pneusa.problem.problem import nearest
 from pneusa.solvers.cache import Arrays, cached
 from pneusa.solvers.finite_difference import leapfrog
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import unresolved_share
+from pneusa.solvers.scales import Forcing, unresolved_share
 from pneusa.solvers.step_control import March, choose_time_grid, stable_step, with_integrator
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import Stepping, steps_for
@@ -45,6 +45,8 @@ def finer(
         fine, tolerance, fewest = discrete.posing(replace(problem, axes=tuple(axes))), 1e-6, 2
     else:
         fine = discrete.posing(problem.refined(factor))
+    # The errors of a forcing's many periods mostly cancel, which step control doesn't count on.
+    tolerance = max(tolerance, min(1e-7, 1e-9 * len(Forcing.of(fine).cuts) / 10))
     initial, onto = fine.initial_state(), fine.grid.interpolation(coordinates)
     stepping = with_integrator(fine, initial, Stepping(tolerance=tolerance))
     states = []

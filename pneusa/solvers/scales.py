@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
+from math import floor, inf, log2
 
 import numpy as np
 import sympy
@@ -60,23 +61,22 @@ class Forcing:
         return cls(scan.cuts, scan.marks, np.sort(slivers[(start < slivers) & (slivers < stop)]))
 
     def clock(self, t: float) -> float:
-        """The share of the cells that have passed."""
-        return float(np.interp(t, self.cuts, self._ticks)) if len(self.cuts) else 0.0
+        """How many cells have passed."""
+        if not len(self.cuts):
+            return 0.0
+        cell = min(int(self.cuts.searchsorted(t, "right")), len(self.cuts) - 1) - 1
+        return cell + (t - self.cuts[cell]) / (self.cuts[cell + 1] - self.cuts[cell])
 
     def longest_step(self, t: float) -> float:
         """About a cell, in powers of two so that steps recur."""
-        if not len(self.cuts) or t >= self.cuts[-2]:
-            return np.diff(self.cuts[-2:]).item() if len(self.cuts) else np.inf
-        span = self.cuts[-1] - self.cuts[0]
-        cell = np.interp(self.clock(t) + self._ticks[1], self._ticks, self.cuts) - t
-        return span * 2 ** np.floor(np.log2(cell / span) + 1e-3)
-
-    @property
-    def _ticks(self) -> np.ndarray:
-        return _shares(len(self.cuts))
-
-
-_shares = lru_cache(maxsize=4)(lambda count: np.linspace(0, 1, count))
+        if not len(self.cuts):
+            return inf
+        cuts, (cell, share) = self.cuts, divmod(self.clock(t) + 1, 1)
+        if cell >= len(cuts) - 1:
+            return cuts[-1] - cuts[-2]
+        reached = (1 - share) * cuts[int(cell)] + share * cuts[int(cell) + 1]
+        span = cuts[-1] - cuts[0]
+        return span * 2.0 ** floor(log2((reached - t) / span) + 1e-3)
 
 
 def _probes(discrete: Discretisation, expressions: Sequence[Expr]) -> dict[Expr, np.ndarray]:

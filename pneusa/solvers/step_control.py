@@ -163,6 +163,8 @@ class March:
         self._initial, self._nodes = initial, [float(self._times[0])]
         # How many times the tolerance is allowed, once smaller steps have stopped helping.
         self._slack = 1.0
+        # The errors of the latest blocks that had room to spare, and how many the step waits for.
+        self._calm, self._patience = list[float](), 1
 
     def time_grid(self) -> TimeGrid:
         nodes = np.array(self._nodes)
@@ -224,6 +226,11 @@ class March:
             shrink = float(np.clip((0.5 / excess) ** 0.25, 0.2, 0.8))
             step, expected = longest * shrink, min(excess * shrink**1.5, 1e300)
         self._error.accept()
+        self._relax(excess, t)
+        return block, states[1:], values, self._next_step(step, longest, excess, shrunk=attempt > 0)
+
+    def _relax(self, excess: float, t: float) -> None:
+        """Where smaller steps have stopped helping, more error is allowed until it passes."""
         if excess > 2:
             self._slack *= 2 * excess
             if self._slack > 100 and self._is_rough:
@@ -232,24 +239,31 @@ class March:
                     f"{self._slack * (self.stepping.tolerance or 0):.0e}: the solution is rough "
                     "or unresolved."
                 )
-        elif excess < 0.01 and self._slack > 1:
+        elif excess < 0.01:
             self._slack = max(1.0, self._slack / 2)
-        elif not 0.2 < excess <= 1:
-            # Within that band the step stays, and with it the integrator's weights.
-            grown = longest * min((0.5 / max(excess, 1e-9)) ** 0.25, 3)
-            step = grown if excess > 1 else max(step, grown)
-        return block, states[1:], values, step
+
+    def _next_step(self, step: float, longest: float, excess: float, *, shrunk: bool) -> float:
+        """A change costs new weights, so the more often the step has shrunk, the later it grows."""
+        if shrunk or 1 < excess <= 2:
+            self._patience, self._calm = min(2 * self._patience, 16), []
+            return step if shrunk else longest * (0.5 / excess) ** 0.25
+        self._calm = [*self._calm, excess] if excess < 0.2 else []
+        if len(self._calm) < self._patience and max(self._calm[-2:] or [1]) > 2e-3:
+            return step
+        worst, self._calm = max(*self._calm[-self._patience :], 1e-9), []
+        self._patience = max(1, self._patience // 2)
+        return max(step, longest * min((0.5 / worst) ** 0.25, 3))
 
     def _plan(self, t: float, step: float) -> list[float]:
         """The next few nodes. They never pass a switch."""
-        block, stops, times = [t], self._stops, self._times
+        block, stops, times, forcing = [t], self._stops, self._times, self._forcing
         while len(block) <= _BLOCK and (now := block[-1]) < stops[-1]:
             stop = float(stops[stops.searchsorted(now, "right")])
             if stop - now <= self._sliver:
                 break
             after = times.searchsorted(now, "right")
             share = (times[after] - times[after - 1]) / self._fewest
-            steps = steps_for(stop - now, min(step, share, self._forcing.longest_step(now)))
+            steps = steps_for(stop - now, min(step, share, forcing.longest_step(now)))
             block.append(stop if steps == 1 else now + (stop - now) / int(steps))
         # One step among much shorter ones would differ too little from the long one.
         while self._richardson(block) < 5:
@@ -264,7 +278,8 @@ class March:
 
     def _allowed(self, start: float, stop: float) -> float:
         """The block's share of the tolerance: by its time, or by its cells of the forcing."""
-        cells = self._forcing.clock(stop) - self._forcing.clock(start)
+        forcing = self._forcing
+        cells = (forcing.clock(stop) - forcing.clock(start)) / max(1, len(forcing.cuts) - 1)
         return (self.stepping.tolerance or 0) * max((stop - start) / self._span, cells, 1e-5)
 
     def _check_progress(self, step: float) -> None:
@@ -287,7 +302,7 @@ class _ErrorMeasure:
     """The largest error of any field and sample, relative to how much it has varied so far.
 
     A field that a pulse will set moving is measured against what it is going to be: its change
-    so far, times the forcing's first peak over the forcing so far.
+    so far, times the forcing's first peak over the forcing so far, but no more than its impulse.
     """
 
     def __init__(self, discrete: Discretisation, initial: State, forcing: Forcing) -> None:
@@ -296,7 +311,7 @@ class _ErrorMeasure:
         self._sizes, self._scales = self._norms(initial, initial - initial.mean(self._dims, True))
         self._first_size, self._pending = self._sizes.max(), (self._sizes, self._scales)
         self._couplings = np.zeros_like(self._sizes)
-        self._peak_time, self._peak = -np.inf, np.zeros(0)
+        self._peak_time, self._peak, self._impulse = -np.inf, np.zeros(0), np.zeros(0)
         if len(forcing.cuts):
             self._rate = RightHandSide(direct_system(discrete.exact))
             self._find_first_peak(np.union1d(forcing.cuts, [*forcing.marks, *forcing.slivers]))
@@ -323,7 +338,7 @@ class _ErrorMeasure:
                 to_come = np.min(
                     self._peak / self._forcing_at(t), where=self._peak > 0, initial=1e200
                 )
-            scales = np.maximum(scales, change * to_come)
+            scales = np.maximum(scales, np.minimum(change * to_come, self._impulse[:, None]))
         elapsed = t - self._discrete.problem.times[0]
         is_signal = sizes > 100 * self.rounding * self._couplings * elapsed
         is_signal &= (self._scales > 0) | (not spare_new)
@@ -352,9 +367,12 @@ class _ErrorMeasure:
 
     def _find_first_peak(self, times: np.ndarray) -> None:
         self._peak = self._forcing_at(times[0])
-        for t in times[1:256].tolist():
+        impulse = np.zeros_like(self._peak)
+        for before, t in pairwise(times[:256].tolist()):
             sizes = self._forcing_at(t)
-            if (sizes > self._peak).any():
-                self._peak_time, self._peak = t, np.fmax(sizes, self._peak)
-            elif self._peak.any():
-                return
+            if self._peak.any() and not (sizes > self._peak).any():
+                break
+            impulse += (t - before) * (sizes + self._peak) / 2
+            self._peak_time, self._peak = t, np.fmax(sizes, self._peak)
+        # A field that only other fields move has no impulse to go by.
+        self._impulse = np.where(impulse > 0, impulse, np.inf)

@@ -118,15 +118,16 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
         state = read_checkpoint(contents["ckpt_path"])[1] if contents.get("ckpt_path") else {}
     own = {"method", "closure", "epsilon", *STEPPING_KEYS, *_METHOD_KEYS}
     # A simulator is neither scored nor fitted, so the files for that need not be there.
-    unused = {"reference": "none", "observations": None, "learn": None, "fine_points": None}
+    scoring = {"observations", "learn", "fine_points", "t_train", "score"}
+    unused = dict.fromkeys(scoring & section(contents, "data", "")[1].keys()) | {"reference": "none"}
     case = read_case(contents, unused | {k: v for k, v in changes.items() if k not in own})
     problem = case.problem
     learned = state.get("pneusa", {})
     if fitted := (learned.get("findings") or {}).get("constants"):
         constants = {**problem.settings["constants"], **fitted}
         posed = pose(**{**problem.settings, "constants": constants})
-        problem = replace(posed, times=problem.times)
-    problem = replace(problem, t_train=problem.times[-1]).select(
+        problem = replace(posed, times=problem.times, t_train=problem.t_train)
+    problem = problem.select(
         range(case.test_problem.samples[-1] + 1)
     )
     stepping = Stepping(**{k: given[k] for k in STEPPING_KEYS if k in given})
