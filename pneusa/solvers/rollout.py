@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, lru_cache, partial
@@ -90,8 +90,28 @@ class Rollout:
         needed = _BYTES_PER_VALUE * initial.numel() * len(time_grid.nodes)
         return needed > min(_HARMLESS_BYTES, self.stepping.memory_budget or np.inf)
 
-    def steps(
-        self, nodes: np.ndarray, samples: np.ndarray, starts: np.ndarray | None = None
+    def advance(
+        self,
+        state: Tensor,
+        nodes: np.ndarray,
+        samples: np.ndarray,
+        keep: Sequence[int] | np.ndarray | None = None,
+        starts: np.ndarray | None = None,
+    ) -> Tensor:
+        """From an encoded state at the first node to those at later ones, stacked in dimension 1.
+
+        `keep` holds their rising positions in `nodes`, by default all but 0. Nothing is checked:
+        a blow-up shows in the values.
+        """
+        kept, states = range(1, len(nodes)) if keep is None else set(keep), []
+        for node, step in enumerate(self._steps(nodes, samples, starts), start=1):
+            state = step(state)
+            if node in kept:
+                states.append(state)
+        return torch.stack(states, dim=1)
+
+    def _steps(
+        self, nodes: np.ndarray, samples: np.ndarray, starts: np.ndarray | None
     ) -> Iterator[Step]:
         """From each node to the next, for states that are encoded."""
         stages, lengths = self.integrator.stages, np.diff(nodes)
@@ -148,7 +168,7 @@ class Rollout:
         take = None
         if torch.is_grad_enabled() and self.may_recompute(initial, time_grid):
             take = StoreThenRecompute(self.stepping.memory_budget, self.grid.device)
-        steps = self.steps(time_grid.nodes, samples, starts)
+        steps = self._steps(time_grid.nodes, samples, starts)
         for node, advance in enumerate(progress(steps, label, count), start=1):
             state = take(advance, state) if take else advance(state)
             if limit is None:

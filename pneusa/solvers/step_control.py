@@ -204,10 +204,9 @@ class March:
         rollout, expected, stalls = self._rollout, np.inf, 0
         for attempt in count():
             block = self._plan(t, step)
-            states, longest = [state], max(b - a for a, b in pairwise(block))
-            for advance in rollout.steps(np.array(block), self._samples):
-                states.append(advance(states[-1]))
-            rough = next(rollout.steps(np.array([t, block[-1]]), self._samples))(state)
+            longest = max(b - a for a, b in pairwise(block))
+            states = [state, *rollout.advance(state, np.array(block), self._samples).unbind(1)]
+            rough = rollout.advance(state, np.array([t, block[-1]]), self._samples)[:, 0]
             values = rollout.decode(states[-1])
             difference = rollout.decode(rough - states[-1])
             # A field that sets out like t⁵ has the same relative error at any first step.
