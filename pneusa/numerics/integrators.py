@@ -39,15 +39,17 @@ class Integrator(ABC):
     stages: tuple[float, ...] = (0.0, 0.5, 1.0)
     # Whether it integrates L exactly. Its state is then coefficients, and its rate N alone.
     exponential = False
+    # Whether its weights are a tuple of tensors, so that one recorded step serves every length.
+    recordable = True
 
     @property
     def reliable(self) -> "Integrator":
         """What stands in for it in backgrounds and in choosing steps."""
         return self
 
+    @abstractmethod
     def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> Any:
         """The weights of a step of length `h`, for states such as `like`."""
-        return h
 
     @abstractmethod
     def step(self, rate: Rate, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
@@ -59,13 +61,18 @@ class RK4(Integrator):
 
     name = "rk4"
 
-    def step(self, rate: Rate, state: Tensor, weights: float, drives: Sequence[Drive]) -> Tensor:
-        h, (start, middle, end) = weights, drives
+    def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> tuple[Tensor]:
+        return (like.new_full((), h),)
+
+    def step(
+        self, rate: Rate, state: Tensor, weights: tuple[Tensor], drives: Sequence[Drive]
+    ) -> Tensor:
+        (h,), (start, middle, end) = weights, drives
         k1 = rate(state, start)
-        k2 = rate(torch.add(state, k1, alpha=h / 2), middle)
-        k3 = rate(torch.add(state, k2, alpha=h / 2), middle)
-        k4 = rate(torch.add(state, k3, alpha=h), end)
-        return torch.add(state, (k1 + k4).add_(k2, alpha=2).add_(k3, alpha=2), alpha=h / 6)
+        k2 = rate(torch.addcmul(state, k1, h, value=1 / 2), middle)
+        k3 = rate(torch.addcmul(state, k2, h, value=1 / 2), middle)
+        k4 = rate(torch.addcmul(state, k3, h), end)
+        return torch.addcmul(state, (k1 + k4).add_(k2, alpha=2).add_(k3, alpha=2), h, value=1 / 6)
 
 
 class Weights(NamedTuple):
@@ -108,8 +115,8 @@ class ETDRK4(Integrator):
         gains = (gain(weight * h) for weight in (first, middle, last))
         return Weights(finish(half_decay), gain(half_phi1 * (h / 2)), finish(decay), *gains)
 
-    def step(self, rate: Rate, state: Tensor, weights: Weights, drives: Sequence[Drive]) -> Tensor:
-        start, middle, end = drives
+    def step(self, rate: Rate, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
+        weights, (start, middle, end) = Weights(*weights), drives
         times = _product if weights.decay.dim() > state.dim() else torch.mul
         add_times = _add_product if weights.first.dim() > state.dim() else torch.addcmul
         decayed = times(weights.half_decay, state)
@@ -169,6 +176,8 @@ def _accumulate(total: Tensor, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor
 
 class TorchDyn(Integrator):
     """One of TorchDyn's explicit solvers, which the paper uses, on our steps."""
+
+    recordable = False
 
     def __init__(self, solver: str) -> None:
         self.name, self._solver = f"torchdyn:{solver}", solver

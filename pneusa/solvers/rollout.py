@@ -1,11 +1,12 @@
 """The one time loop, for every system and integrator."""
 
 import itertools
-from collections import Counter, OrderedDict
+from bisect import bisect_left
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,17 @@ from pneusa.numerics.compiled import compile_or_keep
 from pneusa.numerics.dense_output import Stencils, interpolate, lagrange_stencils, strided
 from pneusa.numerics.grid import chain
 from pneusa.numerics.integrators import INTEGRATORS, Drive, Linear
+from pneusa.numerics.loop import Loop
 from pneusa.numerics.memory import StoreThenRecompute, allocate, chunks
-from pneusa.numerics.replay import Replayed
+from pneusa.numerics.recording import is_ordinary
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.progress import progress
 from pneusa.solvers.system import RightHandSide, System
 from pneusa.solvers.time_grid import SLIVER, Stepping, TimeGrid
 
 Step = Callable[[Tensor], Tensor]
+# The states after successive steps: one alone, or many in dimension 0.
+Block = tuple[Tensor] | Tensor
 
 # Each check makes a GPU wait.
 _STEPS_BETWEEN_CHECKS = 16
@@ -33,7 +37,9 @@ _LARGEST_GROWTH = 1e30
 # An incomplete equation counts as blown up once it has grown this much.
 _RUNAWAY = 1e3
 # Up to this many values in a state, a step's time goes to dispatch rather than to arithmetic.
-_REPLAY_VALUES = 2**15
+_LOOP_VALUES = 2**15
+# From this many steps on, a loop saves more than its recording costs.
+_LOOP_STEPS = 24
 _LENGTHS_KEPT = 16
 # What autograd may store for each value of a state and each step, and what no budget is needed for.
 _BYTES_PER_VALUE, _HARMLESS_BYTES = 500, 1e9
@@ -55,13 +61,16 @@ class Rollout:
         like = self.grid.tensor(
             np.zeros(0, complex if spectral and self.grid.is_complex else float)
         )
-        self._weights = lru_cache(_LENGTHS_KEPT)(
-            partial(integrator.prepare, linear=linear, like=like)
-        )
+        self._prepare = partial(integrator.prepare, linear=linear, like=like)
+        self._prepared: OrderedDict[str, Any] = OrderedDict()
+        # A step's drives are at these fractions of it, and at the next step's start.
+        self._fractions = sorted({0.0, *integrator.stages} - {1.0})
+        self._stages = [[*self._fractions, 1.0].index(stage) for stage in integrator.stages]
         self._step: Callable[..., Tensor] = partial(integrator.step, self.rate)
         if stepping.compile:
             self._step = compile_or_keep(self._step)
-        self._steppers: OrderedDict[str, Callable[[Drive, Tensor], Tensor]] = OrderedDict()
+        self._loops: dict[object, Loop | None] = {}
+        self._steps_taken = 0
 
     def __call__(
         self,
@@ -78,7 +87,7 @@ class Rollout:
             system = replace(self.system, discrete=self.system.discrete.taking(samples))
             rollout = Rollout(system, self.stepping)
         # A recorded step is not kept between calls, as a closure may change what it computes.
-        self._steppers.clear()
+        self._loops.clear()
         time_grid, stencils = _with_longer_steps(time_grid)
         samples = np.arange(initial.shape[1]) if samples is None else samples
         states = rollout._states(initial, time_grid, starts, samples, label)
@@ -103,54 +112,12 @@ class Rollout:
         `keep` holds their rising positions in `nodes`, by default all but 0. Nothing is checked:
         a blow-up shows in the values.
         """
-        kept, states = range(1, len(nodes)) if keep is None else set(keep), []
-        for node, step in enumerate(self._steps(nodes, samples, starts), start=1):
-            state = step(state)
-            if node in kept:
-                states.append(state)
+        kept = range(1, len(nodes)) if keep is None else np.asarray(keep).tolist()
+        states, node = list[Tensor](), 1
+        for block in self._blocks(state, nodes, samples, starts):
+            states += _chosen(block, node, kept)
+            node += len(block)
         return torch.stack(states, dim=1)
-
-    def _steps(
-        self, nodes: np.ndarray, samples: np.ndarray, starts: np.ndarray | None
-    ) -> Iterator[Step]:
-        """From each node to the next, for states that are encoded."""
-        stages, lengths = self.integrator.stages, np.diff(nodes)
-        inner = sorted({0.0, *stages} - {1.0})
-        times = np.append(nodes[:-1, None] + lengths[:, None] * inner, nodes[-1])[:, None]
-        drives = self.rate.evaluator.drives(times if starts is None else times + starts, samples)
-        order = [[*inner, 1.0].index(stage) for stage in stages]
-        # Steps that differ by rounding alone share their weights.
-        keys = [f"{h:.10e}" for h in lengths]
-        uses, sliver, end = Counter(keys), SLIVER * np.abs(nodes).max(), next(drives)
-        for key, h in zip(keys, lengths.tolist(), strict=True):
-            within = [end, *itertools.islice(drives, len(inner))]
-            end = within[-1]
-            if h <= sliver:
-                yield lambda state: state
-                continue
-            if key not in self._steppers:
-                self._steppers[key] = self._stepper(float(f"{h:.14e}"), uses[key])
-                if len(self._steppers) > _LENGTHS_KEPT:
-                    self._steppers.popitem(last=False)
-            self._steppers.move_to_end(key)
-            yield partial(self._steppers[key], sum((within[index] for index in order), ()))
-
-    def _stepper(self, h: float, uses: int) -> Callable[[Drive, Tensor], Tensor]:
-        """A step of length `h`, given the drives of its stages, joined."""
-        weights: Any = self._weights(h)
-        stages = len(self.integrator.stages)
-
-        def plain(state: Tensor, *joined: Tensor) -> Tensor:
-            n = len(joined) // stages
-            return self._step(state, weights, [joined[i * n : (i + 1) * n] for i in range(stages)])
-
-        replayed = Replayed(plain, uses)
-
-        def step(drives: Drive, state: Tensor) -> Tensor:
-            as_is = state.requires_grad or state.is_meta or self.stepping.compile
-            return (plain if as_is or state.numel() > _REPLAY_VALUES else replayed)(state, *drives)
-
-        return step
 
     def _states(
         self,
@@ -161,24 +128,121 @@ class Rollout:
         label: str | None,
     ) -> Iterator[Tensor]:
         """The encoded state at each output."""
-        count, kept = len(time_grid.nodes) - 1, set(time_grid.outputs.tolist())
-        state, limit = self.encode(initial.contiguous()), None
+        count, kept = len(time_grid.nodes) - 1, sorted(set(time_grid.outputs.tolist()))
+        state, limit, node = self.encode(initial.contiguous()), None, 0
         if 0 in kept:
             yield state
         take = None
         if torch.is_grad_enabled() and self.may_recompute(initial, time_grid):
             take = StoreThenRecompute(self.stepping.memory_budget, self.grid.device)
-        steps = self._steps(time_grid.nodes, samples, starts)
-        for node, advance in enumerate(progress(steps, label, count), start=1):
-            state = take(advance, state) if take else advance(state)
+        nodes = iter(progress(range(1, count + 1), label, count))
+        for block in self._blocks(state, time_grid.nodes, samples, starts, take):
+            first, node = node + 1, max(itertools.islice(nodes, len(block)))
             if limit is None:
-                limit = _LARGEST_GROWTH * (1 + _size(state).double())
-            is_due = node % _STEPS_BETWEEN_CHECKS == 0 or node == count
-            if is_due and not state.is_meta and not _size(state) < limit:
+                limit = _LARGEST_GROWTH * (1 + _size(block[0]).double())
+            is_due = node % _STEPS_BETWEEN_CHECKS < len(block) or node == count
+            if is_due and not state.is_meta and not _size(block[-1]) < limit:
+                node = next(at for at, s in enumerate(block, first) if not _size(s) < limit)
                 t = time_grid.nodes[node] + (0 if starts is None else starts.max())
                 raise self._blow_up(label, t, time_grid.steps[:node][-1])
-            if node in kept:
-                yield state
+            yield from _chosen(block, first, kept)
+
+    def _blocks(
+        self,
+        state: Tensor,
+        nodes: np.ndarray,
+        samples: np.ndarray,
+        starts: np.ndarray | None,
+        take: Callable[[Step, Tensor], Tensor] | None = None,
+    ) -> Iterator[Block]:
+        """The state at every node but the first."""
+        lengths = nodes[1:] - nodes[:-1]
+        times = np.append(nodes[:-1, None] + lengths[:, None] * self._fractions, nodes[-1])[:, None]
+        times, runs = times if starts is None else times + starts, _runs(nodes)
+        self._steps_taken += len(lengths)
+        if self._may_loop(state) and (h := max(h for _, h in runs)):
+            driver = self.rate.evaluator.driver(times, samples)
+            if loop := self._loop(state, h, driver, times.shape[1]):
+                loop.expect(len(lengths))
+                yield from self._in_loop(loop, state, runs, driver)
+                return
+        drives = self.rate.evaluator.drives(times, samples)
+        end = next(drives)
+        for steps, h in runs:
+            for _ in steps:
+                within = [end, *itertools.islice(drives, len(self._fractions))]
+                end = within[-1]
+                if h:
+                    step = partial(self._one_step, self._weights(h), within)
+                    state = take(step, state) if take else step(state)
+                yield (state,)
+
+    def _one_step(self, weights: Any, within: Sequence[Drive], state: Tensor) -> Tensor:
+        return self._step(state, weights, [within[index] for index in self._stages])
+
+    def _weights(self, h: float) -> Any:
+        # Steps that differ by rounding alone share their weights.
+        if (key := f"{h:.10e}") not in self._prepared:
+            self._prepared[key] = self._prepare(float(f"{h:.14e}"))
+            if len(self._prepared) > _LENGTHS_KEPT:
+                self._prepared.popitem(last=False)
+        self._prepared.move_to_end(key)
+        return self._prepared[key]
+
+    def _may_loop(self, state: Tensor) -> bool:
+        return (
+            self.integrator.recordable
+            and not self.stepping.compile
+            and self._steps_taken >= _LOOP_STEPS
+            and 0 < state.numel() <= _LOOP_VALUES
+            and is_ordinary(state)
+            and not torch.is_autocast_enabled("cpu")
+        )
+
+    def _loop(
+        self, state: Tensor, h: float, driver: Callable[[slice], Drive], clocks: int
+    ) -> Loop | None:
+        """The recorded step. `clocks` is how many times the samples are at, at once."""
+        if (key := (state.shape, state.dtype, clocks, torch.is_grad_enabled())) not in self._loops:
+            weights, points = self._weights(h), len(self._fractions) + 1
+            parts = driver(slice(points))
+
+            def step(state: Tensor, *rest: Tensor) -> Tensor:
+                drives = rest[len(weights) :]
+                within = [drives[point::points] for point in range(points)]
+                return self._one_step(rest[: len(weights)], within, state)
+
+            drives = [row for part in parts for row in part]
+            self._loops[key] = Loop.of(step, state, weights, drives, check=bool(self.system.closure))
+        return self._loops[key]
+
+    def _in_loop(
+        self,
+        loop: Loop,
+        state: Tensor,
+        runs: Sequence[tuple[range, float]],
+        driver: Callable[[slice], Drive],
+    ) -> Iterator[Tensor]:
+        """A few milliseconds at once, which leaves time for signals, progress and checks."""
+        every, at = len(self._fractions), 0
+        for chunk in chunks(runs[-1][0].stop, max(state.numel(), 64), state.device):
+            drive = driver(slice(every * chunk.start, every * chunk.stop + 1))
+            parts, node = [part.contiguous() for part in drive], chunk.start
+            while at < len(runs) and node < chunk.stop:
+                steps, h = runs[at]
+                count, row = min(steps.stop, chunk.stop) - node, every * (node - chunk.start)
+                drives = [
+                    part[row + point : row + point + every * (count - 1) + 1 : every]
+                    for part in parts
+                    for point in range(every + 1)
+                ]
+                if h:
+                    block = loop(state, self._weights(h), drives, count)
+                else:
+                    block = state.expand(count, *state.shape)
+                state, node = block[-1], node + count
+                at += node == steps.stop
+                yield block
 
     def _blow_up(self, label: str | None, t: float, h: float) -> BlowUpError:
         problem = self.system.discrete.problem
@@ -195,6 +259,26 @@ class Rollout:
             f"step of {h:.3g}. Try {', or '.join(remedies)}; or the equation itself has no "
             "solution beyond that time."
         )
+
+
+def _runs(nodes: np.ndarray) -> list[tuple[range, float]]:
+    """Successive steps that are equal up to the nodes' rounding, and their length: 0 for slivers."""
+    lengths, largest = nodes[1:] - nodes[:-1], max(abs(nodes[0]), abs(nodes[-1]))
+    changes = (np.abs(lengths[1:] - lengths[:-1]) > 1e-15 * largest).nonzero()[0] + 1
+    runs = []
+    for start, stop in itertools.pairwise([0, *changes.tolist(), len(lengths)]):
+        h = float(nodes[stop] - nodes[start]) / max(1, stop - start)
+        runs.append((range(start, stop), h if h > SLIVER * largest else 0.0))
+    return runs
+
+
+def _chosen(block: Block, first: int, kept: Sequence[int]) -> Sequence[Tensor]:
+    """Of the states from the node `first` on, those at the nodes `kept`."""
+    nodes = kept[bisect_left(kept, first) : bisect_left(kept, first + len(block))]
+    if not nodes or isinstance(block, tuple):
+        return [block[0] for _ in nodes]
+    # A copy, as a view would keep all the others in memory.
+    return (block if len(nodes) == len(block) else block[np.subtract(nodes, first)]).unbind()
 
 
 def _size(state: Tensor) -> Tensor:

@@ -1,0 +1,142 @@
+"""The compiled time loop: an interpreter of a few instructions on strided arrays.
+
+It knows no equation, basis or integrator, so Numba compiles it once for each precision.
+
+An instruction is five rows of integers. The first holds its operation and, for a transform, its
+axes. The others are its operands, the result first: an address, four sizes and four strides,
+which count elements. Nothing here checks them: `instructions.py` makes them from real tensors.
+"""
+
+from typing import Any
+
+import numpy as np
+import rocket_fft
+from numba import carray, njit, types
+from numba.extending import intrinsic
+from numpy.lib.stride_tricks import as_strided
+
+# MOVE copies an array whose addresses go on by a stride, in bytes, at each step.
+# REAL and COMPLEX are a + w b c. PRODUCT is of matrices. PAUSE leaves an operation to the caller.
+MOVE, REAL, COMPLEX, PRODUCT, RFFT, IRFFT, PAUSE = range(7)
+DIMENSIONS = 4
+_SIZE, _STRIDE = 1, 1 + DIMENSIONS
+
+_inner = njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+
+
+@intrinsic
+def _pointer(_: Any, address: Any, like: Any) -> Any:
+    """To values of the type of `like`."""
+    pointer = types.CPointer(like)
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(pointer))
+
+    return pointer(address, like), generate
+
+
+@_inner
+def _row(line: Any, operand: int, i: int, j: int, k: int, like: Any, width: int) -> Any:
+    offset = i * line[operand, _STRIDE] + j * line[operand, _STRIDE + 1]
+    return _pointer(line[operand, 0] + width * (offset + k * line[operand, _STRIDE + 2]), like)
+
+
+@_inner
+def _combine(line: Any, w: Any, like: Any, width: int) -> None:
+    count, last = line[1, _SIZE + 3], _STRIDE + 3
+    so, sa, sb, sc = line[1, last], line[2, last], line[3, last], line[4, last]
+    for i in range(line[1, _SIZE]):
+        for j in range(line[1, _SIZE + 1]):
+            for k in range(line[1, _SIZE + 2]):
+                out, a = _row(line, 1, i, j, k, like, width), _row(line, 2, i, j, k, like, width)
+                b, c = _row(line, 3, i, j, k, like, width), _row(line, 4, i, j, k, like, width)
+                # Only loops whose strides are known are vectorised.
+                if so != 1 or sb != 1 or sa >> 1 or sc >> 1:
+                    for n in range(count):
+                        out[n * so] = a[n * sa] + w * b[n * sb] * c[n * sc]
+                elif sa and sc:
+                    for n in range(count):
+                        out[n] = a[n] + w * b[n] * c[n]
+                elif sa:
+                    factor = w * c[0]
+                    for n in range(count):
+                        out[n] = a[n] + factor * b[n]
+                elif sc:
+                    offset = a[0]
+                    for n in range(count):
+                        out[n] = offset + w * b[n] * c[n]
+                else:
+                    offset, factor = a[0], w * c[0]
+                    for n in range(count):
+                        out[n] = offset + factor * b[n]
+
+
+@_inner
+def _product(line: Any, like: Any, width: int) -> None:
+    """Rows times one matrix. Four of the matrix's rows at once spare loads and stores."""
+    inner, columns = line[3, _SIZE + 2], line[3, _SIZE + 3]
+    m, s = _pointer(line[3, 0], like), line[3, _STRIDE + 2]
+    for i in range(line[1, _SIZE]):
+        for j in range(line[1, _SIZE + 1]):
+            for k in range(line[1, _SIZE + 2]):
+                out, x = _row(line, 1, i, j, k, like, width), _row(line, 2, i, j, k, like, width)
+                for n in range(columns):
+                    out[n] = 0
+                for r in range(0, inner - 3, 4):
+                    x0, x1, x2, x3 = x[r], x[r + 1], x[r + 2], x[r + 3]
+                    for n in range(columns):
+                        at = r * s + n
+                        out[n] += x0 * m[at] + x1 * m[at + s] + x2 * m[at + 2 * s] + x3 * m[at + 3 * s]
+                for r in range(inner - inner % 4, inner):
+                    x0 = x[r]
+                    for n in range(columns):
+                        out[n] += x0 * m[r * s + n]
+
+
+@_inner
+def _array(operand: Any, like: Any, width: int) -> Any:
+    shape = (operand[_SIZE], operand[_SIZE + 1], operand[_SIZE + 2], operand[_SIZE + 3])
+    a, b, c, d = operand[_STRIDE], operand[_STRIDE + 1], operand[_STRIDE + 2], operand[_STRIDE + 3]
+    strides = (a * width, b * width, c * width, d * width)
+    return as_strided(carray(_pointer(operand[0], like), 1), shape, strides)
+
+
+def _interpret(code: Any, weights: Any, complexes: Any, position: int, end: int) -> int:
+    """Repeats `code`, counting instructions from `position`, to `end` or a PAUSE. Returns where."""
+    real, pair, width = weights[0], complexes[0], weights.itemsize
+    step, at = divmod(position, len(code))
+    while position < end:
+        line, w = code[at], weights[at]
+        operation = line[0, 0]
+        if operation == REAL:
+            _combine(line, w, real, width)
+        elif operation == COMPLEX:
+            _combine(line, w, pair, 2 * width)
+        elif operation == PRODUCT:
+            _product(line, real, width)
+        elif operation == MOVE:
+            target = _pointer(line[1, 0] + step * line[1, _STRIDE], real)
+            source = _pointer(line[2, 0] + step * line[2, _STRIDE], real)
+            for n in range(line[1, _SIZE] // width):
+                target[n] = source[n]
+        elif operation == PAUSE:
+            break
+        else:
+            axes, scale = line[0, 2 : 2 + line[0, 1]], np.float64(w)
+            values, spectrum = _array(line[1], real, width), _array(line[2], pair, 2 * width)
+            if operation == RFFT:
+                rocket_fft.r2c(values, spectrum, axes, True, scale, 1)
+            else:
+                rocket_fft.c2r(spectrum, values, axes, False, scale, 1)
+        position, at = position + 1, at + 1
+        if at == len(code):
+            step, at = step + 1, 0
+    return position
+
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+try:
+    # Beside this file or, in a read-only install, in the user's cache folder.
+    interpret, IS_CACHED = njit(cache=True, **_OPTIONS)(_interpret), True
+except RuntimeError:
+    interpret, IS_CACHED = njit(**_OPTIONS)(_interpret), False
