@@ -80,3 +80,7 @@ WORK_PRECISION = {
         "peer": [Setting(96, "etdrk4", 0.005), Setting(64, "etdrk2", 2.4e-5)],
     },
 }
+
+# Step for step in 1D: the speed-up wanted on each number of points, and the steps between outputs.
+STEP_TARGETS = {96: 2.0, 512: 1.5}
+STEPS_PER_OUTPUT = 100

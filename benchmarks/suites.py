@@ -3,17 +3,18 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 
 import torch
 
 from benchmarks import settings
 from benchmarks.contenders import ours, plain, training
-from benchmarks.contenders.peers import PEERS
+from benchmarks.contenders.peers import PEERS, exponax
 from benchmarks.measuring import Job
 from benchmarks.scaling import memory_jobs, scaling_jobs
 from benchmarks.startup import startup_jobs
-from benchmarks.tasks import PAPER_TASKS, Task
+from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, Setting, Task
 
 
 def _is_installed(module: str) -> bool:
@@ -82,11 +83,25 @@ def _precision(out: Path) -> Iterator[Job]:
                 yield Job("precision", name, contender, str(setting), prepare)
 
 
+def _steps(out: Path) -> Iterator[Job]:
+    """The same grid, integrator, steps and outputs on both sides."""
+    if not _is_installed("exponax"):
+        return
+    for task, points in product(map(Task, STEP_TASKS), settings.STEP_TARGETS):
+        setting = Setting(points, "etdrk4", task.interval / settings.STEPS_PER_OUTPUT)
+        for contender, prepare in (
+            ("direct", partial(ours.prepare, task, "direct", setting, torch.float64)),
+            ("exponax", partial(exponax, task, setting, torch.float64)),
+        ):
+            yield Job("steps", task.name, contender, f"{points} points", prepare)
+
+
 SUITES: dict[str, Callable[[Path], Iterator[Job]]] = {
     "structured": _structured,
     "training": _training,
     "closure": _closure,
     "precision": _precision,
+    "steps": _steps,
     "scaling": lambda _: scaling_jobs(),
     "memory": lambda _: memory_jobs(),
     "startup": lambda _: startup_jobs(),

@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 
 from benchmarks.contenders.peers import PEERS
 from benchmarks.measuring import Record
-from benchmarks.settings import TARGET_ERRORS
-from benchmarks.tasks import PAPER_TASKS, TITLES, Task
+from benchmarks.settings import STEP_TARGETS, STEPS_PER_OUTPUT, TARGET_ERRORS
+from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, TITLES, Task
 from pneusa.studies.published import published_values
 
 Rows = Iterator[Sequence[str]]
@@ -132,6 +133,19 @@ def _precision(records: Sequence[Record]) -> Rows:
         yield *names, record["setting"], f"{record['error']:.2e}", *_costs(record)
 
 
+def _steps(records: Sequence[Record]) -> Rows:
+    yield ["Task", "Points", "Our µs", "Error", "exponax's µs", "Error", "Target", "Speed-up"]
+    for task, (points, target) in product(STEP_TASKS, STEP_TARGETS.items()):
+        found = _by_contender(select(records, setting=f"{points} points"), "steps", task)
+        if len(found) == 2:
+            steps = STEPS_PER_OUTPUT * (len(Task(task).data.problem.times) - 1)
+            ours, peer = found["direct"], found["exponax"]
+            row, ratio = [TITLES[task], str(points)], peer["seconds"] / ours["seconds"]
+            for record in (ours, peer):
+                row += [_number(1e6 * record["seconds"] / steps), f"{record['error']:.2e}"]
+            yield *row, f"{target:g}×", _verdict(ratio, ratio >= target)
+
+
 def _scaling(records: Sequence[Record]) -> Rows:
     yield ["Task", "Base setting", "Seconds", "Steps (12×)", "Grid points (15×)", "States (12×)"]
     for task in PAPER_TASKS:
@@ -163,6 +177,7 @@ _TABLES: dict[str, Callable[[Sequence[Record]], Rows]] = {
     "closure": _closure,
     "peers": _peers,
     "precision": _precision,
+    "steps": _steps,
     "scaling": _scaling,
     "memory": _memory,
     "startup": _startup,

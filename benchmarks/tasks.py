@@ -120,12 +120,29 @@ _KDV = {
     "background_modes": 31,
 }
 
+# Short enough that its chaos leaves the errors meaningful.
+_KURAMOTO_SIVASHINSKY = {
+    "equations": {"u": "-u*u_x - u_xx - u_xxxx"},
+    "axes": {"x": {"range": [0, "8*pi"], "points": 256, "boundary": "periodic"}},
+    "initial": {"u": "cos(x/4)*(1 + sin(x/4))"},
+    "t_end": 40,
+    "outputs": 201,
+}
+
 _DATA: dict[str, tuple[Callable[..., Custom], dict[str, Any]]] = {
     "klein_gordon": (KleinGordon, {"background_modes": 101, "reference": "converged"}),
     "burgers": (Burgers, {"reference": "converged"}),
     "wave": (Wave, {"reference": "converged"}),
     "kdv": (Custom, _KDV),
+    "kuramoto_sivashinsky": (Custom, _KURAMOTO_SIVASHINSKY),
 }
 
 PAPER_TASKS = ("klein_gordon", "burgers", "wave")
-TITLES = {"klein_gordon": "Klein–Gordon", "burgers": "Burgers", "wave": "Wave", "kdv": "KdV"}
+STEP_TASKS = ("kdv", "kuramoto_sivashinsky")
+TITLES = {
+    "klein_gordon": "Klein–Gordon",
+    "burgers": "Burgers",
+    "wave": "Wave",
+    "kdv": "KdV",
+    "kuramoto_sivashinsky": "Kuramoto–Sivashinsky",
+}

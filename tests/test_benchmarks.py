@@ -5,17 +5,15 @@ import pytest
 import torch
 
 from benchmarks.contenders import ours, training
-from benchmarks.contenders.peers import PEERS
+from benchmarks.contenders.peers import PEERS, exponax
 from benchmarks.contenders.plain import PlainSolver
 from benchmarks.suites import SUITES
 from benchmarks.tables import fill_in, tables
-from benchmarks.tasks import PAPER_TASKS, Setting, Task
+from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, Setting, Task
 from pneusa.errors import PneusaWarning
 from pneusa.numerics.compiled import compile_or_keep
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils, strided
-from pneusa.numerics.replay import Replayed
 from pneusa.problem.discretisation import Discretisation
-from pneusa.solvers import rollout
 from pneusa.solvers.methods import PerturbativeMethod
 from tests.solving import simulator
 
@@ -53,34 +51,6 @@ def test_the_plain_baseline_gives_our_fields(name):
 def test_the_plain_baseline_gives_our_gradient(name):
     pytest.importorskip("torchdyn")
     assert distance(gradient(training.our_loss, name), gradient(training.plain_loss, name)) < 1e-8
-
-
-@pytest.mark.parametrize("name", PAPER_TASKS)
-@pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
-def test_replayed_steps_equal_plain_ones(name, integrator, monkeypatch):
-    task = Task(name, SMALL[name])
-    arguments = (task.data.problem, "structured", Setting(0, integrator, task.interval / 8))
-    replayed = ours.solve(*arguments, torch.float64)
-    monkeypatch.setattr(rollout, "_REPLAY_VALUES", 0)
-    assert distance(replayed, ours.solve(*arguments, torch.float64)) < 1e-13
-
-
-@pytest.mark.parametrize(
-    ("function", "is_replayed"),
-    [
-        (lambda x: torch.cat([x.sin(), torch.ones_like(x)]).view(2, -1).max(0)[0].mul_(2), True),
-        (lambda x: x if x.sum() < 20 else -x, False),
-        (lambda x: x * torch.from_numpy(np.cos(x.numpy())), False),
-        (lambda x: x[x > 5], False),
-    ],
-)
-def test_a_replay_is_used_only_where_it_is_right(function, is_replayed):
-    calls = []
-    replayed = Replayed(lambda x: calls.append(1) or function(x), 100)
-    inputs = torch.arange(24.0).view(8, 3)
-    for result, x in zip([replayed(x) for x in inputs], inputs, strict=True):
-        assert torch.equal(result, function(x))
-    assert (len(calls) < len(inputs)) == is_replayed
 
 
 def test_dense_output_is_exact_on_quintics():
@@ -135,6 +105,17 @@ def test_each_peer_solves_our_problem(name, arguments, setting, allowed, monkeyp
     pytest.importorskip(module)
     trial = prepare(Task(name, arguments), setting, torch.float32)
     assert trial.assess(trial.run())["error"] < allowed
+
+
+@pytest.mark.parametrize("name", STEP_TASKS)
+def test_step_for_step_both_sides_solve_the_same_problem(name):
+    pytest.importorskip("exponax")
+    task, setting = Task(name, {"t_end": 0.05, "outputs": 3}), Setting(96, "etdrk4", 5e-4)
+    for trial in (
+        exponax(task, setting, torch.float64),
+        ours.prepare(task, "direct", setting, torch.float64),
+    ):
+        assert trial.assess(trial.run())["error"] < 1e-4
 
 
 def test_a_faster_but_less_accurate_solve_is_a_miss():

@@ -28,6 +28,10 @@ def exponax(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
     stepper: Any
     if task.name == "burgers":
         stepper = ex.stepper.Burgers(*shared, diffusivity=0.01, **options)
+    elif task.name == "kuramoto_sivashinsky":
+        stepper = ex.stepper.KuramotoSivashinskyConservative(
+            *shared, single_channel=True, **options
+        )
     else:
         options |= {"single_channel": True, "conservative": True, "hyper_diffusivity": 0.0}
         stepper = ex.stepper.KortewegDeVries(

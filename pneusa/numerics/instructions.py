@@ -149,7 +149,9 @@ class _Code:
     def cat(self, out: Tensor, tensors: Sequence[Tensor], dim: int = 0) -> None:
         if not all(tensor.numel() for tensor in tensors):
             raise _LeftToTorch
-        for part, tensor in zip(out.split([t.shape[dim] for t in tensors], dim), tensors, strict=True):
+        for part, tensor in zip(
+            out.split([t.shape[dim] for t in tensors], dim), tensors, strict=True
+        ):
             self.copy(part, tensor)
 
     def index_select(self, out: Tensor, a: Tensor, dim: int, index: Tensor) -> None:

@@ -1,22 +1,27 @@
 """One-step methods for ∂t y = L y + N(y, t)."""
 
+import operator
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil, factorial, log2
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from pneusa.errors import InputError
+from pneusa.numerics.recording import is_ordinary
 
 # Whatever a right-hand side needs that depends on time alone, at one time.
 Drive = tuple[Tensor, ...]
 Rate = Callable[[Tensor, Drive], Tensor]
 
 _TAYLOR_TERMS = 12
+# Up to this many values, dispatch takes longer than arithmetic, and NumPy's is the faster.
+_NUMPY_VALUES = 2**12
 
 
 class Linear(NamedTuple):
@@ -101,19 +106,23 @@ class ETDRK4(Integrator):
     def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> Weights:
         symbol, coupled, forced = linear()
         z = (symbol.movedim((0, 1), (-2, -1)) if coupled else symbol) * h
-        half_decay, half_phi1, decay, phi1, phi2, phi3 = _phi_functions(z, coupled=coupled)
+        in_numpy = z.numel() <= _NUMPY_VALUES and is_ordinary(z)
+        with np.errstate(all="ignore"):
+            functions = _phi_functions(z.numpy() if in_numpy else z, coupled=coupled)
+            half_decay, half_phi1, decay, phi1, phi2, phi3 = functions
+            first, middle, last = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
+            gains = [half_phi1 * (h / 2), first * h, middle * h, last * h]
 
-        def finish(weight: Tensor) -> Tensor:
+        def finish(weight: Any) -> Tensor:
+            weight = torch.from_numpy(weight) if in_numpy else weight
             weight = weight.movedim((-2, -1), (0, 1)) if coupled else weight
             return weight.to(like.dtype).contiguous()
 
-        def gain(weight: Tensor) -> Tensor:
+        def gain(weight: Any) -> Tensor:
             # One column multiplies by broadcasting, with no sum.
             return finish(weight[..., list(forced)]).squeeze(1) if coupled else finish(weight)
 
-        first, middle, last = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
-        gains = (gain(weight * h) for weight in (first, middle, last))
-        return Weights(finish(half_decay), gain(half_phi1 * (h / 2)), finish(decay), *gains)
+        return Weights(finish(half_decay), gain(gains[0]), finish(decay), *map(gain, gains[1:]))
 
     def step(self, rate: Rate, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
         weights, (start, middle, end) = Weights(*weights), drives
@@ -131,29 +140,35 @@ class ETDRK4(Integrator):
         return add_times(add_times(result, weights.middle, n2 + n3), weights.last, n4)
 
 
-def _phi_functions(z: Tensor, *, coupled: bool) -> tuple[Tensor, ...]:
+def _phi_functions(z: Any, *, coupled: bool) -> tuple[Any, ...]:
     """e^(z/2), φ₁(z/2), eᶻ, φ₁, φ₂ and φ₃, of numbers or of matrices in the last dimensions.
 
     The closed forms cancel badly near zero and need an invertible z, so this sums the series at
-    z / 2^n and doubles the argument n times.
+    z / 2^n and doubles the argument n times. `z` is a tensor or a NumPy array.
     """
-    times: Callable[[Tensor, Tensor], Tensor] = torch.matmul if coupled else torch.mul
-    one = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device) if coupled else z.new_ones(())
+    is_tensor, size = isinstance(z, Tensor), z.shape[-1] if coupled else 1
+    times: Callable[[Any, Any], Any] = operator.mul
+    one: Any = 1.0
+    if coupled:
+        # NumPy's matmul would call BLAS once for each small matrix.
+        times = torch.matmul if is_tensor else partial(np.einsum, "...ij,...jk->...ik")
+        one = torch.eye(size, dtype=z.dtype, device=z.device) if is_tensor else np.eye(size)
     # The square's size doesn't depend on the units of a displacement and its velocity.
-    largest = 1.0 if z.is_meta else float(times(z, z).detach().abs().max()) ** 0.5
-    doublings = max(1, ceil(log2(min(4 * one.numel() * largest, 1e300) + 1e-300)))
-    z = z / 2.0**doublings
-    phi3 = one.expand_as(z) / factorial(_TAYLOR_TERMS + 3)
-    for term in reversed(range(_TAYLOR_TERMS)):
+    squares = abs(times(z, z).detach() if is_tensor else times(z, z))
+    largest = 1.0 if is_tensor and z.is_meta else float(squares.max()) ** 0.5
+    doublings = max(1, ceil(log2(min(4 * size**2 * largest, 1e300) + 1e-300)))
+    z = z * 0.5**doublings
+    phi3 = z * (1 / factorial(_TAYLOR_TERMS + 3)) + one / factorial(_TAYLOR_TERMS + 2)
+    for term in reversed(range(_TAYLOR_TERMS - 1)):
         phi3 = times(z, phi3) + one / factorial(term + 3)
     phi2 = times(z, phi3) + one / 2
     phi1 = times(z, phi2) + one
     decay = times(z, phi1) + one
     for _ in range(doublings):
         half_decay, half_phi1 = decay, phi1
-        phi3 = (times(decay, phi3) + phi1 / 2 + phi2 + phi3) / 8
-        phi2 = (times(decay, phi2) + phi1 + phi2) / 4
-        phi1 = (times(decay, phi1) + phi1) / 2
+        phi3 = (times(decay, phi3) + 0.5 * phi1 + phi2 + phi3) * 0.125
+        phi2 = (times(decay, phi2) + phi1 + phi2) * 0.25
+        phi1 = (times(decay, phi1) + phi1) * 0.5
         z = 2 * z
         decay = times(z, phi1) + one
     return half_decay, half_phi1, decay, phi1, phi2, phi3

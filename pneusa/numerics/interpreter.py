@@ -50,13 +50,17 @@ def _combine(line: Any, w: Any, like: Any, width: int) -> None:
             for k in range(line[1, _SIZE + 2]):
                 out, a = _row(line, 1, i, j, k, like, width), _row(line, 2, i, j, k, like, width)
                 b, c = _row(line, 3, i, j, k, like, width), _row(line, 4, i, j, k, like, width)
-                # Only loops whose strides are known are vectorised.
+                # Only loops whose strides and overlaps are known are vectorised.
                 if so != 1 or sb != 1 or sa >> 1 or sc >> 1:
                     for n in range(count):
                         out[n * so] = a[n * sa] + w * b[n * sb] * c[n * sc]
                 elif sa and sc:
                     for n in range(count):
                         out[n] = a[n] + w * b[n] * c[n]
+                elif sa and line[1, 0] == line[2, 0]:
+                    factor = w * c[0]
+                    for n in range(count):
+                        out[n] += factor * b[n]
                 elif sa:
                     factor = w * c[0]
                     for n in range(count):
@@ -86,7 +90,9 @@ def _product(line: Any, like: Any, width: int) -> None:
                     x0, x1, x2, x3 = x[r], x[r + 1], x[r + 2], x[r + 3]
                     for n in range(columns):
                         at = r * s + n
-                        out[n] += x0 * m[at] + x1 * m[at + s] + x2 * m[at + 2 * s] + x3 * m[at + 3 * s]
+                        out[n] += (
+                            x0 * m[at] + x1 * m[at + s] + x2 * m[at + 2 * s] + x3 * m[at + 3 * s]
+                        )
                 for r in range(inner - inner % 4, inner):
                     x0 = x[r]
                     for n in range(columns):

@@ -213,7 +213,9 @@ class Rollout:
                 return self._one_step(rest[: len(weights)], within, state)
 
             drives = [row for part in parts for row in part]
-            self._loops[key] = Loop.of(step, state, weights, drives, check=bool(self.system.closure))
+            self._loops[key] = Loop.of(
+                step, state, weights, drives, check=bool(self.system.closure)
+            )
         return self._loops[key]
 
     def _in_loop(
@@ -262,7 +264,7 @@ class Rollout:
 
 
 def _runs(nodes: np.ndarray) -> list[tuple[range, float]]:
-    """Successive steps that are equal up to the nodes' rounding, and their length: 0 for slivers."""
+    """Successive steps that are equal up to rounding, and their length, which is 0 for slivers."""
     lengths, largest = nodes[1:] - nodes[:-1], max(abs(nodes[0]), abs(nodes[-1]))
     changes = (np.abs(lengths[1:] - lengths[:-1]) > 1e-15 * largest).nonzero()[0] + 1
     runs = []
