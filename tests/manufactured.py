@@ -31,9 +31,17 @@ def history(rng):
         rate = Heaviside(T - start) * Heaviside(start + width - T) / width
         return Min(Max((T - start) / width, 0), 1), rate
     if kind == "pulse":
-        shape = (1 + tanh((T - start) / width)) / 2 if rng.random() < 0.5 else exp(-(((T - start) / width) ** 2))
+        shape = (
+            (1 + tanh((T - start) / width)) / 2
+            if rng.random() < 0.5
+            else exp(-(((T - start) / width) ** 2))
+        )
     else:
-        shape = sin(2 * pi * int(rng.choice([1, 5, 10, 20, 50])) * T) if kind == "frequency" else 1 - exp(-3 * T)
+        shape = (
+            sin(2 * pi * int(rng.choice([1, 5, 10, 20, 50])) * T)
+            if kind == "frequency"
+            else 1 - exp(-3 * T)
+        )
     return shape, shape.diff(T)
 
 
@@ -111,7 +119,9 @@ def manufacture(seed, *, scaled=True):
     }
     # A pulse that is over between two outputs would leave nothing to measure against.
     times = np.linspace(0, 1, settings["outputs"])
-    sizes = [np.abs(sympy.lambdify((T, X), s)(times, 0.13 + 0 * times)).max() for s in solutions.values()]
+    sizes = [
+        np.abs(sympy.lambdify((T, X), s)(times, 0.13 + 0 * times)).max() for s in solutions.values()
+    ]
     if min(sizes) < 0.05:
         return manufacture(seed + 10**6, scaled=scaled)
     return Manufactured(settings, solutions, offsets, units)

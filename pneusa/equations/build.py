@@ -102,19 +102,20 @@ class EquationText:
         components = {}
         flat_rates: list[Expr] = []
         flat_lifts: list[Expr] = []
-        linear: list[Expr] = []
+        slopes: list[tuple[Expr, Expr]] = []
         for name in self.equations:
             count = 2 if name in complex_names else 1
             components[name] = tuple(range(len(flat_rates), len(flat_rates) + count))
             flat_rates += rates[name][:count]
             flat_lifts += lifts[name][:count]
-            linear += self._linear(name, rates[name], calculus, complex_names)[:count]
+            slopes += self._linear(name, rates[name], calculus, complex_names)[:count]
         parts = [split_linear(rate, calculus) for rate in flat_rates]
+        linear, shifted = zip(*slopes, strict=True)
         equation = Equation(
             calculus=calculus,
             components=components,
             rates=tuple(flat_rates),
-            linear=tuple(linear),
+            linear=linear,
             explicit=tuple(
                 other + (own - fixed) for (own, other), fixed in zip(parts, linear, strict=True)
             ),
@@ -122,6 +123,7 @@ class EquationText:
             unknowns={name: float(self.constants[name]) for name in self.learn},
             replaced=tuple(s for name in self.replaced for s in _symbols(name, complex_names)),
             per_state=tuple(map(symbolic, self.per_state)),
+            shifted=shifted,
         )
         check_walls(equation)
         return equation
@@ -145,7 +147,7 @@ class EquationText:
 
     def _linear(
         self, name: str, rate: tuple[Expr, Expr], calculus: Calculus, complex_names: set[str]
-    ) -> list[Expr]:
+    ) -> list[tuple[Expr, Expr]]:
         if name not in self.linear:
             return [derive_linear(part, calculus) for part in rate]
         setting = f"data.linear.{name}"
@@ -160,7 +162,7 @@ class EquationText:
                 f"{setting} must be a sum of constants times fields or their derivatives "
                 f"(of even order between walls), not '{self.linear[name]}'."
             )
-        return [linear for linear, _ in parts]
+        return parts
 
     def _check_names(self) -> None:
         if not self.equations:

@@ -44,6 +44,8 @@ class Equation:
     linear: Expressions
     explicit: Expressions
     lifts: Expressions
+    # What NeuSA's prior has beyond L: the slopes at zero of terms such as (T - 300)³.
+    shifted: Expressions
     # The constants left as symbols, to be learned, with their starting values.
     unknowns: Mapping[str, float]
     # The coefficients that the background replaces.
@@ -144,11 +146,15 @@ def split_linear(expression: Expr, calculus: Calculus) -> tuple[Expr, Expr]:
     return S.Zero, expression
 
 
-def derive_linear(rate: Expr, calculus: Calculus) -> Expr:
-    """The fixed operator L: the constant-coefficient part of the Jacobian at zero."""
+def derive_linear(rate: Expr, calculus: Calculus) -> tuple[Expr, Expr]:
+    """The constant-coefficient part of the Jacobian at zero, as L and the rest.
+
+    The rest is from nonlinear terms that are written about another value, such as (T - 300)³.
+    Their slope at zero says nothing of the solution, and cancelling it would cost many digits.
+    """
     state = tuple(calculus.fields)
     backgrounds = [in_background(field) for field in state]
-    linear = S.Zero
+    parts = [S.Zero, S.Zero]
     for term in sympy.Add.make_args(rate):
         tangent = linearise(calculus.pointwise(term), state)
         at_zero = substitute(tangent, dict.fromkeys(jets([tangent], backgrounds), S.Zero))
@@ -156,8 +162,15 @@ def derive_linear(rate: Expr, calculus: Calculus) -> Expr:
         undefined = at_zero.has(S.NaN, S.ComplexInfinity, S.Infinity, S.NegativeInfinity)
         numbers = (node for node in sympy.preorder_traversal(at_zero) if node.is_number)
         if not undefined and all(number.is_real for number in numbers):
-            linear += split_linear(at_zero, calculus)[0]
-    return linear
+            parts[_is_shifted(term, state)] += split_linear(at_zero, calculus)[0]
+    return parts[0], parts[1]
+
+
+def _is_shifted(term: Expr, state: tuple[Symbol, ...]) -> bool:
+    sums = (node for node in term.atoms(sympy.Add) if degree(node, state) == 1)
+    if degree(term, state) <= 1 or all(part.has(*state) for node in sums for part in node.args):
+        return False
+    return substitute(term, dict.fromkeys(jets([term], state), S.Zero)) != 0
 
 
 def leading_order(expressions: Expressions, calculus: Calculus, index: int) -> int:

@@ -8,6 +8,7 @@ function. So the tree is worked through from the inside out.
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
+from math import ceil
 from typing import NoReturn
 
 import numpy as np
@@ -137,10 +138,14 @@ class Scan:
         if not 0 < len(cell) * signs.shape[1] <= _MOST_VALUES:
             return np.zeros(0)
         low, high, before = points[cell], points[cell + 1], signs[cell, probe]
-        for _ in range(52):
-            middle = (low + high) / 2
-            is_before = np.sign(self._at(expression, middle, probe)) == before
-            low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+        # Few zeros are narrowed many times at once, as each evaluation has a fixed cost.
+        bits = int(np.clip(np.log2(4096 / len(cell)), 1, 9))
+        shares, each = np.linspace(0, 1, 2**bits + 1)[:, None], np.arange(len(cell))
+        for _ in range(ceil(52 / bits)):
+            ends = np.minimum(low + shares * (high - low), high)
+            has_passed = np.sign(self._at(expression, ends[1:-1], probe)) != before
+            first = np.vstack([has_passed, np.ones(len(cell), bool)]).argmax(axis=0)
+            low, high = ends[first, each], ends[first + 1, each]
         return np.where(before == 0, low, high)
 
     def _halve(self, expression: Expr, *, phase: bool) -> None:

@@ -22,16 +22,11 @@ def error_sources(checks: Mapping[str, Misfit], method: str) -> dict[str, float]
         "time step": "direct vs half step",
         "grid": "half step vs finer",
     }
-    sources = {
+    return {
         source: float(checks[name].by_field().mean())
         for source, name in names.items()
         if name in checks
     }
-    # The solves behind these two are rounded as well.
-    for source in sources.keys() & {"time step", "grid"}:
-        if sources[source] < 3 * sources.get("rounding", 0):
-            sources[source] = min(sources[source], sources["rounding"] / 2)
-    return sources
 
 
 def remedy(source: str, method: str, problem: Problem, stepping: Stepping) -> str:

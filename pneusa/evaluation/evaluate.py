@@ -180,11 +180,15 @@ def _checks(
         return checks
     half = finer.read(discrete, solve_directly(discrete, time_grid.halved(), "half-step solve"))
     checks["direct vs half step"] = between(direct, half)
-    checks["half step vs finer"] = between(half, finer.fields)
     # Rounding differs between any two solves, so it can't be much more than their difference.
     may_be_rounding = error > _WORTH_EXPLAINING and size("direct vs half step") > error / 30
     if may_be_rounding and discrete.grid.dtype != torch.float64:
         exact = discrete.exact
         double = finer.read(exact, solve_directly(exact, time_grid, "double-precision solve"))
         checks["direct vs double precision"] = between(direct, double)
+        if size("direct vs double precision") > size("direct vs half step") / 30:
+            # Rounding would pass for the step's error, and for the grid's.
+            half = finer.read(exact, solve_directly(exact, time_grid.halved(), "half-step solve"))
+            checks["direct vs half step"] = between(double, half)
+    checks["half step vs finer"] = between(half, finer.fields)
     return checks

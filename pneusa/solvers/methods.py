@@ -1,5 +1,6 @@
 """The three ways to integrate a problem: what each rolls out, and what its closure is for."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, get_args
@@ -90,7 +91,7 @@ class NeuSAMethod:
         return features_of_terms(problem.equation, problem.equation.explicit, background=False)
 
     def missing(self, equation: Equation) -> Expressions:
-        return equation.explicit
+        return tuple(map(operator.sub, equation.explicit, equation.shifted))
 
     def pose(
         self, discrete: Discretisation, initial: State, backgrounds: Backgrounds

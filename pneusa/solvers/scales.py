@@ -162,28 +162,36 @@ def field_norms(equation: Equation, states: Sequence[State]) -> np.ndarray:
 
 
 @torch.no_grad()
-def couplings(discrete: Discretisation, state: State, t: float) -> np.ndarray:
+def couplings(
+    discrete: Discretisation, state: State, t: float, change: State | None = None
+) -> np.ndarray:
     """For each field and sample, the size of the terms that other fields put into its rate.
 
-    Where they cancel, the field is their rounding and has no scale of its own.
+    Where they cancel, the field is their error and has no scale of its own. They are measured for
+    a `change` of the other fields; by default for noise of their own size, as rounding is.
     """
-    components = discrete.equation.components.values()
+    components = [list(indices) for indices in discrete.equation.components.values()]
     sizes = np.zeros((len(components), state.shape[1]))
     if len(components) > 1:
         rate, state = RightHandSide(direct_system(discrete.exact)), state.double()
-        drive, nudged = rate.evaluator.drive_at(t), state * (1 + 1e-6 * _noise(state))
-        plain = rate(state, drive)
+        change = (state + discrete.exact.lifts()) * _noise(state) if change is None else change
+        plain = rate(state, drive := rate.evaluator.drive_at(t))
         for field, indices in enumerate(components):
-            others = nudged.index_copy(0, own := torch.tensor(indices).to(state.device), state[own])
-            sizes[field] = field_norms(discrete.equation, [rate(others, drive) - plain])[0, field]
+            nudged = state.clone()
+            nudged[indices] += 1e-6 * change[indices]
+            caused = field_norms(discrete.equation, [rate(nudged, drive) - plain])[0]
+            caused[field] = 0
+            sizes += caused
     return np.nan_to_num(sizes / 1e-6, posinf=0)
 
 
 def is_rough(equation: Equation) -> bool:
-    """Whether the rate has a jump, a kink or a root that the state or the time may cross."""
+    """Whether the rate has a jump, a kink or a root that steps can't be made to end on."""
     nodes = (node for rate in equation.rates for node in rate.atoms(sympy.Pow, *SWITCHES))
     return any(
-        node.has(TIME, *equation.state) and not (node.is_Pow and node.exp.is_Integer)
+        node.has(TIME, *equation.state) and not node.exp.is_Integer
+        if node.is_Pow
+        else node.has(*equation.state) or (node.has(TIME) and node.free_symbols != {TIME})
         for node in nodes
     )
 
@@ -210,7 +218,10 @@ def why_double(discrete: Discretisation, fields: Tensor) -> str | None:
     if (is_flat := high - low < offsets).any():
         rate = RightHandSide(direct_system(exact))
         slopes = rate(exact.state_of(fields.double()), rate.evaluator.drive_at(problem.times[0]))
-        hidden = (is_flat & (span * slopes.flatten(2).abs().amax(dim=2) < offsets)).any(dim=1)
+        # The slope at the start says nothing of where a forcing will take the field.
+        is_forced = any(part.has(TIME) for part in equation.rates)
+        stays = span * slopes.flatten(2).abs().amax(dim=2) < offsets
+        hidden = (is_flat & (stays | is_forced)).any(dim=1)
         if hidden.any():
             return f"{equation.state[int(hidden.nonzero()[0])]} varies little beside its size"
     return None

@@ -17,14 +17,13 @@ from pneusa.errors import BlowUpError, InputError, warn
 from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.progress import progress
+from pneusa.solvers.error_measure import ASYMPTOTIC, ErrorMeasure
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import Forcing, Stability, couplings, field_norms, is_rough
-from pneusa.solvers.system import RightHandSide, System, direct_system
+from pneusa.solvers.scales import Forcing, Stability, is_rough
+from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import SLIVER, Stepping, TimeGrid, steps_for
 
 _BLOCK = 4
-# Where the long step is further off than this, its error says nothing of the short ones'.
-_ASYMPTOTIC = 0.3
 _MAX_STEPS = 5_000_000
 # The integrator is chosen on this many states.
 _STATES = 16
@@ -157,7 +156,7 @@ class March:
         self._stops = np.union1d(self._times, self._forcing.slivers)
         self._sliver = SLIVER * np.abs(self._times).max()
         self._span = discrete.problem.t_train - self._times[0]
-        self._error = _ErrorMeasure(discrete, initial, self._forcing)
+        self._error = ErrorMeasure(discrete, initial, self._forcing)
         self._is_rough = bool(system.closure) or is_rough(discrete.equation)
         self._stability = None if reliable.exponential else Stability(discrete)
         self._initial, self._nodes = initial, [float(self._times[0])]
@@ -210,8 +209,8 @@ class March:
             values = rollout.decode(states[-1])
             difference = rollout.decode(rough - states[-1])
             # A field that sets out like t⁵ has the same relative error at any first step.
-            error = self._error(values, difference, block[-1], spare_new=attempt > 3)
-            error /= self._richardson(block) if error < _ASYMPTOTIC else 1
+            error = self._error(values, difference, t, block[-1], spare_new=attempt > 3)
+            error /= self._richardson(block) if error < ASYMPTOTIC else 1
             excess = error / (self._slack * self._allowed(t, block[-1]))
             can_stall = error < (1e-3 if self._is_rough else 100 * self._error.rounding)
             stalls = stalls + 1 if can_stall and excess > expected else 0
@@ -219,8 +218,8 @@ class March:
                 break
             if longest < 100 * self._sliver:
                 raise self._blow_up(t, longest)
-            if expected == np.inf and self._error.ignores_more(rollout.decode(state), t):
-                expected = 1e300
+            if self._error.ignores_more(values, t, block[-1]):
+                expected = np.inf
                 continue
             shrink = float(np.clip((0.5 / excess) ** 0.25, 0.2, 0.8))
             step, expected = longest * shrink, min(excess * shrink**1.5, 1e300)
@@ -295,83 +294,3 @@ class March:
             f"The solution blows up near t = {t:.4g}, even with steps of {step:.2g}. Check the "
             f"signs in data.equations, lower data.t_end, or try more grid points{dealias}."
         )
-
-
-class _ErrorMeasure:
-    """The largest error of any field and sample, relative to how much it has varied so far.
-
-    A field that a pulse will set moving is measured against what it is going to be: its change
-    so far, times the forcing's first peak over the forcing so far, but no more than its impulse.
-    """
-
-    def __init__(self, discrete: Discretisation, initial: State, forcing: Forcing) -> None:
-        self._discrete, self._initial, self._dims = discrete, initial, discrete.grid.dims
-        self.rounding = torch.finfo(initial.dtype).eps
-        self._sizes, self._scales = self._norms(initial, initial - initial.mean(self._dims, True))
-        self._first_size, self._pending = self._sizes.max(), (self._sizes, self._scales)
-        self._couplings = np.zeros_like(self._sizes)
-        self._peak_time, self._peak, self._impulse = -np.inf, np.zeros(0), np.zeros(0)
-        if len(forcing.cuts):
-            self._rate = RightHandSide(direct_system(discrete.exact))
-            self._find_first_peak(np.union1d(forcing.cuts, [*forcing.marks, *forcing.slivers]))
-
-    @property
-    def growth(self) -> float:
-        return self._sizes.max() / self._first_size if self._first_size else 1.0
-
-    def __call__(self, values: State, difference: State, t: float, *, spare_new: bool) -> float:
-        """`spare_new` leaves out the fields that have not moved before."""
-        varying = values - values.mean(self._dims, True)
-        errors, sizes, spread, change = self._norms(
-            difference, values, varying, values - self._initial
-        )
-        if not np.isfinite(errors + sizes).all():
-            return np.inf
-        self._pending = (
-            np.maximum(self._sizes, sizes),
-            np.maximum.reduce([self._scales, spread, change]),
-        )
-        sizes, scales = self._pending
-        if t < self._peak_time:
-            with np.errstate(all="ignore"):
-                to_come = np.min(
-                    self._peak / self._forcing_at(t), where=self._peak > 0, initial=1e200
-                )
-            scales = np.maximum(scales, np.minimum(change * to_come, self._impulse[:, None]))
-        elapsed = t - self._discrete.problem.times[0]
-        is_signal = sizes > 100 * self.rounding * self._couplings * elapsed
-        is_signal &= (self._scales > 0) | (not spare_new)
-        errors = np.maximum(errors - 4 * self.rounding * sizes, 0)
-        return float((errors / np.maximum(scales, 1e-300)).max(where=is_signal, initial=0))
-
-    def accept(self) -> None:
-        self._sizes, self._scales = self._pending
-
-    def ignores_more(self, values: State, t: float) -> bool:
-        """Learns which fields may be the others' rounding. Returns whether that was news."""
-        found = couplings(self._discrete, values, t)
-        is_news = (
-            self._pending[0] < 100 * self.rounding * found * self._discrete.problem.t_train
-        ) & (found > 2 * self._couplings)
-        self._couplings = np.maximum(self._couplings, found)
-        return bool(is_news.any())
-
-    def _norms(self, *states: State) -> np.ndarray:
-        return field_norms(self._discrete.equation, states)
-
-    def _forcing_at(self, t: float) -> np.ndarray:
-        """The size of each field's rate, were the state still the initial one."""
-        rates = self._rate(self._initial.double(), self._rate.evaluator.drive_at(t))
-        return self._norms(rates)[0].max(axis=1)
-
-    def _find_first_peak(self, times: np.ndarray) -> None:
-        self._peak = self._forcing_at(times[0])
-        impulse = np.zeros_like(self._peak)
-        for before, t in pairwise(times[:256].tolist()):
-            sizes = self._forcing_at(t)
-            if self._peak.any() and not (sizes > self._peak).any():
-                break
-            impulse += (t - before) * (sizes + self._peak) / 2
-            self._peak_time, self._peak = t, np.fmax(sizes, self._peak)
-        # A field that only other fields move has no impulse to go by.
-        self._impulse = np.where(impulse > 0, impulse, np.inf)

@@ -119,7 +119,9 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
     own = {"method", "closure", "epsilon", *STEPPING_KEYS, *_METHOD_KEYS}
     # A simulator is neither scored nor fitted, so the files for that need not be there.
     scoring = {"observations", "learn", "fine_points", "t_train", "score"}
-    unused = dict.fromkeys(scoring & section(contents, "data", "")[1].keys()) | {"reference": "none"}
+    unused = dict.fromkeys(scoring & section(contents, "data", "")[1].keys()) | {
+        "reference": "none"
+    }
     case = read_case(contents, unused | {k: v for k, v in changes.items() if k not in own})
     problem = case.problem
     learned = state.get("pneusa", {})
@@ -127,9 +129,7 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
         constants = {**problem.settings["constants"], **fitted}
         posed = pose(**{**problem.settings, "constants": constants})
         problem = replace(posed, times=problem.times, t_train=problem.t_train)
-    problem = problem.select(
-        range(case.test_problem.samples[-1] + 1)
-    )
+    problem = problem.select(range(case.test_problem.samples[-1] + 1))
     stepping = Stepping(**{k: given[k] for k in STEPPING_KEYS if k in given})
     stepping = stepping.as_trained(learned.get("stepping"))
     stepping = replace(stepping, **{k: changes[k] for k in STEPPING_KEYS if k in changes})

@@ -82,7 +82,7 @@ def direct_system(discrete: Discretisation) -> System:
 
 def prior_system(discrete: Discretisation) -> System:
     """NeuSA's fixed prior, ∂t h = L h. With a closure ε F_θ, it is the paper's Eq. 2."""
-    return System(discrete, (sympy.S.Zero,) * len(discrete.equation.state), discrete.problem.modes)
+    return System(discrete, discrete.equation.shifted, discrete.problem.modes)
 
 
 def perturbation_system(discrete: Discretisation, background: History) -> System:
