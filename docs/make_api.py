@@ -39,7 +39,8 @@ def _public(module: ModuleType) -> dict[str, Any]:
 
 def _section(module: ModuleType) -> Iterator[str]:
     entries = {n: v for n, v in _public(module).items() if not isinstance(v, ModuleType)}
-    yield f"## {module.__name__}"
+    # With a word before it, or the package pneusa would take the anchor of the class PNeuSA.
+    yield f"## Package {module.__name__}"
     yield _prose(module)
     yield " · ".join(f"[`{name}`](#{name.lower()})" for name in entries)
     for name, value in entries.items():
