@@ -61,7 +61,8 @@ def test_the_api_reference_is_current():
 
 @pytest.mark.parametrize("package", PACKAGES, ids=lambda package: package.__name__)
 def test_the_api_reference_says_what_each_public_name_is(package):
-    section = text_of(make_api.PAGE).split(f"\n## Package {package.__name__}\n")[1].split("\n## ")[0]
+    sections = text_of(make_api.PAGE).split("\n## Package ")
+    [section] = [text for text in sections if text.startswith(f"{package.__name__}\n")]
     described = re.findall(r"(?m)^### (\w+)\n\n[^|#\n]", section)
     assert set(described) == {n for n in package.__all__ if getattr(package, n) not in PACKAGES}
 
@@ -81,7 +82,7 @@ def test_links_lead_to_files_and_headings(page):
 def test_named_source_paths_exist(page):
     text = text_of(page)
     paths = re.findall(
-        r"(?<![\w/.])(?:pneusa|callbacks|configs|benchmarks|tests|docs)/[\w/.*]*", text
+        r"(?<![\w/.])(?:pneusa|callbacks|configs|benchmarks|tests|docs)/[\w/.*-]*", text
     )
     paths += re.findall(r"`([\w/]+\.py)`", text)
     patterns = {path.rstrip("./") for path in paths}
