@@ -19,6 +19,10 @@ class BlowUpError(PneusaError, ArithmeticError):
     """A solution or a loss stopped being finite."""
 
 
+class TooCostlyError(PneusaError):
+    """A solve that only checks another one has given up."""
+
+
 class PneusaWarning(UserWarning):
     """The run goes on, but its answer may be less accurate than it looks."""
 

@@ -5,7 +5,7 @@ import pytest
 
 from pneusa.errors import BlowUpError, InputError
 from pneusa.solvers.references import finer
-from pneusa.solvers.step_control import stable_step
+from pneusa.solvers.stability import stable_step
 from pneusa.solvers.time_grid import Stepping
 from tests.solving import axis, error, mesh, pose, solve, solve_perturbatively, time_grid_for
 

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from pneusa.errors import BlowUpError
+from pneusa.errors import BlowUpError, TooCostlyError, warn
 from pneusa.evaluation.scores import Misfit, Reference, at_times, reference_of, solved_reference
 from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
+from pneusa.solvers.references import FINER_TOLERANCE, Finer
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import couplings
 from pneusa.solvers.system import direct_system
@@ -21,6 +22,9 @@ from pneusa.solvers.time_grid import TimeGrid
 _RUNAWAY = 1e6
 # Below this error, no solve is spent on finding its cause.
 _WORTH_EXPLAINING = 1e-5
+# A finer solve gives up beyond this many times the solve's steps and points, and beyond this many
+# in all, which take a CPU about a minute.
+_MOST_SOLVES, _AFFORDABLE = 50, 3e8
 
 
 @dataclass(frozen=True)
@@ -108,6 +112,9 @@ def evaluate(
     """`solves` are taken one at a time, to spare memory. `own` names the model's prediction."""
     result = Evaluation(own, time_grid, list(discrete.problem.samples))
     reference = natural = None
+    work = len(time_grid.ends) * len(result.samples) * discrete.grid.size
+    most = np.inf if case.fine_axes else max(_MOST_SOLVES * work, _AFFORDABLE)
+    how = Finer(case.fine_axes, work=most)
     # The solves that the error estimate and the advice compare.
     compared: dict[str, Trajectory] = {}
     for solved in solves:
@@ -122,7 +129,12 @@ def evaluate(
         if not score:
             continue
         # Only now, so that a blow-up does not wait for the reference solve.
-        reference = reference or reference_of(case, discrete)
+        try:
+            reference = reference or reference_of(case, discrete, how)
+        except TooCostlyError as error:
+            _warn_of_giving_up(error)
+            score = estimate = False
+            continue
         predicted = reference.read(discrete, solved.states)
         result.misfits[solved.method] = reference.misfit(predicted, natural)
         if solved.method == own and isinstance(reference, Reference):
@@ -131,9 +143,19 @@ def evaluate(
             name = case.score.fields[0]
             first = replace(reference, fields={name: reference.fields[name][:1].clone()})
             result.shown = first, predicted[name][0].numpy()
-    if compared:
-        result.checks = _checks(case, discrete, time_grid, compared, natural)
+    if compared and estimate:
+        try:
+            result.checks = _checks(case, discrete, time_grid, compared, natural, how)
+        except TooCostlyError as error:
+            _warn_of_giving_up(error)
     return result
+
+
+def _warn_of_giving_up(error: TooCostlyError) -> None:
+    warn(
+        f"The error is unknown: the finer solve gave up, as {error}, far more than this run. "
+        "If you gave the step, it may be too long. To insist, set --data.fine_points."
+    )
 
 
 def _natural_sizes(case: Case, discrete: Discretisation, states: Trajectory) -> np.ndarray:
@@ -162,9 +184,14 @@ def _checks(
     time_grid: TimeGrid,
     solves: dict[str, Trajectory],
     natural: np.ndarray | None,
+    how: Finer,
 ) -> dict[str, Misfit]:
     """The error against a finer solve and, where it matters, the differences that explain it."""
-    finer = solved_reference(case, discrete, "finer")
+    stepping = time_grid.stepping
+    if len(discrete.grid.axes) > 1 and (case.truth or case.reference_solver != "finer"):
+        # An estimate needs less accuracy than a reference does.
+        loose = 1e-4 if stepping.is_given else min(stepping.tolerance or 1e-4, 1e-4)
+        how = replace(how, tolerance=max(loose / 4, FINER_TOLERANCE), dtype=discrete.grid.dtype)
 
     def between(solve: Fields, better: Fields) -> Misfit:
         return replace(finer, fields=better).misfit(solve, natural)
@@ -172,9 +199,13 @@ def _checks(
     def size(name: str) -> float:
         return float(checks[name].by_field().max())
 
-    fields = {method: finer.read(discrete, states) for method, states in solves.items()}
-    checks = {f"{method} vs finer": between(fields[method], finer.fields) for method in fields}
-    direct, error = fields.pop("direct"), size("direct vs finer")
+    for tolerance in dict.fromkeys([how.tolerance, FINER_TOLERANCE]):
+        finer = solved_reference(case, discrete, "finer", replace(how, tolerance=tolerance))
+        fields = {method: finer.read(discrete, states) for method, states in solves.items()}
+        checks = {f"{method} vs finer": between(fields[method], finer.fields) for method in fields}
+        if (error := size("direct vs finer")) > 2 * tolerance:
+            break
+    direct = fields.pop("direct")
     checks |= {f"{method} vs direct": between(fields[method], direct) for method in fields}
     if "structured" not in fields and error < _WORTH_EXPLAINING:
         return checks

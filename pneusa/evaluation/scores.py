@@ -16,7 +16,7 @@ from pneusa.problem.files import Points, Series
 from pneusa.problem.observations import lifts_at
 from pneusa.problem.problem import nearest
 from pneusa.problem.score import Score
-from pneusa.solvers.references import cached_solve
+from pneusa.solvers.references import Finer, cached_solve
 from pneusa.solvers.sensors import sensors
 
 # Below this share of a size, a mean square is rounding.
@@ -177,11 +177,13 @@ class ScatteredReference:
         return Misfit(times, sums[0], sums[1], sums[2], natural)
 
 
-def reference_of(case: Case, discrete: Discretisation) -> Reference | ScatteredReference:
+def reference_of(
+    case: Case, discrete: Discretisation, how: Finer | None = None
+) -> Reference | ScatteredReference:
     """For scoring only: nothing that trains or selects may call this."""
     truth, score, problem = case.truth, case.score, discrete.problem
     if truth is None:
-        return solved_reference(case, discrete, str(case.reference_solver))
+        return solved_reference(case, discrete, str(case.reference_solver), how)
     if isinstance(truth, ExactSolution):
         return _exact(truth, score, discrete)
     rows = np.array(problem.samples) - case.test_problem.samples[0]
@@ -210,12 +212,15 @@ def reference_of(case: Case, discrete: Discretisation) -> Reference | ScatteredR
     return Reference(truth.times, coordinates, found)
 
 
-def solved_reference(case: Case, discrete: Discretisation, solver: str) -> Reference:
+def solved_reference(
+    case: Case, discrete: Discretisation, solver: str, how: Finer | None = None
+) -> Reference:
     # An error on a file's points includes what our series misses between our own.
     grid = [axis.coordinates for axis in discrete.grid.axes]
     grid = list(case.truth.coordinates) if isinstance(case.truth, Series) else grid
     coordinates = [values[i] for values, i in zip(grid, case.score.inside(grid), strict=True)]
-    values = cached_solve(solver, discrete, coordinates, case.score.fields, case.fine_axes)
+    how = how or Finer(case.fine_axes)
+    values = cached_solve(solver, discrete, coordinates, case.score.fields, how)
     return Reference(discrete.problem.times, coordinates, values)
 
 

@@ -1,5 +1,6 @@
 """States between the steps of an integrator, from the polynomial through the nearest ones."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 from pneusa.numerics.memory import allocate
 
 # Degree five, one above the integrators' order. It needs no rates, which stiffness makes noisy.
-_POINTS = 6
+POINTS = 6
 _TIMES_AT_ONCE = 16
 
 
@@ -26,13 +27,29 @@ def strided(nodes: np.ndarray, stride: int) -> np.ndarray:
 
 
 def lagrange_stencils(nodes: np.ndarray, times: np.ndarray) -> Stencils:
-    points = min(_POINTS, len(nodes))
+    points = min(POINTS, len(nodes))
     first = np.clip(np.searchsorted(nodes, times) - points // 2, 0, len(nodes) - points)
     chosen = first[:, None] + np.arange(points)
     near, same = nodes[chosen], np.eye(points, dtype=bool)
     gaps = np.where(same, 1, near[:, :, None] - near[:, None, :])
     factors = np.where(same, 1, (times[:, None] - near)[:, None, :] / gaps)
     return Stencils(chosen, factors.prod(axis=2))
+
+
+def stray(nodes: Sequence[float], states: Sequence[Tensor]) -> Tensor:
+    """About the error of interpolating among seven nodes, from how the middle one strays.
+
+    Leaving a node out doubles the gap, which makes the error ten times that in the middle of a
+    solve, and twice that in its last step.
+    """
+    middle = len(nodes) // 2
+    stencil = lagrange_stencils(np.delete(nodes, middle), np.array([nodes[middle]]))
+    total = states[middle] / -5
+    for weight, state in zip(
+        stencil.weights[0], [*states[:middle], *states[middle + 1 :]], strict=True
+    ):
+        total.add_(state, alpha=weight / 5)
+    return total
 
 
 def interpolate(states: Tensor, stencils: Stencils) -> Tensor:

@@ -12,7 +12,7 @@ from pneusa.equations.boundaries import keeps_parity
 from pneusa.equations.equation import Equation
 from pneusa.equations.operators import Mean, degree
 from pneusa.numerics.bases import Basis
-from pneusa.numerics.dense_output import interpolate, lagrange_stencils, strided
+from pneusa.numerics.dense_output import interpolate, lagrange_stencils
 from pneusa.numerics.memory import allocate, chunks
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.problem import Problem
@@ -51,14 +51,14 @@ def _smallest_axes(
 def solve_background(
     discrete: Discretisation, initial: State, time_grid: TimeGrid, interpolation: Interpolation
 ) -> History:
-    """With a stride, the history has only the nodes that steps end on."""
+    """The history has only the nodes that steps end on."""
     started = perf_counter()
     problem, equation = discrete.problem, discrete.equation
     small = discrete.posing(replace(problem, axes=background_axes(problem)))
     explicit = tuple(map(equation.with_background_coefficients, equation.explicit))
     system = System(small, explicit, problem.background_modes)
     initial = discrete.grid.truncation(problem.background_modes)(initial)
-    nodes = strided(time_grid.nodes, time_grid.stepping.stride)
+    nodes = time_grid.ends
     stepping = replace(time_grid.stepping, integrator=time_grid.integrator.reliable.name, stride=1)
     states = Rollout(system, stepping)(
         discrete.grid.transfer(small.grid)(initial),

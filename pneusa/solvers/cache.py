@@ -17,7 +17,7 @@ from pneusa.errors import noting_warnings, warn
 Arrays = Mapping[str, np.ndarray]
 
 # Raise this when a solver's results change.
-_REVISION = 2
+_REVISION = 3
 _WARNINGS = "cache warnings"
 
 

@@ -68,6 +68,11 @@ class ErrorMeasure:
         self._last = np.where((self._scales > 0) | (not spare_new), errors, 0), scales
         return self._relative(self._noise * (stop - start), self._floor)
 
+    def of_output(self, difference: State) -> float:
+        """Of a difference in the latest steps that is not carried on."""
+        errors = self._norms(difference)[0] - self.rounding * (self._pending[0] + self._lifted)
+        return float((errors / np.maximum(self._last[1], self._floor + 1e-300)).max(initial=0))
+
     def accept(self) -> None:
         self._sizes, self._scales = self._pending
 

@@ -1,8 +1,9 @@
-"""Solves that other solves are measured against, in double precision."""
+"""Solves that other solves are measured against."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 
 import numpy as np
 import torch
@@ -10,18 +11,24 @@ import torch
 from pneusa.errors import warn
 from pneusa.numerics.bases import Basis
 from pneusa.problem.discretisation import Discretisation, Fields
-from pneusa.problem.problem import nearest
+from pneusa.problem.problem import Problem, nearest
 from pneusa.solvers.cache import Arrays, cached
 from pneusa.solvers.finite_difference import leapfrog
+from pneusa.solvers.march import March
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import Forcing, unresolved_share
-from pneusa.solvers.step_control import March, choose_time_grid, stable_step, with_integrator
+from pneusa.solvers.stability import stable_step
+from pneusa.solvers.step_control import choose_time_grid, with_integrator
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import Stepping, steps_for
 
 Coordinates = Sequence[np.ndarray]
 
+FINER_TOLERANCE = 2.5e-7
+
 _PAPER_STEP = 0.001
+# A spectral error falls fast, so a third more points show most of it.
+_REFINEMENT = 1.3
 _SAMPLES_PER_CELL = 25
 
 
@@ -34,31 +41,57 @@ def same_grid(discrete: Discretisation, coordinates: Coordinates) -> Fields:
     return discrete.fields(states, coordinates)
 
 
+@dataclass(frozen=True)
+class Finer:
+    """How a finer solve is made.
+
+    Attributes:
+        axes: The user's; by default ours, refined.
+        tolerance: Of its steps, in two or three dimensions.
+        work: The steps times grid points beyond which it gives up.
+    """
+
+    axes: Sequence[Basis] | None = None
+    tolerance: float = FINER_TOLERANCE
+    dtype: torch.dtype = torch.float64
+    work: float = np.inf
+
+    def pose(self, problem: Problem) -> Problem:
+        if self.axes:
+            return replace(problem, axes=tuple(self.axes))
+        return problem.refined(2 if len(problem.axes) == 1 else _REFINEMENT)
+
+
 @torch.no_grad()
-def finer(
-    discrete: Discretisation, coordinates: Coordinates, axes: Sequence[Basis] | None = None
-) -> Fields:
-    """A solve on other points and other steps, both finer; on the user's `axes`, if given."""
-    problem = discrete.problem
-    factor, tolerance, fewest = (2.0, 1e-9, 3) if len(coordinates) == 1 else (1.5, 1e-6, 2)
-    if axes:
-        fine, tolerance, fewest = discrete.posing(replace(problem, axes=tuple(axes))), 1e-6, 2
-    else:
-        fine = discrete.posing(problem.refined(factor))
-    # The errors of a forcing's many periods mostly cancel, which step control doesn't count on.
-    tolerance = max(tolerance, min(1e-7, 1e-9 * len(Forcing.of(fine).cuts) / 10))
+def finer(discrete: Discretisation, coordinates: Coordinates, how: Finer | None = None) -> Fields:
+    """A solve on other points and other steps, both finer."""
+    how, problem = how or Finer(), discrete.problem
+    axes, fine = how.axes, Discretisation(how.pose(problem), how.dtype, discrete.grid.device)
+    tolerance, fewest = how.tolerance, 2 if axes else 1
+    if len(coordinates) == 1 and not axes:
+        # The errors of a forcing's many periods mostly cancel, which step control can't count on.
+        tolerance, fewest = float(np.clip(1e-10 * len(Forcing.of(fine).cuts), 1e-9, 1e-7)), 2
     initial, onto = fine.initial_state(), fine.grid.interpolation(coordinates)
     stepping = with_integrator(fine, initial, Stepping(tolerance=tolerance))
+    march = March(
+        direct_system(fine),
+        initial,
+        stepping,
+        label="finer solve",
+        dense=fewest == 1,
+        fewest=fewest,
+        most=how.work / prod(initial.shape[1:]),
+    )
     states = []
-    for state in March(direct_system(fine), initial, stepping, label="finer solve", fewest=fewest):
-        states.append(onto(state).clone())
+    for encoded in march:
+        states.append(onto(state := march.decode(encoded)).clone())
     if (tail := unresolved_share(fine, state, problem.times[-1])) > (1e-3 if axes else 1e-2):
         warn(
             f"Even a grid of {' × '.join(map(str, fine.grid.shape))} points leaves {tail:.1%} of "
             "the solution in its top modes, so the errors here may be too low. "
             + ("Raise data.fine_points." if axes else "Use more points.")
         )
-    return discrete.assemble(torch.stack(states, dim=1), coordinates)
+    return fine.assemble(torch.stack(states, dim=1), coordinates)
 
 
 def wave_differences(
@@ -110,18 +143,18 @@ def cached_solve(
     discrete: Discretisation,
     coordinates: Coordinates,
     names: Sequence[str],
-    axes: Sequence[Basis] | None = None,
+    how: Finer | None = None,
 ) -> Fields:
-    """Some fields of a reference solve, on the CPU. `axes` are for the finer solve."""
-    problem = discrete.problem
+    """Some fields of a reference solve, on the CPU. `how` is for the finer solve."""
+    problem, how = discrete.problem, how or Finer()
 
     def compute() -> Arrays:
-        solve = partial(finer, axes=axes) if solver == "finer" else _SOLVERS[solver]
+        solve = partial(finer, how=how) if solver == "finer" else _SOLVERS[solver]
         fields = solve(discrete.exact, coordinates)
         return {f"field {name}": fields[name].cpu().numpy() for name in names}
 
     # A finer grid sees more of an initial state or a coefficient than ours does.
-    fine = replace(problem, axes=tuple(axes)) if axes else problem.refined(1.5)
-    key = (problem.fingerprint(), fine.fingerprint(), bool(axes), problem.t_train, names)
+    posed = problem.fingerprint(), how.pose(problem).fingerprint(), problem.t_train
+    key = (*posed, names, bool(how.axes), how.tolerance, how.dtype)
     found = cached(solver.replace(" ", "-"), (*key, *coordinates), compute)
     return {name: torch.from_numpy(found[f"field {name}"]) for name in names}

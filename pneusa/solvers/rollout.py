@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pneusa.errors import BlowUpError
 from pneusa.numerics.compiled import compile_or_keep
-from pneusa.numerics.dense_output import Stencils, interpolate, lagrange_stencils, strided
+from pneusa.numerics.dense_output import Stencils, interpolate, lagrange_stencils
 from pneusa.numerics.grid import chain
 from pneusa.numerics.integrators import INTEGRATORS, Drive, Linear
 from pneusa.numerics.loop import Loop
@@ -308,9 +308,8 @@ def collect(states: Iterable[Tensor], count: int, decode: Step) -> Trajectory:
 
 def _with_longer_steps(time_grid: TimeGrid) -> tuple[TimeGrid, Stencils | None]:
     """The steps that are taken, and how the outputs follow from the states that they keep."""
-    if time_grid.stepping.stride == 1:
+    if len(nodes := time_grid.ends) == len(time_grid.nodes):
         return time_grid, None
-    nodes = strided(time_grid.nodes, time_grid.stepping.stride)
     chosen, weights = lagrange_stencils(nodes, time_grid.times)
     kept = np.unique(chosen)
     return TimeGrid(time_grid.stepping, nodes, kept), Stencils(kept.searchsorted(chosen), weights)

@@ -3,8 +3,7 @@
 Every measure here is taken field by field, so none depends on the units.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from math import floor, inf, log2
@@ -19,13 +18,10 @@ from pneusa.equations.equation import Equation
 from pneusa.equations.operators import TIME
 from pneusa.equations.program import bound
 from pneusa.equations.scanning import SWITCHES, Scan
-from pneusa.errors import BlowUpError
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import SLIVER
 
-# RK4 is stable wherever |step × eigenvalue| is below this in the left half-plane.
-_RK4_RADIUS = 2.6
 _PROBES = 256
 # Within these ranges, single precision holds every product of fields, weights and wavenumbers.
 _FIELD_RANGE, _WEIGHT_RANGE, _LENGTH_RANGE = 1e8, 1e10, 1e5
@@ -92,71 +88,20 @@ def _probes(discrete: Discretisation, expressions: Sequence[Expr]) -> dict[Expr,
     return dict(zip(given, picked, strict=True))
 
 
-@contextmanager
-def _with_gradients() -> Iterator[None]:
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
-
-
-class Stability:
-    """RK4's longest stable step for the rate, or with `without_linear` for all of it but L.
-
-    It comes from the Jacobian's spectral radius, by power iteration. Each call goes on from the
-    last one's vector, so a few products follow a stiffness that changes.
-    """
-
-    def __init__(self, discrete: Discretisation, *, without_linear: bool = False) -> None:
-        with _with_gradients():
-            exact = Discretisation(discrete.problem, torch.float64, discrete.grid.device)
-            with torch.no_grad():
-                self._rate = RightHandSide(direct_system(exact), without_linear=without_linear)
-        self._direction: Tensor | None = None
-
-    def __call__(self, state: State, t: float) -> float:
-        with _with_gradients():
-            point = state.detach().to(torch.float64, copy=True).requires_grad_()
-            rate = self._rate(point, self._rate.evaluator.drive_at(t))
-            if not rate.isfinite().all():
-                raise BlowUpError(
-                    f"The equation is not finite at t = {t:g}. Look for a division by zero, or a "
-                    "root or logarithm of a negative number, in data.equations."
-                )
-            radius = self._radius(rate, point) if rate.requires_grad else 0.0
-        return _RK4_RADIUS / radius if radius else np.inf
-
-    def _radius(self, rate: Tensor, point: Tensor) -> float:
-        # An even number of products, as a wave's eigenvalues come in pairs.
-        settle, measure = (24, 8) if self._direction is None else (0, 4)
-        direction = _noise(point) if self._direction is None else self._direction
-        for products in (settle, measure):
-            before, growth = _norms(direction), point.new_ones(())
-            for _ in range(products):
-                total = (rate * direction).sum()
-                direction = torch.autograd.grad(
-                    total, point, retain_graph=True, materialize_grads=True
-                )[0]
-                size = _norms(direction).amax(dim=0).clamp(min=1e-300)
-                direction = direction / size.view(-1, *[1] * (point.dim() - 2))
-                growth = growth * size ** (1 / measure)
-        ratios = (_norms(direction) / before).where(before > 0, 0) ** (1 / measure) * growth
-        # A root has no slope at zero. The error control then finds the step alone.
-        radius = float(ratios.nan_to_num(0, 0).max())
-        self._direction = direction if radius > 1e-200 else None
-        return radius if radius > 1e-200 else 0.0
-
-
-def _noise(like: Tensor) -> Tensor:
+def noise_like(like: Tensor) -> Tensor:
     generator = torch.Generator().manual_seed(0)
     return torch.randn(like.shape, generator=generator, device="cpu").to(like)
 
 
-def _norms(state: Tensor) -> Tensor:
+def component_norms(state: Tensor) -> Tensor:
     return torch.linalg.vector_norm(state.flatten(2), dim=2)
 
 
 def field_norms(equation: Equation, states: Sequence[State]) -> np.ndarray:
     """Of each field and sample, shaped (state, field, sample)."""
-    squares = torch.stack([_norms(state) for state in states]).double().square().cpu().numpy()
+    squares = (
+        torch.stack([component_norms(state) for state in states]).double().square().cpu().numpy()
+    )
     first = [indices[0] for indices in equation.components.values()]
     return np.sqrt(np.add.reduceat(squares, first, axis=1))
 
@@ -174,7 +119,7 @@ def couplings(
     sizes = np.zeros((len(components), state.shape[1]))
     if len(components) > 1:
         rate, state = RightHandSide(direct_system(discrete.exact)), state.double()
-        change = (state + discrete.exact.lifts()) * _noise(state) if change is None else change
+        change = (state + discrete.exact.lifts()) * noise_like(state) if change is None else change
         plain = rate(state, drive := rate.evaluator.drive_at(t))
         for field, indices in enumerate(components):
             nudged = state.clone()

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from pneusa.errors import InputError, suggest, warn
-from pneusa.numerics.dense_output import strided
-from pneusa.numerics.grid import Grid, chain
+from pneusa.numerics.grid import Grid
 from pneusa.numerics.memory import check_memory
 from pneusa.problem.checks import check_coefficients
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
@@ -30,10 +29,11 @@ from pneusa.solvers.background import (
 from pneusa.solvers.cache import Arrays, cached
 from pneusa.solvers.closure import ClosureTerm, Features, build_closure
 from pneusa.solvers.evaluator import History
+from pneusa.solvers.march import March
 from pneusa.solvers.methods import DirectMethod, Method, NeuSAMethod, PerturbativeMethod
-from pneusa.solvers.rollout import Rollout, collect
+from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import unresolved_share, why_double
-from pneusa.solvers.step_control import March, choose_time_grid, with_integrator
+from pneusa.solvers.step_control import choose_time_grid, with_integrator
 from pneusa.solvers.stored import Setup, read_config, read_setup
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
@@ -261,9 +261,11 @@ class Simulator(nn.Module):
             stepping = with_integrator(discrete, initial, self.stepping)
             if is_direct and self._can_march(discrete, initial, stepping):
                 with torch.no_grad():
-                    march = March(system, initial, stepping, label=label)
-                    return collect(march, len(discrete.problem.times), chain([])), march.time_grid()
-            time_grid = choose_time_grid(system, initial, stepping, check=not self._has_run)
+                    march = March(system, initial, stepping, label=label, dense=True)
+                    return march.solve(), march.time_grid()
+            time_grid = choose_time_grid(
+                system, initial, stepping, check=not self._has_run, dense=closure is None
+            )
             self._has_run = True
         system, start = self.pose(discrete, initial, time_grid)
         states = Rollout(system.closed_by(closure), time_grid.stepping)(
@@ -362,7 +364,7 @@ class Simulator(nn.Module):
         time_grid: TimeGrid,
         interpolation: Interpolation,
     ) -> History:
-        problem, nodes = discrete.problem, strided(time_grid.nodes, time_grid.stepping.stride)
+        problem, nodes = discrete.problem, time_grid.ends
         grid = Grid(background_axes(problem), discrete.grid.dtype, discrete.grid.device)
         values = len(nodes) * initial.shape[0] * initial.shape[1] * grid.size
         check_memory(3 * values * grid.dtype.itemsize, f"A background of {len(nodes)} steps")

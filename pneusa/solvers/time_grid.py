@@ -1,7 +1,7 @@
 """How time is stepped, and where the steps fall."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from pneusa.problem.settings import count, positive
 
 # Relative to the times, a step this short only carries the time across a switch.
 SLIVER = 1e-13
+MAX_STEPS = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,18 @@ class Stepping:
 
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
-    """The start and the end of every step (`nodes`), and which of them are kept (`outputs`)."""
+    """The times of a solve.
+
+    Attributes:
+        nodes: The start and the end of every step, and the outputs.
+        outputs: The positions of the nodes that are kept.
+        passed: The outputs that no step ends on, which are interpolated.
+    """
 
     stepping: Stepping
     nodes: np.ndarray
     outputs: np.ndarray
+    passed: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def dividing(
@@ -85,11 +93,22 @@ class TimeGrid:
         return _lengths(self.nodes)
 
     @property
+    def ends(self) -> np.ndarray:
+        """The nodes that steps end on, from the first to the last."""
+        is_end = ~np.isin(self.nodes, self.passed)
+        is_end[[0, -1]] = True
+        return strided(self.nodes[is_end], self.stepping.stride)
+
+    @property
     def strides(self) -> np.ndarray:
         """The lengths of the steps that are taken."""
-        return _lengths(strided(self.nodes, self.stepping.stride))
+        return _lengths(self.ends)
 
     def halved(self) -> "TimeGrid":
+        if len(self.passed):
+            ends = TimeGrid.dividing(self.stepping, self.ends, 2).nodes
+            nodes, passed = np.union1d(ends, self.times), np.setdiff1d(self.times, ends)
+            return TimeGrid(self.stepping, nodes, nodes.searchsorted(self.times), passed)
         return replace(TimeGrid.dividing(self.stepping, self.nodes, 2), outputs=2 * self.outputs)
 
     def until(self, end: float) -> "TimeGrid":
@@ -99,7 +118,7 @@ class TimeGrid:
     def keeping(self, count: int) -> "TimeGrid":
         """The same steps, with up to `count` outputs spread evenly over the nodes."""
         chosen = np.linspace(0, len(self.nodes) - 1, min(count, len(self.nodes)))
-        return replace(self, outputs=np.rint(chosen).astype(int))
+        return TimeGrid(self.stepping, self.nodes, np.rint(chosen).astype(int))
 
 
 def _lengths(nodes: np.ndarray) -> np.ndarray:
@@ -110,3 +129,13 @@ def _lengths(nodes: np.ndarray) -> np.ndarray:
 def steps_for(duration: np.ndarray | float, step: float) -> np.ndarray:
     """The fewest equal steps, none longer than `step` beyond rounding."""
     return np.clip(np.ceil(np.asarray(duration) / step * (1 - 1e-9)), 1, 2.0**53).astype(int)
+
+
+def check_count(steps: float, stepping: Stepping) -> None:
+    if steps > MAX_STEPS:
+        remedy = "fewer grid points, or give the stiff terms in data.linear"
+        raise InputError(
+            f"This would take {steps:.1e} time steps. Use a shorter data.t_end, "
+            f"{'a larger --model.step, ' * stepping.is_given}{remedy}"
+            f"{' and use etdrk4' * (stepping.integrator != 'etdrk4')}."
+        )
