@@ -14,7 +14,7 @@ from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.solvers.references import FINER_TOLERANCE, Finer
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import couplings
+from pneusa.solvers.scales import couplings, unresolved_share
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import TimeGrid
 
@@ -211,13 +211,15 @@ def _checks(
         return checks
     half = finer.read(discrete, solve_directly(discrete, time_grid.halved(), "half-step solve"))
     checks["direct vs half step"] = between(direct, half)
-    # Rounding differs between any two solves, so it can't be much more than their difference.
-    may_be_rounding = error > _WORTH_EXPLAINING and size("direct vs half step") > error / 30
+    # Rounding shows as a difference between these two, or as an error on a grid with room to spare.
+    tail = unresolved_share(discrete, solves["direct"][:, -1], discrete.problem.times[-1])
+    may_be_rounding = size("direct vs half step") > error / 30 or tail < error / 30
+    may_be_rounding &= error > _WORTH_EXPLAINING
     if may_be_rounding and discrete.grid.dtype != torch.float64:
         exact = discrete.exact
         double = finer.read(exact, solve_directly(exact, time_grid, "double-precision solve"))
         checks["direct vs double precision"] = between(direct, double)
-        if size("direct vs double precision") > size("direct vs half step") / 30:
+        if size("direct vs double precision") > error / 30:
             # Rounding would pass for the step's error, and for the grid's.
             half = finer.read(exact, solve_directly(exact, time_grid.halved(), "half-step solve"))
             checks["direct vs half step"] = between(double, half)

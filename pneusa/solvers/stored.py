@@ -119,8 +119,8 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
     own = {"method", "closure", "epsilon", *STEPPING_KEYS, *_METHOD_KEYS}
     # A simulator is neither scored nor fitted, so the files for that need not be there.
     scoring = {"observations", "learn", "fine_points", "t_train", "score"}
-    given = section(contents, "data", "")[1]
-    unused = dict.fromkeys(scoring & given.keys()) | {"reference": "none"}
+    data = section(contents, "data", "")[1]
+    unused = dict.fromkeys(scoring & data.keys()) | {"reference": "none"}
     case = read_case(contents, unused | {k: v for k, v in changes.items() if k not in own})
     problem = case.problem
     learned = state.get("pneusa", {})
