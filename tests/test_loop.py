@@ -217,6 +217,7 @@ _MATRIX = torch.arange(9.0).view(3, 3) / 20
         (lambda x: x.index_select(1, _MATRIX[0].argsort(descending=True)), False),
         (lambda x: torch.fft.irfft(torch.fft.rfft(x) * 1j, 3) + torch.where(x > 0.2, x, 0), True),
         (lambda x: (x.double() * 0.5).to(torch.float32), True),
+        (lambda x: (x > 0.2) * x + 2**x + 1 / (1 + x) - x.abs() / 2, True),
         (lambda x: x if x.sum() < 20 else -x, False),
         (lambda x: x * torch.from_numpy(np.cos(x.numpy())), False),
         (lambda x: x + x[x > 0.2].sum(), False),

@@ -63,7 +63,7 @@ class CompiledLoop:
                 code.emit([PAUSE], [])
         code.move(state, result)
         code.move(state, state)
-        self._held = code.held
+        self._held = operations, code.held
         self._code = np.array(code.lines, np.int64).reshape(len(code.lines), -1, _WIDTH)
         self._weights = torch.tensor(code.weights, dtype=code.dtype, device="cpu").numpy()
         self._complexes = self._weights[:1] * 1j

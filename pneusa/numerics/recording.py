@@ -30,7 +30,7 @@ _WITHOUT_OUT = {
     # These give views where they can.
     *("__get__", "__getitem__", "view", "reshape", "flatten", "unflatten", "contiguous", "to"),
     *("expand", "expand_as", "narrow", "select", "squeeze", "unsqueeze", "unbind", "split"),
-    *("chunk", "transpose", "movedim", "permute", "detach", "broadcast_tensors"),
+    *("chunk", "transpose", "movedim", "permute", "detach", "double", "float", "broadcast_tensors"),
 }
 # These read no values.
 _CONSTANT = {
@@ -100,7 +100,8 @@ class _Recorder(TorchFunctionMode):
         if not varying:
             return True
         # Indices and masks that vary would select other elements next time.
-        if name != "where" and not all(t.is_floating_point() or t.is_complex() for t in varying):
+        discrete = {t.dtype for t in varying if not (t.is_floating_point() or t.is_complex())}
+        if discrete - (set() if name == "__getitem__" else {torch.bool}):
             return False
         if not in_place and all(_memory(tensor) in self._varying for tensor in results):
             return True
