@@ -84,6 +84,9 @@ def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
 def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
     used = metrics["integrator"]
     yield f"Integrator: {used['name']}, {used['steps']} steps, the shortest {used['step']:.3g}."
+    if "device" in metrics:
+        several = f"{metrics['devices']} × " * (metrics.get("devices", 1) > 1)
+        yield f"Device: {several}{metrics['device']}."
     if "precision_note" in metrics:
         yield f"Double precision was used, as {metrics['precision_note']}."
     yield f"Reference: {metrics['reference_note']}."

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from pneusa import config
+from pneusa import config, stopping
 from pneusa.errors import InputError
 from pneusa.flags import settle_model
 
@@ -72,11 +73,12 @@ def solve(
     Args:
         problem: A config file, the name of a packaged config, or a data module.
         model: By default the config's, or else `PNeuSA()`.
-        out: A new folder to keep the run in.
+        out: A new folder to keep the run in, or that of the same call, stopped, to resume it.
         checkpoint: Trained weights to use instead of training: a file or a run folder.
         seed: The seed of the weights and of the training; by default the config's, or 42.
         animate: Also write figures/fields.gif into `out`.
-        **trainer: Options of Lightning's `Trainer`, such as `max_steps` or `precision`.
+        **trainer: Options of Lightning's `Trainer`, such as `max_steps` or `precision`. With
+            several `devices`, callbacks and loggers run as copies in other processes.
     """
     # Imported here, so that `load` doesn't wait for torch.
     from pneusa import runs
@@ -85,7 +87,7 @@ def solve(
 
     if animate and not out:
         raise InputError("animate=True writes into the run folder. Pass out=… as well.")
-    with _isolated():
+    with _isolated(), _stopping_as_python_does():
         model, data, options = _prepare(problem, model, seed and count(seed, "seed", 0))
         options = replace(
             options,
@@ -132,6 +134,17 @@ def _prepare(
     app = App(contents | ({} if seed is None else {"seed_everything": seed}))
     assert app.datamodule is not None
     return app.model if model is None else model, app.datamodule, app.options()
+
+
+@contextmanager
+def _stopping_as_python_does() -> Iterator[None]:
+    try:
+        yield
+    except stopping.Stopped as stopped:
+        if stopped.number == signal.SIGINT:
+            raise KeyboardInterrupt(str(stopped)) from None
+        stopping.report(stopped)
+        raise SystemExit(stopped.exit_code) from None
 
 
 @contextmanager

@@ -1,13 +1,16 @@
 """The command line. It imports torch only for the commands that need it."""
 
+import json
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 
-from pneusa import __version__, config
+from pneusa import __version__, cluster, config, ranks, stopping
 from pneusa.errors import InputError, PneusaError, PneusaWarning, suggest
-from pneusa.flags import expand_arguments
+from pneusa.flags import expand_arguments, flag_pairs
 
 _USAGE = """\
 usage: pneusa COMMAND [options]
@@ -29,12 +32,9 @@ _COMMANDS = ("fit", "test", "simulate", "study", "report")
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
-    for stream in (sys.stdout, sys.stderr):
-        # A console that lacks ε must not end a run.
-        if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors="backslashreplace")
+    _tolerate_any_console()
     try:
-        with warnings.catch_warnings():
+        with stopping.owning_process(stopping.report), warnings.catch_warnings():
             _print_warnings_plainly()
             return _dispatch(arguments)
     except PneusaError as error:
@@ -45,9 +45,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"error: {error}. Check the path, its permissions and the free space.", file=sys.stderr
         )
         return 1
-    except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        return 130
+    except stopping.Stopped as stopped:
+        stopping.report(stopped)
+        return stopped.exit_code
+
+
+def _tolerate_any_console() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # A console that lacks ε must not end a run.
+        if reconfigure := getattr(stream, "reconfigure", None):
+            reconfigure(errors="backslashreplace")
 
 
 def _dispatch(arguments: list[str]) -> int:
@@ -65,9 +72,35 @@ def _dispatch(arguments: list[str]) -> int:
 
         return getattr(commands, command)(arguments[1:])
     # Before the slow import, so that a mistyped file name is reported at once.
-    expand_arguments(arguments)
-    import_module("pneusa.simulate" if command == "simulate" else "pneusa.app").run(arguments)
+    devices = _devices(expand_arguments(arguments))
+    if command != "simulate" and devices > 1 and not cluster.is_launched():
+        # At once, so that the ranks don't wait for this process to import torch first.
+        ranks.launch(partial(_run, arguments), devices)
+    else:
+        _run(arguments)
     return 0
+
+
+def _run(arguments: list[str]) -> None:
+    _tolerate_any_console()
+    with stopping.abruptly():
+        module = import_module("pneusa.simulate" if arguments[0] == "simulate" else "pneusa.app")
+    module.run(arguments)
+
+
+def _devices(arguments: list[str]) -> int:
+    """How many are asked for by a plain number, if nothing else may bear on how they start."""
+    trainer: dict[str, object] = {}
+    for flag, value in flag_pairs(arguments[1:]):
+        if value is None or flag == "--trainer" or flag.endswith(("help", "print_config")):
+            return 1
+        if flag == "--config" and isinstance(section := json.loads(value).get("trainer"), dict):
+            trainer |= section
+        elif flag.startswith("--trainer."):
+            trainer[flag.split(".")[1].rstrip("+")] = value
+    devices = str(trainer.get("devices"))
+    is_plain = devices.isdecimal() and not trainer.get("plugins")
+    return int(devices) if is_plain and int(devices) <= (os.cpu_count() or 1) else 1
 
 
 def _print_warnings_plainly() -> None:

@@ -2,30 +2,42 @@
 
 import json
 import logging
-import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from lightning import seed_everything
-from lightning.fabric.utilities.rank_zero import rank_zero_only
-from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from lightning import Trainer, seed_everything
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch import nn
 
+from pneusa import cluster, ranks
+from pneusa.callbacks.run_folder import IS_TRAINED, AtomicCheckpoints, RunFolder
 from pneusa.data import Custom
 from pneusa.errors import InputError, PneusaError, noting_warnings
-from pneusa.evaluation.run_folder import claiming, new_folder
+from pneusa.evaluation.run_folder import (
+    LAST_CHECKPOINT,
+    choose_folder,
+    claiming,
+    is_finished,
+    is_unfinished,
+    key_of,
+)
+from pneusa.hardware import explaining_failures
 from pneusa.models.base import Model
-from pneusa.problem.files import saved
-from pneusa.progress import quietly
+from pneusa.placement import check_tasks, placed, processes_to_start
+from pneusa.problem.files import is_data, saved
+from pneusa.progress import quietly, say
 from pneusa.solvers.stored import read_checkpoint
+from pneusa.stopping import rescuing, stoppable
 from pneusa.trainers import Options, execute, make_trainer
 
-# DDP starts the program again for each device, and tells it this way where the run goes.
-_FOLDER_VARIABLE = "PNEUSA_RUN_FOLDER"
 _IRRELEVANT_WARNINGS = (
     "args parameter is intended",
     "does not have many workers",
@@ -38,44 +50,117 @@ _IRRELEVANT_WARNINGS = (
     "it is recommended to use `Trainer.devices=1",
     "sync_dist=True",
     "will run with no optimizer",
+    "The `srun` command is available",
+    "GPU available but not used",
 )
 
 
 def run(model: Model, data: Custom, options: Options) -> Path | None:
     """Leaves the result in `model.evaluation`, and returns the run folder if there is one."""
-    checkpoint = options.checkpoint and read_checkpoint(options.checkpoint)[0]
-    with noting_warnings(data.warnings), quiet_lightning():
-        if options.seed is not None:
-            seed_everything(options.seed, workers=True)
-        folder = _folder(options, type(data).__name__) if options.keep else None
+    with stoppable(), noting_warnings(data.warnings), quiet_lightning(), explaining_failures():
+        if (count := processes_to_start(options.trainer)) > 1:
+            folder, trained = ranks.launch(partial(_as_rank, model, data, options), count)
+            _adopt(model, trained)
+            return folder
         try:
-            trainer = make_trainer(options, folder)
-            is_writer = folder is not None and trainer.is_global_zero
-            config = _config(model, data, options, checkpoint, folder if is_writer else None)
-            with claiming(folder, config) if folder and is_writer else nullcontext():
-                for logger in trainer.loggers:
-                    logger.log_hyperparams(
-                        {key: config[key] for key in ("model", "data", "seed_everything")}
-                    )
-                with quietly(trainer.progress_bar_callback is None):
-                    execute(trainer, model, data, checkpoint, train=options.train)
+            return _run_here(model, data, replace(options, trainer=placed(options.trainer)))
         except MisconfigurationException as error:
             raise InputError(f"trainer: {error}") from None
-        except SIGTERMException:
-            raise PneusaError("The run was terminated.") from None
-        except (MemoryError, torch.OutOfMemoryError):
-            raise PneusaError(
-                "The run is out of memory. Use fewer points, outputs or initial states."
-            ) from None
+
+
+def _as_rank(model: Model, data: Custom, options: Options) -> tuple[Path | None, Model]:
+    return run(model, data, options), model
+
+
+def _adopt(ours: nn.Module, trained: nn.Module) -> None:
+    """Makes the caller's own objects the trained ones, as a run on one device does."""
+    for name, child in trained.named_children():
+        if type(own := getattr(ours, name, None)) is type(child):
+            _adopt(own, child)
+            setattr(trained, name, own)
+    vars(ours).update(vars(trained))
+
+
+def _run_here(model: Model, data: Custom, options: Options) -> Path | None:
+    checkpoint = options.checkpoint and read_checkpoint(options.checkpoint)[0]
+    if options.seed is not None:
+        seed_everything(options.seed, workers=True)
+    config = partial(_config, model, data, options, checkpoint)
+    if not options.keep:
+        _execute(
+            _trainer(options, None),
+            model,
+            data,
+            replace(options, checkpoint=checkpoint),
+            config(None),
+        )
+        return None
+    # To name a run's own checkpoint is one more way to resume it.
+    is_own = (
+        options.out and checkpoint == Path(options.out).expanduser().resolve() / LAST_CHECKPOINT
+    )
+    settings = config(None) | ({"ckpt_path": None} if is_own else {})
+    key = key_of([options.train, settings, None if "data" in options.sections else data.init_args])
+    root = Path(options.trainer.get("default_root_dir") or "runs")
+    folder = choose_folder(options.out, root, type(data).__name__, key)
+    is_writer, last = cluster.rank() == 0, folder / LAST_CHECKPOINT
+    is_done = cluster.is_requeued() and is_finished(folder)
+    options = replace(options, checkpoint=checkpoint)
+    if (is_done or is_unfinished(folder, key)) and last.is_file():
+        is_trained = read_checkpoint(last)[1].get(IS_TRAINED)
+        options = replace(options, checkpoint=last, train=options.train and not is_trained)
+    if is_done:
+        if is_writer:
+            say(f"The run in {folder} finished before the requeue, and stays as it is.")
+        _execute(_trainer(options, None), model, data, options, config(None))
+        return folder
+    with claiming(folder, key, partial(config, folder)) if is_writer else nullcontext():
+        trainer = _trainer(options, folder)
+        if is_writer and options.checkpoint == last:
+            say(f"Resuming the run in {folder}.")
+        rescue = partial(_rescue, trainer, folder, is_named=bool(options.out))
+        with rescuing(rescue):
+            try:
+                _execute(trainer, model, data, options, config(None))
+            except PneusaError:
+                raise
+            except (
+                Exception
+            ):  # A lack of memory or a lost process says nothing against the weights.
+                rescue()
+                raise
     return folder
 
 
-def _folder(options: Options, name: str) -> Path:
-    if getattr(rank_zero_only, "rank", 0) != 0:
-        return Path(os.environ.get(_FOLDER_VARIABLE) or options.out or "runs").resolve()
-    folder = new_folder(options.out, Path(options.trainer.get("default_root_dir") or "runs"), name)
-    os.environ[_FOLDER_VARIABLE] = str(folder)
-    return folder
+def _trainer(options: Options, folder: Path | None) -> Trainer:
+    trainer = make_trainer(options, folder)
+    check_tasks(trainer)
+    if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+        trainer.strategy.checkpoint_io = AtomicCheckpoints()
+    # Lightning's handler runs before ours, and waits there for the other devices.
+    trainer._signal_connector._sigterm_notifier_fn = lambda *_: None  # type: ignore[method-assign]
+    return trainer
+
+
+def _execute(
+    trainer: Trainer, model: Model, data: Custom, options: Options, config: Mapping[str, Any]
+) -> None:
+    for logger in trainer.loggers:
+        logger.log_hyperparams({key: config[key] for key in ("model", "data", "seed_everything")})
+    with quietly(trainer.progress_bar_callback is None):
+        execute(trainer, model, data, options.checkpoint, train=options.train)
+
+
+def _rescue(trainer: Trainer, folder: Path, *, is_named: bool) -> str:
+    """Saves the training so far, and says how to go on."""
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(callback, RunFolder):
+            with suppress(OSError):  # On a full disk, the last checkpoint is still there.
+                callback.save_snapshot()
+    if not (last := folder / LAST_CHECKPOINT).is_file():
+        return "No training was saved. Run the same command again."
+    flag = "" if is_named else f" with --out {folder}"
+    return f"Its checkpoint is {last}. The same command{flag} resumes it."
 
 
 def _config(
@@ -96,10 +181,17 @@ def _config(
         **sections,
         "trainer": sections.get("trainer", {}),
         "model": sections.get("model") or describe(model),
-        "data": sections.get("data") or describe(data, arguments if folder else {}),
+        "data": sections.get("data")
+        or describe(data, arguments if folder else _without_arrays(arguments)),
         **{key: getattr(options, key) for key in ("save_figures", "save_solution", "animate")},
         "ckpt_path": checkpoint and str(checkpoint),
     }
+
+
+def _without_arrays(value: Any) -> Any:
+    if isinstance(value, Mapping) and not is_data(value):
+        return {key: _without_arrays(item) for key, item in value.items()}
+    return type(value).__name__ if is_data(value) else value
 
 
 def describe(value: Any, arguments: Mapping[str, Any] | None = None) -> Any:

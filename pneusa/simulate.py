@@ -5,26 +5,29 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 from math import prod
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 import h5netcdf
 import numpy as np
 import torch
 
-from pneusa import config
+from pneusa import cluster, config
 from pneusa.errors import InputError, noting_warnings, suggest
 from pneusa.evaluation.run_folder import (
     METRICS_FORMAT,
+    choose_folder,
     claiming,
     describe_steps,
-    new_folder,
+    is_finished,
+    key_of,
     solution_dataset,
     write_atomically,
     write_metrics,
 )
 from pneusa.evaluation.scores import at_times
 from pneusa.flags import expand_arguments, flag_pairs
+from pneusa.hardware import choose_accelerator, device_name, explaining_failures
+from pneusa.numerics.clock import clock
 from pneusa.numerics.memory import check_memory
 from pneusa.problem.discretisation import Discretisation
 from pneusa.progress import progress, quietly, say
@@ -33,6 +36,7 @@ from pneusa.solvers.simulator import Simulator
 from pneusa.solvers.step_control import with_integrator
 from pneusa.solvers.stored import STEPPING_KEYS, read_config, read_setup, section
 from pneusa.solvers.time_grid import TimeGrid
+from pneusa.stopping import rescuing
 
 _USAGE = """\
 usage: pneusa simulate --config CONFIG [options]
@@ -53,8 +57,8 @@ _TRAINER = {"precision": "32-true", "accelerator": "auto", "enable_progress_bar"
 # What only training and scoring use.
 _UNUSED = ("reference", "observations", "learn", "fine_points", "score", "estimate_error")
 _UNUSED_TOO = ("batch_size", "t_train", "background_modes", "background_coefficients")
-# Values in a batch of states, and in its outputs: few enough for a CPU's cache and for memory.
-_BATCH_VALUES = {"cpu": (2**16, 2**24), "cuda": (2**22, 2**28)}
+# Values in a batch of states, and in its outputs: for a CPU and its cache, and for a GPU.
+_BATCH_VALUES = ((2**16, 2**24), (2**22, 2**28))
 
 Batch = dict[str, np.ndarray]
 
@@ -66,21 +70,32 @@ def run(arguments: Sequence[str]) -> Path | None:
         return None
     settings = _read_settings(arguments)
     trainer = settings["trainer"]
-    with noting_warnings() as notes, quietly(not trainer["enable_progress_bar"]):
+    with (
+        noting_warnings() as notes,
+        quietly(not trainer["enable_progress_bar"]),
+        explaining_failures(),
+    ):
         # An untrained closure would only add noise.
         changes = {"method": "direct"} | ({} if settings["ckpt_path"] else {"closure": None})
         setup = read_setup(settings, changes)
         simulation = _Simulation(Simulator.of_setup(setup), setup.output_times, trainer)
         name = settings["data"]["class_path"].rpartition(".")[2]
-        folder = new_folder(settings.pop("out"), Path("runs"), name)
-        with claiming(folder, settings):
+        out = settings.pop("out")
+        folder = choose_folder(out, Path("runs"), name, key := key_of(settings))
+        if cluster.is_requeued() and is_finished(folder):
+            say(f"The run in {folder} finished before the requeue, and stays as it is.")
+            return folder
+        with (
+            claiming(folder, key, lambda: settings),
+            rescuing(lambda: "Run the same command again."),
+        ):
             write_atomically(folder / "solution.nc", simulation.write)
             if settings["save_figures"] or settings["animate"]:
                 simulation.draw(folder / "figures", settings["save_figures"], settings["animate"])
             write_metrics(folder, (metrics := simulation.metrics()) | {"warnings": notes})
     used, seconds = metrics["integrator"], metrics["seconds"]["direct"]
     say(
-        f"Solved {metrics['states']} state(s) in {seconds:.2f} s, "
+        f"Solved {metrics['states']} state(s) in {seconds:.2f} s on {metrics['device']}, "
         f"with {used['name']} in {used['steps']} steps."
     )
     if "precision_note" in metrics:
@@ -101,8 +116,12 @@ class _Simulation:
         self.dtype = torch.float64 if self.why_double else self.dtype
         simulator.stepping = with_integrator(first, first.initial_state(), simulator.stepping)
         each = len(problem.equation.state) * prod(problem.points)
-        check_memory(2.0 * each * len(problem.times) * self.dtype.itemsize, "One state's solution")
-        at_once, in_all = _BATCH_VALUES[self.device.type]
+        check_memory(
+            2.0 * each * len(problem.times) * self.dtype.itemsize,
+            "One state's solution",
+            self.device,
+        )
+        at_once, in_all = _BATCH_VALUES[self.device.type != "cpu"]
         self.size = max(1, min(at_once // each, in_all // (each * len(problem.times))))
         self.seconds, self.shown = 0.0, Batch()
         self.time_grids: list[TimeGrid] = []
@@ -129,7 +148,7 @@ class _Simulation:
     def draw(self, folder: Path, figure: bool, animation: bool) -> None:
         from pneusa.evaluation.figures import frames_of, solution_figure, write_animation
 
-        folder.mkdir()
+        folder.mkdir(exist_ok=True)
         axes = self.simulator.problem.axes
         frames = frames_of(self.shown, self.times, {axis.name: axis.coordinates for axis in axes})
         if figure:
@@ -146,7 +165,7 @@ class _Simulation:
             "states": len(self.simulator.problem.samples),
             "seconds": {"direct": self.seconds},
             "integrator": describe_steps(max(self.time_grids, key=lambda grid: len(grid.nodes))),
-            "device": torch.cuda.get_device_name() if self.device.type == "cuda" else "cpu",
+            "device": device_name(self.device),
             "precision": str(self.dtype).removeprefix("torch."),
         } | ({"precision_note": self.why_double} if self.why_double else {})
 
@@ -156,11 +175,11 @@ class _Simulation:
         starts = range(0, len(problem.samples), self.size)
         for start in progress(starts, "batches" if len(starts) > 1 else None):
             chosen = problem.select(problem.samples[start : start + self.size])
-            discrete, started = Discretisation(chosen, self.dtype, self.device), perf_counter()
+            discrete, started = Discretisation(chosen, self.dtype, self.device), clock(self.device)
             states, time_grid = simulator.solve(discrete, discrete.initial_state(), label="solve")
             fields = discrete.fields(at_times(states, problem.times, self.times))
             batch = {name: values.cpu().numpy() for name, values in fields.items()}
-            self.seconds += perf_counter() - started
+            self.seconds += clock(self.device) - started
             self.time_grids.append(time_grid)
             simulator.check_solution(
                 discrete, states, self.dtype, "Use --trainer.precision 64-true."
@@ -179,11 +198,9 @@ def _dtype(precision: object) -> torch.dtype:
 
 
 def _device(accelerator: str) -> torch.device:
-    if accelerator not in ("auto", "cpu", "gpu", "cuda"):
+    if (chosen := choose_accelerator(accelerator)) not in ("cpu", "cuda"):
         raise InputError(f"trainer.accelerator must be auto, cpu or gpu, not {accelerator}.")
-    if accelerator in ("gpu", "cuda") and not torch.cuda.is_available():
-        raise InputError("trainer.accelerator asks for a GPU, but none is available. Use cpu.")
-    return torch.device("cuda" if accelerator != "cpu" and torch.cuda.is_available() else "cpu")
+    return torch.device(chosen)
 
 
 def _read_settings(arguments: Sequence[str]) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 
 from pneusa.errors import BlowUpError
 from pneusa.evaluation.scores import Misfit, Reference, at_times, reference_of, solved_reference
+from pneusa.numerics.clock import clock
 from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.solvers.rollout import Rollout
@@ -35,12 +35,12 @@ class Solved:
 
 
 def timed(method: str, solve: Callable[[], Trajectory], *, after: float = 0.0) -> Solved:
-    started = perf_counter()
+    started = clock()
     states = solve()
-    finite = bool(states.sum().isfinite())  # This also waits for a GPU to finish.
-    if not finite:
+    seconds = clock(states.device) - started
+    if not states.sum().isfinite():
         raise BlowUpError(f"The {method} solution is not finite. Try a smaller --model.step.")
-    return Solved(method, states, after + perf_counter() - started)
+    return Solved(method, states, after + seconds)
 
 
 def solve_directly(

@@ -1,9 +1,11 @@
 """A run's folder: claiming it, and its config, metrics and solution."""
 
+import hashlib
 import json
+import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -12,60 +14,141 @@ from typing import Any
 import numpy as np
 import xarray as xr
 import yaml
+from filelock import FileLock, Timeout
 
+from pneusa import cluster
 from pneusa.errors import BlowUpError, InputError
 from pneusa.problem.problem import Problem
 from pneusa.solvers.time_grid import TimeGrid
+from pneusa.stopping import Stopped
 
 METRICS_FORMAT = 1
+LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
+
+# Until a run has finished, this file holds the key of its settings.
+_UNFINISHED, _LOCK = ".unfinished", ".lock"
+# What a run writes before it has anything worth keeping.
+_DISPOSABLE = ("config.yaml", "hparams.yaml", "events.out.tfevents.*", "input-*", ".*.partial")
 
 
-def new_folder(out: str | Path | None, root: Path, name: str) -> Path:
-    """A folder that holds no earlier run: `out`, or else one under `root` that is named by time."""
+def key_of(settings: Any) -> str:
+    """A digest of a run's settings, arrays included."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, xr.DataArray | xr.Dataset):
+            return value.to_dict(data="array")
+        if not hasattr(value, "__array__"):
+            return str(value)
+        array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+        contents = repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+        return [array.shape, hashlib.sha256(contents).hexdigest()]
+
+    return hashlib.sha256(json.dumps(settings, default=plain, skipkeys=True).encode()).hexdigest()
+
+
+def is_unfinished(folder: Path, key: str) -> bool:
+    """Whether the folder holds a run of these settings that has not ended."""
+    try:
+        return (folder / _UNFINISHED).read_text() == key and not is_finished(folder)
+    except OSError:
+        return False
+
+
+def is_finished(folder: Path) -> bool:
+    return (folder / "metrics.json").is_file()
+
+
+def choose_folder(out: str | Path | None, root: Path, name: str, key: str) -> Path:
+    """`out`, or else a folder under `root` that is named by the time or by the Slurm job."""
     if out is not None:
-        folder = Path(out).expanduser().resolve()
-        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-            raise InputError(
-                f"--out {folder} is not empty, and no run is overwritten. Name a new folder."
-            )
-        return folder
-    label = re.sub("(?<=.)(?=[A-Z])", "_", name).lower()
-    stem = f"{label}-{datetime.now():%Y%m%d-%H%M%S}"
+        return Path(out).expanduser().resolve()
+    label, job = re.sub("(?<=.)(?=[A-Z])", "_", name).lower(), cluster.job()
+    stem = f"{label}-job{job}-{key[:6]}" if job else f"{label}-{datetime.now():%Y%m%d-%H%M%S}"
     for attempt in count(1):
         folder = root.resolve() / (stem if attempt == 1 else f"{stem}-{attempt}")
-        try:
-            folder.mkdir(parents=True)
-        except FileExistsError:
+        is_done = is_finished(folder) and not cluster.is_requeued()
+        if job and is_done:
             continue
-        break
+        if cluster.rank() or (job and (is_finished(folder) or is_unfinished(folder, key))):
+            break
+        with suppress(FileExistsError):
+            folder.mkdir(parents=True)
+            break
     return folder
 
 
 @contextmanager
-def claiming(folder: Path, config: Mapping[str, Any]) -> Iterator[None]:
-    """Writes the config, and frees the folder if bad input ends the run with nothing saved."""
+def claiming(folder: Path, key: str, config: Callable[[], Mapping[str, Any]]) -> Iterator[None]:
+    """Takes a folder that is empty or that the same run left unfinished, and writes the config.
+
+    It is freed again if bad input or a signal ends the run with nothing saved.
+    """
+    is_ours = is_unfinished(folder, key)
+    if not is_ours and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(
+            f"--out {folder} is not empty, and no run is overwritten. Name a new folder."
+        )
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / "config.yaml").open("x", encoding="utf-8") as file:
-        yaml.safe_dump(dict(config), file, sort_keys=False, allow_unicode=True)
-    try:
-        yield
-    except InputError:
-        if not (folder / "checkpoints").exists():
-            for pattern in ("config.yaml", "hparams.yaml", "events.out.tfevents.*", "input-*"):
-                for path in folder.glob(pattern):
-                    path.unlink()
-            if not any(folder.iterdir()):
+    with ExitStack() as held:
+        try:
+            held.enter_context(FileLock(folder / _LOCK, timeout=0))
+        except Timeout:
+            raise InputError(f"--out {folder} is in use by a run. Name a new folder.") from None
+        except (OSError, NotImplementedError):  # Some cluster file systems have no locks.
+            pass
+        try:
+            (folder / _UNFINISHED).write_text(key)
+            if not (folder / "config.yaml").exists():
+                text = yaml.safe_dump(dict(config()), sort_keys=False, allow_unicode=True)
+                write_bytes(folder / "config.yaml", text.encode())
+            yield
+            (folder / _UNFINISHED).unlink()
+        except (InputError, Stopped):
+            if not is_finished(folder) and not any(folder.glob("checkpoints/*.ckpt")):
+                _clear(folder)
+            raise
+        finally:
+            held.close()
+            (folder / _LOCK).unlink(missing_ok=True)
+            with suppress(OSError):
                 folder.rmdir()
-        raise
+
+
+def _clear(folder: Path) -> None:
+    for pattern in _DISPOSABLE:
+        for path in folder.glob(pattern):
+            path.unlink()
+    with suppress(OSError):
+        (folder / "checkpoints").rmdir()
+    # Beside anything else, the mark stays, so that the same command may still use the folder.
+    if {path.name for path in folder.iterdir()} <= {_UNFINISHED, _LOCK}:
+        (folder / _UNFINISHED).unlink(missing_ok=True)
 
 
 def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
+    """Beside its place, as a move from another file system is a copy, and can be cut short."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         write(partial)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, contents: bytes) -> None:
+    """Atomically, and through to the disk, as a network's may report that it is full only then."""
+
+    def write(partial: Path) -> None:
+        with partial.open("wb") as file:
+            file.write(contents)
+            file.flush()
+            os.fsync(file.fileno())
+
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, write)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
 
 
 def metrics_text(metrics: Mapping[str, Any]) -> str:

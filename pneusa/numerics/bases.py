@@ -15,6 +15,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from pneusa.numerics.precision import in_full
+
 Map = Callable[[Tensor], Tensor]
 
 CPU = torch.device("cpu")
@@ -191,7 +193,8 @@ class Basis(ABC):
 
         def at(position: Tensor) -> Tensor:
             position = position[(None,) * max(0, -place.dim - position.dim())]
-            values = torch.cos((position[..., None] - self.start) * wavenumbers + phases) @ table
+            functions = torch.cos((position[..., None] - self.start) * wavenumbers + phases)
+            values = in_full(torch.matmul, functions, table)
             return values.transpose(place.dim - 1, -1).squeeze(-1)
 
         return at
@@ -285,10 +288,12 @@ def matrix_map(matrix: Tensor, dim: int) -> Map:
     """Multiplies by `matrix` along the negative dimension `dim`, without moving any data."""
     if dim == -1:
         transposed = matrix.T.contiguous()
-        return lambda values: torch.matmul(values, transposed)
+        return lambda values: in_full(torch.matmul, values, transposed)
     if dim == -2:
-        return partial(_from_the_left, matrix)
-    return lambda values: (matrix @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
+        return partial(in_full, _from_the_left, matrix)
+    return lambda values: in_full(torch.matmul, matrix, values.flatten(-2)).unflatten(
+        -1, values.shape[-2:]
+    )
 
 
 def _from_the_left(matrix: Tensor, values: Tensor) -> Tensor:

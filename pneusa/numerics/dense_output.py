@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from pneusa.numerics.memory import allocate
+from pneusa.numerics.precision import in_full
 
 # Degree five, one above the integrators' order. It needs no rates, which stiffness makes noisy.
 _POINTS = 6
@@ -45,7 +46,6 @@ def interpolate(states: Tensor, stencils: Stencils) -> Tensor:
         low, high = nodes.min(), nodes.max() + 1
         band = np.zeros((len(nodes), high - low))
         np.put_along_axis(band, nodes - low, stencils.weights[rows], axis=1)
-        result[:, rows] = (
-            torch.tensor(band, dtype=flat.dtype, device=flat.device) @ flat[:, low:high]
-        )
+        weights = torch.tensor(band, dtype=flat.dtype, device=flat.device)
+        result[:, rows] = in_full(torch.matmul, weights, flat[:, low:high])
     return result.unflatten(2, states.shape[2:])

@@ -2,8 +2,11 @@
 
 import ctypes
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache
 from math import prod
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -12,11 +15,18 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from pneusa.errors import InputError
+from pneusa.numerics.bases import CPU
 
 _HUGE_PAGE_BYTES = 2**22
 _STEPS_BETWEEN_RELEASES = 16
 # Of a budget, what stored steps may take. The rest is for the graph, the outputs and the allocator.
 _STORED_SHARE = 0.4
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+# By version: a control group's files for its limit and its use, and its name for cached files.
+_CGROUP_FILES = (
+    ("memory.max", "memory.current", "inactive_file"),
+    ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+)
 
 
 def free_memory(device: torch.device) -> float:
@@ -24,16 +34,54 @@ def free_memory(device: torch.device) -> float:
     if device.type == "cuda":
         held = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + held
-    return psutil.virtual_memory().available
+    return max(0, min(free for _, free, _ in _host_limits()))
 
 
-def check_memory(needed: float, what: str) -> None:
-    total = psutil.virtual_memory().total
+def check_memory(needed: float, what: str, device: torch.device = CPU) -> None:
+    """Refuses what can't fit even when nothing else is running."""
+    total, _, owner = min(_host_limits())
+    if device.type == "cuda":
+        total, owner = torch.cuda.get_device_properties(device).total_memory, "the GPU has"
     if needed > total:
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.0f} GB of memory, and this machine has "
-            f"{total / 1e9:.0f} GB. Use fewer points, outputs, time steps or initial states."
+            f"{what} needs about {_gigabytes(needed)} of memory, and {owner} {_gigabytes(total)}. "
+            "Use fewer points, outputs, time steps or initial states."
         )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.{0 if size >= 1e10 else 1}f} GB"
+
+
+def _host_limits() -> Iterator[tuple[float, float, str]]:
+    """Each limit on this process's memory, what is left of it, and whose it is."""
+    machine = psutil.virtual_memory()
+    yield machine.total, machine.available, "this machine has"
+    if sys.platform != "linux":
+        return
+    process = psutil.Process()
+    for kind, used in ((psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data")):
+        if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+            yield limit, limit - getattr(process.memory_info(), used), "ulimit allows"
+    for folder, (limit_file, use_file, cached) in _control_groups(_MEMBERSHIP, _CGROUPS):
+        with suppress(OSError, ValueError):  # A group without a limit says "max".
+            limit, use = (int((folder / name).read_text()) for name in (limit_file, use_file))
+            counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+            yield limit, limit - use + int(counts.get(cached, 0)), "this job or container may use"
+
+
+@cache
+def _control_groups(membership: Path, root: Path) -> list[tuple[Path, tuple[str, str, str]]]:
+    """This process's groups and those above them, as Slurm limits the job and not its task."""
+    found = []
+    with suppress(OSError, ValueError):
+        for line in membership.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                own, files = Path(name.lstrip("/")), _CGROUP_FILES[bool(controllers)]
+                folders = (root / controllers / part for part in (own, *own.parents))
+                found += [(folder, files) for folder in folders if (folder / files[0]).exists()]
+    return found
 
 
 def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -46,7 +94,7 @@ def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> 
 
 def chunks(count: int, values_each: int, device: torch.device) -> list[slice]:
     """Batches of items: large enough to hide dispatch, and on a CPU small enough for its cache."""
-    size = max(1, (2**23 if device.type == "cuda" else 2**17) // values_each)
+    size = max(1, (2**17 if device.type == "cpu" else 2**23) // values_each)
     return [slice(start, start + size) for start in range(0, count, size)]
 
 

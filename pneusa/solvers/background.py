@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from time import perf_counter
 from typing import Literal
 
 import numpy as np
@@ -12,6 +11,7 @@ from pneusa.equations.boundaries import keeps_parity
 from pneusa.equations.equation import Equation
 from pneusa.equations.operators import Mean, degree
 from pneusa.numerics.bases import Basis
+from pneusa.numerics.clock import clock
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils, strided
 from pneusa.numerics.memory import allocate, chunks
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
@@ -52,7 +52,7 @@ def solve_background(
     discrete: Discretisation, initial: State, time_grid: TimeGrid, interpolation: Interpolation
 ) -> History:
     """With a stride, the history has only the nodes that steps end on."""
-    started = perf_counter()
+    started = clock(initial.device)
     problem, equation = discrete.problem, discrete.equation
     small = discrete.posing(replace(problem, axes=background_axes(problem)))
     explicit = tuple(map(equation.with_background_coefficients, equation.explicit))
@@ -66,7 +66,7 @@ def solve_background(
         label="background",
     )
     rates = _rates(system, states, nodes) if interpolation == "hermite" else None
-    return History(small.grid, nodes, states, rates, perf_counter() - started)
+    return History(small.grid, nodes, states, rates, clock(initial.device) - started)
 
 
 def background_states(

@@ -2,8 +2,10 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
+from math import nan
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -12,19 +14,34 @@ from filelock import FileLock
 from numpy.lib.format import read_array
 
 from pneusa import __version__
-from pneusa.errors import noting_warnings, warn
+from pneusa.errors import InputError, noting_warnings, warn
 
 Arrays = Mapping[str, np.ndarray]
 
 # Raise this when a solver's results change.
 _REVISION = 2
 _WARNINGS = "cache warnings"
+_GIGABYTES = 10
+# The folder may hold a user's files too, and those are never removed.
+_ENTRY = re.compile(r"[\w -]+-[0-9a-f]{32}\.(npz|partial)")
 
 
 def cache_folder() -> Path:
     if folder := os.environ.get("PNEUSA_CACHE"):
         return Path(folder).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pneusa"
+
+
+def cache_limit() -> float:
+    """In bytes."""
+    text = os.environ.get("PNEUSA_CACHE_GB") or str(_GIGABYTES)
+    try:
+        gigabytes = float(text)
+    except ValueError:
+        gigabytes = nan
+    if not gigabytes >= 0:
+        raise InputError(f"PNEUSA_CACHE_GB must be a number of gigabytes, such as 10, not {text}.")
+    return gigabytes * 1e9
 
 
 def cached(kind: str, key: tuple[object, ...], compute: Callable[[], Arrays]) -> Arrays:
@@ -35,6 +52,7 @@ def cached(kind: str, key: tuple[object, ...], compute: Callable[[], Arrays]) ->
             part = (part.dtype, part.shape, hashlib.sha256(part.tobytes()).hexdigest())
         digest.update(repr(part).encode() + b"\0")
     path = cache_folder() / f"{kind}-{digest.hexdigest()[:32]}.npz"
+    limit = cache_limit()
     with ExitStack() as held:
         # In a folder that can't be written, it is the write that complains.
         # Some cluster file systems have no locks; there the checksum catches a mixed-up entry.
@@ -46,11 +64,35 @@ def cached(kind: str, key: tuple[object, ...], compute: Callable[[], Arrays]) ->
             # A result read from the cache must repeat its warnings.
             with noting_warnings() as notes:
                 arrays = dict(compute())
-            _write(path, {**arrays, _WARNINGS: np.array(notes, dtype=str)})
+            if sum(array.nbytes for array in arrays.values()) < limit:
+                _write(path, {**arrays, _WARNINGS: np.array(notes, dtype=str)})
+            _trim(path.parent, limit)
             return arrays
+        with suppress(OSError):
+            os.utime(path)
     for message in arrays.pop(_WARNINGS):
         warn(str(message))
     return arrays
+
+
+def _trim(folder: Path, limit: float) -> None:
+    """Removes the entries that were used longest ago, until the rest fit the limit."""
+    entries = []
+    for path in folder.glob("*-*"):
+        with suppress(OSError):  # Another run may be trimming too.
+            if _ENTRY.fullmatch(path.name):
+                entries.append(((status := path.stat()).st_mtime_ns, status.st_size, path))
+    excess = sum(size for _, size, _ in entries) - limit
+    for _, size, path in sorted(entries):
+        if excess <= 0:
+            break
+        # One that is being read or written stays.
+        with suppress(OSError), ExitStack() as held:
+            with suppress(NotImplementedError):
+                held.enter_context(FileLock(path.with_suffix(".lock"), timeout=0))
+            path.unlink()
+            excess -= size
+            path.with_suffix(".lock").unlink()
 
 
 def _read(path: Path) -> dict[str, np.ndarray] | None:
@@ -75,6 +117,7 @@ def _write(path: Path, arrays: Arrays) -> None:
             np.savez(file, **arrays)  # type: ignore[arg-type]
         partial.replace(path)
     except OSError as error:
+        warn(f"The cache {path.parent} can't be written ({error.strerror}). Set PNEUSA_CACHE.")
+    finally:
         with suppress(OSError):
             partial.unlink()
-        warn(f"The cache {path.parent} can't be written ({error.strerror}). Set PNEUSA_CACHE.")

@@ -1,6 +1,7 @@
 """Reads a trajectory's series at any points."""
 
 from collections.abc import Sequence
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from pneusa.numerics.bases import Map
 from pneusa.numerics.grid import Grid
+from pneusa.numerics.precision import in_full
 
 
 def sensors(grid: Grid, shape: Sequence[int], frames: np.ndarray, coordinates: np.ndarray) -> Map:
@@ -32,7 +34,7 @@ def sensors(grid: Grid, shape: Sequence[int], frames: np.ndarray, coordinates: n
     def read(states: Tensor) -> Tensor:
         values = states.flatten(1, len(shape)).index_select(1, picks)
         for weights in reversed(rows):
-            values = torch.einsum("cv...n,vn->cv...", values, weights)
+            values = in_full(partial(torch.einsum, "cv...n,vn->cv..."), values, weights)
         return values
 
     return read

@@ -15,7 +15,7 @@ from pneusa.studies.schema import Settings
 
 # A sweep makes many runs, and a 2D solution is over 100 MB. A study's `set` can ask for them.
 DEFAULTS = {"save_figures": False, "save_solution": False}
-# DDP would start the whole study again for each rank.
+# A study shares devices among its cells, not within one.
 FORCED = {"trainer.devices": 1, "trainer.enable_progress_bar": False}
 
 

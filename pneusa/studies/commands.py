@@ -3,13 +3,15 @@
 import argparse
 from contextlib import closing
 from pathlib import Path
+from signal import SIGINT
 
 import yaml
 
-from pneusa import config
+from pneusa import config, stopping
 from pneusa.errors import InputError
+from pneusa.stopping import Stopped, stoppable
 from pneusa.studies.engine import run_studies
-from pneusa.studies.executors import Cluster, Executor, InProcess, Workers
+from pneusa.studies.executors import Cluster, Executor, InProcess, Workers, visible_gpus
 
 
 def study(argv: list[str]) -> int:
@@ -22,7 +24,13 @@ def study(argv: list[str]) -> int:
     add("--out", type=Path, help="the study's folder (default: runs/studies/NAME)")
     add("--budget", default="full", help="full (default), or the study's own: reduced, tiny")
     add("--jobs", type=int, help="cells at a time (default: 1, or one a GPU); 0 uses no workers")
-    add("--gpus", nargs="+", default=[], metavar="ID", help="GPUs to share among the workers")
+    add(
+        "--gpus",
+        nargs="+",
+        default=[],
+        metavar="ID",
+        help="indices of visible GPUs, for the workers",
+    )
     add(
         "--slurm", nargs="*", metavar="KEY=VALUE", help="submit through submitit, with its settings"
     )
@@ -33,10 +41,14 @@ def study(argv: list[str]) -> int:
     out = flags.out or Path("runs", "studies", path.stem)
     with closing(_executor(flags)) as executor:
         try:
-            missing = run_studies(path, out, flags.budget, executor, dry_run=flags.dry_run)
-        except KeyboardInterrupt:
-            print("\nStopped. The same command resumes the study.")
-            return 130
+            with stoppable():
+                missing = run_studies(path, out, flags.budget, executor, dry_run=flags.dry_run)
+        except (Stopped, KeyboardInterrupt) as stop:
+            stopped = Stopped(
+                getattr(stop, "number", SIGINT), "The same command resumes the study."
+            )
+            stopping.report(stopped)
+            return stopped.exit_code
         except OSError as error:
             raise InputError(f"The study in {out} stopped: {error}") from None
     if missing:
@@ -85,6 +97,7 @@ def _executor(flags: argparse.Namespace) -> Executor:
         raise InputError("--gpus is for local workers. With --slurm, use gpus_per_node=1.")
     if flags.slurm is not None:
         return Cluster(flags.jobs or 64, dict(map(_slurm_setting, flags.slurm)))
+    gpus = visible_gpus(gpus) if gpus else []
     return InProcess() if flags.jobs == 0 else Workers(flags.jobs or len(gpus) or 1, gpus)
 
 

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from time import monotonic
 
 from pneusa import config
 from pneusa.errors import InputError
@@ -16,6 +17,9 @@ from pneusa.studies.schema import Settings, listed, mapping
 from pneusa.studies.spec import Study, read_study
 from pneusa.studies.store import CellStore, write_atomically
 from pneusa.studies.sweep import expand, select
+
+# Saving reads every cell, so it waits until the study has run this many times as long as that took.
+_RUNNING_PER_SAVE = 20
 
 
 class Plan:
@@ -31,6 +35,7 @@ class Plan:
             if not cell.left_out_by and (selection := selections[cell.group])
         }
         self._computed: Settings = {}
+        self._save_due = 0.0
 
     def runnable(self) -> list[Cell]:
         return [cell for index, cell in enumerate(self.cells) if self._is_runnable(index)]
@@ -56,6 +61,7 @@ class Plan:
         return len(self.pending()) + len(self._awaiting_selection)
 
     def save(self) -> None:
+        started = monotonic()
         cells = [
             {
                 "key": cell.key if self._is_runnable(index) else None,
@@ -78,6 +84,7 @@ class Plan:
         }
         write_atomically(self.folder / results.MANIFEST, json.dumps(manifest, default=str))
         write_atomically(self.folder / "results.csv", results.read_results(self.folder).as_csv())
+        self._save_due = started + _RUNNING_PER_SAVE * (monotonic() - started)
 
     def _is_runnable(self, index: int) -> bool:
         return not self.cells[index].left_out_by and index not in self._awaiting_selection
@@ -92,11 +99,16 @@ class Plan:
         self.save()
         cells = [cell for cell in self.pending() if cell.key not in tried]
         tried.update(cell.key for cell in cells)
-        for count, cell in enumerate(executor.run(cells, self.store), start=1):
-            failure = self.store.failure(cell.key)
-            seconds = self.store.wall_seconds(cell.key) or 0
-            outcome = in_words(seconds) if failure is None else f"FAILED: {failure}"
-            print(f"[{self.study.name} {count}/{len(cells)}] {cell.name}: {outcome}", flush=True)
+        try:
+            for count, cell in enumerate(executor.run(cells, self.store), start=1):
+                failure = self.store.failure(cell.key)
+                seconds = self.store.wall_seconds(cell.key) or 0
+                outcome = in_words(seconds) if failure is None else f"FAILED: {failure}"
+                place = f"{self.study.name} {count}/{len(cells)}"
+                print(f"[{place}] {cell.name}: {outcome}", flush=True)
+                if monotonic() > self._save_due:
+                    self.save()
+        finally:
             self.save()
 
 

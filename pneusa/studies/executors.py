@@ -13,6 +13,7 @@ from multiprocessing.process import BaseProcess
 from typing import Protocol
 
 from pneusa.errors import InputError
+from pneusa.stopping import Stopped
 from pneusa.studies.cell import Cell
 from pneusa.studies.schema import Settings
 from pneusa.studies.store import CellStore
@@ -47,6 +48,26 @@ class _Worker:
     pipe: Connection
 
 
+def visible_gpus(asked: Sequence[str]) -> list[str]:
+    """CUDA's names for these indices into the GPUs that this process sees."""
+    import torch
+
+    count, listed = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
+    if not count:
+        raise InputError("--gpus is given, but PyTorch sees no CUDA GPU here. Leave it out.")
+    names = [name.strip() for name in listed.split(",")] if listed else [*map(str, range(count))]
+    known = {str(index): name for index, name in enumerate(names[:count])}
+    for gpu in asked:
+        if gpu.startswith(("GPU-", "MIG-")) and (not listed or gpu in names):
+            known[gpu] = gpu
+        elif gpu not in known:
+            raise InputError(
+                f"--gpus {gpu} is not among the {count} visible GPU(s). They count from 0, "
+                "whatever CUDA_VISIBLE_DEVICES calls them."
+            )
+    return [known[gpu] for gpu in asked]
+
+
 class Workers:
     """Long-lived processes, as importing torch can take longer than a cell does."""
 
@@ -56,7 +77,7 @@ class Workers:
         self._workers: dict[int, _Worker] = {}
 
     def environment(self, slot: int) -> dict[str, str]:
-        share = max(1, (os.cpu_count() or 1) // self.jobs)
+        share = max(1, _cores() // self.jobs)
         environment = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", str(share))}
         if self._gpus:
             environment["CUDA_VISIBLE_DEVICES"] = self._gpus[slot % len(self._gpus)]
@@ -102,6 +123,12 @@ class Workers:
         return self._workers[slot]
 
 
+def _cores() -> int:
+    """Those that a scheduler allows, not all of the node's."""
+    allowed = getattr(os, "sched_getaffinity", None)
+    return len(allowed(0)) if allowed else os.cpu_count() or 1
+
+
 def _serve(pipe: Connection, environment: dict[str, str]) -> None:
     os.environ.update(environment)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -111,7 +138,10 @@ def _serve(pipe: Connection, environment: dict[str, str]) -> None:
             store, cell = pipe.recv()
         except EOFError:
             return
-        store.run(cell)
+        try:
+            store.run(cell)
+        except Stopped as stopped:
+            raise SystemExit(stopped.exit_code) from None
         pipe.send(None)
 
 
@@ -132,6 +162,7 @@ class Cluster:
             raise InputError("--slurm needs submitit: pip install submitit") from None
         self.jobs = jobs
         self._executor_class = submitit.AutoExecutor
+        self._refusal = submitit.core.utils.FailedJobError
         self._parameters = {"timeout_min": 720, "slurm_array_parallelism": jobs} | parameters
         self._cluster = str(self._parameters.pop("cluster", "slurm"))
         if self._cluster == "slurm" and not shutil.which("sbatch"):
@@ -145,7 +176,13 @@ class Cluster:
             executor.update_parameters(**self._parameters)
         except (NameError, ValueError, AssertionError) as error:
             raise InputError(f"submitit refused the --slurm settings: {error}") from None
-        running = list(zip(executor.map_array(store.run, cells), cells, strict=True))
+        try:
+            running = list(zip(executor.map_array(store.run, cells), cells, strict=True))
+        except self._refusal as error:
+            reason = " ".join(str(error).split())[:300].rstrip(".")
+            raise InputError(
+                f"Slurm refused the study: {reason}. Check the --slurm settings, such as partition."
+            ) from None
         while running:
             time.sleep(0.5)
             for job, cell in [pair for pair in running if pair[0].done()]:

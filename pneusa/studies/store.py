@@ -62,9 +62,6 @@ class CellStore:
                 except PneusaError as error:
                     self.record_failure(cell.key, str(error))
                 except (Exception, SystemExit) as error:
-                    # Lightning turns Ctrl-C into SystemExit; that must stop the study.
-                    if isinstance(error.__context__, KeyboardInterrupt):
-                        raise KeyboardInterrupt from None
                     traceback.print_exc(file=log)
                     self.record_failure(cell.key, f"{type(error).__name__}: {error}")
                 else:

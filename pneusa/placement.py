@@ -1,0 +1,97 @@
+"""Where a trainer runs: its accelerator, its processes, and who has started those."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.accelerators import AcceleratorRegistry
+from lightning.pytorch.plugins.environments import (
+    ClusterEnvironment,
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from pneusa import cluster
+from pneusa.errors import InputError
+from pneusa.hardware import choose_accelerator
+
+
+def placed(trainer: Mapping[str, Any]) -> dict[str, Any]:
+    """The trainer's settings, with the accelerator and the cluster environment chosen."""
+    settings, strategy = dict(trainer), trainer.get("strategy")
+    method = strategy if isinstance(strategy, str) else getattr(strategy, "_start_method", "")
+    if any(word in method for word in ("spawn", "fork", "notebook")):
+        raise InputError(
+            f"trainer.strategy can't be {method}: pneusa starts the processes itself. Use ddp."
+        )
+    if getattr(strategy, "accelerator", None) is None:
+        settings["accelerator"] = _accelerator(trainer)
+    if _given_environment(trainer) is not None or TorchElasticEnvironment.detect():
+        return settings
+    nodes = trainer.get("num_nodes", 1)
+    if (tasks := cluster.srun_tasks()) > 1 and "LOCAL_RANK" not in os.environ:
+        if "SLURM_NTASKS_PER_NODE" not in os.environ:
+            raise InputError(f"srun started {tasks} tasks. Ask for them with --ntasks-per-node.")
+        environment: ClusterEnvironment = SLURMEnvironment()
+    elif cluster.is_launched() and "LOCAL_RANK" not in os.environ:
+        return settings
+    elif isinstance(nodes, int) and nodes > 1 and "NODE_RANK" not in os.environ:
+        raise InputError(
+            f"trainer.num_nodes is {nodes}, but only this node was started. Put srun or torchrun "
+            "before the command."
+        )
+    else:
+        # Lightning would take any Slurm job for one whose tasks srun has started.
+        environment = LightningEnvironment()
+    return settings | {"plugins": [*_plugins(trainer), environment]}
+
+
+def processes_to_start(trainer: Mapping[str, Any]) -> int:
+    """One for each device of this node, unless a launcher has started them."""
+    given = _given_environment(trainer)
+    if cluster.is_launched() or (given is not None and given.creates_processes_externally):
+        return 1
+    placed(trainer)  # Refuses what no process could run.
+    accelerator = getattr(trainer.get("strategy"), "accelerator", None) or _accelerator(trainer)
+    devices = trainer.get("devices", 1)
+    try:
+        kind = AcceleratorRegistry.get(accelerator) if isinstance(accelerator, str) else accelerator
+        devices = kind.auto_device_count() if devices == "auto" else devices
+        return len(kind.get_parallel_devices(kind.parse_devices(devices)))
+    except (MisconfigurationException, KeyError, TypeError, ValueError):
+        return 1  # The trainer says what is wrong.
+
+
+def check_tasks(trainer: Trainer) -> None:
+    """Each of srun's tasks must be one device of the run."""
+    environment = trainer._accelerator_connector.cluster_environment
+    if not isinstance(environment, SLURMEnvironment):
+        return
+    tasks, nodes = cluster.srun_tasks(), int(os.environ.get("SLURM_NNODES", trainer.num_nodes))
+    if tasks > 1 and (trainer.num_devices * nodes, trainer.num_nodes) != (tasks, nodes):
+        raise InputError(
+            f"srun started {tasks} tasks on {nodes} node(s), and each needs a device. Pass "
+            f"--trainer.devices {tasks // nodes} --trainer.num_nodes {nodes}, or leave out srun."
+        )
+
+
+def _accelerator(trainer: Mapping[str, Any]) -> Any:
+    asked = trainer.get("accelerator") or "auto"
+    if isinstance(asked, str):
+        return choose_accelerator(asked)
+    if type(asked).__name__ == "MPSAccelerator":
+        choose_accelerator("mps")
+    return asked
+
+
+def _plugins(trainer: Mapping[str, Any]) -> list[Any]:
+    given = trainer.get("plugins") or []
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _given_environment(trainer: Mapping[str, Any]) -> ClusterEnvironment | None:
+    given = [*_plugins(trainer), getattr(trainer.get("strategy"), "cluster_environment", None)]
+    return next((part for part in given if isinstance(part, ClusterEnvironment)), None)
