@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from pneusa.errors import InputError
 from pneusa.init_args import RemembersInitArgs
 from pneusa.numerics.normal_equations import solve_normal
+from pneusa.numerics.precision import in_full
 from pneusa.solvers.closure import Features, Layout
 
 Samples = Float[Tensor, "feature point"]
@@ -102,7 +103,7 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         stacked = features.stacked()
         terms, basis, scale = self.expand(stacked.flatten(1))
         readout = self.current_readout()
-        gates = (readout.flatten(0, 1) @ basis).unflatten(0, readout.shape[:2])
+        gates = in_full(torch.matmul, readout.flatten(0, 1), basis).unflatten(0, readout.shape[:2])
         return ((gates * terms).sum(dim=1) * scale).unflatten(1, stacked.shape[1:])
 
     @torch.no_grad()
@@ -205,7 +206,7 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         scaled = points / self.scale
         inputs = scaled[: self.inputs]
         products = inputs.index_select(0, self.pairs[0]) * inputs.index_select(0, self.pairs[1])
-        hidden = torch.addmm(self.first.bias[:, None], self.first.weight, scaled).tanh_()
-        hidden = torch.addmm(self.second.bias[:, None], self.second.weight, hidden).tanh_()
+        hidden = in_full(torch.addmm, self.first.bias[:, None], self.first.weight, scaled).tanh_()
+        hidden = in_full(torch.addmm, self.second.bias[:, None], self.second.weight, hidden).tanh_()
         basis = torch.cat([torch.ones_like(scaled[:1]), scaled, hidden])
         return torch.cat([inputs, products]), basis, self.output_scale

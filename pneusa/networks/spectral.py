@@ -33,7 +33,7 @@ class _Amplitudes(nn.Module):
 
 
 def _along(matrix: Tensor, values: Tensor, dim: int) -> Tensor:
-    return nn.functional.linear(values, matrix) if dim == -1 else matrix_map(matrix, dim)(values)
+    return in_full(nn.functional.linear, values, matrix) if dim == -1 else matrix_map(matrix, dim)(values)
 
 
 class _SpectralNetwork(nn.Module, RemembersInitArgs):

@@ -130,7 +130,7 @@ def _phi_functions(z: Tensor, *, coupled: bool) -> tuple[Tensor, ...]:
     The closed forms cancel badly near zero and need an invertible z, so this sums the series at
     z / 2^n and doubles the argument n times.
     """
-    times: Callable[[Tensor, Tensor], Tensor] = torch.matmul if coupled else torch.mul
+    times: Callable[[Tensor, Tensor], Tensor] = partial(in_full, torch.matmul) if coupled else torch.mul
     one = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device) if coupled else z.new_ones(())
     # The square's size doesn't depend on the units of a displacement and its velocity.
     largest = 1.0 if z.is_meta else float(times(z, z).detach().abs().max()) ** 0.5
