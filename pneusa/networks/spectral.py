@@ -11,6 +11,7 @@ from pneusa.errors import InputError, suggest
 from pneusa.init_args import RemembersInitArgs
 from pneusa.networks.deferred import DeferredLinear
 from pneusa.numerics.bases import matrix_map
+from pneusa.numerics.precision import in_full
 from pneusa.solvers.closure import Features, Layout
 
 Convention = Literal["pneusa", "neusa"]
@@ -33,7 +34,11 @@ class _Amplitudes(nn.Module):
 
 
 def _along(matrix: Tensor, values: Tensor, dim: int) -> Tensor:
-    return in_full(nn.functional.linear, values, matrix) if dim == -1 else matrix_map(matrix, dim)(values)
+    return (
+        in_full(nn.functional.linear, values, matrix)
+        if dim == -1
+        else matrix_map(matrix, dim)(values)
+    )
 
 
 class _SpectralNetwork(nn.Module, RemembersInitArgs):

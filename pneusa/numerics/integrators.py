@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil, factorial, log2
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from pneusa.errors import InputError
+from pneusa.numerics.precision import in_full
 
 # Whatever a right-hand side needs that depends on time alone, at one time.
 Drive = tuple[Tensor, ...]
@@ -130,7 +131,9 @@ def _phi_functions(z: Tensor, *, coupled: bool) -> tuple[Tensor, ...]:
     The closed forms cancel badly near zero and need an invertible z, so this sums the series at
     z / 2^n and doubles the argument n times.
     """
-    times: Callable[[Tensor, Tensor], Tensor] = partial(in_full, torch.matmul) if coupled else torch.mul
+    times: Callable[[Tensor, Tensor], Tensor] = (
+        partial(in_full, torch.matmul) if coupled else torch.mul
+    )
     one = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device) if coupled else z.new_ones(())
     # The square's size doesn't depend on the units of a displacement and its velocity.
     largest = 1.0 if z.is_meta else float(times(z, z).detach().abs().max()) ** 0.5

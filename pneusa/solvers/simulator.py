@@ -365,7 +365,9 @@ class Simulator(nn.Module):
         problem, nodes = discrete.problem, strided(time_grid.nodes, time_grid.stepping.stride)
         grid = Grid(background_axes(problem), discrete.grid.dtype, discrete.grid.device)
         values = len(nodes) * initial.shape[0] * initial.shape[1] * grid.size
-        check_memory(3 * values * grid.dtype.itemsize, f"A background of {len(nodes)} steps", grid.device)
+        check_memory(
+            3 * values * grid.dtype.itemsize, f"A background of {len(nodes)} steps", grid.device
+        )
         if not self.on_disk:
             return solve_background(discrete, initial, time_grid, interpolation)
 
