@@ -33,6 +33,16 @@ _COMMANDS = ("fit", "test", "simulate", "study", "report")
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     _tolerate_any_console()
+    code = _exit_code(arguments)
+    distributed = sys.modules.get("torch.distributed")
+    if code and cluster.is_launched() and distributed and distributed.is_initialized():
+        # A usual exit closes the group of processes, and may wait there for the others.
+        sys.stdout.flush()
+        os._exit(code)
+    return code
+
+
+def _exit_code(arguments: list[str]) -> int:
     try:
         with stopping.owning_process(stopping.report), warnings.catch_warnings():
             _print_warnings_plainly()

@@ -1,6 +1,7 @@
 """Where a trainer runs: its accelerator, its processes, and who has started those."""
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,17 +16,22 @@ from lightning.pytorch.plugins.environments import (
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from pneusa import cluster
-from pneusa.errors import InputError
+from pneusa.errors import InputError, warn
 from pneusa.hardware import choose_accelerator
+
+_START_METHOD = re.compile("(?<=^ddp)_(spawn|fork|notebook)")
 
 
 def placed(trainer: Mapping[str, Any]) -> dict[str, Any]:
     """The trainer's settings, with the accelerator and the cluster environment chosen."""
     settings, strategy = dict(trainer), trainer.get("strategy")
-    method = strategy if isinstance(strategy, str) else getattr(strategy, "_start_method", "")
-    if any(word in method for word in ("spawn", "fork", "notebook")):
+    if isinstance(strategy, str) and (plain := _START_METHOD.sub("", strategy)) != strategy:
+        warn(f"trainer.strategy {strategy} runs as {plain}: pneusa starts the processes itself.")
+        settings["strategy"] = plain
+    elif (method := getattr(strategy, "_start_method", "popen")) != "popen":
         raise InputError(
-            f"trainer.strategy can't be {method}: pneusa starts the processes itself. Use ddp."
+            f"trainer.strategy can't have the start_method {method}: pneusa starts the processes "
+            "itself. Leave it out."
         )
     if getattr(strategy, "accelerator", None) is None:
         settings["accelerator"] = _accelerator(trainer)

@@ -25,7 +25,7 @@ from pneusa.evaluation.run_folder import (
     LAST_CHECKPOINT,
     choose_folder,
     claiming,
-    is_finished,
+    finished_before_requeue,
     is_unfinished,
     key_of,
 )
@@ -83,29 +83,18 @@ def _adopt(ours: nn.Module, trained: nn.Module) -> None:
 
 def _run_here(model: Model, data: Custom, options: Options) -> Path | None:
     checkpoint = options.checkpoint and read_checkpoint(options.checkpoint)[0]
+    options = replace(options, checkpoint=checkpoint)
     if options.seed is not None:
         seed_everything(options.seed, workers=True)
     config = partial(_config, model, data, options, checkpoint)
     if not options.keep:
-        _execute(
-            _trainer(options, None),
-            model,
-            data,
-            replace(options, checkpoint=checkpoint),
-            config(None),
-        )
+        _execute(_trainer(options, None), model, data, options, config(None))
         return None
-    # To name a run's own checkpoint is one more way to resume it.
-    is_own = (
-        options.out and checkpoint == Path(options.out).expanduser().resolve() / LAST_CHECKPOINT
-    )
-    settings = config(None) | ({"ckpt_path": None} if is_own else {})
-    key = key_of([options.train, settings, None if "data" in options.sections else data.init_args])
+    key = _key(data, options, config(None))
     root = Path(options.trainer.get("default_root_dir") or "runs")
     folder = choose_folder(options.out, root, type(data).__name__, key)
     is_writer, last = cluster.rank() == 0, folder / LAST_CHECKPOINT
-    is_done = cluster.is_requeued() and is_finished(folder)
-    options = replace(options, checkpoint=checkpoint)
+    is_done = finished_before_requeue(folder, key)
     if (is_done or is_unfinished(folder, key)) and last.is_file():
         is_trained = read_checkpoint(last)[1].get(IS_TRAINED)
         options = replace(options, checkpoint=last, train=options.train and not is_trained)
@@ -124,12 +113,19 @@ def _run_here(model: Model, data: Custom, options: Options) -> Path | None:
                 _execute(trainer, model, data, options, config(None))
             except PneusaError:
                 raise
-            except (
-                Exception
-            ):  # A lack of memory or a lost process says nothing against the weights.
+            except Exception:
+                # A lack of memory or a lost process says nothing against the weights.
                 rescue()
                 raise
     return folder
+
+
+def _key(data: Custom, options: Options, config: dict[str, Any]) -> str:
+    """What a run shares with the one that it resumes."""
+    own = options.out and Path(options.out).expanduser().resolve() / LAST_CHECKPOINT
+    if options.checkpoint == own:  # To name a run's own checkpoint is one more way to resume it.
+        config = config | {"ckpt_path": None}
+    return key_of([options.train, config, None if "data" in options.sections else data.init_args])
 
 
 def _trainer(options: Options, folder: Path | None) -> Trainer:
@@ -145,7 +141,7 @@ def _trainer(options: Options, folder: Path | None) -> Trainer:
 def _execute(
     trainer: Trainer, model: Model, data: Custom, options: Options, config: Mapping[str, Any]
 ) -> None:
-    for logger in trainer.loggers:
+    for logger in trainer.loggers if cluster.rank() == 0 else ():
         logger.log_hyperparams({key: config[key] for key in ("model", "data", "seed_everything")})
     with quietly(trainer.progress_bar_callback is None):
         execute(trainer, model, data, options.checkpoint, train=options.train)

@@ -11,14 +11,14 @@ import h5netcdf
 import numpy as np
 import torch
 
-from pneusa import cluster, config
+from pneusa import config
 from pneusa.errors import InputError, noting_warnings, suggest
 from pneusa.evaluation.run_folder import (
     METRICS_FORMAT,
     choose_folder,
     claiming,
     describe_steps,
-    is_finished,
+    finished_before_requeue,
     key_of,
     solution_dataset,
     write_atomically,
@@ -82,7 +82,7 @@ def run(arguments: Sequence[str]) -> Path | None:
         name = settings["data"]["class_path"].rpartition(".")[2]
         out = settings.pop("out")
         folder = choose_folder(out, Path("runs"), name, key := key_of(settings))
-        if cluster.is_requeued() and is_finished(folder):
+        if finished_before_requeue(folder, key):
             say(f"The run in {folder} finished before the requeue, and stays as it is.")
             return folder
         with (

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from time import monotonic
+from time import monotonic, sleep
 
 from pneusa import cluster
 
@@ -53,6 +53,9 @@ def report(stopped: Stopped) -> None:
         print(f"\n{stopped}", file=sys.stderr, flush=True)
         if stopped.number not in (signal.SIGINT, signal.SIGTERM):
             cluster.requeue()
+    elif cluster.srun_tasks() > 1:
+        # When one task fails, srun may kill the others, and the first has yet to save.
+        sleep(_PATIENCE + 2)
 
 
 @contextmanager

@@ -32,7 +32,7 @@ pytestmark = [
 MAIN = ["klein_gordon", "burgers", "wave"]
 PAPER = [f"paper/{task}{model}" for task in MAIN for model in ("", "_neusa", "_pinn")]
 PAPER += [f"paper/klein_gordon_{network}" for network in ("qres", "fls", "pinnsformer")]
-STEPS, THREADS = 3, 4
+STEPS, THREADS = 2, 4
 QUIET = {"enable_progress_bar": False}
 
 

@@ -25,8 +25,8 @@ from pneusa.stopping import Stopped
 METRICS_FORMAT = 1
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 
-# Until a run has finished, this file holds the key of its settings.
-_UNFINISHED, _LOCK = ".unfinished", ".lock"
+# Holds the key of a run's settings until it has finished, and for good under Slurm.
+_KEY, _LOCK = ".key", ".lock"
 # What a run writes before it has anything worth keeping.
 _DISPOSABLE = ("config.yaml", "hparams.yaml", "events.out.tfevents.*", "input-*", ".*.partial")
 
@@ -48,13 +48,22 @@ def key_of(settings: Any) -> str:
 
 def is_unfinished(folder: Path, key: str) -> bool:
     """Whether the folder holds a run of these settings that has not ended."""
+    return _has_key(folder, key) and not _is_finished(folder)
+
+
+def finished_before_requeue(folder: Path, key: str) -> bool:
+    """Whether a requeued script has come again to a run that it had finished."""
+    return cluster.is_requeued() and _has_key(folder, key) and _is_finished(folder)
+
+
+def _has_key(folder: Path, key: str) -> bool:
     try:
-        return (folder / _UNFINISHED).read_text() == key and not is_finished(folder)
+        return (folder / _KEY).read_bytes() == key.encode()
     except OSError:
         return False
 
 
-def is_finished(folder: Path) -> bool:
+def _is_finished(folder: Path) -> bool:
     return (folder / "metrics.json").is_file()
 
 
@@ -66,10 +75,9 @@ def choose_folder(out: str | Path | None, root: Path, name: str, key: str) -> Pa
     stem = f"{label}-job{job}-{key[:6]}" if job else f"{label}-{datetime.now():%Y%m%d-%H%M%S}"
     for attempt in count(1):
         folder = root.resolve() / (stem if attempt == 1 else f"{stem}-{attempt}")
-        is_done = is_finished(folder) and not cluster.is_requeued()
-        if job and is_done:
-            continue
-        if cluster.rank() or (job and (is_finished(folder) or is_unfinished(folder, key))):
+        if job and (is_unfinished(folder, key) or finished_before_requeue(folder, key)):
+            break
+        if cluster.rank() and not _is_finished(folder):  # The first process makes it.
             break
         with suppress(FileExistsError):
             folder.mkdir(parents=True)
@@ -97,14 +105,15 @@ def claiming(folder: Path, key: str, config: Callable[[], Mapping[str, Any]]) ->
         except (OSError, NotImplementedError):  # Some cluster file systems have no locks.
             pass
         try:
-            (folder / _UNFINISHED).write_text(key)
+            (folder / _KEY).write_text(key)
             if not (folder / "config.yaml").exists():
                 text = yaml.safe_dump(dict(config()), sort_keys=False, allow_unicode=True)
                 write_bytes(folder / "config.yaml", text.encode())
             yield
-            (folder / _UNFINISHED).unlink()
+            if not cluster.job():
+                (folder / _KEY).unlink()
         except (InputError, Stopped):
-            if not is_finished(folder) and not any(folder.glob("checkpoints/*.ckpt")):
+            if not _is_finished(folder) and not any(folder.glob("checkpoints/*.ckpt")):
                 _clear(folder)
             raise
         finally:
@@ -121,8 +130,8 @@ def _clear(folder: Path) -> None:
     with suppress(OSError):
         (folder / "checkpoints").rmdir()
     # Beside anything else, the mark stays, so that the same command may still use the folder.
-    if {path.name for path in folder.iterdir()} <= {_UNFINISHED, _LOCK}:
-        (folder / _UNFINISHED).unlink(missing_ok=True)
+    if {path.name for path in folder.iterdir()} <= {_KEY, _LOCK}:
+        (folder / _KEY).unlink(missing_ok=True)
 
 
 def write_atomically(path: Path, write: Callable[[Path], object]) -> None:

@@ -316,11 +316,19 @@ def _by_fft(
         factors[-1] *= 0.5 if source.points < target.points else 2.0
     if modes is not None:
         factors[source.highest_mode(modes) + 1 :] = 0
+    # The target's Nyquist sine is zero on its points, and cuFFT may not ignore one that is given.
+    ends_on_nyquist = target.period == shorter and shorter % 2 == 0
+    if ends_on_nyquist and odd_after and not target.periodic:
+        factors[-1] = 0
+    drops_sine = ends_on_nyquist and target.periodic and source.period > shorter
     symbol = place.tensor(factors.reshape(-1, *[1] * (-dim - 1)))
 
     def apply(values: Tensor) -> Tensor:
-        coefficients = source.analyse(values, dim, odd=odd).narrow(dim, 0, shared)
-        return target.synthesise(coefficients * symbol, dim, odd=odd_after)
+        coefficients = source.analyse(values, dim, odd=odd).narrow(dim, 0, shared) * symbol
+        if drops_sine:
+            lower, nyquist = coefficients.split([shared - 1, 1], dim)
+            coefficients = torch.cat([lower, nyquist.real.to(lower.dtype)], dim)
+        return target.synthesise(coefficients, dim, odd=odd_after)
 
     return apply
 

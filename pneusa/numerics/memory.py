@@ -34,7 +34,9 @@ def free_memory(device: torch.device) -> float:
     if device.type == "cuda":
         held = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + held
-    return max(0, min(free for _, free, _ in _host_limits()))
+    is_shared = torch.distributed.is_available() and torch.distributed.is_initialized()
+    processes = torch.distributed.get_world_size() if is_shared else 1
+    return max(0, min(free for _, free, _ in _host_limits())) / processes
 
 
 def check_memory(needed: float, what: str, device: torch.device = CPU) -> None:

@@ -3,13 +3,12 @@
 import argparse
 from contextlib import closing
 from pathlib import Path
-from signal import SIGINT
 
 import yaml
 
 from pneusa import config, stopping
 from pneusa.errors import InputError
-from pneusa.stopping import Stopped, stoppable
+from pneusa.stopping import Stopped, rescuing
 from pneusa.studies.engine import run_studies
 from pneusa.studies.executors import Cluster, Executor, InProcess, Workers, visible_gpus
 
@@ -24,13 +23,7 @@ def study(argv: list[str]) -> int:
     add("--out", type=Path, help="the study's folder (default: runs/studies/NAME)")
     add("--budget", default="full", help="full (default), or the study's own: reduced, tiny")
     add("--jobs", type=int, help="cells at a time (default: 1, or one a GPU); 0 uses no workers")
-    add(
-        "--gpus",
-        nargs="+",
-        default=[],
-        metavar="ID",
-        help="indices of visible GPUs, for the workers",
-    )
+    add("--gpus", nargs="+", default=[], metavar="N", help="visible GPUs for the workers, from 0")
     add(
         "--slurm", nargs="*", metavar="KEY=VALUE", help="submit through submitit, with its settings"
     )
@@ -39,18 +32,17 @@ def study(argv: list[str]) -> int:
 
     path = _find_study(flags.config)
     out = flags.out or Path("runs", "studies", path.stem)
-    with closing(_executor(flags)) as executor:
-        try:
-            with stoppable():
-                missing = run_studies(path, out, flags.budget, executor, dry_run=flags.dry_run)
-        except (Stopped, KeyboardInterrupt) as stop:
-            stopped = Stopped(
-                getattr(stop, "number", SIGINT), "The same command resumes the study."
-            )
-            stopping.report(stopped)
-            return stopped.exit_code
-        except OSError as error:
-            raise InputError(f"The study in {out} stopped: {error}") from None
+    try:
+        with (
+            rescuing(lambda: "The same command resumes the study."),
+            closing(_executor(flags)) as executor,
+        ):
+            missing = run_studies(path, out, flags.budget, executor, dry_run=flags.dry_run)
+    except Stopped as stopped:
+        stopping.report(stopped)
+        return stopped.exit_code
+    except OSError as error:
+        raise InputError(f"The study in {out} stopped: {error}") from None
     if missing:
         print(f"{missing} cells failed; results.csv says why. The same command tries them again.")
     if not flags.dry_run:

@@ -18,6 +18,8 @@ from pneusa.studies.cell import Cell
 from pneusa.studies.schema import Settings
 from pneusa.studies.store import CellStore
 
+_SECONDS_TO_SAVE = 2.0
+
 
 class Executor(Protocol):
     jobs: int
@@ -99,6 +101,10 @@ class Workers:
                 except (EOFError, OSError):
                     process = self._workers.pop(slot).process
                     process.join()
+                    if (
+                        process.exitcode == 128 + signal.SIGTERM
+                    ):  # A scheduler signals all of a job.
+                        raise Stopped(signal.SIGTERM) from None
                     store.record_failure(
                         cell.key,
                         f"The worker process died with exit code {process.exitcode}. "
@@ -107,8 +113,12 @@ class Workers:
                 yield cell
 
     def close(self) -> None:
+        for worker in self._workers.values():
+            worker.process.terminate()
+        deadline = time.monotonic() + _SECONDS_TO_SAVE
         while self._workers:
             _, worker = self._workers.popitem()
+            worker.process.join(max(0, deadline - time.monotonic()))
             worker.process.kill()
             worker.process.join()
 
@@ -141,7 +151,7 @@ def _serve(pipe: Connection, environment: dict[str, str]) -> None:
         try:
             store.run(cell)
         except Stopped as stopped:
-            raise SystemExit(stopped.exit_code) from None
+            os._exit(stopped.exit_code)
         pipe.send(None)
 
 

@@ -52,7 +52,8 @@ class CellStore:
         with FileLock(folder / "lock"):
             if self.metrics(cell.key):
                 return
-            shutil.rmtree(self.run_folder(cell.key), ignore_errors=True)
+            if not self._was_stopped(cell.key):
+                shutil.rmtree(self.run_folder(cell.key), ignore_errors=True)
             (folder / "failure.txt").unlink(missing_ok=True)
             started = time.perf_counter()
             with (folder / "log.txt").open("w", encoding="utf-8", buffering=1) as log:
@@ -66,6 +67,12 @@ class CellStore:
                     self.record_failure(cell.key, f"{type(error).__name__}: {error}")
                 else:
                     write_atomically(folder / "seconds.txt", f"{time.perf_counter() - started:.2f}")
+
+    def _was_stopped(self, key: str) -> bool:
+        """Whether the cell's run neither finished nor failed, and left a checkpoint to resume."""
+        run = self.run_folder(key)
+        has_ended = (run / "metrics.json").exists() or self.failure(key) is not None
+        return not has_ended and any(run.glob("checkpoints/*.ckpt"))
 
 
 def read_metrics(run_folder: Path) -> Settings:
