@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pneusa.numerics.bases import BASES
+from pneusa.numerics.bases import BASES, Place
 from pneusa.numerics.grid import Derivative, Grid
 
 BOUNDARIES = ["periodic", "dirichlet", "neumann"]
@@ -124,3 +124,22 @@ def test_the_inverse_laplacian_drops_the_mean():
     axis = line("neumann", 9)
     found = differentiate(Grid([axis]), 5 + mode(axis, 1), [0], inversions=1)
     np.testing.assert_allclose(found, -mode(axis, 1) / wavenumber(axis, 1) ** 2, atol=1e-12)
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize("cells", [1024, 2048, 4096])
+def test_irfft_is_given_only_hermitian_spectra(monkeypatch, boundary, cells):
+    """The CPU's ignores an imaginary mean or Nyquist term, and cuFFT may not."""
+    axis, usual, imaginary = line(boundary, 8).with_cells(2048), torch.fft.irfft, []
+
+    def irfft(spectrum, n, **options):
+        ends = spectrum[..., [0, n // 2] if spectrum.shape[-1] > n // 2 else [0]]
+        imaginary.append(float((ends + 0j).imag.abs().max()))
+        return usual(spectrum, n, **options)
+
+    monkeypatch.setattr(torch.fft, "irfft", irfft)
+    place = Place(-1, torch.float64, torch.device("cpu"))
+    for order in range(4):
+        derivative = axis.derivative(place, order, target=axis.with_cells(cells))
+        derivative(torch.randn(axis.points, dtype=torch.float64))
+    assert imaginary == [0] * 4

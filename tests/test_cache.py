@@ -11,7 +11,7 @@ import torch
 
 from pneusa import Simulator
 from pneusa.data import Custom
-from pneusa.errors import PneusaWarning, warn
+from pneusa.errors import InputError, PneusaWarning, warn
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers import cache
 from pneusa.solvers.cache import cached
@@ -199,3 +199,28 @@ def test_a_file_is_keyed_by_its_contents(tmp_path):
         np.save(tmp_path / "u.npy", sign * np.sin(np.arange(1, 9) * np.pi / 9))
         finals.append(background(initial={"u": {"path": tmp_path / "u.npy"}}).states)
     torch.testing.assert_close(finals[0], -finals[1])
+
+
+def test_the_entries_used_longest_ago_go_first(folder, monkeypatch):
+    monkeypatch.setenv("PNEUSA_CACHE_GB", str(3.5 * VALUES.nbytes / 1e9))
+    folder.mkdir()
+    (folder / "my-notes.npz").write_bytes(bytes(10**5))
+    for age, key in enumerate("abc"):
+        before = set(folder.glob("test-*.npz"))
+        fetch(compute, key)
+        os.utime(*set(folder.glob("test-*.npz")) - before, (age, age))
+    fetch(never, "a")
+    fetch(compute, "d")
+    for key in "acd":
+        fetch(never, key)
+    assert len(list(folder.glob("test-*.npz"))) == 3
+    assert (folder / "my-notes.npz").exists()
+
+
+def test_a_limit_of_zero_keeps_nothing_and_a_bad_one_is_named(folder, monkeypatch):
+    monkeypatch.setenv("PNEUSA_CACHE_GB", "0")
+    assert (fetch(compute) == VALUES).all()
+    assert not list(folder.glob("*.npz"))
+    monkeypatch.setenv("PNEUSA_CACHE_GB", "10GB")
+    with pytest.raises(InputError, match="PNEUSA_CACHE_GB"):
+        fetch(compute)

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,7 @@ import yaml
 
 from pneusa.errors import BlowUpError, InputError
 from pneusa.studies.commands import study
-from pneusa.studies.executors import Workers
+from pneusa.studies.executors import Workers, visible_gpus
 
 
 @pytest.fixture
@@ -198,3 +199,34 @@ def test_the_commands_load_without_heavy_imports():
     check = "import sys, pneusa.studies.commands; print({'torch', 'pandas'} & set(sys.modules))"
     done = subprocess.run([sys.executable, "-c", check], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "set()"
+
+
+def test_gpus_are_indices_into_the_visible_ones(run_study, runs, monkeypatch):
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
+    with pytest.raises(InputError, match="no CUDA GPU"):
+        run_study(SWEEP, "--jobs", "1", "--gpus", "7")
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 2)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,3")
+    assert visible_gpus(["0", "1"]) == ["5", "3"]
+    with pytest.raises(InputError, match="--gpus 5 is not among the 2 visible"):
+        visible_gpus(["5"])
+
+
+def test_a_submission_that_slurm_refuses_gets_a_short_error(run_study, tmp_path, monkeypatch):
+    pytest.importorskip("submitit")
+    for name in ("sbatch", "srun"):
+        (tmp_path / name).write_text("#!/bin/sh\necho 'sbatch: invalid partition' >&2\nexit 1\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    with pytest.raises(InputError, match=r"Slurm refused.*invalid partition"):
+        run_study(SWEEP, "--jobs", "2", "--slurm", "partition=none")
+
+
+def test_a_study_reads_each_cell_a_bounded_number_of_times(run_study, runs, monkeypatch):
+    """Time is counted in reads of a file, of which a cell's run takes five."""
+    reads, usual = [], Path.read_bytes
+    monkeypatch.setattr(Path, "read_bytes", lambda path: reads.append(path) or usual(path))
+    monkeypatch.setattr("pneusa.studies.engine.monotonic", lambda: len(reads) + 5 * len(runs))
+    assert run_study(BASE + f"sweep: {{data.background_modes: {list(range(1, 151))}}}") == 0
+    assert len(runs) == 150
+    assert 150 < len(reads) < 20 * 150

@@ -101,9 +101,8 @@ class Workers:
                 except (EOFError, OSError):
                     process = self._workers.pop(slot).process
                     process.join()
-                    if (
-                        process.exitcode == 128 + signal.SIGTERM
-                    ):  # A scheduler signals all of a job.
+                    # A scheduler signals every process of a job, and the cell has not failed.
+                    if process.exitcode == 128 + signal.SIGTERM:
                         raise Stopped(signal.SIGTERM) from None
                     store.record_failure(
                         cell.key,

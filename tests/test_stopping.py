@@ -1,0 +1,189 @@
+"""SIGTERM, Ctrl-C, a full disk and a requeue: the run ends, and the same command finishes it."""
+
+import errno
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+import torch
+
+import pneusa
+from pneusa import cluster
+from pneusa.data import Custom
+from pneusa.errors import InputError
+from pneusa.evaluation.run_folder import LAST_CHECKPOINT
+from pneusa.models import PNeuSA
+from pneusa.stopping import Stopped
+from pneusa.studies.commands import study
+from tests.runs import QUIET, SMALL, launch, metrics_of, write_config
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="Needs POSIX signals.")
+
+# A method of the model, and at which call of it the signal comes.
+MOMENTS = {
+    "set-up": ("setup", 1),
+    "training": ("on_before_optimizer_step", 4),
+    "least squares": ("finish_training", 1),
+    "evaluation": ("test_step", 1),
+}
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_works():
+    """A shell ignores it for a job in the background."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture(scope="module")
+def config(tmp_path_factory):
+    path = tmp_path_factory.mktemp("stopping") / "small.yaml"
+    return write_config(path, {"refresh_every": 2}, {"precision": "64-true"})
+
+
+@pytest.fixture(scope="module")
+def unbroken(config):
+    return launch("fit", config, config.with_name("unbroken"))
+
+
+@contextmanager
+def signalled(moment, number=signal.SIGTERM):
+    (name, call), calls = MOMENTS[moment], []
+    usual = getattr(PNeuSA, name)
+
+    def method(self, *arguments, **keywords):
+        calls.append(name)
+        result = usual(self, *arguments, **keywords)
+        if len(calls) == call:
+            signal.raise_signal(number)
+        return result
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(PNeuSA, name, method)
+        yield
+
+
+@pytest.mark.parametrize("moment", MOMENTS)
+def test_the_same_command_finishes_a_stopped_run(config, unbroken, tmp_path, capsys, moment):
+    out, is_saved = tmp_path / "run", moment != "set-up"
+    with signalled(moment), pytest.raises(Stopped, match=r"SIGTERM.*same command") as stop:
+        launch("fit", config, out)
+    assert stop.value.exit_code == 143
+    assert (out / LAST_CHECKPOINT).is_file() == out.exists() == is_saved
+    assert signal.getsignal(signal.SIGTERM) is signal.SIG_DFL
+    assert launch("fit", config, out)["error"] == unbroken["error"]
+    assert ("Resuming" in capsys.readouterr().out) == is_saved
+
+
+def test_a_stopped_run_is_kept_from_other_settings(config, unbroken, tmp_path):
+    out = tmp_path / "run"
+    with signalled("least squares", signal.SIGINT), pytest.raises(Stopped) as stop:
+        launch("fit", config, out)
+    assert stop.value.exit_code == 130
+    with pytest.raises(InputError, match="not empty"):
+        launch("fit", config, out, "--model.learning_rate=0.5")
+    resumed = launch("fit", out / "config.yaml", out, f"--ckpt_path={out}")
+    assert resumed["error"] == unbroken["error"]
+
+
+def test_ctrl_c_in_solve_is_a_keyboard_interrupt(tmp_path):
+    options = {"out": tmp_path / "run", "max_steps": 5, "enable_progress_bar": False}
+    with (
+        signalled("training", signal.SIGINT),
+        pytest.raises(KeyboardInterrupt, match=r"last\.ckpt"),
+    ):
+        pneusa.solve(Custom(**SMALL), PNeuSA(substeps=2), **options)
+    assert torch.load(tmp_path / "run" / LAST_CHECKPOINT)["global_step"] > 0
+
+
+def test_a_full_disk_leaves_the_last_good_checkpoint(config, tmp_path, monkeypatch):
+    out = tmp_path / "run"
+    with signalled("training"), pytest.raises(Stopped):
+        launch("fit", config, out)
+    good = (out / LAST_CHECKPOINT).read_bytes()
+
+    def full(descriptor):
+        os.ftruncate(descriptor, 100)
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space.*\.ckpt"):
+        launch("fit", config, out)
+    assert [path.read_bytes() for path in (out / "checkpoints").iterdir()] == [good]
+
+
+def test_a_requeued_job_resumes_in_its_own_folder(config, unbroken, tmp_path, monkeypatch, capsys):
+    from pneusa.app import run
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SLURM_JOB_ID", "77")
+    monkeypatch.setenv("SLURM_NTASKS", "4")  # In a batch script, without srun.
+    command = ["fit", f"--config={config}", *QUIET]
+    with signalled("training", signal.SIGUSR1), pytest.raises(Stopped):
+        run(command)
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    folder = run(command)
+    assert [folder] == list((tmp_path / "runs").iterdir())
+    assert "Resuming" in capsys.readouterr().out
+    assert metrics_of(folder)["error"] == unbroken["error"]
+
+    written = (folder / "metrics.json").stat().st_mtime_ns
+    assert run(command) == folder
+    assert (folder / "metrics.json").stat().st_mtime_ns == written
+    with pytest.raises(InputError, match="not empty"):
+        run([*command, f"--out={folder}", "--trainer.max_steps=6"])
+
+
+def test_a_study_resumes_the_cell_that_was_stopped(config, unbroken, tmp_path, monkeypatch):
+    requeues = []
+    monkeypatch.setenv("SLURM_JOB_ID", "77")
+    monkeypatch.setattr(cluster, "requeue", lambda: requeues.append(cluster.job()))
+    (tmp_path / "sweep.yaml").write_text(f"config: {config}\nseeds: [42]\nseconds: 1")
+    flags = ["--config", str(tmp_path / "sweep.yaml"), "--out", str(tmp_path / "out"), "--jobs=0"]
+    with signalled("evaluation", signal.SIGUSR1):
+        assert study(flags) == 128 + signal.SIGUSR1
+    assert requeues == ["77"]
+    assert study(flags) == 0
+    [cell] = tmp_path.glob("out/cells/*")
+    assert "Resuming" in (cell / "log.txt").read_text("utf-8")
+    assert metrics_of(cell / "run")["error"] == unbroken["error"]
+
+
+COMMAND_LINE = """
+import hashlib, sys
+from pneusa import cli, stopping
+
+def work(arguments):
+    with stopping.rescuing(lambda: "All is saved."):
+        print(flush=True)
+        while True:
+            hashlib.pbkdf2_hmac("sha256", b"", b"", {iterations})
+
+cli._dispatch, stopping._PATIENCE = work, 0.2
+sys.exit(cli.main([]))
+"""
+
+
+@pytest.mark.parametrize(
+    ("number", "iterations", "code"),
+    [(signal.SIGTERM, 1, 143), (signal.SIGINT, 1, 130), (signal.SIGTERM, 2**31 - 1, 143)],
+    ids=["SIGTERM", "Ctrl-C", "inside a library call of many minutes"],
+)
+def test_the_command_line_exits_with_the_signals_code(number, iterations, code):
+    command = [sys.executable, "-c", COMMAND_LINE.format(iterations=iterations)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        try:
+            process.stdout.readline()
+            with pytest.raises(subprocess.TimeoutExpired):
+                process.wait(0.2)
+            process.send_signal(number)
+            message = process.communicate(timeout=60)[1].decode()
+        finally:
+            process.kill()
+    assert process.returncode == code
+    assert "All is saved." in message
+    assert "Traceback" not in message
