@@ -91,6 +91,8 @@ def test_of_concurrent_processes_one_computes(tmp_path):
 @needs_fork
 def test_a_killed_writer_leaves_no_entry_and_no_held_lock(folder):
     class Fatal:
+        nbytes = 0
+
         def __array__(self, *_, **__):
             os.kill(os.getpid(), signal.SIGKILL)
 

@@ -1,14 +1,11 @@
 """Every model on a device that is as strict as CUDA, and computes on the CPU.
 
-The device changes the process that loads it, so this file is also the script that uses it.
+The device changes the process that loads it, so two ranks do all the work, once.
 """
 
 import json
 import os
 import shutil
-import signal
-import subprocess
-import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -18,14 +15,14 @@ import torch
 from lightning import Callback
 
 import pneusa
-from pneusa import ranks
+from pneusa import ranks, runs
 from pneusa.data import Custom, Wave
 from pneusa.models import PINN, Direct, NeuSA, PNeuSA
 from pneusa.networks import LocalClosure, SpectralMLP
+from pneusa.trainers import Options
 from tests.runs import SMALL
 
-ROOT = Path(__file__).resolve().parents[1]
-STRICT = ROOT.parent / "shared" / "strict_device"
+STRICT = Path(__file__).resolve().parents[2] / "shared" / "strict_device"
 pytestmark = [
     pytest.mark.skipif(not STRICT.is_dir(), reason=f"The strict device is not in {STRICT}."),
     pytest.mark.skipif(not shutil.which("g++"), reason="The strict device is built with g++."),
@@ -56,43 +53,41 @@ CASES = {
 OPTIONS = {"max_steps": 3, "precision": "64-true", "enable_progress_bar": False}
 
 
-class Interrupt(Callback):
-    """Presses Ctrl-C, once, in the last training step."""
+class Failure(Callback):
+    """If armed, it ends the run at its last training step."""
 
     def __init__(self, armed):
         self.armed = armed
 
-    def on_train_batch_start(self, trainer, *_):
-        self.is_last = trainer.global_step == trainer.max_steps - 1
-
     def on_before_backward(self, trainer, *_):
-        if self.armed and self.is_last:
-            trainer.strategy.barrier()
-            signal.raise_signal(signal.SIGINT)
+        if self.armed and trainer.global_step == trainer.max_steps - 1:
+            raise TimeoutError
 
 
 def stop_and_resume(folder, devices):
-    """Each model's metrics, from a run that was stopped and resumed."""
+    """Each model's metrics, from a run that was cut short and resumed."""
     import strict_device
 
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    warnings.simplefilter("ignore")
+    def run(name, *, fails):
+        data, model = CASES[name]()
+        trainer = OPTIONS | strict_device.trainer_options(devices) | {"callbacks": [Failure(fails)]}
+        out, figures = folder / f"{name}-{devices}", (name, devices) == ("Direct", 1)
+        runs.run(model, data, Options(train=True, out=out, trainer=trainer, save_figures=figures))
+        return model.evaluation.metrics
+
     found = {}
-    for name, case in CASES.items():
-        out = folder / f"{name}-{devices}"
-        solve = partial(pneusa.solve, out=out, **OPTIONS)
-        with pytest.raises(KeyboardInterrupt):
-            solve(*case(), callbacks=[Interrupt(True)], **strict_device.trainer_options(devices))
+    for name in CASES:
+        with pytest.raises(TimeoutError):
+            run(name, fails=True)
         if devices > 1:
             torch.distributed.all_reduce(torch.zeros(1))
-        assert (out / "checkpoints" / "last.ckpt").is_file()
-        options = strict_device.trainer_options(devices)
-        found[name] = solve(*case(), callbacks=[Interrupt(False)], **options).metrics
+        assert (folder / f"{name}-{devices}" / "checkpoints" / "last.ckpt").is_file()
+        found[name] = run(name, fails=False)
     return found
 
 
 def with_tf32():
-    """A derivative's error and ε=0's, with TF32 and without."""
+    """A plain product and each method's error, with TF32 and without."""
     import strict_device
 
     found = {}
@@ -122,35 +117,40 @@ def stalls_a_step():
     return (many - few) / (long - short)
 
 
-@pytest.fixture(scope="module")
-def found(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("strict")
-    paths = os.pathsep.join(filter(None, [str(STRICT), str(ROOT), os.environ.get("PYTHONPATH")]))
-    environment = os.environ | {"PYTHONPATH": paths, "PNEUSA_CACHE": str(folder / "cache")}
-    subprocess.run([sys.executable, __file__, folder], env=environment, check=True, timeout=600)
-    return json.loads((folder / "found.json").read_text())
+def work(folder):
+    """Each rank first does some of the runs on one device, by itself."""
+    warnings.simplefilter("ignore")
+    os.environ["PNEUSA_CACHE"], rank = str(folder / "cache"), os.environ.pop("LOCAL_RANK")
+    if rank == "1":
+        alone = {"stalls": stalls_a_step(), "tf32": with_tf32()}
+    else:
+        alone = {"1": stop_and_resume(folder, 1)}
+    os.environ.update(PNEUSA_CACHE=str(folder / "cache"), LOCAL_RANK=rank)
+    (folder / f"{rank}.json").write_text(json.dumps(alone | {"2": stop_and_resume(folder, 2)}))
 
 
-def test_every_model_trains_stops_resumes_and_scores_as_on_the_cpu(found):
+def check_models(found):
     for name, case in CASES.items():
         cpu = pneusa.solve(*case(), accelerator="cpu", **OPTIONS).metrics
         for devices in (1, 2):
             strict = found[str(devices)][name]
             assert (strict["device"], strict["devices"], strict["steps"]) == ("fake", devices, 3)
-            errors = (run["error"][cpu["method"]] for run in (strict, cpu))
+            ours, theirs = (run["error"][cpu["method"]]["all"] for run in (strict, cpu))
             # Two devices draw a PINN's points, and a closure's windows, differently.
-            assert next(errors) == pytest.approx(next(errors), rel=[1e-5, 0.5][devices - 1]), name
+            assert ours == pytest.approx(theirs, rel=[1e-5, 0.5][devices - 1]), name
 
-    rounded, full = found["tf32"]["high"], found["tf32"]["highest"]
+
+def check_tf32(rounded, full):
     assert abs(rounded["product"] / full["product"] - 1) > 1e-4
     for method, errors in full["error"].items():
         assert rounded["error"][method]["all"] == pytest.approx(errors["all"], rel=0.05, abs=1e-6)
-    assert found["stalls"] < 0.2
 
 
-if __name__ == "__main__":
-    where = Path(sys.argv[1])
-    results = {"1": stop_and_resume(where, 1)}
-    results["2"] = ranks.launch(partial(stop_and_resume, where, 2), 2)
-    results |= {"tf32": with_tf32(), "stalls": stalls_a_step()}
-    (where / "found.json").write_text(json.dumps(results))
+def test_the_strict_device_gives_the_cpus_results_and_seldom_waits(tmp_path, monkeypatch):
+    """One test, as several would each start the ranks again in a worker of their own."""
+    monkeypatch.syspath_prepend(STRICT)
+    ranks.launch(partial(work, tmp_path), 2)
+    second, first = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (1, 0))
+    check_models(first)
+    check_tf32(second["tf32"]["high"], second["tf32"]["highest"])
+    assert second["stalls"] < 0.2

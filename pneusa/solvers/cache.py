@@ -64,7 +64,7 @@ def cached(kind: str, key: tuple[object, ...], compute: Callable[[], Arrays]) ->
             # A result read from the cache must repeat its warnings.
             with noting_warnings() as notes:
                 arrays = dict(compute())
-            if sum(np.asarray(array).nbytes for array in arrays.values()) < limit:
+            if sum(array.nbytes for array in arrays.values()) < limit:
                 _write(path, {**arrays, _WARNINGS: np.array(notes, dtype=str)})
             _trim(path.parent, limit)
             return arrays
