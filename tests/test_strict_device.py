@@ -108,7 +108,7 @@ def stalls_a_step():
 
     counts = []
     for substeps in (2, 6):
-        data = Wave(points=17, t_end=0.2, outputs=11, reference="none", estimate_error=False)
+        data = Wave(points=17, t_end=0.2, output_interval=0.02, reference="none", estimate_error=False)
         model = PNeuSA(substeps=substeps, tolerance=None)
         with strict_device.stalls() as stalls:
             result = pneusa.solve(data, model, **OPTIONS | strict_device.trainer_options())
