@@ -34,9 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if argv is None else argv)
     _tolerate_any_console()
     code = _exit_code(arguments)
-    distributed = sys.modules.get("torch.distributed")
-    if code and cluster.is_launched() and distributed and distributed.is_initialized():
-        # A usual exit closes the group of processes, and may wait there for the others.
+    if argv is None and (code > 128 or (code and cluster.is_launched())):
+        # A usual exit takes seconds to unload torch, and may wait for the other processes.
         sys.stdout.flush()
         os._exit(code)
     return code

@@ -44,6 +44,8 @@ def requeue() -> None:
         subprocess.run(["scontrol", "requeue", str(job())], check=True, timeout=60)
     except (OSError, subprocess.SubprocessError):
         print(f"`scontrol requeue {job()}` failed. Submit the job again.", file=sys.stderr)
+    else:
+        print(f"Job {job()} is requeued, and will resume by itself.", file=sys.stderr)
 
 
 def _number(*names: str, default: int = 0) -> int:
