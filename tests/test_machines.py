@@ -7,6 +7,7 @@ import signal
 import sys
 import time
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import psutil
@@ -104,6 +105,8 @@ def failing_rank(failure):
 
 
 def blow_up():
+    """Likewise."""
+
     def fail():
         raise BlowUpError("The loss is not finite.")
 
@@ -175,6 +178,14 @@ def test_memory_is_what_ulimit_allows(monkeypatch):
     monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (10**8, 10**8))
     with pytest.raises(InputError, match=r"ulimit allows 0\.1 GB"):
         memory.check_memory(2e8, "A grid")
+
+
+def test_a_grid_must_fit_the_gpu(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: Mock(total_memory=10**4))
+    data = Custom(**SMALL)
+    data.trainer = Mock(**{"strategy.root_device": torch.device("cuda", 0)})
+    with pytest.raises(InputError, match=r"48 points.*the GPU has"):
+        data.setup("test")
 
 
 def test_solve_leaves_the_callers_random_state_and_environment():

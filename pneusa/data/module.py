@@ -27,11 +27,11 @@ class Custom(Case, LightningDataModule, RemembersInitArgs):
     def setup(self, stage: str) -> None:
         problem = self.test_problem
         values = len(problem.equation.components) * prod(problem.points) * (len(problem.times) + 30)
-        check_memory(
-            8.0 * values * (_TRAJECTORIES + (problem.samples[-1] + 1) / 2),
-            f"A grid of {' × '.join(map(str, problem.points))} points with "
-            f"{len(problem.times)} outputs",
-        )
+        points = " × ".join(map(str, problem.points))
+        what = f"A grid of {points} points with {len(problem.times)} outputs"
+        check_memory(8.0 * values * (_TRAJECTORIES + (problem.samples[-1] + 1) / 2), what)
+        if self.trainer is not None:  # At the least, a GPU holds two in single precision.
+            check_memory(8.0 * values, what, self.trainer.strategy.root_device)
 
     def train_dataloader(self) -> DataLoader[dict[str, Tensor]]:
         assert self.trainer is not None
