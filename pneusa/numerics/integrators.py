@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pneusa.errors import InputError
+from pneusa.numerics.precision import in_full
 from pneusa.numerics.recording import is_ordinary
 
 # Whatever a right-hand side needs that depends on time alone, at one time.
@@ -151,7 +152,11 @@ def _phi_functions(z: Any, *, coupled: bool) -> tuple[Any, ...]:
     one: Any = 1.0
     if coupled:
         # NumPy's matmul would call BLAS once for each small matrix.
-        times = torch.matmul if is_tensor else partial(np.einsum, "...ij,...jk->...ik")
+        times = (
+            partial(in_full, torch.matmul)
+            if is_tensor
+            else partial(np.einsum, "...ij,...jk->...ik")
+        )
         one = torch.eye(size, dtype=z.dtype, device=z.device) if is_tensor else np.eye(size)
     # The square's size doesn't depend on the units of a displacement and its velocity.
     squares = abs(times(z, z).detach() if is_tensor else times(z, z))
