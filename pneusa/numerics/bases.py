@@ -15,6 +15,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from pneusa.numerics.precision import in_full
+
 Map = Callable[[Tensor], Tensor]
 
 CPU = torch.device("cpu")
@@ -191,7 +193,8 @@ class Basis(ABC):
 
         def at(position: Tensor) -> Tensor:
             position = position[(None,) * max(0, -place.dim - position.dim())]
-            values = torch.cos((position[..., None] - self.start) * wavenumbers + phases) @ table
+            functions = torch.cos((position[..., None] - self.start) * wavenumbers + phases)
+            values = in_full(torch.matmul, functions, table)
             return values.transpose(place.dim - 1, -1).squeeze(-1)
 
         return at
@@ -285,10 +288,12 @@ def matrix_map(matrix: Tensor, dim: int) -> Map:
     """Multiplies by `matrix` along the negative dimension `dim`, without moving any data."""
     if dim == -1:
         transposed = matrix.T.contiguous()
-        return lambda values: torch.matmul(values, transposed)
+        return lambda values: in_full(torch.matmul, values, transposed)
     if dim == -2:
-        return partial(_from_the_left, matrix)
-    return lambda values: (matrix @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
+        return partial(in_full, _from_the_left, matrix)
+    return lambda values: in_full(torch.matmul, matrix, values.flatten(-2)).unflatten(
+        -1, values.shape[-2:]
+    )
 
 
 def _from_the_left(matrix: Tensor, values: Tensor) -> Tensor:
@@ -311,11 +316,19 @@ def _by_fft(
         factors[-1] *= 0.5 if source.points < target.points else 2.0
     if modes is not None:
         factors[source.highest_mode(modes) + 1 :] = 0
+    # The target's Nyquist sine is zero on its points, and cuFFT may not ignore one that is given.
+    ends_on_nyquist = target.period == shorter and shorter % 2 == 0
+    if ends_on_nyquist and odd_after and not target.periodic:
+        factors[-1] = 0
+    drops_sine = ends_on_nyquist and target.periodic and source.period > shorter
     symbol = place.tensor(factors.reshape(-1, *[1] * (-dim - 1)))
 
     def apply(values: Tensor) -> Tensor:
-        coefficients = source.analyse(values, dim, odd=odd).narrow(dim, 0, shared)
-        return target.synthesise(coefficients * symbol, dim, odd=odd_after)
+        coefficients = source.analyse(values, dim, odd=odd).narrow(dim, 0, shared) * symbol
+        if drops_sine:
+            lower, nyquist = coefficients.split([shared - 1, 1], dim)
+            coefficients = torch.cat([lower, nyquist.real.to(lower.dtype)], dim)
+        return target.synthesise(coefficients, dim, odd=odd_after)
 
     return apply
 
