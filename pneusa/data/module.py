@@ -1,5 +1,6 @@
 """The data modules. Their settings are those of the cases in `pneusa.problem`."""
 
+from collections import UserList
 from collections.abc import Iterator
 from math import prod
 
@@ -14,7 +15,7 @@ from pneusa.numerics.memory import check_memory
 from pneusa.problem.case import Case
 from pneusa.problem.paper import BurgersCase, KleinGordonCase, WaveCase
 
-_STEPS_PER_EPOCH = 100
+STEPS_PER_EPOCH = 100
 # Grid points in one batch of scored states.
 _TEST_POINTS = 2**14
 # Trajectories in double precision that are held at once while a run is scored.
@@ -38,12 +39,16 @@ class Custom(Case, LightningDataModule, RemembersInitArgs):
         size = max(self.batch_size, self.trainer.world_size)
         return DataLoader(_Draws(self.trainer, len(self.problem.samples), size), batch_size=None)
 
-    def test_dataloader(self) -> Iterator[Tensor]:
+    def val_dataloader(self) -> range:
+        """One batch, as the model divides what validates among the devices itself."""
+        return range(1)
+
+    def test_dataloader(self) -> "_Batches":
         """Batches of the scored states. Every device gets all, and takes its share."""
         samples = torch.tensor(self.test_problem.samples)
         size = max(1, _TEST_POINTS // prod(self.problem.points))
         devices = self.trainer.world_size if self.trainer else 1
-        return iter(samples.split(min(size, -(-len(samples) // devices))))
+        return _Batches(samples.split(min(size, -(-len(samples) // devices))))
 
 
 class Burgers(BurgersCase, Custom):
@@ -58,6 +63,10 @@ class Wave(WaveCase, Custom):
     """The paper's wave in three layers, whose background has smooth interfaces."""
 
 
+class _Batches(UserList[Tensor]):
+    """Lightning would take a list for several loaders, and divide a DataLoader's batches anew."""
+
+
 class _Draws(IterableDataset[dict[str, Tensor]]):
     """The states and windows of each training step.
 
@@ -69,7 +78,9 @@ class _Draws(IterableDataset[dict[str, Tensor]]):
         self.seed = trainer.strategy.broadcast(torch.initial_seed())
 
     def __len__(self) -> int:
-        steps = self.trainer.max_steps if self.trainer.max_steps > 0 else _STEPS_PER_EPOCH
+        if not self.trainer.lightning_module.automatic_optimization:
+            return 1
+        steps = self.trainer.max_steps if self.trainer.max_steps > 0 else STEPS_PER_EPOCH
         return steps * self.trainer.accumulate_grad_batches
 
     def __iter__(self) -> Iterator[dict[str, Tensor]]:

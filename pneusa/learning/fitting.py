@@ -8,8 +8,10 @@ import torch
 
 from pneusa.errors import BlowUpError
 from pneusa.learning.least_squares import Prior, minimise
+from pneusa.learning.objective import Watcher, unwatched
 from pneusa.learning.readout import Readout
 from pneusa.learning.segments import Experiment, Segments
+from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
@@ -46,14 +48,17 @@ class Fit:
     readout: Readout | None = None
     readout_prior: Prior | None = None
     window: int | None = None
+    team: Team = ALONE
+    watch: Watcher = unwatched
 
     @torch.no_grad()
-    def run(self) -> None:
+    def run(self, *, is_near: bool = False) -> None:
+        """`is_near` says that it starts from a fit to most of the same observations."""
         rough = replace(self, stepping=self.stepping.loosened(_ROUGH_TOLERANCE))
         rough.observations = self.observations.thinned(_ROUGH_VALUES)
         # Where to fall back to, latest first, if a longer horizon blows up.
         earlier = [self.point, self.prior().centre]
-        if self.window is None and rough.misfit() > _NEARLY_FITS:
+        if self.window is None and not is_near and rough.misfit() > _NEARLY_FITS:
             times = rough.observations.times
             for end in progress(times.max() * np.array(_HORIZONS), "fitting on a growing window"):
                 seen = rough.observations.until(end)
@@ -118,7 +123,7 @@ class Fit:
             nudged = replace(self, constants=self.constants | {name: value + float(nudge)})
             columns.append((nudged.misses(segments) - misses)[:, None] / nudge)
         if self.readout:
-            columns.append(self.readout.jacobian(self.system(), segments))
+            columns.append(self.readout.jacobian(self.system(), segments, self.team))
         return np.hstack(columns)
 
     def move(self, point: np.ndarray) -> "Fit":
@@ -147,5 +152,10 @@ class Fit:
             enough=enough if final else 0.2,
             floor=floor if final else _ROUGH_TOLERANCE,
             iterations=20 if final else 5,
+            on_step=self._show,
         )
         self.move(best)
+
+    def _show(self, misses: np.ndarray) -> None:
+        figures = {"misfit": float(np.sqrt(np.mean(misses**2))), **self.constants}
+        self.watch({f"least_squares/{name}": value for name, value in figures.items()})

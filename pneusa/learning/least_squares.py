@@ -46,6 +46,7 @@ def minimise(
     enough: float,
     floor: float,
     iterations: int,
+    on_step: Callable[[np.ndarray], None] = lambda misses: None,
 ) -> np.ndarray:
     """Stops at misses of the size `floor`, or once a step gains less than the share `enough`."""
     misses, level = misses_at(point), 0
@@ -70,6 +71,7 @@ def minimise(
                 continue
             if (gained := cost - prior.cost(point + step, trial)) > 0:
                 point, misses = point + step, trial
+                on_step(misses)
                 break
         if not gained > enough:
             break

@@ -1,10 +1,20 @@
-"""What a model trains on."""
+"""What a model trains on, and what it is validated by."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
+
+# Is told the figures of each iteration of a least-squares fit.
+Watcher = Callable[[Mapping[str, float]], None]
+
+_BINS = 48
+
+
+def unwatched(figures: Mapping[str, float]) -> None:
+    """The `Watcher` of a fit that nobody logs."""
 
 
 @dataclass(frozen=True)
@@ -22,14 +32,58 @@ class Batch:
     rank: int = 0
     devices: int = 1
 
-    def share(self, most: int | None = None) -> tuple[np.ndarray, np.ndarray, float]:
+    def share(
+        self, most: int | None = None, states: range | None = None
+    ) -> tuple[np.ndarray, np.ndarray, float]:
         """This device's samples and positions among the first `most`, and the weight of its mean.
 
+        A device that holds only some `states` takes the draws of those, counted from its first.
         Devices are averaged, but their shares may differ in size.
         """
-        samples, own = self.samples[:most], slice(self.rank, most, self.devices)
-        weight = len(samples[own]) * self.devices / len(samples)
-        return samples[own], self.positions[own], weight
+        samples, positions = self.samples[:most], self.positions[:most]
+        own = np.arange(len(samples)) % self.devices == self.rank
+        own = own if states is None else np.isin(samples, states)
+        weight = float(own.sum()) * self.devices / len(samples)
+        return samples[own] - (states.start if states else 0), positions[own], weight
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A residual over two coordinates, which `ranges` names in the order of its dimensions."""
+
+    title: str
+    values: np.ndarray
+    ranges: Mapping[str, tuple[float, float]]
+
+    @classmethod
+    def of_points(
+        cls, title: str, values: np.ndarray, coordinates: Mapping[str, np.ndarray]
+    ) -> "Picture":
+        """Of values at scattered times and places: the largest in each bin, and NaN for none."""
+        shown = {name: coordinates[name] for name in pictured(list(coordinates))}
+        bins = []
+        for places in shown.values():
+            distinct, index = np.unique(places, return_inverse=True)
+            bins.append(index * min(_BINS, len(distinct)) // len(distinct))
+        image = np.full([index.max() + 1 for index in bins], np.nan)
+        order = np.argsort(np.abs(values))
+        image[tuple(index[order] for index in bins)] = values[order]
+        return cls(title, image, {n: (float(v.min()), float(v.max())) for n, v in shown.items()})
+
+
+def pictured(names: Sequence[str]) -> Sequence[str]:
+    """Of time and the axes, those that a picture spans: time and one axis, or else two axes."""
+    return names if len(names) == 2 else names[1:3]
+
+
+@dataclass(frozen=True)
+class Validation:
+    """`val_loss` and, where there is a background, `val_gain`. A blow-up has an infinite loss."""
+
+    loss: float
+    gain: float | None = None
+    picture: Picture | None = None
+    constants: Mapping[str, float] = field(default_factory=dict)
 
 
 class Objective(Protocol):
@@ -43,3 +97,6 @@ class Objective(Protocol):
 
     def finish(self) -> Any:
         """Does what is left after the optimiser's last step, and reports on the result."""
+
+    def resume(self) -> None:
+        """Goes back to the optimiser's weights after a validation or `finish`."""

@@ -1,22 +1,24 @@
-"""Learning from observations: a closure by Adam, then it and any constants by least squares."""
+"""Learning from observations: a closure by an optimiser, then it and any constants by least squares."""
 
 from contextlib import suppress
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from pneusa.errors import BlowUpError, InputError
 from pneusa.learning.fitting import Constants, Fit
-from pneusa.learning.objective import Batch
-from pneusa.learning.report import FitReport, finish
+from pneusa.learning.objective import Batch, Picture, Validation, Watcher, unwatched
+from pneusa.learning.report import FitReport, report, solved
 from pneusa.learning.segments import Experiment, Segments
 from pneusa.networks.local import LinearReadout, linear_readout
+from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.observations import Observations
+from pneusa.problem.problem import Problem
 from pneusa.solvers.closure import ClosureTerm
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.references import cached_solve
@@ -30,6 +32,8 @@ _GROWING_STEPS = (5, 200)
 # How often a readout that blows up is halved before training gives up.
 _RETREATS = 6
 _RIPPLE = 0.1
+_REFINEMENTS = 5
+_PICTURED_VALUES = 20_000
 
 
 def training_observations(case: Case) -> Observations:
@@ -41,25 +45,44 @@ def training_observations(case: Case) -> Observations:
             "There is nothing to learn from. Give data.observations or, for a closure on a "
             "coarse grid, data.fine_points."
         )
-    problem = case.problem.until(case.problem.t_train)
+    return _fine_solves(case, case.problem.until(case.problem.t_train))
+
+
+def _fine_solves(case: Case, problem: Problem) -> Observations:
     points, names = [axis.coordinates for axis in problem.axes], tuple(problem.equation.components)
     fields = cached_solve("finer", Discretisation(problem), points, names, case.fine_axes)
-    return Observations.of_solves(fields, problem)
+    seen = Observations.of_solves(fields, problem)
+    return replace(seen, sample=seen.sample - problem.samples[0])
 
 
 def training_fit(
-    simulator: Simulator, case: Case, constants: Constants, window: int | None = None
+    simulator: Simulator, case: Case, constants: Constants, seen: Observations | None = None
 ) -> Fit:
     """The simulator as it stands, in double precision on the CPU, and what it is trained on."""
     problem, stepping = case.problem.until(case.problem.t_train), simulator.stepping
     # Least squares builds a solver for each trial, too many to compile.
     fit = Fit(
-        problem, training_observations(case), replace(stepping, compile=False), dict(constants)
+        problem, seen or training_observations(case), replace(stepping, compile=False), dict(constants)
     )
     if simulator.closure is not None and simulator.feature_map is not None:
-        network = deepcopy(simulator.closure).cpu().double()
+        network = deepcopy(simulator.closure).cpu().double().eval()
         fit.closure = ClosureTerm(simulator.feature_map, network, 1.0)
-    return replace(fit, window=window)
+    return fit
+
+
+@dataclass
+class Split:
+    """How observations are held out, and what a resumed run needs to go on in the same way.
+
+    Attributes:
+        window: The intervals between observed states in a window; None for whole trajectories.
+        fraction: The share of the observations that only validation and the final fit see.
+        weights: The optimiser's, where the final fit has moved the closure's own away from them.
+    """
+
+    window: int | None
+    fraction: float = 0.0
+    weights: dict[str, Tensor] | None = None
 
 
 class ObservedObjective:
@@ -70,7 +93,6 @@ class ObservedObjective:
     Args:
         discrete: The training states up to t_train, with the constants as given.
         constants: Where least squares starts.
-        window: The intervals between observed states in a window; None for whole trajectories.
         steps: How many training steps there will be.
     """
 
@@ -80,26 +102,29 @@ class ObservedObjective:
         case: Case,
         discrete: Discretisation,
         constants: Constants,
-        window: int | None,
+        split: Split,
         steps: float,
+        team: Team = ALONE,
+        watch: Watcher = unwatched,
     ) -> None:
         self._simulator, self._case, self._discrete = simulator, case, discrete
-        self._constants, self._window = constants, window
+        self._constants, self._split, self._window = constants, split, split.window
         self._growing = float(np.clip(steps / 2, *_GROWING_STEPS))
-        self._readout = linear_readout(simulator.closure)
+        self._readout, self._team, self._watch = linear_readout(simulator.closure), team, watch
+        self._all, self._complete = training_observations(case), case.observations is None
+        # Windows start from whole states, so they can't spare single values.
+        self._is_held_out = self._all.held_out(split.fraction, latest=bool(split.window))
+        self._solved: Fit | None = None
 
     def start(self, *, is_new: bool) -> None:
         """Readies a closure for Adam, and scales a new one."""
         simulator, discrete = self._simulator, self._discrete
-        self._experiment = Experiment(
-            discrete, training_observations(self._case), simulator.stepping
-        )
+        self._experiment = Experiment(discrete, self._all.where(~self._is_held_out), simulator.stepping)
         system = direct_system(discrete).closed_by(simulator.closure_term(discrete))
         self._rollout = Rollout(system, self._experiment.time_grid.stepping)
-        if self._readout:
-            self._readout.resume_training()
-            if is_new:
-                self._calibrate(self._readout)
+        self.resume()
+        if self._readout and is_new:
+            self._calibrate(self._readout)
 
     def loss(self, batch: Batch) -> Tensor:
         for _ in range(_RETREATS if self._readout and batch.devices == 1 else 0):
@@ -112,18 +137,105 @@ class ObservedObjective:
         except BlowUpError as error:
             raise BlowUpError(
                 f"At training step {batch.step}: {error} If the equation is stable without its "
-                "closure, lower --model.learning_rate instead."
+                "closure, lower the learning rate instead."
             ) from None
 
     def before_step(self) -> None:
         """Every weight trains."""
 
+    def resume(self) -> None:
+        if self._simulator.closure is not None and self._split.weights is not None:
+            self._simulator.closure.load_state_dict(self._split.weights)
+        self._solved = self._split.weights = None
+        if self._readout:
+            self._readout.resume_training()
+
+    @torch.no_grad()
+    def validate(self, *, is_trained: bool) -> Validation:
+        """On the values or states that are held out, or else on those that were fitted."""
+        fit = self._solved_without_held_out() if is_trained else self._fit()
+        fit, held = replace(fit, observations=self._all), self._all.where(self._is_held_out)
+        if (problem := self._case.val_problem) is not None:
+            fit.problem = problem.until(problem.t_train)
+            fit.observations = _fine_solves(self._case, fit.problem)
+        seen = held if len(held) else fit.observations
+        try:
+            if self._window and len(held):
+                states = np.arange(len(fit.problem.samples))
+                last = (states, np.full(len(states), 1 - 1e-9), len(np.unique(held.times)))
+                misses = fit.misses(Experiment(fit.system().discrete, self._all, fit.stepping).windows(*last))
+            else:
+                misses = fit.misses(replace(fit, observations=seen).segments())
+        except BlowUpError:
+            return Validation(np.inf, constants=dict(fit.constants))
+        loss = float(np.log1p(np.mean(misses**2)))
+        return Validation(loss, None, _picture(fit, seen), dict(fit.constants))
+
     def finish(self) -> FitReport:
-        fit = training_fit(self._simulator, self._case, self._constants, self._window)
-        report = finish(fit, complete=self._case.observations is None)
-        if self._readout and fit.closure and (solved := linear_readout(fit.closure.function)):
-            self._readout.set_readout(solved.current_readout())
-        return report
+        """The final fit, to all observations."""
+        fit, closure = self._solved_without_held_out(), self._simulator.closure
+        if self._is_held_out.any():
+            if closure is not None and not fit.readout:
+                self._split.weights = deepcopy(closure.state_dict())
+                self._refine(closure)
+                fit = replace(fit, closure=self._fit().closure)
+            everything = replace(fit, observations=self._all)
+            fit = solved(everything, complete=self._complete, is_near=True)
+        self._solved = None
+        if self._readout and fit.readout:
+            self._readout.set_readout(fit.readout.closure.current_readout())
+        return report(fit, self._all, complete=self._complete)
+
+    def _fit(self) -> Fit:
+        """With a copy of the closure as the optimiser left it."""
+        fit = training_fit(self._simulator, self._case, self._constants, self._all.where(~self._is_held_out))
+        return replace(fit, window=self._window, team=self._team, watch=self._watch)
+
+    def _solved_without_held_out(self) -> Fit:
+        if self._solved is None:
+            fit = self._fit()
+            if fit.closure and isinstance(network := fit.closure.function, nn.Module):
+                network.load_state_dict(self._split.weights or network.state_dict())
+                if readout := linear_readout(network):
+                    readout.resume_training()
+            self._solved = solved(fit, complete=self._complete)
+        return self._solved
+
+    @torch.enable_grad()
+    def _refine(self, closure: nn.Module) -> None:
+        """A few steps of L-BFGS on all observations, for a closure that least squares can't fit."""
+        experiment, states = (
+            Experiment(self._discrete, self._all, self._simulator.stepping),
+            len(self._discrete.problem.samples),
+        )
+        segments = experiment.whole()
+        if self._window:
+            count = max(states, self._case.batch_size)
+            positions = np.linspace(1 - 1e-9, 0, count)
+            segments = experiment.windows(np.arange(count) % states, positions, self._window)
+        optimiser = torch.optim.LBFGS(
+            closure.parameters(), max_iter=_REFINEMENTS, line_search_fn="strong_wolfe"
+        )
+        best = np.inf, deepcopy(closure.state_dict())
+
+        def evaluate() -> Tensor:
+            nonlocal best
+            optimiser.zero_grad()
+            if not (loss := self._misfit(segments)).isfinite():
+                raise BlowUpError
+            if loss < best[0]:
+                best = float(loss.detach()), deepcopy(closure.state_dict())
+                self._watch({"least_squares/misfit": float(np.sqrt(np.expm1(best[0])))})
+            # Not `backward`, which would wake the hooks that average gradients over devices.
+            weights = [weight for weight in closure.parameters() if weight.requires_grad]
+            for weight, slope in zip(weights, torch.autograd.grad(loss, weights, allow_unused=True), strict=True):
+                weight.grad = slope if slope is None else slope.contiguous()
+            return loss.detach()
+
+        with suppress(BlowUpError):
+            optimiser.step(evaluate)
+        optimiser.zero_grad()
+        closure.load_state_dict(self._team.gather({n: w.cpu() for n, w in best[1].items()})[0])
 
     def _attempt(self, batch: Batch) -> Tensor:
         experiment, problem = self._experiment, self._discrete.problem
@@ -175,3 +287,16 @@ class ObservedObjective:
         )
         rates = discrete.grid.tensor(sizes[list(feature_map.targets), None] / time_grid.times[-1])
         readout.calibrate(feature_map.features(values).stacked().flatten(1), rates)
+
+
+def _picture(fit: Fit, seen: Observations) -> Picture | None:
+    """How far a whole trajectory misses the first state's first field."""
+    seen = seen.where((seen.sample == seen.sample[0]) & (seen.component == seen.component[0]))
+    seen = seen.thinned(_PICTURED_VALUES)
+    try:
+        misses = fit.misses(replace(fit, observations=seen, window=None).segments()) * seen.scales
+    except BlowUpError:
+        return None
+    names = ["t", *(axis.name for axis in fit.problem.axes)]
+    title = f"model - observed {fit.problem.equation.state[seen.component[0]]}"
+    return Picture.of_points(title, misses, dict(zip(names, [seen.times, *seen.coordinates], strict=True)))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import inf, isfinite
 
 import numpy as np
 import torch
@@ -13,13 +14,18 @@ from pneusa.equations.equation import Equation, leading_order
 from pneusa.equations.operators import TIME, Applied, Mean, Shape, base_of, derivative_of, jets
 from pneusa.equations.program import bound
 from pneusa.errors import BlowUpError, InputError
-from pneusa.learning.collocation import CollocationPoints, GridCollocation, RandomCollocation
-from pneusa.learning.objective import Batch
+from pneusa.learning.collocation import CollocationPoints, Draw, GridCollocation, RandomCollocation
+from pneusa.learning.objective import Batch, Picture, Validation
 from pneusa.networks.coordinate import Coordinates, Outputs
+from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.discretisation import Discretisation
 
 Function = Callable[[Coordinates], Outputs]
 Misses = Float[Tensor, "condition point"]
+
+# Beyond the seeds of the training steps.
+_VALIDATION_SEED = 2**53
+_PICTURED_POINTS = 10_000
 
 
 def velocities(equation: Equation) -> dict[int, int]:
@@ -187,32 +193,52 @@ class CollocationObjective:
     collocation: RandomCollocation | GridCollocation
     initial_weight: float
     boundary_weight: float
+    team: Team = ALONE
 
     def loss(self, batch: Batch) -> Tensor:
-        residual = self.residual
         # A batch depends on the seed and the step alone, and is the same on every device.
-        draw = self.collocation.draw(residual.discrete.problem, int(batch.positions[0] * 2**53))
+        draw = self.collocation.draw(self.residual.discrete.problem, int(batch.positions[0] * 2**53))
+        loss = self._loss(draw)
+        if not loss.isfinite():
+            raise BlowUpError(
+                f"The loss is not finite at training step {batch.step}. Lower the learning "
+                "rate, and check that the equation is finite for any field values."
+            )
+        return loss
+
+    def validate(self) -> Validation:
+        """The same loss, always at the same points: a draw of their own, or the regular grid."""
+        problem = self.residual.discrete.problem
+        draw = self.collocation.draw(problem, _VALIDATION_SEED)
+        shown = draw.residual.share(0, -(-len(draw.residual) // _PICTURED_POINTS))
+        with torch.enable_grad():
+            loss = float(self.team.sum(self._loss(draw).detach())) / self.team.size
+            misses = self.residual.interior(shown)[0].detach().cpu().numpy()
+        places = {a.name: a.coordinates[n] for a, n in zip(problem.axes, shown.nodes, strict=True)}
+        picture = Picture.of_points("residual", misses, {"t": shown.times, **places})
+        return Validation(loss if isfinite(loss) else inf, picture=picture)
+
+    def _loss(self, draw: Draw) -> Tensor:
+        residual, team = self.residual, self.team
 
         def mean_square(
             misses: Callable[[CollocationPoints], Misses], points: CollocationPoints
         ) -> Tensor:
-            own = points.share(batch.rank, batch.devices)
-            return misses(own).square().sum() * batch.devices / len(points)
+            own = points.share(team.rank, team.size)
+            return misses(own).square().sum() * team.size / len(points)
 
         loss = mean_square(residual.interior, draw.residual)
         loss = loss + self.initial_weight * mean_square(residual.initial, draw.initial)
         for index, points in enumerate(draw.boundary if self.boundary_weight else ()):
             misses = partial(residual.boundary, index=index)
             loss = loss + self.boundary_weight * mean_square(misses, points)
-        if not loss.isfinite():
-            raise BlowUpError(
-                f"The loss is not finite at training step {batch.step}. Lower "
-                "--model.learning_rate, and check that the equation is finite for any field values."
-            )
         return loss
 
     def before_step(self) -> None:
-        """Adam does it all."""
+        """The optimiser does it all."""
 
     def finish(self) -> None:
-        """Adam does it all."""
+        """The optimiser does it all."""
+
+    def resume(self) -> None:
+        """The optimiser does it all."""

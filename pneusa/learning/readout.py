@@ -10,6 +10,7 @@ from pneusa.equations.operators import Applied
 from pneusa.learning.least_squares import Prior
 from pneusa.learning.segments import Segments
 from pneusa.networks.local import LinearReadout
+from pneusa.numerics.sharing import Team
 from pneusa.solvers.closure import FeatureMap, Features
 from pneusa.solvers.system import System
 
@@ -37,18 +38,20 @@ class Readout:
         widths = self.closure.prior_widths(rough if simplest else None).flatten().numpy()
         return Prior(np.zeros(widths.size) if simplest else self.values, widths)
 
-    def jacobian(self, system: System, segments: Segments) -> np.ndarray:
-        """One rollout carries many copies of the shots, each with one weight nudged."""
-        assert system.closure is not None
+    def jacobian(self, system: System, segments: Segments, team: Team) -> np.ndarray:
+        """One rollout carries many copies of the segments, each with one weight nudged."""
         size = max(
             8, _VALUES_AT_ONCE // (segments.initial.numel() * len(segments.time_grid.outputs))
         )
-        columns = []
-        for weights in torch.arange(len(self.values)).split(size):
+
+        def columns(weights: Tensor) -> Tensor:
+            assert system.closure is not None
             nudged = replace(system.closure, function=_Nudged(self.closure, weights))
             misses = segments.misses(system.closed_by(nudged), copies=len(weights) + 1)
-            columns.append((misses[1:] - misses[0]) / _NUDGE)
-        return torch.cat(columns).numpy().T
+            return (misses[1:] - misses[0]) / _NUDGE
+
+        own = torch.tensor(team.part(len(self.values)), dtype=torch.long).split(size)
+        return team.join(team.together(lambda: torch.cat([*map(columns, own)]))).numpy().T
 
 
 class _Nudged:

@@ -13,6 +13,7 @@ from pneusa.learning.formula import Term, sparse_fit, spell, with_terms
 from pneusa.learning.readout import Readout
 from pneusa.learning.uncertainty import assess
 from pneusa.networks.local import linear_readout
+from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.rollout import Rollout
@@ -42,9 +43,11 @@ def state_hashes(problem: Problem) -> list[str]:
     return [hashlib.sha256(state.tobytes()).hexdigest() for state in problem.initial_values()]
 
 
-def finish(fit: Fit, *, complete: bool) -> FitReport:
-    """`complete` says that the observations are fine solves of the equation itself."""
-    notes, observations = [], fit.observations
+def solved(fit: Fit, *, complete: bool, is_near: bool = False) -> Fit:
+    """After least squares on the constants, and on the closure's readout if that is not too large.
+
+    `complete` says that the observations are fine solves of the equation itself.
+    """
     if fit.closure and (linear := linear_readout(fit.closure.function)):
         readout = Readout(linear)
         prior = readout.prior(fit.closure.feature_map, simplest=not complete)
@@ -52,19 +55,25 @@ def finish(fit: Fit, *, complete: bool) -> FitReport:
         if fit.window is None:
             # The Jacobian has a row for each value and a column for each weight.
             joint.observations = fit.observations.thinned(_JACOBIAN_ENTRIES // len(joint.point))
-        if joint.segments().work * len(joint.point) <= MOST_WORK:
+        if fit.readout or joint.segments().work * len(joint.point) <= MOST_WORK:
             fit = joint
-        else:
-            notes.append(
-                "The closure is too large to be finished by least squares, so it rests on the "
-                "training steps alone. Give it fewer model.inputs or model.targets."
-            )
     if len(start := fit.point):
         before = fit.misfit() if fit.window else np.inf
-        fit.run()
+        fit.run(is_near=is_near)
         # What helps over a short window may still harm a whole trajectory.
         if fit.window and fit.misfit() > before:
             fit.move(start)
+    return fit
+
+
+def report(fit: Fit, observations: Observations, *, complete: bool) -> FitReport:
+    """On a fit that is `solved`, perhaps on a sample of the `observations`."""
+    notes = []
+    if fit.closure and linear_readout(fit.closure.function) and not fit.readout:
+        notes.append(
+            "The closure is too large to be finished by least squares, so it rests on the "
+            "training steps alone. Give it fewer model.inputs or model.targets."
+        )
     if fit.closure and fit.constants:
         notes.append("The closure can mimic a constant's term: trust data.learn less beside it.")
     trust = assess(fit, grid=not complete)
@@ -72,6 +81,11 @@ def finish(fit: Fit, *, complete: bool) -> FitReport:
     plain, starts = replace(fit, closure=None, readout=None), fit.problem.equation.unknowns
     errors = {"given": replace(plain, constants=dict(starts)).misfit()} if starts else {}
     errors |= {"direct": plain.misfit()} | ({"closure": fit.misfit()} if fit.closure else {})
+    if errors.get("closure", 0) > 1.01 * errors["direct"]:
+        notes.append(
+            f"The closure fits its training data worse than none: {errors['closure']:.3g} against "
+            f"{errors['direct']:.3g}. Train longer, lower the learning rate, or leave it out."
+        )
     formula = None
     if fit.closure and not complete and np.isfinite(errors["closure"]):
         formula, errors["formula"] = _formula(fit)

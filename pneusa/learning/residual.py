@@ -10,12 +10,16 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from pneusa.equations.operators import degree
+from pneusa.learning.objective import Picture, pictured
 from pneusa.networks.deferred import deferred_weight_gradients
 from pneusa.numerics.memory import chunks
+from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
+from pneusa.solvers.background import background_states
 from pneusa.solvers.evaluator import Evaluator, History, stack
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.simulator import Simulator
+from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import TimeGrid
 
 _ANCHOR_VALUES = 2**22
@@ -26,14 +30,25 @@ class ResidualLoss:
 
     The paper takes the model's whole rate minus the exact one. Their shared terms cancel, which
     leaves the closure minus R, the terms that the simulator's method omits.
+
+    Attributes:
+        states: Those of `discrete` that this device rolls out: its part, if each has any.
     """
 
-    def __init__(self, simulator: Simulator, discrete: Discretisation, weight: float) -> None:
+    def __init__(
+        self, simulator: Simulator, discrete: Discretisation, weight: float, team: Team = ALONE
+    ) -> None:
         closure = simulator.closure_term(discrete, weight)
         assert closure is not None
-        self.closure, self.time_grid = closure, simulator.time_grid(discrete)
-        self.system, self.initial = simulator.pose(
-            discrete, discrete.initial_state(), self.time_grid
+        # The steps suit all states, so that the number of devices changes no result.
+        self.closure, self.time_grid, self.team = closure, simulator.time_grid(discrete), team
+        problem = discrete.problem
+        self.count = len(problem.samples)
+        self.states = team.part(self.count) if self.count >= team.size else range(self.count)
+        if self.is_divided:
+            discrete = discrete.posing(problem.select([problem.samples[i] for i in self.states]))
+        self.system, self.initial = team.together(
+            lambda: simulator.pose(discrete, discrete.initial_state(), self.time_grid)
         )
         self.rollout = Rollout(self.system.closed_by(closure), self.time_grid.stepping)
         missing = simulator.method.missing(discrete.equation)
@@ -43,8 +58,16 @@ class ResidualLoss:
         # A local closure's affine gates hold any cubic; more than that is left to its MLP.
         self.beyond_cubic = any(degree(term, discrete.equation.state) > 3 for term in wanted)
         # Windows start from the states at these times.
-        count = np.clip(_ANCHOR_VALUES // self.initial[0].numel(), 32, 256)
+        count = np.clip(_ANCHOR_VALUES // (self.count * discrete.grid.size), 32, 256)
         self.anchors = self.time_grid.keeping(int(count))
+
+    @property
+    def is_divided(self) -> bool:
+        return len(self.states) < self.count
+
+    def of_all(self, values: Tensor, dim: int = 0) -> Tensor:
+        """Values of this device's states, joined with the others'. Every device gets the same."""
+        return self.team.join(values if self.is_divided or not self.team.rank else values.narrow(dim, 0, 0), dim)
 
     def over_whole_trajectories(self, samples: np.ndarray, *, gradients: bool) -> Tensor:
         initial = self.initial[:, samples.tolist()]
@@ -73,10 +96,28 @@ class ResidualLoss:
     @torch.no_grad()
     def trajectory(self, weight: float) -> Trajectory:
         """The states at the anchors, with this weight on the closure."""
-        rollout = Rollout(
-            self.system.closed_by(self.closure.weighted(weight)), self.anchors.stepping
-        )
-        return rollout(self.initial, self.anchors, label="training trajectory")
+        system = self.system.closed_by(self.closure.weighted(weight))
+        return self._at_anchors(system, self.initial, "training trajectory")
+
+    @torch.no_grad()
+    def distance(self, trajectory: Trajectory) -> float:
+        """A perturbation's relative ℓ2 distance from the direct solve, averaged as errors are."""
+        direct, sizes = self._direct
+        ratios = (_norms(trajectory - direct) / sizes).where(sizes > 0, 0)
+        return float(self.of_all(ratios.mean(dim=0)).mean())
+
+    @cached_property
+    def _direct(self) -> tuple[Trajectory, Tensor]:
+        """The direct solve minus the background, and the size of each of its components."""
+        discrete, background = self.system.discrete, self.system.background
+        assert background is not None
+        states = self._at_anchors(direct_system(discrete), discrete.initial_state(), "direct solve")
+        sizes = _norms(states)
+        return states.sub_(background_states(discrete, background, self.anchors)), sizes
+
+    def _at_anchors(self, system: System, initial: State, label: str) -> Trajectory:
+        rollout = Rollout(system, self.anchors.stepping)
+        return self.team.together(lambda: rollout(initial, self.anchors, label=label))
 
     @cached_property
     def without_closure(self) -> Trajectory:
@@ -89,21 +130,40 @@ class ResidualLoss:
 
     @torch.no_grad()
     def residual(self, trajectory: Trajectory, weight: float) -> Tensor:
-        """Per sample, the root mean square of what the equation is left unsatisfied by."""
+        """For every device's states, the root mean square of what the equation is missed by."""
         squares = []
         for wanted, values in self.along(trajectory):
             miss = weight * self.closure(values) - wanted if weight else wanted
             squares.append(miss.double().square().flatten(3).mean(dim=(0, 3)))
-        return torch.cat(squares).mean(dim=0).sqrt()
+        return self.of_all(torch.cat(squares).mean(dim=0).sqrt())
+
+    @torch.no_grad()
+    def picture(self, trajectory: Trajectory, weight: float) -> Picture:
+        """The first state's residual in the first target: over time, or in a plane at the end."""
+        axes, times = self.system.discrete.grid.axes, self.anchors.times
+        shown = slice(None) if len(axes) == 1 else slice(-1, None)
+        parts = self.along(trajectory, anchors=shown)
+        misses = [(weight * self.closure(v) - r if weight else -r)[0, :, 0] for r, v in parts]
+        values = torch.cat(misses).cpu().numpy()
+        ranges = {"t": (0.0, float(times[-1])), **{a.name: (a.start, a.stop) for a in axes}}
+        feature_map = self.closure.feature_map
+        title = f"residual of {feature_map.equation.state[feature_map.targets[0]]}_t"
+        if len(axes) > 1:
+            values = values[0] if len(axes) == 2 else values[0, ..., values.shape[-1] // 2]
+            title += f" at t = {times[-1]:.4g}"
+        return Picture(title, values, {name: ranges[name] for name in pictured(list(ranges))})
 
     def along(
-        self, trajectory: Trajectory, background: History | None = None
+        self,
+        trajectory: Trajectory,
+        background: History | None = None,
+        anchors: slice = slice(None),
     ) -> Iterator[tuple[Tensor, list[Tensor]]]:
         """The wanted terms and what the closure takes, optionally about another background."""
-        evaluator = self._evaluator
+        evaluator, trajectory = self._evaluator, trajectory[:, anchors]
         if background is not None:
             evaluator = Evaluator(self.system.discrete, self._expressions, background)
-        for chunk, values in evaluator.along(trajectory, self.anchors.times):
+        for chunk, values in evaluator.along(trajectory, self.anchors.times[anchors]):
             yield (
                 stack(values[: self._targets], trajectory[0, chunk].shape),
                 values[self._targets :],
@@ -152,3 +212,8 @@ class ResidualLoss:
                 else squared_miss(*part)
             )
         return total / (self._targets * states[0].numel())
+
+
+def _norms(states: Trajectory) -> Tensor:
+    """Over time and space, for each component and sample."""
+    return torch.linalg.vector_norm(states, dim=(1, *range(3, states.dim()))).double()

@@ -1,7 +1,10 @@
 """One small pointwise network for every equation."""
 
+from collections.abc import Sequence
 from copy import deepcopy
+from functools import reduce
 from itertools import product
+from math import prod
 from typing import Protocol, runtime_checkable
 
 import torch
@@ -12,7 +15,8 @@ from pneusa.errors import InputError
 from pneusa.init_args import RemembersInitArgs
 from pneusa.numerics.normal_equations import solve_normal
 from pneusa.numerics.precision import in_full
-from pneusa.solvers.closure import Features, Layout
+from pneusa.numerics.sharing import ALONE, Team
+from pneusa.solvers.closure import Features, Layout, Monomial
 
 Samples = Float[Tensor, "feature point"]
 
@@ -43,9 +47,12 @@ class LinearReadout(Protocol):
     def set_readout(self, readout: Tensor) -> None: ...
     def prior_widths(self, has_derivative: Tensor | None) -> Tensor: ...
     def calibrate(self, points: Samples, wanted: Samples) -> None: ...
-    def spread_units(self, points: Samples, wanted: Samples, weights: Tensor) -> None: ...
+    def spread_units(self, points: Samples, wanted: Samples, weights: Tensor, team: Team) -> None: ...
     def hold_units(self) -> None: ...
-    def solve_readout(self, points: Samples, wanted: Samples, weights: Tensor) -> None: ...
+    def support(self, wanted: Sequence[Sequence[Monomial]]) -> Tensor | None: ...
+    def solve_readout(
+        self, points: Samples, wanted: Samples, weights: Tensor, support: Tensor | None, team: Team
+    ) -> None: ...
     def resume_training(self) -> None: ...
 
 
@@ -61,7 +68,8 @@ class LocalClosure(nn.Module, RemembersInitArgs):
 
     Args:
         width: Units in each of the MLP's two hidden layers. By default 32 on one axis, and 16
-            on more, where its cost counts.
+            on more, where its cost counts; and if the terms and the affine gates hold all that
+            is wanted, least squares leaves the MLP out.
     """
 
     scale: Tensor
@@ -95,11 +103,17 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         self.register_buffer("solved_readout", torch.zeros_like(self.readout))
         self.register_buffer("is_solved", torch.tensor(False))
         self._use_solved = False
+        # For a solved readout without the MLP: each target's weights and products of features.
+        self._polynomial: list[list[tuple[float, Monomial]]] | None = None
         self.register_load_state_dict_post_hook(
             lambda module, _: module._set_solved(module.is_solved)
         )
 
     def forward(self, features: Features) -> Float[Tensor, "target *batch_and_space"]:
+        if self._polynomial is not None:
+            values = [*features.inputs.values(), *features.context.values()]
+            sums = [_sum_of_products(products, values) for products in self._polynomial]
+            return sums[0][None] if len(sums) == 1 else torch.stack(sums)
         stacked = features.stacked()
         terms, basis, scale = self.expand(stacked.flatten(1))
         readout = self.current_readout()
@@ -114,7 +128,9 @@ class LocalClosure(nn.Module, RemembersInitArgs):
             buffer.copy_(torch.where(largest > 0, largest, 1))
 
     @torch.no_grad()
-    def spread_units(self, points: Samples, wanted: Samples, weights: Tensor) -> None:
+    def spread_units(
+        self, points: Samples, wanted: Samples, weights: Tensor, team: Team = ALONE
+    ) -> None:
         """Spaces the first layer's units evenly over the context, at the slope that fits best.
 
         As drawn, they can't follow a gate that turns more than once or twice in that range.
@@ -139,14 +155,51 @@ class LocalClosure(nn.Module, RemembersInitArgs):
 
         def misfit(candidate: dict[str, Tensor]) -> float:
             self.load_state_dict(candidate)
-            return self._best_readout(points, wanted, weights)[1]
+            return self._best_readout(points, wanted, weights, team)[1]
 
         self.load_state_dict(min(candidates, key=misfit))
 
+    def support(self, wanted: Sequence[Sequence[Monomial]]) -> Tensor | None:
+        """The readout's weights that make these products for each target, without the MLP.
+
+        None if one is out of their reach, or if an MLP of some width was asked for.
+        """
+        places = {}
+        for (term, factors), gate in product(enumerate(self._terms()), range(1 + len(self.scale))):
+            # A constant gate is the simpler way to a product that there are two ways to.
+            if (key := _gated(factors, gate)) not in places or not gate:
+                places[key] = term, gate
+        if self._asked_width or any(key not in places for keys in wanted for key in keys):
+            return None
+        support = torch.zeros(self.readout.shape, dtype=torch.bool)
+        for weights, keys in zip(support, wanted, strict=True):
+            for key in keys:
+                weights[places[key]] = True
+        return support
+
     @torch.no_grad()
-    def solve_readout(self, points: Samples, wanted: Samples, weights: Tensor) -> None:
-        """The output is linear in the readout, so weighted least squares gives the best one."""
-        self.set_readout(self._best_readout(points, wanted, weights)[0])
+    def solve_readout(
+        self,
+        points: Samples,
+        wanted: Samples,
+        weights: Tensor,
+        support: Tensor | None = None,
+        team: Team = ALONE,
+    ) -> None:
+        """The output is linear in the readout, so weighted least squares gives the best one.
+
+        With a `support`, all other weights are zero.
+        """
+        if support is None:
+            return self.set_readout(self._best_readout(points, wanted, weights, team)[0])
+        terms, basis, _ = (part.double().cpu() for part in self.expand(points))
+        scaled, weights = (wanted / self.output_scale).double().cpu(), weights.double().cpu()
+        readout = terms.new_zeros(support.shape)
+        for row, used, values in zip(readout, support, scaled * weights, strict=True):
+            term, gate = used.nonzero().T
+            design = terms[term] * basis[gate] * weights
+            row[used] = solve_normal(design @ design.T, design @ values[:, None], _RIDGE_CONSTANT)[:, 0]
+        self.set_readout(readout)
 
     def hold_units(self) -> None:
         """Drops the spread units' gradient: Adam would bend them to the training trajectory."""
@@ -178,19 +231,20 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         return widths
 
     def _best_readout(
-        self, points: Samples, wanted: Samples, weights: Tensor
+        self, points: Samples, wanted: Samples, weights: Tensor, team: Team
     ) -> tuple[Tensor, float]:
         """The readout, and the sum of squares that it leaves, the ridge's included."""
         targets, terms, gates = self.readout.shape
         gram = points.new_zeros(terms * gates, terms * gates, dtype=torch.float64)
         moments = gram.new_zeros(terms * gates, targets)
         scaled = wanted / self.output_scale * weights
-        for start in range(0, points.shape[1], _ROWS_AT_ONCE):
+        for start in range(0, points.shape[1], _ROWS_AT_ONCE)[team.rank :: team.size]:
             rows = slice(start, start + _ROWS_AT_ONCE)
             term, basis, _ = self.expand(points[:, rows])
             design = ((term * weights[rows]).double()[:, None] * basis.double()).flatten(0, 1)
             gram += design @ design.T
             moments += design @ scaled[:, rows].double().T
+        gram, moments = team.sum(gram), team.sum(moments)
         ridge = [_RIDGE_CONSTANT, *[_RIDGE_LINEAR] * len(self.scale), *[_RIDGE_HIDDEN] * self.width]
         solution = solve_normal(gram, moments, gram.new_tensor(ridge * terms))
         misfit = scaled.double().square().sum() - (solution * moments).sum()
@@ -200,6 +254,22 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         # Mirrored in a Python flag, as reading the buffer would stall a GPU at every call.
         self._use_solved = bool(solved)
         self.is_solved.fill_(self._use_solved)
+        is_polynomial = self._use_solved and not self.solved_readout[..., -self.width :].any()
+        self._polynomial = self._products() if is_polynomial else None
+
+    def _products(self) -> list[list[tuple[float, Monomial]]]:
+        """The solved readout's weights that are not zero, with the scales multiplied in."""
+        readout = self.solved_readout.cpu().double() * self.output_scale.cpu().double()[..., None]
+        scale, terms = self.scale.flatten().tolist(), self._terms()
+
+        def unscaled(weights: Tensor, term: int, gate: int) -> tuple[float, Monomial]:
+            factors = _gated(terms[term], gate)
+            return float(weights[term, gate]) / prod(scale[i] for i in factors), factors
+
+        return [[unscaled(row, *place) for place in row.nonzero().tolist()] for row in readout]
+
+    def _terms(self) -> list[Monomial]:
+        return [*((i,) for i in range(self.inputs)), *map(tuple, self.pairs.T.tolist())]
 
     def expand(self, points: Samples) -> tuple[Samples, Samples, Tensor]:
         """The terms, the functions that the gates are sums of, and the output's scale."""
@@ -210,3 +280,19 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         hidden = in_full(torch.addmm, self.second.bias[:, None], self.second.weight, hidden).tanh_()
         basis = torch.cat([torch.ones_like(scaled[:1]), scaled, hidden])
         return torch.cat([inputs, products]), basis, self.output_scale
+
+
+def _gated(term: Monomial, gate: int) -> Monomial:
+    """A term times an affine gate: the constant, or one feature."""
+    return tuple(sorted((*term, gate - 1))) if gate else term
+
+
+def _sum_of_products(products: Sequence[tuple[float, Monomial]], values: list[Tensor]) -> Tensor:
+    total = torch.zeros_like(values[0])
+    for weight, (first, *others) in products:
+        if others:
+            rest = reduce(torch.mul, (values[index] for index in others))
+            total = torch.addcmul(total, values[first], rest, value=weight)
+        else:
+            total = torch.add(total, values[first], alpha=weight)
+    return total

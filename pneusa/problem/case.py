@@ -24,6 +24,7 @@ from pneusa.problem.score import Score
 # Grid points in one batch of training windows.
 _BATCH_POINTS = 2**15
 _CHECKED_STATES = 16
+VAL_FRACTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Case:
     Attributes:
         problem: With the training states.
         test_problem: With the scored states, and a reference file's times among its own.
+        val_problem: With the states of `val_states`; None if there are none.
         truth: A file's values or an exact solution; None if the reference has to be solved for.
         reference_solver: Then, the name of what solves for it; None if nothing is scored.
         warnings: Those that reading the settings gave.
@@ -69,6 +71,8 @@ class Case:
         family_seed: int | str = 0,
         train_states: int | str | None = None,
         test_states: int | str = 0,
+        val_states: int | str = 0,
+        val_fraction: float | str = VAL_FRACTION,
         estimate_error: bool = True,
         batch_size: int | str | None = None,
     ) -> None:
@@ -99,11 +103,21 @@ class Case:
             family_seed: The seed of all that is drawn for the states.
             train_states: How many initial states train; by default all that are not held out.
             test_states: How many more are held out and scored. With none, the training states are.
+            val_states: How many more, after those, validate. With none, the training states do.
+            val_fraction: The share of the observations that validates. The final fit uses all.
             estimate_error: Whether to run the finer solve that estimated_error and the advice need.
             batch_size: Windows or trajectories in a training step; by default set by the grid.
         """
         super().__init__()
         held_out = settings.count(test_states, "data.test_states", 0)
+        validating = settings.count(val_states, "data.val_states", 0)
+        self.val_fraction = settings.positive(val_fraction, "data.val_fraction", or_zero=True)
+        if self.val_fraction >= 1:
+            raise InputError(f"data.val_fraction must be in [0, 1), not {val_fraction}.")
+        if validating and observations is not None:
+            raise InputError(
+                "data.val_states is for fits without data.observations. Use data.val_fraction."
+            )
         trained = (
             None if train_states is None else settings.count(train_states, "data.train_states", 1)
         )
@@ -122,7 +136,7 @@ class Case:
                 initial=settings.mapping(initial, "data.initial"),
                 initial_parameters=initial_parameters,
                 family_seed=family_seed,
-                states=(trained or 1) + held_out,
+                states=(trained or 1) + held_out + validating,
                 learn=learn,
             )
         check_learnable(learn, problem.settings)
@@ -137,11 +151,12 @@ class Case:
         if until > end * (1 + 1e-12):
             raise InputError(f"data.t_train = {until:g} is after t_end = {end:g}. Lower it.")
         self.output_times = settings.read_times(outputs, end, scope)
-        train, test = _split(problem.states, trained, held_out)
+        train, test, val = _split(problem.states, trained, held_out, validating)
         times = merge_times(np.union1d(0.0, self.output_times), np.array([end]))
         self.problem = problem = replace(
             problem, samples=tuple(train), times=times, t_train=min(until, end)
         )
+        self.val_problem = problem.select(val) if val else None
         self.estimate_error = estimate_error
         self.batch_size = int(np.clip(_BATCH_POINTS // prod(problem.points), 2, 32))
         if batch_size is not None:
@@ -150,7 +165,8 @@ class Case:
         self.observations = None
         with noting_warnings(notes) as self.warnings:
             check_coefficients(problem)
-            check_initial(problem.select([*train[:_CHECKED_STATES], *test[:_CHECKED_STATES]]))
+            checked = [state for part in (train, test, val) for state in part[:_CHECKED_STATES]]
+            check_initial(problem.select(checked))
             if observations is not None:
                 outputs_and_states = self.output_times, test.stop
                 self.observations = read_observations(observations, problem, *outputs_and_states)
@@ -189,16 +205,17 @@ class Case:
         return list(self.truth.fields) if self.truth else names
 
 
-def _split(available: int, train: int | None, test: int) -> tuple[range, range]:
-    """The first states train, and the next are held out. If none are, the first are scored."""
-    train = max(1, available - test) if train is None else train
-    if train + test > available:
+def _split(available: int, train: int | None, test: int, val: int) -> tuple[range, range, range]:
+    """The states that train, are scored and validate, in that order. By default the first are scored."""
+    train = max(1, available - test - val) if train is None else train
+    if (wanted := train + test + val) > available:
         raise InputError(
-            f"data.train_states and data.test_states ask for {train + test} initial states, but "
+            f"data.train_states{', data.val_states' * bool(val)} and data.test_states ask for "
+            f"{wanted} initial states, but "
             f"there are {available}. Give a family, initial_parameters, noise(…), constants that "
             "differ by state, or a stack in a file."
         )
-    return range(train), range(train, train + test) if test else range(train)
+    return range(train), range(train, train + test) or range(train), range(train + test, wanted)
 
 
 def _read_fine_axes(points: Any, problem: Problem) -> tuple[Basis, ...]:

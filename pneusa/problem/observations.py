@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,14 @@ class Observations:
 
     def thinned(self, most: int) -> "Observations":
         return self.where(np.sort(np.random.default_rng(0).permutation(len(self))[:most]))
+
+    def held_out(self, fraction: float, *, latest: bool) -> np.ndarray:
+        """Which values validate: a random share, or that share of the times, from the last."""
+        if not latest:
+            return np.random.default_rng(1).permutation(len(self)) < int(fraction * len(self))
+        times = np.unique(self.times)
+        count = min(ceil(fraction * len(times)), len(times) - 1)
+        return self.times > times[-1 - count]
 
     @classmethod
     def of_points(cls, points: Points, problem: Problem) -> "Observations":

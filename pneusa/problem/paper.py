@@ -8,7 +8,7 @@ import numpy as np
 
 from pneusa.errors import InputError, suggest
 from pneusa.problem import families, settings
-from pneusa.problem.case import Case
+from pneusa.problem.case import VAL_FRACTION, Case
 from pneusa.problem.families import Family, FamilyProfile
 
 _INTERFACES = (0.5, 1.0)
@@ -38,6 +38,8 @@ class PaperCase(Case):
         family_seed: int | str = 0,
         train_states: int | str | None = None,
         test_states: int | str = 0,
+        val_states: int | str = 0,
+        val_fraction: float | str = VAL_FRACTION,
         dealias: bool = False,
         estimate_error: bool = True,
         batch_size: int | str | None = None,
@@ -79,6 +81,8 @@ class PaperCase(Case):
             family_seed=family_seed,
             train_states=train_states,
             test_states=test_states,
+            val_states=val_states,
+            val_fraction=val_fraction,
             dealias=dealias,
             estimate_error=estimate_error,
             batch_size=batch_size,

@@ -17,6 +17,10 @@ from pneusa.numerics.bases import Basis
 from pneusa.problem.problem import Problem
 
 
+# A product of features, as their rising positions in `Features.stacked`.
+Monomial = tuple[int, ...]
+
+
 @dataclass(frozen=True)
 class Features:
     """Named fields on the grid, each shaped (batch, *space): what a closure is given.
@@ -66,6 +70,24 @@ class FeatureMap:
         state = tuple(field.name for field in self.equation.state)
         targets = tuple(state[index] for index in self.targets)
         return Layout(tuple(axes), state, tuple(self.inputs), tuple(self.context), targets)
+
+    def monomials(self, expression: Expr) -> list[Monomial] | None:
+        """The products of features that `expression` is a weighted sum of; None if there are none."""
+        features = [*self.inputs.values(), *self.context.values()]
+        names = [sympy.Dummy() for _ in features]
+        named = {f: name for f, name in zip(features, names, strict=True) if not f.is_Add}
+        for feature, name in zip(features, names, strict=True):
+            if feature.is_Add:  # A coefficient minus the background's.
+                [whole] = (part for part in feature.args if not part.could_extract_minus_sign())
+                named[whole] = name + (whole - feature).xreplace(named)
+        spelled = self.equation.calculus.pointwise(expression).xreplace(named)
+        polynomial = spelled.as_poly(*names) if spelled.is_polynomial(*names) else None
+        if polynomial is None or not all(weight.is_number for weight in polynomial.coeffs()):
+            return None
+        return [
+            tuple(index for index, power in enumerate(powers) for _ in range(power))
+            for powers in polynomial.monoms()
+        ]
 
     def features(self, values: Sequence[Tensor]) -> Features:
         """`values` are those of `expressions`. Times and samples become one batch dimension."""
