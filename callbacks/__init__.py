@@ -1,4 +1,4 @@
-"""Callbacks that turn a test run into metrics, figures and a run folder."""
+"""Callbacks that show a run, and turn its test into metrics, figures and a run folder."""
 
 from pathlib import Path
 
@@ -11,15 +11,19 @@ from .learned_figures import LearnedFigures
 from .learning import Learned
 from .run_folder import RunFolder, Warnings
 from .summary import Summary
+from .watching import Comparison, ProgressLines, ResidualPictures
 
 __all__ = [
     "Advice",
+    "Comparison",
     "Diagnostics",
     "Extrapolation",
     "Figures",
     "Gain",
     "Learned",
     "LearnedFigures",
+    "ProgressLines",
+    "ResidualPictures",
     "RunFolder",
     "Summary",
     "WindowedError",
@@ -43,7 +47,7 @@ def standard_callbacks(
         animate: Write figures/fields.gif.
     """
     callbacks: list[Callback] = [WindowedError(), Gain(), Extrapolation()]
-    callbacks += [Diagnostics(), Advice(), Learned(), Warnings()]
+    callbacks += [Diagnostics(), Advice(), Learned(), Warnings(), Comparison(), ResidualPictures()]
     if folder is not None:
         where = Path(folder) / "figures"
         callbacks += [Figures(where), LearnedFigures(where)] * figures + [

@@ -9,5 +9,3 @@ model:
 data:
   class_path: pneusa.data.Burgers
   init_args: {background_modes: 51, t_train: 1, t_end: 2}
-trainer:
-  max_steps: 50  # least squares on the last layer does the rest

@@ -9,5 +9,3 @@ model:
 data:
   class_path: pneusa.data.Wave
   init_args: {background_sharpness: 50, project_speed: true, reference: converged}
-trainer:
-  max_steps: 50  # least squares on the last layer does the rest

@@ -74,7 +74,8 @@ def solve(
         problem: A config file, the name of a packaged config, or a data module.
         model: By default the config's, or else `PNeuSA()`.
         out: A new folder to keep the run in, or that of the same call, stopped, to resume it.
-        checkpoint: Trained weights to use instead of training: a file or a run folder.
+        checkpoint: Trained weights to use instead of training: a file or a run folder. With
+            "best", it trains and then uses the weights that validated best.
         seed: The seed of the weights and of the training; by default the config's, or 42.
         animate: Also write figures/fields.gif into `out`.
         **trainer: Options of Lightning's `Trainer`, such as `max_steps` or `precision`. With
@@ -91,7 +92,7 @@ def solve(
         model, data, options = _prepare(problem, model, seed and count(seed, "seed", 0))
         options = replace(
             options,
-            train=checkpoint is None and not model.trained_steps,
+            train=checkpoint in (None, config.BEST) and not model.trained_steps,
             keep=bool(out),
             out=out,
             checkpoint=checkpoint or options.checkpoint,

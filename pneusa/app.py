@@ -8,12 +8,15 @@ from typing import Any
 import yaml
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from torch.optim import Optimizer
 
 from pneusa import runs
 from pneusa.data import Custom
 from pneusa.flags import condense, expand_arguments
 from pneusa.models.base import Model
 from pneusa.trainers import SEED, TRAINER_DEFAULTS, Options
+
+_SECTIONS = ("trainer", "model", "data", "optimizer", "lr_scheduler")
 
 
 class App(LightningCLI):
@@ -52,10 +55,13 @@ class App(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         add = parser.add_argument
         add("--out", type=str | None, help="The run folder; by default a new one in runs/.")
-        add("--ckpt_path", type=str | None, help="A checkpoint, or its run folder.")
+        add("--ckpt_path", type=str | None, help="A checkpoint, its run folder, or best.")
         add("--save_figures", type=bool, default=True, help="Write figures/*.png.")
         add("--save_solution", type=bool, default=True, help="Write solution.nc.")
         add("--animate", type=bool, default=False, help="Write figures/fields.gif.")
+        # LightningCLI would make them at once, and a network has no weights until it is sized.
+        parser.add_optimizer_args((Optimizer,))
+        parser.add_lr_scheduler_args()
 
     def _parse_ckpt_path(self) -> None:
         """Lightning would replace the model's flags by the checkpoint's. Here flags win."""
@@ -75,7 +81,7 @@ class App(LightningCLI):
             save_solution=config.save_solution,
             animate=config.animate,
             trainer=dict(vars(self.config_init.trainer)),
-            sections={key: parsed[key] for key in ("trainer", "model", "data") if parsed.get(key)},
+            sections={key: parsed[key] for key in _SECTIONS if parsed.get(key)},
         )
 
 

@@ -13,6 +13,8 @@ import yaml
 
 from pneusa.errors import InputError
 
+# As a `ckpt_path`, this word names that file of a run folder.
+BEST, BEST_CHECKPOINT = "best", Path("checkpoints", "best.ckpt")
 _MAX_BYTES = 2**22
 
 
@@ -117,6 +119,10 @@ def with_absolute_paths(value: Any, folder: Path, key: str = "") -> Any:
         return {name: with_absolute_paths(item, folder, name) for name, item in value.items()}
     if isinstance(value, list):
         return [with_absolute_paths(item, folder) for item in value]
-    if isinstance(value, str) and key in ("path", "ckpt_path", "out"):
+    if (
+        isinstance(value, str)
+        and key in ("path", "ckpt_path", "out")
+        and (key, value) != ("ckpt_path", BEST)
+    ):
         return str((folder / Path(value).expanduser()).resolve())
     return value

@@ -10,6 +10,7 @@ from pneusa import config
 from pneusa.errors import InputError, PneusaError
 
 _DATA_FLAG = re.compile(r"--data\.(?:init_args\.)?(\w+)((?:\.[^.]+)*)")
+_CLASSES = ("model", "data", "optimizer", "lr_scheduler")
 _STEPPING = ("integrator", "step", "substeps", "stride", "tolerance", "memory_budget")
 
 
@@ -25,6 +26,11 @@ def expand_arguments(arguments: Sequence[str]) -> list[str]:
     if not all(names) or not (names or flags):
         raise InputError(f"Say what to solve, as in: pneusa {command} --config klein_gordon")
     configs = [config.read(config.find(name)) for name in names]
+    asked = [*(contents.get("ckpt_path") for contents in configs), dict(flags).get("--ckpt_path")]
+    if command != "fit" and next(filter(None, asked[::-1]), None) == config.BEST:
+        if not names:
+            raise InputError("--ckpt_path best needs its run: add --config RUN.")
+        flags.append(("--ckpt_path", str(config.find(names[-1]).parent / config.BEST_CHECKPOINT)))
     settle_model(configs, dict(flags).get("--model"))
     data: dict[str, Any] = {}
     for contents in configs:
@@ -114,7 +120,7 @@ def condense(error: BaseException) -> PneusaError:
     else:
         gist = " ".join(text.split())
     where = f"{setting}: " if setting else ""
-    listing = f"--{keys[0]}.help CLASS" if keys and keys[0] in ("model", "data") else "--help"
+    listing = f"--{keys[0]}.help CLASS" if keys and keys[0] in _CLASSES else "--help"
     return InputError(
         f"{where}{gist[:300].rstrip('.')}. See `pneusa fit {listing}` for the settings."
     )

@@ -38,6 +38,7 @@ from pneusa.solvers.stored import read_checkpoint
 from pneusa.stopping import rescuing, stoppable
 from pneusa.trainers import Options, execute, make_trainer
 
+_HYPERPARAMETERS = ("model", "optimizer", "lr_scheduler", "data", "seed_everything")
 _IRRELEVANT_WARNINGS = (
     "args parameter is intended",
     "does not have many workers",
@@ -88,7 +89,7 @@ def _run_here(model: Model, data: Custom, options: Options) -> Path | None:
         seed_everything(options.seed, workers=True)
     config = partial(_config, model, data, options, checkpoint)
     if not options.keep:
-        _execute(_trainer(options, None), model, data, options, config(None))
+        _execute(_trainer(options, model, None), model, data, options, config(None))
         return None
     key = _key(data, options, config(None))
     root = Path(options.trainer.get("default_root_dir") or "runs")
@@ -101,10 +102,10 @@ def _run_here(model: Model, data: Custom, options: Options) -> Path | None:
     if is_done:
         if is_writer:
             say(f"The run in {folder} finished before the requeue, and stays as it is.")
-        _execute(_trainer(options, None), model, data, options, config(None))
+        _execute(_trainer(options, model, None), model, data, options, config(None))
         return folder
     with claiming(folder, key, partial(config, folder)) if is_writer else nullcontext():
-        trainer = _trainer(options, folder)
+        trainer = _trainer(options, model, folder)
         if is_writer and options.checkpoint == last:
             say(f"Resuming the run in {folder}.")
         rescue = partial(_rescue, trainer, folder, is_named=bool(options.out))
@@ -128,8 +129,8 @@ def _key(data: Custom, options: Options, config: dict[str, Any]) -> str:
     return key_of([options.train, config, None if "data" in options.sections else data.init_args])
 
 
-def _trainer(options: Options, folder: Path | None) -> Trainer:
-    trainer = make_trainer(options, folder)
+def _trainer(options: Options, model: Model, folder: Path | None) -> Trainer:
+    trainer = make_trainer(options, model, folder)
     check_tasks(trainer)
     if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
         trainer.strategy.checkpoint_io = AtomicCheckpoints()
@@ -142,9 +143,9 @@ def _execute(
     trainer: Trainer, model: Model, data: Custom, options: Options, config: Mapping[str, Any]
 ) -> None:
     for logger in trainer.loggers if cluster.rank() == 0 else ():
-        logger.log_hyperparams({key: config[key] for key in ("model", "data", "seed_everything")})
+        logger.log_hyperparams({key: config[key] for key in _HYPERPARAMETERS if key in config})
     with quietly(trainer.progress_bar_callback is None):
-        execute(trainer, model, data, options.checkpoint, train=options.train)
+        execute(trainer, model, data, options)
 
 
 def _rescue(trainer: Trainer, folder: Path, *, is_named: bool) -> str:
@@ -180,7 +181,7 @@ def _config(
         "data": sections.get("data")
         or describe(data, arguments if folder else _without_arrays(arguments)),
         **{key: getattr(options, key) for key in ("save_figures", "save_solution", "animate")},
-        "ckpt_path": checkpoint and str(checkpoint),
+        "ckpt_path": "best" if options.best else checkpoint and str(checkpoint),
     }
 
 

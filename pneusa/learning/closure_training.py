@@ -240,7 +240,9 @@ class ResidualObjective:
 
     def _points(self, trajectory: Trajectory) -> tuple[Tensor, Tensor, Tensor]:
         every = 1 if self._support is None else -(-trajectory.shape[1] // _TIMES_IF_EXACT)
-        return fit_points(self._loss, trajectory, slice((trajectory.shape[1] - 1) % every, None, every))
+        return fit_points(
+            self._loss, trajectory, slice((trajectory.shape[1] - 1) % every, None, every)
+        )
 
     def _tried(self, epsilon: float) -> _Trial | None:
         if epsilon not in self._trials:
@@ -259,7 +261,9 @@ class ResidualObjective:
     def _ratio(self, trial: _Trial | None) -> float:
         if trial is None:
             return inf
-        ratios = (trial.residual / self._loss.baseline).where(trial.residual != self._loss.baseline, 1.0)
+        ratios = (trial.residual / self._loss.baseline).where(
+            trial.residual != self._loss.baseline, 1.0
+        )
         return float(ratios.nan_to_num(inf, inf).max())
 
 

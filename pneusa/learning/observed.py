@@ -62,7 +62,10 @@ def training_fit(
     problem, stepping = case.problem.until(case.problem.t_train), simulator.stepping
     # Least squares builds a solver for each trial, too many to compile.
     fit = Fit(
-        problem, seen or training_observations(case), replace(stepping, compile=False), dict(constants)
+        problem,
+        seen or training_observations(case),
+        replace(stepping, compile=False),
+        dict(constants),
     )
     if simulator.closure is not None and simulator.feature_map is not None:
         network = deepcopy(simulator.closure).cpu().double().eval()
@@ -119,7 +122,9 @@ class ObservedObjective:
     def start(self, *, is_new: bool) -> None:
         """Readies a closure for Adam, and scales a new one."""
         simulator, discrete = self._simulator, self._discrete
-        self._experiment = Experiment(discrete, self._all.where(~self._is_held_out), simulator.stepping)
+        self._experiment = Experiment(
+            discrete, self._all.where(~self._is_held_out), simulator.stepping
+        )
         system = direct_system(discrete).closed_by(simulator.closure_term(discrete))
         self._rollout = Rollout(system, self._experiment.time_grid.stepping)
         self.resume()
@@ -163,7 +168,9 @@ class ObservedObjective:
             if self._window and len(held):
                 states = np.arange(len(fit.problem.samples))
                 last = (states, np.full(len(states), 1 - 1e-9), len(np.unique(held.times)))
-                misses = fit.misses(Experiment(fit.system().discrete, self._all, fit.stepping).windows(*last))
+                misses = fit.misses(
+                    Experiment(fit.system().discrete, self._all, fit.stepping).windows(*last)
+                )
             else:
                 misses = fit.misses(replace(fit, observations=seen).segments())
         except BlowUpError:
@@ -188,7 +195,9 @@ class ObservedObjective:
 
     def _fit(self) -> Fit:
         """With a copy of the closure as the optimiser left it."""
-        fit = training_fit(self._simulator, self._case, self._constants, self._all.where(~self._is_held_out))
+        fit = training_fit(
+            self._simulator, self._case, self._constants, self._all.where(~self._is_held_out)
+        )
         return replace(fit, window=self._window, team=self._team, watch=self._watch)
 
     def _solved_without_held_out(self) -> Fit:
@@ -228,7 +237,9 @@ class ObservedObjective:
                 self._watch({"least_squares/misfit": float(np.sqrt(np.expm1(best[0])))})
             # Not `backward`, which would wake the hooks that average gradients over devices.
             weights = [weight for weight in closure.parameters() if weight.requires_grad]
-            for weight, slope in zip(weights, torch.autograd.grad(loss, weights, allow_unused=True), strict=True):
+            for weight, slope in zip(
+                weights, torch.autograd.grad(loss, weights, allow_unused=True), strict=True
+            ):
                 weight.grad = slope if slope is None else slope.contiguous()
             return loss.detach()
 
@@ -299,4 +310,6 @@ def _picture(fit: Fit, seen: Observations) -> Picture | None:
         return None
     names = ["t", *(axis.name for axis in fit.problem.axes)]
     title = f"model - observed {fit.problem.equation.state[seen.component[0]]}"
-    return Picture.of_points(title, misses, dict(zip(names, [seen.times, *seen.coordinates], strict=True)))
+    return Picture.of_points(
+        title, misses, dict(zip(names, [seen.times, *seen.coordinates], strict=True))
+    )

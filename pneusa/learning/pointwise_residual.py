@@ -197,7 +197,9 @@ class CollocationObjective:
 
     def loss(self, batch: Batch) -> Tensor:
         # A batch depends on the seed and the step alone, and is the same on every device.
-        draw = self.collocation.draw(self.residual.discrete.problem, int(batch.positions[0] * 2**53))
+        draw = self.collocation.draw(
+            self.residual.discrete.problem, int(batch.positions[0] * 2**53)
+        )
         loss = self._loss(draw)
         if not loss.isfinite():
             raise BlowUpError(

@@ -67,7 +67,9 @@ class ResidualLoss:
 
     def of_all(self, values: Tensor, dim: int = 0) -> Tensor:
         """Values of this device's states, joined with the others'. Every device gets the same."""
-        return self.team.join(values if self.is_divided or not self.team.rank else values.narrow(dim, 0, 0), dim)
+        return self.team.join(
+            values if self.is_divided or not self.team.rank else values.narrow(dim, 0, 0), dim
+        )
 
     def over_whole_trajectories(self, samples: np.ndarray, *, gradients: bool) -> Tensor:
         initial = self.initial[:, samples.tolist()]

@@ -1,26 +1,34 @@
 """What every model shares: one simulator, one objective, an optimiser and a checkpoint."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from functools import partial
 from time import perf_counter
 from typing import Any
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from pneusa.data import Custom
-from pneusa.errors import BlowUpError, InputError, warn
+from pneusa.errors import BlowUpError, InputError, suggest, warn
 from pneusa.evaluation.advice import warn_if_inaccurate
 from pneusa.evaluation.evaluate import Evaluation, Solved, evaluate, solve_directly, timed
 from pneusa.init_args import RemembersInitArgs
-from pneusa.learning.closure_training import ResidualObjective, Windows
+from pneusa.learning.closure_training import ResidualObjective, Windows, exact_support
 from pneusa.learning.identity import check_identity, check_shapes, identify
-from pneusa.learning.objective import Batch, Objective
+from pneusa.learning.objective import Batch, Objective, Validation
+from pneusa.learning.optimisation import Optimisation, advance
 from pneusa.learning.residual import ResidualLoss
+from pneusa.numerics.sharing import Team
+from pneusa.problem.case import VAL_FRACTION
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import positive
+from pneusa.progress import say
 from pneusa.solvers.closure import build_closure
 from pneusa.solvers.methods import DirectMethod, Method
 from pneusa.solvers.scales import why_double
@@ -51,6 +59,8 @@ class Model(LightningModule, RemembersInitArgs):
     # The name under which the model's own prediction is reported.
     method = "direct"
     learns_from_data = False
+    # Whether a validation may take as long as all the training steps.
+    validates_slowly = False
 
     def __init__(
         self,
@@ -72,11 +82,16 @@ class Model(LightningModule, RemembersInitArgs):
         self.lr_decay = positive(lr_decay, "model.lr_decay")
         if self.lr_decay > 1:
             raise InputError(f"model.lr_decay must be in (0, 1], not {lr_decay}.")
+        self.optimisation = Optimisation(self.learning_rate, self.lr_decay)
+        # Unless the trainer's settings ask for an optimiser, one that would add nothing is left out.
+        self.must_optimise = True
         self.closure: nn.Module | None = None
         self.simulation: Method = DirectMethod()
         self.objective: Objective | None = None
         self.evaluation: Evaluation | None = None
+        self.validation: Validation | None = None
         self.trained_steps, self.training_seconds, self._lap = 0, 0.0, 0.0
+        self._iterations, self._is_finished = 0, False
         # Why the run is in double precision although single was asked for.
         self.why_double: str | None = None
         self._identity: dict[str, str] | None = None
@@ -97,11 +112,25 @@ class Model(LightningModule, RemembersInitArgs):
     def check_devices(self, data: Custom, devices: int) -> None:
         """Raises if training can't be shared among so many devices."""
 
-    def start_training(self) -> Objective:
+    def needs_optimiser(self) -> bool:
+        """Otherwise least squares does it all, in one training step."""
+        return True
+
+    def make_objective(self) -> Objective:
         raise NotImplementedError
 
+    def start_training(self) -> None:
+        """Readies a new or a loaded network for the objective."""
+
+    def resume_training(self) -> None:
+        """Forgets what `finish_training` found, before the next step."""
+
     def finish_training(self) -> None:
-        """Called after the optimiser's last step."""
+        """Makes the model what the user gets if training stops here."""
+
+    def validate(self) -> Validation:
+        """Of the model that the user would get by stopping here; before training, of the start."""
+        raise NotImplementedError
 
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
         yield timed("direct", lambda: solve_directly(discrete, time_grid))
@@ -112,10 +141,15 @@ class Model(LightningModule, RemembersInitArgs):
 
     def saved_state(self) -> dict[str, Any]:
         """What a checkpoint holds beside the weights: tensors and plain Python values only."""
-        return {"steps": self.trained_steps, "seconds": self.training_seconds}
+        counts = {"steps": self.trained_steps, "iterations": self._iterations}
+        return counts | {
+            "seconds": self.training_seconds,
+            "optimisation": asdict(self.optimisation),
+        }
 
     def restore_state(self, state: dict[str, Any]) -> None:
         self.trained_steps, self.training_seconds = state["steps"], state["seconds"]
+        self._iterations = state.get("iterations", 0)
 
     def untrained_message(self) -> str:
         return f"{type(self).__name__} is untrained. Run `fit`, or pass --ckpt_path."
@@ -126,6 +160,25 @@ class Model(LightningModule, RemembersInitArgs):
         if not isinstance(data, Custom):
             raise InputError("Pass a data module from pneusa.data to the trainer, as datamodule=….")
         return data
+
+    @property
+    def team(self) -> Team:
+        return Team(self.global_rank, self.trainer.world_size)
+
+    @property
+    def is_training_on(self) -> bool:
+        """Whether this is a fit, and one that has got past its first validation."""
+        return self.trainer.state.fn == TrainerFn.FITTING and not self.trainer.sanity_checking
+
+    def say(self, text: str) -> None:
+        if self.trainer.is_global_zero and self.trainer.progress_bar_callback:
+            say(text)
+
+    def watch(self, figures: Mapping[str, float]) -> None:
+        """Logs an iteration of least squares. These are counted apart from training steps."""
+        self._iterations += 1
+        for logger in self.loggers:
+            logger.log_metrics(dict(figures), step=self._iterations)
 
     @property
     def is_scored(self) -> bool:
@@ -181,46 +234,126 @@ class Model(LightningModule, RemembersInitArgs):
             self.trainer.fit_loop.max_epochs = 0
         elif stage == "fit":
             self.check_devices(data, self.trainer.world_size)
+            self.automatic_optimization = self.needs_optimiser()
+            if not self.automatic_optimization:
+                self.trainer.val_check_interval = 1
+            if data.observations is None and data.val_fraction != VAL_FRACTION:
+                warn("data.val_fraction is unused without data.observations. Use data.val_states.")
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         if not list(self.parameters()):
             return None
-        optimizer = torch.optim.Adam(self.parameters(), lr=self.learning_rate)
-        decay = torch.optim.lr_scheduler.ExponentialLR(optimizer, self.lr_decay)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+        optimizer, scheduler = self.optimisation.make(self.parameters())
+        if self.optimisation.optimizer:
+            self.say("--optimizer has its own lr, so model.learning_rate and lr_decay are unused.")
+        elif self.optimisation.lr_scheduler:
+            self.say("--lr_scheduler replaces model.lr_decay.")
+        if scheduler is None:
+            return optimizer
+        config: Any = {"scheduler": scheduler, "interval": "step"}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            # Lightning only keeps its state: it would step it when there is no new validation.
+            config |= {"monitor": getattr(scheduler, "monitor", "val_loss"), "frequency": 2**62}
+        elif not self.automatic_optimization:
+            config = {"scheduler": scheduler}
+        return {"optimizer": optimizer, "lr_scheduler": config}
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        advance(scheduler)
 
     def on_train_start(self) -> None:
-        self._lap = perf_counter()
-        self.objective = self.start_training()
+        # The validation before training has started it, unless this run is a resumed one.
+        if self.objective is None:
+            self._lap, self._is_finished = perf_counter(), False
+            self.objective = self.make_objective()
+            self.start_training()
+            self.resume_training()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        assert self.objective is not None
+        if self.validation or self._is_finished:
+            self.validation, self._is_finished = None, False
+            self.objective.resume()
+            self.resume_training()
 
     def training_step(self, batch: dict[str, Tensor]) -> Tensor | None:
         assert self.objective is not None
+        if not self.automatic_optimization:
+            # It has no gradients, but Lightning counts steps by it, and saves nothing at step 0.
+            self.optimizers().step()  # type: ignore[union-attr]
+            self.trained_steps += 1
+            return None
         samples, positions = (batch[name].cpu().numpy() for name in ("samples", "positions"))
         where = (self.global_step, self.global_rank, self.trainer.world_size)
         loss = self.objective.loss(Batch(samples, positions, *where))
-        self.log("loss", loss.detach(), prog_bar=True, batch_size=1, rank_zero_only=True)
+        self.log("loss", loss.detach(), prog_bar=True, batch_size=1, sync_dist=True)
         return loss
 
     def on_before_backward(self, loss: Tensor) -> None:
         if not loss.isfinite():
             raise BlowUpError(
                 f"The loss is not finite at training step {self.global_step}. "
-                "Lower --model.learning_rate or --model.epsilon."
+                "Lower the learning rate or --model.epsilon."
             )
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         assert self.objective is not None
+        if not self.automatic_optimization:
+            return
         self.objective.before_step()
         self.trained_steps = self.global_step + 1
+        gradients = [weight.grad for weight in self.parameters() if weight.grad is not None]
+        self.log("grad_norm", nn.utils.get_total_norm(gradients), batch_size=1)
+        self.log("learning_rate", float(optimizer.param_groups[0]["lr"]), batch_size=1)
         self._count_training_time()
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        # Told to stop, Lightning validates once more, whatever the interval.
+        trainer = self.trainer
+        is_last = trainer.is_last_batch and self.current_epoch + 1 == trainer.max_epochs
+        if is_last or 0 <= trainer.max_steps <= self.global_step or not self.automatic_optimization:
+            trainer.should_stop = True
+
+    def validation_step(self, batch: int) -> None:
+        trainer = self.trainer
+        with torch.inference_mode(False), torch.no_grad():
+            if trainer.state.fn == TrainerFn.FITTING:
+                self.on_train_start()
+            else:
+                self.objective = self.make_objective()
+            self.validation = found = self.validate()
+        if self.is_training_on and any(
+            getattr(c, "save_top_k", 1) for c in trainer.checkpoint_callbacks
+        ):
+            self.finish()
+        values = {"val_loss": found.loss} | ({} if found.gain is None else {"val_gain": found.gain})
+        self.log_dict(values, prog_bar=True, logger=False, batch_size=1)
+        # Lightning logs nothing before training, and would count the steps from -1.
+        for logger in self.loggers:
+            constants = {f"constants/{name}": value for name, value in found.constants.items()}
+            logger.log_metrics(values | constants, step=self.trained_steps)
+        for config in trainer.lr_scheduler_configs if self.is_training_on else ():
+            if isinstance(config.scheduler, ReduceLROnPlateau):
+                known = {**trainer.callback_metrics, **values}
+                if (name := str(config.monitor)) not in known:
+                    raise InputError(
+                        f"lr_scheduler.monitor: '{name}' is not logged. {suggest(name, known)}"
+                    )
+                config.scheduler.step(float(known[name]))
 
     def on_train_epoch_end(self) -> None:
         # Here and not at the end of training, so that Lightning's own checkpoint has the result.
-        trainer = self.trainer
-        last_epoch = self.current_epoch + 1 == trainer.max_epochs
-        if last_epoch or trainer.should_stop or 0 <= trainer.max_steps <= self.global_step:
-            self.finish_training()
-            self._count_training_time()
+        if self.trainer.should_stop or self.current_epoch + 1 == self.trainer.max_epochs:
+            self.finish()
+
+    def finish(self) -> None:
+        """`finish_training`, unless no step has been taken since."""
+        if not self._is_finished:
+            was_training = self.training
+            self.eval().finish_training()
+            self.train(was_training)
+            self._is_finished = True
+        self._count_training_time()
 
     def _count_training_time(self) -> None:
         self.training_seconds -= self._lap - (now := perf_counter())
@@ -248,10 +381,26 @@ class Model(LightningModule, RemembersInitArgs):
         check_identity(state["identity"], self._identity)
         check_shapes(checkpoint["state_dict"], self.state_dict())
         self.restore_state(state)
+        if self.trainer.state.fn == TrainerFn.FITTING and (weights := list(self.parameters())):
+            self.optimisation.take_over(checkpoint, state.get("optimisation", {}), weights)
+        for callback in self.trainer.early_stopping_callbacks:
+            # As everywhere, a flag wins over the checkpoint.
+            checkpoint.get("callbacks", {}).get(callback.state_key, {})["patience"] = (
+                callback.patience
+            )
 
-    def on_test_start(self) -> None:
+    def on_validation_start(self) -> None:
+        if self.trainer.state.fn != TrainerFn.FITTING:
+            if reason := self.why_no_training(self.data):
+                raise InputError(f"There is nothing to validate: {reason}. Use `test`.")
+            self._check_trained()
+
+    def _check_trained(self) -> None:
         if not self.trained_steps and not self.why_no_training(self.data):
             raise InputError(self.untrained_message())
+
+    def on_test_start(self) -> None:
+        self._check_trained()
         self._batches = []
         if self.trainer.world_size > len(self.data.test_problem.samples):
             warn("There are fewer initial states to score than devices, so some devices idle.")
@@ -267,18 +416,20 @@ class Model(LightningModule, RemembersInitArgs):
         )
 
     def on_test_epoch_end(self) -> None:
-        shares: list[Any] = [self._batches] * self.trainer.world_size
-        if self.trainer.world_size > 1:
-            torch.distributed.all_gather_object(shares, self._batches)
+        shares = self.team.gather(self._batches)
         self.evaluation = found = Evaluation.joining([batch for share in shares for batch in share])
         self._batches, data = [], self.data
+        if len(found.samples) < (wanted := len(data.test_problem.samples)):
+            warn(
+                f"Only {len(found.samples)} of {wanted} initial states were solved and scored. "
+                "Remove trainer.limit_test_batches for all."
+            )
         warn_if_inaccurate(
             found.checks, self.method, data.score.fields, data.problem, self.stepping
         )
         if found.misfits:
-            self.log(
-                "error", float(found.misfits[self.method].overall().mean()), rank_zero_only=True
-            )
+            error = float(found.misfits[self.method].overall().mean())
+            self.log("error", error, rank_zero_only=True)
 
 
 class ResidualModel(Model):
@@ -289,6 +440,8 @@ class ResidualModel(Model):
         rollout_gradients: Differentiate through the rollout. By default only whole trajectories do.
         refresh_every: Training steps between rollouts of the trajectory that windows start from.
     """
+
+    objective: ResidualObjective | None
 
     def __init__(
         self,
@@ -306,8 +459,36 @@ class ResidualModel(Model):
     ) -> ResidualObjective:
         """With this weight on the closure, and a guard that chooses among the `candidates`."""
         assert self.closure is not None
-        loss = ResidualLoss(self.simulator, self.discretise(self.training_problem()), weight)
-        return ResidualObjective(loss, self.closure, self.windows, candidates)
+        simulator, team, held_out = self.simulator, self.team, self.data.val_problem
+
+        def loss_of(problem: Problem) -> ResidualLoss:
+            return ResidualLoss(
+                simulator, self.discretise(problem.until(problem.t_train)), weight, team
+            )
+
+        validating = partial(loss_of, held_out) if held_out else None
+        given = (self.windows, candidates, exact_support(simulator), validating, self.watch)
+        return ResidualObjective(loss_of(self.data.problem), self.closure, *given)
+
+    def needs_optimiser(self) -> bool:
+        if exact_support(self.simulator) is None:
+            return True
+        outcome = "No optimiser runs, and no learning rate is used."
+        if self.must_optimise:
+            outcome = (
+                "The optimiser's steps add nothing: without trainer.max_steps, none are taken."
+            )
+        self.say(f"Least squares recovers this equation's polynomial remainder. {outcome}")
+        return self.must_optimise
+
+    def start_training(self) -> None:
+        assert self.objective is not None
+        if (states := len(self.data.problem.samples)) < (devices := self.trainer.world_size):
+            self.say(
+                f"{devices} devices will help little: each repeats the rollouts of the {states} "
+                "training state(s), and they share only the windows and the least squares' sums."
+            )
+        self.objective.start(is_new=not self.trained_steps)
 
     def check_devices(self, data: Custom, devices: int) -> None:
         states = len(data.problem.samples)

@@ -5,16 +5,18 @@ from dataclasses import asdict
 from math import inf
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from pneusa.data import Custom
 from pneusa.errors import InputError, warn
 from pneusa.evaluation.baselines import baselines
 from pneusa.evaluation.evaluate import Solved, timed
 from pneusa.learning.fitting import Constants
-from pneusa.learning.observed import ObservedObjective
+from pneusa.learning.objective import Validation
+from pneusa.learning.observed import ObservedObjective, Split
 from pneusa.learning.report import FitReport
 from pneusa.models.base import Model
+from pneusa.networks.local import linear_readout
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import count
@@ -37,6 +39,7 @@ class Direct(Model):
             null rolls out whole trajectories, which any observations allow.
     """
 
+    objective: ObservedObjective | None
     learns_from_data = True
 
     def __init__(
@@ -57,8 +60,8 @@ class Direct(Model):
                 raise InputError(f"model.{name} needs a model.closure and at least one entry.")
         self.simulation, self.closure = DirectMethod(inputs, targets), closure
         self.method = "direct" if closure is None else "closure"
-        # Constants need no optimiser: least squares fits them.
         self.automatic_optimization = closure is not None
+        self._split, self.validates_slowly = Split(self.window), bool(linear_readout(closure))
         self.fit_report: FitReport | None = None
         # The time step, and for unresolved scales the grid, that the closure was trained with.
         self._trained_stepping: dict[str, Any] | None = None
@@ -98,31 +101,49 @@ class Direct(Model):
     def discretise(self, problem: Problem) -> Discretisation:
         return super().discretise(problem.with_constants(self.constants))
 
-    def start_training(self) -> ObservedObjective:
+    def needs_optimiser(self) -> bool:
+        if self.closure is None and (self.optimisation.optimizer or self.optimisation.lr_scheduler):
+            raise InputError("Least squares fits constants. Remove --optimizer and --lr_scheduler.")
+        return self.closure is not None
+
+    def make_objective(self) -> ObservedObjective:
         problem, simulator, steps = self.training_problem(), self.simulator, self.trainer.max_steps
         if self.closure is not None:
-            # Not the fitted constants, so that a resumed run goes on as if unbroken.
-            self.fit_report, asked = None, self.stepping.as_trained(self._trained_stepping)
+            asked = self.stepping.as_trained(self._trained_stepping)
             simulator.stepping = even_stepping(Discretisation(problem), asked)
-            self._trained_stepping = asdict(simulator.stepping)
-            self._trained_points = problem.points if self.data.fine_axes else None
-        given = (self.discretise(problem), self.constants, self.window, steps if steps > 0 else inf)
-        objective = ObservedObjective(simulator, self.data, *given)
-        if self.closure is not None:
-            objective.start(is_new=not self.trained_steps)
-        return objective
+        validates = self.data.observations is not None and self.trainer.limit_val_batches
+        fraction = self.data.val_fraction if validates else 0.0
+        if self.trained_steps and fraction > self._split.fraction:
+            self.say(
+                f"The checkpoint has trained on all but {self._split.fraction:.0%} of the "
+                f"observations, so data.val_fraction can't hold out {fraction:.0%}."
+            )
+        self._split.fraction = min(fraction, self._split.fraction if self.trained_steps else 1)
+        # Not the fitted constants, so that a resumed run goes on as if unbroken.
+        start = dict(problem.equation.unknowns) if self.closure is not None else self.constants
+        discrete = super().discretise(problem.with_constants(start))
+        given = (start, self._split, steps if steps > 0 else inf, self.team, self.watch)
+        return ObservedObjective(simulator, self.data, discrete, *given)
 
-    def training_step(self, batch: dict[str, Tensor]) -> Tensor | None:
-        if self.automatic_optimization:
-            return super().training_step(batch)
-        self.trainer.should_stop = True
-        return None
+    def start_training(self) -> None:
+        assert self.objective is not None
+        if self.closure is not None:
+            self._trained_stepping = asdict(self.simulator.stepping)
+            self._trained_points = self.data.problem.points if self.data.fine_axes else None
+            self.objective.start(is_new=not self.trained_steps)
+        if self.trainer.world_size > 1 and self.data.fine_axes:
+            self.say("The devices share the fit, but one process makes its fine solves on the CPU.")
+
+    def resume_training(self) -> None:
+        self.fit_report = None
 
     def finish_training(self) -> None:
         assert self.objective is not None
         self.fit_report = self.objective.finish()
-        # Without a closure, each least-squares fit counts as a step.
-        self.trained_steps += not self.automatic_optimization
+
+    def validate(self) -> Validation:
+        assert self.objective is not None
+        return self.objective.validate(is_trained=not self.trainer.sanity_checking)
 
     def on_test_start(self) -> None:
         super().on_test_start()
@@ -156,6 +177,8 @@ class Direct(Model):
             "stepping": self._trained_stepping,
             "points": self._trained_points,
             "wiring": self._features(),
+            "val_fraction": self._split.fraction,
+            "optimised_weights": self._split.weights,
         }
 
     def restore_state(self, state: dict[str, Any]) -> None:
@@ -167,6 +190,9 @@ class Direct(Model):
         super().restore_state(state)
         self.fit_report = state["findings"] and FitReport(**state["findings"])
         self._trained_stepping, self._trained_points = state["stepping"], state["points"]
+        self._split = Split(
+            self.window, state.get("val_fraction", 0.0), state.get("optimised_weights")
+        )
 
     def _features(self) -> str:
         layout = self.simulator.feature_map and self.simulator.feature_map.layout(())

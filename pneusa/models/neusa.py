@@ -9,6 +9,7 @@ from pneusa.data import Custom
 from pneusa.equations.operators import TIME
 from pneusa.evaluation.evaluate import Solved, timed
 from pneusa.learning.closure_training import ResidualObjective
+from pneusa.learning.objective import Validation
 from pneusa.models.base import ResidualModel
 from pneusa.networks import SpectralMLP, TransposeNetwork
 from pneusa.problem.discretisation import Discretisation
@@ -53,10 +54,18 @@ class NeuSA(ResidualModel):
     def untrained_message(self) -> str:
         return f"{super().untrained_message()} With --model.epsilon 0 the prior runs alone."
 
-    def start_training(self) -> ResidualObjective:
-        objective = self.residual_objective(self.epsilon)
-        objective.start(is_new=not self.trained_steps)
-        return objective
+    def make_objective(self) -> ResidualObjective:
+        return self.residual_objective(self.epsilon)
+
+    def finish_training(self) -> None:
+        assert self.objective is not None
+        self.objective.finish()
+
+    def validate(self) -> Validation:
+        assert self.objective is not None
+        if self.is_training_on:
+            self.finish()
+        return self.objective.validate(self.epsilon)
 
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
         yield from super().solves(discrete, time_grid)

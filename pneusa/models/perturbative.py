@@ -12,6 +12,7 @@ from pneusa.errors import BlowUpError, InputError, warn
 from pneusa.evaluation.diagnostics import structured_residual
 from pneusa.evaluation.evaluate import Solved, timed
 from pneusa.learning.closure_training import ResidualObjective, Verdict
+from pneusa.learning.objective import Validation
 from pneusa.models.base import ResidualModel
 from pneusa.networks import LocalClosure
 from pneusa.problem.discretisation import Discretisation
@@ -82,13 +83,23 @@ class PNeuSA(ResidualModel):
             "RUN/checkpoints/last.ckpt from a `fit`, or --model.epsilon 0 to test without it."
         )
 
-    def start_training(self) -> ResidualObjective:
-        self.verdict, objective = None, self._objective()
-        objective.start(is_new=not self.trained_steps)
-        return objective
+    def make_objective(self) -> ResidualObjective:
+        return self.residual_objective(self._candidates[0], self._candidates)
+
+    def resume_training(self) -> None:
+        self.verdict = None
 
     def finish_training(self) -> None:
-        self.verdict = (self.objective or self._objective()).finish()
+        assert self.objective is not None
+        self.verdict = self.objective.finish()
+
+    def validate(self) -> Validation:
+        assert self.objective is not None
+        if self.is_training_on:
+            self.finish()
+        verdict = self.verdict or self.objective.judge()
+        assert verdict is not None
+        return self.objective.validate(verdict.epsilon if verdict.helps or not self.guard else 0.0)
 
     def on_test_start(self) -> None:
         super().on_test_start()
@@ -100,7 +111,7 @@ class PNeuSA(ResidualModel):
             warn(f"The closure was trained for ε = {self.verdict.epsilon:g}, not {self.epsilon}.")
         else:
             return
-        self.verdict = self._objective().judge()
+        self.verdict = self.make_objective().judge()
 
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
         yield from super().solves(discrete, time_grid)
@@ -165,6 +176,3 @@ class PNeuSA(ResidualModel):
     def restore_state(self, state: dict[str, Any]) -> None:
         super().restore_state(state)
         self.verdict = state["verdict"] and Verdict(**state["verdict"])
-
-    def _objective(self) -> ResidualObjective:
-        return self.residual_objective(self._candidates[0], self._candidates)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from pneusa.errors import InputError
 from pneusa.evaluation.evaluate import Solved, timed
 from pneusa.learning.collocation import CollocationPoints, GridCollocation, RandomCollocation
+from pneusa.learning.objective import Validation
 from pneusa.learning.pointwise_residual import (
     CollocationObjective,
     PointwiseResidual,
@@ -49,6 +49,7 @@ class PINN(Model):
         decay_every: Steps between two decays.
     """
 
+    objective: CollocationObjective | None
     centre: Tensor
     half_width: Tensor
     method = "pinn"
@@ -82,6 +83,7 @@ class PINN(Model):
         self.boundary_weight = positive(boundary_weight, "model.boundary_weight", or_zero=True)
         self.normalise = normalise
         self.decay_every = count(decay_every, "model.decay_every", 1)
+        self.optimisation = replace(self.optimisation, decay_every=self.decay_every)
         self._trained_on: Tensor | None = None
         self.save_hyperparameters(ignore=["network"], logger=False)
 
@@ -102,28 +104,30 @@ class PINN(Model):
 
     def setup(self, stage: str) -> None:
         states = {*self.data.problem.samples, *self.data.test_problem.samples}
+        states |= {*(self.data.val_problem or self.data.problem).samples}
         if len(states) > 1:
             raise InputError(
                 f"A PINN learns one solution, but there are {len(states)} initial states. "
-                "Use data.train_states 1 and data.test_states 0."
+                "Use data.train_states 1, and data.test_states and data.val_states 0."
             )
         super().setup(stage)
-
-    def configure_optimizers(self) -> OptimizerLRScheduler:
-        optimizer = torch.optim.Adam(self.parameters(), lr=self.learning_rate)
-        decay = torch.optim.lr_scheduler.StepLR(optimizer, self.decay_every, self.lr_decay)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def discretise(self, problem: Problem) -> Discretisation:
         # With one state, each of its constants is one number.
         own = {name: values.flatten()[0] for name, values in problem.constants.items()}
         return super().discretise(problem.with_constants(own))
 
-    def start_training(self) -> CollocationObjective:
+    def make_objective(self) -> CollocationObjective:
         self._check_same_problem()
         lattice = self.discretise(self.collocation.lattice(self.data.problem))
         weights = self.initial_weight, self.boundary_weight
-        return CollocationObjective(PointwiseResidual(lattice, self), self.collocation, *weights)
+        return CollocationObjective(
+            PointwiseResidual(lattice, self), self.collocation, *weights, self.team
+        )
+
+    def validate(self) -> Validation:
+        assert self.objective is not None
+        return self.objective.validate()
 
     def on_test_start(self) -> None:
         super().on_test_start()

@@ -16,7 +16,6 @@ from pneusa.errors import InputError, suggest
 from pneusa.numerics.bases import Basis
 from pneusa.problem.problem import Problem
 
-
 # A product of features, as their rising positions in `Features.stacked`.
 Monomial = tuple[int, ...]
 

@@ -100,9 +100,11 @@ class Setup:
 def read_config(name: str | Path) -> dict[str, Any]:
     """A config's contents. Those of a run folder have the run's own checkpoint as `ckpt_path`."""
     path = config.find(str(name))
-    last = path.parent / "checkpoints" / "last.ckpt"
+    contents, last = config.read(path), path.parent / "checkpoints" / "last.ckpt"
+    if contents.get("ckpt_path") == config.BEST:
+        contents["ckpt_path"], last = None, path.parent / config.BEST_CHECKPOINT
     is_trained = path.name == "config.yaml" and last.is_file()
-    return config.read(path) | ({"ckpt_path": str(last)} if is_trained else {})
+    return contents | ({"ckpt_path": str(last)} if is_trained else {})
 
 
 def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup:
@@ -119,7 +121,9 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
     own = {"method", "closure", "epsilon", *STEPPING_KEYS, *_METHOD_KEYS}
     # A simulator is neither scored nor fitted, so the files for that need not be there.
     scoring = {"observations", "learn", "fine_points", "t_train", "score"}
-    unused = dict.fromkeys(scoring & section(contents, "data", "")[1].keys()) | {"reference": "none"}
+    unused = dict.fromkeys(scoring & section(contents, "data", "")[1].keys()) | {
+        "reference": "none"
+    }
     case = read_case(contents, unused | {k: v for k, v in changes.items() if k not in own})
     problem = case.problem
     learned = state.get("pneusa", {})
@@ -127,9 +131,7 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
         constants = {**problem.settings["constants"], **fitted}
         posed = pose(**{**problem.settings, "constants": constants})
         problem = replace(posed, times=problem.times, t_train=problem.t_train)
-    problem = problem.select(
-        range(case.test_problem.samples[-1] + 1)
-    )
+    problem = problem.select(range(case.test_problem.samples[-1] + 1))
     stepping = Stepping(**{k: given[k] for k in STEPPING_KEYS if k in given})
     stepping = stepping.as_trained(learned.get("stepping"))
     stepping = replace(stepping, **{k: changes[k] for k in STEPPING_KEYS if k in changes})

@@ -1,0 +1,110 @@
+"""What a run shows as it goes: TensorBoard's pictures and comparisons, and lines of progress."""
+
+from collections.abc import Iterator, Mapping
+from time import monotonic
+from typing import Any
+
+import numpy as np
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib import colormaps
+from PIL import Image, ImageDraw
+from torch.utils.tensorboard.summary import hparams
+
+from pneusa import progress
+from pneusa.evaluation.evaluate import Evaluation
+from pneusa.learning.objective import Picture
+from pneusa.models.base import Model
+
+from .base import AfterTest
+
+_SIZE, _CAPTION = (384, 256), 30
+# The HParams tab shows the last value of each.
+_COMPARED = ("error", "gain/all", "val_loss", "val_gain", "seconds/training", "estimated_error")
+# It takes its columns from one run, and shows the first few, so every run names these first.
+_FIRST = ("model", "model.closure", "model.learning_rate", "optimizer", "trainer.max_steps")
+
+
+def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
+    loggers = trainer.loggers if trainer.is_global_zero else []
+    return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+
+
+class ResidualPictures(Callback):
+    """At each validation, adds the image `residual` to TensorBoard."""
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if isinstance(pl_module, Model) and (found := pl_module.validation) and found.picture:
+            for board in _boards(trainer):
+                image, step = _drawn(found.picture), pl_module.trained_steps
+                board.experiment.add_image("residual", image, step, dataformats="HWC")
+
+
+def _drawn(picture: Picture) -> np.ndarray:
+    """By Pillow, as a figure with axes takes as long as a small problem's validation."""
+    values = np.ma.masked_invalid(picture.values).T[::-1]
+    largest = float(np.abs(values.filled(0)).max())
+    colours = colormaps["RdBu_r"].with_extremes(bad="#bbbbbb")
+    field = Image.fromarray(colours(0.5 + 0.5 * values / (largest or 1), bytes=True))
+    image = Image.new("RGB", (_SIZE[0], _SIZE[1] + _CAPTION), "white")
+    image.paste(field.resize(_SIZE, Image.Resampling.NEAREST), (0, _CAPTION))
+    across, up = (f"{n} from {low:.4g} to {high:.4g}" for n, (low, high) in picture.ranges.items())
+    caption = f"{picture.title}: blue {-largest:.2g}, red {largest:.2g}\nacross: {across}; up: {up}"
+    ImageDraw.Draw(image).text(
+        (4, 1), caption.encode("latin-1", "replace").decode("latin-1"), "black"
+    )
+    return np.asarray(image)
+
+
+class Comparison(AfterTest):
+    """Enters the run in TensorBoard's HParams tab, with its settings named as flags."""
+
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
+        for board in _boards(model.trainer):
+            settings = dict.fromkeys(_FIRST, "default") | dict(_flags(dict(board.hparams)))
+            settings["trainer.max_steps"] = model.trainer.max_steps
+            # Lightning's `log_hyperparams` would name only the metrics that this run has.
+            for summary in hparams(settings, dict.fromkeys(_COMPARED)):
+                board.experiment.file_writer.add_summary(summary)
+        return {}
+
+
+def _flags(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        name = prefix if key in ("class_path", "init_args") else f"{prefix}.{key}".lstrip(".")
+        if isinstance(value, Mapping):
+            yield from _flags(value, name)
+        elif key == "class_path":
+            yield name, value.rpartition(".")[2]
+        elif value is not None:
+            yield name, value if isinstance(value, int | float) else str(value)
+
+
+class ProgressLines(ProgressBar):
+    """For a log file: a line at each validation, and else one now and then."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._is_enabled, self._said = True, monotonic()
+
+    def disable(self) -> None:
+        self._is_enabled = False
+
+    def enable(self) -> None:
+        self._is_enabled = True
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if monotonic() - self._said > progress.SECONDS_BETWEEN_LINES:
+            self._say(trainer, pl_module)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.sanity_checking:
+            self._say(trainer, pl_module)
+
+    def _say(self, trainer: Trainer, model: LightningModule) -> None:
+        self._said, metrics = monotonic(), trainer.progress_bar_metrics
+        place = f"step {trainer.global_step}" + f" of {trainer.max_steps}" * (trainer.max_steps > 0)
+        if self._is_enabled and metrics:
+            figures = ", ".join(f"{name} {value:.3g}" for name, value in metrics.items())
+            progress.say(f"{place if model.automatic_optimization else 'least squares'}: {figures}")
