@@ -225,13 +225,14 @@ class ResidualObjective:
         best = self._exact or (readout.current_readout().clone(), None)
         trajectory = loss.without_closure if is_exact else self.trajectory
         for _ in range(0 if self._exact else 1 if is_exact else _ROUNDS):
-            readout.solve_readout(*self._points(trajectory), self._support, loss.team)
+            left = readout.solve_readout(*self._points(trajectory), self._support, loss.team)
             trial = self._try(loss, loss.closure.weight)
             ratio, before = self._ratio(trial), self._ratio(best[1])
-            self._watch({"least_squares/residual_ratio": ratio})
+            self._watch({"least_squares/misfit": left, "least_squares/residual_ratio": ratio})
             if ratio < before or is_exact:
                 best = readout.current_readout().clone(), trial
-            if trial is None or not 1e-4 <= ratio < before / 2:
+            # New points help only where the rollout has left those that were fitted.
+            if trial is None or not max(1e-4, left) < ratio < before / 2:
                 break
             trajectory = trial.trajectory
         readout.set_readout(best[0])

@@ -1,4 +1,4 @@
-"""Learning from observations: a closure by an optimiser, then it and any constants by least squares."""
+"""Learning from observations: an optimiser on a closure, then least squares, with constants."""
 
 from contextlib import suppress
 from copy import deepcopy

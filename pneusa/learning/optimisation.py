@@ -18,7 +18,7 @@ Spec = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Optimisation:
-    """Adam with a decaying rate, unless an `optimizer` replaces both or an `lr_scheduler` the decay.
+    """Adam with a decaying rate. An `optimizer` replaces both, and an `lr_scheduler` the decay.
 
     A scheduler steps with the optimiser; one that waits for a plateau, with each validation.
     """

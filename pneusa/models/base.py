@@ -83,7 +83,7 @@ class Model(LightningModule, RemembersInitArgs):
         if self.lr_decay > 1:
             raise InputError(f"model.lr_decay must be in (0, 1], not {lr_decay}.")
         self.optimisation = Optimisation(self.learning_rate, self.lr_decay)
-        # Unless the trainer's settings ask for an optimiser, one that would add nothing is left out.
+        # Whether the run asked for an optimiser, even one that adds nothing.
         self.must_optimise = True
         self.closure: nn.Module | None = None
         self.simulation: Method = DirectMethod()

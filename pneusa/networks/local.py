@@ -54,7 +54,7 @@ class LinearReadout(Protocol):
     def support(self, wanted: Sequence[Sequence[Monomial]]) -> Tensor | None: ...
     def solve_readout(
         self, points: Samples, wanted: Samples, weights: Tensor, support: Tensor | None, team: Team
-    ) -> None: ...
+    ) -> float: ...
     def resume_training(self) -> None: ...
 
 
@@ -187,23 +187,27 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         weights: Tensor,
         support: Tensor | None = None,
         team: Team = ALONE,
-    ) -> None:
+    ) -> float:
         """The output is linear in the readout, so weighted least squares gives the best one.
 
-        With a `support`, all other weights are zero.
+        Returns the share of `wanted` that it misses. With a `support`, all other weights are zero.
         """
         if support is None:
-            return self.set_readout(self._best_readout(points, wanted, weights, team)[0])
+            readout, squares = self._best_readout(points, wanted, weights, team)
+            self.set_readout(readout)
+            size = float((wanted / self.output_scale * weights).double().norm())
+            return max(squares, 0) ** 0.5 / (size or 1.0)
         terms, basis, _ = (part.double().cpu() for part in self.expand(points))
         scaled, weights = (wanted / self.output_scale).double().cpu(), weights.double().cpu()
         readout = terms.new_zeros(support.shape)
         for row, used, values in zip(readout, support, scaled * weights, strict=True):
             term, gate = used.nonzero().T
             design = terms[term] * basis[gate] * weights
-            row[used] = solve_normal(design @ design.T, design @ values[:, None], _RIDGE_CONSTANT)[
-                :, 0
-            ]
+            moments = design @ values[:, None]
+            row[used] = solve_normal(design @ design.T, moments, _RIDGE_CONSTANT).flatten()
         self.set_readout(readout)
+        misses = ((readout @ basis * terms).sum(dim=1) - scaled) * weights
+        return float(misses.norm()) / (float((scaled * weights).norm()) or 1.0)
 
     def hold_units(self) -> None:
         """Drops the spread units' gradient: Adam would bend them to the training trajectory."""

@@ -206,7 +206,7 @@ class Case:
 
 
 def _split(available: int, train: int | None, test: int, val: int) -> tuple[range, range, range]:
-    """The states that train, are scored and validate, in that order. By default the first are scored."""
+    """Training, test and validation states, in that order. With no test, the first are scored."""
     train = max(1, available - test - val) if train is None else train
     if (wanted := train + test + val) > available:
         raise InputError(

@@ -71,7 +71,7 @@ class FeatureMap:
         return Layout(tuple(axes), state, tuple(self.inputs), tuple(self.context), targets)
 
     def monomials(self, expression: Expr) -> list[Monomial] | None:
-        """The products of features that `expression` is a weighted sum of; None if there are none."""
+        """The products of features that `expression` is a weighted sum of, if it is one."""
         features = [*self.inputs.values(), *self.context.values()]
         names = [sympy.Dummy() for _ in features]
         named = {f: name for f, name in zip(features, names, strict=True) if not f.is_Add}
