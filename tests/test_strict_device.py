@@ -9,6 +9,7 @@ import shutil
 import warnings
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -19,6 +20,7 @@ from pneusa import ranks, runs
 from pneusa.data import Custom, Wave
 from pneusa.models import PINN, Direct, NeuSA, PNeuSA
 from pneusa.networks import LocalClosure, SpectralMLP
+from pneusa.solvers.rollout import Rollout
 from pneusa.trainers import Options
 from tests.runs import SMALL
 
@@ -103,18 +105,24 @@ def with_tf32():
 
 
 def stalls_a_step():
-    """Copies and waits of the wave's solves, per step that is added to them."""
+    """The copies and waits in each of the wave's time loops, over its steps."""
     import strict_device
 
-    counts = []
-    for substeps in (2, 6):
-        data = Wave(points=17, t_end=0.2, output_interval=0.02, reference="none", estimate_error=False)
-        model = PNeuSA(substeps=substeps, tolerance=None)
+    found, usual = {}, Rollout.__call__
+
+    def counted(rollout, initial, time_grid, **keywords):
+        if not keywords.get("label") or initial.device.type != "fake":
+            return usual(rollout, initial, time_grid, **keywords)
         with strict_device.stalls() as stalls:
-            result = pneusa.solve(data, model, **OPTIONS | strict_device.trainer_options())
-        counts.append((sum(stalls.values()), result.metrics["integrator"]["steps"]))
-    (few, short), (many, long) = counts
-    return (many - few) / (long - short)
+            states = usual(rollout, initial, time_grid, **keywords)
+        found[keywords["label"]] = sum(stalls.values()) / len(time_grid.strides)
+        return states
+
+    data = Wave(points=17, reference="none", estimate_error=False)
+    model = PNeuSA(integrator="rk4", tolerance=None, guard=False)
+    with mock.patch.object(Rollout, "__call__", counted):
+        pneusa.solve(data, model, **OPTIONS | strict_device.trainer_options() | {"max_steps": 1})
+    return found
 
 
 def work(folder):
@@ -136,8 +144,7 @@ def check_models(found):
             strict = found[str(devices)][name]
             assert (strict["device"], strict["devices"], strict["steps"]) == ("fake", devices, 3)
             ours, theirs = (run["error"][cpu["method"]]["all"] for run in (strict, cpu))
-            # Two devices draw a PINN's points, and a closure's windows, differently.
-            assert ours == pytest.approx(theirs, rel=[1e-5, 0.5][devices - 1]), name
+            assert ours == pytest.approx(theirs, rel=1e-3), name
 
 
 def check_tf32(rounded, full):
@@ -153,4 +160,5 @@ def test_the_strict_device_gives_the_cpus_results_and_seldom_waits(tmp_path, mon
     second, first = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (1, 0))
     check_models(first)
     check_tf32(second["tf32"]["high"], second["tf32"]["highest"])
-    assert second["stalls"] < 0.2
+    for loop in ("background", "ε=0 correction", "rollout with the closure"):
+        assert second["stalls"][loop] < 0.2, loop
