@@ -13,11 +13,8 @@ import torch
 from torch import Tensor
 
 from pneusa.errors import InputError
-<<<<<<< HEAD
 from pneusa.numerics.precision import in_full
-=======
 from pneusa.numerics.recording import is_ordinary
->>>>>>> main
 
 # Whatever a right-hand side needs that depends on time alone, at one time.
 Drive = tuple[Tensor, ...]
@@ -150,20 +147,17 @@ def _phi_functions(z: Any, *, coupled: bool) -> tuple[Any, ...]:
     The closed forms cancel badly near zero and need an invertible z, so this sums the series at
     z / 2^n and doubles the argument n times. `z` is a tensor or a NumPy array.
     """
-<<<<<<< HEAD
-    times: Callable[[Tensor, Tensor], Tensor] = (
-        partial(in_full, torch.matmul) if coupled else torch.mul
-    )
-    one = torch.eye(z.shape[-1], dtype=z.dtype, device=z.device) if coupled else z.new_ones(())
-=======
     is_tensor, size = isinstance(z, Tensor), z.shape[-1] if coupled else 1
     times: Callable[[Any, Any], Any] = operator.mul
     one: Any = 1.0
     if coupled:
         # NumPy's matmul would call BLAS once for each small matrix.
-        times = torch.matmul if is_tensor else partial(np.einsum, "...ij,...jk->...ik")
+        times = (
+            partial(in_full, torch.matmul)
+            if is_tensor
+            else partial(np.einsum, "...ij,...jk->...ik")
+        )
         one = torch.eye(size, dtype=z.dtype, device=z.device) if is_tensor else np.eye(size)
->>>>>>> main
     # The square's size doesn't depend on the units of a displacement and its velocity.
     squares = abs(times(z, z).detach() if is_tensor else times(z, z))
     largest = 1.0 if is_tensor and z.is_meta else float(squares.max()) ** 0.5
