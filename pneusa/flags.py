@@ -113,7 +113,8 @@ def condense(error: BaseException) -> PneusaError:
         text,
     )
     if specific:
-        gist = specific[-1]
+        # Of a setting that may be of two classes, one complaint is only that it is not the other.
+        gist = ([line for line in specific if "subclass of Reduce" not in line] or specific)[-1]
     elif expected and given:
         kinds = [kind for kind in dict.fromkeys(expected) if kind != "NoneType"]
         gist = f"expected {' or '.join(kinds)}, but got {given[0]}"

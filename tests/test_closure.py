@@ -275,7 +275,11 @@ def test_a_polynomial_remainder_needs_neither_optimiser_nor_mlp(changes):
 def test_any_other_remainder_or_a_given_width_keeps_the_mlp(term, width):
     equations = {"u": f"nu*u_xx - {term}"}
     simulator = pneusa.Simulator(
-        equations=equations, constants={"nu": 0.1}, axes=SMALL["axes"], method="perturbative", closure=LocalClosure(width)
+        equations=equations,
+        constants={"nu": 0.1},
+        axes=SMALL["axes"],
+        method="perturbative",
+        closure=LocalClosure(width),
     )
     assert exact_support(simulator) is None
 

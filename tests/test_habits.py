@@ -42,7 +42,9 @@ def callback(name, **arguments):
     return f"--trainer.callbacks+={json.dumps({'class_path': name, 'init_args': arguments})}"
 
 
-def test_early_stopping_ends_the_run_and_the_best_checkpoint_scores_what_was_logged(config, tmp_path):
+def test_early_stopping_ends_the_run_and_the_best_checkpoint_scores_what_was_logged(
+    config, tmp_path
+):
     # Adam's momentum carries the weight past 1, where the gain is highest.
     flags = (
         callback("EarlyStopping", monitor="val_gain", mode="max", patience=2),
@@ -60,14 +62,23 @@ def test_early_stopping_ends_the_run_and_the_best_checkpoint_scores_what_was_log
     assert metrics["gain"]["all"] == pytest.approx(gains[best], rel=0.05)
     again = launch("test", first, tmp_path / "best", "--ckpt_path=best")
     assert again["error"] == metrics["error"]
-    assert launch("test", first, tmp_path / "last", f"--ckpt_path={first}")["gain"]["all"] < gains[best] / 2
+    assert (
+        launch("test", first, tmp_path / "last", f"--ckpt_path={first}")["gain"]["all"]
+        < gains[best] / 2
+    )
     weight = pneusa.Simulator.from_config(first).closure.weight
     assert weight == saved(first, "best")["state_dict"]["closure.weight"]
 
 
 def test_a_monitored_checkpoint_holds_its_least_squares_and_resumes_as_if_unbroken(tmp_path):
-    config = write_config(tmp_path / "sine.yaml", **QUICK | {"equations": {"u": "nu*u_xx + sin(3*u)"}})
-    flags = ("--trainer.max_steps=6", "--trainer.val_check_interval=2", "--trainer.precision=64-true")
+    config = write_config(
+        tmp_path / "sine.yaml", **QUICK | {"equations": {"u": "nu*u_xx + sin(3*u)"}}
+    )
+    flags = (
+        "--trainer.max_steps=6",
+        "--trainer.val_check_interval=2",
+        "--trainer.precision=64-true",
+    )
     keep = callback("ModelCheckpoint", monitor="val_loss", save_top_k=-1, filename="{step}")
     whole, early = tmp_path / "whole", f"--ckpt_path={tmp_path}/whole/checkpoints/step=2.ckpt"
     launch("fit", config, whole, *flags, keep)
@@ -83,9 +94,19 @@ def test_a_monitored_checkpoint_holds_its_least_squares_and_resumes_as_if_unbrok
 
 
 def test_lbfgs_finds_the_weight_in_two_steps_and_resumes(config, tmp_path):
-    flags = ("--optimizer=LBFGS", "--optimizer.line_search_fn=strong_wolfe", "--trainer.max_steps=1")
+    flags = (
+        "--optimizer=LBFGS",
+        "--optimizer.line_search_fn=strong_wolfe",
+        "--trainer.max_steps=1",
+    )
     launch("fit", config, tmp_path / "one", *flags)
-    launch("fit", tmp_path / "one", tmp_path / "two", f"--ckpt_path={tmp_path}/one", "--trainer.max_steps=2")
+    launch(
+        "fit",
+        tmp_path / "one",
+        tmp_path / "two",
+        f"--ckpt_path={tmp_path}/one",
+        "--trainer.max_steps=2",
+    )
     two = saved(tmp_path / "two")
     assert two["state_dict"]["closure.weight"] == pytest.approx(1, abs=1e-3)
     assert two["optimizer_states"][0]["param_groups"][0]["line_search_fn"] == "strong_wolfe"
@@ -93,9 +114,13 @@ def test_lbfgs_finds_the_weight_in_two_steps_and_resumes(config, tmp_path):
 
 def test_a_scheduler_steps_with_the_optimiser_and_a_plateau_with_validation(config, tmp_path):
     launch("fit", config, tmp_path / "a", "--lr_scheduler=StepLR", "--lr_scheduler.step_size=2")
-    assert [*curve(tmp_path / "a", "learning_rate").values()] == pytest.approx([0.2, 0.2, 0.02, 0.02, 0.002])
+    assert [*curve(tmp_path / "a", "learning_rate").values()] == pytest.approx(
+        [0.2, 0.2, 0.02, 0.02, 0.002]
+    )
     plateau = {"monitor": "val_gain", "patience": 0, "factor": 0.5}
-    scheduler = json.dumps({"class_path": "lightning.pytorch.cli.ReduceLROnPlateau", "init_args": plateau})
+    scheduler = json.dumps(
+        {"class_path": "lightning.pytorch.cli.ReduceLROnPlateau", "init_args": plateau}
+    )
     flags = ("--optimizer=SGD", "--optimizer.lr=0.01", "--trainer.val_check_interval=2")
     launch("fit", config, tmp_path / "b", f"--lr_scheduler={scheduler}", *flags)
     assert [*curve(tmp_path / "b", "learning_rate").values()] == pytest.approx([0.01] * 4 + [0.005])
@@ -104,7 +129,9 @@ def test_a_scheduler_steps_with_the_optimiser_and_a_plateau_with_validation(conf
 def test_flags_change_a_resumed_run(config, tmp_path):
     launch("fit", config, tmp_path / "first", "--trainer.max_steps=2")
     resume = f"--ckpt_path={tmp_path}/first"
-    launch("fit", config, tmp_path / "a", resume, "--model.learning_rate=0.05", "--model.lr_decay=0.5")
+    launch(
+        "fit", config, tmp_path / "a", resume, "--model.learning_rate=0.05", "--model.lr_decay=0.5"
+    )
     wanted = {step: 0.05 * 0.5**step for step in (2, 3, 4)}
     assert curve(tmp_path / "a", "learning_rate") == pytest.approx(wanted)
     assert saved(tmp_path / "a")["optimizer_states"][0]["state"][0]["step"] == 5
@@ -131,12 +158,17 @@ def test_a_habit_gone_wrong_gets_a_short_error(config, tmp_path, command, flags,
 
 
 def test_a_log_file_gets_lines_and_the_profile(config, tmp_path, capsys, caplog, monkeypatch):
-    monkeypatch.setattr("logging.Logger.callHandlers", lambda _, record: caplog.handler.emit(record))
+    monkeypatch.setattr(
+        "logging.Logger.callHandlers", lambda _, record: caplog.handler.emit(record)
+    )
     flags = ("--trainer.profiler=simple", "--trainer.max_steps=20", "--save_figures=false")
     run(["fit", f"--config={config}", f"--out={tmp_path}/run", *flags])
     out, errors = capsys.readouterr()
     assert "\r" not in out + errors
-    assert [line[:14] for line in out.splitlines() if "val_gain" in line] == ["step 10 of 20:", "step 20 of 20:"]
+    assert [line[:14] for line in out.splitlines() if "val_gain" in line] == [
+        "step 10 of 20:",
+        "step 20 of 20:",
+    ]
     assert "validation_step" in caplog.text
     monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", -1)
     assert list(progress.progress([4, 5], "solve")) == [4, 5]
@@ -146,7 +178,9 @@ def test_a_log_file_gets_lines_and_the_profile(config, tmp_path, capsys, caplog,
 @pytest.mark.parametrize("limit", [1, 0.5])
 def test_states_that_a_limit_leaves_out_are_counted(monkeypatch, limit):
     monkeypatch.setattr("pneusa.data.module._TEST_POINTS", 2 * 48)
-    result, _ = logged(QUICK | FAMILY | {"test_states": 3}, PNeuSA(0, substeps=1), limit_test_batches=limit)
+    result, _ = logged(
+        QUICK | FAMILY | {"test_states": 3}, PNeuSA(0, substeps=1), limit_test_batches=limit
+    )
     assert result.solution.sizes["sample"] == 2
     assert any("Only 2 of 3" in warning for warning in result.metrics["warnings"])
 
@@ -160,4 +194,7 @@ def test_states_that_a_limit_leaves_out_are_counted(monkeypatch, limit):
     ],
 )
 def test_validation_keeps_its_pace_and_comes_at_the_end(trainer, steps):
-    assert list(logged(QUICK, PNeuSA(closure=Untrained(), substeps=1), **trainer)[1]["val_loss"]) == steps
+    assert (
+        list(logged(QUICK, PNeuSA(closure=Untrained(), substeps=1), **trainer)[1]["val_loss"])
+        == steps
+    )

@@ -9,7 +9,7 @@ import pneusa
 from pneusa.data import Custom
 from pneusa.errors import InputError
 from pneusa.learning.formula import sparse_fit
-from pneusa.models import Direct
+from pneusa.models import Direct, PNeuSA
 from pneusa.networks import LocalClosure, SpectralMLP
 from pneusa.solvers.rollout import Rollout
 from tests.runs import SMALL, launch
@@ -157,7 +157,9 @@ def steppings(monkeypatch):
 
 @pytest.mark.parametrize("window", [None, 2])
 def test_a_stride_holds_in_training_least_squares_and_baselines(tmp_path, steppings, window):
-    model = Direct(closure=LocalClosure(2), inputs=["u"], window_intervals=window, step=0.025, stride=2)
+    model = Direct(
+        closure=LocalClosure(2), inputs=["u"], window_intervals=window, step=0.025, stride=2
+    )
     metrics = pneusa.solve(logistic(tmp_path), model, max_steps=2, **QUIET).metrics
     assert {"direct", "closure", "formula"} <= metrics["error"].keys()
     assert set(steppings) == {(2, False)}

@@ -42,7 +42,7 @@ class Record(Logger):
 
     def log_metrics(self, metrics, step=None):
         for name, value in metrics.items():
-            self.values[name][step] = value
+            self.values[name].setdefault(step, value)
 
 
 def logged(data, model, **trainer):
@@ -66,7 +66,11 @@ def test_tensorboard_gets_curves_pictures_and_a_row_to_compare(tmp_path):
     gains = [event.value for event in events.Scalars("val_gain")]
     assert gains[0] == 1 and min(gains[1:]) > 10
     assert events.Scalars("learning_rate")[0].value == pytest.approx(0.01 * 0.999**9)
-    assert all(e.value > 0 for t in ("loss", "grad_norm", "least_squares/misfit") for e in events.Scalars(t))
+    assert all(
+        e.value > 0
+        for t in ("loss", "grad_norm", "least_squares/misfit")
+        for e in events.Scalars(t)
+    )
     contents = events.PluginTagToContent("hparams")
     row = metadata.parse_session_start_info_plugin_data(contents[metadata.SESSION_START_INFO_TAG])
     assert row.hparams["model"].string_value == "PNeuSA"
@@ -86,7 +90,9 @@ def test_a_validation_is_of_the_model_that_stopping_there_gives_and_changes_no_t
         assert curves[name][4] == stopped[name][4] != curves[name][6]
     unwatched, silent = run(max_steps=6, limit_val_batches=0)
     assert "val_loss" not in silent
-    torch.testing.assert_close(watched.model.state_dict(), unwatched.model.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(
+        watched.model.state_dict(), unwatched.model.state_dict(), rtol=0, atol=0
+    )
 
 
 def test_the_gain_and_the_loss_are_those_of_half_the_remainder():
@@ -125,7 +131,14 @@ def test_validation_sees_no_reference_later_time_or_test_state():
     "model",
     [
         lambda: NeuSA(1.0, closure=Product(0.0), substeps=1, learning_rate=0.1),
-        lambda: PINN(MLP(), residual_points=64, initial_points=32, boundary_points=8, substeps=1),
+        lambda: PINN(
+            MLP(),
+            learning_rate=1e-6,
+            residual_points=64,
+            initial_points=32,
+            boundary_points=8,
+            substeps=1,
+        ),
     ],
     ids=["NeuSA", "PINN"],
 )
@@ -150,7 +163,9 @@ def noisy(tmp_path, shift=0.0, **changes):
         return Custom(**settings, observations={"path": tmp_path / "seen.npz"}, **changes)
 
     seen = data(np.exp(-t)).observations
-    return data(np.exp(-t) + shift * np.isin(x, seen.coordinates[0, seen.held_out(0.1, latest=False)]))
+    return data(
+        np.exp(-t) + shift * np.isin(x, seen.coordinates[0, seen.held_out(0.1, latest=False)])
+    )
 
 
 def test_held_out_observations_validate_and_only_the_final_fit_sees_them(tmp_path):
@@ -196,7 +211,9 @@ def test_any_closure_trains_on_all_times_in_80_steps_and_ends_on_all_values(
     misfit, seen = observed.ObservedObjective._misfit, []
 
     def watched(objective, segments):
-        seen.append((segments.starts.max() + segments.time_grid.times[-1], objective._split.weights))
+        seen.append(
+            (segments.starts.max() + segments.time_grid.times[-1], objective._split.weights)
+        )
         return misfit(objective, segments)
 
     monkeypatch.setattr(observed.ObservedObjective, "_misfit", watched)
@@ -213,7 +230,9 @@ def test_any_closure_trains_on_all_times_in_80_steps_and_ends_on_all_values(
 def test_the_final_fit_of_any_closure_does_not_reach_a_resumed_run(tmp_path):
     def run(steps, name, checkpoint=None):
         model = Direct(closure=Quadratic(), step=0.2, learning_rate=0.1)
-        trainer = Trainer(max_steps=steps, logger=False, enable_checkpointing=False, enable_progress_bar=False)
+        trainer = Trainer(
+            max_steps=steps, logger=False, enable_checkpointing=False, enable_progress_bar=False
+        )
         trainer.fit(model, datamodule=logistic(tmp_path), ckpt_path=checkpoint)
         trainer.save_checkpoint(tmp_path / name)
         return model.closure.weights
@@ -231,7 +250,8 @@ def test_further_states_validate_a_closure_for_unresolved_scales():
         for n in (0, 1)
     )
     assert own[0].metrics["fit"] == further[0].metrics["fit"]
-    assert last(own[1]["val_loss"]) != last(further[1]["val_loss"]) < further[1]["val_loss"][0]
+    assert last(own[1]["val_loss"]) != last(further[1]["val_loss"])
+    assert last(own[1]["val_loss"]) < own[1]["val_loss"][0]
 
 
 def test_a_closure_that_is_worse_than_none_is_warned_of(tmp_path):

@@ -315,9 +315,9 @@ class Model(LightningModule, RemembersInitArgs):
             trainer.should_stop = True
 
     def validation_step(self, batch: int) -> None:
-        trainer = self.trainer
+        trainer, is_fit = self.trainer, self.trainer.state.fn == TrainerFn.FITTING
         with torch.inference_mode(False), torch.no_grad():
-            if trainer.state.fn == TrainerFn.FITTING:
+            if is_fit:
                 self.on_train_start()
             else:
                 self.objective = self.make_objective()
@@ -327,9 +327,9 @@ class Model(LightningModule, RemembersInitArgs):
         ):
             self.finish()
         values = {"val_loss": found.loss} | ({} if found.gain is None else {"val_gain": found.gain})
-        self.log_dict(values, prog_bar=True, logger=False, batch_size=1)
+        self.log_dict(values, prog_bar=True, logger=not is_fit, batch_size=1)
         # Lightning logs nothing before training, and would count the steps from -1.
-        for logger in self.loggers:
+        for logger in self.loggers if is_fit else ():
             constants = {f"constants/{name}": value for name, value in found.constants.items()}
             logger.log_metrics(values | constants, step=self.trained_steps)
         for config in trainer.lr_scheduler_configs if self.is_training_on else ():
