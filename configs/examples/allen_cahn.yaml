@@ -11,4 +11,4 @@ data:
     t_end: 1
     outputs: 201
     background_modes: 129
-trainer: {max_steps: 30, precision: 64-true}
+trainer: {precision: 64-true}

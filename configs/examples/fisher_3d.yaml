@@ -14,4 +14,4 @@ data:
     t_end: 1
     outputs: 11
     background_modes: {x: 13, y: 13, z: 5}
-trainer: {max_steps: 30, precision: 64-true}
+trainer: {precision: 64-true}

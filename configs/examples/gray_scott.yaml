@@ -17,4 +17,4 @@ data:
     t_end: 400
     outputs: 41
     background_modes: 25
-trainer: {max_steps: 30, precision: 64-true}
+trainer: {precision: 64-true}

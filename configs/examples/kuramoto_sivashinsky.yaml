@@ -10,4 +10,4 @@ data:
     t_end: 50
     outputs: 101
     background_modes: 65
-trainer: {max_steps: 30, precision: 64-true}
+trainer: {precision: 64-true}

@@ -10,4 +10,4 @@ data:
     t_end: 1.5
     outputs: 101
     background_modes: 95
-trainer: {max_steps: 30, precision: 64-true}
+trainer: {precision: 64-true}
