@@ -9,9 +9,10 @@ import pneusa
 from pneusa.data import Custom
 from pneusa.errors import InputError
 from pneusa.learning.formula import sparse_fit
-from pneusa.models import Direct
+from pneusa.models import Direct, PNeuSA
 from pneusa.networks import LocalClosure, SpectralMLP
-from tests.runs import launch
+from pneusa.solvers.rollout import Rollout
+from tests.runs import SMALL, launch
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
 
@@ -138,3 +139,33 @@ def test_any_network_trains_under_plain_lightning(tmp_path):
     trainer = Trainer(max_steps=30, logger=False, enable_checkpointing=False, devices=1, **QUIET)
     trainer.fit(model, datamodule=logistic(tmp_path))
     assert model.fit_report.fit["closure"] < 0.9 * model.fit_report.fit["direct"]
+
+
+@pytest.fixture
+def steppings(monkeypatch):
+    """How each rollout steps."""
+    found, call = [], Rollout.__call__
+
+    def watched(rollout, initial, time_grid, **options):
+        found.append((time_grid.stepping.stride, rollout.stepping.compile))
+        return call(rollout, initial, time_grid, **options)
+
+    monkeypatch.setattr(Rollout, "__call__", watched)
+    monkeypatch.setattr("pneusa.solvers.rollout.compile_or_keep", lambda step: step)
+    return found
+
+
+@pytest.mark.parametrize("window", [None, 2])
+def test_a_stride_holds_in_training_least_squares_and_baselines(tmp_path, steppings, window):
+    model = Direct(
+        closure=LocalClosure(2), inputs=["u"], window_intervals=window, step=0.025, stride=2
+    )
+    metrics = pneusa.solve(logistic(tmp_path), model, max_steps=2, **QUIET).metrics
+    assert {"direct", "closure", "formula"} <= metrics["error"].keys()
+    assert set(steppings) == {(2, False)}
+
+
+def test_compile_holds_in_training_validation_and_evaluation(steppings):
+    data = Custom(**SMALL, estimate_error=False, reference="none")
+    pneusa.solve(data, PNeuSA(substeps=1, compile=True), max_steps=2, **QUIET)
+    assert set(steppings) == {(1, True)}
