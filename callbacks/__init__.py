@@ -15,6 +15,7 @@ from .watching import Comparison, ProgressLines, ResidualPictures
 
 __all__ = [
     "Advice",
+    "Animation",
     "Comparison",
     "Diagnostics",
     "Extrapolation",
@@ -26,6 +27,7 @@ __all__ = [
     "ResidualPictures",
     "RunFolder",
     "Summary",
+    "Warnings",
     "WindowedError",
     "standard_callbacks",
 ]

@@ -38,6 +38,11 @@ class Advice(AfterTest):
         limit = max(sources, key=sources.__getitem__)
         # A closure that has been trained already is no remedy.
         todo = remedy(limit, evaluation.method, model.data.problem, model.stepping)
+        if "closure vs direct" in checks and method == "structured" and limit == "background":
+            left = error_sources(checks, "closure")
+            if (cause := max(left, key=left.__getitem__)) != "background":
+                next_step = remedy(cause, "closure", model.data.problem, model.stepping)
+                todo = f"the closure has mended that, and for the {cause}'s error, {next_step}"
         advice: dict[str, Any] = {"limited_by": limit, "remedy": todo, "error_from": sources}
         if method == "structured":
             errors = (checks[f"{name} vs finer"].overall().mean() for name in (method, "direct"))

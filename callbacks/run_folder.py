@@ -79,13 +79,22 @@ class RunFolder(AfterTest):
         self.folder, self.solution = Path(folder), solution
         self._saved, self._due, self._is_trained = monotonic(), -inf, False
         self._snapshot: bytes | None = None
+        self._has_solution = False
 
-    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._has_solution = False
+
+    def on_solution(self, model: Model, evaluation: Evaluation) -> None:
+        """Writes `solution.nc`. A model calls this before its finer solve, if it has all states."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        if self.solution:
+        if self.solution and not self._has_solution:
             dataset = solution_of(model.data, evaluation)
             path = self.folder / "solution.nc"
             write_atomically(path, lambda partial: dataset.to_netcdf(partial, engine="h5netcdf"))
+            self._has_solution = True
+
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
+        self.on_solution(model, evaluation)
         write_metrics(self.folder, evaluation.metrics | {"warnings": noted_warnings()})
         return {}
 

@@ -1,20 +1,28 @@
 """Scores each method's solution of a batch of initial states, and keeps what callbacks need."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError, TooCostlyError, warn
-from pneusa.evaluation.scores import Misfit, Reference, at_times, reference_of, solved_reference
+from pneusa.evaluation.scores import (
+    Misfit,
+    Reference,
+    ScatteredReference,
+    at_times,
+    reference_of,
+    solved_reference,
+)
 from pneusa.numerics.clock import clock
 from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.solvers.references import FINER_TOLERANCE, Finer
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import couplings, unresolved_share
+from pneusa.solvers.simulator import Simulator
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import TimeGrid
 
@@ -45,6 +53,15 @@ def timed(method: str, solve: Callable[[], Trajectory], *, after: float = 0.0) -
     if not states.sum().isfinite():
         raise BlowUpError(f"The {method} solution is not finite. Try a smaller --model.step.")
     return Solved(method, states, after + seconds)
+
+
+def timed_solve(
+    method: str, simulator: Simulator, discrete: Discretisation, label: str
+) -> tuple[Solved, TimeGrid]:
+    """The time includes choosing the steps."""
+    started = clock()
+    states, time_grid = simulator.solve(discrete, discrete.initial_state(), label=label)
+    return timed(method, lambda: states, after=clock() - started), time_grid
 
 
 def solve_directly(
@@ -99,63 +116,82 @@ class Evaluation:
         )
 
 
+class Wanted(NamedTuple):
+    """What to do with the solves.
+
+    Attributes:
+        own: The method that is the model's prediction.
+        on_solution: Is shown the prediction before a finer solve starts, which may take long.
+    """
+
+    own: str
+    score: bool
+    estimate: bool
+    on_solution: Callable[[Evaluation], None]
+
+
 def evaluate(
     case: Case,
     discrete: Discretisation,
     time_grid: TimeGrid,
     solves: Iterable[Solved],
-    own: str,
-    *,
-    score: bool,
-    estimate: bool,
+    wanted: Wanted,
 ) -> Evaluation:
-    """`solves` are taken one at a time, to spare memory. `own` names the model's prediction."""
-    result = Evaluation(own, time_grid, list(discrete.problem.samples))
-    reference = natural = None
+    """Where no finer solve waits for them, `solves` are taken one at a time, to spare memory."""
+    result = Evaluation(wanted.own, time_grid, list(discrete.problem.samples))
+    solves = _noting(solves, result, discrete, case.output_times)
+    if wanted.estimate or (wanted.score and case.truth is None):
+        solves = list(solves)
+        wanted.on_solution(result)
     work = len(time_grid.ends) * len(result.samples) * discrete.grid.size
     most = np.inf if case.fine_axes else max(_MOST_SOLVES * work, _AFFORDABLE)
-    how = Finer(case.fine_axes, work=most)
-    # The solves that the error estimate and the advice compare.
-    compared: dict[str, Trajectory] = {}
-    for solved in solves:
-        result.seconds[solved.method] = solved.seconds
-        result.diagnostics |= solved.diagnostics
-        natural = _natural_sizes(case, discrete, solved.states) if natural is None else natural
-        if estimate and solved.method in (own, "direct", "structured"):
-            compared[solved.method] = solved.states
-        if solved.method == own:
-            kept = at_times(solved.states, discrete.problem.times, case.output_times)
-            result.solution = {n: v.cpu().numpy() for n, v in discrete.fields(kept).items()}
-        if not score:
-            continue
-        # Only now, so that a blow-up does not wait for the reference solve.
-        try:
-            reference = reference or reference_of(case, discrete, how)
-        except TooCostlyError as error:
-            _warn_of_giving_up(error)
-            score = estimate = False
-            continue
-        predicted = reference.read(discrete, solved.states)
-        result.misfits[solved.method] = reference.misfit(predicted, natural)
-        if solved.method == own and isinstance(reference, Reference):
-            if case.truth is None:
-                _check_bounded(own, result.misfits[own])
-            name = case.score.fields[0]
-            first = replace(reference, fields={name: reference.fields[name][:1].clone()})
-            result.shown = first, predicted[name][0].numpy()
-    if compared and estimate:
-        try:
+    how, reference, natural = Finer(case.fine_axes, work=most), None, None
+    try:
+        for solved in solves:
+            natural = _natural_sizes(case, discrete, solved.states) if natural is None else natural
+            if wanted.score:
+                reference = reference or reference_of(case, discrete, how)
+                _score(case, discrete, reference, solved, natural, result)
+        if wanted.estimate:
+            names = (wanted.own, "direct", "structured")
+            compared = {solved.method: solved.states for solved in solves if solved.method in names}
             result.checks = _checks(case, discrete, time_grid, compared, natural, how)
-        except TooCostlyError as error:
-            _warn_of_giving_up(error)
+    except TooCostlyError as error:
+        warn(
+            f"The error is unknown: the finer solve gave up, as {error}, far more than this run. "
+            "If you gave the step, it may be too long. To insist, set --data.fine_points."
+        )
     return result
 
 
-def _warn_of_giving_up(error: TooCostlyError) -> None:
-    warn(
-        f"The error is unknown: the finer solve gave up, as {error}, far more than this run. "
-        "If you gave the step, it may be too long. To insist, set --data.fine_points."
-    )
+def _noting(
+    solves: Iterable[Solved], result: Evaluation, discrete: Discretisation, times: np.ndarray
+) -> Iterator[Solved]:
+    for solved in solves:
+        result.seconds[solved.method] = solved.seconds
+        result.diagnostics |= solved.diagnostics
+        if solved.method == result.method:
+            kept = at_times(solved.states, discrete.problem.times, times)
+            result.solution = {n: v.cpu().numpy() for n, v in discrete.fields(kept).items()}
+        yield solved
+
+
+def _score(
+    case: Case,
+    discrete: Discretisation,
+    reference: Reference | ScatteredReference,
+    solved: Solved,
+    natural: np.ndarray,
+    result: Evaluation,
+) -> None:
+    predicted = reference.read(discrete, solved.states)
+    result.misfits[solved.method] = misfit = reference.misfit(predicted, natural)
+    if solved.method == result.method and isinstance(reference, Reference):
+        if case.truth is None:
+            _check_bounded(solved.method, misfit)
+        name = case.score.fields[0]
+        first = replace(reference, fields={name: reference.fields[name][:1].clone()})
+        result.shown = first, predicted[name][0].numpy()
 
 
 def _natural_sizes(case: Case, discrete: Discretisation, states: Trajectory) -> np.ndarray:

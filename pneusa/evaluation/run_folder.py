@@ -113,7 +113,8 @@ def claiming(folder: Path, key: str, config: Callable[[], Mapping[str, Any]]) ->
             if not cluster.job():
                 (folder / _KEY).unlink()
         except (InputError, Stopped):
-            if not _is_finished(folder) and not any(folder.glob("checkpoints/*.ckpt")):
+            saved = [*folder.glob("checkpoints/*.ckpt"), *folder.glob("solution.nc")]
+            if not _is_finished(folder) and not saved:
                 _clear(folder)
             raise
         finally:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from functools import partial
+from itertools import chain
 from time import perf_counter
 from typing import Any
 
@@ -16,7 +17,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from pneusa.data import Custom
 from pneusa.errors import BlowUpError, InputError, suggest, warn
 from pneusa.evaluation.advice import warn_if_inaccurate
-from pneusa.evaluation.evaluate import Evaluation, Solved, evaluate, solve_directly, timed
+from pneusa.evaluation.evaluate import Evaluation, Solved, Wanted, evaluate, timed_solve
 from pneusa.init_args import RemembersInitArgs
 from pneusa.learning.closure_training import ResidualObjective, Windows, exact_support
 from pneusa.learning.identity import check_identity, check_shapes, identify
@@ -132,8 +133,15 @@ class Model(LightningModule, RemembersInitArgs):
         """Of the model that the user would get by stopping here; before training, of the start."""
         raise NotImplementedError
 
+    def first_solve(self, discrete: Discretisation) -> tuple[Solved, TimeGrid]:
+        """The direct solve, which chooses the steps of the others."""
+        plain = Simulator.of(self.simulator.problem, DirectMethod(), self.simulator.stepping)
+        plain.dense = self.simulator.dense
+        return timed_solve("direct", plain, discrete, "direct solve")
+
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
-        yield timed("direct", lambda: solve_directly(discrete, time_grid))
+        """The model's other solves."""
+        raise NotImplementedError
 
     def report(self) -> dict[str, Any]:
         """What the model adds to the metrics."""
@@ -409,11 +417,15 @@ class Model(LightningModule, RemembersInitArgs):
         if batch_idx % self.trainer.world_size != self.global_rank:
             return
         discrete = self.discretise(self.data.test_problem.select(samples.tolist()))
-        time_grid = self.simulator.time_grid(discrete)
-        solves, what = self.solves(discrete, time_grid), (self.data, discrete, time_grid)
-        self._batches.append(
-            evaluate(*what, solves, self.method, score=self.is_scored, estimate=self.is_estimated)
-        )
+        first, time_grid = self.first_solve(discrete)
+        solves = chain([first], self.solves(discrete, time_grid))
+        wanted = Wanted(self.method, self.is_scored, self.is_estimated, self._announce_solution)
+        self._batches.append(evaluate(self.data, discrete, time_grid, solves, wanted))
+
+    def _announce_solution(self, evaluation: Evaluation) -> None:
+        if len(evaluation.samples) == len(self.data.test_problem.samples):
+            for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+                getattr(callback, "on_solution", lambda *_: None)(self, evaluation)
 
     def on_test_epoch_end(self) -> None:
         shares = self.team.gather(self._batches)

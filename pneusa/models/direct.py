@@ -10,7 +10,7 @@ from torch import nn
 from pneusa.data import Custom
 from pneusa.errors import InputError, warn
 from pneusa.evaluation.baselines import baselines
-from pneusa.evaluation.evaluate import Solved, timed
+from pneusa.evaluation.evaluate import Solved, timed_solve
 from pneusa.learning.fitting import Constants
 from pneusa.learning.objective import Validation
 from pneusa.learning.observed import ObservedObjective, Split
@@ -159,16 +159,17 @@ class Direct(Model):
         if self._trained_points not in (None, data.problem.points):
             warn(f"The closure stands in for what {self._trained_points} points miss, not these.")
 
-    def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
+    def first_solve(self, discrete: Discretisation) -> tuple[Solved, TimeGrid]:
         # If this blows up, the message still gives what was fitted.
         learned = [f"{name} = {value:.6g}" for name, value in self.constants.items()]
         learned += ["the closure"] * (self.closure is not None)
         label = f"solve with {', '.join(learned)}" if learned else "direct solve"
-        simulator, initial = self.simulator, discrete.initial_state()
-        yield timed(self.method, lambda: simulator.solve(discrete, initial, time_grid, label)[0])
+        return timed_solve(self.method, self.simulator, discrete, label)
+
+    def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
         if self.is_scored:
             formula = self.fit_report.formula if self.fit_report else None
-            yield from baselines(discrete, time_grid, simulator.feature_map, formula)
+            yield from baselines(discrete, time_grid, self.simulator.feature_map, formula)
 
     def saved_state(self) -> dict[str, Any]:
         # The keys are those of the checkpoint's format.

@@ -68,7 +68,6 @@ class NeuSA(ResidualModel):
         return self.objective.validate(self.epsilon)
 
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
-        yield from super().solves(discrete, time_grid)
         self.simulator.epsilon, initial = self.epsilon, discrete.initial_state()
         yield timed(
             "neusa", lambda: self.simulator.solve(discrete, initial, time_grid, "NeuSA rollout")[0]

@@ -114,7 +114,6 @@ class PNeuSA(ResidualModel):
         self.verdict = self.make_objective().judge()
 
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
-        yield from super().solves(discrete, time_grid)
         system, initial = self.simulator.pose(discrete, discrete.initial_state(), time_grid)
         history = system.background
         assert history is not None

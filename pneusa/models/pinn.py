@@ -134,7 +134,6 @@ class PINN(Model):
         self._check_same_problem()
 
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
-        yield from super().solves(discrete, time_grid)
         yield timed("pinn", lambda: self._predict(discrete.problem))
 
     def _predict(self, problem: Problem) -> Trajectory:

@@ -21,6 +21,10 @@ Backgrounds = Callable[[Interpolation], History]
 class Method(Protocol):
     name: ClassVar[str]
 
+    @property
+    def dense(self) -> bool:
+        """Whether steps that suit the equation may pass over outputs."""
+
     def feature_map(self, problem: Problem) -> FeatureMap:
         """What a closure sees, and adds to."""
 
@@ -38,6 +42,7 @@ class DirectMethod:
     """∂t h = F(h) + ε F_θ: the equation itself, and a closure for whatever it lacks."""
 
     name: ClassVar[str] = "direct"
+    dense: ClassVar[bool] = True
     inputs: Sequence[str | float] | None = None
     targets: Sequence[str] | None = None
 
@@ -66,6 +71,10 @@ class PerturbativeMethod:
                 f"model.interpolation must be hermite or linear, not {self.interpolation}."
             )
 
+    @property
+    def dense(self) -> bool:
+        return self.interpolation == "hermite"
+
     def feature_map(self, problem: Problem) -> FeatureMap:
         equation = problem.equation
         return features_of_terms(equation, equation.parts_with_remainder, background=True)
@@ -86,6 +95,8 @@ class NeuSAMethod:
     """∂t h = L h + ε F_θ (the paper's Eq. 2): a network stands in for all of F but L."""
 
     name: ClassVar[str] = "neusa"
+    # Its network was trained with steps that end on every output.
+    dense: ClassVar[bool] = False
 
     def feature_map(self, problem: Problem) -> FeatureMap:
         return features_of_terms(problem.equation, problem.equation.explicit, background=False)

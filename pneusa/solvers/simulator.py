@@ -185,6 +185,7 @@ class Simulator(nn.Module):
         self._arguments = Arguments(problem)
         self.learned = nn.ParameterList(self._arguments.parameters())
         self.register_buffer("_like", torch.zeros(0, dtype=torch.float64), persistent=False)
+        self.dense = method.dense
         self._has_run, self._warned = False, set[str]()
 
     @property
@@ -261,10 +262,10 @@ class Simulator(nn.Module):
             stepping = with_integrator(discrete, initial, self.stepping)
             if is_direct and self._can_march(discrete, initial, stepping):
                 with torch.no_grad():
-                    march = March(system, initial, stepping, label=label, dense=True)
+                    march = March(system, initial, stepping, label=label, dense=self.dense)
                     return march.solve(), march.time_grid()
             time_grid = choose_time_grid(
-                system, initial, stepping, check=not self._has_run, dense=closure is None
+                system, initial, stepping, check=not self._has_run, dense=self.dense
             )
             self._has_run = True
         system, start = self.pose(discrete, initial, time_grid)
@@ -304,15 +305,17 @@ class Simulator(nn.Module):
         return ClosureTerm(feature_map, _following(self.closure, discrete.grid), weight)
 
     def time_grid(self, discrete: Discretisation) -> TimeGrid:
-        """Steps for the equation from the problem's initial states, chosen in double precision."""
-        exact, problem = discrete.exact, discrete.problem
+        """Steps for the equation from the problem's initial states. They end on every output."""
+        problem = discrete.problem
 
         def compute() -> Arrays:
-            found = choose_time_grid(direct_system(exact), exact.initial_state(), self.stepping)
+            found = choose_time_grid(
+                direct_system(discrete), discrete.initial_state(), self.stepping
+            )
             name = np.array(found.integrator.name)
             return {"integrator": name, "nodes": found.nodes, "outputs": found.outputs}
 
-        key = (problem.fingerprint(), problem.t_train, self.stepping)
+        key = (problem.fingerprint(), problem.t_train, self.stepping, discrete.grid.dtype)
         found = cached("steps", key, compute) if self.on_disk else compute()
         stepping = replace(self.stepping, integrator=str(found["integrator"]))
         return TimeGrid(stepping, found["nodes"], found["outputs"])
