@@ -8,10 +8,11 @@ from torch import nn
 
 import pneusa
 from pneusa.data import Custom, KleinGordon
-from pneusa.models import NeuSA, PNeuSA
+from pneusa.learning.closure_training import exact_support
+from pneusa.models import Direct, NeuSA, PNeuSA
 from pneusa.networks import Features, Layout, LocalClosure, SpectralMLP
 from pneusa.networks.deferred import DeferredLinear, deferred_weight_gradients
-from tests.runs import SMALL
+from tests.runs import SMALL, launch, write_config
 
 FAST = {"max_steps": 5, "enable_progress_bar": False, "precision": "64-true"}
 
@@ -234,3 +235,81 @@ def test_stretched_states_outside_a_logarithms_domain_are_left_out():
     }
     metrics = pneusa.solve(Custom(**SMALL | settings), PNeuSA(substeps=4), **FAST).metrics
     assert metrics["gain"]["all"] > 3
+
+
+QUIET = {"enable_progress_bar": False, "precision": "64-true"}
+UNSCORED = SMALL | {"estimate_error": False, "reference": "none"}
+PLANE = {name: SMALL["axes"]["x"] | {"points": 12} for name in "xy"}
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"equations": {"u": "nu*u_xx + u - u^3"}},
+        {"equations": {"u": "0.3j*u_xx + 1j*abs(u)^2*u"}},
+        {"constants": {"nu": 0.1, "a": [1, 0.5]}, "equations": {"u": "nu*u_xx - a*u*u_x"}},
+        {
+            "equations": {"u": "diff(k*u_x, x)"},
+            "coefficients": {"k": "0.1 + 0.03*sin(x)"},
+            "background_coefficients": {"k": "0.1 + 0.01*cos(x)"},
+            "background_modes": None,
+        },
+    ],
+)
+def test_a_polynomial_remainder_needs_neither_optimiser_nor_mlp(changes):
+    data = Custom(**UNSCORED | changes)
+    result = pneusa.solve(data, PNeuSA(substeps=4), **QUIET)
+    direct = pneusa.solve(data, Direct(substeps=4), **QUIET)
+    assert result.metrics["guard"]["residual_ratio"] < 1e-6
+    assert abs(result.solution.u - direct.solution.u).max() < 1e-5
+    closure = result.model.closure
+    assert result.metrics["steps"] == 1 and not closure.readout.any()
+    nn.init.constant_(closure.second.weight, torch.nan)
+    assert pneusa.solve(data, result.model, **QUIET).solution.equals(result.solution)
+
+
+@pytest.mark.parametrize(
+    ("term", "width"), [("u^4/9", None), ("sin(x)*u^3", None), ("u*mean(u)", None), ("u*u_x", 4)]
+)
+def test_any_other_remainder_or_a_given_width_keeps_the_mlp(term, width):
+    equations = {"u": f"nu*u_xx - {term}"}
+    simulator = pneusa.Simulator(
+        equations=equations,
+        constants={"nu": 0.1},
+        axes=SMALL["axes"],
+        method="perturbative",
+        closure=LocalClosure(width),
+    )
+    assert exact_support(simulator) is None
+
+
+def test_steps_that_are_asked_for_are_taken_also_after_a_fit_without_any(tmp_path, capsys):
+    first = tmp_path / "first"
+    config = write_config(tmp_path / "small.yaml", trainer={"max_steps": -1})
+    errors = launch("fit", config, first)["error"]
+    again = launch("fit", first, tmp_path / "again", f"--ckpt_path={first}")
+    flags = (f"--ckpt_path={first}", "--trainer.max_steps=3", "--trainer.enable_progress_bar=true")
+    more = launch("fit", first, tmp_path / "more", *flags)
+    assert more["steps"] == 3
+    assert more["error"] == errors == again["error"]
+    assert "steps add nothing" in capsys.readouterr().out
+    last = launch("fit", first, tmp_path / "last", f"--ckpt_path={tmp_path}/more")
+    assert last["error"] == errors and last["guard"]["kept"]
+
+
+class Convolution(nn.Module):
+    def build(self, layout):
+        self.layer = nn.Conv2d(len(layout.inputs + layout.context), 1, 3, padding=1)
+
+    def forward(self, features):
+        return 1e-3 * self.layer(features.stacked().transpose(0, 1)).transpose(0, 1)
+
+
+@pytest.mark.parametrize("window", [2, None])
+def test_a_convolution_gets_one_batch_dimension(window):
+    plane = {"axes": PLANE, "initial": {"u": "sin(x)*cos(y)"}, "background_modes": 3, "outputs": 4}
+    model = PNeuSA(closure=Convolution(), window=window, substeps=1, guard=False)
+    result = pneusa.solve(Custom(**UNSCORED | plane), model, max_steps=2, **QUIET)
+    plain = pneusa.solve(Custom(**UNSCORED | plane), PNeuSA(0, substeps=1), **QUIET)
+    assert 0 < abs(result.solution.u - plain.solution.u).max() < 0.01

@@ -15,10 +15,15 @@ EXAMPLES = [n for n in config.packaged() if n.startswith("examples/") and "/lear
 def test_example_is_accurate_and_its_closure_helps(tmp_path, name):
     end = config.read(config.find(name))["data"]["init_args"]["t_end"]
     shorter = (f"--data.t_train={0.3 * end}", f"--data.t_end={0.4 * end}", "--data.outputs=21")
-    metrics = launch("fit", name, tmp_path / "run", *shorter, "--trainer.max_steps=3")
+    # Only that example's remainder needs an optimiser.
+    steps = ["--trainer.max_steps=3"] * (name == "examples/velocity_model")
+    metrics = launch("fit", name, tmp_path / "run", *shorter, *steps)
     assert metrics["error"]["direct"]["all"] < 1e-3
     assert metrics["error"]["structured"]["all"] < metrics["error"]["background"]["all"]
-    assert metrics["gain_unguarded"]["all"] >= 0.99
+    # The gain can't show this where the grid limits the error.
+    assert metrics["guard"]["residual_ratio"] < 0.05
+    error = {method: windows["all"] for method, windows in metrics["error"].items()}
+    assert error["closure"] < max(1.1 * error["direct"], error["structured"] / 20)
 
 
 PUBLIC = {

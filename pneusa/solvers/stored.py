@@ -100,9 +100,11 @@ class Setup:
 def read_config(name: str | Path) -> dict[str, Any]:
     """A config's contents. Those of a run folder have the run's own checkpoint as `ckpt_path`."""
     path = config.find(str(name))
-    last = path.parent / "checkpoints" / "last.ckpt"
+    contents, last = config.read(path), path.parent / "checkpoints" / "last.ckpt"
+    if contents.get("ckpt_path") == config.BEST:
+        contents["ckpt_path"], last = None, path.parent / config.BEST_CHECKPOINT
     is_trained = path.name == "config.yaml" and last.is_file()
-    return config.read(path) | ({"ckpt_path": str(last)} if is_trained else {})
+    return contents | ({"ckpt_path": str(last)} if is_trained else {})
 
 
 def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup:

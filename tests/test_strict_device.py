@@ -1,0 +1,164 @@
+"""Every model on a device that is as strict as CUDA, and computes on the CPU.
+
+The device changes the process that loads it, so two ranks do all the work, once.
+"""
+
+import json
+import os
+import shutil
+import warnings
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+from lightning import Callback
+
+import pneusa
+from pneusa import ranks, runs
+from pneusa.data import Custom, Wave
+from pneusa.models import PINN, Direct, NeuSA, PNeuSA
+from pneusa.networks import LocalClosure, SpectralMLP
+from pneusa.solvers.rollout import Rollout
+from pneusa.trainers import Options
+from tests.runs import SMALL
+
+STRICT = Path(__file__).resolve().parents[2] / "shared" / "strict_device"
+pytestmark = [
+    pytest.mark.skipif(not STRICT.is_dir(), reason=f"The strict device is not in {STRICT}."),
+    pytest.mark.skipif(not shutil.which("g++"), reason="The strict device is built with g++."),
+    pytest.mark.skipif(
+        not torch.__version__.startswith("2.13."), reason="The strict device needs torch 2.13."
+    ),
+]
+
+FAMILY = SMALL | {
+    "initial": {"u": "a*sin(x)"},
+    "initial_parameters": {"a": [0.7, 1.2]},
+    "train_states": 2,
+    "t_train": 0.3,
+    "t_end": 0.4,
+    "outputs": 5,
+    "estimate_error": False,
+}
+COARSE = FAMILY | {"axes": {"x": SMALL["axes"]["x"] | {"points": 12}}, "fine_points": 24}
+CASES = {
+    "PNeuSA": lambda: (Custom(**FAMILY), PNeuSA(substeps=1)),
+    "NeuSA": lambda: (Custom(**FAMILY), NeuSA(closure=SpectralMLP(), substeps=1)),
+    "PINN": lambda: (
+        Custom(**FAMILY | {"train_states": 1}),
+        PINN(residual_points=16, initial_points=8, boundary_points=4),
+    ),
+    "Direct": lambda: (Custom(**COARSE), Direct(closure=LocalClosure(2), inputs=["u"], substeps=1)),
+}
+OPTIONS = {"max_steps": 3, "precision": "64-true", "enable_progress_bar": False}
+
+
+class Failure(Callback):
+    """If armed, it ends the run at its last training step."""
+
+    def __init__(self, armed):
+        self.armed = armed
+
+    def on_before_backward(self, trainer, *_):
+        if self.armed and trainer.global_step == trainer.max_steps - 1:
+            raise TimeoutError
+
+
+def stop_and_resume(folder, devices):
+    """Each model's metrics, from a run that was cut short and resumed."""
+    import strict_device
+
+    def run(name, *, fails):
+        data, model = CASES[name]()
+        trainer = OPTIONS | strict_device.trainer_options(devices) | {"callbacks": [Failure(fails)]}
+        out, figures = folder / f"{name}-{devices}", (name, devices) == ("Direct", 1)
+        runs.run(model, data, Options(train=True, out=out, trainer=trainer, save_figures=figures))
+        return model.evaluation.metrics
+
+    found = {}
+    for name in CASES:
+        with pytest.raises(TimeoutError):
+            run(name, fails=True)
+        if devices > 1:
+            torch.distributed.all_reduce(torch.zeros(1))
+        assert (folder / f"{name}-{devices}" / "checkpoints" / "last.ckpt").is_file()
+        found[name] = run(name, fails=False)
+    return found
+
+
+def with_tf32():
+    """A plain product and each method's error, with TF32 and without."""
+    import strict_device
+
+    found = {}
+    for precision in ("high", "highest"):
+        os.environ["PNEUSA_CACHE"] += f"/{precision}"
+        torch.set_float32_matmul_precision(precision)
+        strict_device.lib.fake_tf32(precision == "high")
+        options = OPTIONS | {"precision": "32-true"} | strict_device.trainer_options()
+        error = pneusa.solve(Custom(**FAMILY), PNeuSA(substeps=1), **options).metrics["error"]
+        third = torch.full((1, 1), 1 / 3, device="fake")
+        found[precision] = {"product": (third @ third).item(), "error": error}
+    return found
+
+
+def stalls_a_step():
+    """The copies and waits in each of the wave's time loops, over its steps."""
+    import strict_device
+
+    found, usual = {}, Rollout.__call__
+
+    def counted(rollout, initial, time_grid, **keywords):
+        if not keywords.get("label") or initial.device.type != "fake":
+            return usual(rollout, initial, time_grid, **keywords)
+        with strict_device.stalls() as stalls:
+            states = usual(rollout, initial, time_grid, **keywords)
+        found[keywords["label"]] = sum(stalls.values()) / len(time_grid.strides)
+        return states
+
+    data = Wave(points=17, reference="none", estimate_error=False)
+    model = PNeuSA(integrator="rk4", tolerance=None, guard=False)
+    with mock.patch.object(Rollout, "__call__", counted):
+        pneusa.solve(data, model, **OPTIONS | strict_device.trainer_options() | {"max_steps": 1})
+    return found
+
+
+def work(folder):
+    """Each rank first does some of the runs on one device, by itself."""
+    warnings.simplefilter("ignore")
+    os.environ["PNEUSA_CACHE"], rank = str(folder / "cache"), os.environ.pop("LOCAL_RANK")
+    if rank == "1":
+        alone = {"stalls": stalls_a_step(), "tf32": with_tf32()}
+    else:
+        alone = {"1": stop_and_resume(folder, 1)}
+    os.environ.update(PNEUSA_CACHE=str(folder / "cache"), LOCAL_RANK=rank)
+    (folder / f"{rank}.json").write_text(json.dumps(alone | {"2": stop_and_resume(folder, 2)}))
+
+
+def check_models(found):
+    for name, case in CASES.items():
+        cpu = pneusa.solve(*case(), accelerator="cpu", **OPTIONS).metrics
+        for devices in (1, 2):
+            strict = found[str(devices)][name]
+            assert (strict["device"], strict["devices"], strict["steps"]) == ("fake", devices, 3)
+            ours, theirs = (run["error"][cpu["method"]]["all"] for run in (strict, cpu))
+            assert ours == pytest.approx(theirs, rel=1e-3), name
+
+
+def check_tf32(rounded, full):
+    assert abs(rounded["product"] / full["product"] - 1) > 1e-4
+    for method, errors in full["error"].items():
+        assert rounded["error"][method]["all"] == pytest.approx(errors["all"], rel=0.05, abs=1e-6)
+
+
+def test_the_strict_device_gives_the_cpus_results_and_seldom_waits(tmp_path, monkeypatch):
+    """One test, as several would each start the ranks again in a worker of their own."""
+    monkeypatch.syspath_prepend(STRICT)
+    ranks.launch(partial(work, tmp_path), 2)
+    second, first = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (1, 0))
+    check_models(first)
+    check_tf32(second["tf32"]["high"], second["tf32"]["highest"])
+    for loop in ("background", "ε=0 correction", "rollout with the closure"):
+        assert second["stalls"][loop] < 0.2, loop
