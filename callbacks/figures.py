@@ -66,7 +66,7 @@ class Animation(AfterTest):
 
 
 def _frames(model: Model, evaluation: Evaluation) -> list[Frames]:
-    coordinates = {axis.name: axis.coordinates for axis in model.data.problem.axes}
+    coordinates = {axis.name: axis.shown for axis in model.data.problem.axes}
     return frames_of(evaluation.solution, model.data.output_times, coordinates)
 
 

@@ -150,7 +150,7 @@ class _Simulation:
 
         folder.mkdir(exist_ok=True)
         axes = self.simulator.problem.axes
-        frames = frames_of(self.shown, self.times, {axis.name: axis.coordinates for axis in axes})
+        frames = frames_of(self.shown, self.times, {axis.name: axis.shown for axis in axes})
         if figure:
             solution_figure(frames).savefig(folder / "fields.png", dpi=110)
         if animation:
@@ -177,7 +177,7 @@ class _Simulation:
             chosen = problem.select(problem.samples[start : start + self.size])
             discrete, started = Discretisation(chosen, self.dtype, self.device), clock(self.device)
             states, time_grid = simulator.solve(discrete, discrete.initial_state(), label="solve")
-            fields = discrete.fields(at_times(states, problem.times, self.times))
+            fields = discrete.results(at_times(states, problem.times, self.times), self.times)
             batch = {name: values.cpu().numpy() for name, values in fields.items()}
             self.seconds += clock(self.device) - started
             self.time_grids.append(time_grid)

@@ -19,7 +19,7 @@ def lift(calculus: Calculus, field: str, values: Mapping[str, tuple[Expr, Expr]]
     walls = [
         (axis, coordinate, values.get(axis.name, (S.Zero, S.Zero)))
         for axis, coordinate in zip(calculus.axes, calculus.coordinates, strict=True)
-        if not axis.periodic
+        if not (axis.periodic or axis.polynomial)
     ]
     result = S.Zero
     for axis, coordinate, (low, high) in walls:
@@ -44,7 +44,7 @@ def lift(calculus: Calculus, field: str, values: Mapping[str, tuple[Expr, Expr]]
                 raise InputError(
                     f"data.axes: the wall values of '{field}' contradict each other in a corner "
                     f"of the domain (at {axis.name} = {wall:g}). Give Dirichlet axes one common "
-                    "value, or let the other axes be periodic or have zero slope."
+                    "value, let the other axes be periodic or have zero slope, or use boundary: walls."
                 )
     return result
 
@@ -52,14 +52,14 @@ def lift(calculus: Calculus, field: str, values: Mapping[str, tuple[Expr, Expr]]
 def check_walls(equation: Equation) -> None:
     calculus = equation.calculus
     for index, axis in enumerate(calculus.axes):
-        if axis.periodic:
+        if axis.periodic or axis.polynomial:
             continue
         order = leading_order(equation.rates, calculus, index)
         if order % 2:
             raise InputError(
                 f"data.equations: the highest derivative along {axis.name} has the odd order "
                 f"{order}, which one {axis.boundary} condition on each wall can't determine. "
-                f"Make {axis.name} periodic, or add a term of even order such as a viscosity."
+                f"Use boundary: walls, make {axis.name} periodic, or add a term of even order."
             )
 
 
@@ -71,7 +71,7 @@ def warn_of_lost_parity(equation: Equation, formulas: Mapping[Expr, Expr]) -> No
             warn(
                 f"The equation does not keep the parity of the {series} series along {axis.name}, "
                 "so the error falls only as a power of the number of points. "
-                "Check estimated_error."
+                "Use boundary: walls, which has no such limit, or check estimated_error."
             )
 
 
@@ -83,7 +83,7 @@ def keeps_parity(
     tolerance: float = 1e-9,
 ) -> bool:
     calculus = equation.calculus
-    if calculus.axes[index].periodic:
+    if calculus.axes[index].periodic or calculus.axes[index].polynomial:
         return True
     rates = equation.rates
     if formulas:

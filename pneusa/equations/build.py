@@ -1,8 +1,9 @@
 """From the text of a config to an `Equation`."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import sympy
 from sympy import Expr, Symbol
@@ -10,9 +11,12 @@ from sympy import Expr, Symbol
 from pneusa.equations.boundaries import check_walls, lift
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Equation, derive_linear, split_linear
+from pneusa.equations.left_sides import read_mass
+from pneusa.equations.open_edges import with_layers
 from pneusa.equations.operators import TIME, split_complex
 from pneusa.equations.parser import Definitions, Text, parse
 from pneusa.equations.spellings import time_derivative
+from pneusa.equations.walls import Walls, rate_of, without_poles
 from pneusa.errors import InputError, suggest
 from pneusa.numerics.bases import Basis
 
@@ -54,7 +58,7 @@ def first_order(
             if isinstance(field_, str) and not field_.isidentifier():
                 raise InputError(
                     f"data.equations: the key '{key}' is no time derivative of a field. Write "
-                    "u_t, du/dt or u_tt there, and everything else on the right-hand side."
+                    "u_t, du/dt, u_tt or diff(u - u_xx, t) there, and all else on the right."
                 )
             if field_ in rates:
                 raise InputError(f"data.equations has two equations for '{field_}'. Keep one.")
@@ -79,17 +83,40 @@ class EquationText:
     per_state: Collection[str] = ()
     # Fields and coefficients whose given values are complex.
     complex_names: Collection[str] = ()
+    boundaries: Any = None
+    # The coefficients that are expressions, which a condition may use.
+    formulas: Mapping[str, Expr] = field(default_factory=dict)
+    # By field, the EXPR of a key diff(EXPR, t).
+    left_sides: Mapping[str, str] = field(default_factory=dict)
 
     def build(self) -> Equation:
+        """Its axes are these, with the conditions that `inverse_laplace` takes on real walls."""
         self._check_names()
+        plain, names, _ = self._scope((), {})
+        read = partial(parse, names=names, calculus=plain, definitions=self.definitions)
+        walls = Walls(self.boundaries, self.equations, plain, read, self.formulas)
+        starts = {n: lift(plain, n, self.wall_values.get(n, {})) for n in self.equations}
+        masses = {n: read_mass(n, text, plain, read, walls) for n, text in self.left_sides.items()}
+        equation = replace(self, axes=walls.axes)._lifted(walls.lifts(starts), masses)
+        check_walls(equation)
+        return with_layers(without_poles(walls.imposed_on(equation)))
+
+    def _lifted(self, whole: Mapping[str, Expr], masses: Mapping[str, Any]) -> Equation:
         complex_names = set(self.complex_names)
         while True:
-            calculus, names, lifts = self._scope(complex_names)
+            calculus, names, lifts = self._scope(complex_names, whole)
             read = partial(parse, names=names, calculus=calculus, definitions=self.definitions)
             rates = {
                 name: split_complex(read(text, setting=f"data.equations.{name}"))
                 for name, text in self.equations.items()
             }
+            for name, parts in rates.items():
+                left = masses.get(name, [((), 1)])
+                moving = [
+                    sum(w * calculus.by_chain_rule(rate_of(part), orders) for orders, w in left)
+                    for part in lifts[name]
+                ]
+                rates[name] = parts[0] - moving[0], parts[1] - moving[1]
             turned = {n for n in rates if rates[n][1] != 0 or lifts[n][1] != 0} - complex_names
             if not turned:
                 break
@@ -111,7 +138,7 @@ class EquationText:
             slopes += self._linear(name, rates[name], calculus, complex_names)[:count]
         parts = [split_linear(rate, calculus) for rate in flat_rates]
         linear, shifted = zip(*slopes, strict=True)
-        equation = Equation(
+        return Equation(
             calculus=calculus,
             components=components,
             rates=tuple(flat_rates),
@@ -124,12 +151,11 @@ class EquationText:
             replaced=tuple(s for name in self.replaced for s in _symbols(name, complex_names)),
             per_state=tuple(map(symbolic, self.per_state)),
             shifted=shifted,
+            masses={at: terms for name, terms in masses.items() for at in components[name]},
         )
-        check_walls(equation)
-        return equation
 
     def _scope(
-        self, complex_names: set[str], *, lifted: bool = True
+        self, complex_names: Collection[str], lifts: Mapping[str, Expr]
     ) -> tuple[Calculus, dict[str, Expr], dict[str, tuple[Expr, Expr]]]:
         calculus = Calculus(
             tuple(self.axes),
@@ -140,9 +166,7 @@ class EquationText:
         names |= {name: symbolic(name) for name in self.learn}
         for name in (*self.equations, *self.coefficients):
             names[name] = symbolic(name, is_complex=name in complex_names)
-        lifts = {n: lift(calculus, n, self.wall_values.get(n, {})) for n in self.equations}
-        if lifted:
-            names |= {name: names[name] + lifts[name] for name in lifts}
+        names |= {name: names[name] + lifts[name] for name in lifts}
         return calculus, names, {name: split_complex(value) for name, value in lifts.items()}
 
     def _linear(
@@ -151,7 +175,7 @@ class EquationText:
         if name not in self.linear:
             return [derive_linear(part, calculus) for part in rate]
         setting = f"data.linear.{name}"
-        names = self._scope(complex_names, lifted=False)[1]
+        names = self._scope(complex_names, {})[1]
         text, definitions = self.linear[name], self.definitions
         given = split_complex(
             parse(text, names, calculus, setting=setting, definitions=definitions)

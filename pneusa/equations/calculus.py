@@ -83,7 +83,9 @@ class Calculus:
         factor, rest = self.pull_constant(real)
         if rest.is_Add:
             return factor * self.inverse_laplace(rest)
-        if base_of(rest) in self.fields and self.is_diagonal(rest):
+        # Between real walls, no derivative commutes with the inverse.
+        commutes = rest in self.fields or not any(axis.polynomial for axis in self.axes)
+        if base_of(rest) in self.fields and self.is_diagonal(rest) and commutes:
             argument, derivative = base_of(rest), derivative_of(rest, len(self.axes))
         else:
             argument, derivative = rest, derivative_of(S.One, len(self.axes))
@@ -153,9 +155,23 @@ class Calculus:
         return expression.as_independent(*varying, as_Add=False)
 
     def is_diagonal(self, jet: Expr) -> bool:
-        """Whether a jet maps each mode to itself: it has no odd derivative between walls."""
+        """Whether a jet keeps a field's series: it has no odd derivative of sines or cosines."""
         orders = derivative_of(jet, len(self.axes)).orders
-        return all(a.periodic or order % 2 == 0 for a, order in zip(self.axes, orders, strict=True))
+        pairs = zip(self.axes, orders, strict=True)
+        return all(a.periodic or a.polynomial or order % 2 == 0 for a, order in pairs)
+
+    def poles(self, expression: Expr, index: int, side: int) -> set[Expr]:
+        """The powers, such as 1/r, that are infinite all along a wall."""
+        axis, coordinate = self.axes[index], self.coordinates[index]
+        return {
+            node
+            for node in expression.atoms(sympy.Pow)
+            if axis.polynomial
+            and node.exp.is_negative
+            and node.base.free_symbols == {coordinate}
+            and abs(node.base.subs(coordinate, axis.ends[side]))
+            <= 1e-12 * abs(node.base.subs(coordinate, axis.start + 0.37 * axis.length))
+        }
 
     def keeps_parity(
         self, expression: Expr, index: int, *, flip: int = 0, tolerance: float = 1e-9
@@ -165,7 +181,7 @@ class Calculus:
         Tried at random values of the fields; coefficient fields count as mirror-symmetric.
         """
         axis = self.axes[index]
-        if axis.periodic:
+        if axis.periodic or axis.polynomial:
             return True
         draw = random.Random(0).uniform
         atoms = sorted(expression.atoms(Symbol, Applied, Mean, Shape), key=sympy.default_sort_key)
@@ -206,6 +222,8 @@ class Calculus:
         """Which series the grid can fit to an expression along an axis, if any."""
         if self.axes[index].periodic:
             return 0
+        if self.axes[index].polynomial:
+            return None if any(self.poles(expression, index, side) for side in (0, 1)) else 0
         # A coefficient may slope at a wall. A series that took it as flat there would put a
         # spike on the wall, and so impose another boundary condition.
         given = jets([expression], self.coefficients)

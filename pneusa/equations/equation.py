@@ -1,8 +1,9 @@
 """A PDE, written once as its right-hand side, and the parts that derive from it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import sympy
 from sympy import Expr, S, Symbol
@@ -19,6 +20,7 @@ from pneusa.equations.operators import (
     derive,
     expand_in,
     jets,
+    slope,
     substitute,
 )
 
@@ -30,12 +32,26 @@ def in_background(symbol: Symbol) -> Symbol:
     return Symbol(f"background {symbol.name}", real=True)
 
 
+class Condition(NamedTuple):
+    """Σ weights[n] ∂ⁿ state = 0 along an axis, on its low (0) or its high (1) wall."""
+
+    side: int
+    weights: Expressions
+    # Whether the equation is singular there, as at r = 0.
+    is_pole: bool = False
+
+    @property
+    def order(self) -> int:
+        return len(self.weights) - 1
+
+
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """∂t state = linear + explicit, for a real state that is zero or flat at every wall.
+    """M ∂t state = linear + explicit, for a real state whose wall values are all zero.
 
     A complex field takes two components of the state. A field is its components plus their
-    `lifts`, which carry non-zero boundary values.
+    `lifts`, which carry non-zero boundary values. The state's last components may belong to no
+    field: they are the memory of an absorbing layer.
     """
 
     calculus: Calculus
@@ -52,6 +68,16 @@ class Equation:
     replaced: tuple[Symbol, ...]
     # The constants left as symbols because each initial state has its own value.
     per_state: tuple[Symbol, ...] = ()
+    # By component and axis, if any axis has real walls.
+    conditions: tuple[tuple[tuple[Condition, ...], ...], ...] = ()
+    # The components that have their conditions from another, as u_t has from u.
+    inherited: tuple[int, ...] = ()
+    # The coefficients whose formulas are part of a condition.
+    on_walls: frozenset[str] = frozenset()
+    # M, where it isn't 1: by component, each derivative's orders and weight.
+    masses: Mapping[int, tuple[tuple[tuple[int, ...], Expr], ...]] = field(default_factory=dict)
+    # For each layer's absorption, its axis and the squares of the wave speeds along that.
+    absorptions: Mapping[Symbol, tuple[int, Expressions]] = field(default_factory=dict)
 
     @property
     def state(self) -> tuple[Symbol, ...]:
@@ -60,7 +86,16 @@ class Equation:
     def signature(self) -> str:
         """Readable text that differs between different equations."""
         pairs = zip(self.state, self.rates, strict=True)
-        return "; ".join(f"{field}_t = {self.text(rate)}" for field, rate in pairs)
+        sides = {at: f"({self.text(self.left_side(at))})" for at in self.masses}
+        return "; ".join(
+            f"{sides.get(at, part)}_t = {self.text(rate)}" for at, (part, rate) in enumerate(pairs)
+        )
+
+    def left_side(self, component: int) -> Expr:
+        """M times the component."""
+        own, differentiate = self.state[component], self.calculus.by_chain_rule
+        terms = self.masses.get(component, [((), S.One)])
+        return sympy.Add(*(weight * differentiate(own, orders) for orders, weight in terms))
 
     def text(self, expression: Expr) -> str:
         """An expression as a user would type it."""
@@ -132,6 +167,26 @@ def linearise(expression: Expr, state: tuple[Symbol, ...]) -> Expr:
         ),
         lambda node: PowerOrZero(*node.args),
     )
+
+
+def local_slopes(
+    rates: Expressions, calculus: Calculus
+) -> Mapping[tuple[int, int, tuple[int, ...]], Expr]:
+    """The weight of each derivative in the Jacobian, by its row, its column and its orders."""
+    return _local_slopes(
+        rates, tuple(calculus.axes), *map(tuple, (calculus.fields, calculus.coefficients))
+    )
+
+
+@lru_cache(maxsize=64)
+def _local_slopes(rates: Expressions, *names: Any) -> dict[tuple[int, int, tuple[int, ...]], Expr]:
+    calculus, slopes = Calculus(*names), {}
+    for row, rate in enumerate(map(calculus.pointwise, rates)):
+        for jet in jets([rate], calculus.fields):
+            orders, inversions, _ = derivative_of(jet, len(calculus.axes))
+            if not inversions and (weight := slope(rate, jet)) != 0:
+                slopes[row, calculus.fields.index(base_of(jet)), orders] = weight
+    return slopes
 
 
 def split_linear(expression: Expr, calculus: Calculus) -> tuple[Expr, Expr]:

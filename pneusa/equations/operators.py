@@ -38,7 +38,10 @@ class Applied(Operator):
 
 
 class HighPass(Operator):
-    """What is left of an expression without its first modes, counted per axis."""
+    """What is left of an expression without its first modes, counted per axis.
+
+    A third argument is the component whose walls and left side those modes have.
+    """
 
     @property
     def modes(self) -> tuple[int, ...]:
@@ -104,6 +107,22 @@ class PowerOrZero(sympy.Function):
         return S.Zero if base.is_zero else base**exponent
 
 
+class Gegenbauer(sympy.Function):
+    """The polynomial of a degree and an index, at a point. It is kept whole, as its terms cancel."""
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, degree: Expr, index: Expr, x: Expr) -> Expr | None:
+        if degree < 0:
+            return S.Zero
+        return sympy.gegenbauer(degree, index, sympy.Rational(x)) if x.is_Number else None
+
+    def fdiff(self, argindex: int = 3) -> Expr:
+        degree, index, x = self.args
+        return 2 * index * Gegenbauer(degree - 1, index + 1, x)
+
+
 def base_of(jet: Expr) -> Expr:
     return jet.args[0] if isinstance(jet, Applied) else jet
 
@@ -149,6 +168,15 @@ def derive(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
             if change != 0
         )
     )
+
+
+def slope(expression: Expr, jet: Expr) -> Expr:
+    """The derivative by one jet, with all others and every operator's result held fixed."""
+
+    def rule(node: Expr) -> Expr | None:
+        return S(int(node == jet)) if node.is_Symbol or isinstance(node, Operator) else None
+
+    return derive(expression, rule)
 
 
 def substitute(expression: Expr, replacements: dict[Expr, Expr]) -> Expr:

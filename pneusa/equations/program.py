@@ -14,8 +14,9 @@ from sympy import Expr
 from torch import Tensor
 
 from pneusa.equations.functions import TORCH
-from pneusa.equations.operators import Applied, Delta, Noise, Operator
+from pneusa.equations.operators import Applied, Delta, Gegenbauer, Noise, Operator
 from pneusa.errors import InputError
+from pneusa.numerics.polynomials import gegenbauer
 
 Function = Callable[..., list[Tensor]]
 
@@ -43,6 +44,7 @@ class Instruction(NamedTuple):
     | apply | a linear operator on a | the operator's node |
     | call | f(a) or f(a, b) | SymPy's f |
     | power | a^p | p |
+    | polynomial | Gegenbauer's, of a | its degree and index |
     | add | a + w b | w |
     | add product | a + w b c | w |
     """
@@ -101,6 +103,9 @@ class Program:
             return self._emit("load", node)
         if isinstance(node, Operator | Delta):
             return self._emit("apply", node, self._compile(node.args[0]))
+        if isinstance(node, Gegenbauer):
+            degree, index, x = node.args
+            return self._emit("polynomial", (int(degree), float(index)), self._compile(x))
         if node.is_Add:
             return self._sum(node)
         if node.is_Mul:
@@ -166,6 +171,8 @@ def _in_torch(line: Instruction, bindings: Bindings) -> Callable[..., Tensor]:
             return bindings.operator(line.parameter)
         case "power":
             return partial(torch.pow, exponent=line.parameter)
+        case "polynomial":
+            return lambda x: gegenbauer(*line.parameter, x)[-1]
         case "add":
             return partial(torch.add, alpha=line.parameter)
         case "add product":

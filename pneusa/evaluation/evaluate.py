@@ -172,7 +172,8 @@ def _noting(
         result.diagnostics |= solved.diagnostics
         if solved.method == result.method:
             kept = at_times(solved.states, discrete.problem.times, times)
-            result.solution = {n: v.cpu().numpy() for n, v in discrete.fields(kept).items()}
+            fields = discrete.results(kept, case.output_times)
+            result.solution = {name: values.cpu().numpy() for name, values in fields.items()}
         yield solved
 
 

@@ -195,7 +195,7 @@ def solution_dataset(
     method: str,
 ) -> xr.Dataset:
     """Each state's own constants and parameters are coordinates. One state has no `sample`."""
-    coordinates = {"t": times, **{axis.name: axis.coordinates for axis in problem.axes}}
+    coordinates = {"t": times, **{axis.name: axis.shown for axis in problem.axes}}
     where = problem.select(samples).bindings()
     own = {
         name: ("sample", where.select(values).expand(len(samples)).numpy())

@@ -132,7 +132,7 @@ class Reference:
     def read(self, discrete: Discretisation, states: Trajectory) -> Fields:
         """A solution's scored fields, at these points and times."""
         found = discrete.fields(
-            at_times(states, discrete.problem.times, self.times), self.coordinates
+            at_times(states, discrete.problem.times, self.times), self.coordinates, self.times
         )
         return {name: found[name].cpu() for name in self.fields}
 
@@ -156,7 +156,7 @@ class ScatteredReference:
             frames = nearest(problem.times, points.times[own]) * self.samples + samples
             parts = list(problem.equation.components[name])
             values = sensors(discrete.grid, states.shape[1:3], frames, places)(states[parts])
-            lifts = lifts_at(problem, np.array(problem.samples)[samples], places)
+            lifts = lifts_at(problem, np.array(problem.samples)[samples], points.times[own], places)
             real, *imaginary = (
                 v.cpu() + torch.tensor(lifts[p]) for v, p in zip(values, parts, strict=True)
             )

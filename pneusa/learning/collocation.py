@@ -8,7 +8,7 @@ import numpy as np
 from pneusa.problem.problem import Problem
 
 _LATTICE_NODES = 2**20
-_MOST_REFINEMENT = 64
+_MOST_REFINEMENT, _MOST_NODES = 64, 1024
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,13 @@ class RandomCollocation:
     def lattice(self, problem: Problem) -> Problem:
         room = (_LATTICE_NODES / prod(problem.points)) ** (1 / len(problem.axes))
         factor = int(np.clip(room, 1, _MOST_REFINEMENT))
-        return replace(problem, axes=tuple(a.with_cells(factor * a.cells) for a in problem.axes))
+        cells = [
+            min(factor * a.cells, max(a.cells, _MOST_NODES)) if a.polynomial else factor * a.cells
+            for a in problem.axes
+        ]
+        return replace(
+            problem, axes=tuple(a.with_cells(n) for a, n in zip(problem.axes, cells, strict=True))
+        )
 
     def draw(self, lattice: Problem, seed: int) -> Draw:
         rng = np.random.default_rng(seed)
@@ -68,7 +74,7 @@ class GridCollocation:
     points: int
 
     def lattice(self, problem: Problem) -> Problem:
-        return replace(problem, axes=tuple(replace(a, points=self.points) for a in problem.axes))
+        return replace(problem, axes=tuple(a.with_points(self.points) for a in problem.axes))
 
     def draw(self, lattice: Problem, seed: int) -> Draw:
         times = np.linspace(0, lattice.t_train, self.points)

@@ -17,6 +17,7 @@ from pneusa.errors import BlowUpError, InputError
 from pneusa.learning.collocation import CollocationPoints, Draw, GridCollocation, RandomCollocation
 from pneusa.learning.objective import Batch, Picture, Validation
 from pneusa.networks.coordinate import Coordinates, Outputs
+from pneusa.numerics.bases import Open
 from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.discretisation import Discretisation
 
@@ -33,9 +34,10 @@ def velocities(equation: Equation) -> dict[int, int]:
     fields = [part + lift for part, lift in zip(equation.state, equation.lifts, strict=True)]
     found: dict[int, int] = {}
     for index, rate in enumerate(equation.rates):
-        if rate not in fields:
+        # Between real walls, a velocity's lift is the rate of its field's, and cancels.
+        if not (rate in fields or rate in equation.state) or index in equation.masses:
             continue
-        velocity, origin = fields.index(rate), index
+        velocity, origin = (fields if rate in fields else equation.state).index(rate), index
         while origin in found:
             origin = found[origin]
         # In a cycle such as u_t = v, v_t = u, one field has to remain.
@@ -111,10 +113,12 @@ class PointwiseResidual:
         self._rates = bound(
             rates, [TIME, *calculus.coordinates, *self._jets, *coefficients], discrete
         )
-        self._lifts = bound(equation.lifts, calculus.coordinates, discrete)
+        self._lifts = bound(equation.lifts, [TIME, *calculus.coordinates], discrete)
+        self._spaces = discrete.spaces
         self._initial = discrete.grid.tensor(discrete.problem.initial_values()[0])
         self._orders = [
-            leading_order(equation.rates, calculus, i) for i in range(len(calculus.axes))
+            leading_order((*equation.rates, *map(equation.left_side, equation.masses)), calculus, i)
+            for i in range(len(calculus.axes))
         ]
 
     def state(self, points: CollocationPoints) -> Float[Tensor, "component point"]:
@@ -134,7 +138,20 @@ class PointwiseResidual:
         coefficients = [field[self._nodes(points)] for field in self._coefficients]
         rates = self._rates(*derivatives.points.unbind(1), *values, *coefficients)
         pairs = zip(self._evolved, rates, strict=True)
-        return torch.stack([derivatives.of(state[index], (1,)) - rate for index, rate in pairs])
+        misses = []
+        for index, rate in pairs:
+            mass = self._spaces.mass(index).items()
+            miss = sum(w * derivatives.of(state[index], (1, *orders)) for orders, w in mass) - rate
+            # On a pole, a condition stands in for the equation.
+            for dim, own in enumerate(
+                self.equation.conditions[index] if self._spaces.walled else ()
+            ):
+                for side in {condition.side for condition in own if condition.is_pole}:
+                    miss = miss * (
+                        derivatives.points[:, 1 + dim] != self.discrete.grid.axes[dim].ends[side]
+                    )
+            misses.append(miss)
+        return torch.stack(misses)
 
     def initial(self, points: CollocationPoints) -> Misses:
         fields = torch.stack(self._fields(_Derivatives(self._coordinates(points))))
@@ -144,12 +161,33 @@ class PointwiseResidual:
         """What the series along an axis satisfies, for derivatives below the equation's order."""
         axis = self.discrete.grid.axes[index]
         orders = [n for n in range(self._orders[index]) if axis.periodic or axis.is_odd(n)]
-        if not orders:
+        orders = [] if axis.polynomial else orders
+        walls = [
+            (c, w)
+            for c in self._predicted
+            if axis.polynomial
+            for w in self.equation.conditions[c][index]
+        ]
+        if not orders and not walls:
             return self._initial.new_zeros(0, len(points))
         ends = self._coordinates(points).repeat(2, 1, 1)
-        ends[0, :, 1 + index], ends[1, :, 1 + index] = axis.start, axis.stop
+        # An open axis's period starts and ends in its layer.
+        first = axis.coordinates[0] if axis.periodic else axis.start
+        last = first + axis.period * axis.spacing if isinstance(axis, Open) else axis.stop
+        ends[0, :, 1 + index], ends[1, :, 1 + index] = first, last
         derivatives = _Derivatives(ends.flatten(0, 1))
         state = self._state(derivatives)
+        if walls:
+            return torch.stack(
+                [
+                    sum(
+                        self.discrete.constant(weight)
+                        * derivatives.of(state[at], (*[0] * (1 + index), n))
+                        for n, weight in enumerate(condition.weights)
+                    ).tensor_split(2)[condition.side]
+                    for at, condition in walls
+                ]
+            )
         low, high = torch.stack(
             [
                 derivatives.of(state[component], (*[0] * (1 + index), order))
@@ -170,7 +208,7 @@ class PointwiseResidual:
         return [field(index) for index in range(len(self.equation.state))]
 
     def _state(self, derivatives: _Derivatives) -> list[Tensor]:
-        lifts = self._lifts(*derivatives.points.unbind(1)[1:])
+        lifts = self._lifts(*derivatives.points.unbind(1))
         parts = zip(self._fields(derivatives), lifts, self.equation.lifts, strict=True)
         # Without a lift the tensor stays the same one, and shares its gradient.
         return [field if lift == 0 else field - values for field, values, lift in parts]

@@ -96,7 +96,7 @@ class Experiment:
         time_grid = TimeGrid.dividing(self.time_grid.stepping, times[: intervals + 1], steps)
         scales = self._scales.view(-1, *[1] * (seen.dim() - 1))
         return Segments(
-            grid.truncation(self.discrete.problem.modes)(seen[:, 0]),
+            self.discrete.spaces.projection(self.discrete.problem.modes)(seen[:, 0]),
             samples,
             times[first],
             replace(time_grid, outputs=time_grid.outputs[1:]),

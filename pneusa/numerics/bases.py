@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from math import ceil
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -24,6 +25,8 @@ CPU = torch.device("cpu")
 # Up to these FFT lengths a matrix product beats a pair of FFTs on a CPU.
 _MATRIX_LIMIT_SMOOTH = 224
 _MATRIX_LIMIT_ROUGH = 640
+# The points between two open ends, and σ there: its peak in cells per time, and its rise.
+_LAYER_POINTS, _ABSORPTION, _LAYER_POWER = 20, 2.0, 3
 
 
 class Place(NamedTuple):
@@ -53,6 +56,7 @@ class Basis(ABC):
 
     boundary: ClassVar[str]
     periodic: ClassVar[bool] = False
+    polynomial: ClassVar[bool] = False
     # The cells that there are beyond the number of points, and the index of the first point.
     _extra_cells: ClassVar[int]
     _first: ClassVar[int] = 0
@@ -60,6 +64,10 @@ class Basis(ABC):
     @property
     def length(self) -> float:
         return self.stop - self.start
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.start, self.stop
 
     @property
     def cells(self) -> int:
@@ -73,6 +81,16 @@ class Basis(ABC):
     def coordinates(self) -> np.ndarray:
         indices = np.arange(self._first, self._first + self.points)
         return self.start + self.length * indices / self.cells
+
+    @property
+    def within(self) -> slice:
+        """The points that lie in the range."""
+        return slice(0, self.points)
+
+    @property
+    def shown(self) -> np.ndarray:
+        """The coordinates that results are given on."""
+        return self.coordinates[self.within]
 
     @property
     def period(self) -> int:
@@ -92,6 +110,10 @@ class Basis(ABC):
 
     def with_cells(self, cells: int) -> Self:
         return replace(self, points=cells - self._extra_cells)
+
+    def with_points(self, points: int) -> Self:
+        """With so many points in its range."""
+        return self.with_cells(points + self._extra_cells)
 
     def is_odd(self, flips: int = 0) -> bool:
         """Whether a field's series is a sine series after `flips` changes of parity."""
@@ -218,6 +240,62 @@ class Fourier(Basis):
 
     def mean_weights(self, parity: int) -> np.ndarray:
         return self.weights / self.length
+
+
+@dataclass(frozen=True)
+class Open(Fourier):
+    """A Fourier series over the range, both ends included, and an absorbing layer.
+
+    The period joins the ends by way of the layer. Its `layer` points count among the `points`.
+    """
+
+    layer: int = 0
+    # How many of those come before the range.
+    before: int = 0
+
+    boundary, _extra_cells = "open", -1
+
+    @classmethod
+    def around(cls, name: str, start: float, stop: float, points: int, layer: float | None) -> Self:
+        """With at least `layer` points beyond those of the range, and no Nyquist mode."""
+        total = (points + ceil(layer or _LAYER_POINTS)) | 1
+        while total > _MATRIX_LIMIT_ROUGH and next_fast_len(total) != total:
+            total += 2
+        return cls(name, start, stop, total, total - points, (total - points) // 2)
+
+    @property
+    def cells(self) -> int:
+        return self.points - self.layer - 1
+
+    @property
+    def period(self) -> int:
+        return self.points
+
+    @property
+    def within(self) -> slice:
+        return slice(self.before, self.before + self.cells + 1)
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return self.start + self.length * (np.arange(self.points) - self.before) / self.cells
+
+    @property
+    def absorption(self) -> np.ndarray:
+        """σ on the grid, for a wave of speed 1. It rises smoothly from zero at either end."""
+        depth = (np.arange(self.points) - self.within.stop + 1) % self.points / (self.layer + 1)
+        return (
+            np.where(depth < 1, np.sin(np.pi * depth) ** _LAYER_POWER, 0)
+            * _ABSORPTION
+            / self.spacing
+        )
+
+    def with_cells(self, cells: int) -> Self:
+        return self.around(self.name, *self.ends, cells + 1, self.layer * cells / self.cells)
+
+    def mean_weights(self, parity: int) -> np.ndarray:
+        weights = np.zeros(self.points)
+        weights[self.within] = spline(np.linspace(0, 1, self.cells + 1)).integrate(0, 1)
+        return weights
 
 
 class _BetweenWalls(Basis):

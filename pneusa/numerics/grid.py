@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.bases import CPU, Basis, Map, Place
+from pneusa.numerics.bases import CPU, Basis, Map, Open, Place
 
 
 class Derivative(NamedTuple):
@@ -116,7 +116,7 @@ class Grid:
                 continue
             cells = (axis.highest_mode(modes[dim]) + 2) * (2 if axis.periodic else 1)
             # By way of a small grid, the other axes' products shrink too.
-            shrinks = len(self.axes) > 1 and 2 * cells < axis.cells
+            shrinks = len(self.axes) > 1 and 2 * cells < axis.cells and not isinstance(axis, Open)
             small = axis.with_cells(cells) if shrinks else axis
             down.append(axis.derivative(self.place(dim), modes=modes[dim], target=small))
             if shrinks:

@@ -47,6 +47,8 @@ class Integrator(ABC):
     exponential = False
     # Whether its weights are a tuple of tensors, so that one recorded step serves every length.
     recordable = True
+    # Whether it takes a `Frozen` L for `Linear`, and a `SplitRate`. Its state is grid values.
+    splits = False
 
     @property
     def reliable(self) -> "Integrator":
@@ -194,6 +196,64 @@ def _accumulate(total: Tensor, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor
     return total
 
 
+class Frozen(NamedTuple):
+    """L as `synthesise(times(symbol, analyse(y)))`, where `symbol` holds numbers or matrices."""
+
+    analyse: Callable[[Tensor], Tensor]
+    synthesise: Callable[[Tensor], Tensor]
+    symbol: Tensor
+    times: Callable[[Tensor, Tensor], Tensor]
+
+
+class SplitRate(NamedTuple):
+    """The whole rate F, and an L that is close to the stiff part of its Jacobian."""
+
+    whole: Rate
+    linear: Frozen
+
+
+class ExpRK4(Integrator):
+    """Hochbruck and Ostermann's (2005) exponential Runge–Kutta method, of stiff order four.
+
+    Unlike ETDRK4, it keeps its order where N doesn't meet the conditions on the walls. Each stage is
+
+        Yᵢ = y + cᵢ h φ₁(cᵢ z) F(y) + h Σ aᵢⱼ(z) Dⱼ        Dⱼ = F(Yⱼ) − F(y) − L (Yⱼ − y)
+
+    so a steady state stays exactly as it is, whatever L is.
+    """
+
+    name, splits = "exprk4", True
+
+    def prepare(self, h: float, linear: Callable[[], Any], like: Tensor) -> tuple[Tensor, ...]:
+        frozen: Frozen = linear()
+        z, coupled = frozen.symbol * h, frozen.times is not torch.mul
+        z = z.to(torch.promote_types(z.dtype, torch.float64))
+        in_numpy = not coupled and z.numel() <= _NUMPY_VALUES and is_ordinary(z)
+        both = torch.stack([z / 2, z])
+        with np.errstate(all="ignore"):
+            functions = _phi_functions(both.numpy() if in_numpy else both, coupled=coupled)[3:]
+        (half1, phi1), (half2, phi2), (half3, phi3) = map(torch.as_tensor, functions)
+        inner = (half2 - half3) / 2 + phi2 / 4 - phi3
+        gains = (half1 / 2, phi1, half2, phi2, inner, half2 / 4 - inner)
+        gains += (4 * phi3 - phi2, 4 * phi2 - 8 * phi3)
+        return tuple((gain * h).to(frozen.symbol.dtype) for gain in gains)
+
+    def step(self, rate: Any, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
+        whole, (analyse, synthesise, symbol, times) = rate
+        (half1, phi1, a32, a42, a52, a54, b4, b5), (start, middle, end) = weights, drives
+        slope = analyse(whole(state, start))
+
+        def defect(change: Tensor, drive: Drive) -> Tensor:
+            return analyse(whole(state + synthesise(change), drive)) - slope - times(symbol, change)
+
+        half, full = times(half1, slope), times(phi1, slope)
+        d2 = defect(half, middle)
+        d23 = d2 + defect(half + times(a32, d2), middle)
+        d4 = defect(full + times(a42, d23), end)
+        d5 = defect(half + times(a52, d23) + times(a54, d4), middle)
+        return state + synthesise(full + times(b4, d4) + times(b5, d5))
+
+
 class TorchDyn(Integrator):
     """One of TorchDyn's explicit solvers, which the paper uses, on our steps."""
 
@@ -247,6 +307,7 @@ INTEGRATORS: dict[str, Integrator] = {
     for integrator in (
         RK4(),
         ETDRK4(),
+        ExpRK4(),
         *map(TorchDyn, ("euler", "midpoint", "rk4", "dopri5", "tsit5")),
     )
 }

@@ -53,6 +53,7 @@ class Case:
         axes: dict[str, Any],
         initial: dict[str, Any],
         t_end: float | str,
+        boundaries: dict[str, Any] | None = None,
         constants: dict[str, Any] | None = None,
         definitions: dict[str, Any] | None = None,
         coefficients: dict[str, Any] | None = None,
@@ -83,6 +84,7 @@ class Case:
             axes: For each axis, its range, points, boundary and any non-zero wall values.
             initial: For each field, an expression, a number, a file or an array.
             t_end: The last time.
+            boundaries: By field and axis, the conditions between walls, such as u_x + 2*u = 0.
             constants: Named numbers. A list, or {uniform: [low, high]}, gives each state its own.
             definitions: Names for expressions.
             coefficients: Named fields in space: expressions, files or arrays.
@@ -126,6 +128,7 @@ class Case:
             problem = pose(
                 equations=equations,
                 axes=axes,
+                boundaries=boundaries,
                 constants=constants,
                 definitions=definitions,
                 coefficients=coefficients,
@@ -139,7 +142,7 @@ class Case:
                 states=(trained or 1) + held_out + validating,
                 learn=learn,
             )
-        check_learnable(learn, problem.settings)
+        check_learnable(learn, problem)
         if fine_points is not None and (learn or observations is not None):
             raise InputError(
                 "data.fine_points takes the equation to be complete, but data.learn or "
@@ -223,7 +226,9 @@ def _read_fine_axes(points: Any, problem: Problem) -> tuple[Basis, ...]:
     names = [axis.name for axis in axes]
     counts = points if isinstance(points, dict) else dict.fromkeys(names, points)
     settings.mapping(counts, setting, names, names)
-    fine = tuple(replace(a, points=count(counts[a.name], setting, a.points)) for a in axes)
+    fine = tuple(
+        a.with_points(count(counts[a.name], setting, len(a.coordinates[a.within]))) for a in axes
+    )
     if fine == axes:
         raise InputError(f"{setting} is the grid's own number of points. Raise it.")
     check_memory(400.0 * prod(axis.points for axis in fine), f"{setting} = {points}")

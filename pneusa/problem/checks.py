@@ -12,12 +12,13 @@ from pneusa.equations.boundaries import warn_of_lost_parity
 from pneusa.equations.operators import TIME, base_of, derivative_of, jets, split_complex
 from pneusa.equations.scanning import Scan, evaluate, formula
 from pneusa.errors import InputError, warn
-from pneusa.numerics.bases import Basis
+from pneusa.numerics.bases import BASES, Basis
+from pneusa.problem.conditions import check_conditions
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import ExpressionProfile
 
-_UNDER_RESOLVED = 1e-3
+_UNDER_RESOLVED, _OFF_THE_WALLS = 1e-3, 1e-2
 _ROUNDING = 1e-13
 # A term is missed if it strays this share of its range from all that the grid's points suggest.
 _MISSED = 0.25
@@ -30,7 +31,7 @@ def check_coefficients(problem: Problem) -> None:
     formulas: dict[Expr, Expr] = {}
     for symbol in calculus.coefficients:
         name, _, part = symbol.name.partition(".")
-        if isinstance(profile := problem.coefficients[name], ExpressionProfile):
+        if isinstance(profile := problem.coefficients.get(name), ExpressionProfile):
             formulas[symbol] = split_complex(profile.expression)[part == "imag"]
     for jet in jets(equation.rates, formulas):
         symbol = base_of(jet)
@@ -41,6 +42,7 @@ def check_coefficients(problem: Problem) -> None:
                     f"along {problem.axes[index].name}. Smooth the jump with sigmoid or tanh, or "
                     "write the coefficient as {expression: …, project: 1}."
                 )
+    check_conditions(problem)
     warn_of_lost_parity(equation, formulas)
     for profile in problem.coefficients.values():
         if isinstance(profile, ExpressionProfile):
@@ -55,6 +57,7 @@ def check_initial(problem: Problem) -> None:
     discrete = Discretisation(problem)
     grid, values = discrete.grid, torch.tensor(problem.initial_values()).transpose(0, 1)
     states = values - discrete.lifts()
+    moved = states - discrete.spaces.projection(problem.points)(states)
     for name, parts in problem.equation.components.items():
         state = states[list(parts)]
         if state.abs().max() <= _ROUNDING * values[list(parts)].abs().max():
@@ -62,8 +65,16 @@ def check_initial(problem: Problem) -> None:
         broken = [
             axis
             for dim, axis in enumerate(grid.axes, start=2)
-            if _breaks_boundary(state.movedim(dim, -1).numpy(), axis)
+            if axis.boundary in BASES and _breaks_boundary(state.movedim(dim, -1).numpy(), axis)
         ]
+        if (
+            off := moved[list(parts)].abs().max()
+            / values[list(parts)].abs().max().clamp(min=state.abs().max())
+        ) > _OFF_THE_WALLS:
+            warn(
+                f"data.initial: {name} does not meet data.boundaries, so it was changed by up to "
+                f"{off:.0%} near the walls, and the first moments converge slowly."
+            )
         for axis in broken:
             warn(
                 f"data.initial: {name} does not fit the {axis.boundary} boundary along "

@@ -1,7 +1,8 @@
 """A problem on its grid, in one precision and on one device."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, lru_cache
+from dataclasses import replace
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 import torch
@@ -9,11 +10,12 @@ from jaxtyping import Float
 from sympy import Expr, S, Symbol
 from torch import Tensor
 
-from pneusa.equations.operators import base_of, derivative_of, jets
+from pneusa.equations.operators import TIME, HighPass, base_of, derivative_of, jets
 from pneusa.equations.program import bound
-from pneusa.numerics.bases import CPU, Map
+from pneusa.numerics.bases import CPU, Map, Open
 from pneusa.numerics.grid import Grid
 from pneusa.problem.problem import Problem
+from pneusa.problem.spaces import Spaces
 
 State = Float[Tensor, "component sample *space"]
 Trajectory = Float[Tensor, "component time sample *space"]
@@ -24,7 +26,7 @@ Fields = dict[str, Tensor]
 class Discretisation:
     """A problem on its grid. It binds the equation's symbols, and turns fields into states.
 
-    A state is real, and zero or flat at the walls: a field is its components plus their lifts.
+    A state is real, and its wall values are zero: a field is its components plus their lifts.
     """
 
     def __init__(
@@ -51,7 +53,18 @@ class Discretisation:
             return self
         return Discretisation(self.problem, torch.float64, self.grid.device)
 
+    @property
+    def spaces(self) -> Spaces:
+        """Made anew, as it may first be wanted for choosing steps, and later for a gradient."""
+        return Spaces(self.equation, self.grid, self.constant)
+
+    def constant(self, expression: Expr) -> Tensor:
+        """An expression that depends on neither the state nor the time."""
+        return bound([expression], [], self)()[0]
+
     def value(self, leaf: Expr) -> Tensor:
+        if leaf in self.equation.absorptions:
+            return self._absorption(*self.equation.absorptions[leaf])
         symbol, problem = base_of(leaf), self.problem
         label = symbol.name.removeprefix("background ") if symbol.is_Symbol else ""
         name, _, part = label.partition(".")
@@ -61,15 +74,25 @@ class Discretisation:
             own = problem.coefficients if label == symbol.name else problem.background_coefficients
             # It may first be wanted for choosing steps, and only later for a gradient.
             with torch.enable_grad():
-                values = own[name](
-                    problem.bindings(), derivative_of(leaf, len(problem.axes)).orders
-                )
+                where = replace(problem.bindings(), held=True)
+                values = own[name](where, derivative_of(leaf, len(problem.axes)).orders)
                 values = (values + 0j).imag if part == "imag" else values.real
                 self._coefficients[leaf] = values.to(self.grid.device, self.grid.dtype)
         return self._coefficients[leaf]
 
     def operator(self, node: Expr) -> Map:
+        if isinstance(node, HighPass) and node.args[2:]:
+            apply = self.spaces.high_pass(int(node.args[2]), node.modes)
+            return lambda values: apply(self._bindings.spread(values))
         return self._bindings.operator(node)
+
+    def _absorption(self, index: int, squares: Sequence[Expr]) -> Tensor:
+        """σ, for the fastest wave along an open axis."""
+        grid, axis = self.grid, self.grid.axes[index]
+        assert isinstance(axis, Open)
+        found = (self._bindings.spread(self.constant(square)) for square in squares)
+        fastest = reduce(torch.maximum, (part.abs().amax(grid.dims, True) for part in found))
+        return fastest.sqrt() * grid.tensor(grid.along(index, axis.absorption))
 
     def initial_state(self) -> State:
         return self.state_of(self.grid.tensor(self.problem.initial_values()).transpose(0, 1))
@@ -78,28 +101,48 @@ class Discretisation:
         """From the fields' components on the grid, shaped (component, sample, *space)."""
         if any(lift != 0 for lift in self.equation.lifts):
             components = components - self.lifts()
-        return self.grid.truncation(self.problem.modes)(components)
+        return self.spaces.projection(self.problem.modes)(components)
 
-    def lifts(self, coordinates: Sequence[np.ndarray] | None = None) -> State:
-        """What the boundary values add to each component, here or on other coordinates."""
+    def lifts(self, t: float | None = None) -> State:
+        """What the boundary values add to each component, by default at the start."""
+        return self._lifts(None, self.problem.times[:1] if t is None else np.array([t]))[:, 0]
+
+    def _lifts(self, coordinates: Sequence[np.ndarray] | None, times: np.ndarray) -> Trajectory:
         coordinates = coordinates or [axis.coordinates for axis in self.grid.axes]
         inputs = [self.grid.tensor(self.grid.along(i, c)) for i, c in enumerate(coordinates)]
-        lifts = bound(self.equation.lifts, self.equation.calculus.coordinates, self)(*inputs)
-        mesh = inputs[0].new_zeros(1, *map(len, coordinates))
+        clock = self.grid.tensor(times.reshape(-1, 1, *[1] * len(inputs)))
+        variables = [TIME, *self.equation.calculus.coordinates]
+        lifts = bound(self.equation.lifts, variables, self)(clock, *inputs)
+        mesh = clock.new_zeros(1, 1, *map(len, coordinates))
         return torch.stack(torch.broadcast_tensors(*lifts, mesh)[:-1])
 
-    def fields(self, states: Trajectory, coordinates: Sequence[np.ndarray] | None = None) -> Fields:
-        """The user's fields, on the grid or on other coordinates."""
+    def results(self, states: Trajectory, times: np.ndarray | None = None) -> Fields:
+        """The user's fields, on the coordinates that results are given on."""
+        shown = [axis.shown for axis in self.grid.axes]
+        is_grid = all(np.array_equal(a.coordinates, a.shown) for a in self.grid.axes)
+        return self.fields(states, None if is_grid else shown, times)
+
+    def fields(
+        self,
+        states: Trajectory,
+        coordinates: Sequence[np.ndarray] | None = None,
+        times: np.ndarray | None = None,
+    ) -> Fields:
+        """The user's fields; by default on the grid, and at the problem's first times."""
         if coordinates is not None:
             states = self.grid.interpolation(coordinates)(states)
-        return self.assemble(states, coordinates)
+        return self.assemble(states, coordinates, times)
 
     def assemble(
-        self, states: Trajectory, coordinates: Sequence[np.ndarray] | None = None
+        self,
+        states: Trajectory,
+        coordinates: Sequence[np.ndarray] | None = None,
+        times: np.ndarray | None = None,
     ) -> Fields:
         """The user's fields, from states that are already on those coordinates."""
         if any(lift != 0 for lift in self.equation.lifts):
-            states = states + self.lifts(coordinates)[:, None]
+            times = self.problem.times[: states.shape[1]] if times is None else times
+            states = states + self._lifts(coordinates, times)
         parts = states.transpose(1, 2).unbind()
         return {
             name: parts[first] if not second else torch.complex(parts[first], parts[second[0]])

@@ -7,8 +7,10 @@ from math import ceil
 from typing import Any
 
 import numpy as np
+import sympy
 import torch
 
+from pneusa.equations.operators import TIME
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
 from pneusa.problem.discretisation import Discretisation, Fields
@@ -69,7 +71,7 @@ class Observations:
             values, places = points.values[chosen], np.stack(points.coordinates)[:, chosen]
             if len(components) == 1 and values.imag.any():
                 raise InputError(f"data.observations: {name} is complex there, but a real field.")
-            offsets = lifts_at(problem, points.sample[chosen], places)
+            offsets = lifts_at(problem, points.sample[chosen], points.times[chosen], places)
             for component, part in zip(components, (values.real, values.imag), strict=False):
                 parts.append(
                     (
@@ -94,12 +96,14 @@ class Observations:
         return cls.of_points(Points(field, sample, times, tuple(coordinates), values), problem)
 
 
-def lifts_at(problem: Problem, samples: np.ndarray, places: np.ndarray) -> list[np.ndarray]:
-    """What the wall values add to each component at `places`, each of its own state."""
+def lifts_at(
+    problem: Problem, samples: np.ndarray, times: np.ndarray, places: np.ndarray
+) -> list[np.ndarray]:
+    """What the wall values add to each component at `places`, each of its own state and time."""
     equation, axes = problem.equation, len(problem.axes)
     where = Discretisation(problem.select(samples.tolist()) if equation.per_state else problem)
-    inputs = torch.tensor(places).view(axes, -1, *[1] * axes)
-    lifts = bound(equation.lifts, equation.calculus.coordinates, where)(*inputs)
+    inputs = torch.tensor(np.vstack([times, places])).view(1 + axes, -1, *[1] * axes)
+    lifts = bound(equation.lifts, [TIME, *equation.calculus.coordinates], where)(*inputs)
     return [lift.flatten().numpy() for lift in lifts]
 
 
@@ -116,8 +120,9 @@ def read_observations(
     return Observations.of_points(points, problem)
 
 
-def check_learnable(learn: Sequence[str], settings: Mapping[str, Any]) -> None:
+def check_learnable(learn: Sequence[str], problem: Problem) -> None:
     """A constant that is used outside the equations would keep its starting value there."""
+    settings, lifted = problem.settings, sympy.Tuple(*problem.equation.lifts).free_symbols
 
     def words(value: Any) -> set[str]:
         found, definitions = set(_words(value)), settings["definitions"] or {}
@@ -128,7 +133,14 @@ def check_learnable(learn: Sequence[str], settings: Mapping[str, Any]) -> None:
     elsewhere = {name: settings[name] for name in ("constants", "coefficients", "initial")}
     elsewhere["axes"] = [(spec["range"], spec.get("values")) for spec in settings["axes"].values()]
     for name in learn:
-        if name not in words(settings["equations"]):
+        if name in map(str, lifted) and name in words(settings["boundaries"]):
+            raise InputError(
+                f"data.learn: '{name}' changes a wall's non-zero value in data.boundaries, where "
+                "it can't be fitted. Use it in data.equations, or in a condition that equals 0."
+            )
+        if name not in words(
+            [settings["equations"], [*settings["equations"]], settings["boundaries"]]
+        ):
             raise InputError(f"data.learn: '{name}' is in none of data.equations. Remove it.")
         for setting, value in elsewhere.items():
             if name in words(value):

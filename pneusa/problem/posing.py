@@ -11,12 +11,19 @@ import torch
 from sympy import S
 
 from pneusa.equations.build import EquationText, check_name, first_order, symbolic
+from pneusa.equations.left_sides import by_field
 from pneusa.errors import InputError
 from pneusa.numerics.grid import Grid
 from pneusa.numerics.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.problem import Problem
-from pneusa.problem.profiles import Bindings, Profile, read_coefficients, read_profile
+from pneusa.problem.profiles import (
+    Bindings,
+    ExpressionProfile,
+    Profile,
+    read_coefficients,
+    read_profile,
+)
 from pneusa.problem.settings import Scope, is_list, mapping
 
 
@@ -24,6 +31,7 @@ def pose(
     *,
     equations: Any,
     axes: Any,
+    boundaries: Any = None,
     constants: Any = None,
     definitions: Any = None,
     coefficients: Any = None,
@@ -48,7 +56,14 @@ def pose(
     """
     arguments = dict(locals())
     given = mapping(initial, "data.initial")
-    rates, field_of = first_order(mapping(equations, "data.equations"), given)
+    named = [*mapping(constants, "data.constants"), *mapping(coefficients, "data.coefficients")]
+    keyed, left_sides = by_field(
+        mapping(equations, "data.equations"),
+        named,
+        list(mapping(axes, "data.axes")),
+        mapping(definitions, "data.definitions"),
+    )
+    rates, field_of = first_order(keyed, [*given, *left_sides])
     seed = settings.count(family_seed, "data.family_seed", 0)
     scope = Scope(definitions=mapping(definitions, "data.definitions"))
     scope, listed, uniform = _read_constants(constants, scope, free, complex_names)
@@ -94,7 +109,11 @@ def pose(
         learn=learn,
         per_state=[*listed, *uniform],
         complex_names=[*is_complex, *complex_names],
+        boundaries=boundaries,
+        formulas={n: p.expression for n, p in exact.items() if isinstance(p, ExpressionProfile)},
+        left_sides=left_sides,
     ).build()
+    grid = tuple(equation.calculus.axes)
     problem = Problem(
         equation=equation,
         axes=grid,
@@ -112,7 +131,8 @@ def pose(
         settings=arguments,
     ).with_constants(equation.unknowns)
     if background_modes is None:
-        background_modes = {a.name: a.points if smoothed else a.points // 4 | 1 for a in grid}
+        sizes = {axis.name: len(axis.coordinates[axis.within]) for axis in grid}
+        background_modes = {name: n if smoothed else n // 4 | 1 for name, n in sizes.items()}
     modes = tuple(map(min, settings.read_modes(background_modes, grid, scope), problem.modes))
     is_drawn = ranges or uniform or problem.is_random or any(p.states > 1 for _, p in everything)
     return replace(problem, background_modes=modes, states=count or (states if is_drawn else 1))

@@ -115,7 +115,8 @@ class Problem:
             values = fields[name]
             imaginary = values.imag if values.is_complex() else torch.zeros_like(values)
             parts += [values.real, imaginary][: len(indices)]
-        return torch.stack(parts)
+        memory = [torch.zeros_like(parts[0])] * (len(self.equation.state) - len(parts))
+        return torch.stack(parts + memory)
 
     def initial_values(self) -> np.ndarray:
         """Shaped (sample, component, *space)."""
@@ -137,6 +138,8 @@ class Problem:
             self.axes,
             self.dealias,
         ]
+        if equation.conditions or equation.masses:
+            described.append(sympy.srepr((equation.conditions, equation.masses)))
         if background:
             profiles += self.background_coefficients.items()
             described.append(self.background_modes)

@@ -17,13 +17,13 @@ from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import Applied, Delta, HighPass, Mean, Noise, split_complex
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
-from pneusa.numerics.bases import Basis, Cosine, Map, spline
+from pneusa.numerics.bases import BASES, Basis, Cosine, Map, Open, spline
 from pneusa.numerics.grid import Derivative, Grid, chain
 from pneusa.problem import settings
 from pneusa.problem.files import GriddedField, is_data, read_field
 from pneusa.problem.settings import Scope
 
-_PROJECTION_SAMPLES = 2**21
+_PROJECTION_SAMPLES, _MOST_NODES = 2**21, 2048
 _FILE_NAME = re.compile(r"[^*^()]*\.(?![eE][0-9])[A-Za-z]\w{0,5}")
 # Beyond this wavenumber times its length, a random field's amplitudes are below 1e-8.
 _NOISE_CUTOFF, _MOST_NOISE_MODES = 8.6, 2**24
@@ -45,6 +45,8 @@ class Bindings:
     constants: Mapping[str, Tensor] = field(default_factory=dict)
     samples: tuple[int, ...] = (0,)
     seed: int = 0
+    # Whether the coordinates stop at the ends of their ranges, so that a formula is held there.
+    held: bool = False
 
     def on(self, axes: Sequence[Basis]) -> "Bindings":
         return replace(self, grid=Grid(axes, self.grid.dtype, self.grid.device))
@@ -57,7 +59,8 @@ class Bindings:
             return grid.tensor(np.array(float(leaf)))
         for index, axis in enumerate(grid.axes):
             if axis.name == leaf.name:
-                return grid.tensor(grid.along(index, axis.coordinates))
+                places = axis.coordinates.clip(*axis.ends) if self.held else axis.coordinates
+                return grid.tensor(grid.along(index, places))
         values = self.constants[leaf.name].to(grid.device, grid.dtype, copy=True)
         return self.select(values).view(-1, *[1] * len(grid.axes)) if values.dim() else values
 
@@ -105,8 +108,9 @@ def _noise_spectrum(axes: tuple[Basis, ...], length: float) -> tuple[list[Basis]
 
     The series is set by the domain and the length alone, so every grid samples one function.
     """
-    highest = [ceil(_NOISE_CUTOFF / length / axis.wavenumbers()[1]) for axis in axes]
-    series = [replace(a, points=a.modes_up_to(n + 1)) for a, n in zip(axes, highest, strict=True)]
+    kinds = [a if a.boundary in BASES else Cosine(a.name, a.start, a.stop, a.points) for a in axes]
+    highest = [ceil(_NOISE_CUTOFF / length / axis.wavenumbers()[1]) for axis in kinds]
+    series = [replace(a, points=a.modes_up_to(n + 1)) for a, n in zip(kinds, highest, strict=True)]
     sizes = [basis.points for basis in series]
     if (
         max(prod(sizes), *(n * a.points for n, a in zip(sizes, axes, strict=True)))
@@ -203,7 +207,7 @@ class TensorProfile:
             share = (axis.coordinates - axis.start) / axis.length
             apply = (
                 axis.derivative(place, order)
-                if axis.periodic
+                if axis.polynomial or (axis.periodic and not isinstance(axis, Open))
                 else place.product(spline(share)(share, nu=order) / axis.length**order)
             )
             whole = where.spread(values)
@@ -238,9 +242,11 @@ class ProjectedProfile:
         if sampled.is_complex():
             raise InputError(f"{self.setting}.project needs a real coefficient. Remove it.")
         # A coefficient is not zero on a wall, so it takes a cosine series on either kind.
-        even = [a if a.periodic else Cosine(a.name, a.start, a.stop, a.cells + 1) for a in axes]
+        even = [
+            a if a.periodic or a.polynomial else Cosine(a.name, *a.ends, a.cells + 1) for a in axes
+        ]
         factor = int(np.clip((_PROJECTION_SAMPLES / prod(shape)) ** (1 / len(varying)), 2, 256))
-        fine = [a.with_cells(factor * a.cells) if i in varying else a for i, a in enumerate(even)]
+        fine = [_finer(a, factor) if i in varying else a for i, a in enumerate(even)]
         source, target = (where.on([grid[i] for i in varying]).grid for grid in (fine, even))
         values = self.profile(where.on(fine)).reshape(*lead, *source.shape)
         result = source.transfer(target)(values**self.power) ** (1 / self.power)
@@ -256,6 +262,19 @@ class ProjectedProfile:
             result = target.differentiation(derivative)(result)
         inner = (slice(1, -1) if axes[i].is_odd() else slice(None) for i in varying)
         return result[(..., *inner)].reshape(sampled.shape)
+
+
+def _finer(axis: Basis, factor: int) -> Basis:
+    """Another grid for the same series, whose first point is the same."""
+    if isinstance(axis, Open):
+        layer = factor * axis.points - factor * axis.cells - 1
+        return replace(
+            axis, points=factor * axis.points, layer=layer, before=factor * axis.within.start
+        )
+    cells = factor * axis.cells
+    return axis.with_cells(
+        min(cells, max(_MOST_NODES, 2 * axis.cells)) if axis.polynomial else cells
+    )
 
 
 def read_profile(

@@ -12,10 +12,18 @@ from pneusa.equations.build import WallValues, check_name
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.parser import Definitions, parse
 from pneusa.errors import InputError, suggest
-from pneusa.numerics.bases import BASES, Basis
+from pneusa.numerics.bases import BASES, Basis, Open
+from pneusa.numerics.polynomials import Legendre
 
 _MAX_OUTPUTS = 1_000_000
+_KINDS: dict[str, type[Basis]] = {**BASES, "walls": Legendre, "open": Open}
+# The key that each kind of boundary takes beside the range and the points.
+_OWN_KEYS = {"walls": "output_points", "open": "layer", "dirichlet": "values", "neumann": "values"}
 _BOUNDARY_HINTS = {
+    ("absorb", "pml", "radiat", "sponge", "transparent"): "For waves that leave, write open.",
+    ("robin", "mixed", "inflow", "outflow", "cheb", "legendre", "wall"): (
+        "Write walls, and give the conditions in data.boundaries."
+    ),
     ("flux", "insulat", "reflect", "gradient", "adiabatic", "free", "slope"): (
         "For a zero slope at the walls, write neumann."
     ),
@@ -110,14 +118,14 @@ def read_axes(
             raise InputError(
                 f"{setting}: '{name}' is no axis in space. Rename it, or leave it out."
             )
-        mapping(spec, setting, (*needed, "values"), needed)
+        mapping(spec, setting, (*needed, *_OWN_KEYS.values()), needed)
         span = scope.interval(spec["range"], f"{setting}.range")
         points = scope.count(spec["points"], f"{setting}.points", 4)
-        axes.append(_basis(spec["boundary"], f"{setting}.boundary")(name, *span, points))
+        axes.append(
+            _axis(_basis(spec["boundary"], f"{setting}.boundary"), name, span, points, spec, scope)
+        )
         if (values := spec.get("values")) is None:
             continue
-        if axes[-1].periodic:
-            raise InputError(f"{setting}.values: a periodic axis has no walls. Remove them.")
         by_field = values if isinstance(values, Mapping) else dict.fromkeys(fields, values)
         for field_, pair in by_field.items():
             pair = pair if is_list(pair) else (pair, pair)
@@ -128,13 +136,33 @@ def read_axes(
     return tuple(axes), walls
 
 
+def _axis(
+    kind: type[Basis], name: str, span: tuple[float, float], points: int, spec: Any, scope: Scope
+) -> Basis:
+    setting, own = f"data.axes.{name}", _OWN_KEYS.get(kind.boundary, "")
+    for key in (key for key in _OWN_KEYS.values() if key != own and spec.get(key) is not None):
+        if key != "values":
+            fix = f"Remove it, or use boundary: {'open' if key == 'layer' else 'walls'}."
+            raise InputError(f"{setting}.{key} has no meaning on a {kind.boundary} axis. {fix}")
+        if kind.periodic:
+            raise InputError(f"{setting}.values: a {kind.boundary} axis has no walls. Remove them.")
+        raise InputError(f"{setting}.values: between walls, give them in data.boundaries.")
+    if kind is Open:
+        layer = spec.get(own) and scope.count(spec[own], f"{setting}.{own}", 2)
+        return Open.around(name, *span, points, layer and 2 * layer)
+    if kind is Legendre and spec.get(own) is not None:
+        even = scope.count(spec[own], f"{setting}.{own}", 2)
+        return Legendre(name, *span, points, output_points=even)
+    return kind(name, *span, points)
+
+
 def _basis(boundary: Any, setting: str) -> type[Basis]:
     name = str(boundary).strip().lower()
-    if name in BASES:
-        return BASES[name]
+    if name in _KINDS:
+        return _KINDS[name]
     hints = (hint for words, hint in _BOUNDARY_HINTS.items() if any(w in name for w in words))
     raise InputError(
-        f"{setting} {boundary!r} is unknown. {next(hints, suggest(name, BASES))} "
+        f"{setting} {boundary!r} is unknown. {next(hints, suggest(name, _KINDS))} "
         "Non-zero wall values go beside it, as values: [low, high]."
     )
 
@@ -158,10 +186,12 @@ def read_times(outputs: Any, t_end: float, scope: Scope) -> np.ndarray:
 
 def read_modes(modes: Any, axes: Sequence[Basis], scope: Scope) -> list[int]:
     """One count for all axes, or a count per axis."""
-    setting, most = "data.background_modes", [axis.points for axis in axes]
+    setting, most = "data.background_modes", [len(axis.coordinates[axis.within]) for axis in axes]
     if isinstance(modes, Mapping):
         mapping(modes, setting, [axis.name for axis in axes])
-        asked = [scope.count(modes.get(axis.name, axis.points), setting, 1) for axis in axes]
+        asked = [
+            scope.count(modes.get(a.name, n), setting, 1) for a, n in zip(axes, most, strict=True)
+        ]
     else:
         asked, most = [scope.count(modes, setting, 1)] * len(axes), [max(most)] * len(axes)
     for wanted, points in zip(asked, most, strict=True):
@@ -170,4 +200,5 @@ def read_modes(modes: Any, axes: Sequence[Basis], scope: Scope) -> list[int]:
                 f"{setting} is {wanted}, more than the grid's {points} points. "
                 f"Use {points} or fewer, or add points."
             )
-    return asked
+    # The modes that are asked for span the range, and an open axis's period is longer.
+    return [n * a.points // len(a.coordinates[a.within]) for n, a in zip(asked, axes, strict=True)]

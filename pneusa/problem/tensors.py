@@ -59,6 +59,11 @@ class Arguments:
             for name in wanted.keys() - there.keys():
                 hint = suggest(name, there) if there else "Name it when making the simulator."
                 raise InputError(f"{group}: the simulator has no '{name}' among them. {hint}")
+        for name in base.equation.on_walls & {*self._coefficients, *coefficients}:
+            raise InputError(
+                f"coefficients: the formula of '{name}' is part of a condition in boundaries, so it "
+                "can't be replaced. Use a constant for its value on the wall."
+            )
         numbers = {n: _constant(v, n) for n, v in {**self._constants, **constants}.items()}
         profiles = {
             name: self._field(values, f"coefficients['{name}']")
@@ -120,16 +125,21 @@ class Arguments:
 
     def _field(self, values: Any, what: str) -> Tensor:
         axes, field = self._problem.axes, _tensor(values, what)
-        shape = (-1, *self._problem.points)
+        shape = (-1, *(len(axis.coordinates[axis.within]) for axis in axes))
         pairs = zip(reversed(field.shape), reversed(shape), strict=False)
         fits = all(length > 0 and (length in (1, wanted) or wanted < 0) for length, wanted in pairs)
         # A vector on a plane would be taken along the last axis, whichever was meant.
         if not fits or field.dim() not in (0, len(axes), len(axes) + 1):
-            wanted = ", ".join(f"{axis.name}: {axis.points}" for axis in axes)
+            wanted = ", ".join(f"{a.name}: {n}" for a, n in zip(axes, shape[1:], strict=True))
             raise InputError(
                 f"{what} has the shape {tuple(field.shape)}. Expected ({wanted}), with or without "
                 "a first dimension of samples."
             )
+        # Beyond an open edge, a field keeps its value on the edge.
+        for dim, axis in enumerate(axes, start=-len(axes)):
+            if field.dim() and 1 < field.shape[dim] < axis.points:
+                nearest = (np.arange(axis.points) - axis.within.start).clip(0, field.shape[dim] - 1)
+                field = field.index_select(dim, torch.tensor(nearest, device=field.device))
         return field
 
 

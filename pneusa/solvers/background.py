@@ -43,7 +43,7 @@ def _smallest_axes(
         needed = int(power + 1) * axis.highest_mode(modes) + 1
         cells = next_fast_len(max(4, needed if axis.periodic else needed // 2 + 2), real=True)
         varies = any(term.has(calculus.coordinates[index]) for term in equation.explicit)
-        exact = not varies and keeps_parity(equation, index)
+        exact = not (varies or axis.polynomial) and keeps_parity(equation, index)
         axes.append(axis.with_cells(cells) if exact and cells < axis.cells else axis)
     return tuple(axes)
 
@@ -57,7 +57,7 @@ def solve_background(
     small = discrete.posing(replace(problem, axes=background_axes(problem)))
     explicit = tuple(map(equation.with_background_coefficients, equation.explicit))
     system = System(small, explicit, problem.background_modes)
-    initial = discrete.grid.truncation(problem.background_modes)(initial)
+    initial = discrete.spaces.projection(problem.background_modes)(initial)
     nodes = time_grid.ends
     stepping = replace(time_grid.stepping, integrator=time_grid.integrator.reliable.name, stride=1)
     states = Rollout(system, stepping)(

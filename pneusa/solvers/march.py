@@ -85,7 +85,7 @@ class March:
         self._span = discrete.problem.t_train - self._times[0]
         self._error = ErrorMeasure(discrete, initial, self._forcing)
         self._is_rough = bool(system.closure) or is_rough(discrete.equation)
-        self._stability = None if reliable.exponential else Stability(discrete)
+        self._stability = None if reliable.exponential or reliable.splits else Stability(discrete)
         self._is_dense = dense and stepping.stride == 1 and not self._is_rough
         self._is_dense &= not len(self._forcing.slivers)
         self._initial, self._nodes = initial, [float(self._times[0])]
@@ -134,7 +134,11 @@ class March:
         """Adds a block's nodes and states at each turn."""
         nodes, values, limit, step = self._nodes, self._initial, np.inf, self._span / _CHECKED
         if not self._stability:
-            step = min(step, 8 * stable_step(self._discrete, values, "etdrk4", roughly=True))
+            step = min(
+                step,
+                8
+                * stable_step(self._discrete, values, self._rollout.integrator.name, roughly=True),
+            )
         probed, wait = -np.inf, 0
         for turn in count():
             if (t := nodes[-1]) >= self._times[-1]:

@@ -17,12 +17,13 @@ from pneusa.errors import BlowUpError
 from pneusa.numerics.compiled import compile_or_keep
 from pneusa.numerics.dense_output import Stencils, interpolate, lagrange_stencils
 from pneusa.numerics.grid import chain
-from pneusa.numerics.integrators import INTEGRATORS, Drive, Linear
+from pneusa.numerics.integrators import INTEGRATORS, Drive, Linear, SplitRate
 from pneusa.numerics.loop import Loop
 from pneusa.numerics.memory import StoreThenRecompute, allocate, chunks
 from pneusa.numerics.recording import is_ordinary
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.progress import progress
+from pneusa.solvers.splitting import Splitting
 from pneusa.solvers.system import RightHandSide, System
 from pneusa.solvers.time_grid import SLIVER, Stepping, TimeGrid
 
@@ -40,7 +41,7 @@ _RUNAWAY = 1e3
 _LOOP_VALUES = 2**15
 # From this many steps on, a loop saves more than its recording costs.
 _LOOP_STEPS = 24
-_LENGTHS_KEPT = 16
+_LENGTHS_KEPT, _STEPS_BETWEEN_SPLITS = 16, 2
 # What autograd may store for each value of a state and each step, and what no budget is needed for.
 _BYTES_PER_VALUE, _HARMLESS_BYTES = 500, 1e9
 
@@ -61,7 +62,8 @@ class Rollout:
         like = self.grid.tensor(
             np.zeros(0, complex if spectral and self.grid.is_complex else float)
         )
-        self._prepare = partial(integrator.prepare, linear=linear, like=like)
+        self._splitting = Splitting(system) if integrator.splits else None
+        self._prepare = partial(integrator.prepare, linear=self._splitting or linear, like=like)
         self._prepared: OrderedDict[str, Any] = OrderedDict()
         # A step's drives are at these fractions of it, and at the next step's start.
         self._fractions = sorted({0.0, *integrator.stages} - {1.0})
@@ -160,6 +162,7 @@ class Rollout:
         times = np.append(nodes[:-1, None] + lengths[:, None] * self._fractions, nodes[-1])[:, None]
         times, runs = times if starts is None else times + starts, _runs(nodes)
         self._steps_taken += len(lengths)
+        self._follow(state, times[0], samples)
         if self._may_loop(state) and (h := max(h for _, h in runs)):
             driver = self.rate.evaluator.driver(times, samples)
             if loop := self._loop(state, h, driver, times.shape[1]):
@@ -169,16 +172,25 @@ class Rollout:
         drives = self.rate.evaluator.drives(times, samples)
         end = next(drives)
         for steps, h in runs:
-            for _ in steps:
+            for number in steps:
+                if number and not number % _STEPS_BETWEEN_SPLITS:
+                    self._follow(state, times[number * len(self._fractions)], samples)
                 within = [end, *itertools.islice(drives, len(self._fractions))]
                 end = within[-1]
                 if h:
-                    step = partial(self._one_step, self._weights(h), within)
+                    step = partial(self._one_step, self._step, self._weights(h), within)
                     state = take(step, state) if take else step(state)
                 yield (state,)
 
-    def _one_step(self, weights: Any, within: Sequence[Drive], state: Tensor) -> Tensor:
-        return self._step(state, weights, [within[index] for index in self._stages])
+    def _follow(self, state: Tensor, times: np.ndarray, samples: np.ndarray) -> None:
+        """Keeps a split integrator's L close to the stiff terms of this state."""
+        if self._splitting and self._splitting.follow(state, times, samples):
+            self._prepared.clear()
+            self._step = partial(self.integrator.step, SplitRate(self.rate, self._splitting()))
+            self._step = compile_or_keep(self._step) if self.stepping.compile else self._step
+
+    def _one_step(self, step: Any, weights: Any, within: Sequence[Drive], state: Tensor) -> Tensor:
+        return step(state, weights, [within[index] for index in self._stages])
 
     def _weights(self, h: float) -> Any:
         # Steps that differ by rounding alone share their weights.
@@ -192,6 +204,7 @@ class Rollout:
     def _may_loop(self, state: Tensor) -> bool:
         return (
             self.integrator.recordable
+            and not (self._splitting and self._splitting.varies)
             and not self.stepping.compile
             and self._steps_taken >= _LOOP_STEPS
             and 0 < state.numel() <= _LOOP_VALUES
@@ -210,7 +223,7 @@ class Rollout:
             def step(state: Tensor, *rest: Tensor) -> Tensor:
                 drives = rest[len(weights) :]
                 within = [drives[point::points] for point in range(points)]
-                return self._one_step(rest[: len(weights)], within, state)
+                return self._one_step(self._step, rest[: len(weights)], within, state)
 
             drives = [row for part in parts for row in part]
             self._loops[key] = Loop.of(
@@ -249,7 +262,7 @@ class Rollout:
     def _blow_up(self, label: str | None, t: float, h: float) -> BlowUpError:
         problem = self.system.discrete.problem
         remedies = ["a smaller --model.step"]
-        if self.integrator.exponential:
+        if self.integrator.exponential or self.integrator.splits:
             remedies.append("more grid points")
         elif any(term != 0 for term in problem.equation.linear):
             remedies.append("--model.integrator etdrk4")

@@ -103,7 +103,9 @@ def field_norms(equation: Equation, states: Sequence[State]) -> np.ndarray:
         torch.stack([component_norms(state) for state in states]).double().square().cpu().numpy()
     )
     first = [indices[0] for indices in equation.components.values()]
-    return np.sqrt(np.add.reduceat(squares, first, axis=1))
+    # An absorbing layer's memory comes after the fields.
+    count = sum(map(len, equation.components.values()))
+    return np.sqrt(np.add.reduceat(squares[:, :count], first, axis=1))
 
 
 @torch.no_grad()
@@ -119,7 +121,7 @@ def couplings(
     sizes = np.zeros((len(components), state.shape[1]))
     if len(components) > 1:
         rate, state = RightHandSide(direct_system(discrete.exact)), state.double()
-        change = (state + discrete.exact.lifts()) * noise_like(state) if change is None else change
+        change = (state + discrete.exact.lifts(t)) * noise_like(state) if change is None else change
         plain = rate(state, drive := rate.evaluator.drive_at(t))
         for field, indices in enumerate(components):
             nudged = state.clone()
@@ -149,6 +151,8 @@ def why_double(discrete: Discretisation, fields: Tensor) -> str | None:
     for axis in problem.axes:
         if max(abs(axis.start), abs(axis.stop)) > _OFFSET * axis.length:
             return f"the range of {axis.name} is far from zero"
+        if axis.polynomial:
+            return "derivatives between walls would lose too many digits"
     weights = [part.abs().max() for part in bound(_weights(equation), [], exact)()]
     sizes = fields.flatten(1).abs().amax(dim=1).tolist()
     for values, limit in (

@@ -52,6 +52,7 @@ class Simulator(nn.Module):
     Args:
         equations: For each field, its time derivative, under a key such as u, u_t or u_tt.
         axes: For each axis, its range, points, boundary and any non-zero wall values.
+        boundaries: By field and axis, the conditions between walls, such as u_x + 2*u = 0.
         constants: Named numbers. One that is an `nn.Parameter` is a parameter of the simulator.
         definitions: Names for expressions.
         coefficients: Named fields in space: expressions, files, arrays or `nn.Parameter`s.
@@ -68,7 +69,7 @@ class Simulator(nn.Module):
             and their first two derivatives along each axis.
         targets: For the direct method, the fields whose rates it adds to; by default all.
         interpolation: How a background is interpolated between its steps.
-        integrator: rk4, etdrk4 or torchdyn:NAME; by default chosen from the equation's stiffness.
+        integrator: rk4, etdrk4, exprk4 or torchdyn:NAME; by default chosen by the stiffness.
         step: The longest time step; by default chosen from the tolerance.
         substeps: The fewest steps between two times; by default chosen from the tolerance.
         tolerance: The relative time error that automatic steps aim for; None for stability alone.
@@ -85,6 +86,7 @@ class Simulator(nn.Module):
         *,
         equations: Mapping[str, Any],
         axes: Mapping[str, Any],
+        boundaries: Mapping[str, Any] | None = None,
         constants: Mapping[str, Any] | None = None,
         definitions: Mapping[str, Any] | None = None,
         coefficients: Mapping[str, Any] | None = None,
@@ -110,6 +112,7 @@ class Simulator(nn.Module):
         problem = pose(
             equations=equations,
             axes=axes,
+            boundaries=boundaries,
             constants=constants,
             definitions=definitions,
             coefficients=coefficients,
@@ -191,7 +194,9 @@ class Simulator(nn.Module):
     @property
     def coords(self) -> dict[str, Tensor]:
         """Each axis's grid points, in double precision unless the simulator has been cast."""
-        return {a.name: torch.tensor(a.coordinates).to(self._like) for a in self.problem.axes}
+        return {
+            a.name: torch.tensor(a.coordinates[a.within]).to(self._like) for a in self.problem.axes
+        }
 
     @property
     def times(self) -> Tensor:
@@ -204,7 +209,7 @@ class Simulator(nn.Module):
             raise InputError("Only a simulator from a config has an initial state of its own.")
         like, fields = self._like, self.problem.initial_fields().items()
         return {
-            name: values.to(
+            name: values[(..., *(axis.within for axis in self.problem.axes))].to(
                 like.device,
                 like.dtype.to_complex() if values.is_complex() else like.dtype,
                 copy=True,
@@ -243,7 +248,7 @@ class Simulator(nn.Module):
             with quietly():
                 states = self.solve(discrete, discrete.state_of(given.to(discrete.grid.dtype)))[0]
             self.check_solution(discrete, states, given.dtype, "Pass the state in float64.")
-        fields = discrete.fields(states).items()
+        fields = discrete.results(states).items()
         narrow = {False: given.dtype, True: given.dtype.to_complex()}
         return {n: (v if call.is_batched else v[0]).to(narrow[v.is_complex()]) for n, v in fields}
 
@@ -358,7 +363,7 @@ class Simulator(nn.Module):
         inputs = [initial, *self.parameters(), *problem.constants.values()]
         inputs += [getattr(profile, "values", initial) for profile in problem.coefficients.values()]
         needs_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
-        return not needs_gradient and stepping.integrator in ("rk4", "etdrk4")
+        return not needs_gradient and stepping.integrator in ("rk4", "etdrk4", "exprk4")
 
     def _background(
         self,

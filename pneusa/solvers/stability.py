@@ -11,6 +11,7 @@ from pneusa.errors import BlowUpError
 from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.scales import component_norms, noise_like
+from pneusa.solvers.splitting import Splitting
 from pneusa.solvers.system import RightHandSide, direct_system
 
 # RK4 is stable wherever |step × eigenvalue| is below this in the left half-plane.
@@ -25,6 +26,9 @@ def stable_step(
     """At the start, for the terms that the integrator treats explicitly."""
     if roughly and initial.shape[1] > _STATES:
         discrete, initial = discrete.taking(range(_STATES)), initial[:, :_STATES]
+    if INTEGRATORS[integrator].splits:
+        splitting = Splitting(direct_system(discrete.exact))
+        return splitting.stable_step(initial.detach().double(), discrete.problem.times[0])
     exponential = INTEGRATORS[integrator].exponential
     stability = Stability(discrete, without_linear=exponential, roughly=roughly)
     return stability(initial, discrete.problem.times[0])

@@ -6,31 +6,54 @@ import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError, warn
+from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.march import March
 from pneusa.solvers.scales import Forcing
+from pneusa.solvers.splitting import has_varying_diffusion, needs_splitting
 from pneusa.solvers.stability import stable_step
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid, check_count, steps_for
 
 # For a closure's even step: the loosest tolerance, and the fewest steps in the training time.
 _EVEN_TOLERANCE, _FEWEST_EVEN_STEPS = 1e-3, 100
+# A varying diffusivity is stiff if stability alone would take this many steps.
+_STIFF_STEPS = 500
 
 
 def with_integrator(discrete: Discretisation, initial: State, stepping: Stepping) -> Stepping:
-    """ETDRK4 where treating L exactly doubles the stable step, or makes a given step stable."""
+    """ETDRK4 where treating L exactly doubles the stable step, or makes a given step stable.
+
+    ExpRK4 takes its place between walls, and where it is a varying diffusivity that is stiff.
+    """
+    must_split = needs_splitting(discrete)
     if stepping.integrator:
-        return stepping
-    if all(term == 0 for term in discrete.equation.linear):
+        is_replaced = must_split and INTEGRATORS[stepping.integrator].exponential
+        return replace(stepping, integrator="exprk4") if is_replaced else stepping
+    if must_split:
+        return _better(discrete, initial, stepping, "exprk4")
+    chosen = _better(discrete, initial, stepping, "etdrk4")
+    if has_varying_diffusion(discrete):
+        stable = stable_step(discrete, initial, str(chosen.integrator), roughly=True)
+        if stepping.is_given:
+            is_stiff = _given_steps(discrete, stepping).strides.max() > stable
+        else:
+            is_stiff = discrete.problem.t_train - discrete.problem.times[0] > _STIFF_STEPS * stable
+        return replace(chosen, integrator="exprk4") if is_stiff else chosen
+    return chosen
+
+
+def _better(discrete: Discretisation, initial: State, stepping: Stepping, other: str) -> Stepping:
+    if other == "etdrk4" and all(term == 0 for term in discrete.equation.linear):
         return replace(stepping, integrator="rk4")
     explicit, exponential = (
-        stable_step(discrete, initial, name, roughly=True) for name in ("rk4", "etdrk4")
+        stable_step(discrete, initial, name, roughly=True) for name in ("rk4", other)
     )
     is_unstable = stepping.is_given and _given_steps(discrete, stepping).strides.max() > (
         0.8 * explicit
     )
     pays = exponential > (1.05 if is_unstable else 2) * explicit
-    return replace(stepping, integrator="etdrk4" if pays else "rk4")
+    return replace(stepping, integrator=other if pays else "rk4")
 
 
 @torch.no_grad()
@@ -91,7 +114,7 @@ def _check_given(
 ) -> None:
     longest, integrator = time_grid.strides.max(), time_grid.integrator
     # L may damp what the other terms would grow, so an exponential integrator has no sharp limit.
-    if not integrator.exponential and longest > 1.1 * (
+    if not (integrator.exponential or integrator.splits) and longest > 1.1 * (
         stable := stable_step(discrete, initial, integrator.name)
     ):
         warn(

@@ -63,7 +63,9 @@ class RightHandSide:
             system.discrete, expressions, system.background, spectral=spectral
         )
         self._finish = (
-            grid.analysis(modes=system.modes) if spectral else grid.truncation(system.modes)
+            grid.analysis(modes=system.modes)
+            if spectral
+            else system.discrete.spaces.solution(system.modes)
         )
 
     def __call__(self, state: Tensor, drive: Drive) -> Tensor:
@@ -102,10 +104,13 @@ def perturbation_system(discrete: Discretisation, background: History) -> System
 @lru_cache(maxsize=32)
 def _correction_and_defect(equation: Equation, modes: tuple[int, ...] | None) -> Expressions:
     explicit = []
-    for rate, exact in zip(equation.rates, equation.explicit, strict=True):
+    for index, (rate, exact) in enumerate(zip(equation.rates, equation.explicit, strict=True)):
         smoothed = equation.with_background_coefficients(exact)
         defect = sympy.factor_terms(rate - equation.with_background_coefficients(rate))
-        if modes and smoothed != 0:
+        if modes and equation.conditions:
+            whole = equation.with_background_coefficients(rate)
+            defect += HighPass(whole, sympy.Tuple(*modes), index)
+        elif modes and smoothed != 0:
             # L maps each mode to itself, so truncation loses only part of the other terms.
             defect += HighPass(smoothed, sympy.Tuple(*modes))
         explicit.append(equation.linearised(smoothed) + equation.at_background(defect))

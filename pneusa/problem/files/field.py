@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pneusa.errors import warn
-from pneusa.numerics.bases import Basis
+from pneusa.numerics.bases import Basis, Cosine, Open
 from pneusa.problem.files.contents import Stored
 from pneusa.problem.files.grid import read_grid, repeated_rows, require_finite
 from pneusa.problem.files.series import is_off_grid, located
@@ -89,7 +89,9 @@ def _beside_its_coordinate(source: Source) -> Stored | None:
 
 def _covers(points: np.ndarray, axis: Basis) -> bool:
     gaps = (points[0] - axis.start, axis.stop - points[-1])
-    return bool((sum(gaps) if axis.periodic else max(gaps)) <= 1.5 * np.diff(points).max())
+    return bool(
+        (sum(gaps) if axis.boundary == "periodic" else max(gaps)) <= 1.5 * np.diff(points).max()
+    )
 
 
 def _from_mesh(source: Source, stored: Stored, *, stack: bool) -> GriddedField:
@@ -105,7 +107,8 @@ def _from_mesh(source: Source, stored: Stored, *, stack: bool) -> GriddedField:
     if samples.any() and not stack:
         raise source.error("has several samples. Take one, as in `index: {sample: 0}`.")
     vectors = [
-        a.coordinates if a.periodic else np.linspace(a.start, a.stop, a.cells + 1) for a in axes
+        a.coordinates[a.within] if a.periodic or a.polynomial else np.linspace(*a.ends, a.cells + 1)
+        for a in axes
     ]
     targets = np.stack(np.meshgrid(*vectors, indexing="ij"), axis=-1).reshape(-1, len(axes))
     states = [
@@ -176,6 +179,13 @@ def _resampled(
 ) -> np.ndarray:
     if len(points) == 1:
         return values if order == 0 else np.zeros_like(values)
+    if isinstance(axis, Open):
+        # Beyond an open edge, a field keeps its value on the edge.
+        inner = _resampled(
+            values, points, Cosine(axis.name, *axis.ends, axis.cells + 1), order, smooth
+        )
+        widths = [(axis.before, axis.layer - axis.before), *[(0, 0)] * (inner.ndim - 1)]
+        return np.pad(inner, widths, "constant" if order else "edge")
     targets, tolerance = axis.coordinates, 1e-12 * max(abs(axis.start), abs(axis.stop))
     nearest = np.searchsorted(points, targets - tolerance).clip(max=len(points) - 1)
     coincide = np.abs(points[nearest] - targets) <= tolerance

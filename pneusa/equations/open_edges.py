@@ -1,0 +1,91 @@
+"""A perfectly matched layer beyond open edges, written into the equation itself.
+
+In the layer, each ∂x becomes ∂x / (1 + σ/∂t). That is ∂x f − ψ for a *memory* field with
+∂t ψ = σ (∂x f − ψ). The absorption σ is zero within the range, where the equation stays as it was.
+"""
+
+from dataclasses import replace
+
+import sympy
+from sympy import Expr, S, Symbol
+
+from pneusa.equations.equation import Equation, local_slopes
+from pneusa.equations.operators import TIME, Applied, derivative_of, jets, substitute
+from pneusa.errors import InputError
+from pneusa.numerics.bases import Open
+
+
+def with_layers(equation: Equation) -> Equation:
+    """The equation with memory fields after its own components, if it has open axes."""
+    calculus, count = equation.calculus, len(equation.calculus.axes)
+    absorptions = {
+        index: Symbol(f"absorption along {axis.name}", real=True)
+        for index, axis in enumerate(calculus.axes)
+        if isinstance(axis, Open)
+    }
+    if not absorptions:
+        return equation
+    speeds = {symbol: (index, _speeds(equation, index)) for index, symbol in absorptions.items()}
+    memories: dict[tuple[Expr, int], Symbol] = {}
+    layered = replace(calculus, coefficients=(*calculus.coefficients, *absorptions.values()))
+
+    def stretched(node: Applied) -> Expr:
+        nonlocal layered
+        orders = node.derivative.orders
+        others = tuple(0 if index in absorptions else n for index, n in enumerate(orders))
+        result = node.args[0]
+        if any(others):
+            result = Applied.of(result, node.derivative._replace(orders=others))
+        for index in (index for index in absorptions for _ in range(orders[index])):
+            change = layered.differentiate(result, index)
+            name = Symbol(f"memory {len(memories) + 1}", real=True)
+            result = change - memories.setdefault((change, index), name)
+            layered = replace(layered, fields=(*calculus.fields, *memories.values()))
+        return result
+
+    def stretch(expression: Expr) -> Expr:
+        return expression.replace(
+            lambda node: isinstance(node, Applied) and node.has(*calculus.fields), stretched
+        )
+
+    damping = [sympy.expand_mul(stretch(part), deep=False) - part for part in equation.linear]
+    explicit = [stretch(part) + own for part, own in zip(equation.explicit, damping, strict=True)]
+    rates = [stretch(rate) for rate in equation.rates]
+    more = [absorptions[index] * (change - memory) for (change, index), memory in memories.items()]
+    zeros = (S.Zero,) * len(more)
+    return replace(
+        equation,
+        calculus=layered,
+        rates=(*rates, *more),
+        linear=(*equation.linear, *zeros),
+        explicit=(*explicit, *more),
+        shifted=(*map(sympy.Add, equation.shifted, damping), *more),
+        lifts=(*equation.lifts, *zeros),
+        conditions=equation.conditions and (*equation.conditions, *[((),) * count] * len(more)),
+        absorptions=speeds,
+    )
+
+
+def _speeds(equation: Equation, index: int) -> tuple[Expr, ...]:
+    """The squares of the speeds along an axis: of each field alone, and of each pair of them."""
+    calculus, name = equation.calculus, equation.calculus.axes[index].name
+    at_rest = {**dict.fromkeys(jets(equation.rates, equation.state), S.Zero), TIME: S.Zero}
+    slopes: dict[tuple[int, int, int], Expr] = {}
+    for (row, column, orders), weight in local_slopes(equation.rates, calculus).items():
+        if sum(orders) == orders[index]:
+            at_rest |= dict.fromkeys(jets([weight], equation.state), S.Zero)
+            slopes[row, column, orders[index]] = substitute(weight, at_rest)
+    pairs = [
+        (order + back, weight * other)
+        for (row, column, order), weight in slopes.items()
+        for back in range(5)
+        if (other := slopes.get((column, row, back), S.Zero)) != 0 and weight != 0
+    ]
+    nodes = (node for rate in equation.rates for node in rate.atoms(Applied))
+    is_local = not any(derivative_of(node, len(calculus.axes)).inversions for node in nodes)
+    if max((order for order, _ in pairs), default=0) != 2 or not is_local or equation.masses:
+        raise InputError(
+            f"data.axes.{name}.boundary: open is for waves of a finite speed, such as "
+            f"u_tt: c^2*laplace(u), with no diffusion, dispersion or inverse_laplace. Use walls."
+        )
+    return tuple(dict.fromkeys(square for order, square in pairs if order == 2))
