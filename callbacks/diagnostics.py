@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pneusa.evaluation.advice import error_sources, remedy
+from pneusa.evaluation.advice import GRID_ERROR, error_sources, remedy
 from pneusa.evaluation.evaluate import Evaluation
 from pneusa.models.base import Model
 
@@ -32,7 +32,7 @@ class Advice(AfterTest):
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         checks = evaluation.checks
         method = "structured" if "structured vs finer" in checks else evaluation.method
-        if "direct vs half step" not in checks:
+        if GRID_ERROR not in checks:
             return {}
         sources = error_sources(checks, method)
         limit = max(sources, key=sources.__getitem__)

@@ -129,14 +129,19 @@ class _Simulation:
     def write(self, path: Path) -> None:
         problem, batches = self.simulator.problem, self._batches()
         first = next(batches)
-        self.shown = {name: values[:1].copy() for name, values in first.items()}
+        self.shown = {name: first[name][:1].copy() for name in problem.equation.components}
         frame = solution_dataset(problem, problem.samples, self.times, {}, "direct")
         frame.to_netcdf(path, engine="h5netcdf")
         dims = [
             d for d in ("sample", "t", *(axis.name for axis in problem.axes)) if d in frame.dims
         ]
         with h5netcdf.File(path, "a") as file:
-            variables = {n: file.create_variable(n, dims, v.dtype) for n, v in first.items()}
+            variables = {
+                name: file.create_variable(
+                    name, [d for d in dims if d != "t" or name in self.shown], values.dtype
+                )
+                for name, values in first.items()
+            }
             for index, batch in enumerate(chain([first], batches)):
                 rows = slice(index * self.size, (index + 1) * self.size)
                 for name, values in batch.items():
@@ -172,6 +177,10 @@ class _Simulation:
     @torch.no_grad()
     def _batches(self) -> Iterator[Batch]:
         simulator, problem = self.simulator, self.simulator.problem
+        # A data set needs its inputs: the coefficient fields that differ by state.
+        two = problem.select(problem.samples[:2]).bindings()
+        fields_of_two = {name: profile(two) for name, profile in problem.coefficients.items()}
+        drawn = [n for n, v in fields_of_two.items() if v.dim() > len(problem.axes) and len(v) > 1]
         starts = range(0, len(problem.samples), self.size)
         for start in progress(starts, "batches" if len(starts) > 1 else None):
             chosen = problem.select(problem.samples[start : start + self.size])
@@ -184,7 +193,11 @@ class _Simulation:
             simulator.check_solution(
                 discrete, states, self.dtype, "Use --trainer.precision 64-true."
             )
-            yield batch
+            shape = (len(chosen.samples), *problem.points)
+            yield batch | {
+                name: chosen.coefficients[name](chosen.bindings()).expand(shape).numpy()
+                for name in drawn
+            }
 
 
 def _dtype(precision: object) -> torch.dtype:

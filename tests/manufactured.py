@@ -131,7 +131,7 @@ def attempt(problem, model, **options):
     """The true error, and the run's metrics."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        options = {"max_steps": 2, "enable_progress_bar": False, **options}
+        options = {"enable_progress_bar": False, **options}
         result = pneusa.solve(Custom(**problem.settings), MODELS[model](), **options)
     return problem.error(result.solution), result.metrics
 

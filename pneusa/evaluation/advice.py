@@ -9,6 +9,8 @@ from pneusa.evaluation.scores import Misfit
 from pneusa.problem.problem import Problem
 from pneusa.solvers.time_grid import Stepping
 
+# The check that holds what is left of the error once the time step has none.
+GRID_ERROR = "grid vs finer"
 # An error above this draws a warning, and so does rounding above the second.
 _INACCURATE, _ROUNDED = 1e-2, 1e-4
 
@@ -20,7 +22,7 @@ def error_sources(checks: Mapping[str, Misfit], method: str) -> dict[str, float]
         own: f"{method} vs direct",
         "rounding": "direct vs double precision",
         "time step": "direct vs half step",
-        "grid": "half step vs finer",
+        "grid": GRID_ERROR,
     }
     return {
         source: float(checks[name].by_field().mean())

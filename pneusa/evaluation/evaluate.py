@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError, TooCostlyError, warn
+from pneusa.evaluation.advice import GRID_ERROR
 from pneusa.evaluation.scores import (
     Misfit,
     Reference,
@@ -245,10 +246,15 @@ def _checks(
     checks |= {f"{method} vs direct": between(fields[method], direct) for method in fields}
     if "structured" not in fields and error < _WORTH_EXPLAINING:
         return checks
+    times = discrete.problem.times
+    picks = np.unique(np.linspace(0, len(times) - 1, 9).round().astype(int)).tolist()
+    tail = max(unresolved_share(discrete, solves["direct"][:, i], times[i]) for i in picks)
+    # Chosen steps are stable, so what fills the top modes is the solution.
+    if error > 10 * (stepping.tolerance or 0) and tail > error / 2 and not stepping.is_given:
+        return checks | {GRID_ERROR: checks["direct vs finer"]}
     half = finer.read(discrete, solve_directly(discrete, time_grid.halved(), "half-step solve"))
     checks["direct vs half step"] = between(direct, half)
     # Rounding shows as a difference between these two, or as an error on a grid with room to spare.
-    tail = unresolved_share(discrete, solves["direct"][:, -1], discrete.problem.times[-1])
     may_be_rounding = size("direct vs half step") > error / 30 or tail < error / 30
     may_be_rounding &= error > _WORTH_EXPLAINING
     if may_be_rounding and discrete.grid.dtype != torch.float64:
@@ -259,5 +265,5 @@ def _checks(
             # Rounding would pass for the step's error, and for the grid's.
             half = finer.read(exact, solve_directly(exact, time_grid.halved(), "half-step solve"))
             checks["direct vs half step"] = between(double, half)
-    checks["half step vs finer"] = between(half, finer.fields)
+    checks[GRID_ERROR] = between(half, finer.fields)
     return checks

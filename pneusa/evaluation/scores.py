@@ -10,6 +10,7 @@ from torch import Tensor
 from pneusa.equations.operators import TIME, split_complex
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
+from pneusa.numerics.memory import chunks
 from pneusa.problem.case import Case, ExactSolution
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.problem.files import Points, Series
@@ -50,9 +51,11 @@ class Misfit:
         parts = []
         for name, values in reference.items():
             mean = values.mean(dim=tuple(range(1, values.dim())), keepdim=True)
-            parts.append(
-                [_mean_square(v) for v in (prediction[name].cpu() - values, values, values - mean)]
-            )
+            found, ours = [], prediction[name].cpu()
+            for chunk in chunks(len(times), values[:, 0].numel(), values.device):
+                some = values[:, chunk]
+                found.append([_mean_square(v) for v in (ours[:, chunk] - some, some, some - mean)])
+            parts.append(np.concatenate(found, axis=-1))
         error, size, variation = np.moveaxis(np.array(parts), 0, 2)
         return cls(
             times,
