@@ -15,6 +15,7 @@ from benchmarks.measuring import Job
 from benchmarks.scaling import memory_jobs, scaling_jobs
 from benchmarks.startup import startup_jobs
 from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, Setting, Task
+from benchmarks.waiting import command_jobs, overhead_jobs
 
 
 def _is_installed(module: str) -> bool:
@@ -104,5 +105,7 @@ SUITES: dict[str, Callable[[Path], Iterator[Job]]] = {
     "steps": _steps,
     "scaling": lambda _: scaling_jobs(),
     "memory": lambda _: memory_jobs(),
+    "commands": command_jobs,
+    "overheads": lambda _: overhead_jobs(),
     "startup": lambda _: startup_jobs(),
 }

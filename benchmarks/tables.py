@@ -8,6 +8,7 @@ from benchmarks.contenders.peers import PEERS
 from benchmarks.measuring import Record
 from benchmarks.settings import STEP_TARGETS, STEPS_PER_OUTPUT, TARGET_ERRORS
 from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, TITLES, Task
+from benchmarks.waiting import commands_table, overheads_table
 from pneusa.studies.published import published_values
 
 Rows = Iterator[Sequence[str]]
@@ -180,6 +181,8 @@ _TABLES: dict[str, Callable[[Sequence[Record]], Rows]] = {
     "steps": _steps,
     "scaling": _scaling,
     "memory": _memory,
+    "commands": commands_table,
+    "overheads": overheads_table,
     "startup": _startup,
 }
 

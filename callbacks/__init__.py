@@ -40,7 +40,9 @@ def standard_callbacks(
     solution: bool = True,
     animate: bool = False,
 ) -> list[Callback]:
-    """All but the summary, in an order in which each finds the metrics it needs.
+    """The callbacks of a run from the command line, but for its printed summary.
+
+    They are in an order in which each finds the metrics that it needs.
 
     Args:
         folder: The run folder. Without one, they only fill `model.evaluation.metrics`.

@@ -11,7 +11,7 @@ from .base import AfterTest
 
 
 class Learned(AfterTest):
-    """Constants with their standard errors, the formula, and the errors on the fitted values."""
+    """Reports what a model learned from data: constants, their standard errors, and a formula."""
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         if not isinstance(model, Direct) or (fit_report := model.fit_report) is None:

@@ -25,7 +25,7 @@ _METRICS_FORMATS = (1,)
 
 @dataclass(frozen=True)
 class Result:
-    """What a run found.
+    """A finished run: its solution, its metrics and its model.
 
     Attributes:
         solution: The model's prediction, one variable per field.

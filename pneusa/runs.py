@@ -47,6 +47,7 @@ _IRRELEVANT_WARNINGS = (
     "LeafSpec",
     "exists and is not empty",
     "The dirpath has changed",
+    "callbacks used to create the checkpoint",
     "resuming from a checkpoint that ended before the epoch ended",
     "it is recommended to use `Trainer.devices=1",
     "sync_dist=True",

@@ -57,7 +57,9 @@ class _Layer(nn.Module):
 
 
 class PINNsFormer(nn.Module, RemembersInitArgs):
-    """One encoder and one decoder layer. The output is that of the sequence's first token.
+    """PINNsFormer (Zhao et al.): a transformer that sees a point as a short sequence in time.
+
+    It has one encoder and one decoder layer. The output is that of the sequence's first token.
 
     Args:
         width: The model dimension.

@@ -85,7 +85,9 @@ class _SpectralNetwork(nn.Module, RemembersInitArgs):
 
 
 class SpectralMLP(_SpectralNetwork):
-    """Two hidden layers of four times the modes, for one dimension.
+    """The paper's closure in one dimension: a perceptron on the spectral amplitudes.
+
+    It has two hidden layers of four times the modes.
 
     Args:
         fields: The fields whose amplitudes it takes; by default all.
@@ -124,7 +126,10 @@ class SpectralMLP(_SpectralNetwork):
 
 
 class TransposeNetwork(_SpectralNetwork):
-    """Bias-free linear maps along each axis in turn, twice as wide inside; a branch per target.
+    """The paper's closure in two dimensions: a network on the spectral amplitudes, axis by axis.
+
+    It applies bias-free linear maps along each axis in turn, twice as wide inside, with a branch
+    for each target.
 
     Args:
         fields: The fields whose amplitudes it takes; by default all.
