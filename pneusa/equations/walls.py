@@ -4,13 +4,13 @@ A field is its state plus a lift. The lift meets every condition, so the state m
 on the right. Beside several walls, the lift is Gordon's transfinite interpolant of the values.
 """
 
-import random
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
 from typing import Any, NamedTuple
 
+import numpy as np
 import sympy
 from sympy import Expr, S, Symbol
 
@@ -28,12 +28,15 @@ from pneusa.equations.operators import (
     derive,
     jets,
     slope,
+    split_complex,
 )
+from pneusa.equations.scanning import evaluate
 from pneusa.errors import InputError, suggest, warn
 from pneusa.numerics.bases import Basis
 from pneusa.numerics.polynomials import Legendre
 
 SIDES = ("low", "high")
+_TRIALS = 256
 _STEPS = (sympy.Heaviside, sympy.sign)
 _KINKS = (*_STEPS, sympy.Abs, sympy.Max, sympy.Min)
 
@@ -304,7 +307,7 @@ def _check_distinct(field: str, axis: Basis, walls: Sequence[Wall]) -> None:
 
 def _lift(calculus: Calculus, field: str, walls: Sequence[Sequence[Wall]], start: Expr) -> Expr:
     """`walls` are by axis, and `start` is the lift for the axes with a sine or cosine series."""
-    lift, done = start, list[tuple[Callable[[Expr], Expr], Expr]]()
+    lift, done = start, list[tuple[Callable[[Expr], Expr], Expr, Expr]]()
     for index in sorted(range(len(walls)), key=lambda index: calculus.axes[index].polynomial):
         axis, own = calculus.axes[index], walls[index]
         if not axis.polynomial and not axis.periodic:
@@ -316,8 +319,8 @@ def _lift(calculus: Calculus, field: str, walls: Sequence[Sequence[Wall]], start
         for at, miss in enumerate(misses if axis.polynomial else ()):
             # What of this wall's value contradicts the earlier walls, in the corners.
             agreeing = miss
-            for trace, function in done:
-                if not _vanishes(corner := trace(agreeing), trace, calculus, walls):
+            for trace, function, gain in done:
+                if not _vanishes(corner := trace(agreeing), gain, calculus, walls):
                     agreeing -= corner * function
             lift += agreeing * smooth[at]
             if agreeing != miss:
@@ -326,7 +329,8 @@ def _lift(calculus: Calculus, field: str, walls: Sequence[Sequence[Wall]], start
                     "solution is singular there and converges slowly."
                 )
                 lift += (miss - agreeing) * _sharp(calculus, index, own)[at]
-        done += zip(traces, smooth, strict=True)
+        gains = [sum(abs(w) / axis.length**n for n, w in enumerate(c.weights)) for c, _ in own]
+        done += zip(traces, smooth, gains, strict=True)
     return lift
 
 
@@ -343,27 +347,26 @@ def _trace(calculus: Calculus, index: int, condition: Condition, expression: Exp
 
 
 def _vanishes(
-    corner: Expr, trace: Callable[[Expr], Expr], calculus: Calculus, walls: Sequence[Sequence[Wall]]
+    corner: Expr, gain: Expr, calculus: Calculus, walls: Sequence[Sequence[Wall]]
 ) -> bool:
-    """Whether a corner's mismatch is rounding, beside the wall values. Tried at random values."""
+    """Whether a corner's mismatch is rounding, beside the wall values. Tried at random values.
+
+    `gain` is what the condition makes of a function of size 1.
+    """
     if corner == 0:
         return True
-    values = [wall.value for own in walls for wall in own]
-    lengths = [axis.length for axis in calculus.axes]
-    # What the condition makes of a wave of size 1 that spans the domain.
-    wave = sympy.exp(
-        sum(sympy.I * c / n for c, n in zip(calculus.coordinates, lengths, strict=True))
+    parts, rng = (corner, gain, *(w.value for own in walls for w in own)), np.random.default_rng(0)
+    symbols = sorted(sympy.Tuple(*parts).free_symbols, key=str)
+    at = {symbol: rng.uniform(0.2, 1.3, _TRIALS) for symbol in symbols}
+    at[TIME] = np.geomspace(1e-15, 1e5, _TRIALS)
+    for coordinate, axis in zip(calculus.coordinates, calculus.axes, strict=True):
+        at[coordinate] = rng.uniform(*axis.ends, _TRIALS)
+    miss, factor, *sizes = (
+        np.hypot(*(evaluate(p, at) for p in split_complex(part))) for part in parts
     )
-    whole, draw = sympy.Tuple(corner, trace(wave), *values), random.Random(0).uniform
-    for scale in (1e-6, 1e-3, 1, 1, 1e3):
-        at = {s: sympy.Float(draw(0.2, 1.3)) for s in sorted(whole.free_symbols, key=str)}
-        at[TIME] = sympy.Float(scale * draw(0.2, 1.3))
-        for coordinate, axis in zip(calculus.coordinates, calculus.axes, strict=True):
-            at[coordinate] = sympy.Float(axis.start + axis.length * draw(0.1, 0.9))
-        miss, gain, *sizes = (abs(part.xreplace(at).evalf()) for part in whole)
-        if miss.is_finite and miss > 1e-9 * gain * sum(s for s in sizes if s.is_finite):
-            return False
-    return True
+    # Where a value has grown, so has its rounding.
+    scale = np.maximum.accumulate(sum(sizes) + 0 * at[TIME])
+    return not (miss > 1e-9 * factor * scale + 1e-300).any()
 
 
 def _smooth(axis: Basis, coordinate: Symbol, conditions: Sequence[Condition]) -> list[Expr]:

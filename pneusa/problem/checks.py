@@ -9,7 +9,15 @@ import torch
 from sympy import Expr
 
 from pneusa.equations.boundaries import warn_of_lost_parity
-from pneusa.equations.operators import TIME, base_of, derivative_of, jets, split_complex
+from pneusa.equations.operators import (
+    TIME,
+    Gegenbauer,
+    PowerOrZero,
+    base_of,
+    derivative_of,
+    jets,
+    split_complex,
+)
 from pneusa.equations.scanning import Scan, evaluate, formula
 from pneusa.errors import InputError, warn
 from pneusa.numerics.bases import BASES, Basis
@@ -19,6 +27,8 @@ from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import ExpressionProfile
 
 _UNDER_RESOLVED, _OFF_THE_WALLS = 1e-3, 1e-2
+# A pole, and a corner's lift: both are sharp on purpose.
+_AT_WALLS = PowerOrZero, Gegenbauer
 _ROUNDING = 1e-13
 # A term is missed if it strays this share of its range from all that the grid's points suggest.
 _MISSED = 0.25
@@ -139,7 +149,7 @@ def _check_between_points(problem: Problem, setting: str, expression: Expr) -> N
 def _is_missed(
     term: Expr, coordinate: Expr, axis: Basis, spans: Mapping[Expr, tuple[float, float]]
 ) -> bool:
-    if not term.has(coordinate) or term.is_polynomial(coordinate):
+    if not term.has(coordinate) or term.is_polynomial(coordinate) or term.has(*_AT_WALLS):
         return False
     lines = _lines(term, {s: span for s, span in spans.items() if s != coordinate and term.has(s)})
     scan = Scan.of([term], coordinate, spans[coordinate], lines)

@@ -32,8 +32,12 @@ Key = tuple[int, int, tuple[int, ...]]
 _DENSE_POINTS = 384
 # Eigenvectors are used up to this condition number, and beyond it functions of matrices.
 _CONDITION = 1e5
-# L is made again when a largest diffusivity leaves this range of the one that L holds.
-_DRIFT = (0.6, 1.2)
+# L is made again when a diffusivity leaves this range of the one that L holds.
+_DRIFT = (0.85, 1.15)
+# A diffusivity in L is at least this share of its largest value.
+_FLOOR = 0.03
+# Up to this many values in all, each sample's L has its own diffusivity.
+_PROFILE_VALUES = 2**12
 _RK4_RADIUS = 2.6
 
 
@@ -80,19 +84,27 @@ class Splitting:
         if not self.varies:
             return self._frozen is None
         drive = next(self._evaluator.drives(times[None], samples))
-        weights = self._evaluator(state.detach(), drive)
-        found = {
-            key: _largest(self._padded(weight.detach()), range(len(self._grid.axes) + 1))
-            for key, weight in zip(self._varying, weights, strict=True)
-        }
+        weights = map(self._padded, self._evaluator(state.detach(), drive))
+        found = {key: self._bound(w) for key, w in zip(self._varying, weights, strict=True)}
         if self._held:
-            now, held = (torch.stack([*terms.values()]).abs() for terms in (found, self._held))
-            is_near = ((_DRIFT[0] * held <= now) & (now <= _DRIFT[1] * held)).all()
             # A step that has gone astray is no reason to change.
-            if is_near or not now.isfinite().all():
+            if not all(weight.isfinite().all() for weight in found.values()):
+                return False
+            if all(_is_near(found[key], held) for key, held in self._held.items()):
                 return False
         self._held, self._frozen = {k: v.nan_to_num(0, 0, 0) for k, v in found.items()}, None
         return True
+
+    def _bound(self, weight: Tensor) -> Tensor:
+        """A diffusivity's profile along the dense axes, at its largest along the others."""
+        is_few = len(weight) * self._grid.size <= _PROFILE_VALUES
+        kept = [index + 1 for index in self._dense] + [0] * (is_few and bool(self._dense))
+        weight = weight.detach()
+        if lost := [dim for dim in range(weight.dim()) if dim not in kept]:
+            weight = _largest(weight, lost)
+        # Where it vanishes, as ahead of a front, it may soon not.
+        floor = _FLOOR * _largest(weight, range(1, weight.dim()))
+        return weight.where(weight.abs() > floor.abs(), floor)
 
     def __call__(self) -> Frozen:
         self._frozen = self._frozen or self._freeze({**self._fixed, **self._held})
@@ -282,6 +294,13 @@ class Splitting:
 
 def _is_diffusive(orders: tuple[int, ...]) -> bool:
     return any(orders) and not any(order % 2 for order in orders)
+
+
+def _is_near(weight: Tensor, held: Tensor) -> bool:
+    if weight.shape != held.shape:
+        return False
+    size, before = weight.abs(), held.abs()
+    return bool(((_DRIFT[0] * before <= size) & (size <= _DRIFT[1] * before)).all())
 
 
 def _largest(weight: Tensor, dims: range | list[int]) -> Tensor:
