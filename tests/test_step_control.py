@@ -1,9 +1,19 @@
 """Outputs fall where they are asked for, and automatic steps meet their tolerance."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
+from scipy.integrate import solve_ivp
 
+import pneusa
+from pneusa.data import Custom
 from pneusa.errors import BlowUpError, InputError
+from pneusa.evaluation import evaluate
+from pneusa.models import Direct
+from pneusa.problem.discretisation import Discretisation
+from pneusa.solvers import references
 from pneusa.solvers.references import finer
 from pneusa.solvers.stability import stable_step
 from pneusa.solvers.time_grid import Stepping
@@ -118,3 +128,53 @@ def test_the_finer_reference_sees_the_grids_error(recwarn):
     exact = np.exp(-t) * np.sin(x) + np.exp(-121 * t) * np.sin(11 * x)
     found = finer(discrete, [x[0]])["u"][0].numpy()
     assert error(found, exact) < 1e-3 * error(solve(discrete)["u"], exact)
+
+
+def simulator_of(equations, **settings):
+    return pneusa.Simulator(equations=equations, axes={"x": axis(points=16)}, **settings)
+
+
+@pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
+@pytest.mark.parametrize("speed", [0, 5])
+def test_steps_pass_over_close_outputs_and_interpolate_them(integrator, speed):
+    # ETDRK4 takes the drift exactly at any step, but an output between two steps can't be.
+    sim = simulator_of({"u": f"-{speed}*u_x - u^3"}, integrator=integrator)
+    times = np.linspace(0, 2, 2001)
+    discrete = Discretisation(replace(sim.problem, times=times, t_train=2))
+    x, t = discrete.grid.axes[0].coordinates, times[:, None]
+    initial = torch.tensor(0.05 * np.sin(x))[None, None]
+    with torch.no_grad():
+        states, time_grid = sim.solve(discrete, initial)
+        again = sim.solve(discrete, initial, time_grid)[0]
+    start = 0.05 * np.sin(x - speed * t)
+    exact = start / np.sqrt(1 + 2 * t * start**2)
+    np.testing.assert_allclose(states[0, :, 0], exact, atol=2e-7)
+    np.testing.assert_allclose(again, states, atol=1e-12)
+    assert len(time_grid.ends) < 700
+
+
+def test_the_spikes_of_a_relaxation_oscillator_are_not_stepped_over():
+    sim = simulator_of({"u": "v", "v": "12*(1 - u^2)*v - u"})
+    found = sim({"u": torch.full((16,), 2.0, dtype=torch.float64), "v": 0.0}, [0, 30, 60])
+    rate = lambda _, y: (y[1], 12 * (1 - y[0] ** 2) * y[1] - y[0])  # noqa: E731
+    exact = solve_ivp(rate, (0, 60), (2, 0), "DOP853", (0, 30, 60), rtol=1e-11, atol=1e-11).y[0]
+    np.testing.assert_allclose(found["u"][:, 0], exact, atol=1e-5)
+
+
+def test_a_finer_solve_that_would_cost_far_more_gives_up_after_the_solution_is_written(
+    tmp_path, monkeypatch
+):
+    written, march = [], references.March
+
+    def noting(*arguments, **options):
+        written.append((tmp_path / "solution.nc").exists())
+        return march(*arguments, **options)
+
+    monkeypatch.setattr(references, "March", noting)
+    monkeypatch.setattr(evaluate, "_AFFORDABLE", 0)
+    settings = {"equations": {"u": "-u_xxx - u*u_x"}, "initial": {"u": "0.1*sin(7*x)"}}
+    data = Custom(axes={"x": axis(points=64)}, t_end=1, outputs=2, **settings)
+    with pytest.warns(pneusa.PneusaWarning, match="finer solve gave up.*data.fine_points"):
+        result = pneusa.solve(data, Direct(step=0.5, integrator="etdrk4"), out=tmp_path)
+    assert written == [True]
+    assert not {"error", "estimated_error"} & result.metrics.keys()

@@ -144,9 +144,7 @@ def evaluate(
     if wanted.estimate or (wanted.score and case.truth is None):
         solves = list(solves)
         wanted.on_solution(result)
-    work = len(time_grid.ends) * len(result.samples) * discrete.grid.size
-    most = np.inf if case.fine_axes else max(_MOST_SOLVES * work, _AFFORDABLE)
-    how, reference, natural = Finer(case.fine_axes, work=most), None, None
+    how, reference, natural = _finer_than(case, discrete, time_grid), None, None
     try:
         for solved in solves:
             natural = _natural_sizes(case, discrete, solved.states) if natural is None else natural
@@ -163,6 +161,18 @@ def evaluate(
             "If you gave the step, it may be too long. To insist, set --data.fine_points."
         )
     return result
+
+
+def _finer_than(case: Case, discrete: Discretisation, time_grid: TimeGrid) -> Finer:
+    work = len(time_grid.ends) * len(discrete.problem.samples) * discrete.grid.size
+    most = np.inf if case.fine_axes else max(_MOST_SOLVES * work, _AFFORDABLE)
+    # Given or tight steps may be more accurate than the usual finer solve.
+    stepping, tolerance = time_grid.stepping, FINER_TOLERANCE
+    if discrete.grid.dtype == torch.float64 and len(discrete.grid.axes) == 1 and stepping.is_given:
+        tolerance /= 10
+    elif not stepping.is_given and stepping.tolerance:
+        tolerance = float(np.clip(stepping.tolerance / 4, 1e-9, tolerance))
+    return Finer(case.fine_axes, tolerance, work=most)
 
 
 def _noting(
@@ -224,11 +234,12 @@ def _checks(
     how: Finer,
 ) -> dict[str, Misfit]:
     """The error against a finer solve and, where it matters, the differences that explain it."""
-    stepping = time_grid.stepping
+    stepping, tolerances = time_grid.stepping, [how.tolerance]
     if len(discrete.grid.axes) > 1 and (case.truth or case.reference_solver != "finer"):
         # An estimate needs less accuracy than a reference does.
         loose = 1e-4 if stepping.is_given else min(stepping.tolerance or 1e-4, 1e-4)
-        how = replace(how, tolerance=max(loose / 4, FINER_TOLERANCE), dtype=discrete.grid.dtype)
+        tolerances.insert(0, max(loose / 4, how.tolerance))
+        how = replace(how, dtype=discrete.grid.dtype)
 
     def between(solve: Fields, better: Fields) -> Misfit:
         return replace(finer, fields=better).misfit(solve, natural)
@@ -236,7 +247,7 @@ def _checks(
     def size(name: str) -> float:
         return float(checks[name].by_field().max())
 
-    for tolerance in dict.fromkeys([how.tolerance, FINER_TOLERANCE]):
+    for tolerance in dict.fromkeys(tolerances):
         finer = solved_reference(case, discrete, "finer", replace(how, tolerance=tolerance))
         fields = {method: finer.read(discrete, states) for method, states in solves.items()}
         checks = {f"{method} vs finer": between(fields[method], finer.fields) for method in fields}

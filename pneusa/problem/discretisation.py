@@ -34,6 +34,7 @@ class Discretisation:
         self.grid = Grid(problem.axes, dtype, device)
         self._bindings = problem.bindings(self.grid)
         self._coefficients: dict[Expr, Tensor] = {}
+        self._is_inference = torch.is_inference_mode_enabled()
 
     def posing(self, problem: Problem) -> "Discretisation":
         return Discretisation(problem, self.grid.dtype, self.grid.device)
@@ -50,6 +51,14 @@ class Discretisation:
         if self.grid.dtype == torch.float64:
             return self
         return Discretisation(self.problem, torch.float64, self.grid.device)
+
+    @cached_property
+    def differentiable(self) -> "Discretisation":
+        """`exact`, with no tensor from inference mode, which autograd refuses."""
+        if not (self._is_inference or torch.is_inference_mode_enabled()):
+            return self.exact
+        with torch.inference_mode(False):
+            return Discretisation(self.problem, torch.float64, self.grid.device)
 
     def value(self, leaf: Expr) -> Tensor:
         symbol, problem = base_of(leaf), self.problem

@@ -8,6 +8,7 @@ a forcing that depends on time alone.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count, pairwise
+from math import ceil
 
 import numpy as np
 import torch
@@ -23,10 +24,12 @@ from pneusa.solvers.rollout import Rollout, collect
 from pneusa.solvers.scales import Forcing, is_rough
 from pneusa.solvers.stability import Stability, stable_step
 from pneusa.solvers.system import System
-from pneusa.solvers.time_grid import MAX_STEPS, SLIVER, Stepping, TimeGrid, check_count, steps_for
+from pneusa.solvers.time_grid import MAX_STEPS, SLIVER, Stepping, TimeGrid, check_count
 
 # The steps that are checked at once, and the most in a block while their error is steady.
 _CHECKED, _LONGEST_BLOCK = 4, 12
+# Up to this many values, a check costs as much as many steps, and a block may be this long.
+_SMALL_VALUES, _LONGEST_SMALL_BLOCK = 2**13, 64
 # A step passes over outputs only if it is this much longer than their spacing.
 _WORTH_PASSING = 1.2
 
@@ -98,6 +101,8 @@ class March:
         # The errors of the latest blocks that had room to spare, and how many the step waits for.
         self._calm, self._patience = list[float](), 1
         self._length, self._last_excess = _CHECKED, np.inf
+        is_small = initial.numel() <= _SMALL_VALUES and not len(self._forcing.cuts)
+        self._longest = _LONGEST_SMALL_BLOCK if is_small else _LONGEST_BLOCK
 
     def solve(self) -> Trajectory:
         return collect(self, len(self._times), self.decode)
@@ -147,7 +152,7 @@ class March:
                     # It is looked at ever less often while it stays, or is far from the step.
                     is_settled = 0.98 * before <= limit <= 1.02 * before or limit > 2 * step
                     wait = min(2 * wait, 256) if is_settled and wait else 16
-                if turn % 256 == 0:
+                if turn % 64 == 0:
                     self._check_progress(min(limit, step) if turn else limit)
                 block, step, attempts = self._advance(t, min(step, limit))
                 wait = min(wait, 16) if attempts > 1 else wait
@@ -185,7 +190,7 @@ class March:
         is_steady = excess < min(1, 2 * self._last_excess + 0.1) and not len(self._forcing.slivers)
         following = self._next_step(step, block.longest, excess, shrunk=expected < np.inf)
         is_steady &= following < 1.5 * step and not self._is_rough
-        self._length = min(self._length + _CHECKED, _LONGEST_BLOCK) if is_steady else _CHECKED
+        self._length = min(2 * self._length, self._longest) if is_steady else _CHECKED
         self._last_excess = excess
         return block, following, attempt
 
@@ -198,7 +203,14 @@ class March:
             for at, node in enumerate(nodes[1:], 1)
             if self._is_dense or node in needed or node in self._outputs
         ]
-        reached = rollout.advance(first, np.array(nodes), self._samples, keep).unbind(1)
+        if len(nodes) > _LONGEST_BLOCK + 1:
+            every = rollout.advance(first, np.array(nodes), self._samples)
+            if not _is_even(every, nodes):
+                self._length = _CHECKED
+                return self._try(nodes[: _CHECKED + 1], spare_new=spare_new)
+            reached = every[:, np.subtract(keep, 1)].unbind(1)
+        else:
+            reached = rollout.advance(first, np.array(nodes), self._samples, keep).unbind(1)
         states = {nodes[at]: state for at, state in zip(keep, reached, strict=True)}
         span = np.array([checked[0], checked[-1]])
         long = rollout.advance(states.get(checked[0], first), span, self._samples)[:, 0]
@@ -239,7 +251,7 @@ class March:
         if shrunk or 1 < excess <= 2:
             self._patience, self._calm = min(2 * self._patience, 8), []
             return step if shrunk else longest * (0.5 / excess) ** 0.25
-        self._calm = [*self._calm, excess] if excess < 0.2 else []
+        self._calm = self._calm + [excess] * (self._length // _CHECKED) if excess < 0.2 else []
         if len(self._calm) < self._patience and max(self._calm[-2:] or [1]) > 2e-3:
             return step
         worst, self._calm = max(*self._calm[-self._patience :], 1e-9), []
@@ -258,11 +270,12 @@ class March:
                 h, stop = free, float(stops[-1])
             else:
                 h = min(h, spacing / self._fewest)
-            steps = int(steps_for(stop - now, h))
-            node = now + (stop - now) / steps
+            steps = ceil((stop - now) / h * (1 - 1e-9)) or 1
+            at_once = min(steps, 1 if len(forcing.cuts) else self._length + 1 - len(nodes))
+            new = now + (stop - now) / steps * np.arange(1, at_once + 1)
             # An output that a node misses only by rounding becomes that node.
-            near = float(stops[min(stops.searchsorted(node - self._sliver), len(stops) - 1)])
-            nodes.append(near if near - node <= self._sliver else node)
+            near = stops[:-1].searchsorted(new - self._sliver)
+            nodes += np.where(stops[near] - new <= self._sliver, stops[near], new).tolist()
         # One step among much shorter ones would differ too little from the long one.
         while _richardson(checked := _checked(nodes)) < 5:
             at = int(np.diff(checked).argmax()) + len(nodes) - len(checked)
@@ -299,7 +312,14 @@ class March:
 
 def _checked(nodes: list[float]) -> list[float]:
     """Those of a block's last steps; all if a step was split to make them alike."""
-    return nodes if len(nodes) < 2 * _CHECKED + 1 else nodes[-_CHECKED - 1 :]
+    return nodes if len(nodes) <= 2 * _CHECKED else nodes[-_CHECKED - 1 :]
+
+
+def _is_even(states: Trajectory, nodes: list[float]) -> bool:
+    """Whether no field of any sample changes much faster anywhere than in the checked steps."""
+    changes = torch.linalg.vector_norm(states.diff(dim=1).flatten(3), dim=3).cpu().numpy()
+    speeds = changes / np.diff(nodes[1:])[:, None]
+    return bool((speeds.max(axis=1) <= 1.5 * speeds[:, -_CHECKED:].max(axis=1)).all())
 
 
 def _richardson(nodes: list[float]) -> float:

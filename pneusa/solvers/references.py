@@ -47,7 +47,7 @@ class Finer:
 
     Attributes:
         axes: The user's; by default ours, refined.
-        tolerance: Of its steps, in two or three dimensions.
+        tolerance: Of its steps. In one dimension it takes a 25th of that.
         work: The steps times grid points beyond which it gives up.
     """
 
@@ -70,7 +70,8 @@ def finer(discrete: Discretisation, coordinates: Coordinates, how: Finer | None 
     tolerance, fewest = how.tolerance, 2 if axes else 1
     if len(coordinates) == 1 and not axes:
         # The errors of a forcing's many periods mostly cancel, which step control can't count on.
-        tolerance, fewest = float(np.clip(1e-10 * len(Forcing.of(fine).cuts), 1e-9, 1e-7)), 2
+        cells = len(Forcing.of(fine).cuts)
+        tolerance, fewest = min(max(tolerance / 25, 1e-10 * cells), 1e-7), 2
     initial, onto = fine.initial_state(), fine.grid.interpolation(coordinates)
     stepping = with_integrator(fine, initial, Stepping(tolerance=tolerance))
     march = March(

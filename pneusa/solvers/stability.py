@@ -47,10 +47,9 @@ class Stability:
     def __init__(
         self, discrete: Discretisation, *, without_linear: bool = False, roughly: bool = False
     ) -> None:
-        with _with_gradients():
-            exact = Discretisation(discrete.problem, torch.float64, discrete.grid.device)
-            with torch.no_grad():
-                self._rate = RightHandSide(direct_system(exact), without_linear=without_linear)
+        system = direct_system(discrete.differentiable)
+        with _with_gradients(), torch.no_grad():
+            self._rate = RightHandSide(system, without_linear=without_linear)
         self._direction: Tensor | None = None
         self._first_products = (4, 4) if roughly else (24, 8)
 
