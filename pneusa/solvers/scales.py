@@ -184,14 +184,23 @@ def _weights(equation: Equation) -> tuple[Expr, ...]:
     return (*calculus.coefficients, *(calculus.pull_constant(term)[0] for term in terms))
 
 
-def unresolved_share(discrete: Discretisation, state: State, t: float) -> float:
-    """The largest share of any field's variation that is in the top tenth of the modes."""
+def unresolved_share(
+    discrete: Discretisation, state: State, t: float, others: Sequence[State] = ()
+) -> float:
+    """The largest share of any field's variation that is in the top tenth of the modes.
+
+    What stays of a field that has left the domain is measured against its `others`, at other times.
+    """
     equation, problem = discrete.equation, discrete.problem
     rounding = 100 * torch.finfo(state.dtype).eps * (t - problem.times[0])
-    is_signal = field_norms(equation, [state])[0] > rounding * couplings(discrete, state, t)
+    sizes = field_norms(equation, [state])[0]
+    is_signal, left = sizes > rounding * couplings(discrete, state, t), np.ones(len(sizes))
+    if others and (equation.conditions or equation.absorptions):
+        peaks = np.max([field_norms(equation, [other])[0] for other in (state, *others)], axis=0)
+        left = (sizes / (peaks + 1e-300)).max(axis=1)
     return max(
-        discrete.grid.tail_fraction(state[list(parts)][:, kept.nonzero()[0]], problem.modes)
+        share * discrete.grid.tail_fraction(state[list(parts)][:, kept.nonzero()[0]], problem.modes)
         if kept.any()
         else 0.0
-        for parts, kept in zip(equation.components.values(), is_signal, strict=True)
+        for parts, kept, share in zip(equation.components.values(), is_signal, left, strict=True)
     )

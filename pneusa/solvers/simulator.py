@@ -334,8 +334,10 @@ class Simulator(nn.Module):
         is_coarse = isinstance(self.method, DirectMethod) and self.epsilon
         picks = np.unique(np.linspace(0, len(times) - 1, 4).round().astype(int)).tolist()
         if "grid" not in self._warned and not is_coarse:
+            others = states[:, :: len(times) // 16 + 1].unbind(1)
             tail, t = max(
-                (unresolved_share(discrete, states[:, i], times[i]), times[i]) for i in picks
+                (unresolved_share(discrete, states[:, i], times[i], others), times[i])
+                for i in picks
             )
             if tail > _UNDER_RESOLVED:
                 self._warned.add("grid")

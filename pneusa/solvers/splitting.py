@@ -28,8 +28,8 @@ from pneusa.solvers.system import System
 # A term's row, column and orders.
 Key = tuple[int, int, tuple[int, ...]]
 
-# The most points of a series on one axis that are treated as a dense matrix.
-_DENSE_POINTS = 384
+# The most points of a series on one axis, and values between several walls, in a dense matrix.
+_DENSE_POINTS, _DENSE_VALUES = 384, 1100
 # Eigenvectors are used up to this condition number, and beyond it functions of matrices.
 _CONDITION = 1e5
 # L is made again when a diffusivity leaves this range of the one that L holds.
@@ -141,6 +141,11 @@ class Splitting:
     def _dense_axes(self, weights: Mapping[Key, Tensor]) -> list[int]:
         grid, walled = self._grid, self._spaces.walled
         if len(walled) == 1 or self._system.discrete.equation.masses:
+            return walled
+        # One axis's eigenfunctions at a time only approximate a mixed derivative.
+        is_mixed = any(sum(orders[index] > 0 for index in walled) > 1 for *_, orders in weights)
+        size = len(self._system.explicit) * prod(grid.shape[index] for index in walled)
+        if is_mixed and len(walled) == len(grid.axes) and size <= _DENSE_VALUES:
             return walled
         varies = any(w.shape[-1] > 1 for key, w in weights.items() if _is_diffusive(key[2]))
         is_small = len(grid.axes) == 1 and grid.size <= _DENSE_POINTS
