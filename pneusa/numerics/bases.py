@@ -26,7 +26,8 @@ CPU = torch.device("cpu")
 _MATRIX_LIMIT_SMOOTH = 224
 _MATRIX_LIMIT_ROUGH = 640
 # The points between two open ends, and σ there: its peak in cells per time, and its rise.
-_LAYER_POINTS, _ABSORPTION, _LAYER_POWER = 20, 2.0, 3
+_TAPER, _TAPER_POWER = 7.0, 12
+_LAYER_POINTS, _ABSORPTION, _LAYER_POWER = 32, 2.5, 4
 
 
 class Place(NamedTuple):
@@ -210,7 +211,7 @@ class Basis(ABC):
         A derivative is taken of φ(x₀), which keeps the result in the same series.
         """
         basis, (k, phase) = self.functions(self.coordinates), self.harmonics()
-        table = place.tensor((basis * (-k) ** order / (self.weights @ basis**2)).T)
+        table = place.tensor((basis * self._taper(k) * (-k) ** order / (self.weights @ basis**2)).T)
         wavenumbers, phases = place.tensor(k), place.tensor(phase + order * np.pi / 2)
 
         def at(position: Tensor) -> Tensor:
@@ -220,6 +221,9 @@ class Basis(ABC):
             return values.transpose(place.dim - 1, -1).squeeze(-1)
 
         return at
+
+    def _taper(self, wavenumbers: np.ndarray) -> np.ndarray:
+        return np.ones_like(wavenumbers)
 
 
 class Fourier(Basis):
@@ -296,6 +300,10 @@ class Open(Fourier):
         weights = np.zeros(self.points)
         weights[self.within] = spline(np.linspace(0, 1, self.cells + 1)).integrate(0, 1)
         return weights
+
+    def _taper(self, wavenumbers: np.ndarray) -> np.ndarray:
+        """A sharp cut would give a point source long tails, which ring and reach into the layer."""
+        return np.exp(-_TAPER * (wavenumbers * self.spacing / np.pi) ** _TAPER_POWER)
 
 
 class _BetweenWalls(Basis):
