@@ -194,8 +194,14 @@ class _Code:
         dims = [d % values.dim() - values.dim() for d in ([dim] if isinstance(dim, int) else dim)]
         is_scaled = (norm == "forward") == (operation == RFFT)
         scale = 1 / prod(values.shape[d] for d in dims) if is_scaled else 1
-        head = [operation, len(dims), *(DIMENSIONS + d for d in dims)]
-        self.emit(head, [_Array.of(values), _Array.of(spectrum)], scale)
+        kept = [d for d in range(-values.dim(), 0) if d in dims or values.shape[d] > 1]
+        count = len(kept) if len(kept) <= 2 else DIMENSIONS
+        axes = [count - len(kept) + kept.index(d) for d in dims]
+        arrays = [
+            _Array(t.data_ptr(), [t.shape[d] for d in kept], [t.stride(d) for d in kept])
+            for t in (values, spectrum)
+        ]
+        self.emit([operation, count, len(axes), *axes], arrays, scale)
 
     def _combine(self, out: Tensor, a: Value, w: float, b: Value, c: Value) -> None:
         """out = a + w b c."""

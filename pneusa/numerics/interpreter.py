@@ -3,17 +3,17 @@
 It knows no equation, basis or integrator, so Numba compiles it once for each precision.
 
 An instruction is five rows of integers. The first holds its operation and, for a transform, its
-axes. The others are its operands, the result first: an address, four sizes and four strides,
-which count elements. Nothing here checks them: `instructions.py` makes them from real tensors.
+numbers of dimensions and of axes, and the axes. The others are its operands, the result first: an
+address, four sizes and four strides, which count elements. Nothing here checks them:
+`instructions.py` makes them from real tensors.
 """
 
 from typing import Any
 
 import numpy as np
 import rocket_fft
-from numba import carray, njit, types
+from numba import njit, types
 from numba.extending import intrinsic
-from numpy.lib.stride_tricks import as_strided
 
 # MOVE copies an array whose addresses go on by a stride, in bytes, at each step.
 # REAL and COMPLEX are a + w b c. PRODUCT is of matrices. PAUSE leaves an operation to the caller.
@@ -33,6 +33,32 @@ def _pointer(_: Any, address: Any, like: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(pointer))
 
     return pointer(address, like), generate
+
+
+@intrinsic(prefer_literal=True)
+def _array(_: Any, operand: Any, like: Any, dimensions: Any) -> Any:
+    """An operand's last dimensions, as an array of the type of `like`."""
+    kind = types.Array(like, dimensions.literal_value, "A")
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        row = context.make_array(operand)(context, builder, arguments[0]).data
+        fields = [
+            builder.load(builder.gep(row, [context.get_constant(types.intp, at)]))
+            for at in range(_STRIDE + DIMENSIONS)
+        ]
+        array = context.make_array(kind)(context, builder)
+        width = context.get_constant(types.intp, like.bitwidth // 8)
+        context.populate_array(
+            array,
+            data=builder.inttoptr(fields[0], array.data.type),
+            shape=fields[_STRIDE - kind.ndim : _STRIDE],
+            strides=[builder.mul(stride, width) for stride in fields[-kind.ndim :]],
+            itemsize=width,
+            meminfo=None,
+        )
+        return array._getvalue()
+
+    return kind(operand, like, dimensions), generate
 
 
 @_inner
@@ -76,6 +102,36 @@ def _combine(line: Any, w: Any, like: Any, width: int) -> None:
 
 
 @_inner
+def _combine_complex(line: Any, w: Any, like: Any, width: int) -> None:
+    """In real arithmetic, of which `like` and `width` speak: that is vectorised better."""
+    count, last, width = line[1, _SIZE + 3], _STRIDE + 3, 2 * width
+    so, sa, sb, sc = 2 * line[1, last], 2 * line[2, last], 2 * line[3, last], 2 * line[4, last]
+    for i in range(line[1, _SIZE]):
+        for j in range(line[1, _SIZE + 1]):
+            for k in range(line[1, _SIZE + 2]):
+                out, a = _row(line, 1, i, j, k, like, width), _row(line, 2, i, j, k, like, width)
+                b, c = _row(line, 3, i, j, k, like, width), _row(line, 4, i, j, k, like, width)
+                if so != 2 or sb != 2 or sc != 2 or (sa != 0 and sa != 2):
+                    for n in range(count):
+                        re, im = _times(b, n * sb, c, n * sc)
+                        out[n * so], out[n * so + 1] = a[n * sa] + w * re, a[n * sa + 1] + w * im
+                elif sa:
+                    for n in range(count):
+                        re, im = _times(b, 2 * n, c, 2 * n)
+                        out[2 * n], out[2 * n + 1] = a[2 * n] + w * re, a[2 * n + 1] + w * im
+                else:
+                    first, second = a[0], a[1]
+                    for n in range(count):
+                        re, im = _times(b, 2 * n, c, 2 * n)
+                        out[2 * n], out[2 * n + 1] = first + w * re, second + w * im
+
+
+@_inner
+def _times(b: Any, m: int, c: Any, n: int) -> tuple[Any, Any]:
+    return b[m] * c[n] - b[m + 1] * c[n + 1], b[m] * c[n + 1] + b[m + 1] * c[n]
+
+
+@_inner
 def _product(line: Any, like: Any, width: int) -> None:
     """Rows times one matrix. Four of the matrix's rows at once spare loads and stores."""
     inner, columns = line[3, _SIZE + 2], line[3, _SIZE + 3]
@@ -100,11 +156,12 @@ def _product(line: Any, like: Any, width: int) -> None:
 
 
 @_inner
-def _array(operand: Any, like: Any, width: int) -> Any:
-    shape = (operand[_SIZE], operand[_SIZE + 1], operand[_SIZE + 2], operand[_SIZE + 3])
-    a, b, c, d = operand[_STRIDE], operand[_STRIDE + 1], operand[_STRIDE + 2], operand[_STRIDE + 3]
-    strides = (a * width, b * width, c * width, d * width)
-    return as_strided(carray(_pointer(operand[0], like), 1), shape, strides)
+def _transform(line: Any, x: Any, z: Any, scale: float) -> None:
+    axes = line[0, 3 : 3 + line[0, 2]]
+    if line[0, 0] == RFFT:
+        rocket_fft.r2c(x, z, axes, True, scale, 1)
+    else:
+        rocket_fft.c2r(z, x, axes, False, scale, 1)
 
 
 def _interpret(code: Any, weights: Any, complexes: Any, position: int, end: int) -> int:
@@ -117,7 +174,7 @@ def _interpret(code: Any, weights: Any, complexes: Any, position: int, end: int)
         if operation == REAL:
             _combine(line, w, real, width)
         elif operation == COMPLEX:
-            _combine(line, w, pair, 2 * width)
+            _combine_complex(line, w, real, width)
         elif operation == PRODUCT:
             _product(line, real, width)
         elif operation == MOVE:
@@ -128,12 +185,14 @@ def _interpret(code: Any, weights: Any, complexes: Any, position: int, end: int)
         elif operation == PAUSE:
             break
         else:
-            axes, scale = line[0, 2 : 2 + line[0, 1]], np.float64(w)
-            values, spectrum = _array(line[1], real, width), _array(line[2], pair, 2 * width)
-            if operation == RFFT:
-                rocket_fft.r2c(values, spectrum, axes, True, scale, 1)
+            # Each dimension adds to a short transform's time, even one of size 1.
+            x, z, scale = line[1], line[2], np.float64(w)
+            if line[0, 1] == 1:
+                _transform(line, _array(x, real, 1), _array(z, pair, 1), scale)
+            elif line[0, 1] == 2:
+                _transform(line, _array(x, real, 2), _array(z, pair, 2), scale)
             else:
-                rocket_fft.c2r(spectrum, values, axes, False, scale, 1)
+                _transform(line, _array(x, real, 4), _array(z, pair, 4), scale)
         position, at = position + 1, at + 1
         if at == len(code):
             step, at = step + 1, 0
