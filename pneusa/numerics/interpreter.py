@@ -22,9 +22,11 @@ DIMENSIONS = 4
 _SIZE, _STRIDE = 1, 1 + DIMENSIONS
 
 _inner = njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
+# Callers leave out the first argument, which its type hints do not know.
+_intrinsic: Any = intrinsic
 
 
-@intrinsic
+@_intrinsic
 def _pointer(_: Any, address: Any, like: Any) -> Any:
     """To values of the type of `like`."""
     pointer = types.CPointer(like)
@@ -35,7 +37,7 @@ def _pointer(_: Any, address: Any, like: Any) -> Any:
     return pointer(address, like), generate
 
 
-@intrinsic(prefer_literal=True)
+@_intrinsic(prefer_literal=True)
 def _array(_: Any, operand: Any, like: Any, dimensions: Any) -> Any:
     """An operand's last dimensions, as an array of the type of `like`."""
     kind = types.Array(like, dimensions.literal_value, "A")
