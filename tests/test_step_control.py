@@ -172,8 +172,8 @@ def test_a_finer_solve_that_would_cost_far_more_gives_up_after_the_solution_is_w
 
     monkeypatch.setattr(references, "March", noting)
     monkeypatch.setattr(evaluate, "_AFFORDABLE", 0)
-    settings = {"equations": {"u": "-u_xxx - u*u_x"}, "initial": {"u": "0.1*sin(7*x)"}}
-    data = Custom(axes={"x": axis(points=64)}, t_end=1, outputs=2, **settings)
+    settings = {"equations": {"u": "v", "v": "-900*sin(u)"}, "initial": {"u": 0.2, "v": 0}}
+    data = Custom(axes={"x": axis(points=8)}, t_end=1, outputs=2, **settings)
     with pytest.warns(pneusa.PneusaWarning, match="finer solve gave up.*data.fine_points"):
         result = pneusa.solve(data, Direct(step=0.5, integrator="etdrk4"), out=tmp_path)
     assert written == [True]
