@@ -100,9 +100,11 @@ class Setup:
 def read_config(name: str | Path) -> dict[str, Any]:
     """A config's contents. Those of a run folder have the run's own checkpoint as `ckpt_path`."""
     path = config.find(str(name))
-    last = path.parent / "checkpoints" / "last.ckpt"
+    contents, last = config.read(path), path.parent / "checkpoints" / "last.ckpt"
+    if contents.get("ckpt_path") == config.BEST:
+        contents["ckpt_path"], last = None, path.parent / config.BEST_CHECKPOINT
     is_trained = path.name == "config.yaml" and last.is_file()
-    return config.read(path) | ({"ckpt_path": str(last)} if is_trained else {})
+    return contents | ({"ckpt_path": str(last)} if is_trained else {})
 
 
 def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup:
@@ -119,8 +121,8 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
     own = {"method", "closure", "epsilon", *STEPPING_KEYS, *_METHOD_KEYS}
     # A simulator is neither scored nor fitted, so the files for that need not be there.
     scoring = {"observations", "learn", "fine_points", "t_train", "score"}
-    given = section(contents, "data", "")[1]
-    unused = dict.fromkeys(scoring & given.keys()) | {"reference": "none"}
+    data = section(contents, "data", "")[1]
+    unused = dict.fromkeys(scoring & data.keys()) | {"reference": "none"}
     case = read_case(contents, unused | {k: v for k, v in changes.items() if k not in own})
     problem = case.problem
     learned = state.get("pneusa", {})
