@@ -21,7 +21,7 @@ from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.solvers.closure import ClosureTerm
 from pneusa.solvers.evaluator import Evaluator
-from pneusa.solvers.references import cached_solve
+from pneusa.solvers.references import Finer, cached_solve
 from pneusa.solvers.rollout import Rollout, until_blow_up
 from pneusa.solvers.simulator import Simulator
 from pneusa.solvers.system import direct_system
@@ -50,7 +50,7 @@ def training_observations(case: Case) -> Observations:
 
 def _fine_solves(case: Case, problem: Problem) -> Observations:
     points, names = [axis.coordinates for axis in problem.axes], tuple(problem.equation.components)
-    fields = cached_solve("finer", Discretisation(problem), points, names, case.fine_axes)
+    fields = cached_solve("finer", Discretisation(problem), points, names, Finer(case.fine_axes))
     seen = Observations.of_solves(fields, problem)
     return replace(seen, sample=seen.sample - problem.samples[0])
 
