@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from functools import partial
 from itertools import chain
-from time import perf_counter
 from typing import Any
 
 import torch
@@ -24,6 +23,7 @@ from pneusa.learning.identity import check_identity, check_shapes, identify
 from pneusa.learning.objective import Batch, Objective, Validation
 from pneusa.learning.optimisation import Optimisation, advance
 from pneusa.learning.residual import ResidualLoss
+from pneusa.numerics.clock import clock
 from pneusa.numerics.sharing import Team
 from pneusa.problem.case import VAL_FRACTION
 from pneusa.problem.discretisation import Discretisation
@@ -272,7 +272,7 @@ class Model(LightningModule, RemembersInitArgs):
     def on_train_start(self) -> None:
         # The validation before training has started it, unless this run is a resumed one.
         if self.objective is None:
-            self._lap, self._is_finished = perf_counter(), False
+            self._lap, self._is_finished = clock(self.device), False
             self.objective = self.make_objective()
             self.start_training()
             self.resume_training()
@@ -364,7 +364,7 @@ class Model(LightningModule, RemembersInitArgs):
         self._count_training_time()
 
     def _count_training_time(self) -> None:
-        self.training_seconds -= self._lap - (now := perf_counter())
+        self.training_seconds -= self._lap - (now := clock(self.device))
         self._lap = now
 
     def teardown(self, stage: str) -> None:
