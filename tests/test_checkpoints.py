@@ -13,6 +13,7 @@ from pneusa.data import Custom
 from pneusa.errors import InputError
 from pneusa.models import Direct, PNeuSA
 from tests.runs import QUIET, SMALL, launch, metrics_of, write_config
+from tests.test_habits import curve
 
 MAIN = Path(__file__).parents[1] / "main.py"
 MODEL = {"refresh_every": 3}
@@ -113,9 +114,10 @@ def test_two_processes_share_windows_and_states_and_agree_with_one(tmp_path):
         "initial": {"u": "a*sin(x)"},
         "initial_parameters": {"a": [0.7, 1.2]},
         "train_states": 3,
+        "val_states": 1,
     }
     config = write_config(
-        tmp_path / "small.yaml", MODEL, {"precision": "64-true"}, **family, batch_size=5
+        tmp_path / "small.yaml", MODEL, {"precision": "64-true"}, **family, batch_size=2
     )
     launch("fit", config, tmp_path / "one")
     done = in_new_process(
@@ -123,14 +125,15 @@ def test_two_processes_share_windows_and_states_and_agree_with_one(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     [two] = (tmp_path / "runs").iterdir()
-    torch.testing.assert_close(
-        weights(two)["closure.readout"], weights(tmp_path / "one")["closure.readout"]
-    )
-    errors = [
-        metrics_of(folder)["samples"]["error"]["structured"]["all"]
-        for folder in (two, tmp_path / "one")
-    ]
-    assert errors[0] == pytest.approx(errors[1])
+    torch.testing.assert_close(weights(two), weights(tmp_path / "one"), rtol=1e-4, atol=1e-5)
+    shared, alone = metrics_of(two), metrics_of(tmp_path / "one")
+    for method in ("structured", "closure"):
+        errors = (m["samples"]["error"][method]["all"] for m in (shared, alone))
+        assert next(errors) == pytest.approx(next(errors), rel=1e-5)
+    assert shared["guard"] == pytest.approx(alone["guard"], rel=1e-5)
+    for tag in ("loss", "val_loss", "val_gain"):
+        assert curve(two, tag) == pytest.approx(curve(tmp_path / "one", tag), rel=1e-4)
+    assert shared["devices"] == 2
 
 
 def test_one_whole_trajectory_is_not_trained_twice(tmp_path):

@@ -57,7 +57,9 @@ def last(values):
 
 
 def test_tensorboard_gets_curves_pictures_and_a_row_to_compare(tmp_path):
-    config = write_config(tmp_path / "small.yaml", equations=SINE["equations"], batch_size=2)
+    config = write_config(
+        tmp_path / "small.yaml", equations=SINE["equations"], batch_size=2, outputs=7
+    )
     metrics = launch("fit", config, tmp_path / "run", "--trainer.max_steps=38")
     events = EventAccumulator(str(tmp_path / "run"), {"images": 0, "scalars": 0}).Reload()
     for tag in ("val_loss", "val_gain"):

@@ -59,7 +59,13 @@ class ResidualLoss:
         self.beyond_cubic = any(degree(term, discrete.equation.state) > 3 for term in wanted)
         # Windows start from the states at these times.
         count = np.clip(_ANCHOR_VALUES // (self.count * discrete.grid.size), 32, 256)
-        self.anchors = self.time_grid.keeping(int(count))
+        # Outputs that the steps pass over must not cut them short here.
+        is_node = ~np.isin(self.time_grid.nodes, self.time_grid.passed)
+        is_node[[0, -1]] = True
+        nodes = self.time_grid.nodes[is_node]
+        self.anchors = TimeGrid(self.time_grid.stepping, nodes, np.zeros(1, int)).keeping(
+            int(count)
+        )
 
     @property
     def is_divided(self) -> bool:
@@ -85,7 +91,7 @@ class ResidualLoss:
         gradients: bool,
     ) -> Tensor:
         """`trajectory` holds the states at the anchors."""
-        stepping, lengths = self.time_grid.stepping, self.time_grid.steps
+        stepping, lengths = self.anchors.stepping, self.anchors.steps
         count = min(steps * stepping.stride, len(lengths))
         nodes = np.arange(count + 1) * lengths.min()
         window = TimeGrid(stepping, nodes, np.arange(count, 0, -stepping.stride)[::-1])
