@@ -67,7 +67,7 @@ def make_trainer(options: Options, model: Model, folder: Path | None) -> Trainer
     for name in ("limit_train_batches", "limit_test_batches"):
         if settings.get(name) == 0:
             raise InputError(f"trainer.{name} is 0, which leaves that stage out. Remove it.")
-    callbacks = _callbacks(options, settings, folder)
+    settings["callbacks"] = callbacks = _callbacks(options, settings, folder)
     if settings.get("logger") in (None, True):
         settings["logger"] = folder is not None and TensorBoardLogger(
             folder, name="", version="", default_hp_metric=False, flush_secs=5
@@ -83,7 +83,7 @@ def make_trainer(options: Options, model: Model, folder: Path | None) -> Trainer
         _pace_validation(settings, only_at_end=model.validates_slowly and not is_watched)
     settings["default_root_dir"] = folder or settings.get("default_root_dir")
     try:
-        return Trainer(**settings | {"callbacks": callbacks})
+        return Trainer(**settings)
     except (ValueError, TypeError) as error:
         raise InputError(f"trainer: {error}") from None
 

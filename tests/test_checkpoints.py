@@ -130,7 +130,9 @@ def test_two_processes_share_windows_and_states_and_agree_with_one(tmp_path):
     for method in ("structured", "closure"):
         errors = (m["samples"]["error"][method]["all"] for m in (shared, alone))
         assert next(errors) == pytest.approx(next(errors), rel=1e-5)
-    assert shared["guard"] == pytest.approx(alone["guard"], rel=1e-5)
+    assert shared["guard"]["residual_ratio"] == pytest.approx(
+        alone["guard"]["residual_ratio"], rel=1e-5
+    )
     for tag in ("loss", "val_loss", "val_gain"):
         assert curve(two, tag) == pytest.approx(curve(tmp_path / "one", tag), rel=1e-4)
     assert shared["devices"] == 2

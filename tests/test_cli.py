@@ -38,7 +38,7 @@ def test_run_folder_is_whole_and_repeats_from_another_directory(tmp_path, monkey
         assert (run / name).stat().st_size > 1000
     tags = EventAccumulator(str(run)).Reload().Tags()
     assert {"loss", "gain/extrapolation", "error/direct/all"} <= set(tags["scalars"])
-    assert set(tags["images"]) == {"fields", "error"}
+    assert set(tags["images"]) == {"fields", "error", "residual"}
     result = pneusa.load(run)
     assert result.solution.u.dims == ("t", "x")
     np.testing.assert_allclose(result.solution.u[0], np.sin(x), atol=1e-6)

@@ -239,7 +239,7 @@ class Model(LightningModule, RemembersInitArgs):
         self.to(self.working_dtype)
         if stage == "fit" and (reason := self.why_no_training(data)):
             warn(f"There is nothing to train: {reason}.")
-            self.trainer.fit_loop.max_epochs = 0
+            self.trainer.fit_loop.max_epochs = self.trainer.num_sanity_val_steps = 0
         elif stage == "fit":
             self.check_devices(data, self.trainer.world_size)
             self.automatic_optimization = self.needs_optimiser()
@@ -342,7 +342,7 @@ class Model(LightningModule, RemembersInitArgs):
             logger.log_metrics(values | constants, step=self.trained_steps)
         for config in trainer.lr_scheduler_configs if self.is_training_on else ():
             if isinstance(config.scheduler, ReduceLROnPlateau):
-                known = {**trainer.callback_metrics, **values}
+                known: dict[str, Any] = {**trainer.callback_metrics, **values}
                 if (name := str(config.monitor)) not in known:
                     raise InputError(
                         f"lr_scheduler.monitor: '{name}' is not logged. {suggest(name, known)}"
