@@ -19,11 +19,7 @@ from pneusa.models.base import Model
 
 from .base import AfterTest
 
-_SIZE, _CAPTION = (384, 256), 30
-# The HParams tab shows the last value of each.
-_COMPARED = ("error", "gain/all", "val_loss", "val_gain", "seconds/training", "estimated_error")
-# It takes its columns from one run, and shows the first few, so every run names these first.
-_FIRST = ("model", "model.closure", "model.learning_rate", "optimizer", "trainer.max_steps")
+_SIZE, _CAPTION = (350, 240), 30
 
 
 def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
@@ -44,13 +40,17 @@ class ResidualPictures(Callback):
 def _drawn(picture: Picture) -> np.ndarray:
     """By Pillow, as a figure with axes takes as long as a small problem's validation."""
     values = np.ma.masked_invalid(picture.values).T[::-1]
-    largest = float(np.abs(values.filled(0)).max())
+    # The few largest values would leave all others white.
+    sizes = np.abs(values.compressed())
+    largest = float(np.quantile(sizes, 0.99) or sizes.max()) if sizes.size else 0.0
     colours = colormaps["RdBu_r"].with_extremes(bad="#bbbbbb")
     field = Image.fromarray(colours(0.5 + 0.5 * values / (largest or 1), bytes=True))
     image = Image.new("RGB", (_SIZE[0], _SIZE[1] + _CAPTION), "white")
     image.paste(field.resize(_SIZE, Image.Resampling.NEAREST), (0, _CAPTION))
     across, up = (f"{n} from {low:.4g} to {high:.4g}" for n, (low, high) in picture.ranges.items())
-    caption = f"{picture.title}: blue {-largest:.2g}, red {largest:.2g}\nacross: {across}; up: {up}"
+    caption = (
+        f"{picture.title}: blue < {-largest:.2g}, red > {largest:.2g}\nacross: {across}; up: {up}"
+    )
     ImageDraw.Draw(image).text(
         (4, 1), caption.encode("latin-1", "replace").decode("latin-1"), "black"
     )
@@ -61,11 +61,22 @@ class Comparison(AfterTest):
     """Enters the run in TensorBoard's HParams tab, with its settings named as flags."""
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
+        metrics = evaluation.metrics
+        final = {
+            "error": metrics.get("error", {}).get(evaluation.method, {}).get("all"),
+            "gain": metrics.get("gain", {}).get("all"),
+            "training_seconds": metrics["seconds"].get("training"),
+            "val_gain": model.validation and model.validation.gain,
+            "val_loss": model.validation and model.validation.loss,
+        }
+        # The tab shows the first five scalars in the alphabet.
+        shown = {f"_final/{name}": value for name, value in final.items() if value is not None}
         for board in _boards(model.trainer):
-            settings = dict.fromkeys(_FIRST, "default") | dict(_flags(dict(board.hparams)))
-            settings["trainer.max_steps"] = model.trainer.max_steps
-            # Lightning's `log_hyperparams` would name only the metrics that this run has.
-            for summary in hparams(settings, dict.fromkeys(_COMPARED)):
+            board.log_metrics(shown, model.trained_steps)
+            settings = {**dict(_flags(dict(board.hparams))), "steps": model.trained_steps}
+            # `log_hyperparams` would add a list of columns, of which TensorBoard takes one run's
+            # for all. Without any, it joins the runs' settings and puts those that differ first.
+            for summary in hparams(settings, {})[1:]:
                 board.experiment.file_writer.add_summary(summary)
         return {}
 

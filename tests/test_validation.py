@@ -77,10 +77,10 @@ def test_tensorboard_gets_curves_pictures_and_a_row_to_compare(tmp_path):
     row = metadata.parse_session_start_info_plugin_data(contents[metadata.SESSION_START_INFO_TAG])
     assert row.hparams["model"].string_value == "PNeuSA"
     assert row.hparams["data.constants.nu"].number_value == 0.1
-    columns = metadata.parse_experiment_plugin_data(contents[metadata.EXPERIMENT_TAG]).metric_infos
-    final = {column.name.tag: events.Scalars(column.name.tag)[-1].value for column in columns}
-    assert final["error"] == pytest.approx(metrics["error"]["closure"]["all"])
-    assert final["gain/all"] == pytest.approx(metrics["gain"]["all"])
+    final = {name: events.Scalars(f"_final/{name}")[-1].value for name in ("error", "val_gain")}
+    assert final == pytest.approx(
+        {"error": metrics["error"]["closure"]["all"], "val_gain": gains[-1]}
+    )
 
 
 def test_a_validation_is_of_the_model_that_stopping_there_gives_and_changes_no_training():

@@ -150,14 +150,17 @@ class Model(LightningModule, RemembersInitArgs):
     def saved_state(self) -> dict[str, Any]:
         """What a checkpoint holds beside the weights: tensors and plain Python values only."""
         counts = {"steps": self.trained_steps, "iterations": self._iterations}
+        found = self.validation and (self.validation.loss, self.validation.gain)
         return counts | {
             "seconds": self.training_seconds,
+            "validation": found,
             "optimisation": asdict(self.optimisation),
         }
 
     def restore_state(self, state: dict[str, Any]) -> None:
         self.trained_steps, self.training_seconds = state["steps"], state["seconds"]
         self._iterations = state.get("iterations", 0)
+        self.validation = Validation(*found) if (found := state.get("validation")) else None
 
     def untrained_message(self) -> str:
         return f"{type(self).__name__} is untrained. Run `fit`, or pass --ckpt_path."
