@@ -150,14 +150,17 @@ class Model(LightningModule, RemembersInitArgs):
     def saved_state(self) -> dict[str, Any]:
         """What a checkpoint holds beside the weights: tensors and plain Python values only."""
         counts = {"steps": self.trained_steps, "iterations": self._iterations}
+        found = self.validation and (self.validation.loss, self.validation.gain)
         return counts | {
             "seconds": self.training_seconds,
+            "validation": found,
             "optimisation": asdict(self.optimisation),
         }
 
     def restore_state(self, state: dict[str, Any]) -> None:
         self.trained_steps, self.training_seconds = state["steps"], state["seconds"]
         self._iterations = state.get("iterations", 0)
+        self.validation = Validation(*found) if (found := state.get("validation")) else None
 
     def untrained_message(self) -> str:
         return f"{type(self).__name__} is untrained. Run `fit`, or pass --ckpt_path."
@@ -239,7 +242,7 @@ class Model(LightningModule, RemembersInitArgs):
         self.to(self.working_dtype)
         if stage == "fit" and (reason := self.why_no_training(data)):
             warn(f"There is nothing to train: {reason}.")
-            self.trainer.fit_loop.max_epochs = 0
+            self.trainer.fit_loop.max_epochs = self.trainer.num_sanity_val_steps = 0
         elif stage == "fit":
             self.check_devices(data, self.trainer.world_size)
             self.automatic_optimization = self.needs_optimiser()
@@ -342,7 +345,7 @@ class Model(LightningModule, RemembersInitArgs):
             logger.log_metrics(values | constants, step=self.trained_steps)
         for config in trainer.lr_scheduler_configs if self.is_training_on else ():
             if isinstance(config.scheduler, ReduceLROnPlateau):
-                known = {**trainer.callback_metrics, **values}
+                known: dict[str, Any] = {**trainer.callback_metrics, **values}
                 if (name := str(config.monitor)) not in known:
                     raise InputError(
                         f"lr_scheduler.monitor: '{name}' is not logged. {suggest(name, known)}"
