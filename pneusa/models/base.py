@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from functools import partial
 from itertools import chain
-from time import perf_counter
 from typing import Any
 
 import torch
@@ -24,6 +23,7 @@ from pneusa.learning.identity import check_identity, check_shapes, identify
 from pneusa.learning.objective import Batch, Objective, Validation
 from pneusa.learning.optimisation import Optimisation, advance
 from pneusa.learning.residual import ResidualLoss
+from pneusa.numerics.clock import clock
 from pneusa.numerics.sharing import Team
 from pneusa.problem.case import VAL_FRACTION
 from pneusa.problem.discretisation import Discretisation
@@ -150,14 +150,17 @@ class Model(LightningModule, RemembersInitArgs):
     def saved_state(self) -> dict[str, Any]:
         """What a checkpoint holds beside the weights: tensors and plain Python values only."""
         counts = {"steps": self.trained_steps, "iterations": self._iterations}
+        found = self.validation and (self.validation.loss, self.validation.gain)
         return counts | {
             "seconds": self.training_seconds,
+            "validation": found,
             "optimisation": asdict(self.optimisation),
         }
 
     def restore_state(self, state: dict[str, Any]) -> None:
         self.trained_steps, self.training_seconds = state["steps"], state["seconds"]
         self._iterations = state.get("iterations", 0)
+        self.validation = Validation(*found) if (found := state.get("validation")) else None
 
     def untrained_message(self) -> str:
         return f"{type(self).__name__} is untrained. Run `fit`, or pass --ckpt_path."
@@ -239,7 +242,7 @@ class Model(LightningModule, RemembersInitArgs):
         self.to(self.working_dtype)
         if stage == "fit" and (reason := self.why_no_training(data)):
             warn(f"There is nothing to train: {reason}.")
-            self.trainer.fit_loop.max_epochs = 0
+            self.trainer.fit_loop.max_epochs = self.trainer.num_sanity_val_steps = 0
         elif stage == "fit":
             self.check_devices(data, self.trainer.world_size)
             self.automatic_optimization = self.needs_optimiser()
@@ -272,7 +275,7 @@ class Model(LightningModule, RemembersInitArgs):
     def on_train_start(self) -> None:
         # The validation before training has started it, unless this run is a resumed one.
         if self.objective is None:
-            self._lap, self._is_finished = perf_counter(), False
+            self._lap, self._is_finished = clock(self.device), False
             self.objective = self.make_objective()
             self.start_training()
             self.resume_training()
@@ -342,7 +345,7 @@ class Model(LightningModule, RemembersInitArgs):
             logger.log_metrics(values | constants, step=self.trained_steps)
         for config in trainer.lr_scheduler_configs if self.is_training_on else ():
             if isinstance(config.scheduler, ReduceLROnPlateau):
-                known = {**trainer.callback_metrics, **values}
+                known: dict[str, Any] = {**trainer.callback_metrics, **values}
                 if (name := str(config.monitor)) not in known:
                     raise InputError(
                         f"lr_scheduler.monitor: '{name}' is not logged. {suggest(name, known)}"
@@ -364,7 +367,7 @@ class Model(LightningModule, RemembersInitArgs):
         self._count_training_time()
 
     def _count_training_time(self) -> None:
-        self.training_seconds -= self._lap - (now := perf_counter())
+        self.training_seconds -= self._lap - (now := clock(self.device))
         self._lap = now
 
     def teardown(self, stage: str) -> None:
