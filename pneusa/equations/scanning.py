@@ -7,6 +7,7 @@ function. So the tree is worked through from the inside out.
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations
 from math import ceil
 from typing import NoReturn
@@ -50,9 +51,16 @@ def formula(expression: Expr, known: Iterable[Expr]) -> Expr:
         if node.is_Symbol or isinstance(node, Shape):
             # Not a number, which would cancel in u - 1, or make log(u) vanish.
             return _UNKNOWN
-        return node.func(*map(strip, node.args))
+        # SymPy takes long to build a max or a step again.
+        arguments = tuple(map(strip, node.args))
+        return node if arguments == node.args else node.func(*arguments)
 
     return strip(expression)
+
+
+@lru_cache(maxsize=256)
+def _slope(expression: Expr, variable: Expr) -> Expr:
+    return derive(expression, {variable: S.One}.get)
 
 
 def evaluate(expression: Expr, values: Mapping[Expr, np.ndarray]) -> np.ndarray:
@@ -105,7 +113,7 @@ class Scan:
             if isinstance(node, _PERIODIC):
                 self._halve(argument, phase=True)
                 continue
-            slope = derive(argument, {self.variable: S.One}.get)
+            slope = _slope(argument, self.variable)
             self.marks = np.union1d(self.marks, self._zeros(slope))
             self.marks = np.union1d(self.marks, zeros := self._zeros(argument))
             if isinstance(node, SWITCHES):
