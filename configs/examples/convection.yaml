@@ -18,4 +18,4 @@ data:
     t_train: 0.15
     t_end: 0.2
     outputs: 41
-    background_modes: 13
+    background_modes: 9

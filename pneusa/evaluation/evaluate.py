@@ -183,7 +183,7 @@ def _noting(
         result.diagnostics |= solved.diagnostics
         if solved.method == result.method:
             kept = at_times(solved.states, discrete.problem.times, times)
-            fields = discrete.results(kept, case.output_times)
+            fields = discrete.results(kept, times)
             result.solution = {name: values.cpu().numpy() for name, values in fields.items()}
         yield solved
 

@@ -26,7 +26,7 @@ CPU = torch.device("cpu")
 _MATRIX_LIMIT_SMOOTH = 224
 _MATRIX_LIMIT_ROUGH = 640
 # The points between two open ends, and σ there: its peak in cells per time, and its rise.
-_TAPER, _TAPER_POWER = 7.0, 12
+_TAPER, _TAPER_POWER = 8.0, 12
 _LAYER_POINTS, _ABSORPTION, _LAYER_POWER = 32, 2.5, 4
 
 

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from sympy import Expr
 from torch import Tensor, nn
 
-from pneusa.equations.equation import Equation
-from pneusa.equations.operators import TIME, jets, split_complex
+from pneusa.equations.equation import Equation, in_background
+from pneusa.equations.operators import TIME, base_of, derivative_of, expand_in, jets, split_complex
 from pneusa.equations.parser import parse
 from pneusa.errors import InputError, suggest
 from pneusa.numerics.bases import Basis
@@ -75,11 +75,18 @@ class FeatureMap:
         features = [*self.inputs.values(), *self.context.values()]
         names = [sympy.Dummy() for _ in features]
         named = {f: name for f, name in zip(features, names, strict=True) if not f.is_Add}
+        expression, lifted = self.equation.calculus.pointwise(expression), {}
+        backgrounds = [*map(in_background, self.equation.state)]
         for feature, name in zip(features, names, strict=True):
-            if feature.is_Add:  # A coefficient minus the background's.
+            if feature.is_Add and feature.has(*backgrounds):  # A background with its lift.
+                [jet] = jets([feature], backgrounds)
+                named[jet], lifted[jet] = name, 2 * jet - feature
+            elif feature.is_Add:  # A coefficient minus the background's.
                 [whole] = (part for part in feature.args if not part.could_extract_minus_sign())
                 named[whole] = name + (whole - feature).xreplace(named)
-        spelled = self.equation.calculus.pointwise(expression).xreplace(named)
+        if lifted:
+            expression = _cancelled(expression.xreplace(lifted), self.equation)
+        spelled = expression.xreplace(named)
         polynomial = spelled.as_poly(*names) if spelled.is_polynomial(*names) else None
         if polynomial is None or not all(weight.is_number for weight in polynomial.coeffs()):
             return None
@@ -141,6 +148,14 @@ def features_of_terms(equation: Equation, terms: Sequence[Expr], *, background: 
     context = {
         f"background {n}": equation.at_background(j) for n, j in inputs.items() if background
     }
+    if background and equation.conditions:
+        # The terms are simplest in the background's whole field, with its values on the walls.
+        for name, jet in inputs.items():
+            orders, inversions, _ = derivative_of(jet, len(calculus.axes))
+            lift = equation.lifts[equation.state.index(base_of(jet))]
+            context[f"background {name}"] += (
+                0 if inversions else calculus.by_chain_rule(lift, orders)
+            )
     given = (*calculus.coefficients, *calculus.coordinates, *equation.per_state, TIME)
     for jet in jets(local, given):
         name = equation.text(jet)
@@ -151,6 +166,14 @@ def features_of_terms(equation: Equation, terms: Sequence[Expr], *, background: 
             context |= {f"background {name}": smoothed, f"missing {name}": jet - smoothed}
     targets = tuple(index for index, term in enumerate(terms) if term != 0)
     return FeatureMap(equation, inputs, context, targets)
+
+
+def _cancelled(expression: Expr, equation: Equation) -> Expr:
+    """Multiplied out, without the terms that cancel but for rounding."""
+    expanded = expand_in(expression, [*equation.state, *map(in_background, equation.state)])
+    terms = [term.as_coeff_Mul() for term in sympy.Add.make_args(expanded)]
+    largest = max(abs(weight) for weight, _ in terms)
+    return sympy.Add(*(weight * rest for weight, rest in terms if abs(weight) > 1e-13 * largest))
 
 
 def features_of_state(
