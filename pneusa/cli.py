@@ -1,5 +1,6 @@
 """The command line. It imports torch only for the commands that need it."""
 
+import gc
 import json
 import os
 import sys
@@ -92,8 +93,14 @@ def _dispatch(arguments: list[str]) -> int:
 
 def _run(arguments: list[str]) -> None:
     _tolerate_any_console()
-    with stopping.abruptly():
-        module = import_module("pneusa.simulate" if arguments[0] == "simulate" else "pneusa.app")
+    # Imports make a million lasting objects, which the collector would go through again and again.
+    gc.disable()
+    try:
+        with stopping.abruptly():
+            module = import_module(f"pneusa.{'simulate' if arguments[0] == 'simulate' else 'app'}")
+    finally:
+        gc.freeze()
+        gc.enable()
     module.run(arguments)
 
 

@@ -8,8 +8,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # From the bottom. A module at the top level that is not named here is part of the application.
 LAYERS = [
-    {"errors", "progress", "config", "init_args"},
-    {"numerics"},
+    {"errors", "progress", "config", "init_args", "cluster", "stopping"},
+    {"numerics", "hardware"},
     {"equations"},
     {"problem"},
     {"solvers"},
