@@ -21,6 +21,7 @@ from pneusa.equations.operators import TIME, Applied, Operator, Shape, degree, s
 from pneusa.errors import InputError, suggest
 
 MAX_LENGTH = 4000
+_ON_THE_LEFT = "Put it on the left: the key u_tt makes u_t a field of its own."
 MAX_NESTING = 40
 MAX_POWER = 64
 MAX_ORDER = 32
@@ -200,11 +201,8 @@ class _Parser:
             # The t of u_xt belongs to the name of the field u_t.
             base, suffix = f"{base}_{'t' * suffix.count('t')}", suffix.replace("t", "")
             if self.known(token, base) is None:
-                self.fail(
-                    token,
-                    f"'{token.text}' is a time derivative that is no field. Put it on the left: "
-                    "the key u_tt makes u_t a field of its own.",
-                )
+                problem = f"'{token.text}' is a time derivative that is no field."
+                self.fail(token, f"{problem} {_ON_THE_LEFT}")
         value = self.known(token, base)
         # Read as a derivative, a forgotten constant k_x would silently be zero.
         if value is None or not value.has(
@@ -295,7 +293,9 @@ class _Parser:
 
     def velocity(self, token: _Token, field: Expr) -> Expr:
         name = next((name for name, value in self.names.items() if value == field), "")
-        return self.name(token._replace(text=f"{name}_t" if name else "diff(…, t)"))
+        if f"{name}_t" not in self.names:
+            self.fail(token, f"this time derivative is no field. {_ON_THE_LEFT}")
+        return self.names[f"{name}_t"]
 
     def gradient(self, token: _Token, expression: Expr) -> Expr:
         if self.direction is not None:
