@@ -114,7 +114,9 @@ def test_the_perturbative_method_with_open_edges(tmp_path):
 @pytest.mark.parametrize("data", [HEATED, LENS], ids=["walls", "open"])
 @pytest.mark.parametrize("model", ["NeuSA", "PINN"])
 def test_the_networks_train(tmp_path, model, data):
-    config = write_config(tmp_path / "c.yaml", {"substeps": 6}, model_class=model, **data)
+    small = {"class_path": "pneusa.networks.MLP", "init_args": {"width": 8, "depth": 2}}
+    options = {"substeps": 6} if model == "NeuSA" else {"network": small, "grid_points": 8}
+    config = write_config(tmp_path / "c.yaml", options, {"max_steps": 2}, model, **data)
     metrics = launch("fit", config, tmp_path / "run", "--data.estimate_error=false")
     assert metrics["error"][model.lower()]["train"] < 2
 

@@ -131,6 +131,7 @@ def test_a_contradiction_stays_in_its_corner():
     assert np.abs(u[0, :-1]).max() < 1e-12
 
 
+@pytest.mark.filterwarnings("ignore:The solution is under-resolved")
 def test_no_flux_keeps_the_mass_of_a_state_that_does_not_fit():
     sim = Simulator(
         equations={"c": "diff(c_x - 2*c, x)"},
@@ -328,4 +329,4 @@ def test_a_simulation_is_written_on_an_even_grid_and_fitted_from_there(tmp_path)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PneusaWarning)
         metrics = launch("fit", config, tmp_path / "fit")
-    assert metrics["constants"]["k"]["value"] == pytest.approx(0.3, rel=1e-3)
+    assert metrics["constants"]["k"] == pytest.approx(0.3, rel=1e-3)

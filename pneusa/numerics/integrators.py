@@ -254,6 +254,20 @@ class ExpRK4(Integrator):
         return state + synthesise(full + times(b4, d4) + times(b5, d5))
 
 
+class ExpEuler(ExpRK4):
+    """The exponential Euler method, y + h φ₁(z) F(y). Of first order, it is for steady states."""
+
+    name, stages = "expeuler", (0.0,)
+
+    @property
+    def reliable(self) -> Integrator:
+        return ExpRK4()
+
+    def step(self, rate: Any, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
+        whole, (analyse, synthesise, _, times) = rate
+        return state + synthesise(times(weights[1], analyse(whole(state, drives[0]))))
+
+
 class TorchDyn(Integrator):
     """One of TorchDyn's explicit solvers, which the paper uses, on our steps."""
 
@@ -308,6 +322,7 @@ INTEGRATORS: dict[str, Integrator] = {
         RK4(),
         ETDRK4(),
         ExpRK4(),
+        ExpEuler(),
         *map(TorchDyn, ("euler", "midpoint", "rk4", "dopri5", "tsit5")),
     )
 }

@@ -69,7 +69,7 @@ class Simulator(nn.Module):
             and their first two derivatives along each axis.
         targets: For the direct method, the fields whose rates it adds to; by default all.
         interpolation: How a background is interpolated between its steps.
-        integrator: rk4, etdrk4, exprk4 or torchdyn:NAME; by default chosen by the stiffness.
+        integrator: rk4, etdrk4, exprk4, expeuler or torchdyn:NAME; by default by the stiffness.
         step: The longest time step; by default chosen from the tolerance.
         substeps: The fewest steps between two times; by default chosen from the tolerance.
         tolerance: The relative time error that automatic steps aim for; None for stability alone.
