@@ -1,6 +1,6 @@
 """The time to the Nusselt number of convection between rigid plates, here and in Dedalus.
 
-Each side takes the setting that `--search` found fastest, among those within 1e-4 of 2.65250 at t = 1.
+Each side takes the setting that `--search` found fastest, of those that reach it by t = 1.
 """
 
 import argparse
@@ -8,7 +8,6 @@ import json
 import subprocess
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import product
 from pathlib import Path
 from time import process_time
 from typing import Any
@@ -64,13 +63,18 @@ def dedalus(python: str, settings: Sequence[Setting]) -> list[list[float]]:
 
 
 def search(name: str, side: Side) -> Setting:
-    """The fastest setting among those with the fewest steps that reach the number."""
-    for steps in _STEPS:
-        settings = [(*grid, steps, *scheme) for grid, scheme in product(_GRIDS, _SCHEMES[name])]
-        pairs = zip(settings, side(settings), strict=True)
-        if found := [(r[2], s) for s, r in pairs if abs(r[0] - NUSSELT) < TOLERANCE]:
-            return min(found)[1]
-    raise SystemExit(f"No setting of {name} reaches the Nusselt number.")
+    """The fastest setting that reaches the number, with each scheme at its fewest steps."""
+    found: list[tuple[float, Setting]] = []
+    for scheme in _SCHEMES[name]:
+        for steps in _STEPS:
+            settings = [(*grid, steps, *scheme) for grid in _GRIDS]
+            pairs = zip(settings, side(settings), strict=True)
+            if good := [(r[2], s) for s, r in pairs if abs(r[0] - NUSSELT) < TOLERANCE]:
+                found += good
+                break
+    if not found:
+        raise SystemExit(f"No setting of {name} reaches the Nusselt number.")
+    return min(found, key=lambda pair: pair[0])[1]
 
 
 def main() -> None:

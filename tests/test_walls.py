@@ -1,4 +1,4 @@
-"""Real walls, radial problems, implicit left sides and varying diffusivities, against exact values."""
+"""Real walls, poles, implicit left sides and varying diffusivities, against exact values."""
 
 import re
 import warnings
@@ -131,14 +131,14 @@ def test_a_contradiction_stays_in_its_corner():
     assert np.abs(u[0, :-1]).max() < 1e-12
 
 
-@pytest.mark.filterwarnings("ignore:The solution is under-resolved")
 def test_no_flux_keeps_the_mass_of_a_state_that_does_not_fit():
     sim = Simulator(
         equations={"c": "diff(c_x - 2*c, x)"},
         axes={"x": axis(0, 1, 24)},
         boundaries={"c": {"x": "c_x - 2*c = 0"}},
     )
-    c = sim({"c": 1}, [0, 3])["c"].numpy()
+    with pytest.warns(PneusaWarning, match="under-resolved: at t = 0"):
+        c = sim({"c": 1}, [0, 3])["c"].numpy()
     assert c @ sim.problem.axes[0].weights == pytest.approx([1, 1], abs=1e-10)
     assert c[1] == pytest.approx(2 * np.exp(2 * sim.coords["x"].numpy()) / np.expm1(2))
 
@@ -205,7 +205,6 @@ def test_convection_has_the_published_nusselt_number():
     assert -(heat @ sim.problem.axes[1].matrix(1)[0]).mean() == pytest.approx(2.6525, abs=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:The solution is under-resolved")
 def test_the_orr_sommerfeld_mode_grows():
     sim = Simulator(
         equations={

@@ -44,7 +44,8 @@ def lift(calculus: Calculus, field: str, values: Mapping[str, tuple[Expr, Expr]]
                 raise InputError(
                     f"data.axes: the wall values of '{field}' contradict each other in a corner "
                     f"of the domain (at {axis.name} = {wall:g}). Give Dirichlet axes one common "
-                    "value, let the other axes be periodic or have zero slope, or use boundary: walls."
+                    "value, let the other axes be periodic or have zero slope, or use "
+                    "boundary: walls."
                 )
     return result
 

@@ -25,6 +25,8 @@ from pneusa.equations.operators import (
 )
 
 Expressions = tuple[Expr, ...]
+# A term of the Jacobian: its row, its column and the orders of its derivative.
+Key = tuple[int, int, tuple[int, ...]]
 
 
 def in_background(symbol: Symbol) -> Symbol:
@@ -169,9 +171,7 @@ def linearise(expression: Expr, state: tuple[Symbol, ...]) -> Expr:
     )
 
 
-def local_slopes(
-    rates: Expressions, calculus: Calculus
-) -> Mapping[tuple[int, int, tuple[int, ...]], Expr]:
+def local_slopes(rates: Expressions, calculus: Calculus) -> Mapping[Key, Expr]:
     """The weight of each derivative in the Jacobian, by its row, its column and its orders."""
     return _local_slopes(
         rates, tuple(calculus.axes), *map(tuple, (calculus.fields, calculus.coefficients))
@@ -179,7 +179,7 @@ def local_slopes(
 
 
 @lru_cache(maxsize=64)
-def _local_slopes(rates: Expressions, *names: Any) -> dict[tuple[int, int, tuple[int, ...]], Expr]:
+def _local_slopes(rates: Expressions, *names: Any) -> dict[Key, Expr]:
     calculus, slopes = Calculus(*names), {}
     for row, rate in enumerate(map(calculus.pointwise, rates)):
         for jet in jets([rate], calculus.fields):

@@ -36,7 +36,7 @@ def with_layers(equation: Equation) -> Equation:
         result = node.args[0]
         if any(others):
             result = Applied.of(result, node.derivative._replace(orders=others))
-        for index in (index for index in absorptions for _ in range(orders[index])):
+        for index in [at for at in absorptions for _ in range(orders[at])]:
             change = layered.differentiate(result, index)
             name = Symbol(f"memory {len(memories) + 1}", real=True)
             result = change - memories.setdefault((change, index), name)

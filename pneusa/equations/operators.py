@@ -108,7 +108,7 @@ class PowerOrZero(sympy.Function):
 
 
 class Gegenbauer(sympy.Function):
-    """The polynomial of a degree and an index, at a point. It is kept whole, as its terms cancel."""
+    """The polynomial of a degree and an index, at a point. Kept whole, as its terms cancel."""
 
     is_real = True
 

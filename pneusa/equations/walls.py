@@ -95,7 +95,7 @@ class Walls:
 
     @property
     def axes(self) -> tuple[Basis, ...]:
-        """The inverse Laplacian is flat at a wall if every condition there is on odd derivatives."""
+        """The inverse Laplacian is flat at a wall if all conditions there are on odd orders."""
 
         def is_flat(index: int, side: int) -> bool:
             found = [w.condition for own in self.given.values() for w in own[index]]

@@ -25,8 +25,9 @@ CPU = torch.device("cpu")
 # Up to these FFT lengths a matrix product beats a pair of FFTs on a CPU.
 _MATRIX_LIMIT_SMOOTH = 224
 _MATRIX_LIMIT_ROUGH = 640
-# The points between two open ends, and σ there: its peak in cells per time, and its rise.
+# On an open axis, a delta's spectrum falls as exp(−a (k/k_max)^p), for this a and p.
 _TAPER, _TAPER_POWER = 8.0, 12
+# The points between two open ends, and σ there: its peak in cells per time, and its rise.
 _LAYER_POINTS, _ABSORPTION, _LAYER_POWER = 32, 2.5, 4
 
 
@@ -287,11 +288,9 @@ class Open(Fourier):
     def absorption(self) -> np.ndarray:
         """σ on the grid, for a wave of speed 1. It rises smoothly from zero at either end."""
         depth = (np.arange(self.points) - self.within.stop + 1) % self.points / (self.layer + 1)
-        return (
-            np.where(depth < 1, np.sin(np.pi * depth) ** _LAYER_POWER, 0)
-            * _ABSORPTION
-            / self.spacing
-        )
+        # A thick layer absorbs enough with less.
+        peak = _ABSORPTION / self.spacing * min(1, 2 * _LAYER_POINTS / self.layer)
+        return np.where(depth < 1, peak * np.sin(np.pi * depth) ** _LAYER_POWER, 0)
 
     def with_cells(self, cells: int) -> Self:
         return self.around(self.name, *self.ends, cells + 1, self.layer * cells / self.cells)

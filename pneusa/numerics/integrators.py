@@ -215,7 +215,7 @@ class SplitRate(NamedTuple):
 class ExpRK4(Integrator):
     """Hochbruck and Ostermann's (2005) exponential Runge–Kutta method, of stiff order four.
 
-    Unlike ETDRK4, it keeps its order where N doesn't meet the conditions on the walls. Each stage is
+    Unlike ETDRK4, it keeps its order where N doesn't meet the walls' conditions. Each stage is
 
         Yᵢ = y + cᵢ h φ₁(cᵢ z) F(y) + h Σ aᵢⱼ(z) Dⱼ        Dⱼ = F(Yⱼ) − F(y) − L (Yⱼ − y)
 

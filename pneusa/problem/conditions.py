@@ -12,7 +12,7 @@ import torch
 from numpy.polynomial import Polynomial
 from scipy.sparse.csgraph import connected_components
 
-from pneusa.equations.equation import local_slopes
+from pneusa.equations.equation import Key, local_slopes
 from pneusa.equations.operators import TIME, jets
 from pneusa.equations.program import bound
 from pneusa.equations.walls import place
@@ -20,10 +20,11 @@ from pneusa.errors import InputError, warn
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 
-# By row, column and orders.
-Terms = Mapping[tuple[int, int, tuple[int, ...]], complex]
+Terms = Mapping[Key, complex]
 
 _PLACES = 4
+# The times and the states that the coefficients are frozen at.
+_TRIALS = ((0.0, 0.7), (0.7, -0.7), (2.3, 1e4), (4.1, -1e4))
 
 
 @torch.no_grad()
@@ -41,8 +42,8 @@ def check_conditions(problem: Problem) -> None:
             np.broadcast_to(values.numpy(), (1, *problem.points))[0]
             for values in evaluate(*(discrete.grid.tensor(np.array(v)) for v in inputs))
         ]
-        for size in (0.7, -0.7, 1e4, -1e4)
-        for inputs in [[abs(size) % 1.3, *[size] * len(unknown[1:])]]
+        for t, size in _TRIALS
+        for inputs in [[t, *[size] * len(unknown[1:])]]
     ]
     spaces, links = discrete.spaces, np.zeros((count, count))
     masses = {
@@ -54,7 +55,7 @@ def check_conditions(problem: Problem) -> None:
         links[row, column] = 1
     for parts in equation.components.values():
         links[np.ix_(parts, parts)] = 1
-    # A field is tied to another's conditions only if they can share their derivatives out.
+    # Fields that all act on each other share their conditions.
     labels = connected_components(links, connection="strong")[1]
     for index in spaces.walled:
         for label in np.unique(labels):
@@ -82,7 +83,7 @@ def _nodes(points: Sequence[int], index: int, side: int) -> Iterator[tuple[int, 
             yield tuple(node)
 
 
-def _at(keys: Sequence[tuple], values: Sequence[np.ndarray], node: tuple[int, ...]) -> Terms:  # type: ignore[type-arg]
+def _at(keys: Sequence[Key], values: Sequence[np.ndarray], node: tuple[int, ...]) -> Terms:
     terms = {key: float(field[node]) for key, field in zip(keys, values, strict=True)}
     return terms if np.isfinite(list(terms.values())).all() else {}
 
@@ -160,21 +161,24 @@ def _compare(
         )
 
 
-def _check_diffusing(problem: Problem, keys: Sequence[tuple], index: int) -> None:  # type: ignore[type-arg]
+def _check_diffusing(problem: Problem, keys: Sequence[Key], index: int) -> None:
     """Among coupled fields, one that diffuses needs conditions of its own."""
     equation, axis = problem.equation, problem.axes[index]
     highest = max((orders[index] for _, _, orders in keys), default=0)
+    others = any(own[index] for own in equation.conditions)
     for name, (at, *_) in equation.components.items():
         conditions = equation.conditions[at][index]
         if at in equation.inherited:
             continue
-        if not conditions and any(r == c == at and orders[index] == 2 for r, c, orders in keys):
-            others = any(own[index] for own in equation.conditions)
-            if others:
-                raise InputError(
-                    f"data.boundaries: {name} diffuses, so it needs a condition of its own at "
-                    f"{place(axis, 0)} and at {place(axis, 1)}. Add them."
-                )
+        if (
+            not conditions
+            and others
+            and any(r == c == at and orders[index] == 2 for r, c, orders in keys)
+        ):
+            raise InputError(
+                f"data.boundaries: {name} diffuses, so it needs a condition of its own at "
+                f"{place(axis, 0)} and at {place(axis, 1)}. Add them."
+            )
         for condition in conditions:
             if condition.order >= max(2, highest):
                 raise InputError(

@@ -148,7 +148,7 @@ def _axis(
             raise InputError(f"{setting}.values: a {kind.boundary} axis has no walls. Remove them.")
         raise InputError(f"{setting}.values: between walls, give them in data.boundaries.")
     if kind is Open:
-        layer = spec.get(own) and scope.count(spec[own], f"{setting}.{own}", 2)
+        layer = None if spec.get(own) is None else scope.count(spec[own], f"{setting}.{own}", 2)
         return Open.around(name, *span, points, layer and 2 * layer)
     if kind is Legendre and spec.get(own) is not None:
         even = scope.count(spec[own], f"{setting}.{own}", 2)

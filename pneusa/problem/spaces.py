@@ -2,8 +2,8 @@
 
 Between walls, a state lies in the span of *trial* functions Φ that meet its conditions. With a left
 side M ∂t y = F, its time derivative is Φ (Ψᵀ W M Φ)⁻¹ Ψᵀ W F, for the quadrature weights W. The
-*test* functions Ψ meet each condition's highest derivative alone. Under a condition on the flux they
-then include the constants, so whatever the equation conserves, the grid does too.
+*test* functions Ψ meet each condition's highest derivative alone. Under a condition on the flux
+they then include the constants, so whatever the equation conserves, the grid does too.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,7 +27,7 @@ _MOST_VALUES = 4096
 
 
 class Span(NamedTuple):
-    """Along one axis: Φ, Ψᵀ W, and the left inverse of Φ. Φ may have a first dimension of samples."""
+    """Along one axis: Φ, Ψᵀ W, and the left inverse of Φ. Φ may be stacked by sample."""
 
     trial: Tensor
     test: Tensor
@@ -146,7 +146,7 @@ class Spaces:
 
 
 class Pencils:
-    """Values as a series along some axes, and for each of its modes a vector along the `dense` ones.
+    """Values as a series along some axes, and for each mode a vector along the `dense` ones.
 
     They are shaped (…, sample, *modes, value), with a mode dimension for every axis. An operator
     with constant factors along the series is a matrix for each mode. Walls that are not dense are
@@ -219,6 +219,11 @@ class Pencils:
             trial = trial[(slice(None), *[None] * len(self.grid.axes))]
         return Span(trial, test, coordinates)
 
+    def derivative(self, orders: Sequence[int]) -> Tensor:
+        """Its matrix along the dense axes."""
+        matrices = [differences(self.grid, index, orders[index]) for index in self.dense]
+        return reduce(_kronecker, matrices, self.grid.tensor(np.ones((1, 1))))
+
     def term(self, orders: Sequence[int], weight: Tensor, test: Tensor, trial: Tensor) -> Tensor:
         """test · weight ∂^orders · trial, for a weight that varies along the dense axes at most."""
         grid, symbol = self.grid, np.ones([1] * len(orders))
@@ -226,8 +231,7 @@ class Pencils:
             axis, signed = grid.axes[dim], dim in self._periodic[:-1]
             factor = axis.symbol(orders[dim], odd=axis.is_odd(), signed=signed)
             symbol = symbol * grid.along(dim, factor)
-        matrices = [differences(grid, index, orders[index]) for index in self.dense]
-        applied = reduce(_kronecker, matrices, grid.tensor(np.ones((1, 1)))) @ trial
+        applied = self.derivative(orders) @ trial
         weight = weight[(None,) * (len(orders) + 1 - weight.dim())]
         sizes = [grid.shape[i] if i in self.dense else -1 for i in range(len(orders))]
         weights = self.gather(weight.expand(-1, *sizes))[..., None]

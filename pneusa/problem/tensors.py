@@ -61,8 +61,8 @@ class Arguments:
                 raise InputError(f"{group}: the simulator has no '{name}' among them. {hint}")
         for name in base.equation.on_walls & {*self._coefficients, *coefficients}:
             raise InputError(
-                f"coefficients: the formula of '{name}' is part of a condition in boundaries, so it "
-                "can't be replaced. Use a constant for its value on the wall."
+                f"coefficients: the formula of '{name}' is part of a condition in boundaries, so "
+                "it can't be replaced. Use a constant for its value on the wall."
             )
         numbers = {n: _constant(v, n) for n, v in {**self._constants, **constants}.items()}
         profiles = {

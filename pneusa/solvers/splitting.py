@@ -1,20 +1,21 @@
 """The stiff part of a system, as an operator L whose exponential is cheap.
 
 `ExpRK4` takes the rest to be the whole rate minus L, so L needs only to come close. It holds every
-linear term that it can, exactly. A diffusivity that varies in a way that it can't follow enters by
-its largest value, and L is made again when that has drifted.
+linear term that it can, exactly. A diffusivity that varies along an axis that it can't follow
+enters by its largest value. One that varies in time is frozen, until it has drifted.
 """
 
 from collections.abc import Mapping
 from functools import cached_property
 from math import pi, prod
+from operator import sub
 
 import numpy as np
 import torch
 from sympy import Expr
 from torch import Tensor
 
-from pneusa.equations.equation import in_background, local_slopes
+from pneusa.equations.equation import Condition, Key, in_background, local_slopes
 from pneusa.equations.operators import TIME
 from pneusa.numerics.bases import Map
 from pneusa.numerics.grid import chain
@@ -24,9 +25,6 @@ from pneusa.problem.discretisation import Discretisation, State
 from pneusa.problem.spaces import Pencils, Span, along, differences, inverse, times_matrices
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.system import System
-
-# A term's row, column and orders.
-Key = tuple[int, int, tuple[int, ...]]
 
 # The most points of a series on one axis, and values between several walls, in a dense matrix.
 _DENSE_POINTS, _DENSE_VALUES = 384, 1100
@@ -170,7 +168,7 @@ class Splitting:
             return weight
         return _largest(weight, lost) if _is_diffusive(orders) else None
 
-    def _conditions(self, component: int, index: int) -> tuple:  # type: ignore[type-arg]
+    def _conditions(self, component: int, index: int) -> tuple[Condition, ...]:
         return self._system.discrete.equation.conditions[component][index]
 
     @cached_property
@@ -203,7 +201,15 @@ class Splitting:
                 diagonal = (test * applied.mT).sum(-1)
                 shape = [diagonal.shape[-1] if i == index else 1 for i in range(len(orders))]
                 factor = factor * diagonal.reshape(-1, *shape)
-            matrix = pencils.term(orders, weight, spans[row].test, spans[column].trial)
+            test = spans[row].test
+            if (row, column, orders) in self._held:
+                # As ∂(a ∂u), a frozen diffusivity conserves what the equation does.
+                outer = [
+                    int(n == 2 and i in self._dense and i in self._spaces.walled)
+                    for i, n in enumerate(orders)
+                ]
+                test, orders = test @ pencils.derivative(outer), tuple(map(sub, orders, outer))
+            matrix = pencils.term(orders, weight, test, spans[column].trial)
             return factor[..., None, None] * matrix
 
         rows = []
@@ -266,12 +272,12 @@ class Splitting:
         trial = _block_diagonal([span.trial for span in spans])
         coordinates = _block_diagonal([span.coordinates for span in spans])
         is_diagonal = matrices.shape[-1] == 1
-        if not is_diagonal and is_ordinary(trial) and not _carries_derivative(matrices):
-            if (found := _eigenvectors(matrices)) is not None:
-                values, vectors, inverted = found
-                trial = trial.to(vectors.dtype) @ vectors
-                coordinates = inverted @ coordinates.to(vectors.dtype)
-                matrices, is_diagonal = values[..., None], True
+        is_fixed = not (_carries_derivative(trial) or _carries_derivative(matrices))
+        if not is_diagonal and is_fixed and (found := _eigenvectors(matrices)):
+            values, vectors, inverted = found
+            trial = trial.to(vectors.dtype) @ vectors
+            coordinates = inverted @ coordinates.to(vectors.dtype)
+            matrices, is_diagonal = values[..., None], True
         is_plain = trial.shape[-2:] == (1, 1)
         forward, backward = (
             chain([]) if is_plain else pencils.multiplier(part) for part in (coordinates, trial)
@@ -326,7 +332,7 @@ def _eigenvectors(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
     if not matrices.is_complex() and not values.imag.any():
         values, vectors = values.real, vectors.real
     inverted, failed = torch.linalg.inv_ex(vectors)
-    # Skeel's condition number, which the fields' units don't change.
+    # The eigenvalues' own condition numbers, which the fields' units don't change.
     condition = (inverted.abs() @ vectors.abs()).diagonal(0, -2, -1).max()
     return None if failed.any() or not condition < _CONDITION else (values, vectors, inverted)
 
