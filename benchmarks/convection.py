@@ -25,10 +25,13 @@ Setting = Sequence[Any]
 Side = Callable[[Sequence[Setting]], list[list[float]]]
 
 NUSSELT, TOLERANCE = 2.65250, 1e-4
-_BEST = {"pneusa": (16, 22, 240, "expeuler"), "Dedalus": (16, 22, 200, "SBDF1", 1)}
+_BEST = {"pneusa": (16, 22, 240, "expeuler"), "Dedalus": (16, 22, 180, "SBDF1", 1)}
 _GRIDS = [(14, 22), (16, 22), (18, 22), (18, 24)]
 _STEPS = [160, 180, 200, 240, 300]
-_SCHEMES = {"pneusa": [("expeuler",)], "Dedalus": [("SBDF1", 1), ("RK111", 1)]}
+_SCHEMES: dict[str, list[Setting]] = {
+    "pneusa": [("expeuler",)],
+    "Dedalus": [("SBDF1", 1), ("RK111", 1)],
+}
 _REPEATS = 5
 
 

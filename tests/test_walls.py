@@ -196,6 +196,8 @@ def test_a_varying_diffusivity_takes_few_steps(boundary):
     fine = explicit({"u": 2 * torch.exp(-(explicit.coords["x"] ** 2))}, [0, 1])["u"][1].numpy()
     wanted = explicit.problem.axes[0].interpolation_matrix(x.numpy()) @ fine
     assert len(time_grid.ends) < 400
+    masses = states[0, :, 0].numpy() @ sim.problem.axes[0].weights
+    assert masses[1] == pytest.approx(masses[0], rel=1e-10)
     assert np.linalg.norm(states[0, 1, 0] - torch.tensor(wanted)) < 1e-6 * np.linalg.norm(wanted)
 
 
@@ -270,6 +272,7 @@ def test_the_gradient_of_a_decay_is_exact_in_the_fewest_steps():
         ({"u": "-u_xxx"}, {"low": ["u = 0", "u_x = 0"], "high": "u = 0"}, "low wall of x"),
         ({"u_tt": "-u_xxxx"}, "u = 0", r"2 condition.* low wall"),
         ({"u": "u_xx + v", "v": "v_xx + u"}, ["u = 0", "u_x = 0"], "v diffuses"),
+        ({"u": "u_xx + u_x/x - u/x^2"}, {"high": "u = 0"}, "needs a condition at the low wall"),
         ({"u": "u_xx"}, "u_x = u^2", "must be linear"),
         ({"u": "u_xx"}, "u_x = t*u", "same all along the wall"),
         ({"u": "u_xx"}, "u = heaviside(t - 1)", "jumps in time"),
@@ -283,6 +286,17 @@ def test_the_gradient_of_a_decay_is_exact_in_the_fewest_steps():
 def test_bad_conditions_are_named(equations, walls, message):
     with pytest.raises(InputError, match=message):
         Simulator(equations=equations, axes={"x": axis(0, 1, 12)}, boundaries={"u": {"x": walls}})
+
+
+@pytest.mark.parametrize("given", ["u", "v", "uv"])
+def test_a_string_is_held_by_its_displacement_or_its_velocity(given):
+    sim = Simulator(
+        equations={"u": "v", "v": "u_xx"},
+        axes={"x": axis(0, "pi", 16)},
+        boundaries={name: {"x": f"{name} = 0"} for name in given},
+    )
+    u = sim.coords["x"].sin()
+    assert (sim({"u": u, "v": 0}, [0, 1])["u"][1] - u * np.cos(1)).abs().max() < 1e-7
 
 
 def test_a_system_shares_its_conditions_out():

@@ -110,13 +110,13 @@ class EquationText:
                 name: split_complex(read(text, setting=f"data.equations.{name}"))
                 for name, text in self.equations.items()
             }
-            for name, parts in rates.items():
+            for name, (real, imaginary) in rates.items():
                 left = masses.get(name, [((), 1)])
                 moving = [
                     sum(w * calculus.by_chain_rule(rate_of(part), orders) for orders, w in left)
                     for part in lifts[name]
                 ]
-                rates[name] = parts[0] - moving[0], parts[1] - moving[1]
+                rates[name] = real - moving[0], imaginary - moving[1]
             turned = {n for n in rates if rates[n][1] != 0 or lifts[n][1] != 0} - complex_names
             if not turned:
                 break

@@ -172,7 +172,8 @@ def _in_torch(line: Instruction, bindings: Bindings) -> Callable[..., Tensor]:
         case "power":
             return partial(torch.pow, exponent=line.parameter)
         case "polynomial":
-            return lambda x: gegenbauer(*line.parameter, x)[-1]
+            degree, index = line.parameter
+            return lambda x: gegenbauer(degree, index, x)[-1]
         case "add":
             return partial(torch.add, alpha=line.parameter)
         case "add product":

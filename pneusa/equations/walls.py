@@ -145,11 +145,16 @@ class Walls:
         for name, rate in rates.items():
             if not (rate.is_Symbol and rate.name in rates and self._root(name) != rate.name):
                 continue
-            if any(self.given[rate.name]):
-                raise InputError(
-                    f"data.boundaries.{rate.name}: it is the time derivative of {name}, and takes "
-                    f"its conditions from that. Give them for {name} alone."
-                )
+            own, implied = self.given[rate.name], self.given[self._root(name)]
+            if any(own) and not any(implied):
+                continue
+            for ours, theirs in zip(own, implied, strict=True):
+                values = {condition: rate_of(value) for condition, value in theirs}
+                if any(c not in values or sympy.expand(values[c] - v) != 0 for c, v in ours):
+                    raise InputError(
+                        f"data.boundaries.{rate.name}: it is the time derivative of {name}, and "
+                        f"takes its conditions from that. Give them for {name} alone."
+                    )
             self._origins.setdefault(rate.name, name)
 
     def _complete(self, index: int, rates: Mapping[str, Expr]) -> None:

@@ -178,16 +178,15 @@ class PointwiseResidual:
         derivatives = _Derivatives(ends.flatten(0, 1))
         state = self._state(derivatives)
         if walls:
-            return torch.stack(
-                [
-                    sum(
-                        self.discrete.constant(weight)
-                        * derivatives.of(state[at], (*[0] * (1 + index), n))
-                        for n, weight in enumerate(condition.weights)
-                    ).tensor_split(2)[condition.side]
-                    for at, condition in walls
+            misses = []
+            for at, (side, weights, _) in walls:
+                terms = [
+                    self.discrete.constant(weight)
+                    * derivatives.of(state[at], (*[0] * (1 + index), n))
+                    for n, weight in enumerate(weights)
                 ]
-            )
+                misses.append(torch.stack(terms).sum(dim=0).tensor_split(2)[side])
+            return torch.stack(misses)
         low, high = torch.stack(
             [
                 derivatives.of(state[component], (*[0] * (1 + index), order))

@@ -234,8 +234,8 @@ class ExpRK4(Integrator):
             functions = _phi_functions(both.numpy() if in_numpy else both, coupled=coupled)[3:]
         (half1, phi1), (half2, phi2), (half3, phi3) = map(torch.as_tensor, functions)
         inner = (half2 - half3) / 2 + phi2 / 4 - phi3
-        gains = (half1 / 2, phi1, half2, phi2, inner, half2 / 4 - inner)
-        gains += (4 * phi3 - phi2, 4 * phi2 - 8 * phi3)
+        gains = [half1 / 2, phi1, half2, phi2, inner, half2 / 4 - inner]
+        gains += [4 * phi3 - phi2, 4 * phi2 - 8 * phi3]
         return tuple((gain * h).to(frozen.symbol.dtype) for gain in gains)
 
     def step(self, rate: Any, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:

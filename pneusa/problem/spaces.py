@@ -104,7 +104,8 @@ class Spaces:
         pencils = Pencils(self.grid, self.walled)
         spans = [self.span(component, index, modes[index]) for index in self.walled]
         trial, test, _ = pencils.joined(spans)
-        left = sum(pencils.term(o, w, test, trial) for o, w in self.mass(component).items())
+        terms = self.mass(component).items()
+        left = reduce(torch.add, (pencils.term(o, w, test, trial) for o, w in terms))
         solver = trial.to(left.dtype) @ inverse(left) @ test.to(left.dtype)
         series = [n if i in self.walled else modes[i] for i, n in enumerate(self.grid.shape)]
         truncate, apply = self.grid.truncation(series), pencils.multiplier(solver)

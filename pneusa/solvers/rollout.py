@@ -63,7 +63,8 @@ class Rollout:
             np.zeros(0, complex if spectral and self.grid.is_complex else float)
         )
         self._splitting = Splitting(system) if integrator.splits else None
-        self._prepare = partial(integrator.prepare, linear=self._splitting or linear, like=like)
+        stiff: Callable[[], Any] = self._splitting or linear
+        self._prepare = partial(integrator.prepare, linear=stiff, like=like)
         self._prepared: OrderedDict[str, Any] = OrderedDict()
         # A step's drives are at these fractions of it, and at the next step's start.
         self._fractions = sorted({0.0, *integrator.stages} - {1.0})
@@ -186,7 +187,8 @@ class Rollout:
         """Keeps a split integrator's L close to the stiff terms of this state."""
         if self._splitting and self._splitting.follow(state, times, samples):
             self._prepared.clear()
-            self._step = partial(self.integrator.step, SplitRate(self.rate, self._splitting()))
+            rate: Any = SplitRate(self.rate, self._splitting())
+            self._step = partial(self.integrator.step, rate)
             self._step = compile_or_keep(self._step) if self.stepping.compile else self._step
 
     def _one_step(self, step: Any, weights: Any, within: Sequence[Drive], state: Tensor) -> Tensor:

@@ -209,7 +209,7 @@ class Simulator(nn.Module):
             raise InputError("Only a simulator from a config has an initial state of its own.")
         like, fields = self._like, self.problem.initial_fields().items()
         return {
-            name: values[(..., *(axis.within for axis in self.problem.axes))].to(
+            name: values[(slice(None), *(axis.within for axis in self.problem.axes))].to(
                 like.device,
                 like.dtype.to_complex() if values.is_complex() else like.dtype,
                 copy=True,
