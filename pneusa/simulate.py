@@ -33,7 +33,6 @@ from pneusa.problem.discretisation import Discretisation
 from pneusa.progress import progress, quietly, say
 from pneusa.solvers.scales import why_double
 from pneusa.solvers.simulator import Simulator
-from pneusa.solvers.step_control import with_integrator
 from pneusa.solvers.stored import STEPPING_KEYS, read_config, read_setup, section
 from pneusa.solvers.time_grid import TimeGrid
 from pneusa.stopping import rescuing
@@ -114,7 +113,7 @@ class _Simulation:
         values = torch.tensor(first.problem.initial_values()).transpose(0, 1)
         self.why_double = why_double(first, values) if self.dtype == torch.float32 else None
         self.dtype = torch.float64 if self.why_double else self.dtype
-        simulator.stepping = with_integrator(first, first.initial_state(), simulator.stepping)
+        simulator.stepping = simulator.with_integrator(first, first.initial_state())
         each = len(problem.equation.state) * prod(problem.points)
         check_memory(
             2.0 * each * len(problem.times) * self.dtype.itemsize,

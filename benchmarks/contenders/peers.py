@@ -1,4 +1,4 @@
-"""exponax, deepwave and py-pde, each imported only when it runs."""
+"""exponax, TorchFSM, deepwave and py-pde, each imported only when it runs."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -10,21 +10,30 @@ from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from benchmarks.tasks import Setting, Task, Trial, scored_by_series
+from pneusa.numerics.dense_output import interpolate, lagrange_stencils
 from pneusa.numerics.grid import Derivative, Grid
+from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.time_grid import steps_for
 
 
 def exponax(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
-    """The integrator is etdrk2, etdrk3 or etdrk4. The whole rollout is compiled as one."""
+    """The integrator is etdrk2, etdrk3 or etdrk4. The whole rollout is compiled as one.
+
+    A step may be longer than the outputs' spacing, which are then interpolated as ours are.
+    """
     import exponax as ex
     import jax
 
     jax.config.update("jax_enable_x64", dtype == torch.float64)
     problem = task.on(setting.points)
-    substeps, axis = int(steps_for(task.interval, setting.step)), problem.axes[0]
-    shared = (len(problem.axes), axis.length, axis.points, task.interval / substeps)
-    # Dealiasing would only cost it a third of its modes.
-    options: dict[str, Any] = {"order": int(setting.integrator[-1]), "dealiasing_fraction": 1.0}
+    axis, end = problem.axes[0], problem.times[-1]
+    is_long = setting.step > 1.001 * task.interval
+    frames = int(steps_for(end, setting.step)) if is_long else len(problem.times) - 1
+    substeps = int(steps_for(end / frames, setting.step))
+    shared = (len(problem.axes), axis.length, axis.points, end / frames / substeps)
+    # It keeps the modes that we do: without dealiasing, all of them.
+    fraction = (axis.highest_mode(problem.modes[0]) + 1.5) / (axis.points // 2)
+    options: dict[str, Any] = {"order": int(setting.integrator[-1]), "dealiasing_fraction": fraction}
     stepper: Any
     if task.name == "burgers":
         stepper = ex.stepper.Burgers(*shared, diffusivity=0.01, **options)
@@ -32,22 +41,63 @@ def exponax(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
         stepper = ex.stepper.KuramotoSivashinskyConservative(
             *shared, single_channel=True, **options
         )
-    else:
+    elif task.name == "kdv":
         options |= {"single_channel": True, "conservative": True, "hyper_diffusivity": 0.0}
         stepper = ex.stepper.KortewegDeVries(
             *shared, convection_scale=1.0, dispersivity=0.0025, **options
         )
+    elif task.name == "allen_cahn":
+        stepper = ex.stepper.reaction.AllenCahn(*shared, diffusivity=task.viscosity, **options)
+    else:
+        stepper = ex.stepper.NavierStokesVorticity(*shared, diffusivity=task.viscosity, **options)
     if substeps > 1:
         stepper = ex.RepeatedStepper(stepper, substeps)
-    initial = jax.numpy.asarray(problem.initial_values()[0])
-    rollout = ex.rollout(stepper, len(problem.times) - 1, include_init=True)
+    initial = jax.numpy.asarray(Discretisation(problem).initial_state().transpose(0, 1).numpy())
+    rollout = jax.vmap(ex.rollout(stepper, frames, include_init=True))
     compiled = jax.jit(rollout).lower(initial).compile()
+    stencils = lagrange_stencils(np.linspace(0, end, frames + 1), problem.times)
 
-    def assess(states: Any) -> dict[str, float]:
-        values = torch.from_numpy(np.array(states))
-        return scored_by_series(task, problem, values.transpose(0, 1).unsqueeze(2))
+    def run() -> Tensor:
+        states = torch.from_dlpack(compiled(initial).block_until_ready())
+        return (interpolate(states, stencils) if is_long else states).transpose(0, 2)
 
-    return Trial(lambda: compiled(initial).block_until_ready(), assess)
+    return Trial(run, lambda states: scored_by_series(task, problem, states))
+
+
+def torchfsm(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
+    """The integrator is etdrk2, etdrk3 or etdrk4, and is built once, outside the timing."""
+    from torchfsm import operator
+    from torchfsm.integrator import SETDRKIntegrator
+    from torchfsm.mesh import MeshGrid
+    from torchfsm.traj_recorder import AutoRecorder, IntervalController
+
+    problem = task.on(setting.points)
+    discrete, axis = Discretisation(problem, dtype), problem.axes[0]
+    rate = task.viscosity * operator.Laplacian()
+    if task.name == "allen_cahn":
+        cubic = operator.ImplicitSource(lambda u: u**3, non_linear=False)
+        rate = rate + operator.ImplicitSource() - cubic
+    else:
+        rate = rate - operator.VorticityConvection()
+    rate.set_de_aliasing_rate((axis.highest_mode(problem.modes[0]) + 0.5) / (axis.points // 2))
+    rate.set_integrator(SETDRKIntegrator[f"S{setting.integrator.upper()}"])
+    mesh = MeshGrid([(a.start, a.stop, a.points) for a in problem.axes], dtype=dtype)
+    substeps = int(steps_for(task.interval, setting.step))
+    initial, h = discrete.initial_state().transpose(0, 1), task.interval / substeps
+    rate.integrate(initial, mesh=mesh, dt=h, step=1)
+
+    @torch.no_grad()
+    def run() -> Tensor:
+        recorder = AutoRecorder(IntervalController(substeps))
+        steps = substeps * (len(problem.times) - 1)
+        return rate.integrate(initial, dt=h, step=steps, trajectory_recorder=recorder)
+
+    def assess(states: Tensor) -> dict[str, float]:
+        # It lets the dealiased modes be driven, though they act on nothing.
+        kept = discrete.grid.truncation(problem.modes)(states.transpose(0, 2))
+        return scored_by_series(task, problem, kept)
+
+    return Trial(run, assess)
 
 
 def deepwave(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
@@ -134,3 +184,4 @@ PEERS: dict[str, tuple[str, str, Callable[[Task, Setting, torch.dtype], Trial]]]
     "wave": ("deepwave", "deepwave", deepwave),
     "kdv": ("exponax", "exponax", exponax),
 }
+LARGE_PEERS = {"exponax": exponax, "TorchFSM": torchfsm}

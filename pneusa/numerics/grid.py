@@ -11,6 +11,11 @@ from torch import Tensor
 
 from pneusa.numerics.bases import CPU, Basis, Map, Place
 
+# From this many values on, a transform's time goes to memory rather than to dispatch.
+LARGE = 2**15
+# The columns that are transposed at once, few enough that each keeps a line of the cache.
+_COLUMNS = 8
+
 
 class Derivative(NamedTuple):
     """∂^orders Δ^-inversions, of values whose parity differs from a field's where `flips` is 1."""
@@ -54,21 +59,26 @@ class Grid:
     def analysis(
         self, flips: Sequence[int] | None = None, *, modes: Sequence[int] | None = None
     ) -> Map:
-        """Values to coefficients, with exact zeros beyond the first `modes`."""
+        """Values to coefficients. Those beyond the first `modes` are exact zeros, or not `stored`."""
         maps = self._wall_maps(flips, analyse=True)
         if dims := self._periodic_dims:
             maps.append(lambda values: torch.fft.rfftn(values, dim=dims))
         if modes and tuple(modes) != self.shape:
-            maps.append(self.tensor(self.mask(modes) + (0j if self.is_complex else 0)).mul)
+            mask = self.tensor(self.mask(modes) + (0j if self.is_complex else 0))
+            mask = self.stored(mask, modes).contiguous()
+            maps.append(lambda spectrum: self.stored(spectrum, modes) * mask)
         return chain(maps)
+
+    def stored(self, spectrum: Tensor, modes: Sequence[int]) -> Tensor:
+        """Without the last axis's modes beyond `modes`, where that spares other axes' FFTs."""
+        if len(self._periodic_dims) < 2 or not self.axes[-1].periodic:
+            return spectrum
+        return spectrum.narrow(-1, 0, self.axes[-1].highest_mode(modes[-1]) + 1)
 
     def synthesis(self, flips: Sequence[int] | None = None) -> Map:
         """Coefficients to values."""
         maps = self._wall_maps(flips, analyse=False)
-        if dims := self._periodic_dims:
-            sizes = [self.shape[dim] for dim in dims]
-            maps.insert(0, lambda spectrum: torch.fft.irfftn(spectrum, s=sizes, dim=dims))
-        return chain(maps)
+        return chain([self._inverse_fft, *maps] if self._periodic_dims else maps)
 
     def symbol(self, derivative: Derivative) -> np.ndarray:
         """What a derivative multiplies the coefficients by."""
@@ -157,6 +167,20 @@ class Grid:
             numbers = self.axes[dim].wavenumbers(signed=self._signed(dim))
             squares = squares + self.along(dim, numbers**2)
         return -1 / np.where(squares > 0, squares, np.inf)
+
+    def _inverse_fft(self, spectrum: Tensor) -> Tensor:
+        """`irfftn`, which on a CPU spends half its time on reading transposed memory."""
+        dims = self._periodic_dims
+        is_staged = len(dims) > 1 and dims[-1] == -1 and spectrum.is_cpu
+        is_staged = is_staged and 2 * spectrum.numel() > LARGE
+        parts = [spectrum]
+        if is_staged:
+            parts = [*torch.fft.ifftn(spectrum, dim=dims[:-1]).split(_COLUMNS, -1)]
+            dims = dims[-1:]
+        if dims[-1] == -1 and (missing := self.shape[-1] // 2 + 1 - spectrum.shape[-1]):
+            parts.append(spectrum.new_zeros(()).expand(*spectrum.shape[:-1], missing))
+        whole = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
+        return torch.fft.irfftn(whole, s=[self.shape[dim] for dim in dims], dim=dims)
 
     def _signed(self, dim: int) -> bool:
         # A real FFT halves only its last dimension.

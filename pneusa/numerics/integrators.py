@@ -45,6 +45,10 @@ class Integrator(ABC):
     stages: tuple[float, ...] = (0.0, 0.5, 1.0)
     # Whether it integrates L exactly. Its state is then coefficients, and its rate N alone.
     exponential = False
+    # Whether it is for u_tt = F. Its state is then every u before every u_t, and its rate F alone.
+    second_order = False
+    # It is stable wherever |step × eigenvalue| is below this, for the terms that it takes explicitly.
+    radius = 2.6
     # Whether its weights are a tuple of tensors, so that one recorded step serves every length.
     recordable = True
 
@@ -81,12 +85,58 @@ class RK4(Integrator):
         return torch.addcmul(state, (k1 + k4).add_(k2, alpha=2).add_(k3, alpha=2), h, value=1 / 6)
 
 
-class Weights(NamedTuple):
-    """ETDRK4's functions of z = h L, shaped to multiply states of (field, sample, *modes)."""
+class RKN4(Integrator):
+    """A Runge–Kutta–Nyström method of order four in three stages, for u_tt = F(u, t):
 
-    half_decay: Tensor
+        kᵢ = F(u + cᵢ h u_t + h² Σ aᵢⱼ kⱼ, t + cᵢ h)
+        u′ = u + h u_t + h² Σ bᵢ (1 − cᵢ) kᵢ          u_t′ = u_t + h Σ bᵢ kᵢ
+
+    The conditions of order leave c₁ and c₂ free, and these about maximise the stable step. On an
+    oscillation it is stable up to ω h = 3.94 and errs by (ω h)⁵ / 1780, against RK4's 2.83 and 120.
+    A closure may read u_t, so with `velocities` each stage has an estimate of it, of order two.
+    """
+
+    name, second_order, radius = "rkn4", True, 3.7
+    stages = (2 / 15, 1 / 2, 13 / 15)
+    _A = ((), (77 / 552,), (44 / 225, 77 / 450))
+    _B = (75 / 242, 46 / 121, 75 / 242)
+
+    def __init__(self, *, velocities: bool = False) -> None:
+        self._velocities = velocities
+
+    def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> tuple[Tensor, ...]:
+        return like.new_full((), h), like.new_full((), h * h)
+
+    def step(self, rate: Rate, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
+        (h, square), (u, v), forces = weights, state.chunk(2), list[Tensor]()
+
+        def moved(c: float, row: Iterable[float]) -> Tensor:
+            total = torch.addcmul(u, v, h, value=c)
+            for a, force in zip(row, forces, strict=True):
+                total = torch.addcmul(total, force, square, value=a)
+            return total
+
+        for c, row, drive in zip(self.stages, self._A, drives, strict=True):
+            stage = moved(c, row)
+            if self._velocities:
+                speed = torch.addcmul(v, forces[-1], h, value=len(forces) / 2) if forces else v
+                stage = torch.cat([stage, speed])
+            forces.append(rate(stage, drive))
+        u = moved(1, [b * (1 - c) for b, c in zip(self._B, self.stages, strict=True)])
+        for b, force in zip(self._B, forces, strict=True):
+            v = torch.addcmul(v, force, h, value=b)
+        return torch.cat([u, v])
+
+
+class Weights(NamedTuple):
+    """ETDRK4's functions of z = h L, shaped to multiply states of (field, sample, *modes).
+
+    A change is eᶻ − 1. Rounded near 1, eᶻ itself would err the same way at every step.
+    """
+
+    half_change: Tensor
     half_gain: Tensor
-    decay: Tensor
+    change: Tensor
     first: Tensor
     middle: Tensor
     last: Tensor
@@ -110,7 +160,7 @@ class ETDRK4(Integrator):
         in_numpy = z.numel() <= _NUMPY_VALUES and is_ordinary(z)
         with np.errstate(all="ignore"):
             functions = _phi_functions(z.numpy() if in_numpy else z, coupled=coupled)
-            half_decay, half_phi1, decay, phi1, phi2, phi3 = functions
+            half_change, half_phi1, change, phi1, phi2, phi3 = functions
             first, middle, last = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
             gains = [half_phi1 * (h / 2), first * h, middle * h, last * h]
 
@@ -123,26 +173,26 @@ class ETDRK4(Integrator):
             # One column multiplies by broadcasting, with no sum.
             return finish(weight[..., list(forced)]).squeeze(1) if coupled else finish(weight)
 
-        return Weights(finish(half_decay), gain(gains[0]), finish(decay), *map(gain, gains[1:]))
+        return Weights(finish(half_change), gain(gains[0]), finish(change), *map(gain, gains[1:]))
 
     def step(self, rate: Rate, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
         weights, (start, middle, end) = Weights(*weights), drives
-        times = _product if weights.decay.dim() > state.dim() else torch.mul
+        evolve = _add_product if weights.change.dim() > state.dim() else torch.addcmul
         add_times = _add_product if weights.first.dim() > state.dim() else torch.addcmul
-        decayed = times(weights.half_decay, state)
+        decayed = evolve(state, weights.half_change, state)
         n1 = rate(state, start)
         a = add_times(decayed, weights.half_gain, n1)
         n2 = rate(a, middle)
         n3 = rate(add_times(decayed, weights.half_gain, n2), middle)
         # lerp(n1, n3, 2) is 2 n3 - n1 in one operation.
-        c = add_times(times(weights.half_decay, a), weights.half_gain, torch.lerp(n1, n3, 2))
+        c = add_times(evolve(a, weights.half_change, a), weights.half_gain, torch.lerp(n1, n3, 2))
         n4 = rate(c, end)
-        result = add_times(times(weights.decay, state), weights.first, n1)
+        result = add_times(evolve(state, weights.change, state), weights.first, n1)
         return add_times(add_times(result, weights.middle, n2 + n3), weights.last, n4)
 
 
 def _phi_functions(z: Any, *, coupled: bool) -> tuple[Any, ...]:
-    """e^(z/2), φ₁(z/2), eᶻ, φ₁, φ₂ and φ₃, of numbers or of matrices in the last dimensions.
+    """e^(z/2) − 1, φ₁(z/2), eᶻ − 1, φ₁, φ₂ and φ₃, of numbers or of matrices in the last dimensions.
 
     The closed forms cancel badly near zero and need an invertible z, so this sums the series at
     z / 2^n and doubles the argument n times. `z` is a tensor or a NumPy array.
@@ -176,20 +226,11 @@ def _phi_functions(z: Any, *, coupled: bool) -> tuple[Any, ...]:
         phi1 = (times(decay, phi1) + phi1) * 0.5
         z = 2 * z
         decay = times(z, phi1) + one
-    return half_decay, half_phi1, decay, phi1, phi2, phi3
-
-
-def _product(matrix: Tensor, state: Tensor) -> Tensor:
-    (column, field), *others = zip(matrix.unbind(1), state.unbind(), strict=True)
-    return _accumulate(column * field, others)
+    return half_decay - one, half_phi1, decay - one, phi1, phi2, phi3
 
 
 def _add_product(total: Tensor, matrix: Tensor, state: Tensor) -> Tensor:
-    return _accumulate(total, zip(matrix.unbind(1), state.unbind(), strict=True))
-
-
-def _accumulate(total: Tensor, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
-    for column, field in pairs:
+    for column, field in zip(matrix.unbind(1), state.unbind(), strict=True):
         total = torch.addcmul(total, column, field)
     return total
 
@@ -246,6 +287,7 @@ INTEGRATORS: dict[str, Integrator] = {
     integrator.name: integrator
     for integrator in (
         RK4(),
+        RKN4(),
         ETDRK4(),
         *map(TorchDyn, ("euler", "midpoint", "rk4", "dopri5", "tsit5")),
     )

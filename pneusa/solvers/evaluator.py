@@ -5,7 +5,7 @@ Whatever does not depend on the state is the *drive*, computed for many times at
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import prod
 
 import numpy as np
@@ -16,7 +16,7 @@ from torch import Tensor
 from pneusa.equations.equation import in_background
 from pneusa.equations.operators import TIME, base_of, derivative_of, jets
 from pneusa.equations.program import bound, hoist
-from pneusa.numerics.grid import Grid
+from pneusa.numerics.grid import LARGE, Grid
 from pneusa.numerics.integrators import Drive
 from pneusa.numerics.memory import chunks
 from pneusa.problem.discretisation import Discretisation, Trajectory
@@ -67,7 +67,10 @@ class History:
 
 
 class Evaluator:
-    """With `spectral`, it takes the state as coefficients. Its results are grid values."""
+    """With `modes`, it takes the state as the coefficients of these. Its results are grid values.
+
+    `reads` are the components that the state holds, by default all in their order.
+    """
 
     def __init__(
         self,
@@ -75,7 +78,8 @@ class Evaluator:
         expressions: Sequence[Expr],
         background: History | None = None,
         *,
-        spectral: bool = False,
+        modes: Sequence[int] | None = None,
+        reads: Sequence[int] | None = None,
     ) -> None:
         self.grid, self.background = discrete.grid, background
         state, dimensions = discrete.equation.state, len(discrete.grid.axes)
@@ -96,8 +100,9 @@ class Evaluator:
             for jet in background_jets
             if background is not None
         ]
-        make_jets = _spectral_jets if spectral else _grid_jets
-        ordered, self._jets = make_jets(discrete.grid, state, state_jets)
+        make_jets = partial(_spectral_jets, modes=modes) if modes else _grid_jets
+        given = state if reads is None else tuple(state[row] for row in reads)
+        ordered, self._jets = make_jets(discrete.grid, given, state_jets)
         self._program = bound(shortened, [*ordered, *stand_ins.values()], discrete)
 
     def __call__(self, state: Tensor, drive: Drive) -> list[Tensor]:
@@ -177,8 +182,10 @@ def _grid_jets(grid: Grid, state: tuple[Symbol, ...], wanted: list[Expr]) -> _Je
     return [*state, *derivatives], compute
 
 
-def _spectral_jets(grid: Grid, state: tuple[Symbol, ...], wanted: list[Expr]) -> _Jets:
-    """One inverse transform serves all the jets of one parity."""
+def _spectral_jets(
+    grid: Grid, state: tuple[Symbol, ...], wanted: list[Expr], modes: Sequence[int]
+) -> _Jets:
+    """One inverse transform serves all the jets of one parity, unless they overflow the cache."""
     by_parity: dict[tuple[int, ...], list[Expr]] = {}
     for jet in wanted:
         orders = derivative_of(jet, len(grid.axes)).orders
@@ -187,17 +194,25 @@ def _spectral_jets(grid: Grid, state: tuple[Symbol, ...], wanted: list[Expr]) ->
 
     def group(flips: tuple[int, ...], members: list[Expr]) -> Callable[[Tensor], Sequence[Tensor]]:
         synthesise = grid.synthesis(flips)
-        index = torch.tensor([state.index(base_of(jet)) for jet in members], device=grid.device)
+        rows = [state.index(base_of(jet)) for jet in members]
+        index = torch.tensor(rows, device=grid.device)
         symbols = np.stack([grid.symbol(derivative_of(jet, len(grid.axes))) for jet in members])
         factors = grid.tensor(symbols[:, None] + (0j if grid.is_complex else 0))
-        if tuple(members) == state:
-            return lambda spectrum: synthesise(spectrum).unbind()
-        if len(members) == 1 and members[0] in state:
-            row = state.index(members[0])
-            return lambda spectrum: (synthesise(spectrum[row]),)
-        if len(state) == 1:
-            return lambda spectrum: synthesise(spectrum * factors).unbind()
-        return lambda spectrum: synthesise(spectrum.index_select(0, index) * factors).unbind()
+        factors = grid.stored(factors, modes).contiguous()
+        each = [None if jet in state else f for jet, f in zip(members, factors, strict=True)]
+        is_whole = tuple(members) == state
+
+        def compute(spectrum: Tensor) -> Sequence[Tensor]:
+            if len(rows) == 1 or (spectrum.is_cpu and spectrum.numel() > LARGE * len(state)):
+                fields = spectrum.unbind()
+                pairs = zip(rows, each, strict=True)
+                return [synthesise(fields[i] if f is None else fields[i] * f) for i, f in pairs]
+            if is_whole:
+                return synthesise(spectrum).unbind()
+            chosen = spectrum if len(state) == 1 else spectrum.index_select(0, index)
+            return synthesise(chosen * factors).unbind()
+
+        return compute
 
     groups = [group(flips, members) for flips, members in by_parity.items()]
     ordered = [jet for members in by_parity.values() for jet in members]

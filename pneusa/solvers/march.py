@@ -88,7 +88,7 @@ class March:
         self._span = discrete.problem.t_train - self._times[0]
         self._error = ErrorMeasure(discrete, initial, self._forcing)
         self._is_rough = bool(system.closure) or is_rough(discrete.equation)
-        self._stability = None if reliable.exponential else Stability(discrete)
+        self._stability = None if reliable.exponential else Stability(discrete, reliable)
         self._is_dense = dense and stepping.stride == 1 and not self._is_rough
         self._is_dense &= not len(self._forcing.slivers)
         self._initial, self._nodes = initial, [float(self._times[0])]

@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.errors import BlowUpError
+from pneusa.errors import BlowUpError, InputError
 from pneusa.numerics.compiled import compile_or_keep
 from pneusa.numerics.dense_output import Stencils, interpolate, lagrange_stencils
 from pneusa.numerics.grid import chain
-from pneusa.numerics.integrators import INTEGRATORS, Drive, Linear
+from pneusa.numerics.integrators import INTEGRATORS, RKN4, Drive, Linear
 from pneusa.numerics.loop import Loop
 from pneusa.numerics.memory import StoreThenRecompute, allocate, chunks
 from pneusa.numerics.recording import is_ordinary
@@ -55,16 +55,26 @@ class Rollout:
         # Modes that are cut off start at exactly zero, or L would grow their rounding.
         self.encode = self.grid.analysis(modes=system.modes) if spectral else chain([])
         self.decode = self.grid.synthesis() if spectral else chain([])
-        linear = cache(lambda: Linear(*system.discrete.linear_symbol(), system.forced))
+        linear = cache(partial(_linear, system))
         rows = system.forced if spectral and linear().coupled else None
-        self.rate = RightHandSide(system, spectral=spectral, without_linear=spectral, rows=rows)
+        reads = None
+        if integrator.second_order:
+            order = _paired(system)
+            rows = order[len(order) // 2 :]
+            reads = order if system.closure else order[: len(rows)]
+            self.integrator = integrator = RKN4(velocities=bool(system.closure))
+            if list(order) != sorted(order):
+                self.encode, self.decode = _reordering(order), _reordering(np.argsort(order))
+        self.rate = RightHandSide(
+            system, spectral=spectral, without_linear=spectral, rows=rows, reads=reads
+        )
         like = self.grid.tensor(
             np.zeros(0, complex if spectral and self.grid.is_complex else float)
         )
         self._prepare = partial(integrator.prepare, linear=linear, like=like)
         self._prepared: OrderedDict[str, Any] = OrderedDict()
-        # A step's drives are at these fractions of it, and at the next step's start.
-        self._fractions = sorted({0.0, *integrator.stages} - {1.0})
+        # A step's drives are at these fractions of it. Its end is the next step's start.
+        self._fractions = sorted({stage % 1 for stage in integrator.stages})
         self._stages = [[*self._fractions, 1.0].index(stage) for stage in integrator.stages]
         self._step: Callable[..., Tensor] = partial(integrator.step, self.rate)
         if stepping.compile:
@@ -261,6 +271,24 @@ class Rollout:
             f"step of {h:.3g}. Try {', or '.join(remedies)}; or the equation itself has no "
             "solution beyond that time."
         )
+
+
+def _linear(system: System) -> Linear:
+    symbol, coupled = system.discrete.linear_symbol()
+    return Linear(system.discrete.grid.stored(symbol, system.modes), coupled, system.forced)
+
+
+def _paired(system: System) -> tuple[int, ...]:
+    if (order := system.pairs) is None:
+        raise InputError(
+            "model.integrator rkn4 is for equations u_tt = F whose F doesn't hold u_t, and for "
+            "closures that add to F alone. Use rk4, or leave the integrator to be chosen."
+        )
+    return order
+
+
+def _reordering(rows: Iterable[int]) -> Step:
+    return lambda state: torch.stack([state[row] for row in rows])
 
 
 def _runs(nodes: np.ndarray) -> list[tuple[range, float]]:

@@ -68,7 +68,7 @@ class Simulator(nn.Module):
             and their first two derivatives along each axis.
         targets: For the direct method, the fields whose rates it adds to; by default all.
         interpolation: How a background is interpolated between its steps.
-        integrator: rk4, etdrk4 or torchdyn:NAME; by default chosen from the equation's stiffness.
+        integrator: rk4, rkn4, etdrk4 or torchdyn:NAME; by default chosen from the equation.
         step: The longest time step; by default chosen from the tolerance.
         substeps: The fewest steps between two times; by default chosen from the tolerance.
         tolerance: The relative time error that automatic steps aim for; None for stability alone.
@@ -259,7 +259,7 @@ class Simulator(nn.Module):
         if time_grid is None:
             is_direct = isinstance(self.method, DirectMethod)
             system = direct_system(discrete).closed_by(closure if is_direct else None)
-            stepping = with_integrator(discrete, initial, self.stepping)
+            stepping = self.with_integrator(discrete, initial)
             if is_direct and self._can_march(discrete, initial, stepping):
                 with torch.no_grad():
                     march = March(system, initial, stepping, label=label, dense=self.dense)
@@ -304,19 +304,23 @@ class Simulator(nn.Module):
             raise InputError("The closure was built for real fields, and these are complex.")
         return ClosureTerm(feature_map, _following(self.closure, discrete.grid), weight)
 
+    def with_integrator(self, discrete: Discretisation, initial: State) -> Stepping:
+        """Its stepping, with the integrator that is chosen from these states if none was given."""
+        return with_integrator(discrete, initial, self.stepping, closed=self.closure is not None)
+
     def time_grid(self, discrete: Discretisation) -> TimeGrid:
         """Steps for the equation from the problem's initial states. They end on every output."""
         problem = discrete.problem
 
         def compute() -> Arrays:
-            found = choose_time_grid(
-                direct_system(discrete), discrete.initial_state(), self.stepping
-            )
+            initial = discrete.initial_state()
+            stepping = self.with_integrator(discrete, initial)
+            found = choose_time_grid(direct_system(discrete), initial, stepping)
             name = np.array(found.integrator.name)
             return {"integrator": name, "nodes": found.nodes, "outputs": found.outputs}
 
         key = (problem.fingerprint(), problem.t_train, self.stepping, discrete.grid.dtype)
-        found = cached("steps", key, compute) if self.on_disk else compute()
+        found = cached("steps", (*key, self.closure is None), compute) if self.on_disk else compute()
         stepping = replace(self.stepping, integrator=str(found["integrator"]))
         return TimeGrid(stepping, found["nodes"], found["outputs"])
 
@@ -358,7 +362,7 @@ class Simulator(nn.Module):
         inputs = [initial, *self.parameters(), *problem.constants.values()]
         inputs += [getattr(profile, "values", initial) for profile in problem.coefficients.values()]
         needs_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
-        return not needs_gradient and stepping.integrator in ("rk4", "etdrk4")
+        return not needs_gradient and stepping.integrator in ("rk4", "rkn4", "etdrk4")
 
     def _background(
         self,

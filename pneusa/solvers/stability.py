@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from pneusa.errors import BlowUpError
-from pneusa.numerics.integrators import INTEGRATORS
+from pneusa.numerics.integrators import INTEGRATORS, Integrator
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.scales import component_norms, noise_like
 from pneusa.solvers.system import RightHandSide, direct_system
 
-# RK4 is stable wherever |step × eigenvalue| is below this in the left half-plane.
-_RK4_RADIUS = 2.6
 # A rough answer looks at this many states.
 _STATES = 16
 
@@ -25,8 +23,7 @@ def stable_step(
     """At the start, for the terms that the integrator treats explicitly."""
     if roughly and initial.shape[1] > _STATES:
         discrete, initial = discrete.taking(range(_STATES)), initial[:, :_STATES]
-    exponential = INTEGRATORS[integrator].exponential
-    stability = Stability(discrete, without_linear=exponential, roughly=roughly)
+    stability = Stability(discrete, INTEGRATORS[integrator], roughly=roughly)
     return stability(initial, discrete.problem.times[0])
 
 
@@ -37,7 +34,7 @@ def _with_gradients() -> Iterator[None]:
 
 
 class Stability:
-    """RK4's longest stable step for the rate, or with `without_linear` for all of it but L.
+    """An integrator's longest stable step, for the terms that it treats explicitly.
 
     It comes from the Jacobian's spectral radius, by power iteration. Each call goes on from the
     last one's vector, so a few products follow a stiffness that changes. With `roughly` the first
@@ -45,11 +42,12 @@ class Stability:
     """
 
     def __init__(
-        self, discrete: Discretisation, *, without_linear: bool = False, roughly: bool = False
+        self, discrete: Discretisation, integrator: Integrator, *, roughly: bool = False
     ) -> None:
         system = direct_system(discrete.differentiable)
         with _with_gradients(), torch.no_grad():
-            self._rate = RightHandSide(system, without_linear=without_linear)
+            self._rate = RightHandSide(system, without_linear=integrator.exponential)
+        self._reach = integrator.radius
         self._direction: Tensor | None = None
         self._first_products = (4, 4) if roughly else (24, 8)
 
@@ -63,7 +61,7 @@ class Stability:
                     "root or logarithm of a negative number, in data.equations."
                 )
             radius = self._radius(rate, point) if rate.requires_grad else 0.0
-        return _RK4_RADIUS / radius if radius else np.inf
+        return self._reach / radius if radius else np.inf
 
     def _radius(self, rate: Tensor, point: Tensor) -> float:
         # An even number of products, as a wave's eigenvalues come in pairs.

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 
+from pneusa.equations.operators import derivative_of, jets
 from pneusa.errors import BlowUpError, warn
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.march import March
@@ -17,7 +19,36 @@ from pneusa.solvers.time_grid import Stepping, TimeGrid, check_count, steps_for
 _EVEN_TOLERANCE, _FEWEST_EVEN_STEPS = 1e-3, 100
 
 
-def with_integrator(discrete: Discretisation, initial: State, stepping: Stepping) -> Stepping:
+def with_integrator(
+    discrete: Discretisation, initial: State, stepping: Stepping, *, closed: bool = False
+) -> Stepping:
+    """The integrator that costs least, if none is given.
+
+    That is ETDRK4 where a rate takes far fewer transforms from coefficients, and RKN4 in place of
+    RK4 for u_tt = F, unless the equation is `closed`: a closure may read u_t.
+    """
+    if not stepping.integrator and _spares_transforms(discrete):
+        return replace(stepping, integrator="etdrk4")
+    chosen = _by_stiffness(discrete, initial, stepping)
+    is_free = not stepping.integrator and not closed and chosen.integrator == "rk4"
+    if is_free and direct_system(discrete).pairs:
+        return replace(chosen, integrator="rkn4")
+    return chosen
+
+
+def _spares_transforms(discrete: Discretisation) -> bool:
+    """Counts a rate's passes along one axis. From grid values, each derivative goes and returns."""
+    axes, equation, problem = discrete.grid.axes, discrete.equation, discrete.problem
+    if len(axes) < 2 or not all(a.periodic and next_fast_len(a.points) == a.points for a in axes):
+        return False
+    wanted = [derivative_of(jet, len(axes)) for jet in jets(equation.rates, equation.state)]
+    maps = sum(np.count_nonzero(d.orders) + len(axes) * bool(d.inversions) for d in wanted)
+    maps += len(axes) * len(equation.state) * problem.dealias
+    transforms = len(jets(equation.explicit, equation.state)) + len(equation.state)
+    return 2 * maps >= 1.5 * len(axes) * transforms
+
+
+def _by_stiffness(discrete: Discretisation, initial: State, stepping: Stepping) -> Stepping:
     """ETDRK4 where treating L exactly doubles the stable step, or makes a given step stable."""
     if stepping.integrator:
         return stepping
@@ -42,7 +73,7 @@ def choose_time_grid(
     `check` warns of a given step that is too long, and `dense` is `March`'s.
     """
     discrete, times = system.discrete, system.discrete.problem.times
-    stepping = with_integrator(discrete, initial, stepping)
+    stepping = with_integrator(discrete, initial, stepping, closed=bool(system.closure))
     if not stepping.is_given and stepping.tolerance is not None:
         steps = March(system, initial, stepping, label="choosing the step", dense=dense)
         for _ in steps:
@@ -66,7 +97,7 @@ def choose_time_grid(
 def even_stepping(discrete: Discretisation, asked: Stepping) -> Stepping:
     """One even step for a closure's training and for its use, as it learns the step's error too."""
     initial, end = discrete.initial_state(), discrete.problem.t_train
-    stepping = with_integrator(discrete, initial, asked)
+    stepping = with_integrator(discrete, initial, asked, closed=True)
     if stepping.is_given:
         return stepping
     whole = discrete.posing(replace(discrete.problem, times=np.array([0.0, end])))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import sympy
+from sympy import S
 from torch import Tensor
 
 from pneusa.equations.equation import Equation, Expressions
@@ -35,6 +36,23 @@ class System:
         targets = self.closure.feature_map.targets if self.closure else ()
         return tuple(i for i, term in enumerate(self.explicit) if term != 0 or i in targets) or (0,)
 
+    @property
+    def pairs(self) -> tuple[int, ...] | None:
+        """If it is u_t = v and v_t = F(u, t) for several u: the rows of each u, then of each v."""
+        state, rates = self.discrete.equation.state, self.rates
+        found = {
+            row: state.index(rate.as_coeff_Mul()[1])
+            for row, rate in enumerate(rates)
+            if rate.as_coeff_Mul()[1] in state and float(rate.as_coeff_Mul()[0]) == 1
+        }
+        order = (*found, *found.values())
+        if sorted(order) != list(range(len(state))):
+            return None
+        speeds = [state[row] for row in found.values()]
+        is_damped = any(rates[row].has(*speeds) for row in found.values())
+        is_moved = self.closure and found.keys() & set(self.closure.feature_map.targets)
+        return None if is_damped or is_moved else order
+
     def closed_by(self, closure: ClosureTerm | None) -> "System":
         return replace(self, closure=closure)
 
@@ -43,6 +61,7 @@ class RightHandSide:
     """A system's rate, on grid values or, with `spectral`, on coefficients.
 
     With `without_linear` it leaves out L, and with `rows` it gives only those components' rates.
+    `reads` are the components that it is given, by default all in their order.
     """
 
     def __init__(
@@ -52,15 +71,18 @@ class RightHandSide:
         spectral: bool = False,
         without_linear: bool = False,
         rows: Sequence[int] | None = None,
+        reads: Sequence[int] | None = None,
     ) -> None:
         grid = system.discrete.grid
         self._rows = range(len(system.explicit)) if rows is None else rows
         self._closure, self._count, self._shape = system.closure, len(system.explicit), grid.shape
         expressions = system.explicit if without_linear else system.rates
+        expressions = tuple(e if i in self._rows else S.Zero for i, e in enumerate(expressions))
         if system.closure:
             expressions += system.closure.feature_map.expressions
+        modes = system.modes if spectral else None
         self.evaluator = Evaluator(
-            system.discrete, expressions, system.background, spectral=spectral
+            system.discrete, expressions, system.background, modes=modes, reads=reads
         )
         self._finish = (
             grid.analysis(modes=system.modes) if spectral else grid.truncation(system.modes)
