@@ -1,7 +1,8 @@
 """The paper's loss: along a rollout, how far the closure is from the terms it stands in for."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +13,12 @@ from torch.utils.checkpoint import checkpoint
 from pneusa.equations.operators import degree
 from pneusa.learning.objective import Picture, pictured
 from pneusa.networks.deferred import deferred_weight_gradients
+from pneusa.numerics.grid import LARGE
 from pneusa.numerics.memory import chunks
 from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.solvers.background import background_states
+from pneusa.solvers.closure import Features
 from pneusa.solvers.evaluator import Evaluator, History, stack
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.simulator import Simulator
@@ -187,13 +190,25 @@ class ResidualLoss:
     ) -> Tensor:
         large, network = self.rollout.may_recompute(initial, time_grid), self.closure.function
         defer = gradients and not (large or time_grid.stepping.compile)
+        with torch.set_grad_enabled(gradients):
+            closure = self.closure.folded()
+        first_stages = _FirstStages(closure.function, time_grid.times)
+        rollout, before_step = self.rollout, None
+        # A new rollout costs new weights, which only a costly closure repays.
+        is_costly = closure is not self.closure or initial.numel() > LARGE
+        if gradients and is_costly and not time_grid.stepping.compile:
+            system = self.system.closed_by(replace(closure, function=first_stages))
+            rollout = Rollout(system, time_grid.stepping)
+            before_step = first_stages.expect if time_grid.integrator.stages[0] == 0 else None
         with (
             torch.set_grad_enabled(gradients),
             deferred_weight_gradients(network)
             if defer and isinstance(network, nn.Module)
             else nullcontext(),
         ):
-            states = self.rollout(initial, time_grid, starts=starts, samples=samples)
+            states = rollout(
+                initial, time_grid, starts=starts, samples=samples, before_step=before_step
+            )
         evaluator, discrete = self._evaluator, self.system.discrete
         if discrete.problem.differs_by_state:
             evaluator = Evaluator(
@@ -201,25 +216,47 @@ class ResidualLoss:
             )
         driver = evaluator.driver(time_grid.times[:, None] + starts, samples)
 
-        def squared_miss(piece: Trajectory, chunk: slice) -> Tensor:
+        def squared_miss(piece: Trajectory, chunk: slice, output: Tensor | None) -> Tensor:
             values = evaluator(piece, driver(chunk))
             wanted = stack(values[: self._targets], piece.shape[1:])
-            return (
-                (self.closure.weight * self.closure(values[self._targets :]) - wanted)
-                .square()
-                .sum()
-            )
+            if output is None:
+                output = closure(values[self._targets :])
+            return torch.add(wanted, output, alpha=-closure.weight).square().sum()
 
         batches = chunks(states.shape[1], initial[0].numel(), states.device)
         total = states.new_zeros(())
         # One split, as each slice would pass back a gradient the size of the whole trajectory.
-        for part in zip(states.split(batches[0].stop, dim=1), batches, strict=True):
+        pieces = states.split(batches[0].stop, dim=1)
+        for part in zip(pieces, batches, map(first_stages.pop, batches), strict=True):
             total = total + (
                 checkpoint(squared_miss, *part, use_reentrant=False)
                 if large
                 else squared_miss(*part)
             )
         return total / (self._targets * states[0].numel())
+
+
+class _FirstStages:
+    """A closure that keeps its first output in each step, which is the loss's at that time."""
+
+    def __init__(self, function: Callable[[Features], Tensor], times: np.ndarray) -> None:
+        self._function, self._times = function, times.tolist()
+        self._outputs: dict[float, Tensor | None] = dict.fromkeys(self._times)
+        self._node: float | None = None
+
+    def expect(self, node: float) -> None:
+        self._node = node
+
+    def __call__(self, features: Features) -> Tensor:
+        output, node, self._node = self._function(features), self._node, None
+        if node is not None and node in self._outputs:
+            self._outputs[node] = output
+        return output
+
+    def pop(self, chunk: slice) -> Tensor | None:
+        """As (target, time, sample, *space), if a step started from each of these times."""
+        found = [kept for t in self._times[chunk] if (kept := self._outputs.pop(t)) is not None]
+        return torch.stack(found, dim=1) if len(found) == len(self._times[chunk]) else None
 
 
 def _norms(states: Trajectory) -> Tensor:

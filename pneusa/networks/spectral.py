@@ -1,8 +1,10 @@
 """The networks of the paper and of NeuSA, which act on the amplitudes of all modes at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
-from typing import Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -162,31 +164,58 @@ class TransposeNetwork(_SpectralNetwork):
         amplitudes = _along(self._bases[-1].analysis, fields, -1).flatten(-2)
         for dim, basis in zip(self.dims[:-1], self._bases, strict=False):
             amplitudes = _along(basis.analysis, amplitudes, dim)
-        result = self._apply_layers(self._side_by_side([amplitudes], features))
+        result = self._apply_layers(self._side_by_side([amplitudes], features), self._weights())
         for dim, basis in zip(self.dims, self._bases, strict=True):
             result = _along(basis.synthesis, result, dim)
         return result
 
-    def _apply_layers(self, joined: Tensor) -> Tensor:
+    def folded(self) -> Callable[[Features], Tensor]:
+        """The network at its present weights, with the transforms multiplied into them once."""
+        weights, product = self._weights(), partial(in_full, torch.matmul)
+        analyses = [basis.analysis for basis in self._bases]
+        clock = [analyses[-1].new_ones(1, 1)] * self.time
+        analyses[-1] = torch.block_diag(*[analyses[-1]] * len(self.names), *clock)
+        for blocks in weights:
+            blocks[0] = list(map(product, blocks[0], analyses))
+            blocks[-1] = list(map(product, (b.synthesis for b in self._bases), blocks[-1]))
+        # The time joins the amplitudes, so on the grid it is the series whose amplitudes are all 1.
+        column = analyses[-1].new_ones(1)
+        for basis in reversed(self._bases[:-1]):
+            column = basis.synthesis.sum(dim=1).view(-1, *[1] * column.dim()) * column
+
+        def network(features: Features) -> Tensor:
+            timed = replace(features, time=features.time * column) if self.time else features
+            return self._apply_layers(self._side_by_side(self._fields(features), timed), weights)
+
+        return network
+
+    def _weights(self) -> list[list[list[Tensor]]]:
+        """By branch, block and axis."""
+        return [
+            [[layer.weight for layer in block.maps] for block in cast(Iterable[Any], branch)]
+            for branch in self.branches
+        ]
+
+    def _apply_layers(self, joined: Tensor, weights: list[list[list[Tensor]]]) -> Tensor:
         outputs = []
-        for branch in self.branches:
-            first, *others = branch.children()
-            values = first(joined)
+        for first, *others in weights:
+            values = _along_each(first, joined)
             for block in others:
-                values = block(self.activation(values))
+                values = _along_each(block, self.activation(values))
             outputs.append(values)
-        return torch.stack(outputs)
+        return torch.stack(outputs) if len(outputs) > 1 else outputs[0].unsqueeze(0)
 
 
 class _Block(nn.Module):
     def __init__(self, before: Sequence[int], after: Sequence[int]) -> None:
         super().__init__()
-        pairs = list(zip(before, after, strict=True))
+        pairs = zip(before, after, strict=True)
         self.maps = nn.ModuleList(nn.Linear(*pair, bias=False) for pair in pairs)
-        # The maps commute, so the one that widens least goes first and spares the others work.
-        self.order = sorted(range(-len(pairs), 0), key=lambda d: 1 / before[d] - 1 / after[d])
 
-    def forward(self, values: Tensor) -> Tensor:
-        for dim in self.order:
-            values = _along(self.maps[dim].get_parameter("weight"), values, dim)
-        return values
+
+def _along_each(matrices: Sequence[Tensor], values: Tensor) -> Tensor:
+    # The maps commute, so the one that widens least goes first and spares the others work.
+    widening = [1 / matrix.shape[1] - 1 / matrix.shape[0] for matrix in matrices]
+    for dim in sorted(range(-len(matrices), 0), key=widening.__getitem__):
+        values = _along(matrices[dim], values, dim)
+    return values

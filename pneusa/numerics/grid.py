@@ -13,7 +13,7 @@ from pneusa.numerics.bases import CPU, Basis, Map, Place
 
 # From this many values on, a transform's time goes to memory rather than to dispatch.
 LARGE = 2**15
-# The columns that are transposed at once, few enough that each keeps a line of the cache.
+# The columns to transpose at once, so that each stays in the cache, if they suffice for threads.
 _COLUMNS = 8
 
 
@@ -175,7 +175,8 @@ class Grid:
         is_staged = is_staged and 2 * spectrum.numel() > LARGE
         parts = [spectrum]
         if is_staged:
-            parts = [*torch.fft.ifftn(spectrum, dim=dims[:-1]).split(_COLUMNS, -1)]
+            columns = max(_COLUMNS, 2 * LARGE * spectrum.shape[-1] // spectrum.numel())
+            parts = [*torch.fft.ifftn(spectrum, dim=dims[:-1]).split(columns, -1)]
             dims = dims[-1:]
         if dims[-1] == -1 and (missing := self.shape[-1] // 2 + 1 - spectrum.shape[-1]):
             parts.append(spectrum.new_zeros(()).expand(*spectrum.shape[:-1], missing))

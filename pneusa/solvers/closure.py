@@ -129,6 +129,11 @@ class ClosureTerm:
         for target, output in zip(self.feature_map.targets, self(values).unbind(), strict=True):
             rates[target] = torch.add(rates[target], output, alpha=self.weight)
 
+    def folded(self) -> "ClosureTerm":
+        """For many calls at the present weights, of which a network's `folded` may take advantage."""
+        fold = getattr(self.function, "folded", None)
+        return replace(self, function=fold()) if callable(fold) else self
+
     def weighted(self, weight: float) -> "ClosureTerm | None":
         return replace(self, weight=weight) if weight else None
 

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from pneusa.errors import BlowUpError, TooCostlyError, warn
 from pneusa.numerics.dense_output import POINTS, interpolate, lagrange_stencils, stray
+from pneusa.numerics.grid import LARGE
 from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.progress import progress
@@ -139,7 +140,7 @@ class March:
         """Adds a block's nodes and states at each turn."""
         nodes, values, limit, step = self._nodes, self._initial, np.inf, self._span / _CHECKED
         if not self._stability:
-            step = min(step, 8 * stable_step(self._discrete, values, "etdrk4", roughly=True))
+            step = min(step, self._first_step())
         probed, wait = -np.inf, 0
         for turn in count():
             if (t := nodes[-1]) >= self._times[-1]:
@@ -162,6 +163,16 @@ class March:
             if len(nodes) > self._most:
                 raise TooCostlyError(f"it takes more than {self._most:.0f} steps")
             yield
+
+    def _first_step(self) -> float:
+        """For an exponential integrator. A large state guesses, as a probe costs several steps."""
+        rollout, start = self._rollout, self._nodes[0]
+        if rollout.integrator.exponential and self._initial.numel() > LARGE:
+            state = self._states[start]
+            rate = rollout.rate(state, rollout.rate.evaluator.drive_at(start))
+            if 0 < (guess := 0.1 * float(state.norm() / rate.norm())) < np.inf:
+                return guess
+        return 8 * stable_step(self._discrete, self._initial, rollout.integrator.name, roughly=True)
 
     def _advance(self, t: float, step: float) -> tuple[_Block, float, int]:
         """A block that meets the tolerance, the next step, and the number of attempts."""

@@ -81,6 +81,7 @@ class Rollout:
             self._step = compile_or_keep(self._step)
         self._loops: dict[object, Loop | None] = {}
         self._steps_taken = 0
+        self._before_step: Callable[[float], None] | None = None
 
     def __call__(
         self,
@@ -90,14 +91,19 @@ class Rollout:
         starts: np.ndarray | None = None,
         samples: np.ndarray | None = None,
         label: str | None = None,
+        before_step: Callable[[float], None] | None = None,
     ) -> Trajectory:
-        """Each initial state may have its own start time, and be any of the problem's samples."""
+        """Each initial state may have its own start time, and be any of the problem's samples.
+
+        `before_step` is told the node that a step starts from, unless the step is a recorded one.
+        """
         rollout = self
         if samples is not None and self.system.discrete.problem.differs_by_state:
             system = replace(self.system, discrete=self.system.discrete.taking(samples))
             rollout = Rollout(system, self.stepping)
         # A recorded step is not kept between calls, as a closure may change what it computes.
         self._loops.clear()
+        rollout._before_step = before_step
         time_grid, stencils = _with_longer_steps(time_grid)
         samples = np.arange(initial.shape[1]) if samples is None else samples
         states = rollout._states(initial, time_grid, starts, samples, label)
@@ -179,10 +185,12 @@ class Rollout:
         drives = self.rate.evaluator.drives(times, samples)
         end = next(drives)
         for steps, h in runs:
-            for _ in steps:
+            for number in steps:
                 within = [end, *itertools.islice(drives, len(self._fractions))]
                 end = within[-1]
                 if h:
+                    if self._before_step:
+                        self._before_step(nodes[number])
                     step = partial(self._one_step, self._weights(h), within)
                     state = take(step, state) if take else step(state)
                 yield (state,)

@@ -269,7 +269,7 @@ class Simulator(nn.Module):
             )
             self._has_run = True
         system, start = self.pose(discrete, initial, time_grid)
-        states = Rollout(system.closed_by(closure), time_grid.stepping)(
+        states = Rollout(system.closed_by(closure and closure.folded()), time_grid.stepping)(
             start, time_grid, label=label
         )
         if system.background is not None:

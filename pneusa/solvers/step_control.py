@@ -17,6 +17,8 @@ from pneusa.solvers.time_grid import Stepping, TimeGrid, check_count, steps_for
 
 # For a closure's even step: the loosest tolerance, and the fewest steps in the training time.
 _EVEN_TOLERANCE, _FEWEST_EVEN_STEPS = 1e-3, 100
+# On fewer points, dispatch and ETDRK4's weights cost more than the transforms.
+_TRANSFORMED_POINTS = 2**12
 
 
 def with_integrator(
@@ -24,7 +26,7 @@ def with_integrator(
 ) -> Stepping:
     """The integrator that costs least, if none is given.
 
-    That is ETDRK4 where a rate takes far fewer transforms from coefficients, and RKN4 in place of
+    That is ETDRK4 where a rate takes no more transforms from coefficients, and RKN4 in place of
     RK4 for u_tt = F, unless the equation is `closed`: a closure may read u_t.
     """
     if not stepping.integrator and _spares_transforms(discrete):
@@ -39,13 +41,14 @@ def with_integrator(
 def _spares_transforms(discrete: Discretisation) -> bool:
     """Counts a rate's passes along one axis. From grid values, each derivative goes and returns."""
     axes, equation, problem = discrete.grid.axes, discrete.equation, discrete.problem
-    if len(axes) < 2 or not all(a.periodic and next_fast_len(a.points) == a.points for a in axes):
+    is_fast = all(a.periodic and next_fast_len(a.points) == a.points for a in axes)
+    if not is_fast or len(axes) < 2 or discrete.grid.size < _TRANSFORMED_POINTS:
         return False
     wanted = [derivative_of(jet, len(axes)) for jet in jets(equation.rates, equation.state)]
     maps = sum(np.count_nonzero(d.orders) + len(axes) * bool(d.inversions) for d in wanted)
     maps += len(axes) * len(equation.state) * problem.dealias
     transforms = len(jets(equation.explicit, equation.state)) + len(equation.state)
-    return 2 * maps >= 1.5 * len(axes) * transforms
+    return 2 * maps >= len(axes) * transforms
 
 
 def _by_stiffness(discrete: Discretisation, initial: State, stepping: Stepping) -> Stepping:
