@@ -34,10 +34,7 @@ _TRANSFORMS = {"mm", "bmm", "addmm", "mv", "_fft_r2c", "_fft_c2r", "_fft_c2c"}
 
 @dataclass(frozen=True)
 class Job:
-    """With `once` there is no warm-up and one run. With `limit`, a run is profiled.
-
-    That is a further run, or with `once` the only one, whose time then includes the profiler's.
-    """
+    """With `once` there is no warm-up and one run. With `limit`, a further run is profiled."""
 
     suite: str
     task: str
@@ -71,7 +68,7 @@ def measure(job: Job, threads: int, clock: str) -> Record:
     started = now()
     trial = job.prepare()
     prepared = now()
-    result, share = _profiled(trial) if job.once and job.limit else (trial.run(), None)
+    result = trial.run()
     first = now() - prepared
     once = job.once or first > _LONG_SECONDS
     times = [first] if once else []
@@ -84,11 +81,11 @@ def measure(job: Job, threads: int, clock: str) -> Record:
         "seconds": median(times),
         "runs": len(times),
         "setup_seconds": prepared - started + max(0.0, first - median(times)),
-        "peak_bytes": _peak_bytes(),
+        "peak_bytes": peak_bytes(),
     }
     record |= trial.assess(result)
     if job.limit:
-        record["limit_seconds"] = record["seconds"] * (share or _profiled(trial)[1])
+        record["limit_seconds"] = record["seconds"] * _transforms_share(trial)
     return record
 
 
@@ -96,17 +93,17 @@ def _wants_more(times: list[float]) -> bool:
     return len(times) < 3 or (sum(times) < _ENOUGH_SECONDS and len(times) < _MOST_RUNS)
 
 
-def _profiled(trial: Trial) -> tuple[Any, float]:
-    """A run's result, and the part of its time that goes to matrix products and FFTs."""
+def _transforms_share(trial: Trial) -> float:
+    """The part of a run's time that goes to matrix products and FFTs."""
     with torch.autograd.profiler.profile() as profile:
         started = time.perf_counter()
-        result = trial.run()
+        trial.run()
         microseconds = 1e6 * (time.perf_counter() - started)
     events = profile.kineto_results.events()
     inside = (e.duration_ns() for e in events if e.name().removeprefix("aten::") in _TRANSFORMS)
-    return result, sum(inside) / 1e3 / microseconds
+    return sum(inside) / 1e3 / microseconds
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak if sys.platform == "darwin" else 1024 * peak

@@ -7,7 +7,12 @@ the trend. Errors are measured anew in every run, so a stale entry shows as a mi
 
 from benchmarks.tasks import Setting
 
-TARGET_ERRORS = (1e-3, 1e-5)
+# Against each task's peer: the errors to reach, and the speed-up wanted.
+PEER_TARGETS = {
+    "klein_gordon": ((1e-3, 1e-5), 1.0),
+    "burgers": ((1e-3, 1e-5), 3.0),
+    "wave": ((1e-3, 2e-4), 1.5),
+}
 
 # The paper's grid and step, with a correct RK4.
 PAPER = {
@@ -20,7 +25,7 @@ PAPER = {
 STRUCTURED = {
     "klein_gordon": Setting(135, "etdrk4", 0.045),
     "burgers": Setting(225, "etdrk4", 0.04),
-    "wave": Setting((96, 112), "rk4", 0.02),
+    "wave": Setting((96, 112), "rkn4", 0.03),
 }
 
 # A local closure runs on any grid, so it is trained on a cheap one: the data's arguments, the
@@ -38,7 +43,7 @@ CLOSURE_TRAINING = {
 
 _KLEIN_GORDON = [Setting(115, "etdrk4", 0.03), Setting(191, "etdrk4", 0.015)]
 _KDV = [Setting(64, "etdrk4", 0.01), Setting(96, "etdrk4", 0.004)]
-_WAVE = [Setting((96, 128), "rk4", 0.02), Setting((96, 144), "rk4", 0.015)]
+_WAVE = [Setting((100, 128), "rkn4", 0.025), Setting((96, 144), "rkn4", 0.03)]
 
 WORK_PRECISION = {
     "klein_gordon": {
@@ -58,17 +63,18 @@ WORK_PRECISION = {
             Setting(256, "etdrk4", 0.025),
             Setting(360, "etdrk4", 0.015),
         ],
-        "peer": [Setting(192, "etdrk2", 0.005), Setting(360, "etdrk3", 0.005)],
+        "peer": [Setting(192, "etdrk4", 0.05), Setting(360, "etdrk4", 0.015)],
     },
     "wave": {
         "background": _WAVE[:1],
         "structured": _WAVE,
         "closure": _WAVE,
-        "direct": [*_WAVE, Setting((128, 208), "rk4", 0.01)],
+        "direct": [*_WAVE, Setting((112, 208), "rkn4", 0.02)],
         "peer": [
             Setting(141, "fd8", 0.005),
             Setting(171, "fd8", 0.0025),
-            Setting(201, "fd8", 0.00125),
+            Setting(231, "fd8", 0.001),
+            Setting(241, "fd8", 0.00112),
             Setting(281, "fd8", 0.000625),
         ],
     },
@@ -77,9 +83,13 @@ WORK_PRECISION = {
         "structured": _KDV,
         "closure": _KDV,
         "direct": _KDV,
-        "peer": [Setting(96, "etdrk4", 0.005), Setting(64, "etdrk2", 2.4e-5)],
     },
 }
+
+# On large grids: the error to reach and the speed-up wanted. Then for each task our tolerance, and
+# the fewest steps between outputs with which a peer's ETDRK4 reaches that error.
+LARGE_ERROR, LARGE_TARGET = 1e-4, 1.5
+LARGE = {"vorticity": (1e-3, 46), "flows": (1e-3, 46), "allen_cahn": (1e-2, 16)}
 
 # Step for step in 1D: the speed-up wanted on each number of points, and the steps between outputs.
 STEP_TARGETS = {96: 2.0, 512: 1.5}

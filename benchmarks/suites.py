@@ -10,7 +10,7 @@ import torch
 
 from benchmarks import settings
 from benchmarks.contenders import ours, plain, training
-from benchmarks.contenders.peers import PEERS, exponax
+from benchmarks.contenders.peers import LARGE_PEERS, PEERS, exponax
 from benchmarks.measuring import Job
 from benchmarks.scaling import memory_jobs, scaling_jobs
 from benchmarks.startup import startup_jobs
@@ -53,8 +53,9 @@ def _training(out: Path) -> Iterator[Job]:
         task = _as_in_the_paper(name, **({"t_end": data["t_train"]} if "t_train" in data else {}))
         step = partial(training.prepare_step, task, gradient_file=out / f"{name}_gradient.pt")
         yield Job("training", name, "plain", "", partial(step, plain=True))
-        once = name != "klein_gordon"
-        yield Job("training", name, "ours", "", partial(step, plain=False), once=once, limit=True)
+        yield Job("training", name, "ours", "", partial(step, plain=False))
+        if name != "klein_gordon":
+            yield Job("training", name, "small", "", partial(step, plain=False, memory=3e9))
 
 
 def _closure(out: Path) -> Iterator[Job]:
@@ -84,6 +85,20 @@ def _precision(out: Path) -> Iterator[Job]:
                 yield Job("precision", name, contender, str(setting), prepare)
 
 
+def _large(out: Path) -> Iterator[Job]:
+    for name, (tolerance, steps) in settings.LARGE.items():
+        task = Task(name)
+        points = task.data.problem.points[0]
+        setting = Setting(points, tolerance=tolerance)
+        prepare = partial(ours.prepare, task, "direct", setting, torch.float32)
+        yield Job("large", name, "direct", f"tolerance {tolerance:.0e}", prepare)
+        setting = Setting(points, "etdrk4", task.interval / steps)
+        for peer, prepare_peer in LARGE_PEERS.items():
+            if _is_installed(peer.lower()):
+                prepare = partial(prepare_peer, task, setting, torch.float32)
+                yield Job("large", name, peer, f"etdrk4, step {setting.step:.3g}", prepare)
+
+
 def _steps(out: Path) -> Iterator[Job]:
     """The same grid, integrator, steps and outputs on both sides."""
     if not _is_installed("exponax"):
@@ -102,6 +117,7 @@ SUITES: dict[str, Callable[[Path], Iterator[Job]]] = {
     "training": _training,
     "closure": _closure,
     "precision": _precision,
+    "large": _large,
     "steps": _steps,
     "scaling": lambda _: scaling_jobs(),
     "memory": lambda _: memory_jobs(),

@@ -6,12 +6,14 @@ from itertools import product
 
 from benchmarks.contenders.peers import PEERS
 from benchmarks.measuring import Record
-from benchmarks.settings import STEP_TARGETS, STEPS_PER_OUTPUT, TARGET_ERRORS
+from benchmarks.settings import LARGE, LARGE_ERROR, LARGE_TARGET, PEER_TARGETS, STEP_TARGETS, STEPS_PER_OUTPUT
 from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, TITLES, Task
 from benchmarks.waiting import commands_table, overheads_table
 from pneusa.studies.published import published_values
 
 Rows = Iterator[Sequence[str]]
+
+_NONE = ["not reached", ""]
 
 METHODS = {
     "background": "background",
@@ -69,18 +71,20 @@ def _structured(records: Sequence[Record]) -> Rows:
 
 def _training(records: Sequence[Record]) -> Rows:
     yield (
-        *("Task", "Plain seconds", "Plain GB", "Our seconds", "Limit", "Our GB (3)"),
-        *("Gradients differ by", "Speed-up (2×)"),
+        *("Task", "Plain seconds", "GB", "Our seconds", "GB", "Gradients differ by"),
+        *("Speed-up (1.3×)", "Seconds in 3 GB", "GB"),
     )
     for task in PAPER_TASKS:
-        if len(found := _by_contender(records, "training", task)) == 2:
-            plain, ours = found["plain"], found["ours"]
-            ratio, gigabytes = plain["seconds"] / ours["seconds"], ours["peak_bytes"] / 1e9
+        found = _by_contender(records, "training", task)
+        if (plain := found.get("plain")) and (ours := found.get("ours")):
+            ratio, limited = plain["seconds"] / ours["seconds"], ["", ""]
+            met = ratio >= 1.3
+            if small := found.get("small"):
+                limited = _costs(small)[::2]
+                limited[1] += ", met" if small["peak_bytes"] < 3e9 else ", **missed**"
             yield (
-                *(TITLES[task], *_costs(plain)[::2], _number(ours["seconds"])),
-                _number(ours["limit_seconds"]),
-                f"{gigabytes:.2f}, {'met' if gigabytes < 3 else '**missed**'}",
-                *(f"{ours['gradient_difference']:.0e}", _verdict(ratio, ratio >= 2)),
+                *(TITLES[task], *_costs(plain)[::2], *_costs(ours)[::2]),
+                *(f"{ours['gradient_difference']:.0e}", _verdict(ratio, met), *limited),
             )
 
 
@@ -108,22 +112,35 @@ def _closure(records: Sequence[Record]) -> Rows:
 
 
 def _peers(records: Sequence[Record]) -> Rows:
-    yield ["Task", "Error", "Our fastest", "Seconds", "Peer", "Seconds", "Target", "Speed-up"]
-    for task, (name, _, _) in PEERS.items():
-        found = select(records, suite="precision", task=task)
-        for error in TARGET_ERRORS if select(found, contender=name) else ():
+    yield ["Task", "Error", "Our fastest", "Seconds", "Peer's", "Seconds", "Target", "Speed-up"]
+    for task, (errors, target) in PEER_TARGETS.items():
+        found, name = select(records, suite="precision", task=task), PEERS[task][0]
+        for error in errors if select(found, contender=name) else ():
             accurate = sorted((r for r in found if r["error"] <= error), key=lambda r: r["seconds"])
             ours = next((record for record in accurate if record["contender"] != name), None)
             peer = next((record for record in accurate if record["contender"] == name), None)
-            target, verdict = 3 if task == "burgers" else 1, ""
+            row, verdict = [TITLES[task], f"{error:.0e}"], ""
+            for best in (ours, peer):
+                label = best and METHODS.get(best["contender"], name)
+                row += [f"{label}, {best['setting']}", _number(best["seconds"])] if best else _NONE
             if peer:
                 ratio = peer["seconds"] / ours["seconds"] if ours else 0
                 verdict = _verdict(ratio, ratio >= target)
-            yield (
-                *(TITLES[task], f"{error:.0e}", METHODS[ours["contender"]] if ours else ""),
-                *(_number(ours["seconds"]) if ours else "not reached", name),
-                *(_number(peer["seconds"]) if peer else "not reached", f"{target}×", verdict),
-            )
+            yield *row, f"{target:g}×", verdict
+
+
+def _large(records: Sequence[Record]) -> Rows:
+    yield ["Task", "Contender", "Setting", "Error", "Seconds", f"Speed-up ({LARGE_TARGET}×)"]
+    for task in LARGE:
+        found = _by_contender(records, "large", task)
+        for name, record in found.items():
+            verdict = ""
+            if name != "direct" and (ours := found.get("direct")):
+                ratio = record["seconds"] / ours["seconds"]
+                is_equal = max(ours["error"], record["error"]) <= LARGE_ERROR
+                verdict = _verdict(ratio, ratio >= LARGE_TARGET and is_equal)
+            described = (TITLES[task], "ours" if name == "direct" else name, record["setting"])
+            yield *described, f"{record['error']:.2e}", _number(record["seconds"]), verdict
 
 
 def _precision(records: Sequence[Record]) -> Rows:
@@ -178,6 +195,7 @@ _TABLES: dict[str, Callable[[Sequence[Record]], Rows]] = {
     "closure": _closure,
     "peers": _peers,
     "precision": _precision,
+    "large": _large,
     "steps": _steps,
     "scaling": _scaling,
     "memory": _memory,

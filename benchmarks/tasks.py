@@ -167,7 +167,7 @@ _ALLEN_CAHN = {
     "constants": {"nu": 0.005},
     "axes": _box("xyz", 96),
     "initial": {"u": "0.3*noise(0.2)"},
-    "t_end": 10,
+    "t_end": 20,
     "outputs": 5,
 }
 
@@ -185,7 +185,7 @@ _DATA: dict[str, tuple[Callable[..., Custom], dict[str, Any]]] = {
 PAPER_TASKS = ("klein_gordon", "burgers", "wave")
 STEP_TASKS = ("kdv", "kuramoto_sivashinsky")
 # With the steps between outputs of their references, which are on the same grid.
-LARGE_TASKS = {"vorticity": 80, "flows": 80, "allen_cahn": 40}
+LARGE_TASKS = {"vorticity": 80, "flows": 80, "allen_cahn": 50}
 TITLES = {
     "klein_gordon": "Klein–Gordon",
     "burgers": "Burgers",

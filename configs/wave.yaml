@@ -4,7 +4,7 @@ model:
   init_args:
     epsilon: 1
     closure: {class_path: pneusa.networks.LocalClosure}
-    integrator: rk4
+    integrator: rkn4
     tolerance: 1e-4
 data:
   class_path: pneusa.data.Wave

@@ -81,7 +81,7 @@ def test_etdrk4_weights_against_their_closed_form(z):
     with mpmath.workdps(80):
         z = mpmath.mpc(z)
         wanted = {
-            "decay": mpmath.exp(z),
+            "change": mpmath.exp(z) - 1,
             "half_gain": (mpmath.exp(z / 2) - 1) / z,
             "first": (-4 - z + mpmath.exp(z) * (4 - 3 * z + z**2)) / z**3,
             "middle": 2 * (2 + z + mpmath.exp(z) * (z - 2)) / z**3,

@@ -49,6 +49,8 @@ def exponax(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
     elif task.name == "allen_cahn":
         stepper = ex.stepper.reaction.AllenCahn(*shared, diffusivity=task.viscosity, **options)
     else:
+        # Its vorticity has the opposite sign.
+        options["vorticity_convection_scale"] = -1.0
         stepper = ex.stepper.NavierStokesVorticity(*shared, diffusivity=task.viscosity, **options)
     if substeps > 1:
         stepper = ex.RepeatedStepper(stepper, substeps)

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from benchmarks.contenders import ours
 from benchmarks.contenders.plain import PlainSolver, plain_network
+from benchmarks.measuring import peak_bytes
 from benchmarks.tasks import Setting, Task, Trial
 from pneusa import Simulator, networks
 from pneusa.learning.residual import ResidualLoss
@@ -23,16 +24,16 @@ from pneusa.solvers.methods import PerturbativeMethod
 from pneusa.solvers.time_grid import Stepping
 
 _ADAM_STEPS = 20
-# With Python, PyTorch and the background, this keeps a training step within 3 GB.
-_MEMORY_BUDGET = 2.25e9
+# Of a process's memory, this is for Python, PyTorch and the background, and not for the gradient.
+_OTHER_BYTES = 0.75e9
 
 
-def paper_simulator(task: Task, dtype: torch.dtype) -> Simulator:
+def paper_simulator(task: Task, dtype: torch.dtype, budget: float | None = None) -> Simulator:
     """The paper's protocol, with the same random weights at every call."""
     model = task.protocol["model"]["init_args"]
     kind = getattr(networks, model["closure"]["class_path"].rpartition(".")[2])
     network = kind(**model["closure"]["init_args"])
-    stepping = Stepping("torchdyn:rk4", substeps=1, memory_budget=_MEMORY_BUDGET)
+    stepping = Stepping("torchdyn:rk4", substeps=1, memory_budget=budget)
     torch.manual_seed(0)
     method = PerturbativeMethod("linear")
     return Simulator.of(task.data.problem, method, stepping, network, model["epsilon"]).to(dtype)
@@ -50,8 +51,11 @@ def plain_loss(task: Task, simulator: Simulator, dtype: torch.dtype) -> Callable
     return lambda: solver.loss(background, network)
 
 
-def prepare_step(task: Task, *, plain: bool, gradient_file: Path) -> Trial:
-    network = paper_simulator(task, torch.float32)
+def prepare_step(task: Task, *, plain: bool, gradient_file: Path, memory: float = 0.0) -> Trial:
+    """We are given `memory` bytes in all, by default as many as the baseline's step took."""
+    wanted, peak = (None, 0) if plain else torch.load(gradient_file, weights_only=True)
+    budget = (memory or peak) - _OTHER_BYTES
+    network = paper_simulator(task, torch.float32, budget if budget > 0 else None)
     loss = (plain_loss if plain else our_loss)(task, network, torch.float32)
     # Adam does all its work but moves nothing, so that every run has the same gradient.
     optimizer = torch.optim.Adam(network.parameters(), lr=0.0)
@@ -65,10 +69,9 @@ def prepare_step(task: Task, *, plain: bool, gradient_file: Path) -> Trial:
         return gradient
 
     def assess(gradient: Tensor) -> dict[str, float]:
-        if plain:
-            torch.save(gradient, gradient_file)
+        if wanted is None:
+            torch.save((gradient, peak_bytes()), gradient_file)
             return {}
-        wanted = torch.load(gradient_file, weights_only=True)
         return {"gradient_difference": float((gradient - wanted).norm() / wanted.norm())}
 
     return Trial(run, assess)

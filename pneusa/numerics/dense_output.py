@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from pneusa.numerics.memory import allocate
-from pneusa.numerics.precision import in_full
+from pneusa.numerics.precision import in_full, rounds_products
+from pneusa.numerics.recording import is_ordinary
 
 # Degree five, one above the integrators' order. It needs no rates, which stiffness makes noisy.
 POINTS = 6
@@ -64,5 +65,10 @@ def interpolate(states: Tensor, stencils: Stencils) -> Tensor:
         band = np.zeros((len(nodes), high - low))
         np.put_along_axis(band, nodes - low, stencils.weights[rows], axis=1)
         weights = torch.tensor(band, dtype=flat.dtype, device=flat.device)
-        result[:, rows] = in_full(torch.matmul, weights, flat[:, low:high])
+        if is_ordinary(flat) and not rounds_products(True):
+            # Writing in place spares a pass over the outputs.
+            for target, field in zip(result, flat, strict=True):
+                torch.mm(weights, field[low:high], out=target[rows])
+        else:
+            result[:, rows] = in_full(torch.matmul, weights, flat[:, low:high])
     return result.unflatten(2, states.shape[2:])

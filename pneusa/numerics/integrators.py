@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pneusa.errors import InputError
+from pneusa.numerics.grid import LARGE
 from pneusa.numerics.precision import in_full
 from pneusa.numerics.recording import is_ordinary
 
@@ -30,11 +31,21 @@ class Linear(NamedTuple):
 
     `symbol` is (field, sample, *modes), or (field, field, sample, *modes) where L couples fields;
     the sample dimension may be 1. A coupled system's N has rows only for the `forced` fields.
+    With `places`, `symbol` holds only the distinct values, and `symbol[places]` is L.
     """
 
     symbol: Tensor
     coupled: bool
     forced: Sequence[int]
+    places: Tensor | None = None
+
+    def distinct(self) -> "Linear":
+        """A Laplacian takes few values, and on a large grid weights cost more than a step."""
+        symbol = self.symbol
+        if self.coupled or symbol.is_complex() or symbol.numel() <= LARGE or not is_ordinary(symbol):
+            return self
+        values, places = symbol.unique(sorted=False, return_inverse=True)
+        return self._replace(symbol=values, places=places.int())
 
 
 class Integrator(ABC):
@@ -155,7 +166,7 @@ class ETDRK4(Integrator):
     name, exponential = "etdrk4", True
 
     def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> Weights:
-        symbol, coupled, forced = linear()
+        symbol, coupled, forced, places = linear()
         z = (symbol.movedim((0, 1), (-2, -1)) if coupled else symbol) * h
         in_numpy = z.numel() <= _NUMPY_VALUES and is_ordinary(z)
         with np.errstate(all="ignore"):
@@ -167,7 +178,10 @@ class ETDRK4(Integrator):
         def finish(weight: Any) -> Tensor:
             weight = torch.from_numpy(weight) if in_numpy else weight
             weight = weight.movedim((-2, -1), (0, 1)) if coupled else weight
-            return weight.to(like.dtype).contiguous()
+            weight = weight.to(like.dtype).contiguous()
+            if places is None:
+                return weight
+            return weight.index_select(0, places.flatten()).view(places.shape)
 
         def gain(weight: Any) -> Tensor:
             # One column multiplies by broadcasting, with no sum.

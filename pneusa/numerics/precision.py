@@ -15,12 +15,12 @@ _BY_BACKEND = hasattr(torch.backends, "fp32_precision")
 def in_full(product: Callable[..., Tensor], *factors: Tensor) -> Tensor:
     """`product(*factors)`. Where that would be rounded, it and its gradient are taken in double."""
     last = factors[-1]
-    if last.dtype in _WIDER and _rounds_products(last.is_cpu):
+    if last.dtype in _WIDER and rounds_products(last.is_cpu):
         return product(*(factor.to(_WIDER[last.dtype]) for factor in factors)).to(last.dtype)
     return product(*factors)
 
 
-def _rounds_products(on_cpu: bool) -> bool:
+def rounds_products(on_cpu: bool) -> bool:
     if torch.is_autocast_enabled("cpu" if on_cpu else "cuda"):
         return True
     if not _BY_BACKEND:
@@ -30,4 +30,4 @@ def _rounds_products(on_cpu: bool) -> bool:
 
 
 # As `torch.compiler.assume_constant_result`, which would import the compiler.
-_rounds_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
+rounds_products._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -283,7 +283,8 @@ class Rollout:
 
 def _linear(system: System) -> Linear:
     symbol, coupled = system.discrete.linear_symbol()
-    return Linear(system.discrete.grid.stored(symbol, system.modes), coupled, system.forced)
+    symbol = system.discrete.grid.stored(symbol, system.modes)
+    return Linear(symbol, coupled, system.forced).distinct()
 
 
 def _paired(system: System) -> tuple[int, ...]:
