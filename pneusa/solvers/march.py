@@ -16,6 +16,7 @@ from torch import Tensor
 
 from pneusa.errors import BlowUpError, TooCostlyError, warn
 from pneusa.numerics.dense_output import POINTS, interpolate, lagrange_stencils, stray
+from pneusa.numerics.grid import LARGE
 from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.progress import progress
@@ -88,7 +89,8 @@ class March:
         self._span = discrete.problem.t_train - self._times[0]
         self._error = ErrorMeasure(discrete, initial, self._forcing)
         self._is_rough = bool(system.closure) or is_rough(discrete.equation)
-        self._stability = None if reliable.exponential or reliable.splits else Stability(discrete)
+        is_explicit = not (reliable.exponential or reliable.splits)
+        self._stability = Stability(discrete, reliable) if is_explicit else None
         self._is_dense = dense and stepping.stride == 1 and not self._is_rough
         self._is_dense &= not len(self._forcing.slivers)
         self._initial, self._nodes = initial, [float(self._times[0])]
@@ -139,11 +141,7 @@ class March:
         """Adds a block's nodes and states at each turn."""
         nodes, values, limit, step = self._nodes, self._initial, np.inf, self._span / _CHECKED
         if not self._stability:
-            step = min(
-                step,
-                8
-                * stable_step(self._discrete, values, self._rollout.integrator.name, roughly=True),
-            )
+            step = min(step, self._first_step())
         probed, wait = -np.inf, 0
         for turn in count():
             if (t := nodes[-1]) >= self._times[-1]:
@@ -166,6 +164,16 @@ class March:
             if len(nodes) > self._most:
                 raise TooCostlyError(f"it takes more than {self._most:.0f} steps")
             yield
+
+    def _first_step(self) -> float:
+        """For an exponential integrator. A large state guesses, as a probe costs several steps."""
+        rollout, start = self._rollout, self._nodes[0]
+        if rollout.integrator.exponential and self._initial.numel() > LARGE:
+            state = self._states[start]
+            rate = rollout.rate(state, rollout.rate.evaluator.drive_at(start))
+            if 0 < (guess := 0.1 * float(state.norm() / rate.norm())) < np.inf:
+                return guess
+        return 8 * stable_step(self._discrete, self._initial, rollout.integrator.name, roughly=True)
 
     def _advance(self, t: float, step: float) -> tuple[_Block, float, int]:
         """A block that meets the tolerance, the next step, and the number of attempts."""
@@ -294,7 +302,9 @@ class March:
         """Some steps' share of the tolerance: by their time, or by their cells of the forcing."""
         forcing = self._forcing
         cells = (forcing.clock(stop) - forcing.clock(start)) / max(1, len(forcing.cuts) - 1)
-        return self._tolerance * max((stop - start) / self._span, cells, 1e-5)
+        share = max((stop - start) / self._span, cells, 1e-5)
+        # Far below a step's own rounding, the estimate is noise, and shorter steps only add to it.
+        return max(self._tolerance * share, self._error.rounding / 10)
 
     def _check_progress(self, step: float) -> None:
         left = (self._times[-1] - self._nodes[-1]) / step
