@@ -110,6 +110,13 @@ def test_the_readmes_examples(tmp_path):
     assert run_code(examples("README.md", "python"))["nu"].grad < 0
 
 
+def test_the_heated_rod(tmp_path):
+    (tmp_path / "config.yaml").write_text(examples("docs/boundaries.md", "yaml")[0])
+    metrics = launch("test", tmp_path / "config.yaml", tmp_path / "run")
+    assert metrics["estimated_error"] < 1e-5
+    assert not metrics.get("warnings")
+
+
 def test_the_data_set_example_gives_each_state_its_viscosity(tmp_path):
     (tmp_path / "config.yaml").write_text(examples("docs/datasets.md", "yaml")[0])
     flags = [f"--out={tmp_path / 'run'}", "--data.train_states=3", "--save_figures=false"]
