@@ -175,6 +175,7 @@ def test_dealiased_inviscid_burgers_keeps_its_energy_past_the_shock(integrator):
         ("laplace(u^3 - u - laplace(u))", "-u_xx - u_xxxx"),
         ("diff((2 + u^2)*u_x, x) - sin(u)", "-u + 2*u_xx"),
         ("0.1*u_xx", "0.1*u_xx"),
+        ("u_xx - (u - 300)^3", "u_xx"),
         ("cos(x)*u_xx + t*u", "0"),
         ("u_xx + log(u) + sqrt(u - 1) + 1/u", "u_xx"),
     ],

@@ -150,12 +150,21 @@ class Equation:
         results = []
         both = (*self.state, *map(in_background, self.state))
         for part in self.parts_with_remainder:
+            # The large terms of a power such as (T - 300)³ cancel only in exact arithmetic.
+            if is_exact := any(slope != 0 for slope in self.shifted):
+                part = part.xreplace({f: sympy.Rational(f) for f in part.atoms(sympy.Float)})
             shifted = {jet: jet + self.at_background(jet) for jet in jets([part], self.state)}
             structured = self.linearised(self.with_background_coefficients(part))
             result = part.xreplace(shifted) - self.at_background(part) - structured
             # Cancelling on paper spares the cancellation in floating point.
-            results.append(expand_in(result, both) if degree(part, self.state) <= 4 else result)
+            result = expand_in(result, both) if degree(part, self.state) <= 4 else result
+            results.append(_with_float_weights(result) if is_exact else result)
         return tuple(results)
+
+
+def _with_float_weights(expression: Expr) -> Expr:
+    terms = (term.as_coeff_Mul() for term in sympy.Add.make_args(expression))
+    return sympy.Add(*(sympy.Float(weight, 17) * rest for weight, rest in terms))
 
 
 def linearise(expression: Expr, state: tuple[Symbol, ...]) -> Expr:

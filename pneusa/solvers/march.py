@@ -148,6 +148,7 @@ class March:
                 return
             if (stop := self._stops[self._stops.searchsorted(t, "right")]) - t <= self._sliver:
                 block = _Block([t, stop], {stop: self._states[t]}, values)
+                self._length, self._last_excess = _CHECKED, 0.0
             else:
                 if self._stability and len(nodes) >= probed + wait:
                     before, limit, probed = limit, self._stability(values, t), len(nodes)
@@ -199,7 +200,7 @@ class March:
             step, expected = block.longest * shrink, min(excess * shrink**1.5, 1e300)
         self._error.accept()
         self._relax(excess, t)
-        is_steady = excess < min(1, 2 * self._last_excess + 0.1) and not len(self._forcing.slivers)
+        is_steady = excess < min(1, 2 * self._last_excess + 0.1)
         following = self._next_step(step, block.longest, excess, shrunk=expected < np.inf)
         is_steady &= following < 1.5 * step and not self._is_rough
         self._length = min(2 * self._length, self._longest) if is_steady else _CHECKED
@@ -273,11 +274,19 @@ class March:
     def _plan(self, t: float, step: float) -> list[float]:
         """The next few nodes. They never pass a switch."""
         nodes, stops, forcing = [t], self._stops, self._forcing
+        first_cell = forcing.longest_step(t)
         while len(nodes) <= self._length and (now := nodes[-1]) < stops[-1]:
             stop = float(stops[stops.searchsorted(now, "right")])
             if stop - now <= self._sliver:
                 break
-            h, spacing = min(step, forcing.longest_step(now)), self._spacing(now)
+            cell, spacing = forcing.longest_step(now), self._spacing(now)
+            if cell != first_cell:
+                # Something sets in, so every step is checked.
+                nodes = nodes[: _CHECKED + 1]
+                if len(nodes) > _CHECKED:
+                    break
+                self._length = _CHECKED
+            h = min(step, cell)
             if (free := min(h, self._reach)) > _WORTH_PASSING * spacing:
                 h, stop = free, float(stops[-1])
             else:
