@@ -111,7 +111,7 @@ def test_a_root_of_a_field_that_starts_at_zero(text, exact, recwarn):
 
 def test_a_hopeless_number_of_steps_is_refused():
     with pytest.raises(InputError, match="time steps"):
-        solve(pose("-(2 + cos(x))*u_xxxx", "sin(x)", axis(points=256)))
+        solve(pose("-(2 + cos(x))*u_xxxx", "sin(x)", axis(points=256)), integrator="etdrk4")
 
 
 @pytest.mark.parametrize(

@@ -112,9 +112,13 @@ class Discretisation:
             components = components - self.lifts()
         return self.spaces.projection(self.problem.modes)(components)
 
-    def lifts(self, t: float | None = None) -> State:
+    def lifts(
+        self, coordinates: Sequence[np.ndarray] | None = None, t: float | None = None
+    ) -> State:
         """What the boundary values add to each component, by default at the start."""
-        return self._lifts(None, self.problem.times[:1] if t is None else np.array([t]))[:, 0]
+        return self._lifts(coordinates, self.problem.times[:1] if t is None else np.array([t]))[
+            :, 0
+        ]
 
     def _lifts(self, coordinates: Sequence[np.ndarray] | None, times: np.ndarray) -> Trajectory:
         coordinates = coordinates or [axis.coordinates for axis in self.grid.axes]

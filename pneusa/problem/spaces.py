@@ -114,7 +114,9 @@ class Spaces:
     def _make_span(self, index: int, conditions: tuple[Condition, ...], modes: int) -> Span:
         axis, tensor = self.grid.axes[index], self.grid.tensor
         if not isinstance(axis, Legendre):
-            return Span(*[tensor(np.eye(axis.points))] * 3)
+            kept = axis.harmonics()[0] <= axis.wavenumbers()[axis.highest_mode(modes)]
+            amplitudes = tensor(axis.amplitudes()[kept])
+            return Span(tensor(axis.functions(axis.coordinates)[:, kept]), amplitudes, amplitudes)
         modes = min(max(modes, len(conditions) + 2), axis.points)
         norms = np.sqrt(np.arange(modes) + 0.5)
 

@@ -121,7 +121,9 @@ def couplings(
     sizes = np.zeros((len(components), state.shape[1]))
     if len(components) > 1:
         rate, state = RightHandSide(direct_system(discrete.exact)), state.double()
-        change = (state + discrete.exact.lifts(t)) * noise_like(state) if change is None else change
+        change = (
+            (state + discrete.exact.lifts(t=t)) * noise_like(state) if change is None else change
+        )
         plain = rate(state, drive := rate.evaluator.drive_at(t))
         for field, indices in enumerate(components):
             nudged = state.clone()

@@ -27,7 +27,7 @@ from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.system import System
 
 # The most points of a series on one axis, and values between several walls, in a dense matrix.
-_DENSE_POINTS, _DENSE_VALUES = 384, 1100
+_DENSE_POINTS, _DENSE_VALUES = 128, 1100
 # Eigenvectors are used up to this condition number, and beyond it functions of matrices.
 _CONDITION = 1e5
 # L is made again when a diffusivity leaves this range of the one that L holds.
@@ -147,7 +147,7 @@ class Splitting:
             return walled
         varies = any(w.shape[-1] > 1 for key, w in weights.items() if _is_diffusive(key[2]))
         is_small = len(grid.axes) == 1 and grid.size <= _DENSE_POINTS
-        return [0] if varies and is_small and self._system.modes == grid.shape else []
+        return [0] if varies and is_small else []
 
     def _followed(self, key: Key, weight: Tensor) -> Tensor | None:
         """As much of a term's weight as L can follow."""

@@ -137,5 +137,5 @@ def check_count(steps: float, stepping: Stepping) -> None:
         raise InputError(
             f"This would take {steps:.1e} time steps. Use a shorter data.t_end, "
             f"{'a larger --model.step, ' * stepping.is_given}{remedy}"
-            f"{' and use etdrk4' * (stepping.integrator != 'etdrk4')}."
+            f"{' and use etdrk4' * (stepping.integrator not in ('etdrk4', 'exprk4'))}."
         )
