@@ -165,14 +165,15 @@ def evaluate(
 
 def _finer_than(case: Case, discrete: Discretisation, time_grid: TimeGrid) -> Finer:
     work = len(time_grid.ends) * len(discrete.problem.samples) * discrete.grid.size
-    most = np.inf if case.fine_axes else max(_MOST_SOLVES * work, _AFFORDABLE)
+    converged = case.converged and case.reference_solver == "finer"
+    most = np.inf if case.fine_axes or converged else max(_MOST_SOLVES * work, _AFFORDABLE)
     # Given or tight steps may be more accurate than the usual finer solve.
     stepping, tolerance = time_grid.stepping, FINER_TOLERANCE
     if discrete.grid.dtype == torch.float64 and len(discrete.grid.axes) == 1 and stepping.is_given:
         tolerance /= 10
     elif not stepping.is_given and stepping.tolerance:
         tolerance = float(np.clip(stepping.tolerance / 4, 1e-9, tolerance))
-    return Finer(case.fine_axes, tolerance, work=most)
+    return Finer(case.fine_axes, tolerance, work=most, converged=converged)
 
 
 def _noting(

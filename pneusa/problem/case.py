@@ -43,6 +43,7 @@ class Case:
         val_problem: With the states of `val_states`; None if there are none.
         truth: A file's values or an exact solution; None if the reference has to be solved for.
         reference_solver: Then, the name of what solves for it; None if nothing is scored.
+        converged: Whether that was asked to be a converged one.
         warnings: Those that reading the settings gave.
     """
 
@@ -185,6 +186,7 @@ class Case:
         problem = self.test_problem = self.problem.select(scored)
         self.truth: Series | Points | ExactSolution | None = None
         self.reference_solver: str | None = None
+        self.converged = False
         if spec is None:
             self.reference_solver = "finer"
             self.reference_note = "a solve that is finer in space and time"

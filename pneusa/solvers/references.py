@@ -27,8 +27,8 @@ Coordinates = Sequence[np.ndarray]
 FINER_TOLERANCE = 2.5e-7
 
 _PAPER_STEP = 0.001
-# A spectral error falls fast, so a third more points show most of it.
-_REFINEMENT = 1.3
+# A spectral error falls fast, so on several axes a third more points show most of it.
+_REFINEMENTS = {False: 1.3, True: 1.5}
 _SAMPLES_PER_CELL = 25
 
 
@@ -49,17 +49,19 @@ class Finer:
         axes: The user's; by default ours, refined.
         tolerance: Of its steps. In one dimension it takes a 25th of that.
         work: The steps times grid points beyond which it gives up.
+        converged: Whether it was asked for by name, as a reference that is beyond doubt.
     """
 
     axes: Sequence[Basis] | None = None
     tolerance: float = FINER_TOLERANCE
     dtype: torch.dtype = torch.float64
     work: float = np.inf
+    converged: bool = False
 
     def pose(self, problem: Problem) -> Problem:
         if self.axes:
             return replace(problem, axes=tuple(self.axes))
-        return problem.refined(2 if len(problem.axes) == 1 else _REFINEMENT)
+        return problem.refined(2 if len(problem.axes) == 1 else _REFINEMENTS[self.converged])
 
 
 @torch.no_grad()
