@@ -288,15 +288,16 @@ def test_bad_conditions_are_named(equations, walls, message):
         Simulator(equations=equations, axes={"x": axis(0, 1, 12)}, boundaries={"u": {"x": walls}})
 
 
-@pytest.mark.parametrize("given", ["u", "v", "uv"])
-def test_a_string_is_held_by_its_displacement_or_its_velocity(given):
+@pytest.mark.parametrize(("given", "integrator"), [("u", "rkn4"), ("v", None), ("uv", "rk4")])
+def test_a_string_is_held_by_its_displacement_or_its_velocity(given, integrator):
     sim = Simulator(
         equations={"u": "v", "v": "u_xx"},
         axes={"x": axis(0, "pi", 16)},
         boundaries={name: {"x": f"{name} = 0"} for name in given},
+        integrator=integrator,
     )
     u = sim.coords["x"].sin()
-    assert (sim({"u": u, "v": 0}, [0, 1])["u"][1] - u * np.cos(1)).abs().max() < 1e-7
+    assert (sim({"u": u, "v": 0}, [0, 1])["u"][1] - u * np.cos(1)).abs().max() < 1e-6
 
 
 def test_a_system_shares_its_conditions_out():

@@ -56,11 +56,11 @@ class Spaces:
             return self.grid.truncation(modes)
         return _each([self._project(c, modes) for c in range(len(self.equation.state))])
 
-    def solution(self, modes: Sequence[int]) -> Map:
-        """From every component's right-hand side to its time derivative."""
-        if not self.equation.masses:
-            return self.projection(modes)
-        return _each([self._solve(c, modes) for c in range(len(self.equation.state))])
+    def solution(self, modes: Sequence[int], rows: Sequence[int]) -> Map:
+        """From the right-hand sides of the components in `rows` to their time derivatives."""
+        if not self.walled and not self.equation.masses:
+            return self.grid.truncation(modes)
+        return _each([self._solve(row, modes) for row in rows])
 
     def high_pass(self, component: int, modes: Sequence[int]) -> Map:
         """What of one right-hand side a solve within the first `modes` leaves out."""

@@ -47,7 +47,12 @@ def _spares_transforms(discrete: Discretisation) -> bool:
     """Counts a rate's passes along one axis. From grid values, each derivative goes and returns."""
     axes, equation, problem = discrete.grid.axes, discrete.equation, discrete.problem
     is_fast = all(a.periodic and next_fast_len(a.points) == a.points for a in axes)
-    if not is_fast or len(axes) < 2 or discrete.grid.size < _TRANSFORMED_POINTS:
+    if (
+        not is_fast
+        or equation.absorptions
+        or len(axes) < 2
+        or discrete.grid.size < _TRANSFORMED_POINTS
+    ):
         return False
     wanted = [derivative_of(jet, len(axes)) for jet in jets(equation.rates, equation.state)]
     maps = sum(np.count_nonzero(d.orders) + len(axes) * bool(d.inversions) for d in wanted)

@@ -87,7 +87,7 @@ class RightHandSide:
         self._finish = (
             grid.analysis(modes=system.modes)
             if spectral
-            else system.discrete.spaces.solution(system.modes)
+            else system.discrete.spaces.solution(system.modes, self._rows)
         )
 
     def __call__(self, state: Tensor, drive: Drive) -> Tensor:
