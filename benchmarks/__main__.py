@@ -35,7 +35,16 @@ def _machine(threads: int, clock: str) -> str:
     with suppress(OSError, IndexError):
         described = Path("/proc/cpuinfo").read_text().split("model name")[1]
         processor = described.splitlines()[0].strip("\t :")
-    for package in ("torch", "numba", "torchdyn", "exponax", "jax", "torchfsm", "deepwave", "py-pde"):
+    for package in (
+        "torch",
+        "numba",
+        "torchdyn",
+        "exponax",
+        "jax",
+        "torchfsm",
+        "deepwave",
+        "py-pde",
+    ):
         with suppress(PackageNotFoundError):
             versions.append(f"{package} {version(package)}")
     return (

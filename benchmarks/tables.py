@@ -6,7 +6,14 @@ from itertools import product
 
 from benchmarks.contenders.peers import PEERS
 from benchmarks.measuring import Record
-from benchmarks.settings import LARGE, LARGE_ERROR, LARGE_TARGET, PEER_TARGETS, STEP_TARGETS, STEPS_PER_OUTPUT
+from benchmarks.settings import (
+    LARGE,
+    LARGE_ERROR,
+    LARGE_TARGET,
+    PEER_TARGETS,
+    STEP_TARGETS,
+    STEPS_PER_OUTPUT,
+)
 from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, TITLES, Task
 from benchmarks.waiting import commands_table, overheads_table
 from pneusa.studies.published import published_values

@@ -5,17 +5,18 @@ import pytest
 import torch
 
 from benchmarks.contenders import ours, training
-from benchmarks.contenders.peers import PEERS, exponax
+from benchmarks.contenders.peers import LARGE_PEERS, PEERS, exponax
 from benchmarks.contenders.plain import PlainSolver
 from benchmarks.suites import SUITES
 from benchmarks.tables import fill_in, tables
-from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, Setting, Task
+from benchmarks.tasks import LARGE_TASKS, PAPER_TASKS, STEP_TASKS, Setting, Task
 from pneusa.errors import PneusaWarning
+from pneusa.learning import residual
 from pneusa.numerics.compiled import compile_or_keep
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils, strided
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.methods import PerturbativeMethod
-from tests.solving import simulator
+from tests.solving import axis, simulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
 
@@ -30,9 +31,9 @@ def distance(found, wanted):
     return float((found - wanted).norm() / wanted.norm())
 
 
-def gradient(make_loss, name):
+def gradient(make_loss, name, budget=None):
     task = Task(name, SMALL[name])
-    sim = training.paper_simulator(task, torch.float64)
+    sim = training.paper_simulator(task, torch.float64, budget)
     make_loss(task, sim, torch.float64)().backward()
     return torch.cat([parameter.grad.flatten() for parameter in sim.parameters()])
 
@@ -51,6 +52,15 @@ def test_the_plain_baseline_gives_our_fields(name):
 def test_the_plain_baseline_gives_our_gradient(name):
     pytest.importorskip("torchdyn")
     assert distance(gradient(training.our_loss, name), gradient(training.plain_loss, name)) < 1e-8
+
+
+@pytest.mark.parametrize("budget", [None, 1e5])
+def test_first_stages_serve_the_loss_even_when_steps_are_recomputed(budget, monkeypatch):
+    pytest.importorskip("torchdyn")
+    # As on a large grid, the loss takes one time at once.
+    monkeypatch.setattr(residual, "chunks", lambda n, *_: [slice(i, i + 1) for i in range(n)])
+    found = gradient(training.our_loss, "burgers", budget)
+    assert distance(found, gradient(training.plain_loss, "burgers")) < 1e-8
 
 
 def test_dense_output_is_exact_on_quintics():
@@ -116,6 +126,27 @@ def test_step_for_step_both_sides_solve_the_same_problem(name):
         ours.prepare(task, "direct", setting, torch.float64),
     ):
         assert trial.assess(trial.run())["error"] < 1e-4
+
+
+@pytest.mark.parametrize("name", ["flows", "allen_cahn"])
+@pytest.mark.parametrize("peer", LARGE_PEERS)
+def test_on_large_grids_every_side_solves_the_same_problem(peer, name, monkeypatch):
+    pytest.importorskip(peer.lower())
+    monkeypatch.setitem(LARGE_TASKS, name, 8)
+    axes = {n: axis(points=16) for n in ("xy" if name == "flows" else "xyz")}
+    task = Task(name, {"axes": axes, "t_end": 0.2, "outputs": 3})
+    for trial in (
+        LARGE_PEERS[peer](task, Setting(16, "etdrk4", 0.02), torch.float32),
+        ours.prepare(task, "direct", Setting(16, tolerance=1e-5), torch.float32),
+    ):
+        assert trial.assess(trial.run())["error"] < 1e-4
+
+
+def test_exponax_takes_steps_longer_than_the_outputs_spacing():
+    pytest.importorskip("exponax")
+    task = Task("burgers", SMALL["burgers"] | {"reference": "paper", "t_end": 0.1})
+    trial = exponax(task, Setting(33, "etdrk4", 0.015), torch.float32)
+    assert trial.assess(trial.run())["error"] < 1e-4
 
 
 def test_a_faster_but_less_accurate_solve_is_a_miss():

@@ -33,7 +33,10 @@ def exponax(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
     shared = (len(problem.axes), axis.length, axis.points, end / frames / substeps)
     # It keeps the modes that we do: without dealiasing, all of them.
     fraction = (axis.highest_mode(problem.modes[0]) + 1.5) / (axis.points // 2)
-    options: dict[str, Any] = {"order": int(setting.integrator[-1]), "dealiasing_fraction": fraction}
+    options: dict[str, Any] = {
+        "order": int(setting.integrator[-1]),
+        "dealiasing_fraction": fraction,
+    }
     stepper: Any
     if task.name == "burgers":
         stepper = ex.stepper.Burgers(*shared, diffusivity=0.01, **options)

@@ -59,7 +59,7 @@ class Grid:
     def analysis(
         self, flips: Sequence[int] | None = None, *, modes: Sequence[int] | None = None
     ) -> Map:
-        """Values to coefficients. Those beyond the first `modes` are exact zeros, or not `stored`."""
+        """Values to coefficients. Beyond the first `modes` they are zero, or not `stored`."""
         maps = self._wall_maps(flips, analyse=True)
         if dims := self._periodic_dims:
             maps.append(lambda values: torch.fft.rfftn(values, dim=dims))

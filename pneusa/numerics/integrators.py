@@ -42,7 +42,12 @@ class Linear(NamedTuple):
     def distinct(self) -> "Linear":
         """A Laplacian takes few values, and on a large grid weights cost more than a step."""
         symbol = self.symbol
-        if self.coupled or symbol.is_complex() or symbol.numel() <= LARGE or not is_ordinary(symbol):
+        if (
+            self.coupled
+            or symbol.is_complex()
+            or symbol.numel() <= LARGE
+            or not is_ordinary(symbol)
+        ):
             return self
         values, places = symbol.unique(sorted=False, return_inverse=True)
         return self._replace(symbol=values, places=places.int())
@@ -58,7 +63,7 @@ class Integrator(ABC):
     exponential = False
     # Whether it is for u_tt = F. Its state is then every u before every u_t, and its rate F alone.
     second_order = False
-    # It is stable wherever |step × eigenvalue| is below this, for the terms that it takes explicitly.
+    # It is stable wherever |step × eigenvalue| is below this, for its explicit terms.
     radius = 2.6
     # Whether its weights are a tuple of tensors, so that one recorded step serves every length.
     recordable = True
@@ -142,10 +147,10 @@ class RKN4(Integrator):
 class Weights(NamedTuple):
     """ETDRK4's functions of z = h L, shaped to multiply states of (field, sample, *modes).
 
-    A change is eᶻ − 1. Rounded near 1, eᶻ itself would err the same way at every step.
+    `change` is eᶻ − 1. Rounded near 1, eᶻ itself would err the same way at every step.
     """
 
-    half_change: Tensor
+    half_decay: Tensor
     half_gain: Tensor
     change: Tensor
     first: Tensor
@@ -171,7 +176,7 @@ class ETDRK4(Integrator):
         in_numpy = z.numel() <= _NUMPY_VALUES and is_ordinary(z)
         with np.errstate(all="ignore"):
             functions = _phi_functions(z.numpy() if in_numpy else z, coupled=coupled)
-            half_change, half_phi1, change, phi1, phi2, phi3 = functions
+            half_decay, half_phi1, change, phi1, phi2, phi3 = functions
             first, middle, last = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
             gains = [half_phi1 * (h / 2), first * h, middle * h, last * h]
 
@@ -187,26 +192,26 @@ class ETDRK4(Integrator):
             # One column multiplies by broadcasting, with no sum.
             return finish(weight[..., list(forced)]).squeeze(1) if coupled else finish(weight)
 
-        return Weights(finish(half_change), gain(gains[0]), finish(change), *map(gain, gains[1:]))
+        return Weights(finish(half_decay), gain(gains[0]), finish(change), *map(gain, gains[1:]))
 
     def step(self, rate: Rate, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
         weights, (start, middle, end) = Weights(*weights), drives
-        evolve = _add_product if weights.change.dim() > state.dim() else torch.addcmul
+        times = _product if weights.change.dim() > state.dim() else torch.mul
         add_times = _add_product if weights.first.dim() > state.dim() else torch.addcmul
-        decayed = evolve(state, weights.half_change, state)
+        decayed = times(weights.half_decay, state)
         n1 = rate(state, start)
         a = add_times(decayed, weights.half_gain, n1)
         n2 = rate(a, middle)
         n3 = rate(add_times(decayed, weights.half_gain, n2), middle)
         # lerp(n1, n3, 2) is 2 n3 - n1 in one operation.
-        c = add_times(evolve(a, weights.half_change, a), weights.half_gain, torch.lerp(n1, n3, 2))
+        c = add_times(times(weights.half_decay, a), weights.half_gain, torch.lerp(n1, n3, 2))
         n4 = rate(c, end)
-        result = add_times(evolve(state, weights.change, state), weights.first, n1)
-        return add_times(add_times(result, weights.middle, n2 + n3), weights.last, n4)
+        change = add_times(times(weights.change, state), weights.first, n1)
+        return state + add_times(add_times(change, weights.middle, n2 + n3), weights.last, n4)
 
 
 def _phi_functions(z: Any, *, coupled: bool) -> tuple[Any, ...]:
-    """e^(z/2) − 1, φ₁(z/2), eᶻ − 1, φ₁, φ₂ and φ₃, of numbers or of matrices in the last dimensions.
+    """e^(z/2), φ₁(z/2), eᶻ − 1, φ₁, φ₂ and φ₃, of numbers or of matrices in the last dimensions.
 
     The closed forms cancel badly near zero and need an invertible z, so this sums the series at
     z / 2^n and doubles the argument n times. `z` is a tensor or a NumPy array.
@@ -240,11 +245,20 @@ def _phi_functions(z: Any, *, coupled: bool) -> tuple[Any, ...]:
         phi1 = (times(decay, phi1) + phi1) * 0.5
         z = 2 * z
         decay = times(z, phi1) + one
-    return half_decay - one, half_phi1, decay - one, phi1, phi2, phi3
+    return half_decay, half_phi1, decay - one, phi1, phi2, phi3
+
+
+def _product(matrix: Tensor, state: Tensor) -> Tensor:
+    (column, field), *others = zip(matrix.unbind(1), state.unbind(), strict=True)
+    return _accumulate(column * field, others)
 
 
 def _add_product(total: Tensor, matrix: Tensor, state: Tensor) -> Tensor:
-    for column, field in zip(matrix.unbind(1), state.unbind(), strict=True):
+    return _accumulate(total, zip(matrix.unbind(1), state.unbind(), strict=True))
+
+
+def _accumulate(total: Tensor, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+    for column, field in pairs:
         total = torch.addcmul(total, column, field)
     return total
 

@@ -130,7 +130,7 @@ class ClosureTerm:
             rates[target] = torch.add(rates[target], output, alpha=self.weight)
 
     def folded(self) -> "ClosureTerm":
-        """For many calls at the present weights, of which a network's `folded` may take advantage."""
+        """For many calls at the present weights, by way of the network's `folded` if it has one."""
         fold = getattr(self.function, "folded", None)
         return replace(self, function=fold()) if callable(fold) else self
 

@@ -320,7 +320,9 @@ class Simulator(nn.Module):
             return {"integrator": name, "nodes": found.nodes, "outputs": found.outputs}
 
         key = (problem.fingerprint(), problem.t_train, self.stepping, discrete.grid.dtype)
-        found = cached("steps", (*key, self.closure is None), compute) if self.on_disk else compute()
+        found = (
+            cached("steps", (*key, self.closure is None), compute) if self.on_disk else compute()
+        )
         stepping = replace(self.stepping, integrator=str(found["integrator"]))
         return TimeGrid(stepping, found["nodes"], found["outputs"])
 
