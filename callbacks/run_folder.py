@@ -137,7 +137,7 @@ class RunFolder(AfterTest):
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Lightning skips training if the checkpoint that it resumes has all of its steps.
-        if not self._is_trained and getattr(pl_module, "trained_steps", 0):
+        if not self._is_trained and isinstance(pl_module, Model) and pl_module.trained_steps:
             self.on_train_end(trainer, pl_module)
 
     def on_save_checkpoint(

@@ -17,7 +17,15 @@ from sympy import Expr
 from pneusa.equations import spellings
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.functions import FUNCTIONS, TORCH
-from pneusa.equations.operators import TIME, Applied, Operator, Shape, degree, split_complex
+from pneusa.equations.operators import (
+    TIME,
+    Applied,
+    Gegenbauer,
+    Operator,
+    Shape,
+    degree,
+    split_complex,
+)
 from pneusa.errors import InputError, suggest
 
 MAX_LENGTH = 4000
@@ -369,7 +377,9 @@ class _Parser:
         for node in nodes:
             if node.is_Atom and node.is_number and not _is_finite(node):
                 self.fail(token, "this is not a finite number.")
-            if node.is_Function and not (isinstance(node, Operator | Shape) or node.func in TORCH):
+            if node.is_Function and not (
+                isinstance(node, Operator | Shape | Gegenbauer) or node.func in TORCH
+            ):
                 self.fail(token, "this can't be evaluated. Write it another way.")
             if node.is_Pow and node.exp.is_Number and abs(node.exp) > MAX_POWER:
                 self.fail(token, f"a power of a variable may be at most {MAX_POWER}.")

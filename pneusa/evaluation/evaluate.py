@@ -183,7 +183,8 @@ def _noting(
         result.diagnostics |= solved.diagnostics
         if solved.method == result.method:
             kept = at_times(solved.states, discrete.problem.times, times)
-            result.solution = {n: v.cpu().numpy() for n, v in discrete.fields(kept).items()}
+            fields = discrete.results(kept, times)
+            result.solution = {name: values.cpu().numpy() for name, values in fields.items()}
         yield solved
 
 
@@ -259,7 +260,8 @@ def _checks(
         return checks
     times = discrete.problem.times
     picks = np.unique(np.linspace(0, len(times) - 1, 9).round().astype(int)).tolist()
-    tail = max(unresolved_share(discrete, solves["direct"][:, i], times[i]) for i in picks)
+    picked = [solves["direct"][:, i] for i in picks]
+    tail = max(unresolved_share(discrete, solves["direct"][:, i], times[i], picked) for i in picks)
     # Chosen steps are stable, so what fills the top modes is the solution.
     if error > 10 * (stepping.tolerance or 0) and tail > error / 2 and not stepping.is_given:
         return checks | {GRID_ERROR: checks["direct vs finer"]}

@@ -89,7 +89,8 @@ class March:
         self._span = discrete.problem.t_train - self._times[0]
         self._error = ErrorMeasure(discrete, initial, self._forcing)
         self._is_rough = bool(system.closure) or is_rough(discrete.equation)
-        self._stability = None if reliable.exponential else Stability(discrete, reliable)
+        is_explicit = not (reliable.exponential or reliable.splits)
+        self._stability = Stability(discrete, reliable) if is_explicit else None
         self._is_dense = dense and stepping.stride == 1 and not self._is_rough
         self._is_dense &= not len(self._forcing.slivers)
         self._initial, self._nodes = initial, [float(self._times[0])]
@@ -301,7 +302,9 @@ class March:
         """Some steps' share of the tolerance: by their time, or by their cells of the forcing."""
         forcing = self._forcing
         cells = (forcing.clock(stop) - forcing.clock(start)) / max(1, len(forcing.cuts) - 1)
-        return self._tolerance * max((stop - start) / self._span, cells, 1e-5)
+        share = max((stop - start) / self._span, cells, 1e-5)
+        # Far below a step's own rounding, the estimate is noise, and shorter steps only add to it.
+        return max(self._tolerance * share, self._error.rounding / 10)
 
     def _check_progress(self, step: float) -> None:
         left = (self._times[-1] - self._nodes[-1]) / step

@@ -83,10 +83,14 @@ def finer(discrete: Discretisation, coordinates: Coordinates, how: Finer | None 
         fewest=fewest,
         most=how.work / prod(initial.shape[1:]),
     )
-    states = []
+    states, largest = [], initial
     for encoded in march:
         states.append(onto(state := march.decode(encoded)).clone())
-    if (tail := unresolved_share(fine, state, problem.times[-1])) > (1e-3 if axes else 1e-2):
+        if fine.equation.conditions or fine.equation.absorptions:
+            largest = torch.maximum(largest, state.abs())
+    if (tail := unresolved_share(fine, state, problem.times[-1], [largest])) > (
+        1e-3 if axes else 1e-2
+    ):
         warn(
             f"Even a grid of {' × '.join(map(str, fine.grid.shape))} points leaves {tail:.1%} of "
             "the solution in its top modes, so the errors here may be too low. "

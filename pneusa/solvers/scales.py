@@ -103,7 +103,9 @@ def field_norms(equation: Equation, states: Sequence[State]) -> np.ndarray:
         torch.stack([component_norms(state) for state in states]).double().square().cpu().numpy()
     )
     first = [indices[0] for indices in equation.components.values()]
-    return np.sqrt(np.add.reduceat(squares, first, axis=1))
+    # An absorbing layer's memory comes after the fields.
+    count = sum(map(len, equation.components.values()))
+    return np.sqrt(np.add.reduceat(squares[:, :count], first, axis=1))
 
 
 @torch.no_grad()
@@ -119,7 +121,7 @@ def couplings(
     sizes = np.zeros((len(components), state.shape[1]))
     if len(components) > 1:
         rate, state = RightHandSide(direct_system(discrete.exact)), state.double()
-        change = (state + discrete.exact.lifts()) * noise_like(state) if change is None else change
+        change = (state + discrete.exact.lifts(t)) * noise_like(state) if change is None else change
         plain = rate(state, drive := rate.evaluator.drive_at(t))
         for field, indices in enumerate(components):
             nudged = state.clone()
@@ -149,6 +151,8 @@ def why_double(discrete: Discretisation, fields: Tensor) -> str | None:
     for axis in problem.axes:
         if max(abs(axis.start), abs(axis.stop)) > _OFFSET * axis.length:
             return f"the range of {axis.name} is far from zero"
+        if axis.polynomial:
+            return "derivatives between walls would lose too many digits"
     weights = [part.abs().max() for part in bound(_weights(equation), [], exact)()]
     sizes = fields.flatten(1).abs().amax(dim=1).tolist()
     for values, limit in (
@@ -180,14 +184,23 @@ def _weights(equation: Equation) -> tuple[Expr, ...]:
     return (*calculus.coefficients, *(calculus.pull_constant(term)[0] for term in terms))
 
 
-def unresolved_share(discrete: Discretisation, state: State, t: float) -> float:
-    """The largest share of any field's variation that is in the top tenth of the modes."""
+def unresolved_share(
+    discrete: Discretisation, state: State, t: float, others: Sequence[State] = ()
+) -> float:
+    """The largest share of any field's variation that is in the top tenth of the modes.
+
+    What stays of a field that has left the domain is measured against its `others`, at other times.
+    """
     equation, problem = discrete.equation, discrete.problem
     rounding = 100 * torch.finfo(state.dtype).eps * (t - problem.times[0])
-    is_signal = field_norms(equation, [state])[0] > rounding * couplings(discrete, state, t)
+    sizes = field_norms(equation, [state])[0]
+    is_signal, left = sizes > rounding * couplings(discrete, state, t), np.ones(len(sizes))
+    if others and (equation.conditions or equation.absorptions):
+        peaks = np.max([field_norms(equation, [other])[0] for other in (state, *others)], axis=0)
+        left = (sizes / (peaks + 1e-300)).max(axis=1)
     return max(
-        discrete.grid.tail_fraction(state[list(parts)][:, kept.nonzero()[0]], problem.modes)
+        share * discrete.grid.tail_fraction(state[list(parts)][:, kept.nonzero()[0]], problem.modes)
         if kept.any()
         else 0.0
-        for parts, kept in zip(equation.components.values(), is_signal, strict=True)
+        for parts, kept, share in zip(equation.components.values(), is_signal, left, strict=True)
     )

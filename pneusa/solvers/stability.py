@@ -11,6 +11,7 @@ from pneusa.errors import BlowUpError
 from pneusa.numerics.integrators import INTEGRATORS, Integrator
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.scales import component_norms, noise_like
+from pneusa.solvers.splitting import Splitting
 from pneusa.solvers.system import RightHandSide, direct_system
 
 # A rough answer looks at this many states.
@@ -23,6 +24,9 @@ def stable_step(
     """At the start, for the terms that the integrator treats explicitly."""
     if roughly and initial.shape[1] > _STATES:
         discrete, initial = discrete.taking(range(_STATES)), initial[:, :_STATES]
+    if INTEGRATORS[integrator].splits:
+        splitting = Splitting(direct_system(discrete.exact))
+        return splitting.stable_step(initial.detach().double(), discrete.problem.times[0])
     stability = Stability(discrete, INTEGRATORS[integrator], roughly=roughly)
     return stability(initial, discrete.problem.times[0])
 

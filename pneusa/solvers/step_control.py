@@ -8,15 +8,19 @@ from scipy.fft import next_fast_len
 
 from pneusa.equations.operators import derivative_of, jets
 from pneusa.errors import BlowUpError, warn
+from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.march import March
 from pneusa.solvers.scales import Forcing
+from pneusa.solvers.splitting import has_varying_diffusion, needs_splitting
 from pneusa.solvers.stability import stable_step
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid, check_count, steps_for
 
 # For a closure's even step: the loosest tolerance, and the fewest steps in the training time.
 _EVEN_TOLERANCE, _FEWEST_EVEN_STEPS = 1e-3, 100
+# A varying diffusivity is stiff if stability alone would take this many steps.
+_STIFF_STEPS = 500
 # On fewer points, dispatch and ETDRK4's weights cost more than the transforms.
 _TRANSFORMED_POINTS = 2**12
 
@@ -29,10 +33,11 @@ def with_integrator(
     That is ETDRK4 where a rate takes no more transforms from coefficients, and RKN4 in place of
     RK4 for u_tt = F, unless the equation is `closed`: a closure may read u_t.
     """
-    if not stepping.integrator and _spares_transforms(discrete):
+    is_plain = not stepping.integrator and not needs_splitting(discrete)
+    if is_plain and not has_varying_diffusion(discrete) and _spares_transforms(discrete):
         return replace(stepping, integrator="etdrk4")
     chosen = _by_stiffness(discrete, initial, stepping)
-    is_free = not stepping.integrator and not closed and chosen.integrator == "rk4"
+    is_free = is_plain and not closed and chosen.integrator == "rk4"
     if is_free and direct_system(discrete).pairs:
         return replace(chosen, integrator="rkn4")
     return chosen
@@ -52,19 +57,38 @@ def _spares_transforms(discrete: Discretisation) -> bool:
 
 
 def _by_stiffness(discrete: Discretisation, initial: State, stepping: Stepping) -> Stepping:
-    """ETDRK4 where treating L exactly doubles the stable step, or makes a given step stable."""
+    """ETDRK4 where treating L exactly doubles the stable step, or makes a given step stable.
+
+    ExpRK4 takes its place between walls, and where it is a varying diffusivity that is stiff.
+    """
+    must_split = needs_splitting(discrete)
     if stepping.integrator:
-        return stepping
-    if all(term == 0 for term in discrete.equation.linear):
+        is_replaced = must_split and INTEGRATORS[stepping.integrator].exponential
+        return replace(stepping, integrator="exprk4") if is_replaced else stepping
+    if must_split:
+        return _better(discrete, initial, stepping, "exprk4")
+    chosen = _better(discrete, initial, stepping, "etdrk4")
+    if has_varying_diffusion(discrete):
+        stable = stable_step(discrete, initial, str(chosen.integrator), roughly=True)
+        if stepping.is_given:
+            is_stiff = _given_steps(discrete, stepping).strides.max() > stable
+        else:
+            is_stiff = discrete.problem.t_train - discrete.problem.times[0] > _STIFF_STEPS * stable
+        return replace(chosen, integrator="exprk4") if is_stiff else chosen
+    return chosen
+
+
+def _better(discrete: Discretisation, initial: State, stepping: Stepping, other: str) -> Stepping:
+    if other == "etdrk4" and all(term == 0 for term in discrete.equation.linear):
         return replace(stepping, integrator="rk4")
     explicit, exponential = (
-        stable_step(discrete, initial, name, roughly=True) for name in ("rk4", "etdrk4")
+        stable_step(discrete, initial, name, roughly=True) for name in ("rk4", other)
     )
     is_unstable = stepping.is_given and _given_steps(discrete, stepping).strides.max() > (
         0.8 * explicit
     )
     pays = exponential > (1.05 if is_unstable else 2) * explicit
-    return replace(stepping, integrator="etdrk4" if pays else "rk4")
+    return replace(stepping, integrator=other if pays else "rk4")
 
 
 @torch.no_grad()
@@ -125,7 +149,7 @@ def _check_given(
 ) -> None:
     longest, integrator = time_grid.strides.max(), time_grid.integrator
     # L may damp what the other terms would grow, so an exponential integrator has no sharp limit.
-    if not integrator.exponential and longest > 1.1 * (
+    if not (integrator.exponential or integrator.splits) and longest > 1.1 * (
         stable := stable_step(discrete, initial, integrator.name)
     ):
         warn(
