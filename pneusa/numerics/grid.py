@@ -176,8 +176,9 @@ class Grid:
         parts = [spectrum]
         if is_staged:
             columns = max(_COLUMNS, 2 * LARGE * spectrum.shape[-1] // spectrum.numel())
-            parts = [*torch.fft.ifftn(spectrum, dim=dims[:-1]).split(columns, -1)]
-            dims = dims[-1:]
+            for dim in dims[:-1]:
+                spectrum = torch.fft.ifft(spectrum, dim=dim)
+            parts, dims = [*spectrum.split(columns, -1)], dims[-1:]
         if dims[-1] == -1 and (missing := self.shape[-1] // 2 + 1 - spectrum.shape[-1]):
             parts.append(spectrum.new_zeros(()).expand(*spectrum.shape[:-1], missing))
         whole = torch.cat(parts, -1) if len(parts) > 1 else parts[0]

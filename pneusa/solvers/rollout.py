@@ -305,8 +305,9 @@ def _linear(system: System) -> Linear:
 def _paired(system: System) -> tuple[int, ...]:
     if (order := system.pairs) is None:
         raise InputError(
-            "model.integrator rkn4 is for equations u_tt = F whose F doesn't hold u_t, and for "
-            "closures that add to F alone. Use rk4, or leave the integrator to be chosen."
+            "model.integrator rkn4 is for equations u_tt = F whose F doesn't hold u_t, without "
+            "data.boundaries, and for closures that add to F alone. Use rk4, or leave the "
+            "integrator to be chosen."
         )
     return order
 

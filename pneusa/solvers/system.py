@@ -39,7 +39,10 @@ class System:
     @property
     def pairs(self) -> tuple[int, ...] | None:
         """If it is u_t = v and v_t = F(u, t) for several u: the rows of each u, then of each v."""
-        state, rates = self.discrete.equation.state, self.rates
+        equation, rates = self.discrete.equation, self.rates
+        if equation.conditions or equation.masses:
+            return None
+        state = equation.state
         found = {
             row: state.index(rate.as_coeff_Mul()[1])
             for row, rate in enumerate(rates)
