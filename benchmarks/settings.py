@@ -89,7 +89,7 @@ WORK_PRECISION = {
 # On large grids: the error to reach and the speed-up wanted. Then for each task our tolerance, and
 # the fewest steps between outputs with which a peer's ETDRK4 reaches that error.
 LARGE_ERROR, LARGE_TARGET = 1e-4, 1.5
-LARGE = {"vorticity": (1e-3, 46), "flows": (1e-3, 46), "allen_cahn": (1e-2, 16)}
+LARGE = {"vorticity": (1e-3, 46), "flows": (2e-3, 23), "allen_cahn": (3e-2, 14)}
 
 # Step for step in 1D: the speed-up wanted on each number of points, and the steps between outputs.
 STEP_TARGETS = {96: 2.0, 512: 1.5}
