@@ -171,6 +171,8 @@ class TransposeNetwork(_SpectralNetwork):
 
     def folded(self) -> Callable[[Features], Tensor]:
         """The network at its present weights, with the transforms multiplied into them once."""
+        if type(self).forward is not TransposeNetwork.forward:
+            return self
         weights, product = self._weights(), partial(in_full, torch.matmul)
         analyses = [basis.analysis for basis in self._bases]
         clock = [analyses[-1].new_ones(1, 1)] * self.time
