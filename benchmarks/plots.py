@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.contenders.peers import PEERS
 from benchmarks.measuring import Record
-from benchmarks.settings import PEER_TARGETS
+from benchmarks.settings import PEER_TARGETS, WORK_PRECISION
 from benchmarks.tables import METHODS, select
 from benchmarks.tasks import TITLES
 
@@ -16,7 +16,7 @@ _STYLES = ("C7v", "C2s", "C1^", "C0o", "kD")
 
 def draw_work_precision(records: Sequence[Record], path: Path) -> None:
     figure = Figure(figsize=(10, 7.5), layout="constrained")
-    for task, axes in zip(TITLES, figure.subplots(2, 2).flat, strict=True):
+    for task, axes in zip(WORK_PRECISION, figure.subplots(2, 2).flat, strict=True):
         for contender, style in zip((*METHODS, PEERS[task][0]), _STYLES, strict=True):
             found = select(records, suite="precision", task=task, contender=contender)
             points = sorted((record["seconds"], record["error"]) for record in found)
