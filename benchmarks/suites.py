@@ -91,7 +91,7 @@ def _large(out: Path) -> Iterator[Job]:
         points = task.data.problem.points[0]
         setting = Setting(points, tolerance=tolerance)
         prepare = partial(ours.prepare, task, "direct", setting, torch.float32)
-        yield Job("large", name, "direct", f"tolerance {tolerance:.0e}", prepare)
+        yield Job("large", name, "direct", f"tolerance {tolerance:g}", prepare)
         setting = Setting(points, "etdrk4", task.interval / steps)
         for peer, prepare_peer in LARGE_PEERS.items():
             if _is_installed(peer.lower()):

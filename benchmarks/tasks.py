@@ -39,7 +39,7 @@ class Setting:
     def __str__(self) -> str:
         points = "×".join(map(str, np.atleast_1d(self.points)))
         if self.tolerance:
-            return f"{points} points, tolerance {self.tolerance:.0e}"
+            return f"{points} points, tolerance {self.tolerance:g}"
         return f"{points} points, {self.integrator}, step {self.step:.3g}"
 
 
