@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from pneusa import config
-from pneusa.errors import InputError, noting_warnings, suggest
+from pneusa.errors import BlowUpError, InputError, noting_warnings, suggest
 from pneusa.evaluation.run_folder import (
     METRICS_FORMAT,
     choose_folder,
@@ -184,7 +184,12 @@ class _Simulation:
         for start in progress(starts, "batches" if len(starts) > 1 else None):
             chosen = problem.select(problem.samples[start : start + self.size])
             discrete, started = Discretisation(chosen, self.dtype, self.device), clock(self.device)
-            states, time_grid = simulator.solve(discrete, discrete.initial_state(), label="solve")
+            try:
+                initial = discrete.initial_state()
+                states, time_grid = simulator.solve(discrete, initial, label="solve")
+            except BlowUpError as error:
+                which = f"Among the states {chosen.samples[0]} to {chosen.samples[-1]}: "
+                raise BlowUpError(which * (len(problem.samples) > 1) + str(error)) from None
             fields = discrete.results(at_times(states, problem.times, self.times), self.times)
             batch = {name: values.cpu().numpy() for name, values in fields.items()}
             self.seconds += clock(self.device) - started

@@ -112,7 +112,7 @@ def test_a_bad_flag_is_named_and_leaves_nothing(solved, tmp_path, flags, message
 
 
 def test_a_blow_up_leaves_no_solution(solved, tmp_path):
-    with pytest.raises(BlowUpError, match=r"near t = (1|0\.99)"):
+    with pytest.raises(BlowUpError, match=r"states 0 to 6: .*near t = (1|0\.99)"):
         solved(equations={"u_t": "u^2 + 0*nu"}, initial={"u": 1})
     assert not list(tmp_path.glob("run/*.nc"))
 
