@@ -19,7 +19,8 @@ class Diagnostics(AfterTest):
             metrics["diagnostics"] = {n: float(v.mean()) for n, v in evaluation.diagnostics.items()}
         if check := evaluation.checks.get(f"{evaluation.method} vs finer"):
             errors = check.by_field().mean(axis=0)
-            metrics["estimated_error"] = float(errors.mean())
+            # The worst field's, which accurate ones beside it must not hide.
+            metrics["estimated_error"] = float(errors.max())
             if len(errors) > 1:
                 by_field = zip(model.data.score.fields, errors.tolist(), strict=True)
                 metrics["estimated_error_by_field"] = dict(by_field)
