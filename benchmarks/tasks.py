@@ -79,7 +79,7 @@ class Task:
 
     @cached_property
     def reference(self) -> Reference:
-        if self.name == "burgers" and self.data.converged:  # type: ignore[attr-defined]
+        if self.name == "burgers" and self.data.converged:
             return self._solved(self.on(_BURGERS_REFERENCE_POINTS), 1)
         if self.name in LARGE_TASKS:
             return self._solved(self.data.problem, LARGE_TASKS[self.name])

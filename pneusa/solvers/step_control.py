@@ -55,7 +55,7 @@ def _spares_transforms(discrete: Discretisation) -> bool:
     ):
         return False
     wanted = [derivative_of(jet, len(axes)) for jet in jets(equation.rates, equation.state)]
-    maps = sum(np.count_nonzero(d.orders) + len(axes) * bool(d.inversions) for d in wanted)
+    maps = sum(sum(map(bool, d.orders)) + len(axes) * bool(d.inversions) for d in wanted)
     maps += len(axes) * len(equation.state) * problem.dealias
     transforms = len(jets(equation.explicit, equation.state)) + len(equation.state)
     return 2 * maps >= len(axes) * transforms
