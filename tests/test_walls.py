@@ -288,7 +288,7 @@ def test_bad_conditions_are_named(equations, walls, message):
         Simulator(equations=equations, axes={"x": axis(0, 1, 12)}, boundaries={"u": {"x": walls}})
 
 
-@pytest.mark.parametrize(("given", "integrator"), [("u", "rkn4"), ("v", None), ("uv", "rk4")])
+@pytest.mark.parametrize(("given", "integrator"), [("u", "etdrk4"), ("v", None), ("uv", "rk4")])
 def test_a_string_is_held_by_its_displacement_or_its_velocity(given, integrator):
     sim = Simulator(
         equations={"u": "v", "v": "u_xx"},
@@ -298,6 +298,13 @@ def test_a_string_is_held_by_its_displacement_or_its_velocity(given, integrator)
     )
     u = sim.coords["x"].sin()
     assert (sim({"u": u, "v": 0}, [0, 1])["u"][1] - u * np.cos(1)).abs().max() < 1e-6
+
+
+def test_the_nystrom_method_is_refused_between_walls():
+    walls = {"axes": {"x": axis(0, "pi", 16)}, "boundaries": {"u": {"x": "u = 0"}}}
+    sim = Simulator(equations={"u_tt": "u_xx"}, integrator="rkn4", **walls)
+    with pytest.raises(InputError, match=r"rkn4 .* without data\.boundaries"):
+        sim({"u": sim.coords["x"].sin(), "u_t": 0}, [0, 1])
 
 
 def test_a_system_shares_its_conditions_out():
@@ -328,7 +335,7 @@ def test_the_perturbative_method_between_walls(tmp_path):
     metrics = launch("fit", config, tmp_path / "run")
     error = {method: windows["all"] for method, windows in metrics["error"].items()}
     assert error["background"] > 3 * error["structured"] > 30 * error["closure"]
-    assert 1 / 3 < metrics["estimated_error"] / error["closure"] < 4
+    assert 1 / 3 < metrics["estimated_error"] / error["closure"] < 3
     assert metrics["precision"] == "float64"
 
 
