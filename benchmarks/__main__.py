@@ -61,8 +61,7 @@ def _report(records: list[Record], machine: str, out: Path, *, docs: bool) -> No
     if docs:
         _PAGE.write_text(fill_in(_PAGE.read_text(encoding="utf-8"), parts), encoding="utf-8")
     if select(records, suite="precision"):
-        for folder in (out, _PAGE.parent / "figures") if docs else (out,):
-            draw_work_precision(records, folder / _FIGURE)
+        draw_work_precision(records, out / _FIGURE)
 
 
 def main(arguments: list[str] | None = None) -> int:
