@@ -111,8 +111,7 @@ class March:
 
     def time_grid(self) -> TimeGrid:
         """The steps that were taken."""
-        nodes, passed = np.union1d(self._nodes, self._times), np.setdiff1d(self._times, self._nodes)
-        return TimeGrid(self.stepping, nodes, nodes.searchsorted(self._times), passed)
+        return TimeGrid.through(self.stepping, np.array(self._nodes), self._times)
 
     def __iter__(self) -> Iterator[Tensor]:
         yield self._states[self._nodes[0]]

@@ -79,6 +79,12 @@ class TimeGrid:
         outputs = np.append(0, np.cumsum(np.broadcast_to(counts, len(times) - 1)))
         return cls(stepping, np.interp(np.arange(outputs[-1] + 1), outputs, times), outputs)
 
+    @classmethod
+    def through(cls, stepping: Stepping, ends: np.ndarray, times: np.ndarray) -> "TimeGrid":
+        """Steps between the `ends`, with outputs at `times`, on an end or not."""
+        nodes = np.union1d(ends, times)
+        return cls(stepping, nodes, nodes.searchsorted(times), np.setdiff1d(times, ends))
+
     @property
     def integrator(self) -> Integrator:
         return INTEGRATORS[str(self.stepping.integrator)]
@@ -107,8 +113,7 @@ class TimeGrid:
     def halved(self) -> "TimeGrid":
         if len(self.passed):
             ends = TimeGrid.dividing(self.stepping, self.ends, 2).nodes
-            nodes, passed = np.union1d(ends, self.times), np.setdiff1d(self.times, ends)
-            return TimeGrid(self.stepping, nodes, nodes.searchsorted(self.times), passed)
+            return TimeGrid.through(self.stepping, ends, self.times)
         return replace(TimeGrid.dividing(self.stepping, self.nodes, 2), outputs=2 * self.outputs)
 
     def until(self, end: float) -> "TimeGrid":
