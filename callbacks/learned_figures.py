@@ -1,4 +1,4 @@
-"""The fit against its observations, and the learned term against its inputs."""
+"""The fit against its observations, the learned fields, and a learned term against its inputs."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,11 +9,14 @@ import torch
 from matplotlib.figure import Figure
 
 from pneusa.evaluation.evaluate import Evaluation
+from pneusa.evaluation.figures import Frames
+from pneusa.learning.fields import Fields
 from pneusa.learning.fitting import Fit
 from pneusa.learning.observed import training_fit
-from pneusa.learning.report import closure_samples, formula_values
+from pneusa.learning.report import as_learned, closure_samples, formula_values
 from pneusa.models.base import Model
 from pneusa.models.direct import Direct
+from pneusa.problem.learned import LearnedFields
 
 from .base import AfterTest
 
@@ -21,7 +24,7 @@ _POINTS = 4000
 
 
 class LearnedFigures(AfterTest):
-    """Draws a fit's misses against time and place, and a learned term against its inputs."""
+    """Draws a fit's misses, each learned field, and a learned term against its inputs."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = Path(folder)
@@ -30,11 +33,15 @@ class LearnedFigures(AfterTest):
         if not isinstance(model, Direct) or not model.fit_report:
             return {}
         data = model.data
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if fields := model.fit_report.fields:
+            axes = [axis.name for axis in data.problem.axes]
+            _learned_fields(fields, axes).savefig(self.folder / "learned_fields.png", dpi=110)
         # Only the run that trained has fine solves of the training states at hand.
         trained_here = data.fine_axes is not None and model.trainer.global_step > 0
         if model.method in model.fit_report.fit and (data.observations is not None or trained_here):
-            self.folder.mkdir(parents=True, exist_ok=True)
-            fit = training_fit(model.simulator, data, model.constants)
+            fit = training_fit(model.simulator, data, model.fit_report.constants)
+            fit.problem, fit.fields = as_learned(fit.problem, model.fit_report), Fields()
             _observed(fit).savefig(self.folder / "fit.png", dpi=110)
             if fit.closure:
                 figure = _learned_term(fit, model.fit_report.formula)
@@ -45,7 +52,7 @@ class LearnedFigures(AfterTest):
 @torch.no_grad()
 def _observed(fit: Fit) -> Figure:
     seen = fit.observations.thinned(_POINTS)
-    misses = fit.misses(replace(fit, observations=seen).segments()) * seen.scales
+    misses = replace(fit, observations=seen).settled_misses()[1] * seen.scales
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     by_time, by_place = figure.subplots(1, 2, sharey=True)
     for component in np.unique(seen.component):
@@ -56,6 +63,35 @@ def _observed(fit: Fit) -> Figure:
     by_time.legend(frameon=False)
     by_place.set(xlabel=fit.problem.axes[0].name)
     figure.suptitle("The fit to the observations (not a score)")
+    return figure
+
+
+def _learned_fields(fields: LearnedFields, axes: list[str]) -> Figure:
+    """A row for each field, or for the first of its states."""
+    columns = 2 if len(axes) == 1 else 4
+    figure = Figure(figsize=(9 if len(axes) == 1 else 15, 3 * len(fields)), layout="constrained")
+    plots = figure.subplots(len(fields), columns, squeeze=False)
+    for row, (name, field) in zip(plots, fields.items(), strict=True):
+        parts = [field[part][0].numpy() for part in ("start", "values", "std", "determined")]
+        places = [values.numpy() for values in field["coordinates"]]
+        frames = Frames(name, axes, places, np.zeros(4), np.stack(parts)).drawable(slice(None))
+        start, values, std, _ = maps = frames.values
+        if len(axes) == 1:
+            frames.draw(row[0], 0, maps, color="#bbbbbb", label="start")
+            frames.draw(row[0], 1, maps, color="#0072b2", label="learned")
+            band = values - 2 * std, values + 2 * std
+            row[0].fill_between(places[0], *band, color="#0072b2", alpha=0.25, lw=0, label="± 2σ")
+            row[0].legend(frameon=False)
+            frames.draw(row[1], 2, maps, color="#d55e00")
+            titles = [frames.name, "its standard error σ"]
+        else:
+            both = np.stack([start, values])
+            for index, scale in enumerate([both, both, np.append(0, std), np.array([0, 1])]):
+                frames.draw(row[index], index, scale)
+            row[0].set_ylabel(axes[1])
+            titles = [f"{frames.name}: start", "learned", "standard error", "share determined"]
+        for plot, title in zip(row, titles, strict=True):
+            plot.set(title=title, xlabel=axes[0])
     return figure
 
 

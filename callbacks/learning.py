@@ -1,5 +1,6 @@
 """What `Direct` learned from data, with fits kept apart from scores."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from pneusa.evaluation.evaluate import Evaluation
@@ -11,16 +12,28 @@ from .base import AfterTest
 
 
 class Learned(AfterTest):
-    """Reports what a model learned from data: constants, their standard errors, and a formula."""
+    """Reports what a model learned from data: constants, fields, their errors, and a formula."""
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         if not isinstance(model, Direct) or (fit_report := model.fit_report) is None:
             return {}
         metrics: dict[str, Any] = {"fit": {"values": fit_report.values, "error": fit_report.fit}}
+        if fit_report.segments > 1:
+            metrics["fit"]["segments"] = fit_report.segments
+        if verdict := fit_report.guard:
+            metrics["guard"] = {"enabled": model.guard, "kept": bool(model.kept)} | verdict
         if fit_report.constants:
-            metrics["constants"] = fit_report.constants
+            metrics["constants"] = model.constants
             metrics["standard_errors"] = fit_report.standard_errors
             metrics["grid_shifts"] = fit_report.grid_shifts
+            if not model.kept:
+                metrics["guard"]["constants"] = fit_report.constants
+        if fit_report.fields:
+            uncertainty = "probed" if fit_report.by_gradients else "laplace"
+            metrics["fields"] = {
+                name: _summary(field) | {"uncertainty": uncertainty}
+                for name, field in fit_report.fields.items()
+            }
         if formula := fit_report.formula:
             metrics["formula"] = {"terms": formula["text"], "misfit_to_closure": formula["misfit"]}
             metrics["formula"] |= (
@@ -33,3 +46,13 @@ class Learned(AfterTest):
             early = [w for w in windows if data.score.windows[w][0] < data.problem.t_train]
             metrics["fit"]["windows"] = early
         return metrics
+
+
+def _summary(field: Mapping[str, Any]) -> dict[str, Any]:
+    change, std = (field["values"] - field["start"]).abs(), field["std"]
+    return {
+        "change": float(change.square().mean().sqrt()),
+        "standard_error": float(std.square().mean().sqrt()),
+        "determined": float(field["determined"].mean()),
+        "prior": field["prior"],
+    }

@@ -23,7 +23,9 @@ from pneusa.evaluation.run_folder import (
 )
 from pneusa.hardware import device_name
 from pneusa.models.base import Model
+from pneusa.models.direct import Direct
 from pneusa.problem.case import Case
+from pneusa.problem.learned import learned_dataset
 
 from .base import AfterTest
 
@@ -39,6 +41,10 @@ def solution_of(data: Case, evaluation: Evaluation) -> xr.Dataset:
     return solution_dataset(
         data.problem, evaluation.samples, data.output_times, fields, evaluation.method
     )
+
+
+def _write(dataset: xr.Dataset, path: Path) -> None:
+    write_atomically(path, lambda partial: dataset.to_netcdf(partial, engine="h5netcdf"))
 
 
 class Warnings(AfterTest):
@@ -69,7 +75,7 @@ def _serialised(checkpoint: dict[str, Any]) -> bytes:
 
 
 class RunFolder(AfterTest):
-    """Writes `solution.nc`, `metrics.json` and, while training, `checkpoints/last.ckpt`.
+    """Writes `solution.nc`, `metrics.json`, `learned.nc` and, in training, `last.ckpt`.
 
     A run may be stopped in the middle of a step, a validation or the least squares, when the
     weights are in no state to save. So it keeps a snapshot in memory, from before a recent step.
@@ -88,13 +94,14 @@ class RunFolder(AfterTest):
         """Writes `solution.nc`. A model calls this before its finer solve, if it has all states."""
         self.folder.mkdir(parents=True, exist_ok=True)
         if self.solution and not self._has_solution:
-            dataset = solution_of(model.data, evaluation)
-            path = self.folder / "solution.nc"
-            write_atomically(path, lambda partial: dataset.to_netcdf(partial, engine="h5netcdf"))
+            _write(solution_of(model.data, evaluation), self.folder / "solution.nc")
             self._has_solution = True
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         self.on_solution(model, evaluation)
+        if isinstance(model, Direct) and model.fit_report and (fields := model.fit_report.fields):
+            axes = [axis.name for axis in model.data.problem.axes]
+            _write(learned_dataset(fields, axes), self.folder / "learned.nc")
         write_metrics(self.folder, evaluation.metrics | {"warnings": noted_warnings()})
         return {}
 

@@ -61,16 +61,28 @@ def _table(metrics: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _label(method: str, metrics: Mapping[str, Any]) -> str:
+    if method == "segments":
+        return f"in {metrics['fit']['segments']} segments"
+    if method == "unguarded" and "fit" in metrics:
+        return "dropped fit"
+    if method == "direct" and "fields" in metrics:
+        return "fitted fields"
     if method == "direct" and "fit" in metrics:
         return "fitted constants" if "constants" in metrics else "equation as given"
     return LABELS.get(method, method)
 
 
 def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
-    for name, value in metrics.get("constants", {}).items():
+    guard = metrics.get("guard", {})
+    for name, value in guard.get("constants", metrics.get("constants", {})).items():
         error = metrics["standard_errors"][name]
         doubt = "(undetermined)" if error is None else f"± {error:.2g} (standard error)"
         yield f"Fitted {name} = {value:.8g} {doubt}."
+    for name, field in metrics.get("fields", {}).items():
+        yield (
+            f"Fitted {name}: it moved by {field['change']:.3g} ± {field['standard_error']:.2g} "
+            f"(rms), and the data determine {field['determined']:.0%} of its variance."
+        )
     if formula := metrics.get("formula"):
         yield f"A formula that differs from the closure by {formula['misfit_to_closure']:.2%}:"
         for field, text in formula["terms"].items():
@@ -100,11 +112,9 @@ def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
             gain = advice["max_gain"]
             yield f"Against the finer solve, a closure can gain at most about {gain:.3g} times."
     if (guard := metrics.get("guard")) and guard["enabled"]:
-        decision = (
-            f"kept the closure at ε = {guard['epsilon']:g}"
-            if guard["kept"]
-            else "dropped the closure"
-        )
+        what = "what was learned" if "fit" in metrics else "the closure"
+        weight = f" at ε = {guard['epsilon']:g}" if "epsilon" in guard else ""
+        decision = f"kept {what}{weight}" if guard["kept"] else f"dropped {what}"
         yield f"The guard {decision}: {guard['reason']}."
     if "gain" in metrics and metrics.get("guard", {}).get("kept", True):
         yield closure_verdict(metrics["gain"])

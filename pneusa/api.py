@@ -120,7 +120,7 @@ def _prepare(
         )
     if isinstance(problem, Custom):
         if model is None:
-            model = Direct() if problem.problem.equation.unknowns else PNeuSA()
+            model = Direct() if problem.problem.has_unknowns else PNeuSA()
         return model, problem, Options(train=True, seed=SEED if seed is None else seed)
     if not isinstance(problem, str | Path):
         raise InputError(

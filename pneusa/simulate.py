@@ -54,7 +54,7 @@ Nothing is scored. Given the run folder of a `Direct` model, it uses what that r
 _DEFAULTS = {"out": None, "ckpt_path": None, "save_figures": True, "animate": False}
 _TRAINER = {"precision": "32-true", "accelerator": "auto", "enable_progress_bar": True}
 # What only training and scoring use.
-_UNUSED = ("reference", "observations", "learn", "fine_points", "score", "estimate_error")
+_UNUSED = ("reference", "observations", "learn", "priors", "fine_points", "score", "estimate_error")
 _UNUSED_TOO = ("batch_size", "t_train", "background_modes", "background_coefficients")
 # Values in a batch of states, and in its outputs: for a CPU and its cache, and for a GPU.
 _BATCH_VALUES = ((2**16, 2**24), (2**22, 2**28))

@@ -127,8 +127,6 @@ def test_a_complex_field(tmp_path):
     ("changes", "message"),
     [
         ({"learn": ["nu"]}, "'nu' is not in data.constants"),
-        ({"initial": {"u": "c*sin(x)"}}, "also used in data.initial"),
-        ({"constants": {"c": 1, "d": "c/10"}}, "also used in data.constants"),
         ({"equations": {"u": "d*u_xx"}}, "'c' is in none of data.equations"),
         ({"t_train": 0.01}, "no value of a training state"),
         ({"fine_points": 64}, "Drop one"),

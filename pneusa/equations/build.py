@@ -79,7 +79,8 @@ class EquationText:
     replaced: Collection[str] = ()
     linear: Mapping[str, Text] = field(default_factory=dict)
     wall_values: WallValues = field(default_factory=dict)
-    learn: Collection[str] = ()
+    # The constants that are to be learned, and their starts.
+    learn: Mapping[str, float] = field(default_factory=dict)
     per_state: Collection[str] = ()
     # Fields and coefficients whose given values are complex.
     complex_names: Collection[str] = ()
@@ -147,7 +148,7 @@ class EquationText:
                 other + (own - fixed) for (own, other), fixed in zip(parts, linear, strict=True)
             ),
             lifts=tuple(flat_lifts),
-            unknowns={name: float(self.constants[name]) for name in self.learn},
+            unknowns=dict(self.learn),
             replaced=tuple(s for name in self.replaced for s in _symbols(name, complex_names)),
             per_state=tuple(map(symbolic, self.per_state)),
             shifted=shifted,
@@ -163,7 +164,6 @@ class EquationText:
             tuple(s for name in self.coefficients for s in _symbols(name, complex_names)),
         )
         names = {"t": TIME, **{str(c): c for c in calculus.coordinates}, **self.constants}
-        names |= {name: symbolic(name) for name in self.learn}
         for name in (*self.equations, *self.coefficients):
             names[name] = symbolic(name, is_complex=name in complex_names)
         names |= {name: names[name] + lifts[name] for name in lifts}
@@ -209,7 +209,6 @@ class EquationText:
                     raise InputError(f"'{name}' is in both data.{seen[name]} and data.{group}.")
         for setting, given, group in (
             ("linear", self.linear, "equations"),
-            ("learn", self.learn, "constants"),
             ("background_coefficients", self.replaced, "coefficients"),
             ("axes.values", self.wall_values, "equations"),
         ):
@@ -217,11 +216,6 @@ class EquationText:
                 if name not in groups[group]:
                     hint = suggest(name, groups[group]) if groups[group] else "Add it there."
                     raise InputError(f"data.{setting}: '{name}' is not in data.{group}. {hint}")
-        for name in self.learn:
-            if not self.constants[name].is_number:
-                raise InputError(f"data.learn: '{name}' differs by state. Give it one start.")
-            if not self.constants[name].is_real:
-                raise InputError(f"data.learn: '{name}' is complex. Learn its parts separately.")
 
 
 def _symbols(name: str, complex_names: Collection[str]) -> list[Symbol]:

@@ -85,6 +85,10 @@ class Equation:
     def state(self) -> tuple[Symbol, ...]:
         return tuple(self.calculus.fields)
 
+    @property
+    def learns_wall_values(self) -> bool:
+        return any(str(name) in self.unknowns for lift in self.lifts for name in lift.free_symbols)
+
     def signature(self) -> str:
         """Readable text that differs between different equations."""
         pairs = zip(self.state, self.rates, strict=True)

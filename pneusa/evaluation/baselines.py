@@ -7,7 +7,8 @@ from pneusa.errors import warn
 from pneusa.evaluation.evaluate import Solved, timed
 from pneusa.learning.formula import with_terms
 from pneusa.problem.discretisation import Discretisation
-from pneusa.solvers.closure import FeatureMap
+from pneusa.problem.problem import Problem
+from pneusa.solvers.closure import ClosureTerm, FeatureMap
 from pneusa.solvers.rollout import until_blow_up
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import TimeGrid
@@ -15,25 +16,29 @@ from pneusa.solvers.time_grid import TimeGrid
 
 def baselines(
     discrete: Discretisation,
+    given: Problem,
     time_grid: TimeGrid,
     feature_map: FeatureMap | None,
     formula: Mapping[str, Any] | None,
 ) -> Iterator[Solved]:
     """The equation as given, without its closure, and with the formula instead of the closure."""
     problem = discrete.problem
-    if starts := problem.equation.unknowns:
-        yield _solve("given", discrete.posing(problem.with_constants(starts)), time_grid)
+    if given.has_unknowns:
+        yield surviving("given", discrete.posing(given), time_grid)
     if feature_map:
-        yield _solve("direct", discrete, time_grid)
+        yield surviving("direct", discrete, time_grid)
     if feature_map and formula:
         extended = with_terms(problem, feature_map, formula["terms"], formula["weights"])
-        yield _solve(
+        yield surviving(
             "formula", discrete.posing(extended.with_constants(formula["constants"])), time_grid
         )
 
 
-def _solve(method: str, discrete: Discretisation, time_grid: TimeGrid) -> Solved:
-    system, times = direct_system(discrete), time_grid.times
+def surviving(
+    method: str, discrete: Discretisation, time_grid: TimeGrid, closure: ClosureTerm | None = None
+) -> Solved:
+    """A solve that may blow up without ending the run."""
+    system, times = direct_system(discrete).closed_by(closure), time_grid.times
     solved = timed(method, lambda: until_blow_up(system, discrete.initial_state(), time_grid))
     if (reached := solved.states.shape[1]) == len(times):
         return solved

@@ -160,9 +160,7 @@ class ScatteredReference:
             parts = list(problem.equation.components[name])
             values = sensors(discrete.grid, states.shape[1:3], frames, places)(states[parts])
             lifts = lifts_at(problem, np.array(problem.samples)[samples], points.times[own], places)
-            real, *imaginary = (
-                v.cpu() + torch.tensor(lifts[p]) for v, p in zip(values, parts, strict=True)
-            )
+            real, *imaginary = (v.cpu() + lifts[p] for v, p in zip(values, parts, strict=True))
             fields[name] = real + 1j * imaginary[0] if imaginary else real
         return fields
 

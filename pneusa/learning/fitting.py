@@ -1,22 +1,30 @@
-"""Fits constants and a local closure's readout through the solver, in double precision."""
+"""The misses of a model at its observations, and the fit of its constants and its readout."""
 
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
+from jaxtyping import Float
+from torch import Tensor
 
 from pneusa.errors import BlowUpError
-from pneusa.learning.least_squares import Prior, minimise
+from pneusa.learning.fields import Fields
+from pneusa.learning.least_squares import Jacobian, Prior, minimise
 from pneusa.learning.objective import Watcher, unwatched
 from pneusa.learning.readout import Readout
 from pneusa.learning.segments import Experiment, Segments
+from pneusa.numerics.bases import CPU
 from pneusa.numerics.sharing import ALONE, Team
-from pneusa.problem.discretisation import Discretisation
-from pneusa.problem.observations import Observations
+from pneusa.problem.discretisation import Discretisation, State
+from pneusa.problem.observations import Observations, lifts_at
 from pneusa.problem.problem import Problem
+from pneusa.problem.unknowns import Belief
 from pneusa.progress import progress
 from pneusa.solvers.closure import ClosureTerm
+from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping
 
@@ -25,7 +33,7 @@ Constants = dict[str, float]
 # Over a short time the misses are nearly linear in the unknowns, so there is one minimum; each
 # horizon starts from the last one's.
 _HORIZONS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
-_ROUGH_TOLERANCE = 1e-3
+ROUGH_TOLERANCE, _TOLERANCE_PER_MISFIT = 1e-3, 3e-3
 # A relative misfit below which no growing horizon is needed.
 _NEARLY_FITS = 0.03
 # A start that misses by more than this is as good as blown up.
@@ -38,7 +46,13 @@ WINDOWS_WORK, MOST_WORK = 3e7, 2e8
 
 @dataclass
 class Fit:
-    """A least-squares problem. `run` changes `constants`, and the closure if it has a `readout`."""
+    """A least-squares problem. Its copies by `replace` share the unknowns, which a fit changes.
+
+    Attributes:
+        readout: The part of the closure that is fitted, if any is.
+        cutoff: The frequency above which the misses of records are left out.
+        step: An even step to take, in place of chosen ones.
+    """
 
     problem: Problem
     observations: Observations
@@ -50,34 +64,69 @@ class Fit:
     window: int | None = None
     team: Team = ALONE
     watch: Watcher = unwatched
+    fields: Fields = field(default_factory=Fields)
+    beliefs: Mapping[str, Belief] = field(default_factory=dict)
+    cutoff: float | None = None
+    step: float | None = None
+    dtype: torch.dtype = torch.float64
+    device: torch.device = CPU
 
     @torch.no_grad()
     def run(self, *, is_near: bool = False) -> None:
-        """`is_near` says that it starts from a fit to most of the same observations."""
-        rough = replace(self, stepping=self.stepping.loosened(_ROUGH_TOLERANCE))
-        rough.observations = self.observations.thinned(_ROUGH_VALUES)
+        """Fits the constants and the readout, with the fields as they are.
+
+        `is_near` says that it starts from a fit to most of the same observations.
+        """
         # Where to fall back to, latest first, if a longer horizon blows up.
         earlier = [self.point, self.prior().centre]
-        if self.window is None and not is_near and rough.misfit() > _NEARLY_FITS:
-            times = rough.observations.times
-            for end in progress(times.max() * np.array(_HORIZONS), "fitting on a growing window"):
-                seen = rough.observations.until(end)
-                if len(seen) >= min(len(times), _FEWEST_VALUES * (1 + len(self.constants))):
-                    with suppress(BlowUpError):
-                        replace(rough, observations=seen)._descend(earlier, final=False)
-                        earlier.insert(0, self.point)
+        if self.window is None and not is_near and self.roughly().misfit() > _NEARLY_FITS:
+            for shorter in progress([*self.roughly().growing()], "fitting on a growing window"):
+                with suppress(BlowUpError):
+                    shorter.descend(earlier, final=False)
+                    earlier.insert(0, self.point)
         try:
-            self._descend(earlier, final=True)
+            self.descend(earlier, final=True)
         except BlowUpError as error:
             raise BlowUpError(f"The fit found no stable start. {error}") from None
 
+    def roughly(self) -> "Fit":
+        seen = self.observations.thinned(_ROUGH_VALUES)
+        return replace(self, stepping=self.stepping.loosened(ROUGH_TOLERANCE), observations=seen)
+
+    def growing(self) -> Iterator["Fit"]:
+        """The same on ever longer times, from the first that holds enough values."""
+        times = self.observations.times
+        for end in times.max() * np.array(_HORIZONS):
+            seen = self.observations.until(end)
+            if len(seen.after_start()) >= min(
+                len(times), _FEWEST_VALUES * (1 + len(self.constants))
+            ):
+                yield replace(self, observations=seen)
+
+    def at_level(self, misfit: float) -> "Fit":
+        """With steps that are no shorter than such a misfit calls for."""
+        tolerance = min(ROUGH_TOLERANCE, _TOLERANCE_PER_MISFIT * misfit)
+        return replace(self, stepping=self.stepping.loosened(tolerance))
+
     @torch.no_grad()
     def misfit(self) -> float:
-        """The relative error of whole trajectories on the observations."""
+        """The relative error on the observations, of whole trajectories and not of windows."""
         try:
-            return float(np.sqrt(np.mean(self.misses(replace(self, window=None).segments()) ** 2)))
+            return root_mean_square(replace(self, window=None).settled_misses()[1])
         except BlowUpError:
             return np.inf
+
+    def settled_misses(self) -> tuple[Segments, np.ndarray]:
+        """A fit of fields may be costly, so it takes short steps only where they show."""
+        fit = self.at_level(np.inf) if self.problem.unknown_fields else self
+        misses = fit.misses(segments := fit.segments())
+        if (
+            (finer := self.at_level(10 * root_mean_square(misses))).stepping
+            != fit.stepping
+            != self.stepping
+        ):
+            misses = finer.misses(segments := finer.segments())
+        return segments, misses
 
     @property
     def point(self) -> np.ndarray:
@@ -93,18 +142,34 @@ class Fit:
 
     def prior(self, width: float = np.inf) -> Prior:
         centre, widths = self.point[: len(self.constants)], width * self.sizes
-        if self.readout is None or (weights := self.readout_prior) is None:
-            return Prior(centre, widths)
-        return Prior(np.append(centre, weights.centre), np.append(widths, weights.width))
+        bounds = [self.beliefs.get(name, Belief()).bounds for name in self.constants]
+        if self.readout and (weights := self.readout_prior):
+            centre, widths = np.append(centre, weights.centre), np.append(widths, weights.width)
+        bounds += [Belief().bounds] * (len(centre) - len(bounds))
+        return Prior(centre, widths, *np.reshape(bounds, (-1, 2)).T)
 
     def system(self) -> System:
-        discrete = Discretisation(self.problem.with_constants(self.constants))
+        problem = self.fields.applied(self.problem.with_constants(self.constants))
+        discrete = Discretisation(problem, self.dtype, self.device)
         return direct_system(discrete).closed_by(self.closure)
 
+    def first_states(self) -> State:
+        problem = self.problem.with_constants(self.constants)
+        return self._posed(problem, np.arange(self.count), self.fields.tensors())[1]
+
+    def experiment(self) -> Experiment:
+        how: Any = {"initial": self.first_states(), "starts": self.fields.starts, "step": self.step}
+        return Experiment(self.system().discrete, self.observations, self.stepping, **how)
+
+    @property
+    def count(self) -> int:
+        """How many segments there are, if they are no windows."""
+        return len(self.fields.starts) * len(self.problem.samples)
+
     def segments(self) -> Segments:
-        experiment = Experiment(self.system().discrete, self.observations, self.stepping)
+        experiment = self.experiment()
         if self.window is None:
-            return experiment.whole()
+            return experiment.whole(cutoff=self.cutoff)
         states = len(self.problem.samples)
         one = experiment.windows(np.zeros(1, int), np.zeros(1), self.window)
         count = int(np.clip(WINDOWS_WORK / (one.work * max(1, len(self.point))), 32, 256))
@@ -112,17 +177,56 @@ class Fit:
         return experiment.windows(np.arange(count) % states, positions, self.window)
 
     def misses(self, segments: Segments) -> np.ndarray:
-        misses = segments.misses(self.system())[0].numpy()
-        if not np.abs(misses).max() < 1e100:
-            raise BlowUpError("The solution blew up while it was being fitted.")
-        return misses
+        return finite(self.misses_at(segments, self.constants, self.fields.tensors())[0])
 
-    def jacobian(self, segments: Segments, misses: np.ndarray) -> np.ndarray:
-        columns = []
-        for (name, value), nudge in zip(self.constants.items(), _NUDGE * self.sizes, strict=True):
+    def misses_at(
+        self,
+        segments: Segments,
+        constants: Mapping[str, float | Tensor],
+        amplitudes: Sequence[Tensor],
+    ) -> Float[Tensor, "copy value"]:
+        """For other values of the unknowns, which gradients reach. See `Fields.tensors`."""
+        problem = self.problem.with_constants(constants)
+        if segments.numbers is None or (seen := segments.seen) is None:
+            return segments.misses(direct_system(Discretisation(problem)).closed_by(self.closure))
+        batch, initial = self._posed(problem, segments.numbers, amplitudes)
+        rollout = Rollout(direct_system(batch).closed_by(self.closure), segments.time_grid.stepping)
+        shift = None
+        if problem.equation.learns_wall_values:
+            now, given = (
+                torch.stack(
+                    torch.broadcast_tensors(*lifts_at(p, seen.sample, seen.times, seen.coordinates))
+                )
+                for p in (problem, problem.with_constants(problem.equation.unknowns))
+            )
+            shift = (now - given)[seen.component, np.arange(len(seen))] / torch.tensor(seen.scales)
+            shift = shift.to(initial)
+        return segments.misses_from(rollout, initial, shift=shift)
+
+    def _posed(
+        self, problem: Problem, numbers: np.ndarray, amplitudes: Sequence[Tensor]
+    ) -> tuple[Discretisation, State]:
+        """A batch that holds each copy of these segments, and where they start."""
+        states = self.fields.first_states(problem, amplitudes)[:, :, numbers.tolist()]
+        copies = max(map(len, amplitudes), default=1)
+        samples = np.take(problem.samples, np.tile(numbers, copies), mode="wrap").tolist()
+        batch = self.fields.applied(problem, amplitudes, len(numbers)).select(samples)
+        discrete = Discretisation(batch, self.dtype, self.device)
+        states = states.expand(-1, copies, *states.shape[2:]).flatten(1, 2)
+        return discrete, discrete.spaces.projection(problem.modes)(
+            states.to(self.device, self.dtype)
+        )
+
+    def columns(self, segments: Segments, misses: np.ndarray) -> np.ndarray:
+        """Those of the Jacobian for the constants and the readout."""
+        columns = [np.zeros((len(misses), 0))]
+        nudges = (_NUDGE if self.dtype == torch.float64 else _NUDGE**0.5) * self.sizes
+        for (name, value), nudge in zip(self.constants.items(), nudges, strict=True):
             nudged = replace(self, constants=self.constants | {name: value + float(nudge)})
             columns.append((nudged.misses(segments) - misses)[:, None] / nudge)
         if self.readout:
+            if segments.numbers is not None:
+                segments = replace(segments, initial=self.first_states()[:, segments.numbers])
             columns.append(self.readout.jacobian(self.system(), segments, self.team))
         return np.hstack(columns)
 
@@ -139,23 +243,34 @@ class Fit:
                     return segments
         return self.move(candidates[-1]).segments()
 
-    def _descend(self, candidates: list[np.ndarray], *, final: bool) -> None:
+    def descend(self, candidates: list[np.ndarray], *, final: bool) -> None:
         segments = self._stable_start(candidates)
         # A short horizon may say little about a constant, which must then stay where it is.
         prior = self.prior(np.inf if final else 0.5)
         enough, floor = (0.02, 1e-6) if self.readout else (1e-6, 1e-10)
-        best = minimise(
+        best, _ = minimise(
             lambda point: self.move(point).misses(segments),
-            lambda point, misses: self.move(point).jacobian(segments, misses),
+            lambda point, misses: Jacobian(self.move(point).columns(segments, misses)),
             self.point,
             prior,
             enough=enough if final else 0.2,
-            floor=floor if final else _ROUGH_TOLERANCE,
+            floor=floor if final else ROUGH_TOLERANCE,
             iterations=20 if final else 5,
-            on_step=self._show,
+            on_step=self.show,
         )
         self.move(best)
 
-    def _show(self, misses: np.ndarray) -> None:
-        figures = {"misfit": float(np.sqrt(np.mean(misses**2))), **self.constants}
+    def show(self, misses: np.ndarray) -> None:
+        figures = {"misfit": root_mean_square(misses), **self.constants}
         self.watch({f"least_squares/{name}": value for name, value in figures.items()})
+
+
+def root_mean_square(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def finite(misses: Tensor) -> np.ndarray:
+    values = misses.detach().cpu().double().numpy()
+    if not np.abs(values).max() < 1e100:
+        raise BlowUpError("The solution blew up while it was being fitted.")
+    return values

@@ -5,32 +5,142 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pneusa.errors import BlowUpError
 from pneusa.numerics.normal_equations import solve_normal
 
-# Misses that come from a model's error are correlated, and outweigh a prior less than their count.
-_INDEPENDENT_VALUES = 2000
 _DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0)
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Independent Gaussians."""
+    """Independent Gaussians, within bounds.
+
+    Attributes:
+        width: Infinite for a parameter that the data alone decide.
+        independent: How many values the misses count for at most. Those that come from a model's
+            error are correlated, and outweigh a prior less than their number.
+    """
 
     centre: np.ndarray
-    # Infinite for a parameter that the data alone decide.
     width: np.ndarray
+    low: np.ndarray | float = -np.inf
+    high: np.ndarray | float = np.inf
+    independent: float = 2000
+
+    def variance(self, misses: np.ndarray) -> float:
+        """That of white noise which would leave the parameters as uncertain."""
+        return float(misses @ misses / min(len(misses), self.independent))
 
     def precision(self, misses: np.ndarray) -> np.ndarray:
         """What is added to the diagonal of JᵀJ."""
-        return misses @ misses / min(len(misses), _INDEPENDENT_VALUES) / self.width**2
+        return self.variance(misses) / self.width**2
 
     def cost(self, point: np.ndarray, misses: np.ndarray) -> float:
         """Minus twice the log posterior, per independent value."""
         penalty = np.sum(((point - self.centre) / self.width) ** 2)
-        independent = min(len(misses), _INDEPENDENT_VALUES)
+        independent = min(len(misses), self.independent)
         return float(np.log(np.mean(misses**2) + 1e-30) + penalty / independent)
+
+
+class Jacobian:
+    """J, a row for each value. After the `shared` parameters, each group of rows has its `own`.
+
+    An experiment's initial state moves only that experiment's values, so JᵀJ is an arrow of
+    blocks. It is solved through its Schur complement, at a cost that is linear in the groups.
+    """
+
+    def __init__(
+        self,
+        shared: np.ndarray,
+        own: np.ndarray | None = None,
+        groups: np.ndarray | None = None,
+        count: int = 1,
+    ) -> None:
+        self._shared = torch.from_numpy(shared)
+        self._own = self._shared[:, :0] if own is None else torch.from_numpy(own)
+        self._rows: list[slice | Tensor] = [slice(None)] * count
+        if groups is not None and count > 1:
+            self._rows = [_as_index(np.flatnonzero(groups == group)) for group in range(count)]
+        self._corner = self._shared.T @ self._shared
+        blocks = [(self._shared[rows], self._own[rows]) for rows in self._rows]
+        self._edges = torch.stack([block.T @ common for common, block in blocks])
+        self._blocks = torch.stack([block.T @ block for _, block in blocks])
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        """That of JᵀJ."""
+        return _joined(self._corner.diagonal(), self._blocks.diagonal(0, 1, 2))
+
+    def times(self, step: np.ndarray) -> np.ndarray:
+        common, each = self._parts(step)
+        result = self._shared @ common
+        for rows, own in zip(self._rows, each, strict=True):
+            result[rows] += self._own[rows] @ own
+        return result.numpy()
+
+    def transposed(self, misses: np.ndarray) -> np.ndarray:
+        vector = torch.from_numpy(misses)
+        each = torch.stack([vector[rows] @ self._own[rows] for rows in self._rows])
+        return _joined(vector @ self._shared, each)
+
+    def normal(self, precision: np.ndarray, ridge: float = 1e-13) -> "Normal":
+        """JᵀJ + diag(precision), with its diagonal raised by the share `ridge`."""
+        norms = np.sqrt(self.diagonal + precision).clip(1e-100)
+        (common, each), added = self._parts(norms), self._parts(precision / norms**2 + ridge)
+        corner = self._corner / common / common[:, None] + added[0].diag()
+        blocks = self._blocks / each[:, None] / each[..., None] + added[1].diag_embed()
+        return Normal(corner, self._edges / each[..., None] / common, blocks, norms)
+
+    def _parts(self, vector: np.ndarray) -> tuple[Tensor, Tensor]:
+        return _parts(vector, self._edges)
+
+
+class Normal:
+    """The normal equations, scaled to a unit diagonal so that no unit matters."""
+
+    def __init__(self, corner: Tensor, edges: Tensor, blocks: Tensor, norms: np.ndarray) -> None:
+        self._inverses, self._norms = _inverse(blocks), norms
+        self._reach = self._inverses @ edges
+        self._schur = _inverse(corner - (edges.mT @ self._reach).sum(dim=0))
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        common, each = _parts(right / self._norms, self._reach)
+        common = self._schur @ (common - (each[:, None] @ self._reach).sum(dim=(0, 1)))
+        each = (self._inverses @ each[..., None])[..., 0] - self._reach @ common
+        return _joined(common, each) / self._norms
+
+    def covariances(self) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonal blocks of the inverse: the shared one, and each group's own."""
+        common, each = _parts(self._norms, self._reach)
+        own = self._inverses + self._reach @ self._schur @ self._reach.mT
+        shared = self._schur / common / common[:, None]
+        return shared.numpy(), (own / each[:, None] / each[..., None]).numpy()
+
+
+def _inverse(matrices: Tensor) -> Tensor:
+    """Of symmetric matrices, which rounding may have left short of positive."""
+    factor, failed = torch.linalg.cholesky_ex(matrices)
+    if not failed.any():
+        return torch.cholesky_inverse(factor)
+    values, vectors = torch.linalg.eigh(matrices)
+    return vectors / values.clamp(min=1e-13)[..., None, :] @ vectors.mT
+
+
+def _parts(vector: np.ndarray, edges: Tensor) -> tuple[Tensor, Tensor]:
+    groups, own, shared = edges.shape
+    return torch.tensor(vector[:shared]), torch.tensor(vector[shared:]).view(groups, own)
+
+
+def _joined(common: Tensor, each: Tensor) -> np.ndarray:
+    return torch.cat([common, each.flatten()]).numpy()
+
+
+def _as_index(rows: np.ndarray) -> slice | Tensor:
+    """A slice where it can be, which copies nothing."""
+    is_run = len(rows) and rows[-1] - rows[0] + 1 == len(rows)
+    return slice(rows[0], rows[-1] + 1) if is_run else torch.from_numpy(rows)
 
 
 def solve(gram: np.ndarray, right: np.ndarray, ridge: float) -> np.ndarray:
@@ -39,17 +149,21 @@ def solve(gram: np.ndarray, right: np.ndarray, ridge: float) -> np.ndarray:
 
 def minimise(
     misses_at: Callable[[np.ndarray], np.ndarray],
-    jacobian_at: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    jacobian_at: Callable[[np.ndarray, np.ndarray], Jacobian],
     point: np.ndarray,
     prior: Prior,
     *,
     enough: float,
     floor: float,
     iterations: int,
+    misses: np.ndarray | None = None,
     on_step: Callable[[np.ndarray], None] = lambda misses: None,
-) -> np.ndarray:
-    """Stops at misses of the size `floor`, or once a step gains less than the share `enough`."""
-    misses, level = misses_at(point), 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best point and its misses. `misses` are those of the first point, if they are known.
+
+    It stops at misses of the size `floor`, or once a step gains less than the share `enough`.
+    """
+    misses, level = misses_at(point) if misses is None else misses, 0
     for _ in range(iterations):
         if np.mean(misses**2) < floor**2:
             break
@@ -58,21 +172,24 @@ def minimise(
         except BlowUpError:
             break
         cost, precision = prior.cost(point, misses), prior.precision(misses)
-        normal = jacobian.T @ jacobian + np.diag(precision)
-        slope = jacobian.T @ misses + precision * (point - prior.centre)
+        slope = jacobian.transposed(misses) + precision * (point - prior.centre)
+        # What presses on its bound stays there, and the others move as if it were fixed.
+        is_held = np.where(slope > 0, point <= prior.low, point >= prior.high)
+        precision = np.where(is_held, 1e20 * jacobian.diagonal, precision)
         gained = 0.0
         for level in range(max(0, level - 2), len(_DAMPINGS)):  # noqa: B020
-            step = solve(normal, -slope[:, None], _DAMPINGS[level])[:, 0]
+            step = jacobian.normal(precision, _DAMPINGS[level]).solve(-slope)
             if not -slope @ step > 1e-3 * enough * (misses @ misses):
                 break
+            moved = np.clip(point + step, prior.low, prior.high)
             try:
-                trial = misses_at(point + step)
+                trial = misses_at(moved)
             except BlowUpError:
                 continue
-            if (gained := cost - prior.cost(point + step, trial)) > 0:
-                point, misses = point + step, trial
+            if (gained := cost - prior.cost(moved, trial)) > 0:
+                point, misses = moved, trial
                 on_step(misses)
                 break
         if not gained > enough:
             break
-    return point
+    return point, misses

@@ -1,17 +1,19 @@
-"""Learning from observations: an optimiser on a closure, then least squares, with constants."""
+"""Learning from observations: an optimiser on a closure, then least squares, with all unknowns."""
 
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from pneusa.errors import BlowUpError, InputError
-from pneusa.learning.fitting import Constants, Fit
+from pneusa.learning.fields import Fields
+from pneusa.learning.fitting import Constants, Fit, root_mean_square
 from pneusa.learning.objective import Batch, Picture, Validation, Watcher, unwatched
-from pneusa.learning.report import FitReport, report, solved
+from pneusa.learning.report import FitReport, as_given, report, solved
 from pneusa.learning.segments import Experiment, Segments
 from pneusa.networks.local import LinearReadout, linear_readout
 from pneusa.numerics.sharing import ALONE, Team
@@ -34,6 +36,8 @@ _RETREATS = 6
 _RIPPLE = 0.1
 _REFINEMENTS = 5
 _PICTURED_VALUES = 20_000
+# The guard drops what is worse than nothing by this factor, and by so many standard errors.
+_WORSE, _BEYOND_CHANCE = 1.01, 2.5
 
 
 def training_observations(case: Case) -> Observations:
@@ -61,12 +65,9 @@ def training_fit(
     """The simulator as it stands, in double precision on the CPU, and what it is trained on."""
     problem, stepping = case.problem.until(case.problem.t_train), simulator.stepping
     # Least squares builds a solver for each trial, too many to compile.
-    fit = Fit(
-        problem,
-        seen or training_observations(case),
-        replace(stepping, compile=False),
-        dict(constants),
-    )
+    seen = seen or training_observations(case)
+    fit = Fit(problem, seen, replace(stepping, compile=False), dict(constants), beliefs=case.priors)
+    fit.fields = Fields.of(problem, seen, case.priors)
     if simulator.closure is not None and simulator.feature_map is not None:
         network = deepcopy(simulator.closure).cpu().double().eval()
         fit.closure = ClosureTerm(simulator.feature_map, network, 1.0)
@@ -118,6 +119,10 @@ class ObservedObjective:
         # Windows start from whole states, so they can't spare single values.
         self._is_held_out = self._all.held_out(split.fraction, latest=bool(split.window))
         self._solved: Fit | None = None
+        self._checked: tuple[Fit | None, np.ndarray, Picture | None] = (None, np.zeros(0), None)
+        self._device = discrete.grid.device
+        if discrete.problem.unknown_fields:
+            self._discrete = discrete.posing(self._fit().fields.applied(discrete.problem))
 
     def start(self, *, is_new: bool) -> None:
         """Readies a closure for Adam, and scales a new one."""
@@ -159,46 +164,69 @@ class ObservedObjective:
     def validate(self, *, is_trained: bool) -> Validation:
         """On the values or states that are held out, or else on those that were fitted."""
         fit = self._solved_without_held_out() if is_trained else self._fit()
-        fit, held = replace(fit, observations=self._all), self._all.where(self._is_held_out)
+        misses, picture = self._held_out_misses(fit)
+        return Validation(float(np.log1p(np.mean(misses**2))), None, picture, dict(fit.constants))
+
+    @torch.no_grad()
+    def _held_out_misses(self, fit: Fit) -> tuple[np.ndarray, Picture | None]:
+        """They are infinite after a blow-up."""
+        if self._checked[0] is fit:
+            return self._checked[1:]
+        own, held = replace(fit, observations=self._all), self._is_held_out
         if (problem := self._case.val_problem) is not None:
-            fit.problem = problem.until(problem.t_train)
-            fit.observations = _fine_solves(self._case, fit.problem)
-        seen = held if len(held) else fit.observations
-        try:
-            if self._window and len(held):
-                states = np.arange(len(fit.problem.samples))
-                last = (states, np.full(len(states), 1 - 1e-9), len(np.unique(held.times)))
-                misses = fit.misses(
-                    Experiment(fit.system().discrete, self._all, fit.stepping).windows(*last)
-                )
-            else:
-                misses = fit.misses(replace(fit, observations=seen).segments())
-        except BlowUpError:
-            return Validation(np.inf, constants=dict(fit.constants))
-        loss = float(np.log1p(np.mean(misses**2)))
-        return Validation(loss, None, _picture(fit, seen), dict(fit.constants))
+            own.problem = problem.until(problem.t_train)
+            own.observations = _fine_solves(self._case, own.problem)
+            held = np.zeros(len(own.observations), dtype=bool)
+        shown = held if held.any() else ~held
+        whole = _whole_misses(own)
+        misses, picture = whole[shown], _picture(own, whole, shown)
+        if own.window:
+            try:
+                segments = own.segments() if not held.any() else self._last_windows(own)
+                misses = own.misses(segments)
+            except BlowUpError:
+                misses = np.full(1, np.inf)
+        self._checked = fit, misses, picture
+        return misses, picture
+
+    def _last_windows(self, fit: Fit) -> Segments:
+        states, times = np.arange(len(fit.problem.samples)), self._all.times[self._is_held_out]
+        ends = np.full(len(states), 1 - 1e-9)
+        return fit.experiment().windows(states, ends, len(np.unique(times)))
 
     def finish(self) -> FitReport:
-        """The final fit, to all observations."""
+        """The final fit, to all observations, and the guard's verdict on the fit before it."""
         fit, closure = self._solved_without_held_out(), self._simulator.closure
+        given = replace(as_given(fit), observations=self._all)
+        is_held_out = bool(self._is_held_out.any() or self._case.val_problem)
+        verdict = judge(
+            *(self._held_out_misses(f)[0] for f in (fit, given)), is_held_out=is_held_out
+        )
         if self._is_held_out.any():
             if closure is not None and not fit.readout:
                 self._split.weights = deepcopy(closure.state_dict())
                 self._refine(closure)
                 fit = replace(fit, closure=self._fit().closure)
             everything = replace(fit, observations=self._all)
-            fit = solved(everything, complete=self._complete, is_near=True)
+            fit = solved(everything, complete=self._complete, is_near=True, device=self._device)
         self._solved = None
         if self._readout and fit.readout:
             self._readout.set_readout(fit.readout.closure.current_readout())
-        return report(fit, self._all, complete=self._complete)
+        found = report(fit, self._all, misfit := given.misfit(), complete=self._complete)
+        # A short window may gain where a whole trajectory loses.
+        own = found.fit.get("segments", found.fit.get("closure" if closure else "direct", np.inf))
+        if verdict["helps"] and own > _WORSE * misfit:
+            verdict = judge(np.full(2, own), np.full(2, misfit), is_held_out=False)
+        return replace(found, guard=verdict)
 
     def _fit(self) -> Fit:
         """With a copy of the closure as the optimiser left it."""
         fit = training_fit(
             self._simulator, self._case, self._constants, self._all.where(~self._is_held_out)
         )
-        return replace(fit, window=self._window, team=self._team, watch=self._watch)
+        # Unknown fields bring their own multiple shooting.
+        window = None if fit.fields else self._window
+        return replace(fit, window=window, team=self._team, watch=self._watch)
 
     def _solved_without_held_out(self) -> Fit:
         if self._solved is None:
@@ -207,7 +235,7 @@ class ObservedObjective:
                 network.load_state_dict(self._split.weights or network.state_dict())
                 if readout := linear_readout(network):
                     readout.resume_training()
-            self._solved = solved(fit, complete=self._complete)
+            self._solved = solved(fit, complete=self._complete, device=self._device)
         return self._solved
 
     @torch.enable_grad()
@@ -300,16 +328,38 @@ class ObservedObjective:
         readout.calibrate(feature_map.features(values).stacked().flatten(1), rates)
 
 
-def _picture(fit: Fit, seen: Observations) -> Picture | None:
-    """How far a whole trajectory misses the first state's first field."""
-    seen = seen.where((seen.sample == seen.sample[0]) & (seen.component == seen.component[0]))
-    seen = seen.thinned(_PICTURED_VALUES)
+def judge(learned: np.ndarray, given: np.ndarray, *, is_held_out: bool) -> dict[str, Any]:
+    """The guard's verdict, from the misses with and without what was learned.
+
+    A start that is right wins half of all comparisons, so a loss counts only beyond chance.
+    """
+    errors = {"learned": root_mean_square(learned), "given": root_mean_square(given)}
+    is_worse = errors["learned"] > _WORSE * errors["given"]
+    if is_worse and is_held_out and errors["learned"] < 2 * errors["given"]:
+        losses = learned**2 - given**2
+        is_worse = losses.mean() > _BEYOND_CHANCE * losses.std() / np.sqrt(len(losses))
+    reason = (
+        f"it misses the {'held-out' if is_held_out else 'fitted'} observations by "
+        f"{errors['learned']:.3g}, and the equation as given by {errors['given']:.3g}"
+    )
+    finite = {name: error for name, error in errors.items() if np.isfinite(error)}
+    return {"helps": not is_worse, "reason": reason, **finite}
+
+
+def _whole_misses(fit: Fit) -> np.ndarray:
     try:
-        misses = fit.misses(replace(fit, observations=seen, window=None).segments()) * seen.scales
+        return replace(fit, window=None).settled_misses()[1]
     except BlowUpError:
+        return np.full(len(fit.observations), np.inf)
+
+
+def _picture(fit: Fit, misses: np.ndarray, shown: np.ndarray) -> Picture | None:
+    """How far a whole trajectory misses the first state's first field."""
+    seen = replace(fit.observations, values=misses * fit.observations.scales).where(shown)
+    seen = seen.where((seen.sample == seen.sample[0]) & (seen.component == seen.component[0]))
+    if not np.isfinite((seen := seen.thinned(_PICTURED_VALUES)).values).all():
         return None
     names = ["t", *(axis.name for axis in fit.problem.axes)]
     title = f"model - observed {fit.problem.equation.state[seen.component[0]]}"
-    return Picture.of_points(
-        title, misses, dict(zip(names, [seen.times, *seen.coordinates], strict=True))
-    )
+    coordinates = dict(zip(names, [seen.times, *seen.coordinates], strict=True))
+    return Picture.of_points(title, seen.values, coordinates)

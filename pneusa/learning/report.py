@@ -8,11 +8,15 @@ import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError
+from pneusa.learning.fields import Fields
 from pneusa.learning.fitting import MOST_WORK, Constants, Fit
 from pneusa.learning.formula import Term, sparse_fit, spell, with_terms
+from pneusa.learning.inversion import invert, join
 from pneusa.learning.readout import Readout
-from pneusa.learning.uncertainty import assess
+from pneusa.learning.uncertainty import assess, noisy_starts
 from pneusa.networks.local import linear_readout
+from pneusa.numerics.bases import CPU
+from pneusa.problem.learned import with_learned
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.solvers.evaluator import Evaluator
@@ -37,14 +41,27 @@ class FitReport:
     # The training states, by which a score is told from a fit.
     states: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    # As `LearnedFields`.
+    fields: dict[str, dict[str, Any]] = field(default_factory=dict)
+    # How many segments multiple shooting took, and whether the fit took gradients alone.
+    segments: int = 1
+    by_gradients: bool = False
+    # Whether what was learned `helps`, the `reason`, and the `learned` and `given` errors.
+    guard: dict[str, Any] | None = None
+
+
+def as_learned(problem: Problem, found: FitReport | None) -> Problem:
+    if found is None:
+        return problem
+    return with_learned(problem.with_constants(found.constants), found.fields)
 
 
 def state_hashes(problem: Problem) -> list[str]:
     return [hashlib.sha256(state.tobytes()).hexdigest() for state in problem.initial_values()]
 
 
-def solved(fit: Fit, *, complete: bool, is_near: bool = False) -> Fit:
-    """After least squares on the constants, and on the closure's readout if that is not too large.
+def solved(fit: Fit, *, complete: bool, is_near: bool = False, device: torch.device = CPU) -> Fit:
+    """After least squares on the unknowns, and on the closure's readout if that is not too large.
 
     `complete` says that the observations are fine solves of the equation itself.
     """
@@ -57,17 +74,26 @@ def solved(fit: Fit, *, complete: bool, is_near: bool = False) -> Fit:
             joint.observations = fit.observations.thinned(_JACOBIAN_ENTRIES // len(joint.point))
         if fit.readout or joint.segments().work * len(joint.point) <= MOST_WORK:
             fit = joint
-    if len(start := fit.point):
+    if len(start := fit.point) or fit.fields:
         before = fit.misfit() if fit.window else np.inf
-        fit.run(is_near=is_near)
+        invert(fit, is_near=is_near, device=device)
         # What helps over a short window may still harm a whole trajectory.
         if fit.window and fit.misfit() > before:
             fit.move(start)
     return fit
 
 
-def report(fit: Fit, observations: Observations, *, complete: bool) -> FitReport:
-    """On a fit that is `solved`, perhaps on a sample of the `observations`."""
+def as_given(fit: Fit) -> Fit:
+    """With nothing learned."""
+    starts = dict(fit.problem.equation.unknowns)
+    return replace(fit, constants=starts, closure=None, readout=None, fields=Fields())
+
+
+def report(fit: Fit, observations: Observations, given: float, *, complete: bool) -> FitReport:
+    """On a fit that is `solved`, perhaps on a sample of the `observations`.
+
+    `given` is their misfit with nothing learned.
+    """
     notes = []
     if fit.closure and linear_readout(fit.closure.function) and not fit.readout:
         notes.append(
@@ -76,15 +102,21 @@ def report(fit: Fit, observations: Observations, *, complete: bool) -> FitReport
         )
     if fit.closure and fit.constants:
         notes.append("The closure can mimic a constant's term: trust data.learn less beside it.")
-    trust = assess(fit, grid=not complete)
-    fit = replace(fit, observations=observations)
-    plain, starts = replace(fit, closure=None, readout=None), fit.problem.equation.unknowns
-    errors = {"given": replace(plain, constants=dict(starts)).misfit()} if starts else {}
-    errors |= {"direct": plain.misfit()} | ({"closure": fit.misfit()} if fit.closure else {})
-    if errors.get("closure", 0) > 1.01 * errors["direct"]:
+    trust, segments = assess(fit, grid=not complete), len(fit.fields.starts)
+    fit, own = replace(fit, observations=observations), "closure" if fit.closure else "direct"
+    errors = {"given": given} if fit.problem.has_unknowns else {}
+    if segments > 1:
+        errors["segments"] = fit.misfit()
+        join(fit)
+    if fit.closure:
+        plain = replace(fit, closure=None, readout=None)
+        errors["direct"] = plain.misfit() if fit.problem.has_unknowns else given
+    errors[own] = fit.misfit()
+    if errors[own] > 2 * errors.get("segments", np.inf):
         notes.append(
-            f"The closure fits its training data worse than none: {errors['closure']:.3g} against "
-            f"{errors['direct']:.3g}. Train longer, lower the learning rate, or leave it out."
+            f"The fit follows the observations to {errors['segments']:.2%} in {segments} segments, "
+            "each from a state of its own. The solution is one trajectory, which strays from them, "
+            "as in chaos."
         )
     formula = None
     if fit.closure and not complete and np.isfinite(errors["closure"]):
@@ -97,7 +129,10 @@ def report(fit: Fit, observations: Observations, *, complete: bool) -> FitReport
         values=len(fit.observations),
         formula=formula,
         states=state_hashes(fit.problem),
-        warnings=notes + trust.warnings,
+        warnings=noisy_starts(fit) + notes + trust.warnings,
+        fields=fit.fields.described(fit.problem.with_constants(fit.constants)),
+        segments=segments,
+        by_gradients=fit.fields.is_large,
     )
 
 
@@ -131,11 +166,13 @@ def _formula(fit: Fit) -> tuple[dict[str, Any], float]:
         for target, output in zip(feature_map.targets, outputs, strict=True)
         for factors, weight in sparse_fit(inputs, output).items()
     }
+    learned = fit.fields.described(fit.problem.with_constants(fit.constants))
     while True:
         terms = list(found)
         problem = with_terms(fit.problem, feature_map, terms, list(found.values()))
         unknowns = {**problem.equation.unknowns, **fit.constants}
         names = list(unknowns)[len(fit.constants) :]
+        problem = with_learned(replace(problem, unknown_fields=()), learned)
         trial = Fit(problem, fit.observations, fit.stepping, unknowns, window=fit.window)
         if not terms:
             break

@@ -7,9 +7,13 @@ from functools import cached_property
 import numpy as np
 import torch
 from jaxtyping import Float
+from scipy.fft import next_fast_len
 from torch import Tensor
 
 from pneusa.errors import InputError
+from pneusa.numerics.bases import Map
+from pneusa.numerics.dense_output import POINTS, lagrange_stencils
+from pneusa.numerics.grid import Grid
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import nearest
@@ -17,18 +21,32 @@ from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.sensors import sensors
 from pneusa.solvers.step_control import choose_time_grid
 from pneusa.solvers.system import System, direct_system
-from pneusa.solvers.time_grid import Stepping, TimeGrid
+from pneusa.solvers.time_grid import Stepping, TimeGrid, steps_for
+
+# Steps end on each observed time up to so many. Beyond, the times are interpolated.
+_MOST_STOPS = 300
+_FEWEST_STEPS, _FILTER_ORDER = 128, 8
 
 
 @dataclass(frozen=True)
 class Segments:
-    """Rollouts that start together, and how far they miss, relative to each field's size."""
+    """Rollouts that start together, and how far they miss, relative to each field's size.
+
+    Attributes:
+        seen: The values that they are compared with; None for windows, which take whole states.
+        numbers: Each segment's, as `Fields` counts them, and `owners` that of each value.
+        low_pass: What the misses go through.
+    """
 
     initial: State
     samples: np.ndarray
     starts: np.ndarray
     time_grid: TimeGrid
     compare: Callable[[Float[Tensor, "copy component time segment *space"]], Tensor]
+    seen: Observations | None = None
+    numbers: np.ndarray | None = None
+    owners: np.ndarray | None = None
+    low_pass: Map | None = None
 
     @property
     def work(self) -> int:
@@ -36,48 +54,113 @@ class Segments:
 
     def misses(self, model: System | Rollout, copies: int = 1) -> Float[Tensor, "copy value"]:
         rollout = Rollout(model, self.time_grid.stepping) if isinstance(model, System) else model
-        states = rollout(
-            torch.cat([self.initial] * copies, dim=1),
-            self.time_grid,
-            starts=np.tile(self.starts, copies),
-            samples=np.tile(self.samples, copies),
-        )
-        return self.compare(states.unflatten(2, (copies, -1)).movedim(2, 0))
+        initial, samples = torch.cat([self.initial] * copies, dim=1), np.tile(self.samples, copies)
+        return self.misses_from(rollout, initial, samples)
+
+    def misses_from(
+        self,
+        rollout: Rollout,
+        initial: State,
+        samples: np.ndarray | None = None,
+        shift: Tensor | None = None,
+    ) -> Float[Tensor, "copy value"]:
+        """From other states, in copies of the segments. `shift` is added to the misses."""
+        copies = initial.shape[1] // len(self.samples)
+        starts = np.tile(self.starts, copies) if self.starts.any() else None
+        states = rollout(initial, self.time_grid, starts=starts, samples=samples)
+        misses = self.compare(states.unflatten(2, (copies, -1)).movedim(2, 0))
+        misses = misses if shift is None else misses + shift
+        return self.low_pass(misses) if self.low_pass else misses
 
 
 class Experiment:
-    """Observations of a problem's training states, and time steps that stop at each of them."""
+    """Observations of a problem's training states, and time steps that lead to each of them.
+
+    Args:
+        initial: Where the segments start, by default the problem's initial states.
+        starts: When they do. Each value belongs to the last segment that started by its time.
+        step: An even step to take, with the observed times interpolated.
+    """
 
     def __init__(
-        self, discrete: Discretisation, observations: Observations, stepping: Stepping
+        self,
+        discrete: Discretisation,
+        observations: Observations,
+        stepping: Stepping,
+        *,
+        initial: State | None = None,
+        starts: np.ndarray | None = None,
+        step: float | None = None,
     ) -> None:
         self.discrete, self.observations = discrete, observations
-        end = float(observations.times.max())
-        times = np.union1d(0.0, np.round(observations.times / end, 12)) * end
-        problem = replace(discrete.problem, times=times, t_train=end)
-        system = direct_system(discrete.posing(problem))
-        self.time_grid = choose_time_grid(system, discrete.initial_state(), stepping, check=False)
+        self._initial = discrete.initial_state() if initial is None else initial
+        self._starts = np.zeros(1) if starts is None else starts
+        elapsed = observations.times - self._starts[self._start_of(observations)]
+        end = float(elapsed.max()) or float(observations.times.max())
+        times = (
+            np.union1d([0.0, 1.0], np.round(elapsed / end, 12 - 3 * (len(self._starts) > 1))) * end
+        )
+        self.time_grid = self._steps(times, stepping, step)
 
-    def whole(self, samples: np.ndarray | None = None, end: float = np.inf) -> Segments:
-        """From the initial states, for any kind of observations."""
-        discrete, time_grid = self.discrete, self.time_grid.until(max(end, self.time_grid.times[1]))
-        samples = (
-            np.arange(len(discrete.problem.samples)) if samples is None else np.unique(samples)
-        )
-        seen = self.observations.until(time_grid.times[-1])
+    def _steps(self, times: np.ndarray, stepping: Stepping, step: float | None) -> TimeGrid:
+        def chosen(times: np.ndarray, *, dense: bool = False) -> TimeGrid:
+            problem = replace(self.discrete.problem, times=times, t_train=times[-1])
+            system = direct_system(self.discrete.posing(problem))
+            first = self._initial[:, : len(problem.samples)]
+            return choose_time_grid(system, first, stepping, check=False, dense=dense)
+
+        is_crowded = len(times) > _MOST_STOPS and stepping.stride == 1
+        if step is None and len(self._starts) > 1:
+            # Segments share their steps, so these are short enough for nearly all of the time.
+            whole = chosen(np.union1d(self._starts, self.observations.times.max()))
+            stepping, step = whole.stepping, float(np.quantile(whole.steps, 0.2))
+            if not is_crowded:
+                return TimeGrid.dividing(stepping, times, steps_for(np.diff(times), step))
+        elif step is None and is_crowded and (stepping.is_given or not stepping.tolerance):
+            even = chosen(np.linspace(0, times[-1], _FEWEST_STEPS + 1))
+            if len(even.steps) == len(even.nodes) - 1:  # Nothing is interpolated across a switch.
+                return TimeGrid.through(even.stepping, even.nodes, times)
+        if step is None:
+            return chosen(times, dense=is_crowded)
+        ends = np.linspace(0, times[-1], max(POINTS, int(steps_for(times[-1], step)) + 1))
+        return TimeGrid.through(replace(stepping, stride=1), ends, times)
+
+    def _start_of(self, seen: Observations) -> np.ndarray:
+        return self._starts.searchsorted(seen.times * (1 + 1e-9), side="right") - 1
+
+    def whole(
+        self, samples: np.ndarray | None = None, end: float = np.inf, cutoff: float | None = None
+    ) -> Segments:
+        """For any kind of observations. The misses of records lose what is above `cutoff`."""
+        grid, count = self.discrete.grid, len(self.discrete.problem.samples)
+        time_grid = self.time_grid.until(max(end, self.time_grid.times[1]))
+        times, stencils = time_grid.times, None
+        if len(self.time_grid.passed):
+            stencils = lagrange_stencils(nodes := self.time_grid.ends, times)
+            nodes = nodes[: stencils.nodes.max() + 1]
+            time_grid = TimeGrid(time_grid.stepping, nodes, np.arange(len(nodes)))
+        samples = np.arange(count) if samples is None else np.unique(samples)
+        seen = self.observations if end == np.inf else self.observations.until(times[-1])
         seen = seen.where(np.isin(seen.sample, samples))
-        initial = discrete.initial_state()[:, samples.tolist()]
-        shape = (len(initial), len(time_grid.times), len(samples))
-        place = (
-            seen.component,
-            nearest(time_grid.times, seen.times),
-            samples.searchsorted(seen.sample),
+        numbers = (count * np.arange(len(self._starts))[:, None] + samples).ravel()
+        start, parts = self._start_of(seen), int(seen.component.max(initial=0)) + 1
+        owners, shape = count * start + seen.sample, (parts, len(times), len(numbers))
+        moments = nearest(times, seen.times - self._starts[start])
+        frames = np.ravel_multi_index(
+            (seen.component, moments, numbers.searchsorted(owners)), shape
         )
-        read = sensors(discrete.grid, shape, np.ravel_multi_index(place, shape), seen.coordinates)
-        values, scales = discrete.grid.tensor(seen.values), discrete.grid.tensor(seen.scales)
-        starts = np.zeros(len(samples))
+        read = sensors(grid, shape, frames, seen.coordinates, stencils)
+        values, scales = grid.tensor(seen.values), grid.tensor(seen.scales)
         return Segments(
-            initial, samples, starts, time_grid, lambda states: (read(states) - values) / scales
+            self._initial[:, numbers.tolist()],
+            numbers % count,
+            self._starts[numbers // count],
+            time_grid,
+            lambda states: (read(states[:, :parts]) - values) / scales,
+            seen,
+            numbers,
+            owners,
+            _low_pass(seen, cutoff, grid) if cutoff else None,
         )
 
     def windows(self, samples: np.ndarray, positions: np.ndarray, intervals: int) -> Segments:
@@ -106,7 +189,7 @@ class Experiment:
     @cached_property
     def snapshots(self) -> Trajectory | None:
         """The observed states, if they fill the grid at every time."""
-        seen, grid, initial = self.observations, self.discrete.grid, self.discrete.initial_state()
+        seen, grid, initial = self.observations, self.discrete.grid, self._initial
         shape = (len(initial), len(self.time_grid.times), *initial.shape[1:])
         if len(seen) < (shape[1] - 1) * initial.numel():
             return None
@@ -124,3 +207,21 @@ class Experiment:
     def _scales(self) -> Tensor:
         first = np.unique(self.observations.component, return_index=True)[1]
         return self.discrete.grid.tensor(self.observations.scales[first])
+
+
+def _low_pass(seen: Observations, cutoff: float, grid: Grid) -> Map | None:
+    """Butterworth's filter along each sensor's record, without its phase. A gap counts as zero."""
+    if (traces := seen.traces()) is None:
+        return None
+    sensor, ticks, tick = traces
+    shape = (sensor.max() + 1, next_fast_len(2 * (ticks.max() + 1), real=True))
+    places = torch.tensor(np.ravel_multi_index((sensor, ticks), shape), device=grid.device)
+    ratios = np.fft.rfftfreq(shape[1], tick) / cutoff
+    gain = grid.tensor((1 + ratios ** (2 * _FILTER_ORDER)) ** -0.5)
+
+    def apply(misses: Tensor) -> Tensor:
+        records = misses.new_zeros(len(misses), shape[0] * shape[1]).index_add(1, places, misses)
+        spectra = torch.fft.rfft(records.unflatten(1, shape)) * gain
+        return torch.fft.irfft(spectra, n=shape[1]).flatten(1).index_select(1, places)
+
+    return apply

@@ -6,16 +6,22 @@ import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError
-from pneusa.learning.fitting import Constants, Fit
-from pneusa.learning.least_squares import solve
+from pneusa.learning.fitting import Constants, Fit, root_mean_square
+from pneusa.learning.least_squares import Jacobian, Normal
+from pneusa.problem.denoising import noise_level
+from pneusa.problem.profiles import FileProfile
+from pneusa.problem.unknowns import INITIAL
 
 # A constant is undetermined if the others can mimic all but this share of its effect, ...
 _COLLINEAR = 1e-4
 # ... if doubling it would change the observed values by less than this, ...
 _NO_EFFECT = 1e-7
-# ... or if its standard error is more than this share of it.
+# ... or if its standard error is more than this share of both it and its start.
 _VAGUE = 0.25
 _BIASED = 2e-3
+_MOST_ALIKE = 0.98
+# Beyond this share of spurious information, a fit stays wherever it happens to be.
+SPURIOUS = 0.25
 
 
 @dataclass
@@ -27,72 +33,150 @@ class Trust:
     warnings: list[str] = field(default_factory=list)
 
 
+def likeness(misses: np.ndarray) -> float:
+    """The correlation of neighbouring misses: high if the model is wrong, and none for noise."""
+    return float(np.clip(misses[1:] @ misses[:-1] / (misses @ misses + 1e-300), 0, 1))
+
+
+def model_error(misses: np.ndarray) -> float:
+    """The size of the misses without their white noise."""
+    return root_mean_square(misses) * likeness(misses) ** 0.5
+
+
+def independent_values(misses: np.ndarray) -> float:
+    """How many the misses count for, as a first-order autoregression."""
+    alike = min(likeness(misses), _MOST_ALIKE)
+    return max(len(misses) * (1 - alike) / (1 + alike), min(len(misses), 10))
+
+
 @torch.no_grad()
 def assess(fit: Fit, *, grid: bool) -> Trust:
-    trust, segments = Trust(), fit.segments()
-    misses = fit.misses(segments)
+    trust, (segments, misses) = Trust(), fit.settled_misses()
+    misfit = root_mean_square(misses)
+    fit = fit.at_level(10 * misfit) if fit.fields else fit
     if fit.constants:
-        errors = _standard_errors(fit, misses, fit.jacobian(segments, misses))
-        for (name, value), error in zip(fit.constants.items(), errors.tolist(), strict=True):
-            trust.standard_errors[name] = error if np.isfinite(error) else None
-            if not error < _VAGUE * abs(value):
-                why = f"it is {value:.3g} ± {error:.2g}"
-                why = why if np.isfinite(error) else "other values fit them as well"
-                trust.warnings.append(
-                    f"The observations can't determine {name}: {why}. Take it out of data.learn, "
-                    "or observe more fields, places or times."
-                )
-    if fit.constants and grid:
-        _check_grid(fit, trust)
-    misfit = np.sqrt(np.mean(misses**2))
-    # Neighbouring misses are alike if the model is wrong, and unrelated if they are noise.
-    alike = misses[1:] @ misses[:-1] > 0.5 * (misses @ misses)
-    if fit.window is None and grid and (misfit > 0.3 or (alike and misfit > 0.02)):
+        jacobian, precision = fit.fields.linearised or (
+            Jacobian(fit.columns(segments, misses)),
+            fit.prior().precision(misses),
+        )
+        normal = jacobian.normal(precision)
+        _judge_constants(fit, trust, misses, jacobian, normal, precision)
+    if (
+        grid
+        and (fit.constants or fit.fields)
+        and (change := _on_finer_grid(fit, trust, misses)) is not None
+    ):
+        if fit.constants:
+            _check_shifts(fit, trust, -normal.solve(jacobian.transposed(change)))
+        if fit.problem.unknown_fields and (size := root_mean_square(change)) > max(misfit, _BIASED):
+            trust.warnings.append(
+                f"A finer grid changes the fit by {size:.1%}, more than it misses, so the learned "
+                "fields make up for the grid's error too. Use more points."
+            )
+    is_alike = likeness(misses) > 0.5 and misfit > 0.02
+    if fit.window is None and grid and (is_alike or (misfit > 0.3 and not _is_noise(fit, misfit))):
         trust.warnings.append(
             f"The fit still misses the observations by {misfit:.1%}. Unless that is their noise, "
             "check the equation, the initial state, the grid and the starting values."
         )
     if fit.closure and grid:
         halved = replace(segments, time_grid=segments.time_grid.halved())
-        change = np.sqrt(np.mean((fit.misses(halved) - misses) ** 2))
-        if change > max(misfit, 1e-3):
+        change_in_time = root_mean_square(fit.misses(halved) - misses)
+        if change_in_time > max(misfit, 1e-3):
             trust.warnings.append(
-                f"Half the time step changes the fit by {change:.1%}, so the closure has learned "
-                "the step's error too. Lower --model.step."
+                f"Half the time step changes the fit by {change_in_time:.1%}, so the closure has "
+                "learned the step's error too. Lower --model.step."
             )
     return trust
 
 
-def _standard_errors(fit: Fit, misses: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-    count, freedom = len(fit.constants), len(misses) - len(fit.constants)
-    precision = fit.prior().precision(misses)
-    normal = jacobian.T @ jacobian + np.diag(precision)
-    inverse = solve(normal, np.eye(len(normal), count), 1e-13).T
-    # Each constant's variance, times its own information: how far the others can mimic it.
-    norms = np.sqrt(normal.diagonal()[:count]) + 1e-150
-    own = inverse.diagonal() * norms**2
-    # The second estimate allows for noise whose size differs between fields or places.
-    sandwich = len(misses) * (norms[:, None] * inverse @ jacobian.T) ** 2 @ misses**2
-    variance = np.maximum(own * (misses @ misses), sandwich)
-    effect = norms * fit.sizes / np.sqrt(len(misses))
-    known = (effect > _NO_EFFECT) & (freedom > 0) & (own * _COLLINEAR**2 < 1)
-    return np.where(known, np.sqrt(variance / max(freedom, 1)) / norms, np.inf)
+def _is_noise(fit: Fit, misfit: float) -> bool:
+    """Whether a snapshot shows noise that is about as large as the misfit."""
+    seen = fit.observations
+    last = seen.snapshot(seen.component[-1], seen.sample[-1], seen.times[-1])
+    return last is not None and misfit < 1.3 * noise_level(last.values) / seen.scales[-1]
 
 
-def _check_grid(fit: Fit, trust: Trust) -> None:
-    """By one Gauss–Newton step on a finer grid."""
-    problem = fit.problem.refined(2.0 if len(fit.problem.axes) == 1 else 1.5)
-    finer = replace(fit, problem=problem, readout=None, window=None)
-    points = " × ".join(map(str, problem.points))
+def noisy_starts(fit: Fit) -> list[str]:
+    """A warning for each initial state that is taken as exact, but holds noise."""
+    problem, notes = fit.problem, []
+    for name, profile in problem.initial.items():
+        if INITIAL + name in problem.unknown_fields or not isinstance(profile, FileProfile):
+            continue
+        if level := noise_level(values := profile.field.values):
+            level /= root_mean_square(values.real)
+            notes.append(
+                f"data.initial.{name} holds about {level:.2%} noise, "
+                "but is taken as exact. That biases the fit beyond its standard errors. Add "
+                f"initial.{name} to data.learn."
+            )
+    return notes
+
+
+def _judge_constants(
+    fit: Fit,
+    trust: Trust,
+    misses: np.ndarray,
+    jacobian: Jacobian,
+    normal: Normal,
+    precision: np.ndarray,
+) -> None:
+    if fit.fields.spurious > SPURIOUS:
+        trust.warnings.append(
+            "The learned initial state has taken up so much noise that the constants may be stuck "
+            "near their starts. Their standard errors are widened, and only rough. Compare fits "
+            "from other starts, or put a formula with constants in data.initial."
+        )
+    norms, starts = np.sqrt(jacobian.diagonal + precision), fit.problem.equation.unknowns
+    shared, own = normal.covariances()
+    # The numbers that the fit took from the data: one for each unknown that no prior holds.
+    taken = np.sum(1 - np.append(shared.diagonal(), own.diagonal(0, 1, 2)) * precision)
+    freedom = len(misses) - taken
+    for at, (name, value) in enumerate(fit.constants.items()):
+        size, error = max(abs(value), abs(starts[name])), np.inf
+        has_effect = norms[at] * (size or 1.0) > _NO_EFFECT * np.sqrt(len(misses))
+        if has_effect and freedom > 0.5 and shared[at, at] * (norms[at] * _COLLINEAR) ** 2 < 1:
+            influence = jacobian.times(normal.solve(np.eye(1, len(norms), at)[0]))
+            # The second estimate allows for noise whose size differs between fields or places.
+            sandwich = len(misses) * influence**2 @ misses**2
+            error = float(np.sqrt(max(shared[at, at] * (misses @ misses), sandwich) / freedom))
+            error /= max(1 - 2 * fit.fields.spurious, 0.01) ** 0.5
+        trust.standard_errors[name] = error if np.isfinite(error) else None
+        more = "or observe more fields, places or times."
+        if not has_effect:
+            why = f"near {value:.3g} it changes none of them. Start it elsewhere in data.constants"
+        elif np.isinf(error):
+            why = "other values fit them as well. Take it out of data.learn"
+        elif starts[name] and error > _VAGUE * size:
+            why = f"it is {value:.3g} ± {error:.2g}. Take it out of data.learn"
+        else:
+            why = ""
+        if why:
+            trust.warnings.append(f"The observations can't determine {name}: {why}, {more}")
+        if name in fit.beliefs and value in fit.beliefs[name].bounds:
+            trust.warnings.append(
+                f"{name} ended on its bound, {value:g}: the observations favour a value beyond it."
+            )
+
+
+def _finer(fit: Fit) -> Fit:
+    return replace(fit, problem=fit.problem.refined(2.0 if len(fit.problem.axes) == 1 else 1.5))
+
+
+def _on_finer_grid(fit: Fit, trust: Trust, misses: np.ndarray) -> np.ndarray | None:
+    """How the misses change there."""
+    finer = _finer(fit)
     try:
-        segments = finer.segments()
-        misses = finer.misses(segments)
-        jacobian = finer.jacobian(segments, misses) * fit.sizes
+        return None if fit.window else finer.misses(finer.segments()) - misses
     except BlowUpError:
+        points = " × ".join(map(str, finer.problem.points))
         trust.warnings.append(f"The grid's bias is unknown: the solve blew up on {points} points.")
-        return
-    shifts = np.linalg.lstsq(jacobian, -misses, rcond=1e-6)[0] * fit.sizes
-    for (name, value), shift in zip(fit.constants.items(), shifts.tolist(), strict=True):
+        return None
+
+
+def _check_shifts(fit: Fit, trust: Trust, shifts: np.ndarray) -> None:
+    points = " × ".join(map(str, _finer(fit).problem.points))
+    for (name, value), shift in zip(fit.constants.items(), shifts.tolist(), strict=False):
         if (error := trust.standard_errors[name]) is None:
             continue
         trust.grid_shifts[name] = shift

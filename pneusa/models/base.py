@@ -217,7 +217,7 @@ class Model(LightningModule, RemembersInitArgs):
                 f"trainer.precision {self.trainer.precision} is too coarse for spectral "
                 "derivatives. Use 32-true or 64-true."
             )
-        has_data = problem.equation.unknowns or data.observations is not None
+        has_data = problem.has_unknowns or data.observations is not None
         if has_data and not self.learns_from_data:
             raise InputError(
                 f"{type(self).__name__} can't use data.learn or data.observations. "

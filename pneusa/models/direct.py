@@ -9,12 +9,12 @@ from torch import nn
 
 from pneusa.data import Custom
 from pneusa.errors import InputError, warn
-from pneusa.evaluation.baselines import baselines
+from pneusa.evaluation.baselines import baselines, surviving
 from pneusa.evaluation.evaluate import Solved, timed_solve
 from pneusa.learning.fitting import Constants
 from pneusa.learning.objective import Validation
 from pneusa.learning.observed import ObservedObjective, Split
-from pneusa.learning.report import FitReport
+from pneusa.learning.report import FitReport, as_learned
 from pneusa.models.base import Model
 from pneusa.networks.local import linear_readout
 from pneusa.problem.discretisation import Discretisation
@@ -28,7 +28,8 @@ from pneusa.solvers.time_grid import TimeGrid
 class Direct(Model):
     """A plain spectral solve, ∂t h = F(h) + F_θ, that is fitted to observations where it can be.
 
-    It fits the constants in `data.learn`, and a closure F_θ if it is given one.
+    It fits the constants, coefficients and initial states in `data.learn`, and a closure F_θ if it
+    is given one.
 
     Args:
         closure: A network for what the equation lacks, or for what the grid can't resolve.
@@ -37,6 +38,7 @@ class Direct(Model):
         targets: The fields whose rates the closure adds to; by default all.
         window_intervals: How many intervals between observed states a training window spans;
             null rolls out whole trajectories, which any observations allow.
+        guard: Answer with the equation as given if that fits held-out observations better.
     """
 
     objective: ObservedObjective | None
@@ -49,10 +51,11 @@ class Direct(Model):
         inputs: list[str | int] | None = None,
         targets: list[str] | None = None,
         window_intervals: int | None = None,
+        guard: bool = True,
         **training: Any,
     ) -> None:
         super().__init__(**training)
-        self.window = window_intervals
+        self.window, self.guard = window_intervals, guard
         if window_intervals is not None:
             self.window = count(window_intervals, "model.window_intervals", 1)
         for name, value in (("inputs", inputs), ("targets", targets)):
@@ -69,11 +72,15 @@ class Direct(Model):
         self.save_hyperparameters(ignore=["closure"], logger=False)
 
     @property
+    def kept(self) -> FitReport | None:
+        """What was learned, unless the guard has dropped it."""
+        found = self.fit_report
+        return None if self.guard and found and found.guard and not found.guard["helps"] else found
+
+    @property
     def constants(self) -> Constants:
         """Those in `data.learn`: as fitted, or else as given."""
-        return dict(
-            self.fit_report.constants if self.fit_report else self.data.problem.equation.unknowns
-        )
+        return dict(self.kept.constants if self.kept else self.data.problem.equation.unknowns)
 
     @property
     def is_scored(self) -> bool:
@@ -90,7 +97,7 @@ class Direct(Model):
         return super().is_estimated and self.closure is None and bool(is_judged)
 
     def why_no_training(self, data: Custom) -> str | None:
-        learns = self.closure is not None or data.problem.equation.unknowns
+        learns = self.closure is not None or data.problem.has_unknowns
         return None if learns else "a direct solve has no parameters"
 
     def check_devices(self, data: Custom, devices: int) -> None:
@@ -99,11 +106,20 @@ class Direct(Model):
             raise InputError("This fit has too little to share. Use --trainer.devices 1.")
 
     def discretise(self, problem: Problem) -> Discretisation:
-        return super().discretise(problem.with_constants(self.constants))
+        return super().discretise(as_learned(problem, self.kept))
 
     def needs_optimiser(self) -> bool:
         if self.closure is None and (self.optimisation.optimizer or self.optimisation.lr_scheduler):
-            raise InputError("Least squares fits constants. Remove --optimizer and --lr_scheduler.")
+            raise InputError(
+                "Least squares fits data.learn. Remove --optimizer and --lr_scheduler."
+            )
+        problem = self.data.problem
+        is_unused = problem.unknown_fields and self.closure is None
+        if self.window and (is_unused or problem.equation.learns_wall_values):
+            raise InputError(
+                "model.window_intervals starts from observed states, which leaves no room for "
+                "learned fields or wall values. Remove it: the fit chooses its own segments."
+            )
         return self.closure is not None
 
     def make_objective(self) -> ObservedObjective:
@@ -156,20 +172,37 @@ class Direct(Model):
             warn("Training was cut short before its least squares. Resume it with `fit`.")
         for message in self.fit_report.warnings if self.fit_report else ():
             warn(message)
+        if self.fit_report and (verdict := self.fit_report.guard) and not verdict["helps"]:
+            outcome = (
+                "The answer is the equation as given" if self.guard else "It is kept, as asked"
+            )
+            warn(
+                f"The fit is worse than none: {verdict['reason']}. {outcome}. "
+                "Observe more, learn less, or for a closure lower the learning rate."
+            )
+        is_dropped = self.fit_report and not self.kept
+        self.simulator.epsilon = float(self.closure is not None and not is_dropped)
         if self._trained_points not in (None, data.problem.points):
             warn(f"The closure stands in for what {self._trained_points} points miss, not these.")
 
     def first_solve(self, discrete: Discretisation) -> tuple[Solved, TimeGrid]:
         # If this blows up, the message still gives what was fitted.
         learned = [f"{name} = {value:.6g}" for name, value in self.constants.items()]
-        learned += ["the closure"] * (self.closure is not None)
+        learned += [*(self.kept.fields if self.kept else ())]
+        learned += ["the closure"] * bool(self.simulator.epsilon)
         label = f"solve with {', '.join(learned)}" if learned else "direct solve"
         return timed_solve(self.method, self.simulator, discrete, label)
 
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
-        if self.is_scored:
-            formula = self.fit_report.formula if self.fit_report else None
-            yield from baselines(discrete, time_grid, self.simulator.feature_map, formula)
+        if not self.is_scored:
+            return
+        given = self.data.test_problem.select(discrete.problem.samples)
+        formula = self.kept.formula if self.kept else None
+        yield from baselines(discrete, given, time_grid, self.simulator.feature_map, formula)
+        if self.fit_report and not self.kept:
+            dropped = discrete.posing(as_learned(given, self.fit_report))
+            closure = self.simulator.closure_term(dropped, 1.0)
+            yield surviving("unguarded", dropped, time_grid, closure)
 
     def saved_state(self) -> dict[str, Any]:
         # The keys are those of the checkpoint's format.

@@ -16,10 +16,11 @@ from pneusa.numerics.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.checks import check_coefficients, check_initial
 from pneusa.problem.files import Points, Series, read_reference
-from pneusa.problem.observations import check_learnable, read_observations
+from pneusa.problem.observations import read_observations
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem, merge_times
 from pneusa.problem.score import Score
+from pneusa.problem.unknowns import INITIAL, check_learnable, read_priors
 
 # Grid points in one batch of training windows.
 _BATCH_POINTS = 2**15
@@ -41,6 +42,8 @@ class Case:
         problem: With the training states.
         test_problem: With the scored states, and a reference file's times among its own.
         val_problem: With the states of `val_states`; None if there are none.
+        observations: Those that are fitted: at t = 0 only if an initial state is learned.
+        all_observations: With those at t = 0 in any case.
         truth: A file's values or an exact solution; None if the reference has to be solved for.
         reference_solver: Then, the name of what solves for it; None if nothing is scored.
         converged: Whether that was asked to be a converged one.
@@ -67,6 +70,7 @@ class Case:
         reference: dict[str, Any] | Literal["none"] | None = None,
         observations: dict[str, Any] | None = None,
         learn: list[str] | None = None,
+        priors: dict[str, Any] | None = None,
         fine_points: int | dict[str, Any] | str | None = None,
         score: dict[str, Any] | None = None,
         initial_parameters: dict[str, Any] | None = None,
@@ -99,7 +103,9 @@ class Case:
             reference: What is scored against: a file, {expressions: …} for an exact solution, or
                 none. By default a finer solve.
             observations: A file that `Direct` is fitted to, up to t_train.
-            learn: The constants to fit to the observations, starting from their given values.
+            learn: What to fit to the observations, starting from its given value: constants,
+                coefficients, and initial states as initial.u.
+            priors: For any of those, its bounds; for a field also its length and strength.
             fine_points: Points per axis of the solves that score, and that `Direct` imitates.
             score: The fields, region and extra windows that errors are measured on.
             initial_parameters: Names that initial expressions may use, each drawn from [low, high].
@@ -143,7 +149,7 @@ class Case:
                 states=(trained or 1) + held_out + validating,
                 learn=learn,
             )
-        check_learnable(learn, problem)
+        check_learnable(problem)
         if fine_points is not None and (learn or observations is not None):
             raise InputError(
                 "data.fine_points takes the equation to be complete, but data.learn or "
@@ -166,14 +172,18 @@ class Case:
         if batch_size is not None:
             self.batch_size = scope.count(batch_size, "data.batch_size", 1)
         self.fine_axes = None if fine_points is None else _read_fine_axes(fine_points, problem)
-        self.observations = None
+        self.priors = read_priors(priors, problem)
+        self.observations = self.all_observations = None
         with noting_warnings(notes) as self.warnings:
             check_coefficients(problem)
             checked = [state for part in (train, test, val) for state in part[:_CHECKED_STATES]]
             check_initial(problem.select(checked))
             if observations is not None:
                 outputs_and_states = self.output_times, test.stop
-                self.observations = read_observations(observations, problem, *outputs_and_states)
+                seen = read_observations(observations, problem, *outputs_and_states)
+                learns_start = any(name.startswith(INITIAL) for name in problem.unknown_fields)
+                self.all_observations = seen
+                self.observations = seen if learns_start else seen.after_start()
             self._set_reference(reference, test)
         self.score = Score.read(score, problem, self._reference_fields())
         self.score.inside([axis.coordinates for axis in problem.axes])

@@ -25,6 +25,7 @@ from pneusa.problem.conditions import check_conditions
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import ExpressionProfile
+from pneusa.problem.unknowns import INITIAL
 
 _UNDER_RESOLVED, _OFF_THE_WALLS = 1e-3, 1e-2
 # A pole, and a corner's lift: both are sharp on purpose.
@@ -70,6 +71,8 @@ def check_initial(problem: Problem) -> None:
     moved = states - discrete.spaces.projection(problem.points)(states)
     for name, parts in problem.equation.components.items():
         state = states[list(parts)]
+        if INITIAL + name in problem.unknown_fields:
+            continue
         if state.abs().max() <= _ROUNDING * values[list(parts)].abs().max():
             continue
         broken = [

@@ -1,21 +1,23 @@
 """What a model is fitted to. Nothing after t_train and no held-out state ever gets in here."""
 
-import re
-from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, prod
 from typing import Any
 
 import numpy as np
-import sympy
 import torch
+from torch import Tensor
 
 from pneusa.equations.operators import TIME
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
 from pneusa.problem.discretisation import Discretisation, Fields
-from pneusa.problem.files import Points, is_data, read_points
+from pneusa.problem.files import GriddedField, Points, read_points
 from pneusa.problem.problem import Problem
+
+# A snapshot has this share of its mesh, and so many points along each axis.
+_FILLED, _FEWEST_POINTS = 0.75, 8
+_FEWEST_TICKS = 16
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,9 @@ class Observations:
     def until(self, end: float) -> "Observations":
         return self.where(self.times <= end * (1 + 1e-9))
 
+    def after_start(self) -> "Observations":
+        return self.where(self.times > 0)
+
     def thinned(self, most: int) -> "Observations":
         return self.where(np.sort(np.random.default_rng(0).permutation(len(self))[:most]))
 
@@ -51,13 +56,46 @@ class Observations:
         count = min(ceil(fraction * len(times)), len(times) - 1)
         return self.times > times[-1 - count]
 
+    def traces(self) -> tuple[np.ndarray, np.ndarray, float] | None:
+        """If they are records at even times: each value's sensor and tick, and a tick's length."""
+        times = np.unique(self.times)
+        tick = float(np.diff(times).min(initial=np.inf))
+        ticks = (self.times - times[0]) / tick
+        if len(times) < _FEWEST_TICKS or np.abs(ticks - np.rint(ticks)).max() > 1e-3:
+            return None
+        labels = np.vstack([self.component, self.sample, self.coordinates])
+        sensors = np.unique(labels, axis=1, return_inverse=True)[1].ravel()
+        is_filled = len(self) > 0.5 * (sensors.max() + 1) * (ticks.max() + 1)
+        return (sensors, np.rint(ticks).astype(int), tick) if is_filled else None
+
+    def snapshot(self, component: int, sample: int, t: float) -> GriddedField | None:
+        """The values of one moment, if they nearly fill a mesh. A gap takes its neighbour's."""
+        from scipy.ndimage import distance_transform_edt
+
+        seen = self.where(
+            (self.component == component) & (self.sample == sample) & (self.times == t)
+        )
+        if not len(seen):
+            return None
+        vectors, places = zip(
+            *(np.unique(c, return_inverse=True) for c in seen.coordinates), strict=True
+        )
+        if len(seen) < _FILLED * prod(map(len, vectors)) or min(map(len, vectors)) < _FEWEST_POINTS:
+            return None
+        values = np.full([len(vector) for vector in vectors], np.nan)
+        values[places] = seen.values
+        closest = distance_transform_edt(
+            np.isnan(values), return_distances=False, return_indices=True
+        )
+        return GriddedField(values[tuple(closest)][None], vectors)
+
     @classmethod
     def of_points(cls, points: Points, problem: Problem) -> "Observations":
-        """Keeps the training states' values in (0, t_train]."""
+        """Keeps the training states' values in [0, t_train]."""
         equation, end = problem.equation, problem.t_train
-        usable = (points.times > 0) & (points.times <= end * (1 + 1e-7))
+        usable = (points.times >= 0) & (points.times <= end * (1 + 1e-7))
         usable &= np.isin(points.sample, problem.samples)
-        if not usable.any():
+        if not (points.times[usable] > 0).any():
             raise InputError(
                 f"data.observations has no value of a training state in (0, t_train = {end:g}]: "
                 f"it runs from t = {points.times.min():g} to {points.times.max():g}. "
@@ -79,7 +117,7 @@ class Observations:
                         points.sample[chosen].astype(int),
                         np.minimum(points.times[chosen], end),
                         places,
-                        part - offsets[component],
+                        part - offsets[component].numpy(),
                         np.full(len(part), np.sqrt(np.mean(np.abs(values) ** 2)) or 1.0),
                     )
                 )
@@ -93,18 +131,20 @@ class Observations:
         meshes = np.meshgrid(*vectors, *(a.coordinates for a in problem.axes), indexing="ij")
         field, sample, times, *coordinates = (mesh.ravel() for mesh in meshes)
         values = np.stack([fields[name].cpu().numpy() for name in names]).ravel()
-        return cls.of_points(Points(field, sample, times, tuple(coordinates), values), problem)
+        return cls.of_points(
+            Points(field, sample, times, tuple(coordinates), values), problem
+        ).after_start()
 
 
 def lifts_at(
     problem: Problem, samples: np.ndarray, times: np.ndarray, places: np.ndarray
-) -> list[np.ndarray]:
+) -> list[Tensor]:
     """What the wall values add to each component at `places`, each of its own state and time."""
     equation, axes = problem.equation, len(problem.axes)
     where = Discretisation(problem.select(samples.tolist()) if equation.per_state else problem)
     inputs = torch.tensor(np.vstack([times, places])).view(1 + axes, -1, *[1] * axes)
     lifts = bound(equation.lifts, [TIME, *equation.calculus.coordinates], where)(*inputs)
-    return [lift.flatten().numpy() for lift in lifts]
+    return [lift.flatten() for lift in lifts]
 
 
 def read_observations(
@@ -118,43 +158,3 @@ def read_observations(
             "state(s). Give one for each, or pick a sample with `index`."
         )
     return Observations.of_points(points, problem)
-
-
-def check_learnable(learn: Sequence[str], problem: Problem) -> None:
-    """A constant that is used outside the equations would keep its starting value there."""
-    settings, lifted = problem.settings, sympy.Tuple(*problem.equation.lifts).free_symbols
-
-    def words(value: Any) -> set[str]:
-        found, definitions = set(_words(value)), settings["definitions"] or {}
-        for _ in definitions:
-            found |= set(_words([definitions[name] for name in found & definitions.keys()]))
-        return found
-
-    elsewhere = {name: settings[name] for name in ("constants", "coefficients", "initial")}
-    elsewhere["axes"] = [(spec["range"], spec.get("values")) for spec in settings["axes"].values()]
-    for name in learn:
-        if name in map(str, lifted) and name in words(settings["boundaries"]):
-            raise InputError(
-                f"data.learn: '{name}' changes a wall's non-zero value in data.boundaries, where "
-                "it can't be fitted. Use it in data.equations, or in a condition that equals 0."
-            )
-        if name not in words(
-            [settings["equations"], [*settings["equations"]], settings["boundaries"]]
-        ):
-            raise InputError(f"data.learn: '{name}' is in none of data.equations. Remove it.")
-        for setting, value in elsewhere.items():
-            if name in words(value):
-                raise InputError(
-                    f"data.learn: '{name}' is also used in data.{setting}, where it can't be "
-                    "fitted. Use it in data.equations alone."
-                )
-
-
-def _words(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield from re.findall(r"(?<![\w.])[^\W\d]\w*", value)
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _words(item)
-    elif isinstance(value, Mapping) and not is_data(value):
-        yield from _words(list(value.values()))

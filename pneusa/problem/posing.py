@@ -21,10 +21,12 @@ from pneusa.problem.profiles import (
     Bindings,
     ExpressionProfile,
     Profile,
+    is_formula,
     read_coefficients,
     read_profile,
 )
 from pneusa.problem.settings import Scope, is_list, mapping
+from pneusa.problem.unknowns import dependants, split_unknowns
 
 
 def pose(
@@ -65,18 +67,26 @@ def pose(
     )
     rates, field_of = first_order(keyed, [*given, *left_sides])
     seed = settings.count(family_seed, "data.family_seed", 0)
-    scope = Scope(definitions=mapping(definitions, "data.definitions"))
-    scope, listed, uniform = _read_constants(constants, scope, free, complex_names)
+    learn, unknown_fields = split_unknowns(list(learn), constants or (), coefficients or (), rates)
+    coefficients, definitions = _defining_derived(arguments, unknown_fields)
+    scope = Scope(definitions=definitions)
+    # Ranges, times and references take an unknown's start. In all else it stays a symbol.
+    as_given, listed, uniform = _read_constants(constants, scope, free, complex_names)
+    scope = (
+        _read_constants(constants, scope, [*free, *learn], complex_names)[0] if learn else as_given
+    )
+    starts = _read_starts(learn, as_given)
     # The velocity that u_tt implies is zero at a wall that holds u still.
     implied = {rate for name, rate in rates.items() if name not in field_of.values()}
-    grid, wall_values = settings.read_axes(axes, [n for n in rates if n not in implied], scope)
+    walled = [name for name in rates if name not in implied]
+    grid, wall_values = settings.read_axes(axes, walled, as_given, scope)
     points = [axis.points for axis in grid]
     check_memory(300.0 * len(rates) * prod(points), f"A grid of {' × '.join(map(str, points))}")
 
     exact, with_coefficients = read_coefficients(coefficients, grid, scope, "data.coefficients")
     group = "data.background_coefficients"
     smoothed = read_coefficients(background_coefficients, grid, scope, group)[0]
-    ranges = _read_parameters(initial_parameters, scope, [axis.name for axis in grid])
+    ranges = _read_parameters(initial_parameters, as_given, [axis.name for axis in grid])
     at_start = with_coefficients.including({n: symbolic(n) for n in ranges})
     at_start = Scope({"t": S.Zero, **at_start.names}, at_start.definitions)
     profiles = {
@@ -93,6 +103,7 @@ def pose(
     # Stand-ins, until the free constants are given their values.
     parts = (symbol.name for name in free for symbol in scope.names[name].free_symbols)
     values |= dict.fromkeys(parts, torch.ones((), dtype=torch.float64))
+    values |= {name: torch.tensor(start, dtype=torch.float64) for name, start in starts.items()}
     first = Bindings(Grid(grid), values, seed=seed)
     is_complex = [name for name, profile in everything if not free and profile(first).is_complex()]
     equation = EquationText(
@@ -106,7 +117,7 @@ def pose(
             field_of.get(key, key): text for key, text in mapping(linear, "data.linear").items()
         },
         wall_values=wall_values,
-        learn=learn,
+        learn=starts,
         per_state=[*listed, *uniform],
         complex_names=[*is_complex, *complex_names],
         boundaries=boundaries,
@@ -127,13 +138,14 @@ def pose(
         dealias=dealias,
         constants=values,
         seed=seed,
-        scope=with_coefficients,
+        unknown_fields=tuple(unknown_fields),
+        scope=with_coefficients.at({symbolic(name): start for name, start in starts.items()}),
         settings=arguments,
-    ).with_constants(equation.unknowns)
+    )
     if background_modes is None:
         sizes = {axis.name: len(axis.coordinates[axis.within]) for axis in grid}
         background_modes = {name: n if smoothed else n // 4 | 1 for name, n in sizes.items()}
-    modes = tuple(map(min, settings.read_modes(background_modes, grid, scope), problem.modes))
+    modes = tuple(map(min, settings.read_modes(background_modes, grid, as_given), problem.modes))
     is_drawn = ranges or uniform or problem.is_random or any(p.states > 1 for _, p in everything)
     return replace(problem, background_modes=modes, states=count or (states if is_drawn else 1))
 
@@ -160,6 +172,26 @@ def _read_constants(
             value = scope.expression(spec, setting)
         scope = scope.including({name: value})
     return scope, listed, uniform
+
+
+def _read_starts(learn: Collection[str], scope: Scope) -> dict[str, float]:
+    for name in learn:
+        if not scope.names[name].is_number:
+            raise InputError(f"data.learn: '{name}' differs by state. Give it one start.")
+        if not scope.names[name].is_real:
+            raise InputError(f"data.learn: '{name}' is complex. Learn its parts separately.")
+    return {name: float(scope.names[name]) for name in learn}
+
+
+def _defining_derived(
+    arguments: Mapping[str, Any], unknown: Collection[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The coefficients and the definitions. A formula of a field that has none is a definition."""
+    specs = dict(arguments["coefficients"] or {})
+    fields = [name for name, spec in specs.items() if name in unknown or not is_formula(spec)]
+    derived = dependants(arguments, fields) - {*fields}
+    moved = {n: specs.pop(n) for n in [*specs] if n in derived and isinstance(specs[n], str)}
+    return specs, {**(arguments["definitions"] or {}), **moved}
 
 
 def _read_parameters(

@@ -30,6 +30,7 @@ class Problem:
         constants: The values of the constants that are symbols in the equation or in a profile:
             a scalar each, or one for every state.
         seed: That of the random fields.
+        unknown_fields: The coefficients and initial states (initial.u) that are to be learned.
         scope: The names that further settings may use.
         settings: The arguments of `pose` that made it.
     """
@@ -47,6 +48,7 @@ class Problem:
     states: int = 1
     constants: Mapping[str, Tensor] = field(default_factory=dict)
     seed: int = 0
+    unknown_fields: tuple[str, ...] = ()
     scope: Scope = field(default_factory=Scope)
     settings: Mapping[str, Any] = field(default_factory=dict)
 
@@ -60,6 +62,10 @@ class Problem:
         if not self.dealias:
             return self.points
         return tuple(axis.modes_up_to((axis.period - 1) // 3) for axis in self.axes)
+
+    @property
+    def has_unknowns(self) -> bool:
+        return bool(self.equation.unknowns or self.unknown_fields)
 
     @property
     def is_random(self) -> bool:

@@ -277,6 +277,12 @@ def _finer(axis: Basis, factor: int) -> Basis:
     )
 
 
+def is_formula(spec: Any) -> bool:
+    if isinstance(spec, Mapping) and not is_data(spec):
+        return "expression" in spec
+    return not (isinstance(spec, Profile) or is_data(spec))
+
+
 def read_profile(
     spec: Any, axes: Sequence[Basis], scope: Scope, setting: str, *, is_state: bool = False
 ) -> Profile:

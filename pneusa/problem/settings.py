@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from sympy import Expr
+from sympy import Expr, Float
 
 from pneusa.equations.build import WallValues, check_name
 from pneusa.equations.calculus import Calculus
@@ -58,6 +58,11 @@ class Scope:
     def including(self, names: Mapping[str, Expr]) -> "Scope":
         return Scope({**self.names, **names}, self.definitions)
 
+    def at(self, values: Mapping[Expr, float]) -> "Scope":
+        """With numbers for these symbols."""
+        numbers = {symbol: Float(value) for symbol, value in values.items()}
+        return self.including({name: e.xreplace(numbers) for name, e in self.names.items()})
+
     def expression(self, text: Any, setting: str, axes: Sequence[Basis] = ()) -> Expr:
         calculus = Calculus(axes)
         names = {**{c.name: c for c in calculus.coordinates}, **self.names}
@@ -104,9 +109,12 @@ def is_list(value: Any) -> bool:
 
 
 def read_axes(
-    specs: Any, fields: Collection[str], scope: Scope
+    specs: Any, fields: Collection[str], scope: Scope, on_walls: Scope
 ) -> tuple[tuple[Basis, ...], WallValues]:
-    """`fields` are those that wall values apply to, unless they are given by field."""
+    """`fields` are those that wall values apply to, unless they are given by field.
+
+    Those values are read in the scope `on_walls`.
+    """
     if not 1 <= len(mapping(specs, "data.axes")) <= 3:
         raise InputError(f"data.axes must hold one to three axes, not {len(specs or ())}.")
     axes = []
@@ -131,7 +139,7 @@ def read_axes(
             pair = pair if is_list(pair) else (pair, pair)
             if len(pair) != 2:
                 raise InputError(f"{setting}.values must be one value, or [low wall, high wall].")
-            low, high = (scope.expression(value, f"{setting}.values") for value in pair)
+            low, high = (on_walls.expression(value, f"{setting}.values") for value in pair)
             walls.setdefault(field_, {})[name] = (low, high)
     return tuple(axes), walls
 

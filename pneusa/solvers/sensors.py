@@ -2,39 +2,81 @@
 
 from collections.abc import Sequence
 from functools import partial
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from pneusa.numerics.bases import Map
-from pneusa.numerics.grid import Grid
+from pneusa.numerics.dense_output import Stencils, interpolate
+from pneusa.numerics.grid import Grid, chain
 from pneusa.numerics.precision import in_full
 
+# A mesh is used if the values fill at least one in so many of its places.
+_SPARSEST = 256
 
-def sensors(grid: Grid, shape: Sequence[int], frames: np.ndarray, coordinates: np.ndarray) -> Map:
-    """Maps (copy, *shape, *space) to (copy, value). `frames` are flat indices into `shape`."""
+
+def sensors(
+    grid: Grid,
+    shape: Sequence[int],
+    frames: np.ndarray,
+    coordinates: np.ndarray,
+    stencils: Stencils | None = None,
+) -> Map:
+    """Maps (copy, *shape, *space) to (copy, value). `frames` are flat indices into `shape`.
+
+    `shape` ends in (time, sample). With `stencils`, the states come at the nodes that those
+    times are interpolated from.
+    """
     distinct, positions = zip(
         *(np.unique(values, return_inverse=True) for values in coordinates), strict=True
     )
     mesh = (prod(shape), *map(len, distinct))
     # Points that share their coordinates are cheaper to pick from the mesh that they span.
-    if prod(mesh) <= len(frames) * grid.size:
-        onto = grid.interpolation(distinct)
+    if prod(mesh) <= len(frames) * min(grid.size, _SPARSEST):
+        maps = [grid.interpolation(distinct)]
+        if stencils:
+            is_smaller = prod(mesh[1:]) < grid.size
+            maps.insert(is_smaller, partial(_between_nodes, stencils, len(shape) - 1))
         picks = torch.tensor(np.ravel_multi_index((frames, *positions), mesh), device=grid.device)
-        return lambda states: onto(states).flatten(1).index_select(1, picks)
+        return chain([*maps, lambda states: states.flatten(1).index_select(1, picks)])
+    if not stencils:
+        return _scattered(grid, len(shape), frames, coordinates)
+    *lead, time, sample = (index[:, None] for index in np.unravel_index(frames, shape))
+    nodes = (*shape[:-2], stencils.nodes.max() + 1, shape[-1])
+    near = np.ravel_multi_index((*lead, stencils.nodes[time[:, 0]], sample), nodes)
+    read = _scattered(grid, len(shape), near.ravel(), coordinates.repeat(near.shape[1], axis=1))
+    weights = grid.tensor(stencils.weights[time[:, 0]])
+    return lambda states: (read(states).unflatten(1, weights.shape) * weights).sum(dim=2)
 
-    picks = torch.tensor(frames, device=grid.device)
-    rows = [
-        grid.tensor(axis.interpolation_matrix(values))
-        for axis, values in zip(grid.axes, coordinates, strict=True)
-    ]
+
+def _between_nodes(stencils: Stencils, dim: int, states: Tensor) -> Tensor:
+    return interpolate(states.flatten(0, dim - 1), stencils).unflatten(0, states.shape[:dim])
+
+
+def _scattered(grid: Grid, dims: int, frames: np.ndarray, coordinates: np.ndarray) -> Map:
+    """The values of a frame are read together, in groups of one size, by matrix products."""
+    order = np.argsort(frames, kind="stable")
+    used, first, counts = np.unique(frames[order], return_index=True, return_counts=True)
+    size = ceil(counts.mean())
+    groups = -(-counts // size)
+    slots = np.empty(len(frames), int)
+    slots[order] = np.arange(len(frames)) + (size * (groups.cumsum() - groups) - first).repeat(
+        counts
+    )
+    rows = []
+    for axis, values in zip(grid.axes, coordinates, strict=True):
+        matrix = np.zeros((groups.sum() * size, axis.points))
+        matrix[slots] = axis.interpolation_matrix(values)
+        rows.append(grid.tensor(matrix).unflatten(0, (-1, size)))
+    chosen, picks = (torch.tensor(at, device=grid.device) for at in (used.repeat(groups), slots))
 
     def read(states: Tensor) -> Tensor:
-        values = states.flatten(1, len(shape)).index_select(1, picks)
-        for weights in reversed(rows):
-            values = in_full(partial(torch.einsum, "cv...n,vn->cv..."), values, weights)
-        return values
+        values = states.flatten(1, dims).index_select(1, chosen)
+        values = in_full(partial(torch.einsum, "cg...n,gvn->cgv..."), values, rows[-1])
+        for weights in reversed(rows[:-1]):
+            values = in_full(partial(torch.einsum, "cgv...n,gvn->cgv..."), values, weights)
+        return values.flatten(1).index_select(1, picks)
 
     return read

@@ -15,6 +15,7 @@ from pneusa import config
 from pneusa.equations.operators import TIME
 from pneusa.errors import InputError, suggest
 from pneusa.problem.case import Case
+from pneusa.problem.learned import LearnedFields, profile_of, with_learned
 from pneusa.problem.paper import CASES
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem
@@ -120,16 +121,16 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
         state = read_checkpoint(contents["ckpt_path"])[1] if contents.get("ckpt_path") else {}
     own = {"method", "closure", "epsilon", *STEPPING_KEYS, *_METHOD_KEYS}
     # A simulator is neither scored nor fitted, so the files for that need not be there.
-    scoring = {"observations", "learn", "fine_points", "t_train", "score"}
+    scoring = {"observations", "learn", "priors", "fine_points", "t_train", "score"}
     data = section(contents, "data", "")[1]
     unused = dict.fromkeys(scoring & data.keys()) | {"reference": "none"}
     case = read_case(contents, unused | {k: v for k, v in changes.items() if k not in own})
     problem = case.problem
     learned = state.get("pneusa", {})
-    if fitted := (learned.get("findings") or {}).get("constants"):
-        constants = {**problem.settings["constants"], **fitted}
-        posed = pose(**{**problem.settings, "constants": constants})
-        problem = replace(posed, times=problem.times, t_train=problem.t_train)
+    findings = learned.get("findings") or {}
+    is_dropped = given.get("guard", True) and not (findings.get("guard") or {}).get("helps", True)
+    if not is_dropped and (findings.get("constants") or findings.get("fields")):
+        problem = _as_fitted(problem, findings["constants"], findings.get("fields", {}))
     problem = problem.select(range(case.test_problem.samples[-1] + 1))
     stepping = Stepping(**{k: given[k] for k in STEPPING_KEYS if k in given})
     stepping = stepping.as_trained(learned.get("stepping"))
@@ -139,7 +140,7 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
     if (verdict := learned.get("verdict")) and epsilon:
         is_kept = verdict["residual_ratio"] < 1 or not given.get("guard", True)
         epsilon = (verdict["epsilon"] if epsilon == "auto" else epsilon) * is_kept
-    epsilon = 0 if closure is None else 1 if epsilon == "auto" else epsilon
+    epsilon = 0 if closure is None or is_dropped else 1 if epsilon == "auto" else epsilon
     weights = {} if "closure" in changes else state.get("state_dict", {})
     return Setup(
         problem,
@@ -151,6 +152,15 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
         changes.get("epsilon", epsilon),
         {key.removeprefix("closure."): value for key, value in weights.items()},
     )
+
+
+def _as_fitted(given: Problem, constants: Mapping[str, float], fields: LearnedFields) -> Problem:
+    """Posed anew, so that a call which changes one constant keeps all else that was learned."""
+    settings = {**given.settings, "constants": {**(given.settings["constants"] or {}), **constants}}
+    coefficients = {n: profile_of(field) for n, field in fields.items() if n in given.coefficients}
+    settings["coefficients"] = {**(settings["coefficients"] or {}), **coefficients}
+    posed = replace(pose(**settings), times=given.times, t_train=given.t_train)
+    return with_learned(posed, fields)
 
 
 def _closure(

@@ -22,6 +22,9 @@ class GriddedField:
     values: np.ndarray
     coordinates: tuple[np.ndarray, ...]
 
+    def covers(self, axes: Sequence[Basis]) -> bool:
+        return all(map(_covers, self.coordinates, axes))
+
     def on(
         self, axes: Sequence[Basis], orders: Sequence[int] | None = None, *, smooth: bool = True
     ) -> np.ndarray:
@@ -60,7 +63,9 @@ def read_field(
 def _array(source: Source, name: str) -> Stored:
     if source.spec.array:
         return source.combined(source.spec.array)
-    stored = source.matching(name) or _beside_its_coordinate(source) or source.only_candidate()
+    # A run's learned.nc holds the state u as initial_u.
+    stored = source.matching(name) or source.contents.arrays.get(f"initial_{name}")
+    stored = stored or _beside_its_coordinate(source) or source.only_candidate()
     if stored is None:
         raise source.error(
             f"holds {source.contents.describe()}. Expected an array called '{name}'; choose one "

@@ -1,0 +1,328 @@
+"""Fits fields by L-BFGS, on gradients whose cost doesn't grow with the number of unknowns.
+
+A gradient is one solve and one pass back through it. Passing noise back instead gives a random
+field whose covariance is JᵀJ. Its energy, by place and by octave, tells how well the data
+determine a field there. That preconditions the descent, and estimates the uncertainty.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pneusa.errors import BlowUpError
+from pneusa.learning.fields import Field
+from pneusa.learning.fitting import Fit, finite, root_mean_square
+from pneusa.learning.least_squares import Jacobian
+from pneusa.learning.series import octaves
+from pneusa.learning.stand_in import at_stable_step, stand_in
+from pneusa.learning.uncertainty import independent_values
+from pneusa.numerics.bases import Basis
+from pneusa.progress import progress
+from pneusa.solvers.scales import why_double
+
+_ROUNDS, _ITERATIONS, _PROBES = 6, 12, 2
+# A final fit goes on while a round takes this share off the misfit.
+_WORTH_A_ROUND = 0.25
+# The values of the states that one gradient holds at once.
+_STATE_VALUES = 2**19
+_MIMICKING_ITERATIONS = 8
+
+
+class Gradients:
+    """A model's misses, and products with their Jacobian. `defect` is added to the misses.
+
+    A vector of unknowns holds the constants, then every amplitude of each field.
+    """
+
+    def __init__(self, fit: Fit, defect: np.ndarray | None = None) -> None:
+        self.fit = fit
+        self.defect = np.zeros(len(fit.observations)) if defect is None else defect
+        self._divide()
+
+    def _divide(self) -> None:
+        fit, seen = self.fit, self.fit.observations
+        experiment, samples = fit.experiment(), np.unique(seen.sample)
+        size = fit.first_states().numel() * len(samples) // len(fit.problem.samples)
+        shares = np.array_split(samples, min(len(samples), -(-size // _STATE_VALUES)))
+        self._parts = [
+            (np.isin(seen.sample, own), experiment.whole(own, cutoff=fit.cutoff)) for own in shares
+        ]
+
+    def stay_stable(self) -> None:
+        """Shortens a stand-in's step if the unknowns have moved so far that it needs that."""
+        if step := self.fit.step:
+            stable = at_stable_step(self.fit, self._parts[0][1])
+            if (stable.step or step) < 0.95 * step:
+                self.fit = stable
+                self._divide()
+
+    @property
+    def point(self) -> np.ndarray:
+        fields = (member.amplitudes.ravel() for member in self.fit.fields.members)
+        return np.concatenate([list(self.fit.constants.values()), *fields])
+
+    def move(self, point: np.ndarray) -> None:
+        fit, (constants, *fields) = self.fit, self.split(point)
+        prior = replace(fit, readout=None).prior()
+        fit.constants.update(
+            zip(fit.constants, constants.clip(prior.low, prior.high).tolist(), strict=True)
+        )
+        for member, part in zip(fit.fields.members, fields, strict=True):
+            member.amplitudes[:] = part.reshape(member.amplitudes.shape)
+
+    def split(self, vector: np.ndarray) -> list[np.ndarray]:
+        sizes = [len(self.fit.constants), *(m.amplitudes.size for m in self.fit.fields.members)]
+        return np.split(vector, np.cumsum(sizes)[:-1])
+
+    def misses(self) -> np.ndarray:
+        misses = self.defect.copy()
+        for rows, segments in self._parts:
+            misses[rows] += self.fit.misses(segments)
+        return misses
+
+    def constants_columns(self, misses: np.ndarray) -> np.ndarray:
+        columns, fit = (
+            np.zeros((len(misses), len(self.fit.constants))),
+            replace(self.fit, readout=None),
+        )
+        for rows, segments in self._parts if fit.constants else ():
+            columns[rows] = fit.columns(segments, (misses - self.defect)[rows])
+        return columns
+
+    @torch.enable_grad()
+    def backward(
+        self, others: Sequence[np.ndarray] = (), *, own: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The misses r, and as rows Jᵀr if it is to be their `own`, and Jᵀ times the `others`."""
+        fit, misses = self.fit, self.defect.copy()
+        constants = torch.tensor([*fit.constants.values()], dtype=torch.float64)
+        leaves = [part.requires_grad_() for part in (constants, *fit.fields.tensors())]
+        products = np.zeros((own + len(others), len(self.point)))
+        for rows, segments in self._parts:
+            named = dict(zip(fit.constants, constants, strict=True))
+            found = fit.misses_at(segments, named, leaves[1:])[0]
+            misses[rows] += finite(found)
+            for at, vector in enumerate([misses] * own + [*others]):
+                weights = torch.from_numpy(vector[rows]).to(found)
+                slopes = torch.autograd.grad(
+                    found,
+                    leaves,
+                    weights,
+                    retain_graph=at + 1 < len(products),
+                    materialize_grads=True,
+                )
+                products[at] += finite(torch.cat([slope.flatten() for slope in slopes]))
+        return misses, products
+
+
+class Illumination:
+    """λ = prior variance × JᵀJ / noise variance of one field, by octave and by place.
+
+    The data determine the share λ / (1 + λ). `probes` are Jᵀ times noise of unit variance.
+    """
+
+    def __init__(self, member: Field, probes: np.ndarray, noise: float) -> None:
+        from scipy.ndimage import gaussian_filter
+
+        self._series = series = member.series
+        self._spread = torch.from_numpy(np.sqrt(member.prior_variances))
+        self._windows = torch.from_numpy(octaves(series))
+        whitened = torch.from_numpy(probes).view(len(probes), -1, series.size) * self._spread
+        modes = np.indices(series.shape).reshape(len(series.shape), -1)
+        self._left = []
+        for window in self._windows.numpy():
+            energy = series.values(whitened * window, series.axes).square().mean(dim=0)
+            white = series.values(torch.from_numpy(window**2), series.axes, 2)
+            # Over about a wavelength, which is all that an octave can tell of a place.
+            widths = np.array(series.shape) / (1 + modes @ window**2 / np.sum(window**2))
+            energy, white = (
+                gaussian_filter(part.numpy(), widths, axes=range(-len(widths), 0))
+                for part in (energy, white)
+            )
+            self._left.append(torch.from_numpy(1 / (1 + energy / white / noise)))
+
+    def variances(self, axes: Sequence[Basis]) -> Tensor:
+        """Those of the field, on a grid."""
+        series, total = self._series, torch.zeros(())
+        for window, left in zip(self._windows, self._left, strict=True):
+            on_grid = series.values(series.amplitudes(left.log()), axes).exp().clamp(max=1)
+            total = total + on_grid * series.values((window * self._spread) ** 2, axes, 2)
+        return total
+
+    def root(self, vector: np.ndarray, *, transposed: bool) -> np.ndarray:
+        """Times a square root of the posterior's covariance."""
+        series, given = self._series, torch.from_numpy(vector).view(-1, self._series.size)
+        given, total = given * self._spread if transposed else given, torch.zeros(())
+        for window, left in zip(self._windows, self._left, strict=True):
+            local = series.values(given * window, series.axes) * left.sqrt()
+            total = total + series.amplitudes(local) * window
+        return (total if transposed else total * self._spread).numpy().ravel()
+
+
+class _Round:
+    """A stand-in that agrees with the fit at its present point, and the preconditioner there."""
+
+    def __init__(self, fit: Fit, level: float, device: torch.device) -> None:
+        model = fit.at_level(10 * level)
+        if (
+            level > 1e-3
+            and not fit.closure
+            and not why_double(
+                fit.system().discrete, fit.first_states()[:, : len(fit.problem.samples)]
+            )
+        ):
+            model = replace(model, dtype=torch.float32)
+        model = model if fit.closure else replace(model, device=device)
+        self.misses = misses = model.misses(segments := model.segments())
+        assert segments.seen is not None
+        values = segments.initial.new_tensor(segments.seen.values / segments.seen.scales)[None]
+        signal = finite(segments.low_pass(values) if segments.low_pass else values)
+        tolerance = min(root_mean_square(misses), 0.1 * root_mean_square(signal))
+        cheap, _, own = stand_in(model, segments, misses, tolerance, holds_modes=False)
+        self.gradients = Gradients(cheap, misses - own)
+        self.independent = independent_values(misses)
+        self.noise = float(misses @ misses / self.independent) + 1e-30
+        self.lights: list[Illumination] = []
+
+    def prepare(self, probes: int) -> np.ndarray:
+        """Refits the priors and the preconditioner, and returns Jᵀr."""
+        from scipy.ndimage import gaussian_filter
+
+        gradients, rng = self.gradients, np.random.default_rng(0)
+        noise = list(rng.choice([-1.0, 1.0], (probes, len(self.misses))))
+        products = gradients.backward(noise)[1]
+        parts = [np.stack(part) for part in zip(*map(gradients.split, products), strict=True)]
+        self.lights = []
+        for member, (slope, *drawn) in zip(gradients.fit.fields.members, parts[1:], strict=True):
+            shape = member.series.shape
+            squares = np.mean(np.square(drawn), axis=0).reshape(-1, *shape)
+            effects = gaussian_filter(squares, [0, *[2] * len(shape)]).reshape(len(squares), -1)
+            member.scale(float(np.sum(effects * member.prior_variances)), self.misses)
+            modes = np.flatnonzero(member.series.held_by(gradients.fit.problem.axes))
+            effects = effects[:, modes].clip(1e-300)
+            estimates = (
+                member.amplitudes[:, modes] - slope.reshape(len(effects), -1)[:, modes] / effects
+            )
+            if member.amplitudes.any():
+                member.refit(modes, estimates, effects / self.noise)
+            self.lights.append(Illumination(member, np.stack(drawn), self.noise))
+        self._columns = gradients.constants_columns(self.misses)
+        norms = np.linalg.norm(self._columns, axis=0).clip(1e-150)
+        values, vectors = np.linalg.eigh((self._columns / norms).T @ (self._columns / norms))
+        self._whitening = vectors * np.sqrt(self.noise / (values + 1e-6)) / norms[:, None]
+        self._whitening[norms <= 1e-150] = 0
+        return products[0]
+
+    def root(self, vector: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        constants, *fields = self.gradients.split(vector)
+        each = (i.root(f, transposed=transposed) for i, f in zip(self.lights, fields, strict=True))
+        whitening = self._whitening.T if transposed else self._whitening
+        return np.concatenate([whitening @ constants, *each])
+
+    def precisions(self) -> np.ndarray:
+        fit = self.gradients.fit
+        each = (np.tile(1 / m.prior_variances, len(m.amplitudes)) for m in fit.fields.members)
+        return np.concatenate([np.zeros(len(fit.constants)), *each])
+
+    def descend(self, iterations: int, show: Callable[[np.ndarray], None]) -> None:
+        """On the cost of `Prior`, in variables for which its curvature is about 1."""
+        from scipy.optimize import minimize
+
+        slope, gradients = self.prepare(_PROBES), self.gradients
+        start, precisions = gradients.point, self.precisions()
+
+        def cost(
+            point: np.ndarray, misses: np.ndarray, slope: np.ndarray
+        ) -> tuple[float, np.ndarray]:
+            squares = float(misses @ misses) + 1e-300
+            value = self.independent * np.log(squares) + precisions @ point**2
+            slope = self.independent * slope / squares + precisions * point
+            return value / 2, self.root(slope, transposed=True)
+
+        first = cost(start, self.misses, slope)
+        # L-BFGS starts with a step of length 1, which this makes half of Newton's.
+        unit = np.linalg.norm(first[1]) / 2 + 1e-300
+        best, ticks = (first[0], start), iter(progress(range(3 * iterations), "fitting by L-BFGS"))
+
+        def scaled(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal best
+            value, slope = first
+            if vector.any():
+                next(ticks, None)
+                gradients.move(start + self.root(unit * vector))
+                try:
+                    gradients.stay_stable()
+                    misses, [slope] = gradients.backward()
+                except BlowUpError:
+                    return 1.0, 0 * vector
+                value, slope = cost(gradients.point, misses, slope)
+                if value < best[0]:
+                    best, self.misses = (value, gradients.point), misses
+                    show(misses)
+            return (value - first[0]) / unit**2, slope / unit
+
+        costs = [0.0]
+
+        def watch(intermediate_result: object) -> None:
+            costs.append((best[0] - first[0]) / self.independent)
+            if len(costs) > 4 and costs[-4] - costs[-1] < max(
+                0.5 / self.independent, -0.02 * costs[-1]
+            ):
+                raise StopIteration
+
+        options = {"maxfun": iterations, "maxcor": 20, "ftol": 0, "gtol": 0, "maxls": 6}
+        minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", callback=watch, options=options)
+        gradients.move(best[1])
+
+    def unmimicked(self) -> Iterator[np.ndarray]:
+        """Each constant's column of J, less what the fields can imitate of it."""
+        from scipy.sparse.linalg import LinearOperator, lsqr
+
+        gradients, count = self.gradients, len(self._whitening)
+        point, weights = gradients.point, np.sqrt(self.noise * self.precisions())
+        misses, is_field = gradients.misses(), np.arange(len(point)) >= count
+        small = 1e-6 if gradients.fit.dtype == torch.float64 else 1e-3
+
+        def times(vector: np.ndarray) -> np.ndarray:
+            step = self.root(vector * is_field)
+            size = np.linalg.norm(vector) * np.sqrt(self.noise / len(misses)) / small + 1e-300
+            gradients.move(point + step / size)
+            change = (gradients.misses() - misses) * size
+            gradients.move(point)
+            return np.append(change, weights * step)
+
+        def transposed(vector: np.ndarray) -> np.ndarray:
+            slope = gradients.backward([vector[: len(misses)]], own=False)[1][0]
+            return self.root(slope + weights * vector[len(misses) :], transposed=True) * is_field
+
+        shape = (len(misses) + len(point), len(point))
+        operator = LinearOperator(shape, times, transposed, dtype=float)
+        for column in self._columns.T:
+            wanted = np.append(column, 0 * point)
+            found = lsqr(operator, wanted, iter_lim=_MIMICKING_ITERATIONS, atol=0.03)[0]
+            yield column - times(found)[: len(misses)]
+
+
+@torch.no_grad()
+def descend(fit: Fit, device: torch.device, *, final: bool, is_near: bool = False) -> None:
+    """Rounds of L-BFGS, each on a stand-in of its own. `final` adds the uncertainties."""
+    level = np.inf
+    for _ in range(_ROUNDS if final and not is_near else 1):
+        now = _Round(fit, level, device)
+        before = root_mean_square(now.misses)
+        if now.gradients.fit.dtype == torch.float32 and before < 1e-3:
+            now = _Round(fit, before, device)
+        now.descend(_ITERATIONS // 2 if is_near else _ITERATIONS, fit.show)
+        if (level := root_mean_square(now.misses)) > (1 - _WORTH_A_ROUND) * before:
+            break
+    if final:
+        now.independent = independent_values(now.misses)
+        now.noise = float(now.misses @ now.misses / now.independent) + 1e-30
+        now.prepare(2 * _PROBES)
+        for member, light in zip(fit.fields.members, now.lights, strict=True):
+            member.variances = light.variances(fit.problem.axes)
+        columns = np.reshape([*now.unmimicked()], (-1, len(now.misses))).T
+        fit.fields.linearised = Jacobian(columns), np.zeros(columns.shape[1])

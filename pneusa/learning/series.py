@@ -1,0 +1,207 @@
+"""An unknown field as its start plus a series, and a Gaussian prior on that series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, reduce
+from math import ceil, prod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pneusa.numerics.bases import Basis, Cosine, Open, matrix_map
+from pneusa.problem.profiles import Bindings, Profile, TensorProfile
+from pneusa.problem.unknowns import Belief
+
+_MOST_MODES = 2048
+# A coefficient's series reaches this share of the range beyond each wall, so that it may slope.
+_MARGIN = 0.2
+# 1/ν, from nearly a Gaussian covariance to an exponential one.
+_ROUGHNESS = (0.02, 2.0)
+
+
+@dataclass(frozen=True)
+class Series:
+    """Products of each axis's functions, with a mean square of 1 and in rising wavenumber.
+
+    Amplitudes are flat, in their last dimension.
+    """
+
+    axes: tuple[Basis, ...]
+
+    @classmethod
+    def on(cls, axes: Sequence[Basis], *, is_state: bool) -> "Series":
+        """A state's series meets its walls' conditions, and a coefficient's meets none."""
+        own = []
+        for axis in axes:
+            if isinstance(axis, Open):
+                axis = Cosine(axis.name, *axis.ends, axis.cells + 1)
+            elif not (axis.periodic or is_state):
+                cells = ceil(_highest(axis) * axis.length / np.pi)
+                margin = ceil(_MARGIN * cells)
+                beyond = margin * axis.length / cells
+                ends = axis.start - beyond, axis.stop + beyond
+                axis = Cosine(axis.name, *ends, cells + 2 * margin + 1)
+            own.append(axis.with_cells(min(axis.cells, _MOST_MODES)))
+        return cls(tuple(own))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.points for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @cached_property
+    def wavenumbers(self) -> np.ndarray:
+        """Shaped (axis, mode)."""
+        each = [_modes(axis)[0] for axis in self.axes]
+        return np.stack(np.meshgrid(*each, indexing="ij")).reshape(len(each), -1)
+
+    def held_by(self, axes: Sequence[Basis]) -> np.ndarray:
+        """Which modes a grid resolves."""
+        highest = np.array([_highest(axis) for axis in axes])[:, None]
+        return (self.wavenumbers <= highest * (1 + 1e-9)).all(axis=0)
+
+    def values(self, amplitudes: Tensor, axes: Sequence[Basis], power: int = 1) -> Tensor:
+        """On a grid, without the modes that would alias there. `power` is that of the functions."""
+        values = amplitudes.unflatten(-1, self.shape)
+        for dim, (own, axis) in enumerate(zip(self.axes, axes, strict=True), -len(axes)):
+            values = matrix_map(torch.from_numpy(_functions(own, axis) ** power), dim)(values)
+        return values
+
+    def amplitudes(self, values: Tensor) -> Tensor:
+        """From values on its own grid."""
+        for dim, axis in enumerate(self.axes, -len(self.axes)):
+            analysis = _functions(axis, axis).T * axis.weights / axis.length
+            values = matrix_map(torch.from_numpy(analysis), dim)(values)
+        return values.flatten(-len(self.axes))
+
+
+def _highest(axis: Basis) -> float:
+    """A polynomial of degree n has the wavenumber n over half of the range in its middle."""
+    return (2 if axis.polynomial else np.pi) / axis.spacing
+
+
+@lru_cache(maxsize=32)
+def _modes(axis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rising wavenumbers, each function's column, and its root mean square."""
+    numbers = 2 * np.arange(axis.points) / axis.length if axis.polynomial else axis.harmonics()[0]
+    order = np.argsort(numbers, kind="stable")
+    sizes = np.sqrt(axis.weights @ axis.functions(axis.coordinates) ** 2 / axis.length)
+    return numbers[order], order, sizes[order]
+
+
+@lru_cache(maxsize=32)
+def _functions(series: Basis, axis: Basis) -> np.ndarray:
+    numbers, order, sizes = _modes(series)
+    # Beyond an open edge, a field keeps its value on the edge.
+    functions = series.functions(axis.coordinates.clip(*axis.ends))[:, order] / sizes
+    return functions * (numbers <= _highest(axis) * (1 + 1e-9))
+
+
+def corrected(start: Tensor, change: Tensor, bounds: tuple[float, float]) -> Tensor:
+    """start + change, bent by a logistic or an exponential so that it keeps within the bounds."""
+    low, high = bounds
+    if np.isfinite(bounds).all():
+        logit = ((start - low) / (high - low)).logit(eps=1e-3)
+        return low + (high - low) * torch.sigmoid(logit + 4 * change / (high - low))
+    if not np.isfinite(bounds).any():
+        return start + change
+    end, side = (low, 1) if np.isfinite(low) else (high, -1)
+    room = side * (start - end)
+    typical = float(room.detach().abs().mean()) or 1.0
+    return end + side * room.clamp(min=1e-3 * typical) * torch.exp(side * change / typical)
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedProfile:
+    """A coefficient. `amplitudes` has one row, or one for each `repeats` states of a batch."""
+
+    start: Profile
+    series: Series
+    amplitudes: Tensor
+    bounds: tuple[float, float]
+    repeats: int = 1
+    states = 1
+
+    def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor:
+        start, change = self.start(where), self.series.values(self.amplitudes, where.grid.axes)
+        values = corrected(start, change, self.bounds)
+        if orders and any(orders):
+            each = replace(where, samples=tuple(range(len(values))))
+            slopes = TensorProfile(values - start)(each, orders).reshape(values.shape)
+            values = self.start(where, orders) + slopes
+        return values.repeat_interleave(self.repeats, dim=0) if len(values) > 1 else values[0]
+
+
+@dataclass(frozen=True)
+class Smoothness:
+    """A Matérn prior: the variance of a mode falls as (1 + |k ℓ|² / 2ν)^−(ν + d/2).
+
+    Attributes:
+        strength: The standard deviation of the sum of all modes.
+        lengths: ℓ, along each axis.
+        roughness: 1/ν.
+    """
+
+    strength: float
+    lengths: tuple[float, ...]
+    roughness: float = 0.3
+
+    def variances(self, series: Series) -> np.ndarray:
+        squares = np.square(self.lengths) @ series.wavenumbers**2
+        power = 1 / self.roughness + len(self.lengths) / 2
+        logs = -power * np.log1p(self.roughness * squares / 2)
+        shares = np.exp((logs - logs.max()).clip(-40))
+        return self.strength**2 * shares / shares.sum()
+
+    def refitted(
+        self,
+        series: Series,
+        belief: Belief,
+        modes: np.ndarray,
+        estimates: np.ndarray,
+        precisions: np.ndarray,
+    ) -> "Smoothness":
+        """A step towards the greatest evidence, in whatever `belief` leaves open.
+
+        The data alone give the `modes` those `estimates`, each with its own precision. Under the
+        prior S, an estimate's variance is then S + 1/precision.
+        """
+        from scipy.optimize import minimize
+
+        def unpacked(logs: np.ndarray) -> "Smoothness":
+            strength, *lengths, roughness = np.exp(logs).tolist()
+            return Smoothness(strength, tuple(lengths), roughness)
+
+        sizes, scores = np.log([axis.length for axis in series.axes]), estimates**2 * precisions
+
+        def cost(logs: np.ndarray) -> float:
+            ratios = unpacked(logs).variances(series)[modes] * precisions
+            # Weak data leave the lengths alike, and a strength that they only just don't exclude.
+            lengths = logs[1:-1]
+            doubt = np.sum((lengths - sizes + 1.8) ** 2) / 2 + 2 * len(lengths) * lengths.var()
+            return float(np.sum(np.log1p(ratios) + scores / (1 + ratios)) + doubt - 2 * logs[0])
+
+        now = np.log([self.strength, *self.lengths, self.roughness])
+        lowest = [-np.inf, *np.log([axis.spacing for axis in series.axes]), np.log(_ROUGHNESS[0])]
+        highest = [np.inf, *sizes, np.log(_ROUGHNESS[1])]
+        is_given = [belief.strength, *[belief.lengths] * len(sizes), None]
+        limits = [
+            (at, at) if given else tuple(np.clip([at - 1, at + 1], low, high))
+            for at, low, high, given in zip(now, lowest, highest, is_given, strict=True)
+        ]
+        return unpacked(minimize(cost, now, method="L-BFGS-B", bounds=limits, tol=1e-6).x)
+
+
+def octaves(series: Series) -> np.ndarray:
+    """Smooth windows on the modes, an octave wide along each axis. Their squares add up to 1."""
+    each = []
+    for count in series.shape:
+        place = np.log2(1 + np.arange(count) / 3)
+        centres = np.linspace(0, place[-1], max(2, round(place[-1]) + 1))
+        distance = np.abs(place - centres[:, None]) / centres[1]
+        each.append(np.cos(np.pi / 2 * distance.clip(max=1)))
+    return reduce(np.kron, each)

@@ -1,0 +1,78 @@
+"""Learned fields as a checkpoint holds them, and a problem that has them for its given ones."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from torch import Tensor
+
+from pneusa.errors import warn
+from pneusa.problem.files import GriddedField
+from pneusa.problem.problem import Problem
+from pneusa.problem.profiles import Bindings, FileProfile, Profile
+from pneusa.problem.unknowns import INITIAL
+
+# By name in `data.learn`: its `coordinates`, its `prior`, and (sample, *space) tensors of its
+# `values`, its `start`, its standard deviation `std`, and the share that is `determined`.
+LearnedFields = Mapping[str, Mapping[str, Any]]
+
+_MAPS = {"values": "", "start": "_start", "std": "_std", "determined": "_determined"}
+# A start that has changed by this share is another initial state, and not another grid's.
+_CHANGED = 0.1
+
+
+@dataclass(frozen=True)
+class _FirstStates:
+    """The learned initial states, and beyond them the given ones."""
+
+    learned: FileProfile
+    given: Profile
+
+    @property
+    def states(self) -> float:
+        return max(self.learned.states, self.given.states)
+
+    def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor:
+        each = [
+            (self.learned if sample < self.learned.states else self.given)(
+                replace(where, samples=(sample,)), orders
+            ).expand(1, *where.grid.shape)
+            for sample in where.samples
+        ]
+        return torch.cat(each)
+
+
+def profile_of(field: Mapping[str, Any], part: str = "values") -> FileProfile:
+    coordinates = tuple(values.numpy() for values in field["coordinates"])
+    return FileProfile(GriddedField(field[part].numpy(), coordinates), smooth=True)
+
+
+def with_learned(problem: Problem, fields: LearnedFields) -> Problem:
+    coefficients, initial = dict(problem.coefficients), dict(problem.initial)
+    for name, field in fields.items():
+        if name in coefficients:
+            coefficients[name] = profile_of(field)
+        elif (own := name.removeprefix(INITIAL)) in initial:
+            where = problem.select([0]).bindings()
+            start, given = profile_of(field, "start")(where), initial[own](where)
+            if (start - given).norm() <= _CHANGED * start.norm():
+                initial[own] = _FirstStates(profile_of(field), initial[own])
+            else:
+                warn(f"data.initial.{own} has changed, so it is used in place of the learned one.")
+    return replace(problem, coefficients=coefficients, initial=initial)
+
+
+def learned_dataset(fields: LearnedFields, axes: Sequence[str]) -> xr.Dataset:
+    """The contents of `learned.nc`. One initial state has no `sample`."""
+    arrays = {}
+    for name, field in fields.items():
+        coordinates = {a: c.numpy() for a, c in zip(axes, field["coordinates"], strict=True)}
+        for part, suffix in _MAPS.items():
+            values = field[part].numpy()
+            array = xr.DataArray(values, {"sample": np.arange(len(values)), **coordinates})
+            array = array if len(values) > 1 else array.squeeze("sample", drop=True)
+            arrays[name.replace(".", "_") + suffix] = array
+    return xr.Dataset(arrays)
