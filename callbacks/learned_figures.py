@@ -52,7 +52,7 @@ class LearnedFigures(AfterTest):
 @torch.no_grad()
 def _observed(fit: Fit) -> Figure:
     seen = fit.observations.thinned(_POINTS)
-    misses = replace(fit, observations=seen).settled_misses()[1] * seen.scales
+    misses = replace(fit, observations=seen).paced()[1] * seen.scales
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     by_time, by_place = figure.subplots(1, 2, sharey=True)
     for component in np.unique(seen.component):

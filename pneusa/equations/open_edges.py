@@ -13,6 +13,7 @@ from pneusa.equations.equation import Equation, local_slopes
 from pneusa.equations.operators import TIME, Applied, derivative_of, jets, substitute
 from pneusa.errors import InputError
 from pneusa.numerics.bases import Open
+from pneusa.numerics.grid import Derivative
 
 
 def with_layers(equation: Equation) -> Equation:
@@ -37,7 +38,10 @@ def with_layers(equation: Equation) -> Equation:
         if any(others):
             result = Applied.of(result, node.derivative._replace(orders=others))
         for index in [at for at in absorptions for _ in range(orders[at])]:
-            change = layered.differentiate(result, index)
+            # As a whole, ∂x (∂x f − ψ) takes one transform where its terms would take two.
+            once = Derivative(tuple(int(at == index) for at in range(count)), 0, (0,) * count)
+            is_whole = result.is_Add and all(axis.periodic for axis in calculus.axes)
+            change = Applied.of(result, once) if is_whole else layered.differentiate(result, index)
             name = Symbol(f"memory {len(memories) + 1}", real=True)
             result = change - memories.setdefault((change, index), name)
             layered = replace(layered, fields=(*calculus.fields, *memories.values()))

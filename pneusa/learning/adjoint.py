@@ -17,18 +17,17 @@ from pneusa.learning.fields import Field
 from pneusa.learning.fitting import Fit, finite, root_mean_square
 from pneusa.learning.least_squares import Jacobian
 from pneusa.learning.series import octaves
-from pneusa.learning.stand_in import at_stable_step, stand_in
+from pneusa.learning.stand_in import stand_in
 from pneusa.learning.uncertainty import independent_values
 from pneusa.numerics.bases import Basis
 from pneusa.progress import progress
-from pneusa.solvers.scales import why_double
 
-_ROUNDS, _ITERATIONS, _PROBES = 6, 12, 2
+_ROUNDS, _PROBES = 6, 2
+# A round takes as many gradients as fit this many grid values × steps, within these limits.
+_WORK, _ITERATIONS = 5e8, (14, 60)
 # A final fit goes on while a round takes this share off the misfit.
 _WORTH_A_ROUND = 0.25
-# The values of the states that one gradient holds at once.
-_STATE_VALUES = 2**19
-_MIMICKING_ITERATIONS = 8
+_MIMICKING_PASSES = 12
 
 
 class Gradients:
@@ -40,24 +39,18 @@ class Gradients:
     def __init__(self, fit: Fit, defect: np.ndarray | None = None) -> None:
         self.fit = fit
         self.defect = np.zeros(len(fit.observations)) if defect is None else defect
-        self._divide()
-
-    def _divide(self) -> None:
-        fit, seen = self.fit, self.fit.observations
-        experiment, samples = fit.experiment(), np.unique(seen.sample)
-        size = fit.first_states().numel() * len(samples) // len(fit.problem.samples)
-        shares = np.array_split(samples, min(len(samples), -(-size // _STATE_VALUES)))
-        self._parts = [
-            (np.isin(seen.sample, own), experiment.whole(own, cutoff=fit.cutoff)) for own in shares
-        ]
+        self._parts = fit.parts()
 
     def stay_stable(self) -> None:
-        """Shortens a stand-in's step if the unknowns have moved so far that it needs that."""
-        if step := self.fit.step:
-            stable = at_stable_step(self.fit, self._parts[0][1])
-            if (stable.step or step) < 0.95 * step:
-                self.fit = stable
-                self._divide()
+        """Shortens an even step if the unknowns have moved so far that it needs that."""
+        if (step := self.fit.step) and (
+            (stable := self.fit.at_stable_step()).step or 0
+        ) < 0.96 * step:
+            self.fit, self._parts = stable, stable.parts()
+
+    @property
+    def work(self) -> int:
+        return sum(segments.work for _, segments in self._parts)
 
     @property
     def point(self) -> np.ndarray:
@@ -165,24 +158,18 @@ class Illumination:
 class _Round:
     """A stand-in that agrees with the fit at its present point, and the preconditioner there."""
 
-    def __init__(self, fit: Fit, level: float, device: torch.device) -> None:
-        model = fit.at_level(10 * level)
-        if (
-            level > 1e-3
-            and not fit.closure
-            and not why_double(
-                fit.system().discrete, fit.first_states()[:, : len(fit.problem.samples)]
-            )
-        ):
-            model = replace(model, dtype=torch.float32)
-        model = model if fit.closure else replace(model, device=device)
-        self.misses = misses = model.misses(segments := model.segments())
-        assert segments.seen is not None
-        values = segments.initial.new_tensor(segments.seen.values / segments.seen.scales)[None]
-        signal = finite(segments.low_pass(values) if segments.low_pass else values)
+    def __init__(self, fit: Fit, device: torch.device) -> None:
+        model, misses = (fit if fit.closure else replace(fit, device=device)).paced()
+        [(_, first)] = (part := model.first_part()).parts()
+        values = first.initial.new_tensor(part.observations.values / part.observations.scales)[None]
+        signal, time_grid = (
+            finite(first.low_pass(values) if first.low_pass else values),
+            first.time_grid,
+        )
         tolerance = min(root_mean_square(misses), 0.1 * root_mean_square(signal))
-        cheap, _, own = stand_in(model, segments, misses, tolerance, holds_modes=False)
-        self.gradients = Gradients(cheap, misses - own)
+        cheap = stand_in(model, time_grid, misses, tolerance, holds_modes=False)
+        self.misses = misses
+        self.gradients = Gradients(cheap, None if cheap is model else misses - cheap.all_misses())
         self.independent = independent_values(misses)
         self.noise = float(misses @ misses / self.independent) + 1e-30
         self.lights: list[Illumination] = []
@@ -196,18 +183,19 @@ class _Round:
         products = gradients.backward(noise)[1]
         parts = [np.stack(part) for part in zip(*map(gradients.split, products), strict=True)]
         self.lights = []
-        for member, (slope, *drawn) in zip(gradients.fit.fields.members, parts[1:], strict=True):
+        for member, (_, *drawn) in zip(gradients.fit.fields.members, parts[1:], strict=True):
             shape = member.series.shape
             squares = np.mean(np.square(drawn), axis=0).reshape(-1, *shape)
             effects = gaussian_filter(squares, [0, *[2] * len(shape)]).reshape(len(squares), -1)
             member.scale(float(np.sum(effects * member.prior_variances)), self.misses)
             modes = np.flatnonzero(member.series.held_by(gradients.fit.problem.axes))
-            effects = effects[:, modes].clip(1e-300)
-            estimates = (
-                member.amplitudes[:, modes] - slope.reshape(len(effects), -1)[:, modes] / effects
-            )
+            # The fit has shrunk each mode by about the share that the data determine.
+            precisions = effects[:, modes] / self.noise
+            shares = 1 - 1 / (1 + precisions * member.prior_variances[modes])
             if member.amplitudes.any():
-                member.refit(modes, estimates, effects / self.noise)
+                # Short waves converge last, and would pass for a sign that the field has none.
+                estimates = member.amplitudes[:, modes] / shares.clip(0.3)
+                member.refit(modes, estimates, precisions, keeps_order=True)
             self.lights.append(Illumination(member, np.stack(drawn), self.noise))
         self._columns = gradients.constants_columns(self.misses)
         norms = np.linalg.norm(self._columns, axis=0).clip(1e-150)
@@ -245,7 +233,7 @@ class _Round:
         first = cost(start, self.misses, slope)
         # L-BFGS starts with a step of length 1, which this makes half of Newton's.
         unit = np.linalg.norm(first[1]) / 2 + 1e-300
-        best, ticks = (first[0], start), iter(progress(range(3 * iterations), "fitting by L-BFGS"))
+        best, ticks = (first[0], start), iter(progress(range(iterations + 1), "fitting by L-BFGS"))
 
         def scaled(vector: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best
@@ -269,7 +257,7 @@ class _Round:
         def watch(intermediate_result: object) -> None:
             costs.append((best[0] - first[0]) / self.independent)
             if len(costs) > 4 and costs[-4] - costs[-1] < max(
-                0.5 / self.independent, -0.02 * costs[-1]
+                0.5 / self.independent, -0.01 * costs[-1]
             ):
                 raise StopIteration
 
@@ -277,46 +265,47 @@ class _Round:
         minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", callback=watch, options=options)
         gradients.move(best[1])
 
-    def unmimicked(self) -> Iterator[np.ndarray]:
-        """Each constant's column of J, less what the fields can imitate of it."""
-        from scipy.sparse.linalg import LinearOperator, lsqr
+    def linearised(self) -> tuple[Jacobian, np.ndarray]:
+        """J and the prior's precision, for the constants and what of the fields can mimic them.
 
+        Each pass adds the fields' steepest way to imitate what is left of each constant's effect.
+        """
         gradients, count = self.gradients, len(self._whitening)
-        point, weights = gradients.point, np.sqrt(self.noise * self.precisions())
-        misses, is_field = gradients.misses(), np.arange(len(point)) >= count
-        small = 1e-6 if gradients.fit.dtype == torch.float64 else 1e-3
-
-        def times(vector: np.ndarray) -> np.ndarray:
-            step = self.root(vector * is_field)
-            size = np.linalg.norm(vector) * np.sqrt(self.noise / len(misses)) / small + 1e-300
-            gradients.move(point + step / size)
-            change = (gradients.misses() - misses) * size
-            gradients.move(point)
-            return np.append(change, weights * step)
-
-        def transposed(vector: np.ndarray) -> np.ndarray:
-            slope = gradients.backward([vector[: len(misses)]], own=False)[1][0]
-            return self.root(slope + weights * vector[len(misses) :], transposed=True) * is_field
-
-        shape = (len(misses) + len(point), len(point))
-        operator = LinearOperator(shape, times, transposed, dtype=float)
-        for column in self._columns.T:
-            wanted = np.append(column, 0 * point)
-            found = lsqr(operator, wanted, iter_lim=_MIMICKING_ITERATIONS, atol=0.03)[0]
-            yield column - times(found)[: len(misses)]
+        point, misses = gradients.point, gradients.misses() if count else self.misses
+        weights = np.sqrt(self.noise * self.precisions())
+        # Of a standard deviation of the prior.
+        small = 1e-4 if gradients.fit.dtype == torch.float64 else 0.1
+        columns, basis, variances = [*self._columns.T], np.zeros((0, len(point))), np.zeros(count)
+        while True:
+            jacobian = Jacobian(np.reshape(columns, (-1, len(misses))).T)
+            precision = np.repeat([0.0, 1.0], [count, len(basis)])
+            inverse = jacobian.normal(precision).covariances()[0][:count]
+            before, variances = variances, inverse.diagonal()
+            if len(basis) >= _MIMICKING_PASSES * count or (variances < 1.05 * before).all():
+                return jacobian, precision
+            slopes = gradients.backward([*map(jacobian.times, inverse)], own=False)[1]
+            for slope in slopes + inverse[:, count:] @ basis * weights:
+                # The basis is orthonormal under the prior, whose precision it then leaves at 1.
+                slope[:count] = 0
+                way = weights * self.root(self.root(slope, transposed=True))
+                for _ in range(2):
+                    way -= basis @ way @ basis
+                basis = np.vstack([basis, way := way / (np.linalg.norm(way) + 1e-300)])
+                step = np.divide(way, weights, out=0 * way, where=weights > 0)
+                gradients.move(point + step * (size := small * np.sqrt(self.noise)))
+                columns.append((gradients.misses() - misses) / size)
+                gradients.move(point)
 
 
 @torch.no_grad()
 def descend(fit: Fit, device: torch.device, *, final: bool, is_near: bool = False) -> None:
     """Rounds of L-BFGS, each on a stand-in of its own. `final` adds the uncertainties."""
-    level = np.inf
     for _ in range(_ROUNDS if final and not is_near else 1):
-        now = _Round(fit, level, device)
+        now = _Round(fit, device)
         before = root_mean_square(now.misses)
-        if now.gradients.fit.dtype == torch.float32 and before < 1e-3:
-            now = _Round(fit, before, device)
-        now.descend(_ITERATIONS // 2 if is_near else _ITERATIONS, fit.show)
-        if (level := root_mean_square(now.misses)) > (1 - _WORTH_A_ROUND) * before:
+        iterations = int(np.clip(_WORK / now.gradients.work, *_ITERATIONS))
+        now.descend(iterations // (1 + is_near), fit.show)
+        if root_mean_square(now.misses) > (1 - _WORTH_A_ROUND) * before:
             break
     if final:
         now.independent = independent_values(now.misses)
@@ -324,5 +313,4 @@ def descend(fit: Fit, device: torch.device, *, final: bool, is_near: bool = Fals
         now.prepare(2 * _PROBES)
         for member, light in zip(fit.fields.members, now.lights, strict=True):
             member.variances = light.variances(fit.problem.axes)
-        columns = np.reshape([*now.unmimicked()], (-1, len(now.misses))).T
-        fit.fields.linearised = Jacobian(columns), np.zeros(columns.shape[1])
+        fit.fields.linearised = now.linearised()

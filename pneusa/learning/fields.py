@@ -57,7 +57,7 @@ class Field:
         rows = 1 if component is None else len(problem.samples)
         # A coefficient that changes by more than its own size is no longer near its start.
         limit = min(size if component is None and size else np.inf, np.ptp(belief.bounds) / 2)
-        smoothness = Smoothness(belief.strength or min(size or 1.0, limit), lengths)
+        smoothness = Smoothness(belief.strength or float(min(size or 1.0, limit)), lengths)
         made = cls(
             name, component, series, belief, smoothness, np.zeros((rows, series.size)), limit
         )
@@ -78,13 +78,22 @@ class Field:
         """Once, sets the strength so that a draw's squared `effect` would be that of the misses."""
         if not (self.is_scaled or self.belief.strength) and effect > 0:
             strength = self.smoothness.strength * float(np.sqrt(misses @ misses / effect))
-            self.smoothness = replace(self.smoothness, strength=min(strength, self.limit))
+            self.smoothness = replace(self.smoothness, strength=float(min(strength, self.limit)))
             self.is_scaled = True
 
-    def refit(self, modes: np.ndarray, estimates: np.ndarray, precisions: np.ndarray) -> None:
+    def refit(
+        self,
+        modes: np.ndarray,
+        estimates: np.ndarray,
+        precisions: np.ndarray,
+        *,
+        keeps_order: bool = False,
+    ) -> None:
         """See `Smoothness.refitted`."""
-        found = self.smoothness.refitted(self.series, self.belief, modes, estimates, precisions)
-        strength = self.belief.strength or min(found.strength, self.limit)
+        found = self.smoothness.refitted(
+            self.series, self.belief, modes, estimates, precisions, keeps_order=keeps_order
+        )
+        strength = self.belief.strength or float(min(found.strength, self.limit))
         self.smoothness = replace(found, strength=strength)
 
     def widen(self, count: int) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,8 @@ from pneusa.problem.unknowns import Belief
 from pneusa.progress import progress
 from pneusa.solvers.closure import ClosureTerm
 from pneusa.solvers.rollout import Rollout
+from pneusa.solvers.scales import why_double
+from pneusa.solvers.step_control import choose_time_grid
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping
 
@@ -40,6 +43,11 @@ _NEARLY_FITS = 0.03
 _WILD = 10.0
 _FEWEST_VALUES, _ROUGH_VALUES = 10, 20_000
 _NUDGE = 1e-6
+# The values of the states that are solved at once, beyond which they leave the cache.
+_PART_VALUES = 2**17
+# Even steps may add this share of the misfit, and single precision serves down to this misfit.
+_TIME_SHARE, _SINGLE_PRECISION = 0.3, 1e-3
+_FEWEST_STEPS, _HALVINGS = 16, 8
 # Weights × grid values × steps in one Jacobian: what windows aim for, and the most that is tried.
 WINDOWS_WORK, MOST_WORK = 3e7, 2e8
 
@@ -112,21 +120,88 @@ class Fit:
     def misfit(self) -> float:
         """The relative error on the observations, of whole trajectories and not of windows."""
         try:
-            return root_mean_square(replace(self, window=None).settled_misses()[1])
+            return root_mean_square(replace(self, window=None).paced()[1])
         except BlowUpError:
             return np.inf
 
-    def settled_misses(self) -> tuple[Segments, np.ndarray]:
-        """A fit of fields may be costly, so it takes short steps only where they show."""
-        fit = self.at_level(np.inf) if self.problem.unknown_fields else self
-        misses = fit.misses(segments := fit.segments())
-        if (
-            (finer := self.at_level(10 * root_mean_square(misses))).stepping
-            != fit.stepping
-            != self.stepping
-        ):
-            misses = finer.misses(segments := finer.segments())
-        return segments, misses
+    def paced(self) -> tuple["Fit", np.ndarray]:
+        """A fit of fields with no more steps or digits than show in its misses, and those."""
+        if not self.problem.unknown_fields:
+            return self, self.all_misses()
+        if not self.is_costly:
+            misses = (rough := self.at_level(np.inf)).all_misses()
+            fit = self.at_level(10 * root_mean_square(misses))
+            return fit, misses if fit.stepping == rough.stepping else fit.all_misses()
+        first = self.first_states()[:, : len(self.problem.samples)]
+        if not self.closure and not why_double(self.system().discrete, first):
+            fit = replace(self, dtype=torch.float32)._evenly()
+            if root_mean_square(misses := fit.all_misses()) > _SINGLE_PRECISION:
+                return fit, misses
+        return (fit := self._evenly()), fit.all_misses()
+
+    def _evenly(self) -> "Fit":
+        """Halves the stable step for as long as that changes the first few states' misses."""
+        if self.stepping.is_given:
+            return self
+        fit, coarse = self.at_stable_step(), None
+        for _ in range(_HALVINGS):
+            finer, fine = replace(fit, step=(fit.step or 0) / 2), None
+            with suppress(BlowUpError):
+                coarse = fit.first_part().all_misses() if coarse is None else coarse
+                fine = finer.first_part().all_misses()
+                allowed = max(_TIME_SHARE * root_mean_square(fine), self.stepping.tolerance or 0)
+                if root_mean_square(fine - coarse) <= allowed:
+                    break
+            fit, coarse = finer, fine
+        return fit
+
+    def at_stable_step(self) -> "Fit":
+        """With the longest even step that the unknowns allow as they stand."""
+        discrete, end = self.system().discrete, float(self.observations.times.max())
+        problem = replace(discrete.problem, times=np.array([0, end]), t_train=end)
+        first = self.first_states()[:, : len(problem.samples)]
+        stable = replace(self.stepping, step=None, substeps=None, tolerance=None)
+        found = choose_time_grid(direct_system(discrete.posing(problem)), first, stable)
+        step = min(float(found.steps.max()), end / _FEWEST_STEPS, self.step or np.inf)
+        stepping = replace(self.stepping, integrator=found.stepping.integrator)
+        return replace(self, stepping=stepping, step=step)
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether its states overflow a processor's cache."""
+        return self.count * self._state_values > _PART_VALUES
+
+    @property
+    def _state_values(self) -> int:
+        return len(self.problem.equation.state) * prod(self.problem.points)
+
+    def _shares(self) -> list[np.ndarray]:
+        """The observed samples, in parts that are solved one after another."""
+        samples = np.unique(self.observations.sample)
+        if self.device.type != "cpu" or not self.problem.unknown_fields:
+            return [samples]
+        each = max(1, _PART_VALUES // (len(self.fields.starts) * self._state_values))
+        return np.array_split(samples, -(-len(samples) // each))
+
+    def first_part(self) -> "Fit":
+        seen = self.observations
+        return replace(self, observations=seen.where(np.isin(seen.sample, self._shares()[0])))
+
+    def parts(self) -> list[tuple[np.ndarray, Segments]]:
+        """Which values each part holds, and its segments."""
+        experiment, samples = self.experiment(), self.observations.sample
+        return [
+            (np.isin(samples, own), experiment.whole(own, cutoff=self.cutoff))
+            for own in self._shares()
+        ]
+
+    def all_misses(self) -> np.ndarray:
+        if self.window:
+            return self.misses(self.segments())
+        misses = np.empty(len(self.observations))
+        for rows, segments in self.parts():
+            misses[rows] = self.misses(segments)
+        return misses
 
     @property
     def point(self) -> np.ndarray:

@@ -36,6 +36,12 @@ def gauss_newton(fit: Fit, *, final: bool, give_up: float = np.inf) -> bool:
     A fit that is not `final` only has to come near. It ends at once if more than the share
     `give_up` of its information on the constants is spurious.
     """
+    # Each value of the state takes about as many steps as it has points along an axis.
+    work = fit.first_states().numel() * min(fit.problem.points) * fit.is_costly
+    if not _is_affordable(
+        fit.fields, work / len(fit.fields.starts), fit.count, len(fit.observations)
+    ):
+        return False
     descent = _Descent(fit)
     for iteration in progress(range(_ITERATIONS), "fitting by Gauss–Newton"):
         is_trial = not iteration and np.isfinite(give_up)
@@ -67,6 +73,7 @@ class _Descent:
     def __init__(self, fit: Fit) -> None:
         self._fit, self._freedom, self._tolerance = fit, 0.0, _LOOSEST
         self._is_stale, self._is_checked, self._priors_moved = True, False, np.inf
+        self._is_last = False
         self._choose_steps(np.inf)
 
     def _choose_steps(self, level: float) -> None:
@@ -82,14 +89,8 @@ class _Descent:
         ):
             self._choose_steps(level)
         while True:
-            if self._is_stale:
-                cheap = stand_in(
-                    self._model, self._segments, self.misses, self._tolerance, holds_modes=True
-                )
-                if not _is_affordable(fields, cheap[1], len(self.misses)):
-                    return False
-                self._jacobian, self._made_at = _jacobian(*cheap), (_point(fit), self.misses)
-                self._is_checked = cheap[0] is self._model
+            if self._is_stale and not self._make_jacobian():
+                return False
             for _ in range(2):
                 self._prior, shares = _refit_priors(fit, self._jacobian, self.misses, self._freedom)
                 self._freedom = float(shares.sum())
@@ -101,6 +102,19 @@ class _Descent:
             if not self._is_stale:
                 self._priors_moved = np.abs(_logs(fields) - before).max()
                 return True
+
+    def _make_jacobian(self) -> bool:
+        model, segments, misses = self._model, self._segments, self.misses
+        cheap = stand_in(model, segments.time_grid, misses, self._tolerance, holds_modes=True)
+        self._is_checked = cheap is model
+        segments = segments if cheap is model else cheap.segments()
+        if not _is_affordable(model.fields, segments.work, len(segments.samples), len(misses)):
+            return False
+        self._jacobian = _jacobian(
+            cheap, segments, misses if cheap is model else cheap.misses(segments)
+        )
+        self._made_at = _point(model), misses
+        return True
 
     def _is_faithful(self) -> bool:
         """Whether the stand-in's Jacobian is the model's, in the directions that are least certain.
@@ -175,11 +189,16 @@ class _Descent:
     def has_converged(self, gained: float) -> bool:
         """Whether the step was within the standard errors, and the priors have settled."""
         is_small = gained * self._prior.independent < 1 and self._priors_moved < 0.3
-        return not self._is_stale and (is_small or root_mean_square(self.misses) < _EXACT)
+        if self._is_stale or not (is_small or root_mean_square(self.misses) < _EXACT):
+            return False
+        # The uncertainties need the Jacobian of the last point, more exactly than the steps did.
+        self._is_stale = not self._is_last and not self._is_faithful()
+        self._is_last = True
+        return not self._is_stale
 
     def record(self) -> None:
         """Leaves the uncertainties with the fields."""
-        prior = _prior(self._fit, self.misses, self._freedom)
+        prior = _prior(self._fit, self.misses, self._freedom, is_tethered=False)
         self._fit.fields.linearised = self._jacobian, prior.precision(self.misses)
         _set_variances(self._fit, self._jacobian, prior, self.misses)
         self._fit.fields.spurious = self.spurious_share()
@@ -195,9 +214,13 @@ def _move(fit: Fit, point: np.ndarray) -> Fit:
     return fit
 
 
-def _prior(fit: Fit, misses: np.ndarray, freedom: float) -> Prior:
+def _prior(fit: Fit, misses: np.ndarray, freedom: float, *, is_tethered: bool = True) -> Prior:
     """`freedom` is how many numbers the fit has taken from the data."""
     first, widths = fit.prior(), np.sqrt(fit.fields.gathered(lambda m: m.prior_variances))
+    # While the fields are far off, a constant may seem to have little effect, and must not leap.
+    starts = np.abs([fit.problem.equation.unknowns[name] for name in fit.constants])
+    reach = np.maximum(starts, fit.sizes) / 2
+    first.width[: len(starts)] = np.where(starts * is_tethered, reach, np.inf)
     low, high = (
         np.append(ends, side * np.inf * widths) for ends, side in ((first.low, -1), (first.high, 1))
     )
@@ -210,10 +233,10 @@ def _logs(fields: Fields) -> np.ndarray:
     return np.log([(m.smoothness.strength, *m.smoothness.lengths) for m in fields.members])
 
 
-def _is_affordable(fields: Fields, segments: Segments, values: int) -> bool:
+def _is_affordable(fields: Fields, work: float, segments: int, values: int) -> bool:
     modes = sum(len(member.active) for member in fields.members)
-    entries = modes * max(values, modes * len(segments.samples))
-    return modes <= _MOST_MODES and modes * segments.work <= MOST_WORK and entries <= _MOST_ENTRIES
+    entries = modes * max(values, modes * segments)
+    return modes <= _MOST_MODES and modes * work <= MOST_WORK and entries <= _MOST_ENTRIES
 
 
 def _jacobian(fit: Fit, segments: Segments, misses: np.ndarray) -> Jacobian:

@@ -25,7 +25,7 @@ _MOST_SEGMENTS, _FEWEST_INTERVALS = 32, 4
 _TRACKING = 0.15
 _FAR = 0.5
 # Cut-offs, as shares of the frequency below which half of the records' energy lies.
-_CUTOFFS, _FEWEST_CYCLES = (0.45, 0.7, 1.1), 3
+_CUTOFFS, _FEWEST_CYCLES = (0.45, 0.7, 1.1, 1.6), 3
 
 
 @torch.no_grad()
@@ -116,8 +116,7 @@ def _divisions(fit: Fit) -> list[np.ndarray]:
 def _strays(fit: Fit) -> float:
     """The part of the misfit that is no noise."""
     try:
-        rough = fit.at_level(np.inf)
-        return model_error(rough.misses(rough.segments()))
+        return model_error(fit.paced()[1] if fit.is_costly else fit.at_level(np.inf).all_misses())
     except BlowUpError:
         return np.inf
 
@@ -143,8 +142,13 @@ def _shoot(fit: Fit, divisions: list[np.ndarray], device: torch.device) -> None:
 
     at, least = len(divisions) - 1, 0
     if len(fit.point):
+        # An initial state that no snapshot shows is still a guess, and would mislead the constants.
+        seen = fit.observations
+        seen = seen.where(
+            seen.times >= divisions[at][1] * (seen.times.min() > 0 and bool(fit.fields.initial))
+        )
         with suppress(BlowUpError):
-            divided(at).roughly().descend([fit.point], final=True)
+            replace(divided(at), observations=seen).roughly().descend([fit.point], final=True)
     else:
         at = fewest(at, least)
     _settle(divided(at), device, final=True)

@@ -348,7 +348,7 @@ def judge(learned: np.ndarray, given: np.ndarray, *, is_held_out: bool) -> dict[
 
 def _whole_misses(fit: Fit) -> np.ndarray:
     try:
-        return replace(fit, window=None).settled_misses()[1]
+        return replace(fit, window=None).paced()[1]
     except BlowUpError:
         return np.full(len(fit.observations), np.inf)
 

@@ -129,7 +129,7 @@ def report(fit: Fit, observations: Observations, given: float, *, complete: bool
         values=len(fit.observations),
         formula=formula,
         states=state_hashes(fit.problem),
-        warnings=noisy_starts(fit) + notes + trust.warnings,
+        warnings=noisy_starts(fit, errors[own]) + notes + trust.warnings,
         fields=fit.fields.described(fit.problem.with_constants(fit.constants)),
         segments=segments,
         by_gradients=fit.fields.is_large,

@@ -148,7 +148,7 @@ class Smoothness:
 
     strength: float
     lengths: tuple[float, ...]
-    roughness: float = 0.3
+    roughness: float = 0.5
 
     def variances(self, series: Series) -> np.ndarray:
         squares = np.square(self.lengths) @ series.wavenumbers**2
@@ -164,6 +164,8 @@ class Smoothness:
         modes: np.ndarray,
         estimates: np.ndarray,
         precisions: np.ndarray,
+        *,
+        keeps_order: bool = False,
     ) -> "Smoothness":
         """A step towards the greatest evidence, in whatever `belief` leaves open.
 
@@ -188,7 +190,7 @@ class Smoothness:
         now = np.log([self.strength, *self.lengths, self.roughness])
         lowest = [-np.inf, *np.log([axis.spacing for axis in series.axes]), np.log(_ROUGHNESS[0])]
         highest = [np.inf, *sizes, np.log(_ROUGHNESS[1])]
-        is_given = [belief.strength, *[belief.lengths] * len(sizes), None]
+        is_given = [belief.strength, *[belief.lengths] * len(sizes), keeps_order]
         limits = [
             (at, at) if given else tuple(np.clip([at - 1, at + 1], low, high))
             for at, low, high, given in zip(now, lowest, highest, is_given, strict=True)

@@ -7,36 +7,39 @@ converges, and hardly where to.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from math import ceil
+from math import ceil, prod
 
 import numpy as np
 from scipy.fft import next_fast_len
 
 from pneusa.errors import BlowUpError, InputError
 from pneusa.learning.fitting import Fit, root_mean_square
-from pneusa.learning.segments import Segments
-from pneusa.solvers.stability import stable_step
-from pneusa.solvers.step_control import with_integrator
+from pneusa.solvers.time_grid import TimeGrid
 
-_FEWEST_CELLS, _FEWEST_STEPS = 12, 16
+_FEWEST_CELLS = 12
 _COARSENINGS = (1 / 16, 1 / 8, 1 / 4, 1 / 3, 1 / 2, 2 / 3, 5 / 6, 1.0)
+# A stand-in has to save this share of the work.
+_SAVING = 0.2
 
 
 def stand_in(
-    fit: Fit, segments: Segments, misses: np.ndarray, tolerance: float, *, holds_modes: bool
-) -> tuple[Fit, Segments, np.ndarray]:
-    """The cheapest one whose misses are within `tolerance` of the fit's, with its own of both.
+    fit: Fit, time_grid: TimeGrid, misses: np.ndarray, tolerance: float, *, holds_modes: bool
+) -> Fit:
+    """The cheapest one whose misses are within `tolerance` of the fit's; perhaps the fit itself.
 
     With `holds_modes`, its grid resolves the fields' active modes.
     """
-    time_grid = segments.time_grid
     # A closure belongs to its grid and its step, and a switch needs a step to end on it.
-    if fit.closure is None and len(time_grid.steps) == len(time_grid.nodes) - 1:
-        for grid in _coarser(fit, holds_modes=holds_modes):
-            found = _longest_step(grid, segments, misses, tolerance)
-            if found and found[1].work < segments.work:
-                return found
-    return fit, segments, misses
+    if fit.closure or len(time_grid.steps) < len(time_grid.nodes) - 1:
+        return fit
+    part, step = fit.first_part(), float(time_grid.steps.mean())
+    wanted = misses[np.isin(fit.observations.sample, part.observations.sample)]
+    for coarse in _coarser(part, holds_modes=holds_modes):
+        share = prod(coarse.problem.points) / prod(fit.problem.points)
+        shortest = step * max(0.7, share / (1 - _SAVING))
+        if found := _longest_step(replace(coarse, step=None), wanted, tolerance, shortest):
+            return replace(found, observations=fit.observations)
+    return fit
 
 
 def _coarser(fit: Fit, *, holds_modes: bool) -> Iterator[Fit]:
@@ -45,49 +48,33 @@ def _coarser(fit: Fit, *, holds_modes: bool) -> Iterator[Fit]:
         axes = []
         for axis in fit.problem.axes:
             cells = max(_FEWEST_CELLS, ceil(factor * axis.cells))
-            cells = (
-                cells
-                if axis.prefers_matrix and not axis.periodic
-                else next_fast_len(cells, real=True)
-            )
+            if axis.boundary == "periodic" or not axis.prefers_matrix:
+                cells = next_fast_len(cells, real=True)
             axes.append(axis.with_cells(cells) if cells < axis.cells else axis)
         grids.append(tuple(axes))
     for grid in dict.fromkeys(grids):
         problem = replace(fit.problem, axes=grid)
-        kept = [
-            a.with_cells(a.cells * n // a.points) for a, n in zip(grid, problem.modes, strict=True)
-        ]
+        pairs = zip(grid, problem.modes, strict=True)
+        kept = [axis.with_cells(axis.cells * modes // axis.points) for axis, modes in pairs]
         is_held = all(m.series.held_by(kept)[m.active].all() for m in fit.fields.members)
         if is_held or not holds_modes or grid == fit.problem.axes:
             yield replace(fit, problem=problem)
 
 
-def at_stable_step(fit: Fit, segments: Segments) -> Fit:
-    """With the longest even step that the unknowns allow as they stand."""
-    discrete, initial = fit.system().discrete, fit.first_states()[:, : len(fit.problem.samples)]
-    stepping = with_integrator(discrete, initial, replace(fit.stepping, step=None, substeps=None))
-    stable = stable_step(discrete, initial, str(stepping.integrator))
-    step = min(stable, segments.time_grid.nodes[-1] / _FEWEST_STEPS, fit.step or np.inf)
-    return replace(fit, stepping=stepping, step=float(step))
-
-
-def _longest_step(
-    fit: Fit, segments: Segments, misses: np.ndarray, tolerance: float
-) -> tuple[Fit, Segments, np.ndarray] | None:
+def _longest_step(fit: Fit, misses: np.ndarray, tolerance: float, shortest: float) -> Fit | None:
     """Halves the step until the misses agree, or until that has stopped helping."""
     try:
-        fit = at_stable_step(fit, segments)
+        fit = fit.at_stable_step()
     except (BlowUpError, InputError):
         return None
-    before, shortest = np.inf, 0.7 * float(np.mean(segments.time_grid.steps))
-    assert fit.step is not None
-    step = fit.step
-    while True:
+    before, step = np.inf, fit.step or 0.0
+    while step >= shortest:
         fit, error = replace(fit, step=step), np.inf
         with suppress(BlowUpError):
-            found = fit.misses(own := fit.segments())
-            if (error := root_mean_square(found - misses)) <= tolerance:
-                return fit, own, found
-        if step / 2 < shortest or 0.7 * before < error < 0.5:
-            return None
+            error = root_mean_square(fit.all_misses() - misses)
+        if error <= tolerance:
+            return fit
+        if 0.7 * before < error < 0.5:
+            break
         before, step = error, step / 2
+    return None

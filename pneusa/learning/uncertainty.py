@@ -51,12 +51,11 @@ def independent_values(misses: np.ndarray) -> float:
 
 @torch.no_grad()
 def assess(fit: Fit, *, grid: bool) -> Trust:
-    trust, (segments, misses) = Trust(), fit.settled_misses()
+    trust, (fit, misses) = Trust(), fit.paced()
     misfit = root_mean_square(misses)
-    fit = fit.at_level(10 * misfit) if fit.fields else fit
     if fit.constants:
         jacobian, precision = fit.fields.linearised or (
-            Jacobian(fit.columns(segments, misses)),
+            Jacobian(fit.columns(fit.segments(), misses)),
             fit.prior().precision(misses),
         )
         normal = jacobian.normal(precision)
@@ -80,6 +79,7 @@ def assess(fit: Fit, *, grid: bool) -> Trust:
             "check the equation, the initial state, the grid and the starting values."
         )
     if fit.closure and grid:
+        segments = fit.segments()
         halved = replace(segments, time_grid=segments.time_grid.halved())
         change_in_time = root_mean_square(fit.misses(halved) - misses)
         if change_in_time > max(misfit, 1e-3):
@@ -97,14 +97,17 @@ def _is_noise(fit: Fit, misfit: float) -> bool:
     return last is not None and misfit < 1.3 * noise_level(last.values) / seen.scales[-1]
 
 
-def noisy_starts(fit: Fit) -> list[str]:
-    """A warning for each initial state that is taken as exact, but holds noise."""
+def noisy_starts(fit: Fit, misfit: float = np.inf) -> list[str]:
+    """A warning for each initial state that is taken as exact, but holds noise.
+
+    What looks like noise, but is far larger than the `misfit`, is only detail.
+    """
     problem, notes = fit.problem, []
     for name, profile in problem.initial.items():
         if INITIAL + name in problem.unknown_fields or not isinstance(profile, FileProfile):
             continue
-        if level := noise_level(values := profile.field.values):
-            level /= root_mean_square(values.real)
+        values = profile.field.values
+        if 0 < (level := noise_level(values) / (root_mean_square(values.real) or 1)) < 3 * misfit:
             notes.append(
                 f"data.initial.{name} holds about {level:.2%} noise, "
                 "but is taken as exact. That biases the fit beyond its standard errors. Add "
@@ -165,9 +168,13 @@ def _finer(fit: Fit) -> Fit:
 
 def _on_finer_grid(fit: Fit, trust: Trust, misses: np.ndarray) -> np.ndarray | None:
     """How the misses change there."""
+    if not fit.constants:
+        part = fit.first_part()
+        fit, misses = part, misses[np.isin(fit.observations.sample, part.observations.sample)]
     finer = _finer(fit)
     try:
-        return None if fit.window else finer.misses(finer.segments()) - misses
+        finer = finer.at_stable_step() if finer.step else finer
+        return None if fit.window else finer.all_misses() - misses
     except BlowUpError:
         points = " × ".join(map(str, finer.problem.points))
         trust.warnings.append(f"The grid's bias is unknown: the solve blew up on {points} points.")

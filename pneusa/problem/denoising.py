@@ -29,7 +29,7 @@ def noise_level(values: np.ndarray) -> float:
             np.median(np.abs(np.diff(values.real, n, dim))) / _MEDIAN / comb(2 * n, n) ** 0.5
             for n in _ORDERS
         )
-        levels.append(high if high > 0.6 * low else 0.0)
+        levels.append(high if high > 0.4 * low else 0.0)
     level = float(min(levels, default=0.0))
     return level if level > _NEGLIGIBLE * values.std() else 0.0
 

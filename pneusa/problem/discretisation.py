@@ -101,6 +101,8 @@ class Discretisation:
         assert isinstance(axis, Open)
         found = (self._bindings.spread(self.constant(square)) for square in squares)
         fastest = reduce(torch.maximum, (part.abs().amax(grid.dims, True) for part in found))
+        # A fit needs no gradient of what only absorbs, and would have to store every layer for it.
+        fastest = fastest.detach() if self.problem.has_unknowns else fastest
         return fastest.sqrt() * grid.tensor(grid.along(index, axis.absorption))
 
     def initial_state(self) -> State:
