@@ -1,7 +1,7 @@
 """Learning from the public solutions of github.com/maziarraissi/PINNs, which FOLDER holds.
 
 python -m benchmarks.learning FOLDER kdv kdv_noise scatter allen_cahn burgers
-python -m benchmarks.learning configs/examples examples    # rewrites the examples' CSV files
+python -m benchmarks.learning configs/examples examples field_examples  # rewrites the examples' CSV files
 """
 
 import argparse
@@ -15,6 +15,7 @@ import numpy as np
 from scipy.io import loadmat
 
 import pneusa
+from benchmarks.inverse import noisy
 from pneusa import config
 from pneusa.data import Custom
 from pneusa.learning.fitting import Fit
@@ -25,6 +26,8 @@ from pneusa.networks import LocalClosure
 from pneusa.solvers.time_grid import Stepping
 
 DRAWS = 60
+BUMP = "1 - 0.6*exp(-((x - 0.4)/0.15)^2)"
+BURGERS = {"constants": {"a": 1, "nu": 0.02}, "initial": {"u": "sin(pi*x)/2 + cos(2*pi*x)/4"}}
 
 
 def line(points: int, boundary: str = "periodic") -> dict[str, Any]:
@@ -143,8 +146,33 @@ def examples(folder: Path, scratch: Path) -> None:
         (folder / f"{name}.csv").write_text(f"{note}\n{table.to_csv(float_format='%.7g')}")
 
 
+def field_examples(folder: Path, scratch: Path) -> None:
+    """The same for the examples that learn a field, as tables with a column for each place."""
+    for name, truth, points, noise, places in (
+        ("learn_field", {"coefficients": {"k": BUMP}}, 64, 0.005, np.arange(1, 10) / 10),
+        ("learn_initial_state", BURGERS, 256, 0.05, np.arange(64) / 32 - 1),
+    ):
+        given = config.read(folder / f"{name}.yaml")["data"]["init_args"] | truth
+        given["axes"]["x"]["points"] = points
+        unused = dict.fromkeys(["learn", "priors", "observations"]) | {"reference": "none"}
+        data = Custom(**given | unused, estimate_error=False)
+        [u] = pneusa.solve(data, Direct(), precision="64-true").solution.values()
+        table = noisy(u.interp(x=places, method="cubic"), noise, 0).to_pandas()
+        note = f"# Made by pneusa (benchmarks/learning.py), with {noise:.1%} noise"
+        (folder / f"{name}.csv").write_text(f"{note}\n{table.to_csv(float_format='%.6g')}")
+
+
 def main() -> None:
-    known = (kdv, kdv_noise, scatter, allen_cahn, allen_cahn_noise, burgers, examples)
+    known = (
+        kdv,
+        kdv_noise,
+        scatter,
+        allen_cahn,
+        allen_cahn_noise,
+        burgers,
+        examples,
+        field_examples,
+    )
     cases: dict[str, Any] = {case.__name__: case for case in known}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)

@@ -402,6 +402,16 @@ def test_windows_are_refused_where_they_would_be_ignored():
         solve(rod(20), Direct(window_intervals=2))
 
 
+def test_the_examples(tmp_path):
+    launch("fit", "examples/learn_field", tmp_path / "rod")
+    k = xr.load_dataset(tmp_path / "rod" / "learned.nc").k
+    assert distance(k, 1 - 0.6 * np.exp(-(((k.x.values - 0.4) / 0.15) ** 2))) < 0.03
+    metrics = launch("fit", "examples/learn_initial_state", tmp_path / "burgers")
+    for name, truth in (("a", 1), ("nu", 0.02)):
+        error = metrics["standard_errors"][name]
+        assert abs(metrics["constants"][name] - truth) < 3 * error < 0.04 * truth
+
+
 def test_public_burgers_with_noise_in_every_snapshot(shared_data):
     file = loadmat(shared_data / "pysindy" / "burgers.mat")
     u = xr.DataArray(

@@ -18,11 +18,13 @@ from lightning import Callback
 import pneusa
 from pneusa import ranks, runs
 from pneusa.data import Custom, Wave
+from pneusa.learning import adjoint, gauss_newton
 from pneusa.models import PINN, Direct, NeuSA, PNeuSA
 from pneusa.networks import LocalClosure, SpectralMLP
 from pneusa.solvers.rollout import Rollout
 from pneusa.trainers import Options
 from tests.runs import SMALL
+from tests.test_learning_fields import axis, conductivity, distance, rod
 
 STRICT = Path(__file__).resolve().parents[2] / "shared" / "strict_device"
 pytestmark = [
@@ -125,12 +127,29 @@ def stalls_a_step():
     return found
 
 
+def field_by_gradients():
+    """Where the gradients were taken, and how far the conductivity is off."""
+    import strict_device
+
+    with (
+        mock.patch.object(gauss_newton, "MOST_WORK", 0),
+        mock.patch.object(adjoint, "_ITERATIONS", (6, 6)),
+        mock.patch.object(adjoint, "_ROUNDS", 1),
+        mock.patch.object(adjoint, "Gradients", wraps=adjoint.Gradients) as made,
+    ):
+        data = rod(60, t_end=1, axes={"x": axis(0, "2*pi", 8)})
+        model = pneusa.solve(data, **OPTIONS | strict_device.trainer_options()).model
+    found = model.fit_report.fields["k"]
+    truth = conductivity(found["coordinates"][0].numpy())
+    return made.call_args.args[0].device.type, distance(found["values"][0], truth)
+
+
 def work(folder):
     """Each rank first does some of the runs on one device, by itself."""
     warnings.simplefilter("ignore")
     os.environ["PNEUSA_CACHE"], rank = str(folder / "cache"), os.environ.pop("LOCAL_RANK")
     if rank == "1":
-        alone = {"stalls": stalls_a_step(), "tf32": with_tf32()}
+        alone = {"stalls": stalls_a_step(), "tf32": with_tf32(), "field": field_by_gradients()}
     else:
         alone = {"1": stop_and_resume(folder, 1)}
     os.environ.update(PNEUSA_CACHE=str(folder / "cache"), LOCAL_RANK=rank)
@@ -160,5 +179,6 @@ def test_the_strict_device_gives_the_cpus_results_and_seldom_waits(tmp_path, mon
     second, first = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (1, 0))
     check_models(first)
     check_tf32(second["tf32"]["high"], second["tf32"]["highest"])
+    assert second["field"] == ["fake", pytest.approx(0, abs=0.1)]
     for loop in ("background", "ε=0 correction", "rollout with the closure"):
         assert second["stalls"][loop] < 0.2, loop

@@ -5,7 +5,7 @@ field whose covariance is JᵀJ. Its energy, by place and by octave, tells how w
 determine a field there. That preconditions the descent, and estimates the uncertainty.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np

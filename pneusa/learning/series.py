@@ -202,7 +202,7 @@ def octaves(series: Series) -> np.ndarray:
     """Smooth windows on the modes, an octave wide along each axis. Their squares add up to 1."""
     each = []
     for count in series.shape:
-        place = np.log2(1 + np.arange(count) / 3)
+        place = np.log2(1 + np.arange(count))
         centres = np.linspace(0, place[-1], max(2, round(place[-1]) + 1))
         distance = np.abs(place - centres[:, None]) / centres[1]
         each.append(np.cos(np.pi / 2 * distance.clip(max=1)))

@@ -7,7 +7,7 @@ import torch
 
 from pneusa.errors import BlowUpError
 from pneusa.learning.fitting import Constants, Fit, root_mean_square
-from pneusa.learning.least_squares import Jacobian, Normal
+from pneusa.learning.least_squares import Jacobian
 from pneusa.problem.denoising import noise_level
 from pneusa.problem.profiles import FileProfile
 from pneusa.problem.unknowns import INITIAL
@@ -54,24 +54,16 @@ def assess(fit: Fit, *, grid: bool) -> Trust:
     trust, (fit, misses) = Trust(), fit.paced()
     misfit = root_mean_square(misses)
     if fit.constants:
-        jacobian, precision = fit.fields.linearised or (
-            Jacobian(fit.columns(fit.segments(), misses)),
-            fit.prior().precision(misses),
-        )
-        normal = jacobian.normal(precision)
-        _judge_constants(fit, trust, misses, jacobian, normal, precision)
-    if (
-        grid
-        and (fit.constants or fit.fields)
-        and (change := _on_finer_grid(fit, trust, misses)) is not None
-    ):
-        if fit.constants:
-            _check_shifts(fit, trust, -normal.solve(jacobian.transposed(change)))
-        if fit.problem.unknown_fields and (size := root_mean_square(change)) > max(misfit, _BIASED):
-            trust.warnings.append(
-                f"A finer grid changes the fit by {size:.1%}, more than it misses, so the learned "
-                "fields make up for the grid's error too. Use more points."
-            )
+        _judge_constants(fit, trust, misses, *(linearised := _linearised(fit, misses)))
+    if grid and (fit.constants or fit.fields):
+        try:
+            if fit.window:
+                whole = replace(fit, window=None, readout=None)
+                _check_grid(whole, trust, own := whole.all_misses(), _linearised(whole, own))
+            else:
+                _check_grid(fit, trust, misses, linearised if fit.constants else None)
+        except BlowUpError:
+            trust.warnings.append("The grid's bias is unknown: the solve on a finer one blew up.")
     is_alike = likeness(misses) > 0.5 and misfit > 0.02
     if fit.window is None and grid and (is_alike or (misfit > 0.3 and not _is_noise(fit, misfit))):
         trust.warnings.append(
@@ -88,6 +80,12 @@ def assess(fit: Fit, *, grid: bool) -> Trust:
                 "learned the step's error too. Lower --model.step."
             )
     return trust
+
+
+def _linearised(fit: Fit, misses: np.ndarray) -> tuple[Jacobian, np.ndarray]:
+    if fit.fields.linearised:
+        return fit.fields.linearised
+    return Jacobian(fit.columns(fit.segments(), misses)), fit.prior().precision(misses)
 
 
 def _is_noise(fit: Fit, misfit: float) -> bool:
@@ -121,7 +119,6 @@ def _judge_constants(
     trust: Trust,
     misses: np.ndarray,
     jacobian: Jacobian,
-    normal: Normal,
     precision: np.ndarray,
 ) -> None:
     if fit.fields.spurious > SPURIOUS:
@@ -131,7 +128,7 @@ def _judge_constants(
             "from other starts, or put a formula with constants in data.initial."
         )
     norms, starts = np.sqrt(jacobian.diagonal + precision), fit.problem.equation.unknowns
-    shared, own = normal.covariances()
+    shared, own = (normal := jacobian.normal(precision)).covariances()
     # The numbers that the fit took from the data: one for each unknown that no prior holds.
     taken = np.sum(1 - np.append(shared.diagonal(), own.diagonal(0, 1, 2)) * precision)
     freedom = len(misses) - taken
@@ -162,27 +159,25 @@ def _judge_constants(
             )
 
 
-def _finer(fit: Fit) -> Fit:
-    return replace(fit, problem=fit.problem.refined(2.0 if len(fit.problem.axes) == 1 else 1.5))
-
-
-def _on_finer_grid(fit: Fit, trust: Trust, misses: np.ndarray) -> np.ndarray | None:
-    """How the misses change there."""
-    if not fit.constants:
+def _check_grid(
+    fit: Fit, trust: Trust, misses: np.ndarray, linearised: tuple[Jacobian, np.ndarray] | None
+) -> None:
+    """By how the misses change on a finer grid, and the Gauss–Newton step that follows from it."""
+    if linearised is None:
         part = fit.first_part()
         fit, misses = part, misses[np.isin(fit.observations.sample, part.observations.sample)]
-    finer = _finer(fit)
-    try:
-        finer = finer.at_stable_step() if finer.step else finer
-        return None if fit.window else finer.all_misses() - misses
-    except BlowUpError:
-        points = " × ".join(map(str, finer.problem.points))
-        trust.warnings.append(f"The grid's bias is unknown: the solve blew up on {points} points.")
-        return None
-
-
-def _check_shifts(fit: Fit, trust: Trust, shifts: np.ndarray) -> None:
-    points = " × ".join(map(str, _finer(fit).problem.points))
+    finer = replace(fit, problem=fit.problem.refined(2.0 if len(fit.problem.axes) == 1 else 1.5))
+    change = (finer.at_stable_step() if finer.step else finer).all_misses() - misses
+    points, size = " × ".join(map(str, finer.problem.points)), root_mean_square(change)
+    if fit.problem.unknown_fields and size > max(root_mean_square(misses), _BIASED):
+        trust.warnings.append(
+            f"On {points} points the fit changes by {size:.1%}, more than it misses, so the "
+            "learned fields make up for the grid's error too. Use more points."
+        )
+    if linearised is None:
+        return
+    jacobian, precision = linearised
+    shifts = -jacobian.normal(precision).solve(jacobian.transposed(change))
     for (name, value), shift in zip(fit.constants.items(), shifts.tolist(), strict=False):
         if (error := trust.standard_errors[name]) is None:
             continue

@@ -51,15 +51,17 @@ def dependants(settings: Mapping[str, Any], names: Collection[str]) -> set[str]:
     """The names, and the constants, definitions and coefficients whose formulas lead to one."""
     groups = ("constants", "definitions", "coefficients")
     formulas = {n: text for group in groups for n, text in (settings[group] or {}).items()}
-    found = set(names)
-    while more := {n for n, text in formulas.items() if uses(text, found)} - found:
+    # A word such as k_x is a derivative, unless it is a name of its own.
+    found, words = set(names), set(_words(settings)) - formulas.keys()
+    while True:
+        found |= {word for word in words if word.rpartition("_")[0] in found}
+        if not (more := {n for n, text in formulas.items() if _uses(text, found)} - found):
+            return found
         found |= more
-    return found
 
 
-def uses(value: Any, names: Collection[str]) -> bool:
-    """Whether any text in a setting holds one of the names, or a derivative of one."""
-    return any(word in names or word.rpartition("_")[0] in names for word in _words(value))
+def _uses(value: Any, names: Collection[str]) -> bool:
+    return any(word in names for word in _words(value))
 
 
 def _words(value: Any) -> Iterator[str]:
@@ -82,16 +84,16 @@ def check_learnable(problem: Problem) -> None:
         names = dependants(settings, [name])
         if name.startswith(INITIAL):
             continue
-        if not uses([equations, elsewhere], names):
+        if not _uses([equations, elsewhere], names):
             raise InputError(f"data.learn: '{name}' is in none of data.equations. Remove it.")
-        if uses(ranges, names):
+        if _uses(ranges, names):
             raise InputError(
                 f"data.learn: '{name}' sets a range in data.axes, which can't be fitted. Scale "
                 "the axis to a fixed range, and put the constant in data.equations."
             )
         if name not in problem.unknown_fields:
             continue
-        if uses(elsewhere, names) or name in problem.equation.on_walls:
+        if _uses(elsewhere, names) or name in problem.equation.on_walls:
             raise InputError(
                 f"data.learn: the field '{name}' is also used in data.initial or on a wall, where "
                 "it would keep its start. Use a constant there, or learn the initial state too."
