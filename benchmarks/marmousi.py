@@ -133,8 +133,10 @@ def deepwave(path: Path, spacing: float, order: int, layer: int, substeps: int) 
 
 def gradient(path: Path) -> None:
     """Each one's fastest gradient among the settings that match the records."""
-    our_settings = product([50, 57], [(5, 16), (8, 16)], [0.0068], [False, True])
-    their_settings = product([20, 25], [4, 8], [10, 20], [5, 7])
+    # Otherwise the zeros ahead of a front would slow the finite differences down.
+    torch.set_flush_denormal(True)
+    our_settings = product([50], [(4, 16), (8, 16), (8, 12)], [0.0068], [False, True])
+    their_settings = [*product([20], [2, 4, 6], [6, 10], [7]), *product([25], [8], [10], [5, 6])]
     best: dict[str, float] = {}
     for make, settings in ((ours, our_settings), (deepwave, their_settings)):
         for setting in settings:

@@ -243,6 +243,8 @@ class Fields:
             before = dict(zip(self.starts, rows, strict=True))
             member.amplitudes = np.concatenate([before.get(t, 0 * rows[0]) for t in starts])
         self.starts = starts
+        if not self.members:
+            self.linearised, self.spurious = None, 0.0
 
     def copy(self) -> "Fields":
         members = [replace(member, amplitudes=member.amplitudes.copy()) for member in self.members]

@@ -182,9 +182,9 @@ class Smoothness:
 
         def cost(logs: np.ndarray) -> float:
             ratios = unpacked(logs).variances(series)[modes] * precisions
-            # Weak data leave the lengths alike, and a strength that they only just don't exclude.
+            # Weak data leave the lengths equal, and a strength that they only just don't exclude.
             lengths = logs[1:-1]
-            doubt = np.sum((lengths - sizes + 1.8) ** 2) / 2 + 2 * len(lengths) * lengths.var()
+            doubt = np.sum((lengths - sizes + 1.8) ** 2) / 2 + 3 * np.log1p(lengths.var() / 0.01)
             return float(np.sum(np.log1p(ratios) + scores / (1 + ratios)) + doubt - 2 * logs[0])
 
         now = np.log([self.strength, *self.lengths, self.roughness])
