@@ -22,7 +22,7 @@ from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.solvers.references import FINER_TOLERANCE, Finer
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import couplings, unresolved_share
+from pneusa.solvers.scales import couplings, worst_unresolved
 from pneusa.solvers.simulator import Simulator
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import TimeGrid
@@ -259,10 +259,7 @@ def _checks(
     checks |= {f"{method} vs direct": between(fields[method], direct) for method in fields}
     if "structured" not in fields and error < _WORTH_EXPLAINING:
         return checks
-    times = discrete.problem.times
-    picks = np.unique(np.linspace(0, len(times) - 1, 9).round().astype(int)).tolist()
-    picked = [solves["direct"][:, i] for i in picks]
-    tail = max(unresolved_share(discrete, solves["direct"][:, i], times[i], picked) for i in picks)
+    tail, _ = worst_unresolved(discrete, solves["direct"], 9)
     # Chosen steps are stable, so what fills the top modes is the solution.
     if error > 10 * (stepping.tolerance or 0) and tail > error / 2 and not stepping.is_given:
         return checks | {GRID_ERROR: checks["direct vs finer"]}

@@ -18,7 +18,7 @@ from pneusa.equations.equation import Equation
 from pneusa.equations.operators import TIME
 from pneusa.equations.program import bound
 from pneusa.equations.scanning import SWITCHES, Scan
-from pneusa.problem.discretisation import Discretisation, State
+from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import SLIVER
 
@@ -205,4 +205,16 @@ def unresolved_share(
         if kept.any()
         else 0.0
         for parts, kept, share in zip(equation.components.values(), is_signal, left, strict=True)
+    )
+
+
+def worst_unresolved(
+    discrete: Discretisation, states: Trajectory, looks: int
+) -> tuple[float, float]:
+    """The largest `unresolved_share` at `looks` evenly spread outputs, and its time."""
+    times = discrete.problem.times
+    picks = np.unique(np.linspace(0, len(times) - 1, looks).round().astype(int)).tolist()
+    others = states[:, :: len(times) // 16 + 1].unbind(1)
+    return max(
+        (unresolved_share(discrete, states[:, i], times[i], others), times[i]) for i in picks
     )

@@ -32,7 +32,7 @@ from pneusa.solvers.evaluator import History
 from pneusa.solvers.march import March
 from pneusa.solvers.methods import DirectMethod, Method, NeuSAMethod, PerturbativeMethod
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import unresolved_share, why_double
+from pneusa.solvers.scales import why_double, worst_unresolved
 from pneusa.solvers.step_control import choose_time_grid, with_integrator
 from pneusa.solvers.stored import Setup, read_config, read_setup
 from pneusa.solvers.system import System, direct_system
@@ -340,11 +340,7 @@ class Simulator(nn.Module):
         is_coarse = isinstance(self.method, DirectMethod) and self.epsilon
         picks = np.unique(np.linspace(0, len(times) - 1, 4).round().astype(int)).tolist()
         if "grid" not in self._warned and not is_coarse:
-            others = states[:, :: len(times) // 16 + 1].unbind(1)
-            tail, t = max(
-                (unresolved_share(discrete, states[:, i], times[i], others), times[i])
-                for i in picks
-            )
+            tail, t = worst_unresolved(discrete, states, len(picks))
             if tail > _UNDER_RESOLVED:
                 self._warned.add("grid")
                 warn(
