@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import torch
 
 from pneusa.solvers.finite_difference import leapfrog
 from tests.solving import axis, error, orders, pose, solve
@@ -10,10 +9,8 @@ from tests.solving import axis, error, orders, pose, solve
 
 def frames(initial, speed_squared, times, **options):
     spacings = [np.pi / (points - 1) for points in initial.shape]
-    fields = leapfrog(
-        torch.tensor(initial), torch.tensor(speed_squared), spacings, np.array(times), **options
-    )
-    return np.array([field.numpy().copy() for field in fields])
+    fields = leapfrog(initial, speed_squared, spacings, np.array(times), **options)
+    return np.array([field.copy() for field in fields])
 
 
 def standing_wave_error(cells, times=(0, 0.5, 1), **options):

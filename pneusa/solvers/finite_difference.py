@@ -5,8 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import pad
+from numba import njit
 
 from pneusa.progress import progress
 from pneusa.solvers.time_grid import steps_for
@@ -16,45 +15,77 @@ _REACH = len(_STENCIL) - 1
 
 
 def leapfrog(
-    initial: Tensor,
-    speed_squared: Tensor,
+    initial: np.ndarray,
+    speed_squared: np.ndarray,
     spacings: Sequence[float],
     times: np.ndarray,
     *,
     step: float,
     fourth_order: bool,
-) -> Iterator[Tensor]:
-    """The two-dimensional field at each of `times`, starting at rest.
+) -> Iterator[np.ndarray]:
+    """The field u(x, y) at each of `times`, starting at rest, for a speed c(y).
 
-    `fourth_order` adds the term that cancels leapfrog's leading error in time.
+    `fourth_order` adds the term that cancels leapfrog's leading error in time. Each field is
+    overwritten by the next.
     """
+    rows, columns = (np.pad(np.arange(points), _REACH, "reflect") for points in initial.shape)
+    along_x, along_y = (tuple(weight / spacing**2 for weight in _STENCIL) for spacing in spacings)
+    speeds = np.broadcast_to(speed_squared, initial.shape[1])
 
-    def acceleration(u: Tensor) -> Tensor:
-        padded = pad(u[None], (_REACH,) * 4, mode="reflect")[0]
-        total = u * sum(_STENCIL[0] / spacing**2 for spacing in spacings)
-        for dim, spacing in enumerate(spacings):
-            strip = padded.narrow(1 - dim, _REACH, u.shape[1 - dim])
-            for offset in (*range(-_REACH, 0), *range(1, _REACH + 1)):
-                shifted = strip.narrow(dim, _REACH + offset, u.shape[dim])
-                total.add_(shifted, alpha=_STENCIL[abs(offset)] / spacing**2)
-        return total.mul_(speed_squared)
-
-    def force(u: Tensor, h: float) -> Tensor:
-        result = acceleration(u)
-        return result.add_(acceleration(result), alpha=h * h / 12) if fourth_order else result
+    def add(base: np.ndarray, weight: float, field: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """out = base + weight c² Δ field."""
+        _add_laplacian(base, weight * speeds, field, out, rows, columns, along_x, along_y)
+        return out
 
     # Written with a velocity at half steps, so that the step may change between outputs.
-    u, velocity, previous = initial.clone(), torch.zeros_like(initial), 0.0
+    u, previous = np.array(initial, float, order="C"), 0.0
+    velocity, spare = np.zeros_like(u), np.empty_like(u)
     yield u
     for start, stop in progress(list(pairwise(times)), "reference"):
         count = int(steps_for(stop - start, step))
         h = (stop - start) / count
         if fourth_order and previous and abs(h - previous) > 1e-9 * h:
             # The third and fourth time derivatives are accounted for only between equal steps.
-            advanced = velocity.add(acceleration(u), alpha=previous / 4)
-            velocity.add_(acceleration(advanced), alpha=(h * h - previous * previous) / 6)
+            advanced = add(velocity, previous / 4, u, spare)
+            add(velocity, (h * h - previous * previous) / 6, advanced, velocity)
         for _ in range(count):
-            velocity.add_(force(u, h), alpha=(previous + h) / 2)
-            u.add_(velocity, alpha=h)
+            corrected = add(u, h * h / 12, u, spare) if fourth_order else u
+            add(velocity, (previous + h) / 2, corrected, velocity)
+            torch.from_numpy(u).add_(torch.from_numpy(velocity), alpha=h)
             previous = h
         yield u
+
+
+@njit(fastmath={"contract"}, nogil=True)
+def _add_laplacian(
+    base: np.ndarray,
+    factors: np.ndarray,
+    u: np.ndarray,
+    out: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    along_x: tuple[float, ...],
+    along_y: tuple[float, ...],
+) -> None:
+    """`rows` and `columns` are the indices of u, with their mirror images beyond the walls."""
+    width = u.shape[1]
+    row, total = np.empty(len(columns)), np.empty(width)
+    for i in range(len(u)):
+        for j in range(width):
+            row[_REACH + j] = u[i, j]
+        for j in range(_REACH):
+            row[j], row[-1 - j] = u[i, columns[j]], u[i, columns[-1 - j]]
+        # Each loop reads few arrays and writes none of them, so that it is vectorised.
+        x, y = along_x, along_y
+        for j in range(width):
+            near = y[1] * (row[j + 3] + row[j + 5]) + y[2] * (row[j + 2] + row[j + 6])
+            far = y[3] * (row[j + 1] + row[j + 7]) + y[4] * (row[j] + row[j + 8])
+            total[j] = (x[0] + y[0]) * row[j + 4] + near + far
+        for k in range(1, _REACH + 1):
+            above, below, weight = u[rows[i + _REACH - k]], u[rows[i + _REACH + k]], x[k]
+            for j in range(width):
+                total[j] += weight * (above[j] + below[j])
+        for j in range(width):
+            total[j] = base[i, j] + factors[j] * total[j]
+        for j in range(width):
+            out[i, j] = total[j]

@@ -13,7 +13,6 @@ from pneusa.numerics.bases import Basis
 from pneusa.problem.discretisation import Discretisation, Fields
 from pneusa.problem.problem import Problem, nearest
 from pneusa.solvers.cache import Arrays, cached
-from pneusa.solvers.finite_difference import leapfrog
 from pneusa.solvers.march import March
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import Forcing, unresolved_share
@@ -26,7 +25,7 @@ Coordinates = Sequence[np.ndarray]
 
 FINER_TOLERANCE = 2.5e-7
 
-_PAPER_STEP = 0.001
+_PAPER_STEP, _SAME_GRID_TOLERANCE = 0.001, 1e-6
 # A spectral error falls fast, so on several axes a third more points show most of it.
 _REFINEMENTS = {False: 1.3, True: 1.5}
 _SAMPLES_PER_CELL = 25
@@ -39,6 +38,14 @@ def same_grid(discrete: Discretisation, coordinates: Coordinates) -> Fields:
     time_grid = choose_time_grid(system, initial, stepping, check=False)
     states = Rollout(system, stepping)(initial, time_grid, label="reference")
     return discrete.fields(states, coordinates)
+
+
+@torch.no_grad()
+def same_grid_to_tolerance(discrete: Discretisation, coordinates: Coordinates) -> Fields:
+    """The same, with steps that are chosen for a tolerance and end on every output."""
+    stepping = Stepping("rk4", tolerance=_SAME_GRID_TOLERANCE)
+    march = March(direct_system(discrete), discrete.initial_state(), stepping, label="reference")
+    return discrete.fields(march.solve(), coordinates)
 
 
 @dataclass(frozen=True)
@@ -108,38 +115,39 @@ def wave_differences(
 
     The converged ones are finer across the layers, where they average 1/c² over each cell.
     """
+    # Numba takes a while to import.
+    from pneusa.solvers.finite_difference import leapfrog
+
     widths, step = ((0.02, 0.005), 0.002) if converged else ((0.01, 0.01), _PAPER_STEP)
     x, y = (
         axis.with_cells(axis.cells * int(steps_for(axis.spacing, width)))
         for axis, width in zip(discrete.grid.axes, widths, strict=True)
     )
     samples = _SAMPLES_PER_CELL if converged else 1
-    problem, tensor = replace(discrete.problem, axes=(x, y)), discrete.grid.tensor
+    problem = replace(discrete.problem, axes=(x, y))
     given = problem.coefficients["c2"]
     unprojected = getattr(given, "profile", given)
     exact = unprojected(problem.bindings().on((x, y.with_cells(y.cells * samples))))[0].numpy()
     slowness = np.pad(1 / exact, samples // 2, mode="edge").reshape(-1, samples).mean(axis=1)
-    rows, columns = (
-        torch.tensor(nearest(axis.coordinates, wanted), device=discrete.grid.device)
-        for axis, wanted in zip((x, y), coordinates, strict=True)
-    )
+    kept = np.ix_(nearest(x.coordinates, coordinates[0]), nearest(y.coordinates, coordinates[1]))
     trajectories = []
     for initial in problem.initial_values()[:, 0]:
         frames = leapfrog(
-            tensor(initial),
-            tensor(1 / slowness),
+            initial,
+            1 / slowness,
             (x.spacing, y.spacing),
             problem.times,
             step=min(step, 0.4 * y.spacing, 0.25 * x.spacing),
             fourth_order=converged,
         )
-        trajectories.append(torch.stack([frame[rows[:, None], columns] for frame in frames]))
-    return {"u": torch.stack(trajectories)}
+        trajectories.append([frame[kept] for frame in frames])
+    return {"u": torch.from_numpy(np.array(trajectories))}
 
 
 # By the names that `Case.reference_solver` takes, beside "finer".
 _SOLVERS: dict[str, Callable[..., Fields]] = {
     "same grid": same_grid,
+    "same grid to tolerance": same_grid_to_tolerance,
     "differences": partial(wave_differences, converged=False),
     "converged differences": partial(wave_differences, converged=True),
 }
