@@ -8,4 +8,4 @@ model:
     tolerance: null  # any stable step is accurate here
 data:
   class_path: pneusa.data.Burgers
-  init_args: {background_modes: 51, t_train: 1, t_end: 2}
+  init_args: {background_modes: 51, t_train: 1, t_end: 2, reference: same_grid}

@@ -2,6 +2,9 @@
 
 import pytest
 
+from pneusa.data import Burgers
+from pneusa.evaluation.scores import reference_of
+from pneusa.problem.discretisation import Discretisation
 from tests.runs import launch
 
 EPSILON_ZERO = ("--model.epsilon=0", "--data.estimate_error=false", "--save_solution=false")
@@ -63,3 +66,13 @@ def test_training_changes_the_prediction_of_every_paper_config(tmp_path, task, s
     assert [metrics["steps"] for metrics in runs] == [1, 3]
     first, second = (metrics["error"][metrics["method"]]["all"] for metrics in runs)
     assert first != second
+
+
+def test_the_same_grid_reference_agrees_with_the_papers():
+    """Through the steepening of the fronts, where the steps have to shrink."""
+    cases = [
+        Burgers(points=48, viscosity=0.05, background_modes=7, t_end=0.6, reference=name)
+        for name in ("paper", "same_grid")
+    ]
+    papers, ours = (reference_of(case, Discretisation(case.problem)) for case in cases)
+    assert 0 < papers.misfit(ours.fields).overall() < 1e-7

@@ -88,5 +88,5 @@ tables:
     note: >
       The paper's columns use TorchDyn's RK4, which evaluates its stages at the wrong times. Our
       closure runs with pneusa's default configs, which also take smaller time steps. Burgers and
-      Klein–Gordon are scored against the paper's same-grid references, and our closure on the wave
+      Klein–Gordon are scored against same-grid references, and our closure on the wave
       against a converged one.

@@ -27,7 +27,7 @@ class PaperCase(Case):
         t_end: float | str,
         output_interval: float | str,
         t_train: float | str | None = None,
-        reference: Literal["paper", "converged", "none"] | dict[str, Any] = "paper",
+        reference: Literal["paper", "same_grid", "converged", "none"] | dict[str, Any] = "paper",
         observations: dict[str, Any] | None = None,
         learn: list[str] | None = None,
         fine_points: int | dict[str, Any] | str | None = None,
@@ -48,7 +48,7 @@ class PaperCase(Case):
 
         Args:
             output_interval: The time between outputs.
-            reference: The paper's reference solver, a converged one, none, or a file.
+            reference: The paper's solver, one on our grid, a converged one, none, or a file.
             initial: Replaces the paper's initial state, for some or all fields.
             family: A family of random initial states, instead of the paper's one.
         """
@@ -56,10 +56,11 @@ class PaperCase(Case):
             raise InputError(f"data.family '{family}' is unknown. {suggest(family, self.families)}")
         if family and initial:
             raise InputError("data.family and data.initial both set the initial state. Drop one.")
-        solved = isinstance(reference, str) and reference in ("paper", "converged")
+        solved = isinstance(reference, str) and reference in ("paper", "same_grid", "converged")
         if isinstance(reference, str) and not solved and reference != "none":
             raise InputError(
-                f"data.reference must be paper, converged, none or a file, not {reference}."
+                "data.reference must be paper, same_grid, converged, none or a file, "
+                f"not {reference}."
             )
         if family:
             drawn = self.families[family]
@@ -89,10 +90,10 @@ class PaperCase(Case):
         )
         self.converged = solved and (reference == "converged" or fine_points is not None)
         if solved and not self.converged:
-            self.reference_solver = "same grid"
-            self.reference_note = (
-                "the paper's, on the same grid: it doesn't see the grid's own error"
-            )
+            is_papers = reference == "paper"
+            self.reference_solver = "same grid" if is_papers else "same grid to tolerance"
+            whose = "the paper's," if is_papers else "a solve in double precision"
+            self.reference_note = f"{whose} on the same grid: it doesn't see the grid's own error"
 
 
 class BurgersCase(PaperCase):
@@ -207,7 +208,7 @@ class WaveCase(PaperCase):
         super().__init__(
             problem, t_end=t_end, output_interval=output_interval, linear=linear, **shared
         )
-        if self.reference_solver is None:
+        if self.reference_solver in (None, "same grid to tolerance"):
             return
         if self.score.fields != ("u",) or self.test_problem.initial_values()[:, 1].any():
             raise InputError(
