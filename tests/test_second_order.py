@@ -59,9 +59,10 @@ def test_automatic_steps_meet_the_tolerance(tolerance):
     forced = f"{VARYING} + (cos(x) - 7)*cos(3*t)*sin(x)"
     discrete = pose({"u": "v", "v": forced}, AT_REST, axis(points=16), t_end=4, outputs=81)
     t, x = mesh(discrete)
-    states, _ = simulator(discrete, integrator="rkn4", tolerance=tolerance).solve(
+    states, steps = simulator(discrete, tolerance=tolerance).solve(
         discrete, discrete.initial_state()
     )
+    assert steps.integrator.name == "rkn4"
     assert error(first_sample(discrete, states)["u"], np.cos(3 * t) * np.sin(x)) < tolerance
 
 

@@ -1,11 +1,13 @@
 """Chooses the integrator, and the steps: given ones, stable ones, or those of a `March`."""
 
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
 
+from pneusa.equations.equation import Equation, Expressions
 from pneusa.equations.operators import derivative_of, jets
 from pneusa.errors import BlowUpError, warn
 from pneusa.numerics.integrators import INTEGRATORS
@@ -28,19 +30,51 @@ _TRANSFORMED_POINTS = 2**12
 def with_integrator(
     discrete: Discretisation, initial: State, stepping: Stepping, *, closed: bool = False
 ) -> Stepping:
-    """The integrator that costs least, if none is given.
+    """With the integrator that costs least, if none is given. `closed` is with a closure."""
+    name = stepping.integrator
+    if not name:
+        name = _cheapest(discrete, initial, stepping, closed=closed)
+    elif INTEGRATORS[name].exponential and needs_splitting(discrete):
+        name = "exprk4"
+    return replace(stepping, integrator=name)
 
-    That is ETDRK4 where a rate takes no more transforms from coefficients, and RKN4 in place of
-    RK4 for u_tt = F, unless the equation is `closed`: a closure may read u_t.
-    """
-    is_plain = not stepping.integrator and not needs_splitting(discrete)
-    if is_plain and not has_varying_diffusion(discrete) and _spares_transforms(discrete):
-        return replace(stepping, integrator="etdrk4")
-    chosen = _by_stiffness(discrete, initial, stepping)
-    is_free = is_plain and not closed and chosen.integrator == "rk4"
-    if is_free and direct_system(discrete).pairs:
-        return replace(chosen, integrator="rkn4")
-    return chosen
+
+def _cheapest(discrete: Discretisation, initial: State, stepping: Stepping, *, closed: bool) -> str:
+    """The first rule that holds decides, and stability is probed only where one asks for it."""
+    equation, problem = discrete.equation, discrete.problem
+    stable = cache(partial(stable_step, discrete, initial, roughly=True))
+    given = _given_steps(discrete, stepping).strides.max() if stepping.is_given else 0.0
+
+    def pays(name: str) -> bool:
+        """Whether it doubles RK4's stable step, or lengthens one that the given step exceeds."""
+        return stable(name) > (1.05 if given > 0.8 * stable("rk4") else 2) * stable("rk4")
+
+    if needs_splitting(discrete):
+        return "exprk4" if pays("exprk4") else "rk4"
+    # A closure may read u_t, of which RKN4's stages have only a rough estimate.
+    is_paired = not closed and direct_system(discrete).pairs
+    # Treating L exactly gains nothing where the other terms are as stiff, as with a varying speed.
+    if is_paired and not given and _are_other_terms_as_stiff(equation):
+        return "rkn4"
+    varies = has_varying_diffusion(discrete)
+    if not varies and _spares_transforms(discrete):
+        return "etdrk4"
+    name = "etdrk4" if any(term != 0 for term in equation.linear) and pays("etdrk4") else "rk4"
+    if varies and (given or (problem.t_train - problem.times[0]) / _STIFF_STEPS) > stable(name):
+        return "exprk4"
+    return "rkn4" if is_paired and name == "rk4" else name
+
+
+def _are_other_terms_as_stiff(equation: Equation) -> bool:
+    """Whether they hold a derivative of a field, of an order at least L's."""
+    calculus = equation.calculus
+
+    def order(terms: Expressions) -> int:
+        found = jets(map(calculus.pointwise, terms), equation.state)
+        derivatives = (derivative_of(jet, len(calculus.axes)) for jet in found)
+        return max((sum(d.orders) - 2 * d.inversions for d in derivatives), default=0)
+
+    return order(equation.explicit) >= max(1, order(equation.linear))
 
 
 def _spares_transforms(discrete: Discretisation) -> bool:
@@ -59,41 +93,6 @@ def _spares_transforms(discrete: Discretisation) -> bool:
     maps += len(axes) * len(equation.state) * problem.dealias
     transforms = len(jets(equation.explicit, equation.state)) + len(equation.state)
     return 2 * maps >= len(axes) * transforms
-
-
-def _by_stiffness(discrete: Discretisation, initial: State, stepping: Stepping) -> Stepping:
-    """ETDRK4 where treating L exactly doubles the stable step, or makes a given step stable.
-
-    ExpRK4 takes its place between walls, and where it is a varying diffusivity that is stiff.
-    """
-    must_split = needs_splitting(discrete)
-    if stepping.integrator:
-        is_replaced = must_split and INTEGRATORS[stepping.integrator].exponential
-        return replace(stepping, integrator="exprk4") if is_replaced else stepping
-    if must_split:
-        return _better(discrete, initial, stepping, "exprk4")
-    chosen = _better(discrete, initial, stepping, "etdrk4")
-    if has_varying_diffusion(discrete):
-        stable = stable_step(discrete, initial, str(chosen.integrator), roughly=True)
-        if stepping.is_given:
-            is_stiff = _given_steps(discrete, stepping).strides.max() > stable
-        else:
-            is_stiff = discrete.problem.t_train - discrete.problem.times[0] > _STIFF_STEPS * stable
-        return replace(chosen, integrator="exprk4") if is_stiff else chosen
-    return chosen
-
-
-def _better(discrete: Discretisation, initial: State, stepping: Stepping, other: str) -> Stepping:
-    if other == "etdrk4" and all(term == 0 for term in discrete.equation.linear):
-        return replace(stepping, integrator="rk4")
-    explicit, exponential = (
-        stable_step(discrete, initial, name, roughly=True) for name in ("rk4", other)
-    )
-    is_unstable = stepping.is_given and _given_steps(discrete, stepping).strides.max() > (
-        0.8 * explicit
-    )
-    pays = exponential > (1.05 if is_unstable else 2) * explicit
-    return replace(stepping, integrator=other if pays else "rk4")
 
 
 @torch.no_grad()
