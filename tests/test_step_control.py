@@ -14,8 +14,11 @@ from pneusa.evaluation import evaluate
 from pneusa.models import Direct
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers import references
+from pneusa.solvers.march import March
 from pneusa.solvers.references import finer
+from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.stability import stable_step
+from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import Stepping
 from tests.solving import axis, error, mesh, pose, solve, solve_perturbatively, time_grid_for
 
@@ -178,3 +181,18 @@ def test_a_finer_solve_that_would_cost_far_more_gives_up_after_the_solution_is_w
         result = pneusa.solve(data, Direct(step=0.5, integrator="etdrk4"), out=tmp_path)
     assert written == [True]
     assert not {"error", "estimated_error"} & result.metrics.keys()
+
+
+def test_steps_that_the_outputs_hold_back_are_checked_as_seldom_as_others(monkeypatch):
+    taken, advance = [], Rollout.advance
+
+    def counting(self, state, nodes, *rest):
+        taken.append(len(nodes) - 1)
+        return advance(self, state, nodes, *rest)
+
+    monkeypatch.setattr(Rollout, "advance", counting)
+    discrete = pose("-u", "sin(x)", axis(points=8), outputs=401)
+    march = March(direct_system(discrete), discrete.initial_state(), Stepping("rk4"))
+    t, x = mesh(discrete)
+    assert error(march.solve()[0, :, 0].numpy(), np.exp(-t) * np.sin(x)) < 1e-11
+    assert 400 < sum(taken) < 420

@@ -103,6 +103,7 @@ class March:
         # The errors of the latest blocks that had room to spare, and how many the step waits for.
         self._calm, self._patience = list[float](), 1
         self._length, self._last_excess = _CHECKED, np.inf
+        self._was_offered_more, self._last_step = False, np.inf
         is_small = initial.numel() <= _SMALL_VALUES and not len(self._forcing.cuts)
         self._longest = _LONGEST_SMALL_BLOCK if is_small else _LONGEST_BLOCK
 
@@ -201,25 +202,28 @@ class March:
         self._relax(excess, t)
         is_steady = excess < min(1, 2 * self._last_excess + 0.1)
         following = self._next_step(step, block.longest, excess, shrunk=expected < np.inf)
-        is_steady &= following < 1.5 * step and not self._is_rough
+        # The outputs or stability may hold the steps back, whatever their error allows.
+        is_held = self._was_offered_more and block.longest < 1.2 * self._last_step
+        self._was_offered_more, self._last_step = following > 1.5 * block.longest, block.longest
+        is_steady &= (following < 1.5 * step or is_held) and not self._is_rough
         self._length = min(2 * self._length, self._longest) if is_steady else _CHECKED
         self._last_excess = excess
         return block, following, attempt
 
     def _try(self, nodes: list[float], *, spare_new: bool) -> tuple[_Block, float]:
         """The block with these nodes, and the relative error of its last steps."""
-        rollout, checked, first = self._rollout, _checked(nodes), self._states[nodes[0]]
-        needed = {checked[0], nodes[-1]}
+        rollout, first = self._rollout, self._states[nodes[0]]
+        if is_long := len(nodes) > _LONGEST_BLOCK + 1:
+            every = rollout.advance(first, np.array(nodes), self._samples)
+            if (even := _even_steps(every, nodes)) < len(nodes) - 1:
+                nodes, self._length = nodes[: even + 1], max(_CHECKED, even // 2)
+        checked = _checked(nodes)
         keep = [
             at
             for at, node in enumerate(nodes[1:], 1)
-            if self._is_dense or node in needed or node in self._outputs
+            if self._is_dense or node in (checked[0], nodes[-1]) or node in self._outputs
         ]
-        if len(nodes) > _LONGEST_BLOCK + 1:
-            every = rollout.advance(first, np.array(nodes), self._samples)
-            if not _is_even(every, nodes):
-                self._length = _CHECKED
-                return self._try(nodes[: _CHECKED + 1], spare_new=spare_new)
+        if is_long:
             reached = every[:, np.subtract(keep, 1)].unbind(1)
         else:
             reached = rollout.advance(first, np.array(nodes), self._samples, keep).unbind(1)
@@ -337,11 +341,17 @@ def _checked(nodes: list[float]) -> list[float]:
     return nodes if len(nodes) <= 2 * _CHECKED else nodes[-_CHECKED - 1 :]
 
 
-def _is_even(states: Trajectory, nodes: list[float]) -> bool:
-    """Whether no field of any sample changes much faster anywhere than in the checked steps."""
-    changes = torch.linalg.vector_norm(states.diff(dim=1).flatten(3), dim=3).cpu().numpy()
+def _even_steps(states: Trajectory, nodes: list[float]) -> int:
+    """The most steps in which no field of any sample changes much faster than in the last few."""
+    pairs = torch.view_as_real(states) if states.is_complex() else states
+    changes = torch.linalg.vector_norm(pairs.diff(dim=1).flatten(3), dim=3).cpu().numpy()
     speeds = changes / np.diff(nodes[1:])[:, None]
-    return bool((speeds.max(axis=1) <= 1.5 * speeds[:, -_CHECKED:].max(axis=1)).all())
+    for steps in range(len(nodes) - 1, 2 * _CHECKED - 1, -1):
+        some = speeds[:, : steps - 1]
+        is_even = (some.max(axis=1) <= 1.5 * some[:, -_CHECKED:].max(axis=1)).all()
+        if is_even and _richardson(_checked(nodes[: steps + 1])) >= 5:
+            return steps
+    return _CHECKED
 
 
 def _richardson(nodes: list[float]) -> float:
