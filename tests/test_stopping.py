@@ -155,7 +155,7 @@ def test_a_study_resumes_the_cell_that_was_stopped(config, unbroken, tmp_path, m
 
 COMMAND_LINE = """
 import hashlib, sys
-from pneusa import cli, stopping
+from pneusa import cli, commands, stopping
 
 def work(arguments):
     with stopping.rescuing(lambda: "All is saved."):
@@ -163,8 +163,8 @@ def work(arguments):
         while True:
             hashlib.pbkdf2_hmac("sha256", b"", b"", {iterations})
 
-cli._dispatch, stopping._PATIENCE = work, 0.2
-sys.exit(cli.main([]))
+commands._dispatch, stopping._PATIENCE = work, 0.2
+sys.exit(cli.main(["fit"]))
 """
 
 
