@@ -183,6 +183,8 @@ class _Code:
         self, out: Tensor, a: Tensor, *, dim: Any, s: Any = None, n: Any = None, norm: Any = None
     ) -> None:
         """The lengths `s` or `n` are those of `out`."""
+        # A cosine series has real coefficients.
+        a = a if a.is_complex() else self._operand(a, out.new_empty(0, dtype=a.dtype.to_complex()))
         self._transform(IRFFT, out, a, dim, norm)
 
     def _transform(
