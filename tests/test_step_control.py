@@ -167,13 +167,13 @@ def test_the_spikes_of_a_relaxation_oscillator_are_not_stepped_over():
 def test_a_finer_solve_that_would_cost_far_more_gives_up_after_the_solution_is_written(
     tmp_path, monkeypatch
 ):
-    written, march = [], references.March
+    written, march = [], references.MultistepMarch
 
     def noting(*arguments, **options):
         written.append((tmp_path / "solution.nc").exists())
         return march(*arguments, **options)
 
-    monkeypatch.setattr(references, "March", noting)
+    monkeypatch.setattr(references, "MultistepMarch", noting)
     monkeypatch.setattr(evaluate, "_AFFORDABLE", 0)
     settings = {"equations": {"u": "v", "v": "-900*sin(u)"}, "initial": {"u": 0.2, "v": 0}}
     data = Custom(axes={"x": axis(points=8)}, t_end=1, outputs=2, **settings)

@@ -36,7 +36,7 @@ _WORTH_PASSING = 1.2
 
 
 @dataclass
-class _Block:
+class Block:
     """Steps that were tried: their nodes, some of the encoded states, and the last one decoded."""
 
     nodes: list[float]
@@ -147,7 +147,7 @@ class March:
             if (t := nodes[-1]) >= self._times[-1]:
                 return
             if (stop := self._stops[self._stops.searchsorted(t, "right")]) - t <= self._sliver:
-                block = _Block([t, stop], {stop: self._states[t]}, values)
+                block = Block([t, stop], {stop: self._states[t]}, values)
                 self._length, self._last_excess = _CHECKED, 0.0
             else:
                 if self._stability and len(nodes) >= probed + wait:
@@ -176,7 +176,7 @@ class March:
                 return guess
         return 8 * stable_step(self._discrete, self._initial, rollout.integrator.name, roughly=True)
 
-    def _advance(self, t: float, step: float) -> tuple[_Block, float, int]:
+    def _advance(self, t: float, step: float) -> tuple[Block, float, int]:
         """A block that meets the tolerance, the next step, and the number of attempts."""
         expected, stalls = np.inf, 0
         for attempt in count(1):
@@ -210,7 +210,7 @@ class March:
         self._last_excess = excess
         return block, following, attempt
 
-    def _try(self, nodes: list[float], *, spare_new: bool) -> tuple[_Block, float]:
+    def _try(self, nodes: list[float], *, spare_new: bool) -> tuple[Block, float]:
         """The block with these nodes, and the relative error of its last steps."""
         rollout, first = self._rollout, self._states[nodes[0]]
         if is_long := len(nodes) > _LONGEST_BLOCK + 1:
@@ -232,10 +232,10 @@ class March:
         long = rollout.advance(states.get(checked[0], first), span, self._samples)[:, 0]
         values, difference = self.decode(reached[-1]), self.decode(long - reached[-1])
         error = self._error(values, difference, *span, spare_new=spare_new)
-        error /= _richardson(checked) if error < ASYMPTOTIC else 1
-        return _Block(nodes, states, values), error
+        error /= richardson(checked) if error < ASYMPTOTIC else 1
+        return Block(nodes, states, values), error
 
-    def _interpolates(self, block: _Block, step: float) -> bool:
+    def _interpolates(self, block: Block, step: float) -> bool:
         """Whether the outputs that a block passes can be interpolated. It adjusts the reach."""
         start, stop = block.nodes[0], block.nodes[-1]
         within = self._times[slice(*self._times.searchsorted([start, stop]))]
@@ -301,7 +301,7 @@ class March:
             near = stops[:-1].searchsorted(new - self._sliver)
             nodes += np.where(stops[near] - new <= self._sliver, stops[near], new).tolist()
         # One step among much shorter ones would differ too little from the long one.
-        while _richardson(checked := _checked(nodes)) < 5:
+        while richardson(checked := _checked(nodes)) < 5:
             at = int(np.diff(checked).argmax()) + len(nodes) - len(checked)
             nodes.insert(at + 1, (nodes[at] + nodes[at + 1]) / 2)
         return nodes
@@ -349,12 +349,12 @@ def _even_steps(states: Trajectory, nodes: list[float]) -> int:
     for steps in range(len(nodes) - 1, 2 * _CHECKED - 1, -1):
         some = speeds[:, : steps - 1]
         is_even = (some.max(axis=1) <= 1.5 * some[:, -_CHECKED:].max(axis=1)).all()
-        if is_even and _richardson(_checked(nodes[: steps + 1])) >= 5:
+        if is_even and richardson(_checked(nodes[: steps + 1])) >= 5:
             return steps
     return _CHECKED
 
 
-def _richardson(nodes: list[float]) -> float:
+def richardson(nodes: list[float]) -> float:
     """How many times these steps' error one long step differs from them, at fourth order."""
     whole = nodes[-1] - nodes[0]
     return 1 / sum(((b - a) / whole) ** 5 for a, b in pairwise(nodes)) - 1

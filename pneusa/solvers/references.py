@@ -14,6 +14,7 @@ from pneusa.problem.discretisation import Discretisation, Fields
 from pneusa.problem.problem import Problem, nearest
 from pneusa.solvers.cache import Arrays, cached
 from pneusa.solvers.march import March
+from pneusa.solvers.multistep import MultistepMarch
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import Forcing, unresolved_share
 from pneusa.solvers.stability import stable_step
@@ -83,7 +84,7 @@ def finer(discrete: Discretisation, coordinates: Coordinates, how: Finer | None 
         tolerance, fewest = min(max(tolerance / 25, 1e-10 * cells), 1e-7), 2
     initial, onto = fine.initial_state(), fine.grid.interpolation(coordinates)
     stepping = with_integrator(fine, initial, Stepping(tolerance=tolerance))
-    march = March(
+    march = MultistepMarch(
         direct_system(fine),
         initial,
         stepping,

@@ -56,7 +56,7 @@ class Rollout:
         # Modes that are cut off start at exactly zero, or L would grow their rounding.
         self.encode = self.grid.analysis(modes=system.modes) if spectral else chain([])
         self.decode = self.grid.synthesis() if spectral else chain([])
-        linear = cache(partial(_linear, system))
+        self.linear = linear = cache(partial(_linear, system))
         rows = system.forced if spectral and linear().coupled else None
         reads = None
         if integrator.second_order:
