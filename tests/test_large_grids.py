@@ -5,8 +5,14 @@ import pytest
 import torch
 
 from pneusa import Simulator
+from pneusa.numerics.adams import Adams
 from pneusa.numerics.bases import Cosine, Fourier
 from pneusa.numerics.grid import Grid
+from pneusa.numerics.integrators import Linear
+from pneusa.solvers import multistep, rollout
+from pneusa.solvers.march import March
+from pneusa.solvers.system import RightHandSide, direct_system
+from pneusa.solvers.time_grid import Stepping
 from tests.solving import axis, error, first_sample, mesh, pose, simulator, solve
 
 VORTICITY = "0.01*laplace(u) + diff(inverse_laplace(u), y)*u_x - diff(inverse_laplace(u), x)*u_y"
@@ -68,3 +74,71 @@ def test_single_precision_keeps_its_digits_over_thousands_of_steps(equations, in
     t, x = mesh(discrete)
     exact = np.sin(x) * (np.exp(-0.01 * t) if isinstance(initial, str) else np.cos(t))
     assert error(solve(discrete, integrator="etdrk4", substeps=1000)["u"], exact) < 3e-6
+
+
+@pytest.mark.parametrize("z", [0, 1e-3, 0.9, -1.1, -40, -1e5])
+def test_adams_is_exact_for_a_quartic_rate_on_uneven_nodes(z):
+    """The second field is the time, and the first is made to be t⁴."""
+    symbol = torch.tensor([z, 0], dtype=torch.float64)
+
+    def rate(y):
+        return torch.stack([4 * y[1] ** 3 - z * y[1] ** 4, y.new_ones(())])
+
+    past = {t: torch.tensor([t**4, t], dtype=torch.float64) for t in (0, 0.5, 0.75, 1.75)}
+    states, _ = Adams(rate, Linear(symbol, False, [0]), symbol).advance(past, [2.75, 3.25], [3.25])
+    assert states[3.25].tolist() == pytest.approx([3.25**4, 3.25], rel=1e-9)
+
+
+@pytest.fixture
+def by_both_marches(monkeypatch):
+    """ETDRK4's solve and the one that may take Adams's steps, each with its number of rates."""
+    rates, call = [], RightHandSide.__call__
+    monkeypatch.setattr(multistep, "_FEWEST_VALUES", 0)
+    monkeypatch.setattr(rollout, "_LOOP_VALUES", 0)
+    monkeypatch.setattr(
+        RightHandSide, "__call__", lambda *given, **named: rates.append(1) or call(*given, **named)
+    )
+
+    def run(discrete, tolerance):
+        stepping = Stepping("etdrk4", tolerance=tolerance)
+        for kind in (March, multistep.MultistepMarch):
+            rates.clear()
+            march = kind(direct_system(discrete), discrete.initial_state(), stepping, dense=True)
+            yield first_sample(discrete, march.solve())["u"], len(rates)
+
+    return run
+
+
+@pytest.mark.parametrize("outputs", [3, 301, [0, 0.5, 0.500001, 0.51, 2]])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-6), (torch.float64, 1e-8)])
+def test_adams_meets_the_tolerance_with_fewer_rates(by_both_marches, dtype, tolerance, outputs):
+    """Burgers' equation, against the Cole–Hopf solution."""
+    start = "sin(x)/(1.2 + cos(x))/5"
+    discrete = pose(
+        "u_xx/10 - u*u_x", start, axis(points=96), t_end=2, outputs=outputs, dtype=dtype
+    )
+    t, x = mesh(discrete)
+    exact = np.sin(x) / (1.2 * np.exp(t / 10) + np.cos(x)) / 5
+    (_, by_etdrk4), (found, by_adams) = by_both_marches(discrete, tolerance)
+    assert error(found, exact) < tolerance
+    assert by_adams < 0.9 * by_etdrk4
+
+
+def test_etdrk4_takes_over_where_stability_limits_the_steps(by_both_marches):
+    discrete = pose("-(1 + sin(x)/5)*u_x", "sin(x)", axis(points=64), t_end=12)
+    (wanted, by_etdrk4), (found, by_both) = by_both_marches(discrete, 1e-5)
+    assert error(found, wanted) < 2e-5
+    assert by_both < 1.25 * by_etdrk4
+
+
+def test_a_call_takes_adams_steps_unless_the_integrator_is_given(monkeypatch):
+    blocks, advance = [], Adams.advance
+    monkeypatch.setattr(Adams, "advance", lambda *given: blocks.append(1) or advance(*given))
+    box = {"x": axis(points=256), "y": axis(points=256)}
+    for integrator in ("etdrk4", None):
+        assert not blocks
+        equations = {"u": "0.1*laplace(u) - u^3"}
+        sim = Simulator(equations=equations, axes=box, integrator=integrator, tolerance=1e-4)
+        found = sim({"u": torch.ones(256, 256)}, [0, 2])["u"][-1]
+        assert error(found.numpy(), 5**-0.5) < 1e-4
+    assert blocks

@@ -31,6 +31,7 @@ from pneusa.solvers.closure import ClosureTerm, Features, build_closure
 from pneusa.solvers.evaluator import History
 from pneusa.solvers.march import March
 from pneusa.solvers.methods import DirectMethod, Method, NeuSAMethod, PerturbativeMethod
+from pneusa.solvers.multistep import MultistepMarch
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import why_double, worst_unresolved
 from pneusa.solvers.step_control import choose_time_grid, with_integrator
@@ -246,7 +247,8 @@ class Simulator(nn.Module):
             if given.dtype != torch.float64 and why_double(discrete, given.detach()):
                 discrete = discrete.exact
             with quietly():
-                states = self.solve(discrete, discrete.state_of(given.to(discrete.grid.dtype)))[0]
+                initial = discrete.state_of(given.to(discrete.grid.dtype))
+                states = self.solve(discrete, initial, repeatable=False)[0]
             self.check_solution(discrete, states, given.dtype, "Pass the state in float64.")
         fields = discrete.results(states).items()
         narrow = {False: given.dtype, True: given.dtype.to_complex()}
@@ -258,8 +260,13 @@ class Simulator(nn.Module):
         initial: State,
         time_grid: TimeGrid | None = None,
         label: str | None = None,
+        *,
+        repeatable: bool = True,
     ) -> tuple[Trajectory, TimeGrid]:
-        """The states at the problem's times, by the simulator's method, and the steps taken."""
+        """The states at the problem's times, by the simulator's method, and the steps taken.
+
+        Unless those must be `repeatable` by another solve, some may be a multistep method's.
+        """
         closure = self.closure_term(discrete)
         if time_grid is None:
             is_direct = isinstance(self.method, DirectMethod)
@@ -267,7 +274,8 @@ class Simulator(nn.Module):
             stepping = self.with_integrator(discrete, initial)
             if is_direct and self._can_march(discrete, initial, stepping):
                 with torch.no_grad():
-                    march = March(system, initial, stepping, label=label, dense=self.dense)
+                    kind = March if repeatable or self.stepping.integrator else MultistepMarch
+                    march = kind(system, initial, stepping, label=label, dense=self.dense)
                     return march.solve(), march.time_grid()
             time_grid = choose_time_grid(
                 system, initial, stepping, check=not self._has_run, dense=self.dense
