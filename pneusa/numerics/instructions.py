@@ -18,6 +18,8 @@ from pneusa.numerics.recording import Operation
 
 # Beyond these, PyTorch is faster: rows that a matrix multiplies, its entries, and copied slices.
 _ROWS, _ENTRIES, _SLICES = 3, 2**17, 8
+# Up to this many values in all, FFTs of single rows are faster than one of them all.
+_SHORT_ROWS = 512
 _WIDTH = 1 + 2 * DIMENSIONS
 _UNUSED = [0] * _WIDTH
 
@@ -197,6 +199,10 @@ class _Code:
         is_scaled = (norm == "forward") == (operation == RFFT)
         scale = 1 / prod(values.shape[d] for d in dims) if is_scaled else 1
         kept = [d for d in range(-values.dim(), 0) if d in dims or values.shape[d] > 1]
+        if len(kept) == 2 and dims == [-1] and values.numel() <= _SHORT_ROWS:
+            for pair in zip(values.unbind(kept[0]), spectrum.unbind(kept[0]), strict=True):
+                self._transform(operation, pair[0], pair[1], -1, norm)
+            return
         count = len(kept) if len(kept) <= 2 else DIMENSIONS
         axes = [count - len(kept) + kept.index(d) for d in dims]
         arrays = [
