@@ -10,6 +10,7 @@ from pneusa.numerics.bases import Cosine, Fourier
 from pneusa.numerics.grid import Grid
 from pneusa.numerics.integrators import Linear
 from pneusa.solvers import multistep, rollout
+from pneusa.solvers.basdevant import basdevant_rate
 from pneusa.solvers.march import March
 from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import Stepping
@@ -142,3 +143,32 @@ def test_a_call_takes_adams_steps_unless_the_integrator_is_given(monkeypatch):
         found = sim({"u": torch.ones(256, 256)}, [0, 2])["u"][-1]
         assert error(found.numpy(), 5**-0.5) < 1e-4
     assert blocks
+
+
+def flow(equation, **settings):
+    """Its system, and the coefficients of two random states."""
+    box = {"x": axis(points=24), "y": axis(points=21, span=[0, 3])}
+    discrete = pose(equation, "1 + noise(0.7)", axes=box, train_states=2, **settings)
+    analyse = discrete.grid.analysis(modes=discrete.problem.modes)
+    return direct_system(discrete), analyse(discrete.initial_state())
+
+
+@pytest.mark.parametrize("equation", [VORTICITY, f"-2.5*({VORTICITY}) - u/10 + cos(4*x)"])
+def test_basdevants_form_is_the_written_one(equation):
+    system, state = flow(equation, dealias=True)
+    written = RightHandSide(system, spectral=True, without_linear=True)(state, ())
+    assert error(basdevant_rate(system, state, 1e-6)(state).numpy(), written.numpy()) < 1e-13
+
+
+@pytest.mark.parametrize(
+    ("equation", "settings"),
+    [
+        (VORTICITY, {}),
+        (VORTICITY, {"dealias": True, "dtype": torch.float32}),
+        (f"{VORTICITY} - u^3", {"dealias": True}),
+        (f"{VORTICITY} + diff(inverse_laplace(u), x)*u_y", {"dealias": True}),
+        (f"(2 + sin(x))*({VORTICITY} - 0.01*laplace(u))", {"dealias": True}),
+    ],
+)
+def test_basdevants_form_is_left_where_it_differs_or_rounds_too_much(equation, settings):
+    assert basdevant_rate(*flow(equation, **settings), 1e-6) is None

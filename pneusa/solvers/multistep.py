@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from pneusa.numerics.adams import HISTORY, Adams
+from pneusa.solvers.basdevant import basdevant_rate
 from pneusa.solvers.march import Block, March, richardson
 
 # On fewer coefficients, ETDRK4's recorded step saves more than fewer rates do.
@@ -40,7 +41,8 @@ class MultistepMarch(March):
             return None
         if (linear := rollout.linear()).coupled or linear.symbol.is_complex():
             return None
-        return Adams(partial(rollout.rate, drive=()), linear, state)
+        rate = basdevant_rate(rollout.system, state, self._tolerance)
+        return Adams(rate or partial(rollout.rate, drive=()), linear, state)
 
     def _advance(self, t: float, step: float) -> tuple[Block, float, int]:
         block, following, attempts = super()._advance(t, step)
