@@ -5,6 +5,7 @@ import json
 import os
 import platform
 import sys
+import time
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -23,6 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add("--only", nargs="+", choices=[*SUITES, *TITLES], default=[], help="suites, tasks or both")
+    add("--targets", action="store_true", help="leave out the rows that decide no target")
     add("--threads", type=int, default=2, help="for every contender (default: 2)")
     add("--clock", choices=CLOCKS, default="wall", help="cpu suits one thread on a busy machine")
     add("--out", type=Path, default=Path("runs/benchmarks"), help="a run resumes from here")
@@ -53,15 +55,15 @@ def _machine(threads: int, clock: str) -> str:
     )
 
 
-def _report(records: list[Record], machine: str, out: Path, *, docs: bool) -> None:
+def _report(records: list[Record], machine: str, out: Path, *, docs: bool) -> str:
     parts = {"machine": machine, **tables(records)}
     text = "\n\n".join(f"## {name}\n\n{part}" for name, part in parts.items())
     (out / "results.md").write_text(text + "\n", encoding="utf-8")
-    print(f"\n{text}\n\nResults are in {out}.")
     if docs:
         _PAGE.write_text(fill_in(_PAGE.read_text(encoding="utf-8"), parts), encoding="utf-8")
     if select(records, suite="precision"):
         draw_work_precision(records, out / _FIGURE)
+    return text
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -82,25 +84,28 @@ def main(arguments: list[str] | None = None) -> int:
     every_job = {name: list(suite(out)) for name, suite in SUITES.items()}
     suites = [name for name in SUITES if name in options.only] or SUITES
     tasks = set(options.only) & set(TITLES)
-    failures = 0
-    for job in (job for name in suites for job in every_job[name]):
-        if job.key in records or (tasks and job.task not in tasks):
-            continue
-        try:
-            records[job.key] = record = measure_apart(job, options.threads, options.clock)
-        except Exception as error:  # One contender's failure leaves the others' figures valid.
-            print(f"{job.key} failed: {error!r}", file=sys.stderr)
-            failures += 1
-            continue
-        print(f"{job.key}: {record['seconds']:.3g} s", flush=True)
-        path.with_suffix(".partial").write_text(json.dumps(results, indent=1))
-        path.with_suffix(".partial").replace(path)
-
     # Records of settings that have since been dropped stay out of the tables.
     keys = dict.fromkeys(job.key for jobs in every_job.values() for job in jobs)
-    _report(
-        [records[key] for key in keys if key in records], machine, out, docs=not options.no_docs
-    )
+    failures, text = 0, ""
+    for name in suites:
+        started = time.monotonic()
+        for job in every_job[name]:
+            is_unwanted = (tasks and job.task not in tasks) or (options.targets and job.extra)
+            if job.key in records or is_unwanted:
+                continue
+            try:
+                records[job.key] = record = measure_apart(job, options.threads, options.clock)
+            except Exception as error:  # One contender's failure leaves the others' figures valid.
+                print(f"{job.key} failed: {error!r}", file=sys.stderr)
+                failures += 1
+                continue
+            print(f"{job.key}: {record['seconds']:.3g} s", flush=True)
+            path.with_suffix(".partial").write_text(json.dumps(results, indent=1))
+            path.with_suffix(".partial").replace(path)
+        current = [records[key] for key in keys if key in records]
+        text = _report(current, machine, out, docs=not options.no_docs)
+        print(f"The suite {name} took {time.monotonic() - started:.0f} s.", flush=True)
+    print(f"\n{text}\n\nResults are in {out}.")
     return int(failures > 0)
 
 

@@ -34,7 +34,10 @@ _TRANSFORMS = {"mm", "bmm", "addmm", "mv", "_fft_r2c", "_fft_c2r", "_fft_c2c"}
 
 @dataclass(frozen=True)
 class Job:
-    """With `once` there is no warm-up and one run. With `limit`, a further run is profiled."""
+    """With `once` there is no warm-up and one run. With `limit`, a further run is profiled.
+
+    A job that is `extra` is needed for no target.
+    """
 
     suite: str
     task: str
@@ -43,6 +46,7 @@ class Job:
     prepare: Callable[[], Trial]
     once: bool = False
     limit: bool = False
+    extra: bool = False
 
     @property
     def key(self) -> str:

@@ -42,6 +42,7 @@ CLOSURE_TRAINING = {
 }
 
 _KLEIN_GORDON = [Setting(115, "etdrk4", 0.03), Setting(191, "etdrk4", 0.015)]
+_BURGERS = [Setting(192, "etdrk4", 0.06), Setting(360, "etdrk4", 1 / 60)]
 _KDV = [Setting(64, "etdrk4", 0.01), Setting(96, "etdrk4", 0.004)]
 _WAVE = [Setting((100, 128), "rkn4", 0.025), Setting((96, 144), "rkn4", 0.03)]
 
@@ -58,12 +59,11 @@ WORK_PRECISION = {
         "structured": [Setting(128, "etdrk4", 0.05), Setting(192, "etdrk4", 0.05)],
         "closure": [Setting(192, "etdrk4", 0.04)],
         "direct": [
-            Setting(192, "etdrk4", 0.05),
+            *_BURGERS,
             Setting(192, "etdrk4", 0.005),
             Setting(256, "etdrk4", 0.025),
-            Setting(360, "etdrk4", 0.015),
         ],
-        "peer": [Setting(192, "etdrk4", 0.05), Setting(360, "etdrk4", 0.015)],
+        "peer": [*_BURGERS, Setting(192, "etdrk3", 0.04)],
     },
     "wave": {
         "background": _WAVE[:1],
@@ -85,10 +85,19 @@ WORK_PRECISION = {
     },
 }
 
+# Settings that only fill in a curve of error against time, and decide no target.
+FOR_CURVES = {
+    Setting(6000, "rk4", 0.0015),
+    Setting(192, "etdrk4", 0.005),
+    Setting(256, "etdrk4", 0.025),
+    Setting(141, "fd8", 0.005),
+    Setting(281, "fd8", 0.000625),
+}
+
 # On large grids: the error to reach and the speed-up wanted. Then for each task our tolerance, and
 # the fewest steps between outputs with which a peer's ETDRK4 reaches that error.
 LARGE_ERROR, LARGE_TARGET = 1e-4, 1.5
-LARGE = {"vorticity": (1.2e-3, 46), "flows": (2.5e-3, 23), "allen_cahn": (3e-2, 15)}
+LARGE = {"vorticity": (2.2e-3, 46), "flows": (6e-3, 23), "allen_cahn": (1.5e-2, 15)}
 
 # Step for step in 1D: the speed-up wanted on each number of points, and the steps between outputs.
 STEP_TARGETS = {96: 2.0, 512: 1.5}

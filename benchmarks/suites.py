@@ -64,7 +64,7 @@ def _closure(out: Path) -> Iterator[Job]:
         scored = Task(name, {"reference": "paper", **window} if name in PAPER_TASKS else {})
         where = (Task(name, arguments), scored, integrator, setting, _weights(out, name))
         prepare = partial(training.prepare_closure, *where)
-        yield Job("closure", name, "closure", str(setting), prepare, once=True)
+        yield Job("closure", name, "closure", str(setting), prepare, once=True, extra=name == "kdv")
 
 
 def _precision(out: Path) -> Iterator[Job]:
@@ -82,7 +82,10 @@ def _precision(out: Path) -> Iterator[Job]:
                     weights = _weights(out, name) if method == "closure" else None
                     contender = method
                     prepare = partial(ours.prepare, task, method, setting, dtype, weights)
-                yield Job("precision", name, contender, str(setting), prepare)
+                # The direct solve is our fastest at every error.
+                decides = name in settings.PEER_TARGETS and method in ("direct", "peer")
+                extra = not decides or setting in settings.FOR_CURVES
+                yield Job("precision", name, contender, str(setting), prepare, extra=extra)
 
 
 def _large(out: Path) -> Iterator[Job]:
@@ -113,15 +116,15 @@ def _steps(out: Path) -> Iterator[Job]:
 
 
 SUITES: dict[str, Callable[[Path], Iterator[Job]]] = {
-    "structured": _structured,
-    "training": _training,
-    "closure": _closure,
-    "precision": _precision,
-    "large": _large,
-    "steps": _steps,
-    "scaling": lambda _: scaling_jobs(),
-    "memory": lambda _: memory_jobs(),
     "commands": command_jobs,
     "overheads": lambda _: overhead_jobs(),
+    "steps": _steps,
+    "large": _large,
+    "precision": _precision,
+    "training": _training,
+    "closure": _closure,
+    "structured": _structured,
+    "scaling": lambda _: scaling_jobs(),
+    "memory": lambda _: memory_jobs(),
     "startup": lambda _: startup_jobs(),
 }

@@ -11,6 +11,7 @@ from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import torch
 import yaml
@@ -18,14 +19,17 @@ import yaml
 from benchmarks.measuring import Job, Record
 from benchmarks.tasks import Trial
 from pneusa import Simulator
+from pneusa.numerics import loop
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.references import finer
+from pneusa.solvers.scales import why_double
 
 _ROOT, _RELEASE = Path(__file__).parents[1], "42a4c91"
 # For each main config, the speed-up on the first release, and the closure's largest error.
 _FITS = {"wave": (4, 1.6e-4), "burgers": (4, 5e-6), "klein_gordon": (2, 5e-5)}
 _EXAMPLES = ["allen_cahn", "burgers_walls", "kdv", "kuramoto_sivashinsky", "schrodinger"]
 _EXAMPLES += ["gray_scott", "navier_stokes", "velocity_model", "fisher_3d"]
+_EXAMPLES += ["cooled_slab", "convection", "open_source"]
 _LARGE = {"1024²": (1024, "xy"), "128³": (128, "xyz")}
 
 
@@ -92,12 +96,20 @@ def _part(name: str, part: str) -> Trial:
     config = yaml.safe_load((_ROOT / f"configs/examples/{name}.yaml").read_text(encoding="utf-8"))
     is_double = config.get("trainer", {}).get("precision") == "64-true"
     simulator = Simulator.from_config(f"examples/{name}", method="direct")
-    discrete = Discretisation(simulator.problem, torch.float64 if is_double else torch.float32)
+    discrete = Discretisation(simulator.problem)
+    if not (is_double or why_double(discrete, discrete.initial_state())):
+        discrete = Discretisation(simulator.problem, torch.float32)
     solve = torch.no_grad()(partial(simulator.solve, discrete, discrete.initial_state()))
     coordinates = [axis.coordinates for axis in discrete.grid.axes]
     if part == "given steps":
         solve = partial(solve, solve()[1])
-    run = partial(finer, discrete.exact, coordinates) if part == "finer solve" else solve
+    chosen = partial(finer, discrete.exact, coordinates) if part == "finer solve" else solve
+
+    def run() -> object:
+        # As in a new process, or the compiled loop would take over in some repeats and not others.
+        with patch.object(loop, "_dispatched", 0):
+            return chosen()
+
     return Trial(run, lambda _: {"axes": len(coordinates)})
 
 
