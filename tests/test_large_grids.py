@@ -126,9 +126,10 @@ def test_adams_meets_the_tolerance_with_fewer_rates(by_both_marches, dtype, tole
 
 
 def test_etdrk4_takes_over_where_stability_limits_the_steps(by_both_marches):
-    discrete = pose("-(1 + sin(x)/5)*u_x", "sin(x)", axis(points=64), t_end=12)
-    (wanted, by_etdrk4), (found, by_both) = by_both_marches(discrete, 1e-5)
-    assert error(found, wanted) < 2e-5
+    """The wind carries the field twice around."""
+    discrete = pose("-(1 + sin(x)/5)*u_x", "sin(x)", axis(points=64), t_end=4 * np.pi / 0.96**0.5)
+    (_, by_etdrk4), (found, by_both) = by_both_marches(discrete, 1e-5)
+    assert error(found[-1], found[0]) < 1e-5
     assert by_both < 1.25 * by_etdrk4
 
 

@@ -33,6 +33,9 @@ _CHECKED, _LONGEST_BLOCK = 4, 12
 _SMALL_VALUES, _LONGEST_SMALL_BLOCK = 2**13, 64
 # A step passes over outputs only if it is this much longer than their spacing.
 _WORTH_PASSING = 1.2
+# Near a step that has failed, steps grow only this much: a leap far past the stable step can leave
+# noise that the long step's difference understates.
+_CREEP = 1.15
 
 
 @dataclass
@@ -104,6 +107,8 @@ class March:
         self._calm, self._patience = list[float](), 1
         self._length, self._last_excess = _CHECKED, np.inf
         self._was_offered_more, self._last_step = False, np.inf
+        # Where no stability is probed, the step that growth stops at.
+        self._ceiling = np.inf
         is_small = initial.numel() <= _SMALL_VALUES and not len(self._forcing.cuts)
         self._longest = _LONGEST_SMALL_BLOCK if is_small else _LONGEST_BLOCK
 
@@ -191,6 +196,8 @@ class March:
                     break
                 continue
             self._length = _CHECKED
+            if attempt == 1 and block.longest > 1.1 * self._last_step and not self._stability:
+                self._ceiling = block.longest / _CREEP**2
             if block.longest < 100 * self._sliver:
                 raise self._blow_up(t, block.longest)
             if self._error.ignores_more(block.values, start, stop):
@@ -204,11 +211,14 @@ class March:
         following = self._next_step(step, block.longest, excess, shrunk=expected < np.inf)
         # The outputs or stability may hold the steps back, whatever their error allows.
         is_held = self._was_offered_more and block.longest < 1.2 * self._last_step
+        is_held &= step < self._ceiling
         self._was_offered_more, self._last_step = following > 1.5 * block.longest, block.longest
         is_steady &= (following < 1.5 * step or is_held) and not self._is_rough
         self._length = min(2 * self._length, self._longest) if is_steady else _CHECKED
         self._last_excess = excess
-        return block, following, attempt
+        if step >= self._ceiling and following > step:
+            self._ceiling = _CREEP * step
+        return block, min(following, self._ceiling), attempt
 
     def _try(self, nodes: list[float], *, spare_new: bool) -> tuple[Block, float]:
         """The block with these nodes, and the relative error of its last steps."""

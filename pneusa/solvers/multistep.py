@@ -17,8 +17,6 @@ _STEP_SHARE = 0.6
 _MOST_UNEVEN = 12
 # A step that fails at the first contraction is unstable. ETDRK4's are stable up to the second.
 _UNSTABLE, _STABLE_IN_ETDRK4 = 0.3, 0.9
-# That limit may go stale, so it rises this much with each block. A leap past it would not be seen.
-_RISE = 1.05
 # The share of the allowed error that rounding may take.
 _NOISY = 0.7
 
@@ -30,8 +28,8 @@ class MultistepMarch(March):
     over for good where stability or rounding limits those steps, as it is then the cheaper.
     """
 
-    # ETDRK4's stable step, and rounding's share of the allowed error, once they are known.
-    _limit, _noise = np.inf, -1.0
+    # Rounding's share of the allowed error, and ETDRK4's stable step, once they are known.
+    _noise, _stable = -1.0, 0.0
 
     @cached_property
     def _adams(self) -> Adams | None:
@@ -48,8 +46,9 @@ class MultistepMarch(March):
         block, following, attempts = super()._advance(t, step)
         if self._adams and len(self._nodes) == 1:
             following = _STEP_SHARE * min(following, 1.5 * block.longest)
-        self._limit *= _RISE
-        return block, min(following, self._limit), attempts
+        if self._stable:
+            self._ceiling, self._stable = self._stable, 0.0
+        return block, following, attempts
 
     def _try(self, nodes: list[float], *, spare_new: bool) -> tuple[Block, float]:
         past = dict(list(self._states.items())[-HISTORY:])
@@ -74,7 +73,7 @@ class MultistepMarch(March):
         if not (error <= 2 * allowed or adams.contraction < _UNSTABLE):
             self._adams = None
             if np.isfinite(adams.contraction):
-                self._limit = new.max() * _STABLE_IN_ETDRK4 / adams.contraction
+                self._stable = new.max() * _STABLE_IN_ETDRK4 / adams.contraction
             return block, error
         if self._noise < 0 or error > allowed:
             self._noise = measure(adams.rounding(states[stop])) / allowed
