@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
-from math import factorial
+from math import factorial, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -108,13 +108,13 @@ def _weights(linear: Linear, dtype: torch.dtype, h: float, past: tuple[float, ..
         coefficients = z.new_tensor(polyfromroots(roots) / scale)
         return finish(moments[..., : len(coefficients)] @ coefficients)
 
-    others = [np.delete(past, at) for at in range(HISTORY)]
-    scales = [np.prod(node - rest) for node, rest in zip(past, others, strict=True)]
-    newest = np.prod(np.subtract(1, past))
+    others = [np.delete(past, at).tolist() for at in range(HISTORY)]
+    scales = [prod(node - other for other in rest) for node, rest in zip(past, others, strict=True)]
+    newest = prod(1 - node for node in past)
     return _Weights(
         finish(z.expm1()),
         list(map(integral, others, scales)),
-        [np.prod(1 - rest) / scale for rest, scale in zip(others, scales, strict=True)],
+        [newest / (1 - node) / scale for node, scale in zip(past, scales, strict=True)],
         integral(past, newest),
         integral([*past[1:], 1], newest),
     )
