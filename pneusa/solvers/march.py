@@ -33,10 +33,13 @@ _CHECKED, _LONGEST_BLOCK = 4, 12
 _SMALL_VALUES, _LONGEST_SMALL_BLOCK = 2**13, 64
 # A step passes over outputs only if it is this much longer than their spacing.
 _WORTH_PASSING = 1.2
+# Near a step that has failed, steps grow only this much: a leap far past the stable step can leave
+# noise that the long step's difference understates.
+_CREEP = 1.15
 
 
 @dataclass
-class _Block:
+class Block:
     """Steps that were tried: their nodes, some of the encoded states, and the last one decoded."""
 
     nodes: list[float]
@@ -103,6 +106,9 @@ class March:
         # The errors of the latest blocks that had room to spare, and how many the step waits for.
         self._calm, self._patience = list[float](), 1
         self._length, self._last_excess = _CHECKED, np.inf
+        self._was_offered_more, self._last_step = False, np.inf
+        # Where no stability is probed, the step that growth stops at.
+        self._ceiling = np.inf
         is_small = initial.numel() <= _SMALL_VALUES and not len(self._forcing.cuts)
         self._longest = _LONGEST_SMALL_BLOCK if is_small else _LONGEST_BLOCK
 
@@ -146,7 +152,7 @@ class March:
             if (t := nodes[-1]) >= self._times[-1]:
                 return
             if (stop := self._stops[self._stops.searchsorted(t, "right")]) - t <= self._sliver:
-                block = _Block([t, stop], {stop: self._states[t]}, values)
+                block = Block([t, stop], {stop: self._states[t]}, values)
                 self._length, self._last_excess = _CHECKED, 0.0
             else:
                 if self._stability and len(nodes) >= probed + wait:
@@ -175,7 +181,7 @@ class March:
                 return guess
         return 8 * stable_step(self._discrete, self._initial, rollout.integrator.name, roughly=True)
 
-    def _advance(self, t: float, step: float) -> tuple[_Block, float, int]:
+    def _advance(self, t: float, step: float) -> tuple[Block, float, int]:
         """A block that meets the tolerance, the next step, and the number of attempts."""
         expected, stalls = np.inf, 0
         for attempt in count(1):
@@ -190,6 +196,8 @@ class March:
                     break
                 continue
             self._length = _CHECKED
+            if attempt == 1 and block.longest > 1.1 * self._last_step and not self._stability:
+                self._ceiling = block.longest / _CREEP**2
             if block.longest < 100 * self._sliver:
                 raise self._blow_up(t, block.longest)
             if self._error.ignores_more(block.values, start, stop):
@@ -201,25 +209,31 @@ class March:
         self._relax(excess, t)
         is_steady = excess < min(1, 2 * self._last_excess + 0.1)
         following = self._next_step(step, block.longest, excess, shrunk=expected < np.inf)
-        is_steady &= following < 1.5 * step and not self._is_rough
+        # The outputs or stability may hold the steps back, whatever their error allows.
+        is_held = self._was_offered_more and block.longest < 1.2 * self._last_step
+        is_held &= step < self._ceiling
+        self._was_offered_more, self._last_step = following > 1.5 * block.longest, block.longest
+        is_steady &= (following < 1.5 * step or is_held) and not self._is_rough
         self._length = min(2 * self._length, self._longest) if is_steady else _CHECKED
         self._last_excess = excess
-        return block, following, attempt
+        if step >= self._ceiling and following > step:
+            self._ceiling = _CREEP * step
+        return block, min(following, self._ceiling), attempt
 
-    def _try(self, nodes: list[float], *, spare_new: bool) -> tuple[_Block, float]:
+    def _try(self, nodes: list[float], *, spare_new: bool) -> tuple[Block, float]:
         """The block with these nodes, and the relative error of its last steps."""
-        rollout, checked, first = self._rollout, _checked(nodes), self._states[nodes[0]]
-        needed = {checked[0], nodes[-1]}
+        rollout, first = self._rollout, self._states[nodes[0]]
+        if is_long := len(nodes) > _LONGEST_BLOCK + 1:
+            every = rollout.advance(first, np.array(nodes), self._samples)
+            if (even := _even_steps(every, nodes)) < len(nodes) - 1:
+                nodes, self._length = nodes[: even + 1], max(_CHECKED, even // 2)
+        checked = _checked(nodes)
         keep = [
             at
             for at, node in enumerate(nodes[1:], 1)
-            if self._is_dense or node in needed or node in self._outputs
+            if self._is_dense or node in (checked[0], nodes[-1]) or node in self._outputs
         ]
-        if len(nodes) > _LONGEST_BLOCK + 1:
-            every = rollout.advance(first, np.array(nodes), self._samples)
-            if not _is_even(every, nodes):
-                self._length = _CHECKED
-                return self._try(nodes[: _CHECKED + 1], spare_new=spare_new)
+        if is_long:
             reached = every[:, np.subtract(keep, 1)].unbind(1)
         else:
             reached = rollout.advance(first, np.array(nodes), self._samples, keep).unbind(1)
@@ -228,10 +242,10 @@ class March:
         long = rollout.advance(states.get(checked[0], first), span, self._samples)[:, 0]
         values, difference = self.decode(reached[-1]), self.decode(long - reached[-1])
         error = self._error(values, difference, *span, spare_new=spare_new)
-        error /= _richardson(checked) if error < ASYMPTOTIC else 1
-        return _Block(nodes, states, values), error
+        error /= richardson(checked) if error < ASYMPTOTIC else 1
+        return Block(nodes, states, values), error
 
-    def _interpolates(self, block: _Block, step: float) -> bool:
+    def _interpolates(self, block: Block, step: float) -> bool:
         """Whether the outputs that a block passes can be interpolated. It adjusts the reach."""
         start, stop = block.nodes[0], block.nodes[-1]
         within = self._times[slice(*self._times.searchsorted([start, stop]))]
@@ -297,7 +311,7 @@ class March:
             near = stops[:-1].searchsorted(new - self._sliver)
             nodes += np.where(stops[near] - new <= self._sliver, stops[near], new).tolist()
         # One step among much shorter ones would differ too little from the long one.
-        while _richardson(checked := _checked(nodes)) < 5:
+        while richardson(checked := _checked(nodes)) < 5:
             at = int(np.diff(checked).argmax()) + len(nodes) - len(checked)
             nodes.insert(at + 1, (nodes[at] + nodes[at + 1]) / 2)
         return nodes
@@ -337,14 +351,20 @@ def _checked(nodes: list[float]) -> list[float]:
     return nodes if len(nodes) <= 2 * _CHECKED else nodes[-_CHECKED - 1 :]
 
 
-def _is_even(states: Trajectory, nodes: list[float]) -> bool:
-    """Whether no field of any sample changes much faster anywhere than in the checked steps."""
-    changes = torch.linalg.vector_norm(states.diff(dim=1).flatten(3), dim=3).cpu().numpy()
+def _even_steps(states: Trajectory, nodes: list[float]) -> int:
+    """The most steps in which no field of any sample changes much faster than in the last few."""
+    pairs = torch.view_as_real(states) if states.is_complex() else states
+    changes = torch.linalg.vector_norm(pairs.diff(dim=1).flatten(3), dim=3).cpu().numpy()
     speeds = changes / np.diff(nodes[1:])[:, None]
-    return bool((speeds.max(axis=1) <= 1.5 * speeds[:, -_CHECKED:].max(axis=1)).all())
+    for steps in range(len(nodes) - 1, 2 * _CHECKED - 1, -1):
+        some = speeds[:, : steps - 1]
+        is_even = (some.max(axis=1) <= 1.5 * some[:, -_CHECKED:].max(axis=1)).all()
+        if is_even and richardson(_checked(nodes[: steps + 1])) >= 5:
+            return steps
+    return _CHECKED
 
 
-def _richardson(nodes: list[float]) -> float:
+def richardson(nodes: list[float]) -> float:
     """How many times these steps' error one long step differs from them, at fourth order."""
     whole = nodes[-1] - nodes[0]
     return 1 / sum(((b - a) / whole) ** 5 for a, b in pairwise(nodes)) - 1

@@ -31,8 +31,9 @@ from pneusa.solvers.closure import ClosureTerm, Features, build_closure
 from pneusa.solvers.evaluator import History
 from pneusa.solvers.march import March
 from pneusa.solvers.methods import DirectMethod, Method, NeuSAMethod, PerturbativeMethod
+from pneusa.solvers.multistep import MultistepMarch
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import unresolved_share, why_double
+from pneusa.solvers.scales import why_double, worst_unresolved
 from pneusa.solvers.step_control import choose_time_grid, with_integrator
 from pneusa.solvers.stored import Setup, read_config, read_setup
 from pneusa.solvers.system import System, direct_system
@@ -246,7 +247,8 @@ class Simulator(nn.Module):
             if given.dtype != torch.float64 and why_double(discrete, given.detach()):
                 discrete = discrete.exact
             with quietly():
-                states = self.solve(discrete, discrete.state_of(given.to(discrete.grid.dtype)))[0]
+                initial = discrete.state_of(given.to(discrete.grid.dtype))
+                states = self.solve(discrete, initial, repeatable=False)[0]
             self.check_solution(discrete, states, given.dtype, "Pass the state in float64.")
         fields = discrete.results(states).items()
         narrow = {False: given.dtype, True: given.dtype.to_complex()}
@@ -258,8 +260,13 @@ class Simulator(nn.Module):
         initial: State,
         time_grid: TimeGrid | None = None,
         label: str | None = None,
+        *,
+        repeatable: bool = True,
     ) -> tuple[Trajectory, TimeGrid]:
-        """The states at the problem's times, by the simulator's method, and the steps taken."""
+        """The states at the problem's times, by the simulator's method, and the steps taken.
+
+        Unless those must be `repeatable` by another solve, some may be a multistep method's.
+        """
         closure = self.closure_term(discrete)
         if time_grid is None:
             is_direct = isinstance(self.method, DirectMethod)
@@ -267,7 +274,8 @@ class Simulator(nn.Module):
             stepping = self.with_integrator(discrete, initial)
             if is_direct and self._can_march(discrete, initial, stepping):
                 with torch.no_grad():
-                    march = March(system, initial, stepping, label=label, dense=self.dense)
+                    kind = March if repeatable or self.stepping.integrator else MultistepMarch
+                    march = kind(system, initial, stepping, label=label, dense=self.dense)
                     return march.solve(), march.time_grid()
             time_grid = choose_time_grid(
                 system, initial, stepping, check=not self._has_run, dense=self.dense
@@ -340,11 +348,7 @@ class Simulator(nn.Module):
         is_coarse = isinstance(self.method, DirectMethod) and self.epsilon
         picks = np.unique(np.linspace(0, len(times) - 1, 4).round().astype(int)).tolist()
         if "grid" not in self._warned and not is_coarse:
-            others = states[:, :: len(times) // 16 + 1].unbind(1)
-            tail, t = max(
-                (unresolved_share(discrete, states[:, i], times[i], others), times[i])
-                for i in picks
-            )
+            tail, t = worst_unresolved(discrete, states, len(picks))
             if tail > _UNDER_RESOLVED:
                 self._warned.add("grid")
                 warn(
