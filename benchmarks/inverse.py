@@ -144,8 +144,9 @@ def ring(folder: Path, out: Path) -> None:
         miss = found.initial_u - (truth := bumps(found.x, found.y))
         inside = float((abs(miss) <= 2 * found.initial_u_std).mean())
         near, far = (float(found.initial_u_std.interp(x=at, y=at)) for at in (0.5, -0.5))
+        error = np.linalg.norm(miss) / np.linalg.norm(truth)
         print(
-            f"{count} sensors: {np.linalg.norm(miss) / np.linalg.norm(truth):.2%} off, {inside:.0%} "
+            f"{count} sensors: {error:.2%} off, {inside:.0%} "
             f"within 2σ; σ is {near:.2g} at (0.5, 0.5) and {far:.2g} at (-0.5, -0.5); {seconds}",
             flush=True,
         )

@@ -1,7 +1,7 @@
 """Learning from the public solutions of github.com/maziarraissi/PINNs, which FOLDER holds.
 
 python -m benchmarks.learning FOLDER kdv kdv_noise scatter allen_cahn burgers
-python -m benchmarks.learning configs/examples examples field_examples  # rewrites the examples' CSV files
+python -m benchmarks.learning configs/examples examples field_examples  # rewrites their CSVs
 """
 
 import argparse

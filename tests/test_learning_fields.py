@@ -155,6 +155,9 @@ def test_the_arrow_of_blocks_equals_dense_algebra():
     assert jacobian.times(vector) == pytest.approx(dense @ vector)
     assert jacobian.transposed(misses) == pytest.approx(dense.T @ misses)
     assert jacobian.normal(precision).solve(vector) == pytest.approx(inverse @ vector)
+    assert jacobian.normal(precision).log_determinant() == pytest.approx(
+        -np.linalg.slogdet(inverse)[1]
+    )
     common, each = jacobian.normal(precision).covariances()
     assert common == pytest.approx(inverse[:3, :3])
     assert each[1] == pytest.approx(inverse[7:, 7:])

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from pneusa.errors import BlowUpError
+from pneusa.learning.evidence import choose_priors
 from pneusa.learning.fields import Field
 from pneusa.learning.fitting import Fit, finite, root_mean_square
 from pneusa.learning.least_squares import Jacobian
@@ -155,6 +156,21 @@ class Illumination:
         return (total if transposed else total * self._spread).numpy().ravel()
 
 
+def _refit_prior(member: Field, precisions: np.ndarray) -> None:
+    """By the evidence, were each mode measured on its own with that precision."""
+    # The fit has shrunk each mode by about the share that the data determine.
+    shares = 1 - 1 / (1 + precisions * member.prior_variances)
+    scores = precisions * (member.amplitudes / shares.clip(0.3)) ** 2
+
+    def evidence() -> tuple[float, list[np.ndarray]]:
+        left = 1 / (1 + precisions * member.prior_variances)
+        slope = (1 - left) * (1 - scores * left)
+        return float(np.sum(scores * left - np.log(left))), [slope.sum(axis=0)]
+
+    # Short waves converge last, and would pass for a sign that the field has none.
+    choose_priors([member], evidence, keeps_order=True)
+
+
 class _Round:
     """A stand-in that agrees with the fit at its present point, and the preconditioner there."""
 
@@ -188,14 +204,9 @@ class _Round:
             squares = np.mean(np.square(drawn), axis=0).reshape(-1, *shape)
             effects = gaussian_filter(squares, [0, *[2] * len(shape)]).reshape(len(squares), -1)
             member.scale(float(np.sum(effects * member.prior_variances)), self.misses)
-            modes = np.flatnonzero(member.series.held_by(gradients.fit.problem.axes))
-            # The fit has shrunk each mode by about the share that the data determine.
-            precisions = effects[:, modes] / self.noise
-            shares = 1 - 1 / (1 + precisions * member.prior_variances[modes])
             if member.amplitudes.any():
-                # Short waves converge last, and would pass for a sign that the field has none.
-                estimates = member.amplitudes[:, modes] / shares.clip(0.3)
-                member.refit(modes, estimates, precisions, keeps_order=True)
+                is_held = member.series.held_by(gradients.fit.problem.axes)
+                _refit_prior(member, effects * is_held / self.noise)
             self.lights.append(Illumination(member, np.stack(drawn), self.noise))
         self._columns = gradients.constants_columns(self.misses)
         norms = np.linalg.norm(self._columns, axis=0).clip(1e-150)

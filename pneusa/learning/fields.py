@@ -81,21 +81,6 @@ class Field:
             self.smoothness = replace(self.smoothness, strength=float(min(strength, self.limit)))
             self.is_scaled = True
 
-    def refit(
-        self,
-        modes: np.ndarray,
-        estimates: np.ndarray,
-        precisions: np.ndarray,
-        *,
-        keeps_order: bool = False,
-    ) -> None:
-        """See `Smoothness.refitted`."""
-        found = self.smoothness.refitted(
-            self.series, self.belief, modes, estimates, precisions, keeps_order=keeps_order
-        )
-        strength = self.belief.strength or float(min(found.strength, self.limit))
-        self.smoothness = replace(found, strength=strength)
-
     def widen(self, count: int) -> None:
         self.active = np.union1d(self.active, self.ranking[:count])
 

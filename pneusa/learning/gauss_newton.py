@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
+from pneusa.learning.evidence import choose_priors
 from pneusa.learning.fields import Field, Fields
 from pneusa.learning.fitting import Fit, finite, root_mean_square
 from pneusa.learning.least_squares import Jacobian, Prior, minimise
@@ -91,9 +92,8 @@ class _Descent:
         while True:
             if self._is_stale and not self._make_jacobian():
                 return False
-            for _ in range(2):
-                self._prior, shares = _refit_priors(fit, self._jacobian, self.misses, self._freedom)
-                self._freedom = float(shares.sum())
+            self._prior, shares = _refit_priors(fit, self._jacobian, self.misses, self._freedom)
+            self._freedom = float(shares.sum())
             self._is_stale = _widened(fields, shares)
             if check and not (self._is_stale or self._is_checked):
                 self._is_checked = self._is_faithful()
@@ -268,18 +268,27 @@ def _refit_priors(
         fields.members, fields.scattered(jacobian.diagonal[count:]), strict=True
     ):
         member.scale(np.sum(effects * member.prior_variances[member.active]), misses)
-    prior, point = _prior(fit, misses, freedom), _point(fit)
-    normal = jacobian.normal(precision := prior.precision(misses))
-    slope = jacobian.transposed(misses) + precision * (point - prior.centre)
-    shared, own = normal.covariances()
-    left = np.append(shared.diagonal(), own.diagonal(0, 1, 2))[count:] * prior.variance(misses)
-    # What the data alone say of each mode, with the others' priors as they are.
-    shares = (1 - left / prior.width[count:] ** 2).clip(1e-9, 1)
-    estimates = (point - normal.solve(slope))[count:] / shares
-    for member, *found in zip(
-        fields.members, *map(fields.scattered, (estimates, shares / left)), strict=True
-    ):
-        member.refit(member.active, *found)
+    point, slope = _point(fit), jacobian.transposed(misses)
+    first, shares = _prior(fit, misses, freedom), np.zeros(0)
+    noise, offset = first.variance(misses), point - first.centre
+
+    def evidence() -> tuple[float, list[np.ndarray]]:
+        """Of the linearised problem: the least cost, and the log of its posterior's narrowing."""
+        nonlocal shares
+        variances = fields.gathered(lambda member: member.prior_variances)
+        precision = np.append(first.precision(misses)[:count], noise / variances)
+        normal, pull = jacobian.normal(precision), slope + precision * offset
+        step, (shared, own) = normal.solve(pull), normal.covariances()
+        left = np.append(shared.diagonal(), own.diagonal(0, 1, 2))[count:] * noise
+        shares = (1 - left / variances).clip(0, 1)
+        slopes = [np.zeros(member.series.size) for member in fields.members]
+        parts = fields.scattered(shares - (point - step)[count:] ** 2 / variances)
+        for member, whole, part in zip(fields.members, slopes, parts, strict=True):
+            whole[member.active] = part.sum(axis=0)
+        least = (precision @ offset**2 - pull @ step) / noise
+        return least + normal.log_determinant() + np.log(variances).sum(), slopes
+
+    choose_priors(fields.members, evidence)
     return _prior(fit, misses, freedom), shares
 
 

@@ -111,6 +111,10 @@ class Normal:
         each = (self._inverses @ each[..., None])[..., 0] - self._reach @ common
         return _joined(common, each) / self._norms
 
+    def log_determinant(self) -> float:
+        inverses = (torch.linalg.slogdet(part)[1].sum() for part in (self._inverses, self._schur))
+        return float(2 * np.log(self._norms).sum() - sum(inverses))
+
     def covariances(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal blocks of the inverse: the shared one, and each group's own."""
         common, each = _parts(self._norms, self._reach)

@@ -11,13 +11,10 @@ from torch import Tensor
 
 from pneusa.numerics.bases import Basis, Cosine, Open, matrix_map
 from pneusa.problem.profiles import Bindings, Profile, TensorProfile
-from pneusa.problem.unknowns import Belief
 
 _MOST_MODES = 2048
 # A coefficient's series reaches this share of the range beyond each wall, so that it may slope.
 _MARGIN = 0.2
-# 1/ν, from nearly a Gaussian covariance to an exponential one.
-_ROUGHNESS = (0.02, 2.0)
 
 
 @dataclass(frozen=True)
@@ -157,45 +154,24 @@ class Smoothness:
         shares = np.exp((logs - logs.max()).clip(-40))
         return self.strength**2 * shares / shares.sum()
 
-    def refitted(
-        self,
-        series: Series,
-        belief: Belief,
-        modes: np.ndarray,
-        estimates: np.ndarray,
-        precisions: np.ndarray,
-        *,
-        keeps_order: bool = False,
-    ) -> "Smoothness":
-        """A step towards the greatest evidence, in whatever `belief` leaves open.
+    @property
+    def logs(self) -> np.ndarray:
+        return np.log([self.strength, *self.lengths, self.roughness])
 
-        The data alone give the `modes` those `estimates`, each with its own precision. Under the
-        prior S, an estimate's variance is then S + 1/precision.
+    @classmethod
+    def of_logs(cls, logs: np.ndarray) -> "Smoothness":
+        strength, *lengths, roughness = np.exp(logs).tolist()
+        return cls(strength, tuple(lengths), roughness)
+
+    def doubt(self, series: Series) -> float:
+        """Minus twice the log of a prior on the prior, which matters only where data are weak.
+
+        It leaves the lengths equal and near a sixth of the domain. It keeps the strength from
+        falling further than the data demand, which would claim certainty.
         """
-        from scipy.optimize import minimize
-
-        def unpacked(logs: np.ndarray) -> "Smoothness":
-            strength, *lengths, roughness = np.exp(logs).tolist()
-            return Smoothness(strength, tuple(lengths), roughness)
-
-        sizes, scores = np.log([axis.length for axis in series.axes]), estimates**2 * precisions
-
-        def cost(logs: np.ndarray) -> float:
-            ratios = unpacked(logs).variances(series)[modes] * precisions
-            # Weak data leave the lengths equal, and a strength that they only just don't exclude.
-            lengths = logs[1:-1]
-            doubt = np.sum((lengths - sizes + 1.8) ** 2) / 2 + 3 * np.log1p(lengths.var() / 0.01)
-            return float(np.sum(np.log1p(ratios) + scores / (1 + ratios)) + doubt - 2 * logs[0])
-
-        now = np.log([self.strength, *self.lengths, self.roughness])
-        lowest = [-np.inf, *np.log([axis.spacing for axis in series.axes]), np.log(_ROUGHNESS[0])]
-        highest = [np.inf, *sizes, np.log(_ROUGHNESS[1])]
-        is_given = [belief.strength, *[belief.lengths] * len(sizes), keeps_order]
-        limits = [
-            (at, at) if given else tuple(np.clip([at - 1, at + 1], low, high))
-            for at, low, high, given in zip(now, lowest, highest, is_given, strict=True)
-        ]
-        return unpacked(minimize(cost, now, method="L-BFGS-B", bounds=limits, tol=1e-6).x)
+        lengths, sizes = np.log(self.lengths), np.log([axis.length / 6 for axis in series.axes])
+        unlike = 3 * np.log1p(lengths.var() / 0.01)
+        return float(np.sum((lengths - sizes) ** 2) / 2 + unlike - np.log(self.strength))
 
 
 def octaves(series: Series) -> np.ndarray:
