@@ -141,7 +141,7 @@ def gradient(path: Path) -> None:
     for make, settings in ((ours, our_settings), (deepwave, their_settings)):
         for setting in settings:
             try:
-                misfit, take = make(path, *setting)  # type: ignore[operator]
+                misfit, take = make(path, *setting)
             except BlowUpError:
                 continue
             seconds = np.inf

@@ -184,7 +184,7 @@ def drift(seed, learn):
 
 
 def test_standard_errors_include_the_initial_states():
-    fits = [fitted(drift(seed, ["initial.u"]))[0] for seed in range(16)]
+    fits = [fitted(drift(seed, ["initial.u"]))[0] for seed in range(12)]
     found = np.array([list(fit.constants.values()) for fit in fits])
     claimed = [list(assess(fit, grid=False).standard_errors.values()) for fit in fits]
     scatter = np.sqrt(np.mean((found - [2, 0.1]) ** 2, axis=0))

@@ -7,6 +7,7 @@ determine a field there. That preconditions the descent, and estimates the uncer
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -178,17 +179,17 @@ class _Round:
         model, misses = (fit if fit.closure else replace(fit, device=device)).paced()
         [(_, first)] = (part := model.first_part()).parts()
         values = first.initial.new_tensor(part.observations.values / part.observations.scales)[None]
-        signal, time_grid = (
-            finite(first.low_pass(values) if first.low_pass else values),
-            first.time_grid,
-        )
+        signal = finite(first.low_pass(values) if first.low_pass else values)
         tolerance = min(root_mean_square(misses), 0.1 * root_mean_square(signal))
-        cheap = stand_in(model, time_grid, misses, tolerance, holds_modes=False)
+        cheap = stand_in(model, first.time_grid, misses, tolerance, holds_modes=False)
         self.misses = misses
         self.gradients = Gradients(cheap, None if cheap is model else misses - cheap.all_misses())
-        self.independent = independent_values(misses)
-        self.noise = float(misses @ misses / self.independent) + 1e-30
         self.lights: list[Illumination] = []
+        self._weigh()
+
+    def _weigh(self) -> None:
+        self.independent = independent_values(self.misses)
+        self.noise = float(self.misses @ self.misses / self.independent) + 1e-30
 
     def prepare(self, probes: int) -> np.ndarray:
         """Refits the priors and the preconditioner, and returns Jᵀr."""
@@ -267,16 +268,26 @@ class _Round:
 
         def watch(intermediate_result: object) -> None:
             costs.append((best[0] - first[0]) / self.independent)
-            if len(costs) > 4 and costs[-4] - costs[-1] < max(
-                0.5 / self.independent, -0.01 * costs[-1]
-            ):
+            # Three steps must gain more than noise does, and a hundredth of all that was gained.
+            enough = max(0.5 / self.independent, -0.01 * costs[-1])
+            if len(costs) > 4 and costs[-4] - costs[-1] < enough:
                 raise StopIteration
 
         options = {"maxfun": iterations, "maxcor": 20, "ftol": 0, "gtol": 0, "maxls": 6}
         minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", callback=watch, options=options)
         gradients.move(best[1])
 
-    def linearised(self) -> tuple[Jacobian, np.ndarray]:
+    @torch.no_grad()
+    def record(self, axes: Sequence[Basis]) -> None:
+        """Leaves the uncertainties with the fields, on the grid of those axes."""
+        fields = self.gradients.fit.fields
+        self._weigh()
+        self.prepare(2 * _PROBES)
+        for member, light in zip(fields.members, self.lights, strict=True):
+            member.variances = light.variances(axes)
+        fields.linearised = self._linearised()
+
+    def _linearised(self) -> tuple[Jacobian, np.ndarray]:
         """J and the prior's precision, for the constants and what of the fields can mimic them.
 
         Each pass adds the fields' steepest way to imitate what is left of each constant's effect.
@@ -310,7 +321,7 @@ class _Round:
 
 @torch.no_grad()
 def descend(fit: Fit, device: torch.device, *, final: bool, is_near: bool = False) -> None:
-    """Rounds of L-BFGS, each on a stand-in of its own. `final` adds the uncertainties."""
+    """Rounds of L-BFGS, each on a stand-in of its own. A `final` one leaves uncertainties."""
     for _ in range(_ROUNDS if final and not is_near else 1):
         now = _Round(fit, device)
         before = root_mean_square(now.misses)
@@ -319,9 +330,4 @@ def descend(fit: Fit, device: torch.device, *, final: bool, is_near: bool = Fals
         if root_mean_square(now.misses) > (1 - _WORTH_A_ROUND) * before:
             break
     if final:
-        now.independent = independent_values(now.misses)
-        now.noise = float(now.misses @ now.misses / now.independent) + 1e-30
-        now.prepare(2 * _PROBES)
-        for member, light in zip(fit.fields.members, now.lights, strict=True):
-            member.variances = light.variances(fit.problem.axes)
-        fit.fields.linearised = now.linearised()
+        fit.fields.pending = partial(now.record, fit.problem.axes)

@@ -94,6 +94,7 @@ class Fields:
         starts: The times at which segments start, which are several in multiple shooting.
         later: For each of those after 0 and each component, the samples' smoothed snapshots.
         linearised: The last Jacobian of a fit, and the prior's precision beside it.
+        pending: What computes that and the variances, where this is left until they are wanted.
         spurious: The share of that Jacobian's information on the constants that is fitted noise.
         is_large: Whether the Jacobian is too costly, so that the fit takes gradients alone.
     """
@@ -103,6 +104,7 @@ class Fields:
     starts: np.ndarray = field(default_factory=lambda: np.zeros(1))
     later: dict[float, list[list[GriddedField]]] = field(default_factory=dict)
     linearised: tuple[Jacobian, np.ndarray] | None = None
+    pending: Callable[[], None] | None = None
     spurious: float = 0.0
     is_large: bool = False
 
@@ -229,7 +231,12 @@ class Fields:
             member.amplitudes = np.concatenate([before.get(t, 0 * rows[0]) for t in starts])
         self.starts = starts
         if not self.members:
-            self.linearised, self.spurious = None, 0.0
+            self.linearised, self.pending, self.spurious = None, None, 0.0
+
+    def find_uncertainties(self) -> None:
+        pending, self.pending = self.pending, None
+        if pending:
+            pending()
 
     def copy(self) -> "Fields":
         members = [replace(member, amplitudes=member.amplitudes.copy()) for member in self.members]
@@ -242,6 +249,7 @@ class Fields:
         """As `LearnedFields`."""
         if not problem.unknown_fields:
             return {}
+        self.find_uncertainties()
         discrete, count = Discretisation(self.applied(problem)), len(problem.samples)
         where, axes = replace(problem.bindings(), held=True), problem.axes
         states = discrete.spaces.projection(problem.modes)(self.first_states(problem)[:, 0, :count])

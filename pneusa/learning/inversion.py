@@ -89,9 +89,8 @@ def _cutoffs(seen: Observations) -> list[float]:
     sensors, ticks, tick = traces
     values = seen.values / seen.scales
     records = np.zeros((sensors.max() + 1, ticks.max() + 1))
-    records[sensors, ticks] = (
-        values - (np.bincount(sensors, values) / np.bincount(sensors))[sensors]
-    )
+    means = np.bincount(sensors, values) / np.bincount(sensors)
+    records[sensors, ticks] = values - means[sensors]
     power = np.mean(np.abs(np.fft.rfft(records)) ** 2, axis=0)
     energy = (power - np.median(power[2 * len(power) // 3 :])).clip(0).cumsum()
     cycles = float(np.interp(energy[-1] / 2, energy, np.arange(len(energy))))
@@ -103,9 +102,8 @@ def _divisions(fit: Fit) -> list[np.ndarray]:
     """The starts of ever more segments, for as long as there are snapshots to start from."""
     seen, found = fit.observations, [np.zeros(1)]
     times = np.union1d(0.0, seen.times)
-    while (count := 2 * len(found[-1])) <= min(
-        _MOST_SEGMENTS, (len(times) - 1) / _FEWEST_INTERVALS
-    ):
+    most = min(_MOST_SEGMENTS, (len(times) - 1) / _FEWEST_INTERVALS)
+    while (count := 2 * len(found[-1])) <= most:
         starts = times[np.arange(count) * (len(times) - 1) // count]
         if not all(fit.fields.can_start_at(t, fit.problem, seen) for t in starts[1:].tolist()):
             break
@@ -144,9 +142,8 @@ def _shoot(fit: Fit, divisions: list[np.ndarray], device: torch.device) -> None:
     if len(fit.point):
         # An initial state that no snapshot shows is still a guess, and would mislead the constants.
         seen = fit.observations
-        seen = seen.where(
-            seen.times >= divisions[at][1] * (seen.times.min() > 0 and bool(fit.fields.initial))
-        )
+        if fit.fields.initial and seen.times.min() > 0:
+            seen = seen.where(seen.times >= divisions[at][1])
         with suppress(BlowUpError):
             replace(divided(at), observations=seen).roughly().descend([fit.point], final=True)
     else:
@@ -170,6 +167,7 @@ def join(fit: Fit, device: torch.device = CPU) -> None:
     """
     if len(fit.fields.starts) == 1:
         return
+    fit.fields.find_uncertainties()
     before, is_large = fit.misfit(), fit.fields.is_large
     fit.fields.divide(np.zeros(1), fit.problem, fit.observations)
     kept = fit.fields.copy()

@@ -51,6 +51,7 @@ def independent_values(misses: np.ndarray) -> float:
 
 @torch.no_grad()
 def assess(fit: Fit, *, grid: bool) -> Trust:
+    fit.fields.find_uncertainties()
     trust, (fit, misses) = Trust(), fit.paced()
     misfit = root_mean_square(misses)
     if fit.constants:
