@@ -2,6 +2,8 @@
 
 import pytest
 
+from pneusa.errors import InputError
+from pneusa.problem.paper import BurgersCase, WaveCase
 from tests.runs import launch
 
 EPSILON_ZERO = ("--model.epsilon=0", "--data.estimate_error=false", "--save_solution=false")
@@ -41,6 +43,28 @@ def test_wave_errors_and_localisation(tmp_path):
     assert metrics["error"]["background"]["all"] == pytest.approx(0.0223, rel=0.02)
     assert metrics["error"]["structured"]["all"] == pytest.approx(0.0065, rel=0.02)
     assert metrics["diagnostics"]["interface_fraction"] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("case", "whole"), [(BurgersCase, (0, 4)), (WaveCase, (-4, 4))])
+def test_each_axis_has_its_own_range_and_points(case, whole):
+    grid = {"domain": {"x": [0, 2]}, "points": {"x": 9, "y": 33}, "background_modes": 5}
+    problem = case(**grid, initial={"u": "cos(pi*x)"}).problem
+    assert [(axis.start, axis.stop) for axis in problem.axes] == [(0, 2), whole]
+    assert problem.points == (9, 33)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"domain": {"z": [0, 2]}}, "data.domain has the unknown key 'z'"),
+        ({"domain": {"x": [2, 0]}}, "data.domain.x must rise"),
+        ({"points": {"x": 9}}, "data.points lacks the key 'y'"),
+        ({"points": 2}, "data.points must be a whole number"),
+    ],
+)
+def test_a_bad_domain_is_refused_by_its_name(settings, message):
+    with pytest.raises(InputError, match=message):
+        WaveCase(**settings)
 
 
 @pytest.mark.parametrize("suffix", ["", "_neusa"])

@@ -95,6 +95,22 @@ class PaperCase(Case):
             )
 
 
+def _plane(span: list[float], boundary: str, domain: Any, points: Any) -> dict[str, Any]:
+    """The axes x and y, each on `span` unless `domain` gives it a range."""
+    names, scope = ("x", "y"), settings.Scope()
+    ranges = settings.mapping(domain, "data.domain", names)
+    counts = points if isinstance(points, Mapping) else dict.fromkeys(names, points)
+    settings.mapping(counts, "data.points", names, names)
+    return {
+        name: {
+            "range": scope.interval(ranges.get(name, span), f"data.domain.{name}"),
+            "points": scope.count(counts[name], "data.points", 4),
+            "boundary": boundary,
+        }
+        for name in names
+    }
+
+
 class BurgersCase(PaperCase):
     families = families.BURGERS
 
@@ -102,7 +118,8 @@ class BurgersCase(PaperCase):
         self,
         *,
         viscosity: float | str = 0.01,
-        points: int | str = 201,
+        domain: dict[str, Any] | None = None,
+        points: int | str | dict[str, Any] = 201,
         background_modes: int | str = 51,
         t_end: float | str = 2.0,
         output_interval: float | str = 0.005,
@@ -112,17 +129,17 @@ class BurgersCase(PaperCase):
 
         Args:
             viscosity: ν.
-            points: Grid points per axis.
+            domain: Another range for x or y, such as {x: [0, 2]}. The paper's state has period 2.
+            points: Grid points per axis: one count, or one for x and one for y.
             background_modes: m_c, the background's modes per axis.
         """
-        axis = {"range": [0, 4], "points": points, "boundary": "periodic"}
         problem = {
             "equations": {
                 "u": "nu*laplace(u) - u*u_x - v*u_y",
                 "v": "nu*laplace(v) - u*v_x - v*v_y",
             },
             "constants": {"nu": settings.positive(viscosity, "data.viscosity")},
-            "axes": {"x": axis, "y": axis},
+            "axes": _plane([0, 4], "periodic", domain, points),
             "initial": {"u": "sin(pi*x)*sin(pi*y)", "v": "cos(pi*x)*cos(pi*y)"},
             "background_modes": background_modes,
         }
@@ -173,7 +190,8 @@ class WaveCase(PaperCase):
         self,
         *,
         background_sharpness: float | str = 50.0,
-        points: int | str = 201,
+        domain: dict[str, Any] | None = None,
+        points: int | str | dict[str, Any] = 201,
         background_modes: int | str | None = None,
         project_speed: bool = True,
         interface_width: float | str = 0.1,
@@ -186,20 +204,20 @@ class WaveCase(PaperCase):
 
         Args:
             background_sharpness: s_bg, the steepness of the interfaces in the background.
-            points: Grid points per axis, both walls included.
+            domain: Another range for x or y. The paper's pulse is even in x, so x may start at 0.
+            points: Grid points per axis, both walls included: one count, or one for each axis.
             background_modes: The background's modes per axis; by default all.
             project_speed: Project 1/c² onto the basis, instead of sampling c at the grid points.
             interface_width: δ, the half-width of the band in which Λ measures the remainder.
         """
         sharpness = settings.positive(background_sharpness, "data.background_sharpness")
         self.interface_width = settings.positive(interface_width, "data.interface_width")
-        axis = {"range": [-4, 4], "points": points, "boundary": "neumann"}
         exact = {"expression": _speed_squared(_SHARPNESS), "project": -1 if project_speed else None}
         problem = {
             "equations": {"u": "v", "v": "c2*laplace(u)"},
             "coefficients": {"c2": exact},
             "background_coefficients": {"c2": _speed_squared(sharpness)},
-            "axes": {"x": axis, "y": axis},
+            "axes": _plane([-4, 4], "neumann", domain, points),
             "initial": {"u": "exp(-(x^2 + y^2)/0.02)", "v": 0},
             "background_modes": background_modes,
         }
