@@ -3,11 +3,13 @@
 import csv
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
 
 from pneusa.errors import InputError
 from pneusa.studies.analyses import wave_correlations
@@ -19,8 +21,10 @@ from pneusa.studies.field_figures import field_pictures
 from pneusa.studies.results import Record, Results, read_results
 from pneusa.studies.spec import read_study
 from pneusa.studies.store import CellStore
+from pneusa.studies.training_curves import logged_losses, training_curves
 
 FULL = Coverage(done=3, full=3, planned=3)
+HALF = Coverage(done=1, full=3, changed=("half",), left_out=("one seed",))
 SWAPPED_COLUMNS = "t,x,prediction,reference,error\n" + "\n".join(
     f"{t},{x},{x},0,{x}" for t in (1, 2) for x in (0, 1, 2)
 )
@@ -43,6 +47,11 @@ SCRIPT = "<script>alert(1)</script>"
         (Entry(Value(50, lowest=0.98), None, FULL, target=0.99), "target missed"),
         (Entry(Value(5), None, Coverage(1, 3, planned=3), target=0.99), "unfinished"),
         (Entry(None, Value(1), Coverage(0, 3, failed=3)), "failed"),
+        (Entry(Value(1.3), Value(1, 0.2), HALF, smaller_domain=True), "agrees on smaller domain"),
+        (Entry(Value(1.5), Value(1, 0.2), HALF, smaller_domain=True), "differs on smaller domain"),
+        (Entry(Value(1), Value(1), replace(HALF, planned=2), smaller_domain=True), "unfinished"),
+        (Entry(Value(1), Value(1), replace(HALF, changed=()), smaller_domain=True), "reduced run"),
+        (Entry(Value(1), Value(1), HALF, judge="timing", smaller_domain=True), "reduced run"),
     ],
 )
 def test_verdicts(entry, verdict):
@@ -73,12 +82,12 @@ def test_rounding_noise_has_no_correlation(ranks):
     assert correlate(1 - 1e-7 * np.arange(24), np.arange(24), ranks=ranks) is None
 
 
-def write_study(tmp_path, text, errors):
+def write_study(tmp_path, text, errors, budget="full"):
     """A study folder whose first cells have these closure errors, against 1 at ε = 0."""
     (tmp_path / "base.yaml").write_text("trainer: {max_steps: 1}")
     (tmp_path / "sweep.yaml").write_text("config: base.yaml\n" + text)
     out = tmp_path / "out"
-    plan = Plan(read_study(tmp_path / "sweep.yaml"), "full", out, CellStore(out / "cells"))
+    plan = Plan(read_study(tmp_path / "sweep.yaml"), budget, out, CellStore(out / "cells"))
     for cell, error in zip(plan.cells, errors, strict=False):
         folder = plan.store.run_folder(cell.key)
         folder.mkdir(parents=True)
@@ -102,6 +111,65 @@ def test_a_partly_finished_study_reports_what_it_has(tmp_path):
     assert (first["seeds"], second["seeds"], second["verdict"]) == ("1 2", "1", "unfinished")
     page = (out / "report.html").read_text("utf-8")
     assert "3 of 4 runs done" in page and "data:image/png" in page
+
+
+ON_HALF = """
+seeds: [1, 2]
+smaller_domain: [half]
+budgets:
+  half: [&one {cuts: one seed, keep: {seed: 1}}, {cuts: half, set: {data.points: 101}}]
+  short: [*one, {cuts: few steps, set: {trainer.max_steps: 2}}]
+tables:
+  main: {paper: main, rows: {burgers_train: {}}, columns: {closure: {metric: error.closure.all}}}
+"""
+
+
+@pytest.mark.parametrize(
+    ("budget", "kind", "verdict", "caption"),
+    [
+        ("half", "smaller domain", "agrees on smaller domain", "(on a smaller domain: "),
+        ("short", "reduced", "reduced run", "(reduced runs, "),
+    ],
+)
+def test_only_a_budget_on_a_smaller_domain_is_judged(tmp_path, budget, kind, verdict, caption):
+    out = write_study(tmp_path, ON_HALF, [0.002], budget)
+    report([str(out)])
+    [row] = read_csv(out / "tables/main.csv")
+    assert (row["budget"], row["verdict"]) == (kind, verdict)
+    assert f">{verdict}<" in (out / "report.html").read_text("utf-8")
+    assert caption in (out / "tables/main.tex").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("own", "judged"),
+    [("", {"half"}), ("budgets: {half: [{cuts: 2 steps, set: {trainer.max_steps: 2}}]}", set())],
+)
+def test_a_borrowed_budget_is_judged_unless_it_cuts_more(tmp_path, own, judged):
+    write_study(tmp_path, ON_HALF, [])
+    (tmp_path / "borrower.yaml").write_text(f"borrow: {{from: sweep.yaml}}\n{own}")
+    assert read_study(tmp_path / "borrower.yaml").smaller_domain == judged
+
+
+def log_losses(folder, losses, started):
+    with SummaryWriter(folder, filename_suffix=str(started)) as writer:
+        for step, loss in losses.items():
+            writer.add_scalar("loss", loss, step, walltime=started + step)
+
+
+def test_a_resumed_run_has_one_training_curve(tmp_path):
+    out = write_study(tmp_path, "seeds: [1, 2]", [])
+    records = read_results(out).records
+    folder = records[0].run_folder
+    assert training_curves(records, set()) is None
+    log_losses(folder, {0: 8, 1: 4, 2: 3}, started=1000)
+    log_losses(folder, {2: 2, 3: 1}, started=2000)
+    # A killed run may leave half a record.
+    with min(folder.iterdir()).open("ab") as file:
+        file.write(b"\x20\0\0")
+    assert logged_losses(folder) == {1: 8, 2: 4, 3: 2, 4: 1}
+    report([str(out)])
+    assert "The training loss of each run" in (out / "report.html").read_text("utf-8")
+    assert training_curves(records, {folder}) is None
 
 
 def test_a_study_with_no_finished_run_has_a_page(tmp_path):

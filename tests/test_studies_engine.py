@@ -180,6 +180,7 @@ def test_a_folder_with_other_contents_is_refused(run_study):
         (BASE, ["--budget", "reduced"], "no budget 'reduced'"),
         (BASE + "budgets: {quick: [{set: {a: 1}}]}", [], "what each entry cuts"),
         (BASE + "budgets: {quick: [{cuts: x, keep: {sede: 1}}]}", [], "Did you mean 'seed'"),
+        (BASE + "budgets: {half: []}\nsmaller_domain: [halv]", [], "Did you mean 'half'"),
         (BASE + "tables: {t: {rows: group, columns: {a: {}}}}", [], "needs a 'metric'"),
         (BASE, ["--slurm", "gpu"], "KEY=VALUE"),
     ],

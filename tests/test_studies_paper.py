@@ -1,15 +1,17 @@
 """The paper's studies: what their budgets cover, and all of them end to end at the tiny one."""
 
 import re
+from dataclasses import replace
 
 import pytest
 
-from pneusa import config
+from pneusa import app, config
 from pneusa.studies.analyses import ANALYSES
 from pneusa.studies.commands import report, study
 from pneusa.studies.published import published_values
 from pneusa.studies.results import read_results
 from pneusa.studies.spec import read_study
+from pneusa.studies.store import read_metrics
 from pneusa.studies.sweep import expand
 from pneusa.studies.tables import declared_tables
 
@@ -110,3 +112,39 @@ def test_budgets_cover_every_configuration(name, group, full, reduced):
 )
 def test_deterministic_rows_stay_at_full_size(name, group):
     assert planned(name, "reduced", group) == planned(name, "full", group) != []
+
+
+@pytest.mark.parametrize("task", ["burgers", "wave"])
+@pytest.mark.parametrize("method", ["closure", "neusa"])
+def test_the_symmetric_budget_keeps_the_training(task, method):
+    [cell], (full, *_) = (
+        planned("main_table", b, f"{task}_{method}") for b in ("symmetric", "full")
+    )
+    changed = {key for key, value in cell.settings.items() if full.settings.get(key) != value}
+    assert cell.config == full.config
+    assert changed <= {
+        *("data.domain", "data.points", "data.background_modes"),
+        *("trainer.limit_val_batches", "trainer.log_every_n_steps", "model.memory_budget"),
+    }
+
+
+def test_the_symmetric_budget_is_judged_and_shares_its_cells():
+    assert read_study(config.find("studies/burgers_windows")).smaller_domain == {"symmetric"}
+    assert not planned("burgers_windows", "symmetric", "neusa_control")
+    first, second = (
+        planned(name, "symmetric", "burgers_neusa")[0] for name in ("main_table", "burgers_windows")
+    )
+    assert first.key == second.key
+
+
+# The errors to which test_paper.py holds the whole domains.
+@pytest.mark.parametrize(
+    ("task", "end", "background", "structured"),
+    [("burgers", 1, 0.0666, 0.0025), ("wave", 2, 0.0223, 0.0065)],
+)
+def test_the_smaller_domains_keep_the_errors(tmp_path, task, end, background, structured):
+    [cell] = planned("main_table", "symmetric", f"{task}_rk4")
+    app.run(replace(cell, settings=cell.settings | {"data.t_end": end}).arguments(tmp_path / "run"))
+    metrics = read_metrics(tmp_path / "run")
+    assert metrics["error.background.train"] == pytest.approx(background, rel=0.05)
+    assert metrics["error.structured.train"] == pytest.approx(structured, rel=0.05)

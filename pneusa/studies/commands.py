@@ -21,7 +21,7 @@ def study(argv: list[str]) -> int:
     add = parser.add_argument
     add("--config", required=True, help="a study file, or a name such as studies/kg_regime")
     add("--out", type=Path, help="the study's folder (default: runs/studies/NAME)")
-    add("--budget", default="full", help="full (default), or the study's own: reduced, tiny")
+    add("--budget", default="full", help="full (default), or the study's own, such as reduced")
     add("--jobs", type=int, help="cells at a time (default: 1, or one a GPU); 0 uses no workers")
     add("--gpus", nargs="+", default=[], metavar="N", help="visible GPUs for the workers, from 0")
     add(

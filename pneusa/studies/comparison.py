@@ -60,16 +60,19 @@ class Entry:
     judge: str = "value"
     target: float | None = None
     undefined: bool = False
+    smaller_domain: bool = False
 
     @property
     def budget(self) -> str:
+        if self._is_on_smaller_domain:
+            return "smaller domain"
         if self.coverage.cuts:
             return "reduced"
         return "full" if self.coverage.done == self.coverage.full else "unfinished"
 
     @property
     def verdict(self) -> str:
-        """Only the complete protocol can reproduce a value, or differ from it."""
+        """Only the full budget can reproduce a value. On a smaller domain it can agree."""
         if self.undefined:
             return "undefined"
         if self.ours is None:
@@ -78,12 +81,15 @@ class Entry:
             if not min(self.ours.mean, self.ours.lowest) >= self.target:
                 return "target missed"
             return "target met" if self.coverage.done == self.coverage.planned else "unfinished"
-        if self.coverage.cuts:
+        is_smaller = self._is_on_smaller_domain and self.judge == "value"
+        if self.coverage.cuts and not is_smaller:
             return "reduced run"
-        if self.coverage.done < self.coverage.full:
+        if self.coverage.done < (self.coverage.planned if is_smaller else self.coverage.full):
             return "unfinished"
         if self.paper is None:
             return ""
+        if is_smaller:
+            return f"{'agrees' if _agrees(self.ours, self.paper) else 'differs'} on smaller domain"
         if self.judge == "timing":
             return "other hardware"
         if self.judge == "trend":
@@ -92,6 +98,10 @@ class Entry:
         if _agrees(self.ours, self.paper):
             return "reproduced"
         return "differs: lower" if self.ours.mean < self.paper.mean else "differs: higher"
+
+    @property
+    def _is_on_smaller_domain(self) -> bool:
+        return self.smaller_domain and bool(self.coverage.changed)
 
     def _why_empty(self) -> str:
         if self.coverage.failed:

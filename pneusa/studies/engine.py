@@ -76,6 +76,7 @@ class Plan:
             "title": self.study.title,
             "about": self.study.about,
             "budget": self.budget,
+            "smaller_domain": self.budget in self.study.smaller_domain,
             "tables": self.study.tables,
             "analyses": self.study.analyses,
             "computed": self._computed,

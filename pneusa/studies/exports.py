@@ -37,7 +37,9 @@ def as_latex(table: Comparison) -> str:
 
     caption = table.caption
     if table.cuts:
-        caption += f" (reduced runs, not the full protocol: {'; '.join(table.cuts)})"
+        is_smaller = any(entry.smaller_domain for entry in table.entries.values())
+        kind = "on a smaller domain" if is_smaller else "reduced runs, not the full protocol"
+        caption += f" ({kind}: {'; '.join(table.cuts)})"
     body = [
         line(row, column, entry.paper, entry.ours, entry.coverage, entry.budget, entry.verdict)
         for row, column, entry in _entries(table)

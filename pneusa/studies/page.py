@@ -21,14 +21,17 @@ from pneusa.studies.results import COLLECTION, MANIFEST, Results, read_results
 from pneusa.studies.run_summary import summarise_run
 from pneusa.studies.store import write_atomically
 from pneusa.studies.tables import declared_tables
+from pneusa.studies.training_curves import training_curves
 
 # Each verdict's colour, and what it means.
 VERDICTS = {
     "reproduced": ("good", "Full protocol; within 5%, or two of the paper's deviations."),
+    "agrees on smaller domain": ("good", "Full training; within 5% or two deviations."),
     "same trend": ("good", "Full protocol on other random states; the same side of G = 1."),
     "target met": ("good", "Every run reaches the target, which for our closure is G ≥ 0.99."),
     "differs: lower": ("differs", "Full protocol; our value is below the paper's."),
     "differs: higher": ("differs", "Full protocol; our value is above the paper's."),
+    "differs on smaller domain": ("differs", "Full training; beyond 5% and two deviations."),
     "other trend": ("differs", "Full protocol on other random states; another side of G = 1."),
     "target missed": ("bad", "At least one run is below the target."),
     "failed": ("bad", "The runs failed; the list of runs says why."),
@@ -47,6 +50,7 @@ class Section:
     results: Results
     tables: list[Comparison]
     fields: list[Picture]
+    training: Picture | None
 
 
 def write_report(folder: Path, page: Path) -> None:
@@ -100,7 +104,8 @@ def _find_studies(folder: Path) -> tuple[str, str, list[Results]]:
 
 def _section(results: Results, shown: set[Path]) -> Section:
     tables = declared_tables(results) + [ANALYSES[name](results) for name in results.analyses]
-    return Section(results, tables, field_pictures(results.records, shown))
+    fields = field_pictures(results.records, shown)
+    return Section(results, tables, fields, training_curves(results.planned, shown))
 
 
 def _cites_paper(table: Comparison) -> bool:

@@ -56,6 +56,8 @@ class Results:
     analyses: list[str]
     computed: Settings
     records: list[Record]
+    # Whether the budget keeps the protocol, on a smaller domain.
+    smaller_domain: bool = False
 
     @property
     def planned(self) -> list[Record]:

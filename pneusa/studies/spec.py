@@ -10,7 +10,10 @@ from pneusa.studies.layout import read_layout
 from pneusa.studies.schema import Settings, listed, mapping, one_of, optional_number
 
 GROUP_KEYS = ("config", "labels", "set", "sweep", "seeds", "seconds", "select")
-STUDY_KEYS = ("title", "about", "groups", "borrow", "budgets", "tables", "analyses", *GROUP_KEYS)
+STUDY_KEYS = (
+    *("title", "about", "groups", "borrow", "budgets", "smaller_domain", "tables", "analyses"),
+    *GROUP_KEYS,
+)
 ANALYSES = ("spectral_broadening", "wave_correlations")
 
 # One value of a swept axis: its label, and the settings that it stands for.
@@ -62,6 +65,8 @@ class Study:
     budgets: dict[str, list[Cut]]
     tables: Settings
     analyses: list[str]
+    # The budgets that keep the protocol on a smaller domain, which the report judges.
+    smaller_domain: frozenset[str] = frozenset()
 
     def cuts(self, budget: str) -> list[Cut]:
         if budget not in self.budgets:
@@ -77,15 +82,19 @@ def read_study(path: Path, *, borrowed: bool = False) -> Study:
     declared = mapping(raw.get("groups"), f"{path.name}: groups") or ({"all": {}} if shared else {})
     groups = [_group(name, shared, own, path) for name, own in declared.items()]
     budgets: dict[str, list[Cut]] = {"full": []}
+    smaller_domain = set[str]()
     if "borrow" in raw:
         if borrowed:
             raise InputError(f"{path.name} borrows groups itself. Borrow from where they are set.")
-        lent, budgets = _borrow(raw["borrow"], path)
-        groups = lent + groups
+        lent, lender = _borrow(raw["borrow"], path)
+        groups, budgets, smaller_domain = lent + groups, lender.budgets, {*lender.smaller_domain}
     labels = {name for group in groups for name in group.label_names}
     for name, cuts in mapping(raw.get("budgets"), f"{path.name}: budgets").items():
         own = [_cut(cut, labels, path, name) for cut in listed(cuts)]
         budgets[name] = budgets.get(name, []) + own
+        smaller_domain.discard(name)  # The lender can't vouch for these cuts.
+    for name in listed(raw.get("smaller_domain", [])):
+        smaller_domain.add(one_of(name, f"{path.name}: smaller_domain", [*budgets][1:]))
     place = f"{path.name}: analyses"
     analyses = [one_of(name, place, ANALYSES) for name in listed(raw.get("analyses", []))]
     if not groups and not analyses:
@@ -96,7 +105,9 @@ def read_study(path: Path, *, borrowed: bool = False) -> Study:
         for label in read_layout(name, table).label_names:
             one_of(label, f"{path.name}: a label in the table '{name}'", sorted(labels))
     title, about = str(raw.get("title", path.stem)), str(raw.get("about", ""))
-    return Study(path.stem, title, about, groups, budgets, tables, analyses)
+    return Study(
+        path.stem, title, about, groups, budgets, tables, analyses, frozenset(smaller_domain)
+    )
 
 
 def _group(name: str, shared: Settings, own: Any, path: Path) -> Group:
@@ -183,7 +194,7 @@ def _cut(raw: Any, labels: set[str], path: Path, budget: str) -> Cut:
     )
 
 
-def _borrow(raw: Any, path: Path) -> tuple[list[Group], dict[str, list[Cut]]]:
+def _borrow(raw: Any, path: Path) -> tuple[list[Group], Study]:
     place = f"{path.name}: borrow"
     raw = mapping(raw, place, ("from", "groups"))
     if "from" not in raw:
@@ -191,4 +202,4 @@ def _borrow(raw: Any, path: Path) -> tuple[list[Group], dict[str, list[Cut]]]:
     lender = read_study(config.find(str(raw["from"]), beside=path.parent), borrowed=True)
     groups = {group.name: group for group in lender.groups}
     names = listed(raw.get("groups", list(groups)))
-    return [groups[one_of(name, f"{place}: groups", groups)] for name in names], lender.budgets
+    return [groups[one_of(name, f"{place}: groups", groups)] for name in names], lender

@@ -25,7 +25,7 @@ REDUCTIONS: dict[str, Callable] = {"median": np.median, "min": np.min, "count": 
 
 def declared_tables(results: Results) -> list[Comparison]:
     tables = results.tables or _default_tables(results.planned)
-    return [_fill(read_layout(name, table), results.records) for name, table in tables.items()]
+    return [_fill(read_layout(name, table), results) for name, table in tables.items()]
 
 
 def coverage_of(records: Sequence[Record]) -> Coverage:
@@ -54,7 +54,8 @@ def pooled_gain(gains: Sequence[float]) -> float:
     return 0.0 if min(gains) == 0 else float(1 / np.mean(1 / np.asarray(gains)))
 
 
-def _fill(layout: TableLayout, records: list[Record]) -> Comparison:
+def _fill(layout: TableLayout, results: Results) -> Comparison:
+    records = results.records
     rows = layout.rows if isinstance(layout.rows, dict) else _rows_by_label(layout, records)
     entries = {}
     for row_name, row in rows.items():
@@ -67,8 +68,9 @@ def _fill(layout: TableLayout, records: list[Record]) -> Comparison:
             coverage = coverage_of(chosen)
             left_out = chosen and not coverage.planned
             if ours or paper or left_out or coverage.done < coverage.planned:
+                judged_by = wanted.get("judge", "value"), wanted.get("target")
                 entries[row_name, column_name] = Entry(
-                    ours, paper, coverage, wanted.get("judge", "value"), wanted.get("target")
+                    ours, paper, coverage, *judged_by, smaller_domain=results.smaller_domain
                 )
     return Comparison(
         name=layout.name,
