@@ -18,7 +18,7 @@ from pneusa.learning.least_squares import Jacobian
 from pneusa.learning.uncertainty import assess
 from pneusa.models import Direct
 from pneusa.networks import LocalClosure
-from pneusa.problem.denoising import noise_level
+from pneusa.problem.denoising import inpainted, noise_level
 from pneusa.solvers.time_grid import Stepping
 from tests.runs import launch
 from tests.test_learning_closures import coefficients
@@ -217,6 +217,13 @@ def test_noise_is_told_from_sharp_features(values):
     clean = values(np.linspace(-3, 3, 400))[None]
     assert noise_level(clean) == 0
     assert noise_level(clean + 0.01 * noisy(np.ones(400), 1)) == pytest.approx(0.01, rel=0.25)
+
+
+def test_gaps_are_filled_as_a_parabola_goes_on():
+    x, y = np.meshgrid(np.arange(12.0), np.arange(9.0), indexing="ij")
+    whole = (x - 3) ** 2 * (y - 1) + y**2
+    gaps = np.random.default_rng(0).uniform(size=whole.shape) < 0.2
+    assert inpainted(np.where(gaps, np.nan, whole)) == pytest.approx(whole, abs=1e-6)
 
 
 def test_a_complex_initial_state_beside_a_constant():

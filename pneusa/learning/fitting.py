@@ -11,6 +11,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from pneusa.equations.operators import degree
 from pneusa.errors import BlowUpError
 from pneusa.learning.fields import Fields
 from pneusa.learning.least_squares import Jacobian, Prior, minimise
@@ -132,9 +133,8 @@ class Fit:
             misses = (rough := self.at_level(np.inf)).all_misses()
             fit = self.at_level(10 * root_mean_square(misses))
             return fit, misses if fit.stepping == rough.stepping else fit.all_misses()
-        first = self.first_states()[:, : len(self.problem.samples)]
-        if not self.closure and not why_double(self.system().discrete, first):
-            fit = replace(self, dtype=torch.float32)._evenly()
+        if (single := self.in_single_precision()) is not self:
+            fit = single._evenly()
             if root_mean_square(misses := fit.all_misses()) > _SINGLE_PRECISION:
                 return fit, misses
         return (fit := self._evenly()), fit.all_misses()
@@ -165,6 +165,21 @@ class Fit:
         step = min(float(found.steps.max()), end / _FEWEST_STEPS, self.step or np.inf)
         stepping = replace(self.stepping, integrator=found.stepping.integrator)
         return replace(self, stepping=stepping, step=step)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether only the initial state of a linear equation is unknown, which has one minimum."""
+        equation = self.problem.equation
+        bounds = [member.belief.bounds for member in self.fields.members]
+        if len(self.point) or self.fields.coefficients or self.closure or np.isfinite(bounds).any():
+            return False
+        return all(degree(rate, equation.state) <= 1 for rate in equation.rates)
+
+    def in_single_precision(self) -> "Fit":
+        """If that can hold the problem."""
+        first = self.first_states()[:, : len(self.problem.samples)]
+        is_held = not self.closure and not why_double(self.system().discrete, first)
+        return replace(self, dtype=torch.float32) if is_held else self
 
     @property
     def is_costly(self) -> bool:

@@ -27,7 +27,7 @@ _STATE_VALUES, _KEPT_VALUES = 2**16, 2**24
 _TELLING = 0.1
 # A stand-in's first tolerance, and the relative error that its Jacobian may have.
 _LOOSEST, _UNFAITHFUL = 0.01, 0.3
-_EXACT, _DRAWS = 1e-8, 2
+_EXACT, _SINGLE_PRECISION, _DRAWS = 1e-8, 1e-3, 2
 
 
 @torch.no_grad()
@@ -107,12 +107,14 @@ class _Descent:
         model, segments, misses = self._model, self._segments, self.misses
         cheap = stand_in(model, segments.time_grid, misses, self._tolerance, holds_modes=True)
         self._is_checked = cheap is model
+        # Where nothing bends, a nudge may be large, and then needs few digits.
+        if model.is_linear and root_mean_square(misses) > _SINGLE_PRECISION:
+            cheap = cheap.in_single_precision()
         segments = segments if cheap is model else cheap.segments()
         if not _is_affordable(model.fields, segments.work, len(segments.samples), len(misses)):
             return False
-        self._jacobian = _jacobian(
-            cheap, segments, misses if cheap is model else cheap.misses(segments)
-        )
+        own = misses if cheap is model else cheap.misses(segments)
+        self._jacobian = _jacobian(cheap, segments, own)
         self._made_at = _point(model), misses
         return True
 
@@ -246,9 +248,10 @@ def _jacobian(fit: Fit, segments: Segments, misses: np.ndarray) -> Jacobian:
     rows[: (at := first.shape[1])] = first.T
     size = segments.initial.numel()
     kept = max(size * len(segments.time_grid.outputs), 16 * len(misses))
-    at_once = max(4, min(_STATE_VALUES // size, _KEPT_VALUES // kept))
+    at_once = max(7, min(_STATE_VALUES // size, _KEPT_VALUES // kept))
     for index, member in enumerate(members):
-        nudge = _NUDGE * max(member.smoothness.strength, np.abs(member.amplitudes).max())
+        nudge = max(member.smoothness.strength, np.abs(member.amplitudes).max())
+        nudge *= 1.0 if fit.is_linear else _NUDGE
         for modes in np.array_split(member.active, -(-len(member.active) // at_once)):
             amplitudes = fit.fields.tensors()
             amplitudes[index] = amplitudes[index].repeat(len(modes) + 1, 1, 1)
@@ -299,7 +302,7 @@ def _widened(fields: Fields, shares: np.ndarray) -> bool:
         count, ranks = len(member.active), np.argsort(member.ranking)[member.active]
         roughest = own[:, ranks >= np.quantile(ranks, 0.8)]
         if count < member.series.size and roughest.mean(axis=1).max() > _TELLING:
-            member.widen(int(count * (1.6 if len(member.series.axes) == 1 else 2)))
+            member.widen(int(count * 1.6))
             grown = True
     return grown
 

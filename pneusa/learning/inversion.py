@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from pneusa.equations.operators import degree
 from pneusa.errors import BlowUpError
 from pneusa.learning.adjoint import descend
 from pneusa.learning.fitting import Fit
@@ -41,7 +40,7 @@ def invert(fit: Fit, *, is_near: bool = False, device: torch.device = CPU) -> No
         elif fit.closure:
             fit.run()
             _settle(fit, device, final=True)
-        elif not _is_linear(fit) and len(divisions := _divisions(fit)) > 1:
+        elif not fit.is_linear and len(divisions := _divisions(fit)) > 1:
             _shoot(fit, divisions, device)
         else:
             for stage in _stages(fit):
@@ -66,15 +65,8 @@ def _settle(
         descend(fit, device, final=final, is_near=is_near)
 
 
-def _is_linear(fit: Fit) -> bool:
-    """Whether only the initial state of a linear equation is unknown, which has one minimum."""
-    equation, others = fit.problem.equation, len(fit.point) or fit.fields.coefficients
-    is_linear = all(degree(rate, equation.state) <= 1 for rate in equation.rates)
-    return is_linear and not others
-
-
 def _stages(fit: Fit) -> Iterator[Fit]:
-    if _is_linear(fit):
+    if fit.is_linear:
         return
     if cutoffs := _cutoffs(fit.observations):
         yield from (replace(fit, cutoff=cutoff) for cutoff in cutoffs)

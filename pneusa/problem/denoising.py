@@ -1,8 +1,8 @@
-"""White noise on a field's own mesh: how large it is, and the field without it."""
+"""White noise and gaps on a field's own mesh: how large the noise is, and the field without."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import comb
+from math import comb, prod
 
 import numpy as np
 from scipy import fft
@@ -36,7 +36,7 @@ def noise_level(values: np.ndarray) -> float:
 
 def denoised(field: GriddedField, axes: Sequence[Basis]) -> GriddedField:
     """By a Wiener filter, 1 − noise / power, on the modes that stand out of the noise."""
-    from scipy.ndimage import uniform_filter
+    from scipy.ndimage import binary_propagation, uniform_filter
 
     if np.iscomplexobj(field.values):
         real, imaginary = (
@@ -52,6 +52,27 @@ def denoised(field: GriddedField, axes: Sequence[Basis]) -> GriddedField:
     sizes = [1, *[9 if len(axes) == 1 else 5] * len(axes)]
     edges = ["wrap" if d in rings else "reflect" for d in range(spectrum.ndim)]
     power = uniform_filter(np.abs(spectrum) ** 2, sizes, mode=edges)
-    spectrum = spectrum * np.where(power > 3 * noise, 1 - noise / power.clip(noise), 0)
+    # A lone peak of the noise would live on as a short wave, and call for short steps.
+    is_signal = binary_propagation(power > 10 * noise, mask=power > 3 * noise)
+    spectrum = spectrum * np.where(is_signal, 1 - noise / power.clip(noise), 0)
     values = fft.ifftn(spectrum, axes=rings, norm="ortho").real
     return replace(field, values=fft.idctn(values, axes=lines, norm="ortho"))
+
+
+def inpainted(values: np.ndarray) -> np.ndarray:
+    """With each NaN replaced so that the third differences are least."""
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    flat, shape = np.nan_to_num(values).ravel(), values.shape
+    if not len(gaps := np.flatnonzero(np.isnan(values))):
+        return values
+    # The slight pull to zero settles a gap that spans a whole line.
+    roughness = 1e-12 * sparse.eye(len(flat))
+    for dim, count in enumerate(shape):
+        along = sparse.diags([-1.0, 3.0, -3.0, 1.0], range(4), (count - 3, count))
+        before, after = (sparse.eye(prod(part)) for part in (shape[:dim], shape[dim + 1 :]))
+        roughness += sparse.kron(before, sparse.kron(along.T @ along, after))
+    rows = roughness.tocsr()[gaps]
+    flat[gaps] = spsolve(rows[:, gaps], -rows @ flat)
+    return flat.reshape(shape)

@@ -11,6 +11,7 @@ from torch import Tensor
 from pneusa.equations.operators import TIME
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
+from pneusa.problem.denoising import inpainted
 from pneusa.problem.discretisation import Discretisation, Fields
 from pneusa.problem.files import GriddedField, Points, read_points
 from pneusa.problem.problem import Problem
@@ -69,9 +70,7 @@ class Observations:
         return (sensors, np.rint(ticks).astype(int), tick) if is_filled else None
 
     def snapshot(self, component: int, sample: int, t: float) -> GriddedField | None:
-        """The values of one moment, if they nearly fill a mesh. A gap takes its neighbour's."""
-        from scipy.ndimage import distance_transform_edt
-
+        """The values of one moment, if they nearly fill a mesh. Gaps are filled smoothly."""
         seen = self.where(
             (self.component == component) & (self.sample == sample) & (self.times == t)
         )
@@ -84,10 +83,7 @@ class Observations:
             return None
         values = np.full([len(vector) for vector in vectors], np.nan)
         values[places] = seen.values
-        closest = distance_transform_edt(
-            np.isnan(values), return_distances=False, return_indices=True
-        )
-        return GriddedField(values[tuple(closest)][None], vectors)
+        return GriddedField(inpainted(values)[None], vectors)
 
     @classmethod
     def of_points(cls, points: Points, problem: Problem) -> "Observations":
