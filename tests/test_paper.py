@@ -3,9 +3,9 @@
 import pytest
 
 from pneusa.data import Burgers
+from pneusa.errors import InputError
 from pneusa.evaluation.scores import reference_of
 from pneusa.problem.discretisation import Discretisation
-from pneusa.errors import InputError
 from pneusa.problem.paper import BurgersCase, WaveCase
 from tests.runs import launch
 
