@@ -196,21 +196,25 @@ def features_of_state(
     if inputs is None:
         along = [[axis.name] * order for order in (1, 2) for axis in calculus.axes]
         inputs = [*fields, *(_derivative(name, axes) for axes in along for name in fields)]
+    expressions: dict[str, Expr] = {}
+    for text in inputs:
+        real, imaginary = split_complex(parse_in_fields(problem, text, "model.inputs"))
+        split = {f"real({text})": real, f"imag({text})": imaginary}
+        expressions |= {str(text): real} if imaginary == 0 else split
+    chosen = sorted({index for name in targets or fields for index in fields[name]})
+    return FeatureMap(equation, expressions, {}, tuple(chosen))
+
+
+def parse_in_fields(problem: Problem, text: str | float, setting: str) -> Expr:
+    """Text that may use every name of the problem's equations, as an expression of its state."""
+    equation, calculus = problem.equation, problem.equation.calculus
     own: dict[str, Expr] = {}
     parts = [*zip(equation.state, equation.lifts, strict=True)]
     for symbol, lift in (*parts, *((symbol, 0) for symbol in calculus.coefficients)):
         name, _, part = symbol.name.partition(".")
         own[name] = own.get(name, 0) + (symbol + lift) * (sympy.I if part == "imag" else 1)
     names = {"t": TIME, **{str(c): c for c in calculus.coordinates}, **problem.scope.names, **own}
-    expressions: dict[str, Expr] = {}
-    for text in inputs:
-        definitions = problem.scope.definitions
-        whole = parse(text, names, calculus, setting="model.inputs", definitions=definitions)
-        real, imaginary = split_complex(whole)
-        split = {f"real({text})": real, f"imag({text})": imaginary}
-        expressions |= {str(text): real} if imaginary == 0 else split
-    chosen = sorted({index for name in targets or fields for index in fields[name]})
-    return FeatureMap(equation, expressions, {}, tuple(chosen))
+    return parse(text, names, calculus, setting=setting, definitions=problem.scope.definitions)
 
 
 def _derivative(field: str, axes: list[str]) -> str:

@@ -1,0 +1,1 @@
+"""Finds the terms that an equation lacks, from noisy snapshots."""
