@@ -1,0 +1,135 @@
+"""Discovery from `u: 0` on PySINDy's three public files, beside PySINDy's own weak form.
+
+python -m benchmarks.discovery                    # everything
+python -m benchmarks.discovery --files kdv --noise 0.5 --contenders pneusa --draws 3
+"""
+
+import argparse
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import process_time
+from typing import Any
+
+import numpy as np
+from scipy.io import loadmat
+
+Weights = Mapping[str, float]
+# The terms that are found, and the weights of the true terms if a contender is told them.
+Found = tuple[Weights, Weights | None]
+
+# PySINDy is tuned on other draws than those that are scored.
+_TUNING_SEEDS, _FIRST_SEED = range(3), 1000
+
+
+@dataclass(frozen=True)
+class Task:
+    """`points` is the solver's grid, and `widths` are those tried for PySINDy in x and in t."""
+
+    file: str
+    field: str
+    time: str
+    truth: Weights
+    points: int
+    widths: tuple[tuple[float, ...], tuple[float, ...]]
+
+    def read(self, folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        arrays = loadmat(folder / self.file)
+        return arrays["x"].ravel(), arrays[self.time].ravel(), arrays[self.field].real
+
+    def error(self, found: Weights) -> float:
+        """The worst coefficient's relative error; infinite unless the terms are exactly right."""
+        if found.keys() != self.truth.keys():
+            return np.inf
+        return max(abs(found[term] / weight - 1) for term, weight in self.truth.items())
+
+
+_NARROW = (1 / 40, 1 / 20, 1 / 10), (1 / 20, 1 / 8)
+_WIDE = (1 / 10, 1 / 5), (1 / 8, 1 / 3)
+TASKS = {
+    "burgers": Task("burgers.mat", "usol", "t", {"u*u_x": -1, "u_xx": 0.1}, 128, _WIDE),
+    "kdv": Task("kdv.mat", "usol", "t", {"u*u_x": -6, "u_xxx": -1}, 192, _WIDE),
+    "ks": Task(
+        "kuramoto_sivishinky.mat", "uu", "tt", {"u*u_x": -1, "u_xx": -1, "u_xxxx": -1}, 128, _NARROW
+    ),
+}
+
+
+def noisy(u: np.ndarray, share: float, seed: int) -> np.ndarray:
+    draw = np.random.default_rng([seed, round(1000 * share)]).standard_normal(u.shape)
+    return u + share * np.sqrt(np.mean(u**2)) * draw
+
+
+def weak_sindy(task: Task, folder: Path, share: float) -> Callable[[np.ndarray], Found]:
+    """With the widths, optimiser and threshold that are most often right, and then closest."""
+    from benchmarks.contenders.weak_sindy import OPTIMISERS
+
+    u, scores = task.read(folder)[2], {}
+    for library in _libraries(task.file, folder):
+        draws = [library.regression(noisy(u, share, seed)) for seed in _TUNING_SEEDS]
+        error = np.mean([task.error(draw.given([*task.truth])) for draw in draws])
+        wrong = {
+            setting: sum(len(draw.sparse(*setting).keys() ^ task.truth.keys()) for draw in draws)
+            for setting in OPTIMISERS
+        }
+        for kind in {kind for kind, _ in OPTIMISERS}:
+            fewest = min(count for setting, count in wrong.items() if setting[0] == kind)
+            best = [s for s, count in wrong.items() if s[0] == kind and count == fewest]
+            # The middle of the widest range of thresholds is the likeliest to suit other draws.
+            scores[library, best[len(best) // 2]] = fewest, error, -len(best), kind
+    library, setting = min(scores, key=scores.__getitem__)
+    print(f"  PySINDy: widths {np.round(library.widths, 3)}, {setting[0]} at {setting[1]:.2g}")
+
+    def find(values: np.ndarray) -> Found:
+        regression = library.regression(values)
+        return regression.sparse(*setting), regression.given([*task.truth])
+
+    return find
+
+
+@lru_cache(maxsize=1)
+def _libraries(file: str, folder: Path) -> list[Any]:
+    from benchmarks.contenders.weak_sindy import WeakLibrary
+
+    [task] = [task for task in TASKS.values() if task.file == file]
+    x, t, _ = task.read(folder)
+    return [WeakLibrary(x, t, widths) for widths in product(*task.widths)]
+
+
+CONTENDERS = {"pysindy": weak_sindy}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, default=Path("../shared/data/pysindy"))
+    parser.add_argument("--files", nargs="+", choices=list(TASKS), default=list(TASKS))
+    parser.add_argument("--noise", nargs="+", type=float, default=[0.2, 0.5, 1.0])
+    parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
+    parser.add_argument("--draws", type=int, default=10)
+    arguments = parser.parse_args()
+    if not arguments.folder.is_dir():
+        parser.error(f"{arguments.folder} is no folder. Give that of PySINDy's files as --folder.")
+    for name, share, contender in product(arguments.files, arguments.noise, arguments.contenders):
+        task, errors, told, seconds = TASKS[name], [], [], []
+        find, u = CONTENDERS[contender](task, arguments.folder, share), task.read(arguments.folder)[2]
+        for seed in range(_FIRST_SEED, _FIRST_SEED + arguments.draws):
+            started = process_time()
+            found, given = find(noisy(u, share, seed))
+            seconds.append(process_time() - started)
+            errors.append(task.error(found))
+            told += [task.error(given)] if given else []
+        right = [error for error in errors if error < np.inf]
+        hinted = f" ({np.median(told):.2%} if told the terms)" if told else ""
+        print(
+            f"{name}, {share:.0%} noise, {contender}: right in {len(right)} of {len(errors)}, "
+            f"with a median error of {np.median(right or np.nan):.2%}{hinted}; "
+            f"{np.median(seconds):.1f} CPU seconds a draw, at most {max(seconds):.1f}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
