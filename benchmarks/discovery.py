@@ -5,17 +5,23 @@ python -m benchmarks.discovery --files kdv --noise 0.5 --contenders pneusa --dra
 """
 
 import argparse
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from time import process_time
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.io import loadmat
+
+import pneusa
+from pneusa.data import Custom
+from pneusa.learning.discovery.candidates import Library
+from pneusa.learning.discovery.selection import select
+from pneusa.models import Direct
 
 Weights = Mapping[str, float]
 # The terms that are found, and the weights of the true terms if a contender is told them.
@@ -99,7 +105,55 @@ def _libraries(file: str, folder: Path) -> list[Any]:
     return [WeakLibrary(x, t, widths) for widths in product(*task.widths)]
 
 
-CONTENDERS = {"pysindy": weak_sindy}
+def case(task: Task, folder: Path, u: np.ndarray) -> Custom:
+    x, t, _ = task.read(folder)
+    snapshots = xr.DataArray(u, {"x": x, "t": t})
+    return Custom(
+        equations={"u": 0},
+        axes={
+            "x": {"range": [x[0], 2 * x[-1] - x[-2]], "points": task.points, "boundary": "periodic"}
+        },
+        initial={"u": snapshots.isel(t=0, drop=True)},
+        t_end=float(t[-1]),
+        observations={"u": snapshots},
+    )
+
+
+def whole_run(task: Task, folder: Path, share: float) -> Callable[[np.ndarray], Found]:
+    def find(values: np.ndarray) -> Found:
+        data, model = case(task, folder, values), Direct(discover=True)
+        metrics = pneusa.solve(data, model, enable_progress_bar=False).metrics
+        is_kept = metrics.get("guard", {}).get("kept")
+        return metrics["formula"]["weights"]["u"] if is_kept else {}, None
+
+    return find
+
+
+def selection_alone(task: Task, folder: Path, share: float) -> Callable[[np.ndarray], Found]:
+    def find(values: np.ndarray) -> Found:
+        data = case(task, folder, values)
+        return select(data.problem, data.all_observations, Library()).chosen["u"].weights, None
+
+    return find
+
+
+def write_example(path: Path) -> None:
+    equation = "-u*u_x - u_xx - u_xxxx"
+    data = Custom(
+        equations={"u": equation},
+        axes={"x": {"range": [0, 32], "points": 128, "boundary": "periodic"}},
+        initial={"u": "cos(pi*x/8)*(1 + sin(pi*x/16)) + sin(3*pi*x/16)"},
+        t_end=20,
+        outputs=41,
+        reference="none",
+    )
+    u = pneusa.solve(data, Direct(), enable_progress_bar=False).solution.u[:, ::2]
+    table = u.copy(data=noisy(u.values, 0.1, 0)).to_dataframe().to_csv(float_format="%.4g")
+    note = f"# Made by pneusa (benchmarks/discovery.py) from u_t = {equation}, with 10% noise"
+    path.write_text(f"{note}\n{table}")
+
+
+CONTENDERS = {"pneusa": whole_run, "selection": selection_alone, "pysindy": weak_sindy}
 
 
 def main() -> None:
@@ -109,12 +163,18 @@ def main() -> None:
     parser.add_argument("--noise", nargs="+", type=float, default=[0.2, 0.5, 1.0])
     parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--draws", type=int, default=10)
+    parser.add_argument("--example", type=Path, help="only write the example's CSV file there")
     arguments = parser.parse_args()
+    if arguments.example:
+        return write_example(arguments.example)
     if not arguments.folder.is_dir():
         parser.error(f"{arguments.folder} is no folder. Give that of PySINDy's files as --folder.")
     for name, share, contender in product(arguments.files, arguments.noise, arguments.contenders):
         task, errors, told, seconds = TASKS[name], [], [], []
-        find, u = CONTENDERS[contender](task, arguments.folder, share), task.read(arguments.folder)[2]
+        find, u = (
+            CONTENDERS[contender](task, arguments.folder, share),
+            task.read(arguments.folder)[2],
+        )
         for seed in range(_FIRST_SEED, _FIRST_SEED + arguments.draws):
             started = process_time()
             found, given = find(noisy(u, share, seed))

@@ -39,6 +39,8 @@ class Learned(AfterTest):
             metrics["formula"] |= (
                 {"constants": formula["constants"]} if fit_report.constants else {}
             )
+        if discovery := fit_report.discovery:
+            metrics["formula"] = {key: value for key, value in discovery.items() if key != "added"}
         data = model.data
         same_samples = data.observations is not None and 0 in data.test_problem.samples
         if same_samples or set(fit_report.states) & set(state_hashes(data.test_problem)):

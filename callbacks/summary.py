@@ -65,6 +65,8 @@ def _label(method: str, metrics: Mapping[str, Any]) -> str:
         return f"in {metrics['fit']['segments']} segments"
     if method == "unguarded" and "fit" in metrics:
         return "dropped fit"
+    if method == "direct" and "runners_up" in metrics.get("formula", ()):
+        return "discovered equation" if metrics.get("guard", {}).get("kept") else "answer"
     if method == "direct" and "fields" in metrics:
         return "fitted fields"
     if method == "direct" and "fit" in metrics:
@@ -83,7 +85,9 @@ def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
             f"Fitted {name}: it moved by {field['change']:.3g} ± {field['standard_error']:.2g} "
             f"(rms), and the data determine {field['determined']:.0%} of its variance."
         )
-    if formula := metrics.get("formula"):
+    if "runners_up" in (formula := metrics.get("formula", {})):
+        yield from _discovered(formula)
+    elif formula:
         yield f"A formula that differs from the closure by {formula['misfit_to_closure']:.2%}:"
         for field, text in formula["terms"].items():
             yield f"  add to data.equations.{field}:  {text}"
@@ -91,6 +95,20 @@ def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
             yield f"  with {name} = {value:.8g}"
     if "fit" in metrics:
         yield f"Errors marked (fit) are no score: {metrics['fit']['values']} values were fitted."
+
+
+def _discovered(formula: Mapping[str, Any]) -> Iterator[str]:
+    if not any(formula["weights"].values()):
+        yield "No missing term was found."
+        return
+    yield f"The terms that were found, with weights from the {formula['fitted_by']}:"
+    for field, text in formula["terms"].items():
+        yield f"  add to data.equations.{field}:  {text}"
+        if errors := formula["standard_errors"][field]:
+            yield f"    standard errors: {', '.join(f'{error:.2g}' for error in errors.values())}"
+        for other in formula["runners_up"][field]:
+            verdict = "as good" if other["fits_as_well"] else f"χ² {other['chi_squared_rise']:+.0f}"
+            yield f"    runner-up ({verdict}):  {other['terms']}"
 
 
 def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:

@@ -96,7 +96,8 @@ def test_known_terms_are_subtracted_and_their_constants_fitted(tmp_path):
     settings = {"equations": {"u": "a^2*u_xx"}, "constants": {"a": 0.7}, "learn": ["a"]}
     best = selected(seen(tmp_path, {"u": noisy(burgers(), 0.02)}, **settings)).formulas["u"][0]
     assert best.weights == pytest.approx({"u*u_x": -1}, rel=0.01)
-    assert best.constants == pytest.approx({"a": 0.2**0.5}, rel=0.01)
+    value, error = best.constants["a"]
+    assert abs(value - 0.2**0.5) < 4 * error < 0.01
 
 
 def test_walls_with_values_a_coefficient_and_a_source(tmp_path):
@@ -155,7 +156,7 @@ def test_one_soliton_is_said_to_fit_two_equations(tmp_path):
     result = selected(seen(tmp_path, {"u": noisy(u, 0.02)}, t, {"x": x}))
     best, *others = result.formulas["u"]
     assert best.weights == pytest.approx({"u_x": -1}, rel=0.01)
-    assert {"u_xxx", "u*u_x"} in [other.weights.keys() for other in others if other.is_rival]
+    assert {"u_xxx", "u*u_x"} in [other.weights.keys() for other in others if other.rivals(best)]
     assert "can't tell" in result.warnings[0]
 
 

@@ -23,7 +23,7 @@ def baselines(
 ) -> Iterator[Solved]:
     """The equation as given, without its closure, and with the formula instead of the closure."""
     problem = discrete.problem
-    if given.has_unknowns:
+    if given.has_unknowns or given.equation is not problem.equation:
         yield surviving("given", discrete.posing(given), time_grid)
     if feature_map:
         yield surviving("direct", discrete, time_grid)

@@ -56,6 +56,31 @@ def invert(fit: Fit, *, is_near: bool = False, device: torch.device = CPU) -> No
         ) from None
 
 
+@torch.no_grad()
+def polish(fit: Fit, device: torch.device = CPU) -> None:
+    """From constants that are nearly right: one fit, on the longest segments that follow the data.
+
+    It ends early if its information on the constants proves spurious.
+    """
+    if not fit.fields:
+        return invert(fit, device=device)
+
+    def strays(starts: np.ndarray) -> float:
+        fit.fields.divide(starts, fit.problem, fit.observations)
+        return _strays(fit)
+
+    divisions = _divisions(fit)
+    if len(divisions) > 1 and (whole := strays(divisions[0])) > _TRACKING:
+        limit = max(_TRACKING, 1.5 * strays(divisions[-1]))
+        fewest = (
+            0
+            if whole <= limit
+            else next(n for n, d in enumerate(divisions) if n and strays(d) <= limit)
+        )
+        fit.fields.divide(divisions[fewest], fit.problem, fit.observations)
+    _settle(fit, device, final=True, give_up=SPURIOUS if fit.constants else np.inf)
+
+
 def _settle(
     fit: Fit, device: torch.device, *, final: bool, is_near: bool = False, give_up: float = np.inf
 ) -> None:

@@ -16,6 +16,7 @@ from pneusa.learning.readout import Readout
 from pneusa.learning.uncertainty import assess, noisy_starts
 from pneusa.networks.local import linear_readout
 from pneusa.numerics.bases import CPU
+from pneusa.problem.extension import extended
 from pneusa.problem.learned import with_learned
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
@@ -48,11 +49,14 @@ class FitReport:
     by_gradients: bool = False
     # Whether what was learned `helps`, the `reason`, and the `learned` and `given` errors.
     guard: dict[str, Any] | None = None
+    # What is `added` to each field's equation, and the rest of `formula` in the metrics.
+    discovery: dict[str, Any] | None = None
 
 
 def as_learned(problem: Problem, found: FitReport | None) -> Problem:
     if found is None:
         return problem
+    problem = extended(problem, found.discovery["added"]) if found.discovery else problem
     return with_learned(problem.with_constants(found.constants), found.fields)
 
 

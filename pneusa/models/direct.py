@@ -11,6 +11,8 @@ from pneusa.data import Custom
 from pneusa.errors import InputError, warn
 from pneusa.evaluation.baselines import baselines, surviving
 from pneusa.evaluation.evaluate import Solved, timed_solve
+from pneusa.learning.discovery.candidates import Library
+from pneusa.learning.discovery.objective import DiscoveryObjective
 from pneusa.learning.fitting import Constants
 from pneusa.learning.objective import Validation
 from pneusa.learning.observed import ObservedObjective, Split
@@ -29,7 +31,7 @@ class Direct(Model):
     """A plain spectral solve, ∂t h = F(h) + F_θ, that is fitted to observations where it can be.
 
     It fits the constants, coefficients and initial states in `data.learn`, and a closure F_θ if it
-    is given one.
+    is given one. With `discover`, it finds the terms that the equation lacks instead.
 
     Args:
         closure: A network for what the equation lacks, or for what the grid can't resolve.
@@ -38,10 +40,12 @@ class Direct(Model):
         targets: The fields whose rates the closure adds to; by default all.
         window_intervals: How many intervals between observed states a training window spans;
             null rolls out whole trajectories, which any observations allow.
+        discover: Find missing terms from snapshots: true, or the candidates' highest derivative,
+            their degree and further terms, as in {order: 4, degree: 3, functions: [sin(u)]}.
         guard: Answer with the equation as given if that fits held-out observations better.
     """
 
-    objective: ObservedObjective | None
+    objective: ObservedObjective | DiscoveryObjective | None
     learns_from_data = True
 
     def __init__(
@@ -51,6 +55,7 @@ class Direct(Model):
         inputs: list[str | int] | None = None,
         targets: list[str] | None = None,
         window_intervals: int | None = None,
+        discover: bool | dict[str, Any] = False,
         guard: bool = True,
         **training: Any,
     ) -> None:
@@ -61,6 +66,11 @@ class Direct(Model):
         for name, value in (("inputs", inputs), ("targets", targets)):
             if value is not None and not (value and closure is not None):
                 raise InputError(f"model.{name} needs a model.closure and at least one entry.")
+        self.library = Library.read(discover)
+        if self.library and (closure is not None or self.window):
+            raise InputError(
+                "model.discover takes no model.closure and no model.window_intervals. Drop one."
+            )
         self.simulation, self.closure = DirectMethod(inputs, targets), closure
         self.method = "direct" if closure is None else "closure"
         self.automatic_optimization = closure is not None
@@ -97,7 +107,7 @@ class Direct(Model):
         return super().is_estimated and self.closure is None and bool(is_judged)
 
     def why_no_training(self, data: Custom) -> str | None:
-        learns = self.closure is not None or data.problem.has_unknowns
+        learns = self.closure is not None or self.library or data.problem.has_unknowns
         return None if learns else "a direct solve has no parameters"
 
     def check_devices(self, data: Custom, devices: int) -> None:
@@ -113,6 +123,8 @@ class Direct(Model):
             raise InputError(
                 "Least squares fits data.learn. Remove --optimizer and --lr_scheduler."
             )
+        if self.library and self.data.observations is None:
+            raise InputError("model.discover needs snapshots. Give them as data.observations.")
         problem = self.data.problem
         is_unused = problem.unknown_fields and self.closure is None
         if self.window and (is_unused or problem.equation.learns_wall_values):
@@ -122,7 +134,7 @@ class Direct(Model):
             )
         return self.closure is not None
 
-    def make_objective(self) -> ObservedObjective:
+    def make_objective(self) -> ObservedObjective | DiscoveryObjective:
         problem, simulator, steps = self.training_problem(), self.simulator, self.trainer.max_steps
         if self.closure is not None:
             asked = self.stepping.as_trained(self._trained_stepping)
@@ -135,6 +147,9 @@ class Direct(Model):
                 f"observations, so data.val_fraction can't hold out {fraction:.0%}."
             )
         self._split.fraction = min(fraction, self._split.fraction if self.trained_steps else 1)
+        if self.library:
+            how = (self._split.fraction, self.watch, self.device)
+            return DiscoveryObjective(simulator, self.data, self.library, *how)
         # Not the fitted constants, so that a resumed run goes on as if unbroken.
         start = dict(problem.equation.unknowns) if self.closure is not None else self.constants
         discrete = super().discretise(problem.with_constants(start))
@@ -142,8 +157,8 @@ class Direct(Model):
         return ObservedObjective(simulator, self.data, discrete, *given)
 
     def start_training(self) -> None:
-        assert self.objective is not None
         if self.closure is not None:
+            assert isinstance(self.objective, ObservedObjective)
             self._trained_stepping = asdict(self.simulator.stepping)
             self._trained_points = self.data.problem.points if self.data.fine_axes else None
             self.objective.start(is_new=not self.trained_steps)
@@ -167,7 +182,10 @@ class Direct(Model):
         self.simulator.stepping = self.stepping.as_trained(self._trained_stepping)
         if self.why_no_training(data):
             if data.observations is not None:
-                warn("data.observations are unused: there is no data.learn and no model.closure.")
+                warn(
+                    "data.observations are unused: there is no data.learn, model.closure or "
+                    "model.discover."
+                )
         elif self.fit_report is None:
             warn("Training was cut short before its least squares. Resume it with `fit`.")
         for message in self.fit_report.warnings if self.fit_report else ():
@@ -189,6 +207,9 @@ class Direct(Model):
         # If this blows up, the message still gives what was fitted.
         learned = [f"{name} = {value:.6g}" for name, value in self.constants.items()]
         learned += [*(self.kept.fields if self.kept else ())]
+        learned += (
+            self.kept.discovery["terms"].values() if self.kept and self.kept.discovery else []
+        )
         learned += ["the closure"] * bool(self.simulator.epsilon)
         label = f"solve with {', '.join(learned)}" if learned else "direct solve"
         return timed_solve(self.method, self.simulator, discrete, label)
@@ -199,7 +220,8 @@ class Direct(Model):
         given = self.data.test_problem.select(discrete.problem.samples)
         formula = self.kept.formula if self.kept else None
         yield from baselines(discrete, given, time_grid, self.simulator.feature_map, formula)
-        if self.fit_report and not self.kept:
+        # The steps are those of the equation as given, which discovered terms may not survive.
+        if self.fit_report and not self.kept and not self.fit_report.discovery:
             dropped = discrete.posing(as_learned(given, self.fit_report))
             closure = self.simulator.closure_term(dropped, 1.0)
             yield surviving("unguarded", dropped, time_grid, closure)

@@ -15,6 +15,7 @@ from pneusa import config
 from pneusa.equations.operators import TIME
 from pneusa.errors import InputError, suggest
 from pneusa.problem.case import Case
+from pneusa.problem.extension import extended
 from pneusa.problem.learned import LearnedFields, profile_of, with_learned
 from pneusa.problem.paper import CASES
 from pneusa.problem.posing import pose
@@ -129,6 +130,8 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
     learned = state.get("pneusa", {})
     findings = learned.get("findings") or {}
     is_dropped = given.get("guard", True) and not (findings.get("guard") or {}).get("helps", True)
+    if not is_dropped and findings.get("discovery"):
+        problem = extended(problem, findings["discovery"]["added"])
     if not is_dropped and (findings.get("constants") or findings.get("fields")):
         problem = _as_fitted(problem, findings["constants"], findings.get("fields", {}))
     problem = problem.select(range(case.test_problem.samples[-1] + 1))

@@ -133,16 +133,20 @@ class Search:
         return sum(_PRICE + _COMPLEXITY * self.complexities[at] for at in subset)
 
     def evidence(self, trial: Trial, other: Trial) -> float:
-        """How much better `other` fits, as a fall in χ².
-
-        Two equations weigh different parts of the noise, which moves their difference Δ by about
-        √(2 d), for d the squared distance of their corrections. So, as in Vuong's test, it counts
-        as Δ² / d at most. That is Δ itself if one equation only adds a small term to the other.
-        """
+        """How much better `other` fits, as a fall in χ²."""
         fall = trial.chi_squared - other.chi_squared
         distance = float(np.sum((trial.misfit.correction - other.misfit.correction) ** 2))
         scaled = self._scaled(trial.chi_squared) - self._scaled(other.chi_squared)
-        return float(np.sign(fall) * min(abs(scaled), fall**2 / (distance + 1e-300)))
+        return min(float(scaled), evidence(fall, distance), key=abs)
+
+    def standard_errors(self, trial: Trial) -> dict[int, float]:
+        """By column. What noise can't explain may be one error that all equations share."""
+        free = [*self.forced, *trial.subset]
+        lengths = column_lengths(columns := trial.misfit.factor[:, free])
+        spreads = np.linalg.norm(np.linalg.pinv(columns / lengths, rtol=1e-14), axis=1) / lengths
+        excess = max(trial.chi_squared - self.explained, 0)
+        errors = np.where(spreads > 0, spreads, 1e100) * np.sqrt(1 + excess)
+        return dict(zip(free, errors.tolist(), strict=True))
 
     def _better(self, trial: Trial, other: Trial) -> Trial:
         extra = self.price(other.subset) - self.price(trial.subset)
@@ -194,6 +198,16 @@ class Search:
         """Beyond what noise explains, errors are systematic, and only their ratios count."""
         excess, scale = max(chi_squared - self.explained, 0), _PRICE / _SHARE
         return float(chi_squared - excess + scale * np.log1p(excess / scale))
+
+
+def evidence(fall: float, distance: float) -> float:
+    """What a fall Δ in χ² from one model to another counts for.
+
+    Two models weigh different parts of the noise, which moves Δ by about √(2 d), for d the squared
+    distance of their misses. So, as in Vuong's test, it counts as Δ² / d at most. That is Δ itself
+    if one model only adds a small term to the other.
+    """
+    return float(fall * min(1, abs(fall) / (distance + 1e-300)))
 
 
 def _elbow(misfits: dict[Subset, float], ratio: float) -> Subset:

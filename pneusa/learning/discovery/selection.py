@@ -30,29 +30,51 @@ class Formula:
 
     Attributes:
         weights: By the text of each term.
+        errors: The weights' standard errors.
+        constants: Those in `data.learn`, each with its standard error.
         misfit: χ² per weak equation, which is near 1 if only noise is left.
+        is_explained: Whether noise can explain that misfit.
+        price: The fall in χ² that its terms must bring.
         evidence: By how much its χ² is worse than the chosen formula's.
-        is_rival: Whether the snapshots can't tell it from the chosen formula.
     """
 
-    weights: dict[str, float]
-    constants: dict[str, float]
-    misfit: float
+    weights: dict[str, float] = field(default_factory=dict)
+    errors: dict[str, float] = field(default_factory=dict)
+    constants: dict[str, tuple[float, float]] = field(default_factory=dict)
+    misfit: float = 1.0
+    is_explained: bool = True
+    price: float = 0.0
     evidence: float = 0.0
-    is_rival: bool = False
 
     @property
     def text(self) -> str:
         return spell(self.weights)
 
+    def rivals(self, chosen: "Formula") -> bool:
+        """Whether the snapshots can't tell it from the chosen formula."""
+        if self.weights.keys() > chosen.weights.keys():
+            return -self.evidence > (self.price - chosen.price) / 2
+        is_longer = len(self.weights) > len(chosen.weights)
+        return self.evidence < (_CLOSE_IF_LONGER if is_longer else _CLOSE)
 
-@dataclass
+
+@dataclass(frozen=True)
 class Selection:
     """By field, the chosen formula and then its runners-up; and the noise's standard deviation."""
 
     formulas: dict[str, list[Formula]]
     noise: dict[str, float]
-    warnings: list[str] = field(default_factory=list)
+    has_signal: bool = True
+
+    @property
+    def chosen(self) -> dict[str, Formula]:
+        return {name: formulas[0] for name, formulas in self.formulas.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        if not self.has_signal:
+            return ["Nothing was found: data.observations hold only noise about a constant."]
+        return [note for name, own in self.formulas.items() for note in _doubts(name, *own)]
 
 
 def select(problem: Problem, observations: Observations, library: Library) -> Selection:
@@ -65,18 +87,14 @@ def select(problem: Problem, observations: Observations, library: Library) -> Se
     components = problem.equation.components
     noise = {n: float(np.sqrt(sum(variances[c] for c in components[n]))) for n in terms.fields}
     if not any(snapshots.has_signal for snapshots in samples):
-        note = "Nothing was found: data.observations hold only noise about a constant."
-        return Selection({name: [Formula({}, {}, 1.0)] for name in options}, noise, [note])
-    result = Selection({}, noise)
-    for name, own in options.items():
-        result.formulas[name], notes = _select_for(terms, name, own, samples, library.order)
-        result.warnings += notes
-    return result
+        return Selection({name: [Formula()] for name in options}, noise, has_signal=False)
+    found = {n: _select_for(terms, n, own, samples, library.order) for n, own in options.items()}
+    return Selection(found, noise)
 
 
 def _select_for(
     terms: Terms, name: str, options: list[Candidate], samples: Sequence[Snapshots], order: int
-) -> tuple[list[Formula], list[str]]:
+) -> list[Formula]:
     given, damping = terms.residual(name), terms.damping(name, max(order // 2, 1))
     slopes = {n: own for n in terms.problem.equation.unknowns if (own := _slope(given, n))}
     columns = [given, *slopes.values(), *(option.term for option in options), *damping]
@@ -114,13 +132,15 @@ def _select_for(
             terms = replace(terms, problem=terms.problem.with_constants(constants(best)))
 
     def formula(trial: Trial) -> Formula:
-        evidence, is_longer = search.evidence(trial, best), len(trial.subset) > len(best.subset)
+        errors = search.standard_errors(trial)
         return Formula(
             weights={by_column[at].text: float(trial.weights[at]) for at in trial.subset},
-            constants=constants(trial),
+            errors={by_column[at].text: errors[at] for at in trial.subset},
+            constants={n: (v, errors[at]) for at, (n, v) in enumerate(constants(trial).items(), 1)},
             misfit=trial.chi_squared / form.equations,
-            evidence=evidence,
-            is_rival=trial is not best and evidence < (_CLOSE_IF_LONGER if is_longer else _CLOSE),
+            is_explained=trial.chi_squared <= search.explained,
+            price=search.price(trial.subset),
+            evidence=search.evidence(trial, best),
         )
 
     others = search.alternatives(best, _RUNNERS_UP)
@@ -130,20 +150,19 @@ def _select_for(
         others = search.alternatives(best, _RUNNERS_UP)
     others += filter(None, [search.extension(best)])
     others.sort(key=lambda trial: search.evidence(trial, best) + search.price(trial.subset))
-    formulas = [formula(trial) for trial in (best, *others)]
-    return formulas, _doubts(name, formulas, is_explained=best.chi_squared <= search.explained)
+    return [formula(trial) for trial in (best, *others)]
 
 
-def _doubts(name: str, formulas: list[Formula], *, is_explained: bool) -> list[str]:
-    best, notes = formulas[0], []
+def _doubts(name: str, best: Formula, *others: Formula) -> list[str]:
+    notes = []
     if not best.weights:
         notes.append(f"Nothing was found for {name}: no term fits better than chance.")
-    if rivals := [formula for formula in formulas if formula.is_rival]:
+    if rivals := [other for other in others if other.rivals(best)]:
         notes.append(
             f"The data can't tell {spell(best.weights, 3)} from {spell(rivals[0].weights, 3)} in "
             f"the equation of {name}. Add snapshots from another initial state, or with less noise."
         )
-    if not is_explained:
+    if not best.is_explained:
         notes.append(
             f"The equation of {name} misses the snapshots by {np.sqrt(best.misfit):.3g} times "
             "their noise. They may be too coarse, their noise may not be white, or a term is not "

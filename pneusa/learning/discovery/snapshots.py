@@ -13,7 +13,7 @@ from pneusa.errors import InputError
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 
-_FEWEST_TIMES, _FEWEST_POINTS = 6, 16
+FEWEST_TIMES, _FEWEST_POINTS = 6, 16
 _MOST_MISSING, _REFILLS = 0.35, 4
 # How many neighbouring modes estimate a mode's power, and the chance that noise passes as signal.
 _NEIGHBOURS, _FALSE_ALARM = 49, 1e-7
@@ -92,7 +92,7 @@ def _on_mesh(
 
 
 def _check_mesh(shape: tuple[int, ...], problem: Problem) -> None:
-    needs = {"times after t = 0": _FEWEST_TIMES}
+    needs = {"times after t = 0": FEWEST_TIMES}
     needs |= {f"positions along {axis.name}": _FEWEST_POINTS for axis in problem.axes}
     for (what, fewest), size in zip(needs.items(), shape[1:], strict=True):
         if size < fewest:

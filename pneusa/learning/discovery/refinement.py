@@ -1,0 +1,150 @@
+"""Selected terms in the solver: their weights refitted to the snapshots, and rivals compared."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from pneusa.errors import BlowUpError, InputError
+from pneusa.learning.discovery.search import evidence
+from pneusa.learning.discovery.selection import Formula, Selection
+from pneusa.learning.fitting import Fit, root_mean_square
+from pneusa.learning.inversion import invert, polish
+from pneusa.learning.uncertainty import SPURIOUS, assess, independent_values
+from pneusa.problem.extension import extended
+
+# In the weak form's standard errors: the most that the solver's may be, and its weights may move.
+_AS_PRECISE, _AGREEING = 1.3, 2.5
+
+
+@dataclass(frozen=True)
+class Model:
+    """A formula for each field, as a `Fit` whose last constants are the formulas' weights."""
+
+    formulas: Mapping[str, Formula]
+    fit: Fit
+
+    @classmethod
+    def of(cls, given: Fit, formulas: Mapping[str, Formula]) -> "Model":
+        """At the weak form's weights and constants, and with a copy of the `given` fields."""
+        names = _names(formulas)
+        terms = {
+            field: " + ".join(f"{names[field, text]}*{text}" for text in formula.weights) or "0"
+            for field, formula in formulas.items()
+        }
+        weights = {name: formulas[field].weights[text] for (field, text), name in names.items()}
+        problem = extended(given.problem, terms, weights)
+        constants = given.constants | {n: value for n, (value, _) in _pooled(formulas).items()}
+        fit = replace(given, problem=problem, constants=constants | weights)
+        return cls(formulas, replace(fit, fields=given.fields.copy()))
+
+    @property
+    def weak_errors(self) -> dict[str, float]:
+        """The weak form's standard errors, by the fit's constants."""
+        own = {n: self.formulas[f].errors[text] for (f, text), n in _names(self.formulas).items()}
+        return {name: error for name, (_, error) in _pooled(self.formulas).items()} | own
+
+    def held(self) -> Fit:
+        """With only those unknowns that the weak form has not fitted."""
+        fit, known = self.fit, self.weak_errors
+        free = {name: value for name, value in fit.constants.items() if name not in known}
+        return replace(fit, problem=fit.problem.with_constants(fit.constants), constants=free)
+
+    def with_values(self, errors: Mapping[str, float]) -> dict[str, Formula]:
+        """The formulas with the fit's weights, and with these standard errors."""
+        names, values = _names(self.formulas), self.fit.constants
+        return {
+            field: replace(
+                formula,
+                weights={text: values[names[field, text]] for text in formula.weights},
+                errors={text: errors[names[field, text]] for text in formula.weights},
+            )
+            for field, formula in self.formulas.items()
+        }
+
+
+@dataclass(frozen=True)
+class Refined:
+    """`errors` are the solver's standard errors; None if the weak form's weights are better."""
+
+    model: Model
+    errors: dict[str, float] | None
+
+
+def refine(given: Fit, selection: Selection, device: torch.device) -> tuple[Refined, Selection]:
+    """The best model, and the selection as the solver has reordered it."""
+    best = _refined(Model.of(given, selection.chosen), device, is_near=False)
+    formulas = dict(selection.formulas)
+    for field, (first, *others) in selection.formulas.items():
+        rival = next((other for other in others if other.rivals(first)), None)
+        if rival is None or best.errors is None:
+            continue
+        start = replace(given, fields=best.model.fit.fields)
+        with suppress(InputError):
+            model = Model.of(start, {**best.model.formulas, field: rival})
+            if (other := _refined(model, device, is_near=True)).errors is None:
+                continue
+            lead = _lead(best.model.fit, other.model.fit)
+            others.remove(rival)
+            if lead < first.price - rival.price:
+                best, first, rival, lead = other, rival, first, -lead
+            formulas[field] = [first, replace(rival, evidence=lead), *others]
+    return best, replace(selection, formulas=formulas)
+
+
+def _refined(model: Model, device: torch.device, *, is_near: bool) -> Refined:
+    fit = model.fit
+    trial = replace(fit, constants=dict(fit.constants), fields=fit.fields.copy())
+    try:
+        if is_near:
+            invert(trial, is_near=True, device=device)
+        else:
+            polish(trial, device)
+        errors = _errors_if_better(trial, model)
+    except BlowUpError:
+        return Refined(model, None)
+    return Refined(
+        replace(model, fit=trial if errors else replace(fit, fields=trial.fields)), errors
+    )
+
+
+def _errors_if_better(trial: Fit, model: Model) -> dict[str, float] | None:
+    if not (weak := model.weak_errors) or trial.fields.spurious > SPURIOUS:
+        return None
+    trust, theirs = assess(trial, grid=True), np.array([*weak.values()])
+    errors = {name: error or np.inf for name, error in trust.standard_errors.items()}
+    own = np.array([np.hypot(errors[name], trust.grid_shifts.get(name, 0)) for name in weak])
+    moves = np.array([trial.constants[name] - model.fit.constants[name] for name in weak])
+    is_better = np.all(own < _AS_PRECISE * theirs) and np.all(np.abs(moves) < _AGREEING * theirs)
+    return errors if is_better else None
+
+
+def _lead(fit: Fit, other: Fit) -> float:
+    """By how much the other's χ² is worse."""
+    first, second = (f.settled_misses()[1] for f in (fit, other))
+    variance = min(map(root_mean_square, (first, second))) ** 2
+    variance *= len(first) / independent_values(first)
+    rise, distance = second @ second - first @ first, np.sum((first - second) ** 2)
+    return evidence(rise / variance, distance / variance)
+
+
+def _names(formulas: Mapping[str, Formula]) -> dict[tuple[str, str], str]:
+    pairs = [(field, text) for field, formula in formulas.items() for text in formula.weights]
+    return {pair: f"found_weight_{number}" for number, pair in enumerate(pairs, 1)}
+
+
+def _pooled(formulas: Mapping[str, Formula]) -> dict[str, tuple[float, float]]:
+    """Each learned constant with its standard error, from all the equations that hold it."""
+    pooled = {}
+    for name in dict.fromkeys(name for formula in formulas.values() for name in formula.constants):
+        pairs = [
+            formula.constants[name] for formula in formulas.values() if name in formula.constants
+        ]
+        values, errors = np.transpose(pairs)
+        pooled[name] = (
+            float(np.average(values, weights=errors**-2)),
+            float(np.sum(errors**-2) ** -0.5),
+        )
+    return pooled
