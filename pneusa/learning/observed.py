@@ -355,7 +355,7 @@ def judged_again(
 
 def whole_misses(fit: Fit) -> np.ndarray:
     try:
-        return replace(fit, window=None).settled_misses()[1]
+        return replace(fit, window=None).paced()[1]
     except BlowUpError:
         return np.full(len(fit.observations), np.inf)
 
