@@ -67,10 +67,16 @@ class Model:
 
 @dataclass(frozen=True)
 class Refined:
-    """`errors` are the solver's standard errors; None if the weak form's weights are better."""
+    """A model at its best weights.
+
+    Attributes:
+        errors: The solver's standard errors; None if the weak form's weights are kept.
+        trial: The fit through the solver, if that could move the weights.
+    """
 
     model: Model
-    errors: dict[str, float] | None
+    errors: dict[str, float] | None = None
+    trial: Fit | None = None
 
 
 def refine(given: Fit, selection: Selection, device: torch.device) -> tuple[Refined, Selection]:
@@ -79,46 +85,46 @@ def refine(given: Fit, selection: Selection, device: torch.device) -> tuple[Refi
     formulas = dict(selection.formulas)
     for field, (first, *others) in selection.formulas.items():
         rival = next((other for other in others if other.rivals(first)), None)
-        if rival is None or best.errors is None:
+        if rival is None or best.trial is None:
             continue
-        start = replace(given, fields=best.model.fit.fields)
+        # A rival may not suit the walls.
         with suppress(InputError):
-            model = Model.of(start, {**best.model.formulas, field: rival})
-            if (other := _refined(model, device, is_near=True)).errors is None:
+            start = replace(given, fields=best.trial.fields)
+            other = _refined(Model.of(start, {**best.model.formulas, field: rival}), device, is_near=True)
+            if other.trial is None:
                 continue
-            lead = _lead(best.model.fit, other.model.fit)
+            lead = _lead(best.trial, other.trial)
             others.remove(rival)
             if lead < first.price - rival.price:
                 best, first, rival, lead = other, rival, first, -lead
+                others = [replace(o, evidence=o.evidence - first.evidence) for o in others]
             formulas[field] = [first, replace(rival, evidence=lead), *others]
     return best, replace(selection, formulas=formulas)
 
 
 def _refined(model: Model, device: torch.device, *, is_near: bool) -> Refined:
-    fit = model.fit
+    fit, weak = model.fit, model.weak_errors
     trial = replace(fit, constants=dict(fit.constants), fields=fit.fields.copy())
     try:
         if is_near:
             invert(trial, is_near=True, device=device)
         else:
             polish(trial, device)
-        errors = _errors_if_better(trial, model)
+        unrefined = replace(model, fit=replace(fit, fields=trial.fields.copy()))
+        if not weak or trial.fields.spurious > SPURIOUS:
+            return Refined(unrefined)
+        trust = assess(trial, grid=True)
     except BlowUpError:
-        return Refined(model, None)
-    return Refined(
-        replace(model, fit=trial if errors else replace(fit, fields=trial.fields)), errors
-    )
-
-
-def _errors_if_better(trial: Fit, model: Model) -> dict[str, float] | None:
-    if not (weak := model.weak_errors) or trial.fields.spurious > SPURIOUS:
-        return None
-    trust, theirs = assess(trial, grid=True), np.array([*weak.values()])
+        return Refined(model)
     errors = {name: error or np.inf for name, error in trust.standard_errors.items()}
-    own = np.array([np.hypot(errors[name], trust.grid_shifts.get(name, 0)) for name in weak])
-    moves = np.array([trial.constants[name] - model.fit.constants[name] for name in weak])
-    is_better = np.all(own < _AS_PRECISE * theirs) and np.all(np.abs(moves) < _AGREEING * theirs)
-    return errors if is_better else None
+    is_better = all(
+        np.hypot(errors[name], trust.grid_shifts.get(name, 0)) < _AS_PRECISE * error
+        and abs(trial.constants[name] - fit.constants[name]) < _AGREEING * error
+        for name, error in weak.items()
+    )
+    if is_better:
+        return Refined(replace(model, fit=trial), errors, trial)
+    return Refined(unrefined, None, trial)
 
 
 def _lead(fit: Fit, other: Fit) -> float:
