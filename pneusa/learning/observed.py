@@ -213,8 +213,11 @@ class ObservedObjective:
         if self._readout and fit.readout:
             self._readout.set_readout(fit.readout.closure.current_readout())
         found = report(fit, self._all, misfit := given.misfit(), complete=self._complete)
-        own = "closure" if closure else "direct"
-        return replace(found, guard=judged_again(verdict, found, misfit, own))
+        # A short window may gain where a whole trajectory loses.
+        own = found.fit.get("segments", found.fit.get("closure" if closure else "direct", np.inf))
+        if verdict["helps"] and own > _WORSE * misfit:
+            verdict = judge(np.full(2, own), np.full(2, misfit), is_held_out=False)
+        return replace(found, guard=verdict)
 
     def _fit(self) -> Fit:
         """With a copy of the closure as the optimiser left it."""
@@ -341,16 +344,6 @@ def judge(learned: np.ndarray, given: np.ndarray, *, is_held_out: bool) -> dict[
     )
     finite = {name: error for name, error in errors.items() if np.isfinite(error)}
     return {"helps": not is_worse, "reason": reason, **finite}
-
-
-def judged_again(
-    verdict: dict[str, Any], found: FitReport, given: float, method: str = "direct"
-) -> dict[str, Any]:
-    """On the fitted values, as a short window may gain where a whole trajectory loses."""
-    own = found.fit.get("segments", found.fit.get(method, np.inf))
-    if verdict["helps"] and own > _WORSE * given:
-        return judge(np.full(2, own), np.full(2, given), is_held_out=False)
-    return verdict
 
 
 def whole_misses(fit: Fit) -> np.ndarray:

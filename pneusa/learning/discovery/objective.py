@@ -17,7 +17,7 @@ from pneusa.learning.fields import Fields
 from pneusa.learning.fitting import Fit, root_mean_square
 from pneusa.learning.inversion import invert
 from pneusa.learning.objective import Batch, Validation, Watcher
-from pneusa.learning.observed import judge, judged_again, training_fit, whole_misses
+from pneusa.learning.observed import judge, training_fit, whole_misses
 from pneusa.learning.report import FitReport, as_given, report, state_hashes
 from pneusa.problem.case import Case
 from pneusa.problem.denoising import noise_level
@@ -30,6 +30,9 @@ from pneusa.solvers.simulator import Simulator
 # A state that misses its snapshot by more than this share, and twice its noise, is another one.
 _OTHER_STATE = 0.02
 _WINDOWS = 64
+# With more values than this, the weak form is precise and the solver slow. It then fits only the
+# initial state, to about so many of the first values.
+_MOST_REFINED, _EARLY_VALUES = 400_000, 60_000
 
 
 class DiscoveryObjective:
@@ -77,22 +80,30 @@ class DiscoveryObjective:
         if is_empty and not self._case.problem.has_unknowns:
             return _described(found, selection, selection.chosen, is_refined=False)
         try:
-            refined, selection = refine(given, selection, self._device)
-            formulas, found = self._report(refined, misfit)
+            if len(given.observations) > _MOST_REFINED and not given.fields.coefficients:
+                refined = Refined(Model.of(_early(given), selection.chosen))
+            else:
+                refined, selection = refine(given, selection, self._device)
+            formulas, found = self._report(refined, given.observations, misfit)
         except (BlowUpError, InputError) as error:
             reason = f"the equation that was found can't be solved ({str(error).rstrip('.')})"
             found.guard = {"helps": False, "reason": reason}
             return _described(found, selection, selection.chosen, is_refined=False)
         verdict = judge(self._forecast, whole_misses(self._trial), is_held_out=is_held_out)
-        found.guard = judged_again(verdict, found, misfit)
+        # Short windows may gain where a whole trajectory runs away. Chaos alone stays within this.
+        if verdict["helps"] and (own := found.fit.get("direct", np.inf)) > 2 * misfit:
+            verdict = judge(np.full(2, own), np.full(2, misfit), is_held_out=False)
+        found.guard = verdict
         return _described(found, selection, formulas, is_refined=refined.errors is not None)
 
-    def _report(self, refined: Refined, given: float) -> tuple[dict[str, Formula], FitReport]:
+    def _report(
+        self, refined: Refined, seen: Observations, given: float
+    ) -> tuple[dict[str, Formula], FitReport]:
         model, errors = refined.model, refined.errors or refined.model.weak_errors
         fit = model.held()
         if refined.errors is None and (fit.fields or fit.constants):
             invert(fit, is_near=True, device=self._device)
-        found = report(fit, fit.observations, given, complete=False)
+        found = report(fit, seen, given, complete=False)
         values, errors = model.fit.constants | fit.constants, found.standard_errors | errors
         names = self._case.problem.equation.unknowns
         found.constants = {name: values[name] for name in names}
@@ -157,6 +168,12 @@ class DiscoveryObjective:
             return whole_misses(Model.of(self._trial, chosen).fit)
         except InputError:
             return np.full(1, np.inf)
+
+
+def _early(fit: Fit) -> Fit:
+    times = np.unique(fit.observations.times)
+    count = max(2, len(times) * _EARLY_VALUES // len(fit.observations))
+    return replace(fit, observations=fit.observations.until(times[count]))
 
 
 def _described(

@@ -90,7 +90,9 @@ def refine(given: Fit, selection: Selection, device: torch.device) -> tuple[Refi
         # A rival may not suit the walls.
         with suppress(InputError):
             start = replace(given, fields=best.trial.fields)
-            other = _refined(Model.of(start, {**best.model.formulas, field: rival}), device, is_near=True)
+            other = _refined(
+                Model.of(start, {**best.model.formulas, field: rival}), device, is_near=True
+            )
             if other.trial is None:
                 continue
             lead = _lead(best.trial, other.trial)
@@ -129,7 +131,7 @@ def _refined(model: Model, device: torch.device, *, is_near: bool) -> Refined:
 
 def _lead(fit: Fit, other: Fit) -> float:
     """By how much the other's χ² is worse."""
-    first, second = (f.settled_misses()[1] for f in (fit, other))
+    first, second = (f.paced()[1] for f in (fit, other))
     variance = min(map(root_mean_square, (first, second))) ** 2
     variance *= len(first) / independent_values(first)
     rise, distance = second @ second - first @ first, np.sum((first - second) ** 2)

@@ -3,11 +3,13 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import sympy
 from sympy import Expr, S, Symbol
 
+from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import (
     Applied,
     Delta,
@@ -124,12 +126,7 @@ class Terms:
 
     def expanded(self, term: Term) -> dict[tuple, float]:
         """The weight of each product, in which two spellings of one equation agree."""
-        calculus, weights = self.problem.equation.calculus, defaultdict[tuple, float](float)
-        for part, (in_time, *orders), expression in term:
-            whole = sympy.expand(calculus.by_chain_rule(expression, orders))
-            for product, weight in whole.as_coefficients_dict().items():
-                weights[part, in_time, product] += float(weight)
-        return weights
+        return _expanded(self.problem.equation.calculus, term)
 
     def _pieces(self, part: int, expression: Expr, setting: str) -> Iterator[Piece]:
         equation, calculus = self.problem.equation, self.problem.equation.calculus
@@ -165,3 +162,13 @@ class Terms:
             if sum(orders) == 1 and power < 64 and product == base_of(jet) ** (power - 1) * jet:
                 return orders, base_of(jet) ** power / power
         return (0,) * count, product
+
+
+@lru_cache(maxsize=4096)
+def _expanded(calculus: Calculus, term: Term) -> dict[tuple, float]:
+    weights = defaultdict[tuple, float](float)
+    for part, (in_time, *orders), expression in term:
+        whole = sympy.expand(calculus.by_chain_rule(expression, orders))
+        for product, weight in whole.as_coefficients_dict().items():
+            weights[part, in_time, product] += float(weight)
+    return dict(weights)
