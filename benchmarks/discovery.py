@@ -1,7 +1,8 @@
 """Discovery from `u: 0` on PySINDy's three public files, beside PySINDy's own weak form.
 
-python -m benchmarks.discovery                    # everything
+python -m benchmarks.discovery                    # the three files
 python -m benchmarks.discovery --files kdv --noise 0.5 --contenders pneusa --draws 3
+python -m benchmarks.discovery --systems lambda_omega gray_scott --noise 0.1 --draws 2
 """
 
 import argparse
@@ -19,7 +20,7 @@ from scipy.io import loadmat
 
 import pneusa
 from pneusa.data import Custom
-from pneusa.learning.discovery.candidates import Library
+from pneusa.learning.discovery.candidates import Library, spell
 from pneusa.learning.discovery.selection import select
 from pneusa.models import Direct
 
@@ -47,21 +48,58 @@ class Task:
         return arrays["x"].ravel(), arrays[self.time].ravel(), arrays[self.field].real
 
     def error(self, found: Weights) -> float:
-        """The worst coefficient's relative error; infinite unless the terms are exactly right."""
-        if found.keys() != self.truth.keys():
-            return np.inf
-        return max(abs(found[term] / weight - 1) for term, weight in self.truth.items())
+        return worst_error(found, self.truth)
 
 
 _NARROW = (1 / 40, 1 / 20, 1 / 10), (1 / 20, 1 / 8)
 _WIDE = (1 / 10, 1 / 5), (1 / 8, 1 / 3)
 TASKS = {
-    "burgers": Task("burgers.mat", "usol", "t", {"u*u_x": -1, "u_xx": 0.1}, 128, _WIDE),
-    "kdv": Task("kdv.mat", "usol", "t", {"u*u_x": -6, "u_xxx": -1}, 192, _WIDE),
+    "burgers": Task("pysindy/burgers.mat", "usol", "t", {"u*u_x": -1, "u_xx": 0.1}, 128, _WIDE),
+    "kdv": Task("pysindy/kdv.mat", "usol", "t", {"u*u_x": -6, "u_xxx": -1}, 192, _WIDE),
     "ks": Task(
-        "kuramoto_sivishinky.mat", "uu", "tt", {"u*u_x": -1, "u_xx": -1, "u_xxxx": -1}, 128, _NARROW
+        "pysindy/kuramoto_sivishinky.mat",
+        "uu",
+        "tt",
+        {"u*u_x": -1, "u_xx": -1, "u_xxxx": -1},
+        128,
+        _NARROW,
+    ),
+    "pinns_kdv": Task("KdV.mat", "uu", "tt", {"u*u_x": -1, "u_xxx": -0.0025}, 256, _NARROW),
+    "allen_cahn": Task("AC.mat", "uu", "tt", {"u_xx": 1e-4, "u": 5, "u**3": -5}, 512, _NARROW),
+    "shock": Task(
+        "burgers_shock.mat", "usol", "t", {"u*u_x": -1, "u_xx": 0.01 / np.pi}, 512, _NARROW
     ),
 }
+_SPIRAL = "tanh(sqrt(x^2 + y^2))*{}(atan2(y, x) - sqrt(x^2 + y^2))"
+_SPOTS = "{}*exp(-400*(x^2 + 2*y^2)) + {}*exp(-500*((x - 0.12)^2 + (y + 0.1)^2))"
+# Reaction–diffusion systems on a periodic square: its side, the last time, the terms and the start.
+SYSTEMS: dict[str, tuple[float, float, dict[str, Weights], dict[str, str]]] = {
+    "lambda_omega": (
+        20,
+        10,
+        {
+            "u": {"laplace(u)": 0.1, "u": 1, "u**3": -1, "u*v**2": -1, "u**2*v": 1, "v**3": 1},
+            "v": {"laplace(v)": 0.1, "v": 1, "u**3": -1, "u*v**2": -1, "u**2*v": -1, "v**3": -1},
+        },
+        {"u": _SPIRAL.format("cos"), "v": _SPIRAL.format("sin")},
+    ),
+    "gray_scott": (
+        0.5,
+        1000,
+        {
+            "u": {"laplace(u)": 2e-5, "1": 0.04, "u": -0.04, "u*v**2": -1},
+            "v": {"laplace(v)": 1e-5, "v": -0.1, "u*v**2": 1},
+        },
+        {"u": "1 + " + _SPOTS.format(-0.5, -0.5), "v": _SPOTS.format(0.25, 0.3)},
+    ),
+}
+
+
+def worst_error(found: Weights, truth: Weights) -> float:
+    """The worst weight's relative error; infinite unless the terms are exactly right."""
+    if found.keys() != truth.keys():
+        return np.inf
+    return max(abs(found[term] / weight - 1) for term, weight in truth.items())
 
 
 def noisy(u: np.ndarray, share: float, seed: int) -> np.ndarray:
@@ -137,6 +175,30 @@ def selection_alone(task: Task, folder: Path, share: float) -> Callable[[np.ndar
     return find
 
 
+def two_fields(name: str, share: float, draws: int) -> None:
+    """Whole runs on 101 snapshots of 64 × 64 points."""
+    side, end, truth, initial = SYSTEMS[name]
+    axis = {"range": [-side / 2, side / 2], "points": 64, "boundary": "periodic"}
+    box: Any = {"axes": {"x": axis, "y": axis}, "t_end": end, "outputs": 101, "reference": "none"}
+    equations = {field: spell(terms) for field, terms in truth.items()}
+    data = Custom(equations=equations, initial=initial, estimate_error=False, **box)
+    exact = pneusa.solve(data, Direct(), enable_progress_bar=False).solution
+    for seed in range(_FIRST_SEED, _FIRST_SEED + 2 * draws, 2):
+        seen = {
+            field: exact[field].copy(data=noisy(exact[field].values, share, seed + index))
+            for index, field in enumerate(truth)
+        }
+        started, zeros = process_time(), dict.fromkeys(truth, 0)
+        data = Custom(equations=zeros, initial=zeros, observations=seen, **box)
+        metrics = pneusa.solve(data, Direct(discover=True), enable_progress_bar=False).metrics
+        error = max(worst_error(metrics["formula"]["weights"][f], truth[f]) for f in truth)
+        print(
+            f"{name}, {share:.0%} noise: {metrics['formula']['terms']}, {error:.2%} off, "
+            f"kept: {metrics['guard']['kept']}; {process_time() - started:.0f} CPU seconds",
+            flush=True,
+        )
+
+
 def write_example(path: Path) -> None:
     equation = "-u*u_x - u_xx - u_xxxx"
     data = Custom(
@@ -158,17 +220,23 @@ CONTENDERS = {"pneusa": whole_run, "selection": selection_alone, "pysindy": weak
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--folder", type=Path, default=Path("../shared/data/pysindy"))
-    parser.add_argument("--files", nargs="+", choices=list(TASKS), default=list(TASKS))
+    parser.add_argument("--folder", type=Path, default=Path("../shared/data"))
+    parser.add_argument("--files", nargs="+", choices=list(TASKS), default=list(TASKS)[:3])
     parser.add_argument("--noise", nargs="+", type=float, default=[0.2, 0.5, 1.0])
     parser.add_argument("--contenders", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--draws", type=int, default=10)
+    parser.add_argument("--systems", nargs="+", choices=SYSTEMS, help="in place of the files")
     parser.add_argument("--example", type=Path, help="only write the example's CSV file there")
     arguments = parser.parse_args()
     if arguments.example:
-        return write_example(arguments.example)
+        write_example(arguments.example)
+        return
+    if arguments.systems:
+        for name, share in product(arguments.systems, arguments.noise):
+            two_fields(name, share, arguments.draws)
+        return
     if not arguments.folder.is_dir():
-        parser.error(f"{arguments.folder} is no folder. Give that of PySINDy's files as --folder.")
+        parser.error(f"{arguments.folder} is no folder. Give that of the public files as --folder.")
     for name, share, contender in product(arguments.files, arguments.noise, arguments.contenders):
         task, errors, told, seconds = TASKS[name], [], [], []
         find, u = (

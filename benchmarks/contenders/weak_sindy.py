@@ -47,7 +47,9 @@ class WeakLibrary:
             name.replace("_1111", "_xxxx").replace("_111", "_xxx").replace("_11", "_xx")
             for name in self.library.get_feature_names(["u"])
         ]
-        names = [name.replace("_1", "_x").replace("uu_", "u*u_") for name in names]
+        names = [
+            name.replace("_1", "_x").replace("uu_", "u*u_").replace("^", "**") for name in names
+        ]
         return Regression(names, columns, np.asarray(self.library.convert_u_dot_integral(values)))
 
 

@@ -70,14 +70,11 @@ def polish(fit: Fit, device: torch.device = CPU) -> None:
         return _strays(fit)
 
     divisions = _divisions(fit)
-    if len(divisions) > 1 and (whole := strays(divisions[0])) > _TRACKING:
+    if len(divisions) > 1 and strays(divisions[0]) > _TRACKING:
         limit = max(_TRACKING, 1.5 * strays(divisions[-1]))
-        fewest = (
-            0
-            if whole <= limit
-            else next(n for n, d in enumerate(divisions) if n and strays(d) <= limit)
-        )
-        fit.fields.divide(divisions[fewest], fit.problem, fit.observations)
+        for starts in divisions:
+            if strays(starts) <= limit:
+                break
     _settle(fit, device, final=True, give_up=SPURIOUS if fit.constants else np.inf)
 
 

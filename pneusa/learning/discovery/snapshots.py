@@ -92,7 +92,7 @@ def _on_mesh(
 
 
 def _check_mesh(shape: tuple[int, ...], problem: Problem) -> None:
-    needs = {"times after t = 0": FEWEST_TIMES}
+    needs = {"times": FEWEST_TIMES}
     needs |= {f"positions along {axis.name}": _FEWEST_POINTS for axis in problem.axes}
     for (what, fewest), size in zip(needs.items(), shape[1:], strict=True):
         if size < fewest:
