@@ -10,6 +10,8 @@ from pneusa.learning.discovery import objective
 from pneusa.learning.discovery.selection import Formula, Selection
 from pneusa.models import Direct
 from pneusa.networks import LocalClosure
+from pneusa.problem.extension import extended
+from pneusa.problem.posing import pose
 from tests.runs import launch
 from tests.test_discovery import BURGERS, RING, TIMES, burgers, noisy, seen
 
@@ -71,6 +73,23 @@ def test_a_constant_is_fitted_beside_the_terms_between_walls(tmp_path):
     assert metrics["formula"]["weights"]["u"] == pytest.approx({"u*u_x": -1}, rel=0.01)
     assert metrics["constants"] == pytest.approx({"nu": 0.2}, rel=0.01)
     assert metrics["error"]["direct"]["all"] < 0.025 < 0.1 < metrics["error"]["given"]["all"]
+
+
+def test_many_values_keep_the_weak_weights_and_still_fit_the_start(tmp_path, monkeypatch):
+    monkeypatch.setattr(objective, "_MOST_REFINED", 1000)
+    monkeypatch.setattr(objective, "_EARLY_VALUES", 500)
+    proposing(monkeypatch, (BURGERS, 40, 0))
+    result = solved(seen(tmp_path, {"u": noisy(burgers(), 0.05)}, axes=AXES, outputs=41))
+    assert result.metrics["formula"]["fitted_by"] == "weak form"
+    assert np.abs(result.solution.u.values - burgers()[:, ::2]).max() < 0.03
+
+
+def test_terms_join_the_equation_of_their_field_whatever_its_key():
+    settings = {"axes": AXES, "initial": {"u": 0, "u_t": 0, "v": 0}}
+    given = pose(equations={"u_tt": "u_xx", "diff(v - v_xx, t)": 0}, **settings)
+    typed = pose(equations={"u_tt": "u_xx - v", "diff(v - v_xx, t)": "u"}, **settings)
+    found = extended(given, {"u_t": "-v", "v": "u"})
+    assert found.equation.signature() == typed.equation.signature()
 
 
 def test_a_run_on_pure_noise_says_that_it_found_nothing(tmp_path):

@@ -104,10 +104,10 @@ class DiscoveryObjective:
         if refined.errors is None and (fit.fields or fit.constants):
             invert(fit, is_near=True, device=self._device)
         found = report(fit, seen, given, complete=False)
-        values, errors = model.fit.constants | fit.constants, found.standard_errors | errors
+        values, all_errors = model.fit.constants | fit.constants, found.standard_errors | errors
         names = self._case.problem.equation.unknowns
         found.constants = {name: values[name] for name in names}
-        found.standard_errors = {name: errors[name] for name in names}
+        found.standard_errors = {name: all_errors[name] for name in names}
         found.fit["given"] = given
         return model.with_values(errors), found
 
