@@ -55,6 +55,28 @@ def invert(fit: Fit, *, is_near: bool = False, device: torch.device = CPU) -> No
         ) from None
 
 
+@torch.no_grad()
+def polish(fit: Fit, device: torch.device = CPU) -> None:
+    """From constants that are nearly right: one fit, on the longest segments that follow the data.
+
+    It ends early if its information on the constants proves spurious.
+    """
+    if not fit.fields:
+        return invert(fit, device=device)
+
+    def strays(starts: np.ndarray) -> float:
+        fit.fields.divide(starts, fit.problem, fit.observations)
+        return _strays(fit)
+
+    divisions = _divisions(fit)
+    if len(divisions) > 1 and strays(divisions[0]) > _TRACKING:
+        limit = max(_TRACKING, 1.5 * strays(divisions[-1]))
+        for starts in divisions:
+            if strays(starts) <= limit:
+                break
+    _settle(fit, device, final=True, give_up=SPURIOUS if fit.constants else np.inf)
+
+
 def _settle(
     fit: Fit, device: torch.device, *, final: bool, is_near: bool = False, give_up: float = np.inf
 ) -> None:

@@ -178,7 +178,7 @@ class ObservedObjective:
             own.observations = _fine_solves(self._case, own.problem)
             held = np.zeros(len(own.observations), dtype=bool)
         shown = held if held.any() else ~held
-        whole = _whole_misses(own)
+        whole = whole_misses(own)
         misses, picture = whole[shown], _picture(own, whole, shown)
         if own.window:
             try:
@@ -346,7 +346,7 @@ def judge(learned: np.ndarray, given: np.ndarray, *, is_held_out: bool) -> dict[
     return {"helps": not is_worse, "reason": reason, **finite}
 
 
-def _whole_misses(fit: Fit) -> np.ndarray:
+def whole_misses(fit: Fit) -> np.ndarray:
     try:
         return replace(fit, window=None).paced()[1]
     except BlowUpError:
