@@ -192,7 +192,7 @@ def test_standard_errors_include_the_initial_states():
 
 
 def test_a_noisy_initial_state_is_warned_of_unless_it_is_learned(tmp_path):
-    [note] = [w for w in solve(drift(0, [])).metrics["warnings"] if "taken as exact" in w]
+    [note] = solve(drift(0, [])).metrics["warnings"]
     assert "Add initial.u to data.learn" in note
     run = tmp_path / "run"
     result = solve(drift(0, ["initial.u"]), out=run)
@@ -224,6 +224,12 @@ def test_gaps_are_filled_as_a_parabola_goes_on():
     whole = (x - 3) ** 2 * (y - 1) + y**2
     gaps = np.random.default_rng(0).uniform(size=whole.shape) < 0.2
     assert inpainted(np.where(gaps, np.nan, whole)) == pytest.approx(whole, abs=1e-6)
+
+
+def test_a_snapshot_with_gaps_keeps_the_whole_mesh():
+    seen = from_snapshots(snapshots(drifting, 0), "u_xx", learn=["initial.u"]).observations
+    found = seen.where(~seen.held_out(0.1, latest=False)).snapshot(0, 0, 1.0)
+    assert found.values[0] == pytest.approx(drifting(1, np.arange(32) * np.pi / 16), abs=0.02)
 
 
 def test_a_complex_initial_state_beside_a_constant():
@@ -281,6 +287,11 @@ def test_constants_in_an_initial_state_a_coefficient_and_a_walls_value():
     last = result.solution.u[-1]
     exact = 2 * last.x + 0.7 * np.exp(-0.15 * np.pi**2) * np.sin(np.pi * last.x)
     assert last.values == pytest.approx(exact.values, abs=1e-4)
+
+
+def test_an_initial_state_may_be_a_constant_alone():
+    problem = rod(20, initial={"u": "r"}, constants={"r": 2}, learn=["r"]).problem
+    assert (problem.with_constants({"r": 3}).initial_values() == 3).all()
 
 
 def test_a_wave_speed_that_is_a_cycle_off_needs_the_low_frequencies_first(monkeypatch):

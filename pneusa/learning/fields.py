@@ -208,9 +208,9 @@ class Fields:
     def can_start_at(self, t: float, problem: Problem, seen: Observations) -> bool:
         """Whether every component of every sample has a snapshot then."""
         if t not in self.later:
-            now, found = seen.where(seen.times == t), []
+            found = []
             for component in range(len(problem.equation.state)):
-                each = [now.snapshot(component, sample, t) for sample in problem.samples]
+                each = [seen.snapshot(component, sample, t) for sample in problem.samples]
                 if any(snapshot is None or not snapshot.covers(problem.axes) for snapshot in each):
                     return False
                 found.append([denoised(snapshot, problem.axes) for snapshot in each if snapshot])
@@ -291,11 +291,11 @@ def _size(seen: Observations, component: int) -> float:
 
 def _first_guess(problem: Problem, name: str, seen: Observations) -> Profile:
     """The given state without its noise, or the first snapshot where that is far from it."""
-    given, axes, first = problem.initial[name], problem.axes, seen.where(seen.times == 0)
+    given, axes = problem.initial[name], problem.axes
     if isinstance(given, FileProfile):
         given = replace(given, field=denoised(given.field, axes))
     discrete, parts = Discretisation(problem), problem.equation.components[name]
-    found = [[first.snapshot(part, sample, 0.0) for sample in problem.samples] for part in parts]
+    found = [[seen.snapshot(part, sample, 0.0) for sample in problem.samples] for part in parts]
     snapshots = [s for part in found for s in part if s is not None and s.covers(axes)]
     if len(snapshots) < len(parts) * len(problem.samples):
         return given

@@ -177,7 +177,7 @@ class Case:
         with noting_warnings(notes) as self.warnings:
             check_coefficients(problem)
             checked = [state for part in (train, test, val) for state in part[:_CHECKED_STATES]]
-            check_initial(problem.select(checked))
+            check_initial(problem.select(checked), is_fitted=observations is not None)
             if observations is not None:
                 outputs_and_states = self.output_times, test.stop
                 seen = read_observations(observations, problem, *outputs_and_states)

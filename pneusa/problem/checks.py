@@ -22,9 +22,10 @@ from pneusa.equations.scanning import Scan, evaluate, formula
 from pneusa.errors import InputError, warn
 from pneusa.numerics.bases import BASES, Basis
 from pneusa.problem.conditions import check_conditions
+from pneusa.problem.denoising import noise_level
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
-from pneusa.problem.profiles import ExpressionProfile
+from pneusa.problem.profiles import ExpressionProfile, FileProfile
 from pneusa.problem.unknowns import INITIAL
 
 _UNDER_RESOLVED, _OFF_THE_WALLS = 1e-3, 1e-2
@@ -63,15 +64,22 @@ def check_coefficients(problem: Problem) -> None:
             _check_between_points(problem, f"data.equations.{name}", equation.rates[index])
 
 
-def check_initial(problem: Problem) -> None:
-    """Warns of a state that breaks its boundary condition, or that the grid doesn't resolve."""
+def check_initial(problem: Problem, *, is_fitted: bool = False) -> None:
+    """Warns of a state that breaks its boundary condition, or that the grid doesn't resolve.
+
+    A fit to observations has its own advice for a state that is learned, or that holds noise.
+    """
     discrete = Discretisation(problem)
     grid, values = discrete.grid, torch.tensor(problem.initial_values()).transpose(0, 1)
     states = values - discrete.lifts()
     moved = states - discrete.spaces.projection(problem.points)(states)
     for name, parts in problem.equation.components.items():
         state = states[list(parts)]
-        if INITIAL + name in problem.unknown_fields:
+        profile = problem.initial[name]
+        is_noisy = (
+            is_fitted and isinstance(profile, FileProfile) and noise_level(profile.field.values)
+        )
+        if is_noisy or INITIAL + name in problem.unknown_fields:
             continue
         if state.abs().max() <= _ROUNDING * values[list(parts)].abs().max():
             continue
@@ -105,7 +113,7 @@ def check_initial(problem: Problem) -> None:
                 f"data.initial: {name} is under-resolved, with {tail:.1%} of its norm in the top "
                 "tenth of the modes. Use more points."
             )
-        elif not broken and isinstance(profile := problem.initial[name], ExpressionProfile):
+        elif not broken and isinstance(profile, ExpressionProfile):
             _check_between_points(problem, profile.setting, profile.expression)
 
 
@@ -132,7 +140,9 @@ def _check_between_points(problem: Problem, setting: str, expression: Expr) -> N
     spans = {c: (a.start, a.stop) for c, a in zip(calculus.coordinates, problem.axes, strict=True)}
     spans[TIME] = (problem.times[0], problem.times[-1])
     first = {
-        sympy.Symbol(name, real=True): float(problem.bindings().select(values.flatten())[0])
+        sympy.Symbol(name, real=True): sympy.Float(
+            float(problem.bindings().select(values.flatten())[0])
+        )
         for name, values in problem.constants.items()
     }
     terms = [

@@ -70,17 +70,14 @@ class Observations:
         return (sensors, np.rint(ticks).astype(int), tick) if is_filled else None
 
     def snapshot(self, component: int, sample: int, t: float) -> GriddedField | None:
-        """The values of one moment, if they nearly fill a mesh. Gaps are filled smoothly."""
-        seen = self.where(
-            (self.component == component) & (self.sample == sample) & (self.times == t)
-        )
-        if not len(seen):
+        """The values of one moment, if they nearly fill the mesh of all. Gaps are filled in."""
+        is_own = (self.component == component) & (self.sample == sample)
+        if not len(seen := self.where(is_own & (self.times == t))):
             return None
-        vectors, places = zip(
-            *(np.unique(c, return_inverse=True) for c in seen.coordinates), strict=True
-        )
+        vectors = tuple(np.unique(values[is_own]) for values in self.coordinates)
         if len(seen) < _FILLED * prod(map(len, vectors)) or min(map(len, vectors)) < _FEWEST_POINTS:
             return None
+        places = tuple(map(np.searchsorted, vectors, seen.coordinates))
         values = np.full([len(vector) for vector in vectors], np.nan)
         values[places] = seen.values
         return GriddedField(inpainted(values)[None], vectors)
