@@ -29,7 +29,7 @@ class Learned(AfterTest):
             if not model.kept:
                 metrics["guard"]["constants"] = fit_report.constants
         if fit_report.fields:
-            uncertainty = "probed" if fit_report.by_gradients else "laplace"
+            uncertainty = "sampled" if fit_report.by_gradients else "laplace"
             metrics["fields"] = {
                 name: _summary(field) | {"uncertainty": uncertainty}
                 for name, field in fit_report.fields.items()

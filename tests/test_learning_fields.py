@@ -102,7 +102,7 @@ def test_a_coefficient_is_learned_kept_and_read_back(tmp_path):
     assert distance(u, np.sin(learned.x.values - 3)) < 5e-3
 
 
-def test_gradients_alone_give_the_same_field_and_about_its_uncertainty(monkeypatch):
+def test_gradients_alone_give_the_same_field_and_standard_error(monkeypatch):
     """A uniform change in k mimics r, which only the prior then holds."""
     data = rod(learn=["k", "r"], constants={"r": 0.2})
     exact = fitted(data)[0]
@@ -115,9 +115,24 @@ def test_gradients_alone_give_the_same_field_and_about_its_uncertainty(monkeypat
     error, wanted = (assess(f, grid=False).standard_errors["r"] for f in (fit, exact))
     assert error == pytest.approx(wanted, rel=0.6)
     assert abs(fit.constants["r"]) < 3 * error
-    probed = fitted(rod())[1]["k"]["std"].mean()
-    monkeypatch.undo()
-    assert 0.4 < probed / fitted(rod())[1]["k"]["std"].mean() < 2.5
+
+
+@pytest.mark.parametrize("most_work", [gauss_newton.MOST_WORK, 0])
+def test_the_map_shows_where_nothing_was_seen(monkeypatch, most_work):
+    monkeypatch.setattr(gauss_newton, "MOST_WORK", most_work)
+    u = snapshots(lambda t, x: np.exp(-t) * np.sin(5 * x + np.cos(x)), 0.01, times=4, points=64)
+    data = Custom(
+        equations={"u": "-u"},
+        axes={"x": axis(0, "2*pi", 64)},
+        initial={"u": 0},
+        t_end=2,
+        learn=["initial.u"],
+        observations={"u": u[1:, :32]},
+    )
+    found, x = fitted(data)[1]["initial.u"], u.x.values
+    error, std = np.abs(found["values"][0].numpy() - np.sin(5 * x + np.cos(x))), found["std"][0]
+    assert std[42:54].min() > 0.2 > 4 * std[12:20].max()
+    assert np.mean(error < 2 * std.numpy()) > 0.8
 
 
 def test_a_gradient_is_the_slope_of_the_misfit():

@@ -2,7 +2,7 @@
 
 A gradient is one solve and one pass back through it. Passing noise back instead gives a random
 field whose covariance is JᵀJ. Its energy, by place and by octave, tells how well the data
-determine a field there. That preconditions the descent, and estimates the uncertainty.
+determine a field there. That preconditions the descent.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +11,6 @@ from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from pneusa.errors import BlowUpError
 from pneusa.learning.evidence import choose_priors
@@ -26,7 +25,7 @@ from pneusa.progress import progress
 
 _ROUNDS, _PROBES = 6, 2
 # A round takes as many gradients as fit this many grid values × steps, within these limits.
-_WORK, _ITERATIONS = 5e8, (14, 60)
+_WORK, _ITERATIONS = 5e8, (12, 60)
 # A final fit goes on while a round takes this share off the misfit.
 _WORTH_A_ROUND = 0.25
 _MIMICKING_PASSES = 12
@@ -139,14 +138,6 @@ class Illumination:
             )
             self._left.append(torch.from_numpy(1 / (1 + energy / white / noise)))
 
-    def variances(self, axes: Sequence[Basis]) -> Tensor:
-        """Those of the field, on a grid."""
-        series, total = self._series, torch.zeros(())
-        for window, left in zip(self._windows, self._left, strict=True):
-            on_grid = series.values(series.amplitudes(left.log()), axes).exp().clamp(max=1)
-            total = total + on_grid * series.values((window * self._spread) ** 2, axes, 2)
-        return total
-
     def root(self, vector: np.ndarray, *, transposed: bool) -> np.ndarray:
         """Times a square root of the posterior's covariance."""
         series, given = self._series, torch.from_numpy(vector).view(-1, self._series.size)
@@ -184,6 +175,7 @@ class _Round:
         cheap = stand_in(model, first.time_grid, misses, tolerance, holds_modes=False)
         self.misses = misses
         self.gradients = Gradients(cheap, None if cheap is model else misses - cheap.all_misses())
+        self.iterations = int(np.clip(_WORK / self.gradients.work, *_ITERATIONS))
         self.lights: list[Illumination] = []
         self._weigh()
 
@@ -191,12 +183,12 @@ class _Round:
         self.independent = independent_values(self.misses)
         self.noise = float(self.misses @ self.misses / self.independent) + 1e-30
 
-    def prepare(self, probes: int) -> np.ndarray:
-        """Refits the priors and the preconditioner, and returns Jᵀr."""
+    def prepare(self) -> np.ndarray:
+        """Refits the priors and the preconditioner, and returns Jᵀr and the probes."""
         from scipy.ndimage import gaussian_filter
 
         gradients, rng = self.gradients, np.random.default_rng(0)
-        noise = list(rng.choice([-1.0, 1.0], (probes, len(self.misses))))
+        noise = list(rng.choice([-1.0, 1.0], (_PROBES, len(self.misses))))
         products = gradients.backward(noise)[1]
         parts = [np.stack(part) for part in zip(*map(gradients.split, products), strict=True)]
         self.lights = []
@@ -214,7 +206,7 @@ class _Round:
         values, vectors = np.linalg.eigh((self._columns / norms).T @ (self._columns / norms))
         self._whitening = vectors * np.sqrt(self.noise / (values + 1e-6)) / norms[:, None]
         self._whitening[norms <= 1e-150] = 0
-        return products[0]
+        return products
 
     def root(self, vector: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         constants, *fields = self.gradients.split(vector)
@@ -231,7 +223,7 @@ class _Round:
         """On the cost of `Prior`, in variables for which its curvature is about 1."""
         from scipy.optimize import minimize
 
-        slope, gradients = self.prepare(_PROBES), self.gradients
+        slope, gradients = self.prepare()[0], self.gradients
         start, precisions = gradients.point, self.precisions()
 
         def cost(
@@ -280,12 +272,59 @@ class _Round:
     @torch.no_grad()
     def record(self, axes: Sequence[Basis]) -> None:
         """Leaves the uncertainties with the fields, on the grid of those axes."""
+        from scipy.ndimage import gaussian_filter
+
         fields = self.gradients.fit.fields
         self._weigh()
-        self.prepare(2 * _PROBES)
-        for member, light in zip(fields.members, self.lights, strict=True):
-            member.variances = light.variances(axes)
+        probes = self.prepare()[1:]
+        draws = probes[: 1 if self.iterations < _ITERATIONS[1] else len(probes)]
+        errors = [self.gradients.split(self._unrecovered(*draw))[1:] for draw in enumerate(draws)]
+        for member, *own in zip(fields.members, *errors, strict=True):
+            series = member.series
+            values = series.values(
+                torch.tensor(np.stack(own)).unflatten(1, (-1, series.size)), axes
+            )
+            # So few draws tell the variance only as an average over some correlation lengths.
+            widths = [
+                max(length / axis.spacing, axis.cells / 16)
+                for length, axis in zip(member.smoothness.lengths, axes, strict=True)
+            ]
+            squares = gaussian_filter(values.square().mean(dim=0).numpy(), [0, *widths])
+            prior = series.values(torch.from_numpy(member.prior_variances), axes, 2)
+            member.variances = torch.from_numpy(squares).minimum(prior)
         fields.linearised = self._linearised()
+
+    def _unrecovered(self, seed: int, probe: np.ndarray) -> np.ndarray:
+        """A draw from the posterior: what a fit would miss of fields drawn from the prior.
+
+        Conjugate gradients recover the draw, for as many steps as a round takes. So the result is
+        too large, if anything, as the fit itself may have been cut short.
+        """
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        fit, point, precisions = self.gradients.fit, self.gradients.point, self.precisions()
+        about, is_field = Gradients(fit, self.gradients.defect - self.misses), precisions > 0
+        small = 1e-4 if fit.dtype == torch.float64 else 0.02
+
+        def curvature(step: np.ndarray) -> np.ndarray:
+            scale = small / np.sqrt(np.mean(precisions * step**2) + 1e-300)
+            about.move(point + scale * step)
+            try:
+                slope = about.backward()[1][0]
+            finally:
+                about.move(point)
+            return is_field * slope / scale / self.noise + precisions * step
+
+        def preconditioned(slope: np.ndarray) -> np.ndarray:
+            return is_field * self.root(self.root(slope, transposed=True))
+
+        draw = np.random.default_rng(seed).standard_normal(len(point))
+        draw = np.divide(draw, np.sqrt(precisions), out=0 * draw, where=is_field)
+        right = precisions * draw + is_field * probe / np.sqrt(self.noise) - curvature(draw)
+        matrix, inverse = (
+            LinearOperator((len(point),) * 2, f, dtype=float) for f in (curvature, preconditioned)
+        )
+        return draw + cg(matrix, right, rtol=1e-9, maxiter=self.iterations - 2, M=inverse)[0]
 
     def _linearised(self) -> tuple[Jacobian, np.ndarray]:
         """J and the prior's precision, for the constants and what of the fields can mimic them.
@@ -325,8 +364,7 @@ def descend(fit: Fit, device: torch.device, *, final: bool, is_near: bool = Fals
     for _ in range(_ROUNDS if final and not is_near else 1):
         now = _Round(fit, device)
         before = root_mean_square(now.misses)
-        iterations = int(np.clip(_WORK / now.gradients.work, *_ITERATIONS))
-        now.descend(iterations // (1 + is_near), fit.show)
+        now.descend(now.iterations // (1 + is_near), fit.show)
         if root_mean_square(now.misses) > (1 - _WORTH_A_ROUND) * before:
             break
     if final:

@@ -24,7 +24,7 @@ MOST_WORK, _MOST_ENTRIES, _MOST_MODES = 2e9, 8e7, 2000
 # In one batch of copies: the values of a state, and of all that is kept.
 _STATE_VALUES, _KEPT_VALUES = 2**16, 2**24
 # More modes join while the data determine this share of the roughest active ones.
-_TELLING = 0.1
+_TELLING, _GROWTH = 0.1, 1.6
 # A stand-in's first tolerance, and the relative error that its Jacobian may have.
 _LOOSEST, _UNFAITHFUL = 0.01, 0.3
 _EXACT, _SINGLE_PRECISION, _DRAWS = 1e-8, 1e-3, 2
@@ -94,7 +94,9 @@ class _Descent:
                 return False
             self._prior, shares = _refit_priors(fit, self._jacobian, self.misses, self._freedom)
             self._freedom = float(shares.sum())
-            self._is_stale = _widened(fields, shares)
+            # Where only noise is left, the modes that can't be afforded just stay uncertain.
+            is_enough = likeness(self.misses) < 0.3 and not self._could_afford(_GROWTH * 2)
+            self._is_stale = not is_enough and _widened(fields, shares)
             if check and not (self._is_stale or self._is_checked):
                 self._is_checked = self._is_faithful()
                 if not self._is_checked:
@@ -111,12 +113,17 @@ class _Descent:
         if model.is_linear and root_mean_square(misses) > _SINGLE_PRECISION:
             cheap = cheap.in_single_precision()
         segments = segments if cheap is model else cheap.segments()
-        if not _is_affordable(model.fields, segments.work, len(segments.samples), len(misses)):
+        self._work = work = segments.work / (1 + (cheap.dtype == torch.float32))
+        if not _is_affordable(model.fields, work, len(segments.samples), len(misses)):
             return False
         own = misses if cheap is model else cheap.misses(segments)
         self._jacobian = _jacobian(cheap, segments, own)
         self._made_at = _point(model), misses
         return True
+
+    def _could_afford(self, factor: float) -> bool:
+        count, values = len(self._segments.samples), len(self.misses)
+        return _is_affordable(self._fit.fields, self._work * factor, count, values * _GROWTH)
 
     def _is_faithful(self) -> bool:
         """Whether the stand-in's Jacobian is the model's, in the directions that are least certain.
@@ -235,7 +242,7 @@ def _logs(fields: Fields) -> np.ndarray:
     return np.log([(m.smoothness.strength, *m.smoothness.lengths) for m in fields.members])
 
 
-def _is_affordable(fields: Fields, work: float, segments: int, values: int) -> bool:
+def _is_affordable(fields: Fields, work: float, segments: int, values: float) -> bool:
     modes = sum(len(member.active) for member in fields.members)
     entries = modes * max(values, modes * segments)
     return modes <= _MOST_MODES and modes * work <= MOST_WORK and entries <= _MOST_ENTRIES
@@ -302,7 +309,7 @@ def _widened(fields: Fields, shares: np.ndarray) -> bool:
         count, ranks = len(member.active), np.argsort(member.ranking)[member.active]
         roughest = own[:, ranks >= np.quantile(ranks, 0.8)]
         if count < member.series.size and roughest.mean(axis=1).max() > _TELLING:
-            member.widen(int(count * 1.6))
+            member.widen(int(count * _GROWTH))
             grown = True
     return grown
 
