@@ -286,7 +286,7 @@ class _Round:
             )
             # So few draws tell the variance only as an average over some correlation lengths.
             widths = [
-                max(length / axis.spacing, axis.cells / 16)
+                np.clip(length / axis.spacing, axis.cells / 16, axis.cells / 10)
                 for length, axis in zip(member.smoothness.lengths, axes, strict=True)
             ]
             squares = gaussian_filter(values.square().mean(dim=0).numpy(), [0, *widths])

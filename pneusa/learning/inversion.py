@@ -171,7 +171,7 @@ def _shoot(fit: Fit, divisions: list[np.ndarray], device: torch.device) -> None:
                 at = fewer
                 continue
         fit.move(kept[1]).fields.become(kept[0])
-        least = min(fewer + 2, at)
+        least = fewer + 1
 
 
 def join(fit: Fit, device: torch.device = CPU) -> None:
