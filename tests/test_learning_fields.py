@@ -1,5 +1,7 @@
 """Coefficient fields and initial states from observations of solutions known in closed form."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -330,6 +332,16 @@ def test_a_wave_speed_that_is_a_cycle_off_needs_the_low_frequencies_first(monkey
     monkeypatch.setattr(inversion, "_stages", lambda fit: ())
     monkeypatch.setattr(gauss_newton, "_ITERATIONS", 6)
     assert distance(fitted(data)[1]["c"]["values"][0, 5:43], np.ones(38)) > 0.1
+
+
+def test_gaps_in_a_record_leak_no_high_frequency_through_the_filter():
+    u = snapshots(
+        lambda t, x: np.sin(30 * t + x) * np.sin(np.pi * t / 2) ** 4, 0, times=201, points=8
+    )
+    fit = unfitted(from_snapshots(u, "-r*u", constants={"r": 1}, learn=["r"]))
+    seen = fit.observations
+    gappy = replace(fit, observations=seen.where(~seen.held_out(0.1, latest=False)), cutoff=1.5)
+    assert np.abs(gappy.all_misses()).max() < 0.01
 
 
 def test_chaos_is_fitted_in_segments():

@@ -26,8 +26,8 @@ from pneusa.progress import progress
 _ROUNDS, _PROBES = 6, 2
 # A round takes as many gradients as fit this many grid values × steps, within these limits.
 _WORK, _ITERATIONS = 5e8, (12, 60)
-# A final fit goes on while a round takes this share off the misfit.
-_WORTH_A_ROUND = 0.25
+# A final fit goes on while a round takes this share off the misfit, up to this work in all.
+_WORTH_A_ROUND, _ALL_ROUNDS_WORK = 0.25, 2.5e9
 _MIMICKING_PASSES = 12
 
 
@@ -361,11 +361,14 @@ class _Round:
 @torch.no_grad()
 def descend(fit: Fit, device: torch.device, *, final: bool, is_near: bool = False) -> None:
     """Rounds of L-BFGS, each on a stand-in of its own. A `final` one leaves uncertainties."""
+    spent = 0
     for _ in range(_ROUNDS if final and not is_near else 1):
         now = _Round(fit, device)
         before = root_mean_square(now.misses)
         now.descend(now.iterations // (1 + is_near), fit.show)
-        if root_mean_square(now.misses) > (1 - _WORTH_A_ROUND) * before:
+        spent += (work := now.iterations * now.gradients.work)
+        is_stalled = root_mean_square(now.misses) > (1 - _WORTH_A_ROUND) * before
+        if is_stalled or spent + work > _ALL_ROUNDS_WORK:
             break
     if final:
         fit.fields.pending = partial(now.record, fit.problem.axes)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +26,7 @@ from pneusa.solvers.time_grid import Stepping, TimeGrid, steps_for
 
 # Steps end on each observed time up to so many. Beyond, the times are interpolated.
 _MOST_STOPS = 300
-_FEWEST_STEPS, _FILTER_ORDER = 128, 8
+_FEWEST_STEPS, _FILTER_ORDER, _LONGEST_GAP = 128, 8, 7
 
 
 @dataclass(frozen=True)
@@ -210,18 +211,40 @@ class Experiment:
 
 
 def _low_pass(seen: Observations, cutoff: float, grid: Grid) -> Map | None:
-    """Butterworth's filter along each sensor's record, without its phase. A gap counts as zero."""
+    """Butterworth's filter along each sensor's record, without its phase."""
     if (traces := seen.traces()) is None:
         return None
     sensor, ticks, tick = traces
     shape = (sensor.max() + 1, next_fast_len(2 * (ticks.max() + 1), real=True))
-    places = torch.tensor(np.ravel_multi_index((sensor, ticks), shape), device=grid.device)
+    flat = np.ravel_multi_index((sensor, ticks), shape)
+    gaps, neighbours, weights = _short_gaps(flat)
+    places, gaps, neighbours = (
+        torch.tensor(at, device=grid.device) for at in (flat, gaps, neighbours)
+    )
+    weights = grid.tensor(weights)
     ratios = np.fft.rfftfreq(shape[1], tick) / cutoff
     gain = grid.tensor((1 + ratios ** (2 * _FILTER_ORDER)) ** -0.5)
 
     def apply(misses: Tensor) -> Tensor:
         records = misses.new_zeros(len(misses), shape[0] * shape[1]).index_add(1, places, misses)
+        records = records.index_add(1, gaps, (misses[:, neighbours] * weights).sum(dim=2))
         spectra = torch.fft.rfft(records.unflatten(1, shape)) * gain
         return torch.fft.irfft(spectra, n=shape[1]).flatten(1).index_select(1, places)
 
     return apply
+
+
+def _short_gaps(places: np.ndarray) -> tuple[Any, Any, Any]:
+    """The missing places, the four values around each, and their weights in a cubic.
+
+    Left at zero, a gap would spread high frequencies into the low ones.
+    """
+    order = np.argsort(places)
+    gaps = np.setdiff1d(np.arange(places.max()), places)
+    around = (places[order].searchsorted(gaps)[:, None] + np.arange(-2, 2)).clip(0, len(places) - 1)
+    nodes = places[order][around]
+    is_short = (np.diff(nodes) > 0).all(axis=1) & (np.ptp(nodes, axis=1) <= _LONGEST_GAP)
+    gaps, nodes, same = gaps[is_short], nodes[is_short], np.eye(4, dtype=bool)
+    spans = np.where(same, 1, nodes[:, :, None] - nodes[:, None])
+    factors = np.where(same, 1, (gaps[:, None] - nodes)[:, None] / spans)
+    return gaps, order[around[is_short]], factors.prod(axis=2)
