@@ -170,6 +170,7 @@ def whole_run(task: Task, folder: Path, share: float) -> Callable[[np.ndarray], 
 def selection_alone(task: Task, folder: Path, share: float) -> Callable[[np.ndarray], Found]:
     def find(values: np.ndarray) -> Found:
         data = case(task, folder, values)
+        assert data.all_observations is not None
         return select(data.problem, data.all_observations, Library()).chosen["u"].weights, None
 
     return find
