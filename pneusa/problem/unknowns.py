@@ -34,7 +34,7 @@ def split_unknowns(
     learn: Sequence[Any], constants: Collection[str], coefficients: Collection[str], fields: Any
 ) -> tuple[list[str], list[str]]:
     """The constants, and the fields: coefficients, and initial states as initial.u."""
-    states = [INITIAL + name for name in fields]
+    states = [f"{INITIAL}{name}" for name in fields]
     for name in learn:
         if name in list(fields):
             raise InputError(f"data.learn: for the initial state of {name}, write initial.{name}.")
