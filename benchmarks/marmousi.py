@@ -7,7 +7,6 @@ python -m benchmarks.marmousi FILE gradient
 import argparse
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -135,8 +134,10 @@ def gradient(path: Path) -> None:
     """Each one's fastest gradient among the settings that match the records."""
     # Otherwise the zeros ahead of a front would slow the finite differences down.
     torch.set_flush_denormal(True)
-    our_settings = product([50], [(4, 16), (8, 16), (8, 12)], [0.0068], [False, True])
-    their_settings = [*product([20], [2, 4, 6], [6, 10], [7]), *product([25], [8], [10], [5, 6])]
+    # The cheaper settings that were tried miss the records by over 1%.
+    grids = [(50, (12, 16), 0.006), (44.5, (8, 12), 0.006)]
+    our_settings = [(*grid, fused) for grid in grids for fused in (False, True)]
+    their_settings = [(20, 4, 10, 7), (20, 6, 6, 7)]
     best: dict[str, float] = {}
     for make, settings in ((ours, our_settings), (deepwave, their_settings)):
         for setting in settings:

@@ -108,9 +108,7 @@ def test_a_failed_compilation_falls_back(monkeypatch):
         ("kdv", {"t_end": 0.05, "outputs": 6}, Setting(64, "etdrk4", 0.001), 1e-4),
     ],
 )
-def test_each_peer_solves_our_problem(name, arguments, setting, allowed, monkeypatch):
-    # py-pde would take half a minute to compile.
-    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+def test_each_peer_solves_our_problem(name, arguments, setting, allowed):
     _, module, prepare = PEERS[name]
     pytest.importorskip(module)
     trial = prepare(Task(name, arguments), setting, torch.float32)
