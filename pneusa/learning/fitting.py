@@ -47,7 +47,7 @@ _NUDGE = 1e-6
 # The values of the states that are solved at once, beyond which they leave the cache.
 _PART_VALUES = 2**17
 # Even steps may add this share of the misfit, and single precision serves down to this misfit.
-_TIME_SHARE, _SINGLE_PRECISION = 0.3, 1e-3
+_TIME_SHARE, SINGLE_PRECISION = 0.3, 1e-3
 _FEWEST_STEPS, _HALVINGS = 16, 8
 # Weights × grid values × steps in one Jacobian: what windows aim for, and the most that is tried.
 WINDOWS_WORK, MOST_WORK = 3e7, 2e8
@@ -135,7 +135,7 @@ class Fit:
             return fit, misses if fit.stepping == rough.stepping else fit.all_misses()
         if (single := self.in_single_precision()) is not self:
             fit = single._evenly()
-            if root_mean_square(misses := fit.all_misses()) > _SINGLE_PRECISION:
+            if root_mean_square(misses := fit.all_misses()) > SINGLE_PRECISION:
                 return fit, misses
         return (fit := self._evenly()), fit.all_misses()
 

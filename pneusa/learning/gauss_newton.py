@@ -11,7 +11,7 @@ import torch
 
 from pneusa.learning.evidence import choose_priors
 from pneusa.learning.fields import Field, Fields
-from pneusa.learning.fitting import Fit, finite, root_mean_square
+from pneusa.learning.fitting import SINGLE_PRECISION, Fit, finite, root_mean_square
 from pneusa.learning.least_squares import Jacobian, Prior, minimise
 from pneusa.learning.segments import Segments
 from pneusa.learning.stand_in import stand_in
@@ -27,7 +27,7 @@ _STATE_VALUES, _KEPT_VALUES = 2**16, 2**24
 _TELLING, _GROWTH = 0.1, 1.6
 # A stand-in's first tolerance, and the relative error that its Jacobian may have.
 _LOOSEST, _UNFAITHFUL = 0.01, 0.3
-_EXACT, _SINGLE_PRECISION, _DRAWS = 1e-8, 1e-3, 2
+_EXACT, _DRAWS = 1e-8, 2
 
 
 @torch.no_grad()
@@ -110,7 +110,7 @@ class _Descent:
         cheap = stand_in(model, segments.time_grid, misses, self._tolerance, holds_modes=True)
         self._is_checked = cheap is model
         # Where nothing bends, a nudge may be large, and then needs few digits.
-        if model.is_linear and root_mean_square(misses) > _SINGLE_PRECISION:
+        if model.is_linear and root_mean_square(misses) > SINGLE_PRECISION:
             cheap = cheap.in_single_precision()
         segments = segments if cheap is model else cheap.segments()
         self._work = work = segments.work / (1 + (cheap.dtype == torch.float32))

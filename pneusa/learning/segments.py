@@ -13,7 +13,7 @@ from torch import Tensor
 
 from pneusa.errors import InputError
 from pneusa.numerics.bases import Map
-from pneusa.numerics.dense_output import POINTS, lagrange_stencils
+from pneusa.numerics.dense_output import POINTS, lagrange_stencils, lagrange_weights
 from pneusa.numerics.grid import Grid
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.observations import Observations
@@ -244,7 +244,5 @@ def _short_gaps(places: np.ndarray) -> tuple[Any, Any, Any]:
     around = (places[order].searchsorted(gaps)[:, None] + np.arange(-2, 2)).clip(0, len(places) - 1)
     nodes = places[order][around]
     is_short = (np.diff(nodes) > 0).all(axis=1) & (np.ptp(nodes, axis=1) <= _LONGEST_GAP)
-    gaps, nodes, same = gaps[is_short], nodes[is_short], np.eye(4, dtype=bool)
-    spans = np.where(same, 1, nodes[:, :, None] - nodes[:, None])
-    factors = np.where(same, 1, (gaps[:, None] - nodes)[:, None] / spans)
-    return gaps, order[around[is_short]], factors.prod(axis=2)
+    gaps = gaps[is_short]
+    return gaps, order[around[is_short]], lagrange_weights(nodes[is_short], gaps)

@@ -32,10 +32,14 @@ def lagrange_stencils(nodes: np.ndarray, times: np.ndarray) -> Stencils:
     points = min(POINTS, len(nodes))
     first = np.clip(np.searchsorted(nodes, times) - points // 2, 0, len(nodes) - points)
     chosen = first[:, None] + np.arange(points)
-    near, same = nodes[chosen], np.eye(points, dtype=bool)
+    return Stencils(chosen, lagrange_weights(nodes[chosen], times))
+
+
+def lagrange_weights(near: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Those of each row of nodes, in the polynomial through them at that row's time."""
+    same = np.eye(near.shape[1], dtype=bool)
     gaps = np.where(same, 1, near[:, :, None] - near[:, None, :])
-    factors = np.where(same, 1, (times[:, None] - near)[:, None, :] / gaps)
-    return Stencils(chosen, factors.prod(axis=2))
+    return np.where(same, 1, (times[:, None] - near)[:, None, :] / gaps).prod(axis=2)
 
 
 def stray(nodes: Sequence[float], states: Sequence[Tensor]) -> Tensor:
