@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.bases import Basis, Cosine, Open, matrix_map
+from pneusa.numerics.bases import Basis, Cosine, Open
+from pneusa.numerics.products import matrix_map
 from pneusa.problem.profiles import Bindings, Profile, TensorProfile
 
 _MOST_MODES = 2048

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from pneusa.errors import InputError, suggest
 from pneusa.init_args import RemembersInitArgs
 from pneusa.networks.deferred import DeferredLinear
-from pneusa.numerics.bases import matrix_map
 from pneusa.numerics.precision import in_full
+from pneusa.numerics.products import along
 from pneusa.solvers.closure import Features, Layout
 
 Convention = Literal["pneusa", "neusa"]
@@ -33,14 +33,6 @@ class _Amplitudes(nn.Module):
             ("synthesis", axis.functions(axis.coordinates)),
         ):
             self.register_buffer(name, torch.tensor(matrix, dtype=torch.float64), persistent=False)
-
-
-def _along(matrix: Tensor, values: Tensor, dim: int) -> Tensor:
-    return (
-        in_full(nn.functional.linear, values, matrix)
-        if dim == -1
-        else matrix_map(matrix, dim)(values)
-    )
 
 
 class _SpectralNetwork(nn.Module, RemembersInitArgs):
@@ -124,7 +116,7 @@ class SpectralMLP(_SpectralNetwork):
         return self._each_field(self._bases[0].synthesis, rows)
 
     def _each_field(self, matrix: Tensor, rows: Tensor) -> Tensor:
-        return _along(matrix, rows.unflatten(1, (-1, self.shape[0])), -1).flatten(1)
+        return along(matrix, -1, rows.unflatten(1, (-1, self.shape[0]))).flatten(1)
 
 
 class TransposeNetwork(_SpectralNetwork):
@@ -161,12 +153,12 @@ class TransposeNetwork(_SpectralNetwork):
 
     def forward(self, features: Features) -> Tensor:
         fields = torch.stack(self._fields(features), dim=-2)
-        amplitudes = _along(self._bases[-1].analysis, fields, -1).flatten(-2)
+        amplitudes = along(self._bases[-1].analysis, -1, fields).flatten(-2)
         for dim, basis in zip(self.dims[:-1], self._bases, strict=False):
-            amplitudes = _along(basis.analysis, amplitudes, dim)
+            amplitudes = along(basis.analysis, dim, amplitudes)
         result = self._apply_layers(self._side_by_side([amplitudes], features), self._weights())
         for dim, basis in zip(self.dims, self._bases, strict=True):
-            result = _along(basis.synthesis, result, dim)
+            result = along(basis.synthesis, dim, result)
         return result
 
     def folded(self) -> Callable[[Features], Tensor]:
@@ -219,5 +211,5 @@ def _along_each(matrices: Sequence[Tensor], values: Tensor) -> Tensor:
     # The maps commute, so the one that widens least goes first and spares the others work.
     widening = [1 / matrix.shape[1] - 1 / matrix.shape[0] for matrix in matrices]
     for dim in sorted(range(-len(matrices), 0), key=widening.__getitem__):
-        values = _along(matrices[dim], values, dim)
+        values = along(matrices[dim], dim, values)
     return values

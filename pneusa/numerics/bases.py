@@ -7,7 +7,7 @@ into one period, so a sine or cosine series has real coefficients for modes 0 to
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from math import ceil
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -17,6 +17,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from pneusa.numerics.precision import in_full
+from pneusa.numerics.products import matrix_map
 
 Map = Callable[[Tensor], Tensor]
 
@@ -367,26 +368,6 @@ def spline(points: np.ndarray) -> Any:
     from scipy.interpolate import make_interp_spline
 
     return make_interp_spline(points, np.eye(len(points)), k=min(7, len(points) - 1))
-
-
-def matrix_map(matrix: Tensor, dim: int) -> Map:
-    """Multiplies by `matrix` along the negative dimension `dim`, without moving any data."""
-    if dim == -1:
-        transposed = matrix.T.contiguous()
-        return lambda values: in_full(torch.matmul, values, transposed)
-    if dim == -2:
-        return partial(in_full, _from_the_left, matrix)
-    return lambda values: in_full(torch.matmul, matrix, values.flatten(-2)).unflatten(
-        -1, values.shape[-2:]
-    )
-
-
-def _from_the_left(matrix: Tensor, values: Tensor) -> Tensor:
-    *batch, rows, columns = values.shape
-    if any(size != 1 for size in batch):
-        return torch.matmul(matrix, values)
-    # A batch of one would be transposed and copied whenever the matrix needs a gradient.
-    return torch.mm(matrix, values.reshape(rows, columns)).view(*batch, -1, columns)
 
 
 def _by_fft(

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 # The operations that may be recorded: their results' shapes don't depend on any value, and they
@@ -25,7 +25,7 @@ _WITH_OUT = {
 } | {f"fft_{name}": getattr(torch.fft, name) for name in ("rfft", "irfft", "rfftn", "irfftn")}
 _WITHOUT_OUT = {
     *("__rdiv__", "__rsub__", "__rpow__", "__pow__", "__eq__", "where", "sum", "mean", "einsum"),
-    *("flip", "roll", "pad", "repeat", "clone", "linear", "conv1d", "conv2d"),
+    *("flip", "roll", "pad", "repeat", "clone", "linear", "_linear_pointwise", "conv1d", "conv2d"),
     *("relu", "gelu", "silu", "softplus"),
     # These give views where they can.
     *("__get__", "__getitem__", "view", "reshape", "flatten", "unflatten", "contiguous", "to"),
@@ -34,8 +34,8 @@ _WITHOUT_OUT = {
 }
 # These read no values.
 _CONSTANT = {
-    *("dim", "size", "numel", "__len__", "is_complex", "is_floating_point"),
-    *("zeros_like", "ones_like", "new_zeros", "new_ones", "zeros", "ones"),
+    *("dim", "size", "numel", "__len__", "is_complex", "is_floating_point", "is_contiguous"),
+    *("data_ptr", "zeros_like", "ones_like", "new_zeros", "new_ones", "zeros", "ones"),
 }
 
 
@@ -51,7 +51,12 @@ class Operation(NamedTuple):
 
 def is_ordinary(tensor: Tensor) -> bool:
     """Whether a tensor is only numbers in this machine's memory, with no derivative to carry."""
-    if type(tensor) is not Tensor or not tensor.is_cpu or tensor.requires_grad:
+    return type(tensor) is Tensor and not tensor.requires_grad and is_plain(tensor)
+
+
+def is_plain(tensor: Tensor) -> bool:
+    """The same, except that it may be a parameter, or need a gradient by the backward pass."""
+    if type(tensor) not in (Tensor, nn.Parameter) or not tensor.is_cpu:
         return False
     # Under `torch.func`, a tensor is a wrapper.
     try:
