@@ -9,7 +9,9 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from io import BytesIO
 from pathlib import Path
+from statistics import median
 from tempfile import TemporaryDirectory
+from timeit import timeit
 from typing import Any
 from unittest.mock import patch
 
@@ -30,6 +32,7 @@ _FITS = {"wave": (4, 1.6e-4), "burgers": (4, 5e-6), "klein_gordon": (2, 5e-5)}
 _EXAMPLES = ["allen_cahn", "burgers_walls", "kdv", "kuramoto_sivashinsky", "schrodinger"]
 _EXAMPLES += ["gray_scott", "navier_stokes", "velocity_model", "fisher_3d"]
 _EXAMPLES += ["cooled_slab", "convection", "open_source"]
+_PARTS, _TURNS = ("given steps", "chosen steps", "finer solve"), 9
 _LARGE = {"1024²": (1024, "xy"), "128³": (128, "xyz")}
 
 
@@ -88,8 +91,25 @@ def _two_steps(out: Path, points: int, axes: str) -> Trial:
 
 def overhead_jobs() -> Iterator[Job]:
     for name in _EXAMPLES:
-        for part in ("given steps", "chosen steps", "finer solve"):
-            yield Job("overheads", name, part, "", partial(_part, name, part))
+        yield Job("overheads", name, "direct", "", partial(_in_turn, name), once=True)
+
+
+def _in_turn(name: str) -> Trial:
+    """The parts take turns, as a machine's speed drifts by more than their times differ."""
+    parts = {part: _part(name, part) for part in _PARTS}
+
+    def run() -> dict[str, list[float]]:
+        seconds: dict[str, list[float]] = {part: [] for part in parts}
+        for turn in range(_TURNS + 1):
+            for part in _PARTS if turn <= 3 else _PARTS[:2]:
+                seconds[part].append(timeit(parts[part].run, "import gc; gc.enable()", number=1))
+        return seconds
+
+    def assess(seconds: dict[str, list[float]]) -> dict[str, float]:
+        medians = {part: median(times[1:]) for part, times in seconds.items()}
+        return medians | parts[_PARTS[0]].assess(None)
+
+    return Trial(run, assess)
 
 
 def _part(name: str, part: str) -> Trial:
@@ -153,14 +173,11 @@ def commands_table(records: Sequence[Record]) -> Iterator[Sequence[str]]:
 
 def overheads_table(records: Sequence[Record]) -> Iterator[Sequence[str]]:
     yield "Example", "Solve, seconds", "Choosing steps adds (30%)", "Finer solve (6, 10, or 1 s)"
-    found = _of(records, "overheads", "task", "contender")
-    for name in _EXAMPLES:
-        parts = [found.get((name, part)) for part in ("given steps", "chosen steps", "finer solve")]
-        if len(known := [part for part in parts if part]) == 3:
-            given, chosen, fine = (part["seconds"] for part in known)
-            most = 10 if known[0]["axes"] == 3 else 6
-            yield (
-                *(f"`{name}`", f"{chosen:.3g}"),
-                _judged(f"{chosen / given - 1:.0%}", chosen <= 1.3 * given),
-                _judged(f"{fine / chosen:.1f} solves, {fine:.2g} s", fine <= max(1, most * chosen)),
-            )
+    for (name,), record in _of(records, "overheads", "task").items():
+        given, chosen, fine = (record[part] for part in _PARTS)
+        most = 10 if record["axes"] == 3 else 6
+        yield (
+            *(f"`{name}`", f"{chosen:.2g}"),
+            _judged(f"{chosen / given - 1:.0%}, {chosen - given:.2f} s", chosen <= 1.3 * given),
+            _judged(f"{fine / chosen:.1f} solves, {fine:.2g} s", fine <= max(1, most * chosen)),
+        )

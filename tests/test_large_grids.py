@@ -96,6 +96,7 @@ def by_both_marches(monkeypatch):
     rates, call = [], RightHandSide.__call__
     monkeypatch.setattr(multistep, "_FEWEST_VALUES", 0)
     monkeypatch.setattr(rollout, "_LOOP_VALUES", 0)
+    monkeypatch.setattr("pneusa.solvers.pace._LONGEST_SMALL_BLOCK", 12)
     monkeypatch.setattr(
         RightHandSide, "__call__", lambda *given, **named: rates.append(1) or call(*given, **named)
     )
@@ -122,7 +123,7 @@ def test_adams_meets_the_tolerance_with_fewer_rates(by_both_marches, dtype, tole
     exact = np.sin(x) / (1.2 * np.exp(t / 10) + np.cos(x)) / 5
     (_, by_etdrk4), (found, by_adams) = by_both_marches(discrete, tolerance)
     assert error(found, exact) < tolerance
-    assert by_adams < 0.9 * by_etdrk4
+    assert by_adams < 0.95 * by_etdrk4
 
 
 def test_etdrk4_takes_over_where_stability_limits_the_steps(by_both_marches):

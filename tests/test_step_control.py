@@ -14,10 +14,10 @@ from pneusa.evaluation import evaluate
 from pneusa.models import Direct
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers import references
-from pneusa.solvers.march import March
+from pneusa.solvers.march import March, _even_steps
 from pneusa.solvers.references import finer
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.stability import stable_step
+from pneusa.solvers.stability import Stability, stable_step
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import Stepping
 from tests.solving import axis, error, mesh, pose, solve, solve_perturbatively, time_grid_for
@@ -196,3 +196,55 @@ def test_steps_that_the_outputs_hold_back_are_checked_as_seldom_as_others(monkey
     t, x = mesh(discrete)
     assert error(march.solve()[0, :, 0].numpy(), np.exp(-t) * np.sin(x)) < 1e-11
     assert 400 < sum(taken) < 420
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+@pytest.mark.parametrize("viscosity", [0, 0.002, 0.01])
+@pytest.mark.parametrize("is_large", [False, True])
+def test_etdrk4_stays_near_its_stable_step(monkeypatch, is_large, viscosity, tolerance):
+    """L leaves the wind to the explicit stages. Without viscosity, 362 steps are just stable."""
+    tried, attempt = [], March._try
+    monkeypatch.setattr(
+        March, "_try", lambda *a, **k: tried.append(len(a[1]) - 1) or attempt(*a, **k)
+    )
+    if is_large:
+        monkeypatch.setattr("pneusa.solvers.march.LARGE", 0)
+    sim = pneusa.Simulator(
+        equations={"u": f"{viscosity}*u_xx - u_x"},
+        axes={"x": axis(points=256)},
+        linear={"u": f"{viscosity}*u_xx"},
+        integrator="etdrk4",
+        tolerance=tolerance,
+    )
+    x = sim.coords["x"]
+    found = sim({"u": x.sin()}, np.linspace(0, 8, 17))["u"][-1]
+    assert error(found, np.exp(-8 * viscosity) * (x - 8).sin()) < 3 * tolerance
+    assert sum(tried) < 1.5 * 362
+
+
+@pytest.mark.parametrize(
+    ("speed", "steps"),
+    [
+        (lambda t: np.exp(-t / 8), 64),
+        (lambda t: np.exp(t / 8), 64),
+        (lambda t: 1 + 9 * (abs(t - 39) < 2), 40),
+    ],
+)
+def test_a_block_ends_where_a_field_is_faster_than_at_both_its_ends(speed, steps):
+    nodes = np.arange(65.0)
+    states = torch.tensor(speed(nodes[1:]).cumsum(), dtype=torch.float64).view(1, -1, 1, 1)
+    assert _even_steps(states, nodes.tolist()) == steps
+
+
+@pytest.mark.parametrize(
+    ("text", "looks"), [("-(2 + sin(x))*u_x", [2]), ("-(2 + u/99)*u_x", range(4, 12))]
+)
+def test_stability_is_followed_only_where_it_can_change(monkeypatch, text, looks):
+    taken, look = [], Stability.__call__
+    monkeypatch.setattr(Stability, "__call__", lambda *a, **k: taken.append(1) or look(*a, **k))
+    discrete = pose(text, "sin(x)", axis(points=256), t_end=4, outputs=2)
+    march = March(
+        direct_system(discrete), discrete.initial_state(), Stepping("rk4", tolerance=1e-3)
+    )
+    assert march.solve().abs().max() == pytest.approx(1, abs=1e-3)
+    assert len(taken) in looks

@@ -31,6 +31,7 @@ class Loop:
         self._operations, self._result = operations, result
         self._state, self._weights = inputs[0], inputs[1 : 1 + weights]
         self._drives = inputs[1 + weights :]
+        self._cost = sum(map(_dispatches, operations))
         self._loaded: Sequence[Tensor] = ()
         self._compiled: Callable[[Sequence[Tensor], Tensor], None] | None = None
 
@@ -58,12 +59,13 @@ class Loop:
         loop = cls(recorded[0], inputs, len(weights), recorded[1])
         return None if check and not loop._reproduces(step, inputs) else loop
 
-    def expect(self, steps: int) -> None:
-        """Compiles the loop if these steps, with all that this process has taken, repay that."""
+    def expect(self, steps: int, later: float = 0) -> None:
+        """Compiles the loop if these steps, later ones and the process's so far repay that."""
         global _dispatched
         if self._compiled is None:
-            _dispatched += steps * len(self._operations)
-            if compiled := _compiler(_dispatched, self._state.dtype.to_real()):
+            _dispatched += steps * self._cost
+            total = _dispatched + int(later * self._cost)
+            if compiled := _compiler(total, self._state.dtype.to_real()):
                 with torch.inference_mode():
                     self._compiled = compiled(
                         self._operations, self._state, self._drives, self._result
@@ -107,6 +109,12 @@ class Loop:
             except (TypeError, RuntimeError):
                 return False
         return torch.equal(step(*inputs), self._result)
+
+
+def _dispatches(operation: Operation) -> int:
+    """What compiling it saves. PyTorch plans a transform each time, at a cost by its length."""
+    is_transform = operation.name in ("fft_rfft", "fft_irfft")
+    return 1 + operation.result.shape[-1] // 200 if is_transform else 1
 
 
 def _compiler(operations: int, dtype: torch.dtype) -> Any:

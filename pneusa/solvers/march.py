@@ -21,21 +21,20 @@ from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.progress import progress
 from pneusa.solvers.error_measure import ASYMPTOTIC, ErrorMeasure
+from pneusa.solvers.pace import CHECKED, LONGEST_BLOCK, Pace
 from pneusa.solvers.rollout import Rollout, collect
 from pneusa.solvers.scales import Forcing, is_rough
-from pneusa.solvers.stability import Stability, stable_step
+from pneusa.solvers.stability import StepLimit, stable_step
 from pneusa.solvers.system import System
 from pneusa.solvers.time_grid import MAX_STEPS, SLIVER, Stepping, TimeGrid, check_count
 
-# The steps that are checked at once, and the most in a block while their error is steady.
-_CHECKED, _LONGEST_BLOCK = 4, 12
-# Up to this many values, a check costs as much as many steps, and a block may be this long.
-_SMALL_VALUES, _LONGEST_SMALL_BLOCK = 2**13, 64
 # A step passes over outputs only if it is this much longer than their spacing.
 _WORTH_PASSING = 1.2
-# Near a step that has failed, steps grow only this much: a leap far past the stable step can leave
-# noise that the long step's difference understates.
-_CREEP = 1.15
+# Far past the stable step, noise grows faster in the steps than in the long one, which understates
+# it. So a step that is this much longer than any before is also compared with its halves.
+_LEAP = 1.3
+# After a block that passed, this many times the allowed error is a sign of instability.
+_UNSTABLE = 100
 
 
 @dataclass
@@ -93,7 +92,7 @@ class March:
         self._error = ErrorMeasure(discrete, initial, self._forcing)
         self._is_rough = bool(system.closure) or is_rough(discrete.equation)
         is_explicit = not (reliable.exponential or reliable.splits)
-        self._stability = Stability(discrete, reliable) if is_explicit else None
+        self._stability = StepLimit(discrete, reliable) if is_explicit else None
         self._is_dense = dense and stepping.stride == 1 and not self._is_rough
         self._is_dense &= not len(self._forcing.slivers)
         self._initial, self._nodes = initial, [float(self._times[0])]
@@ -103,14 +102,10 @@ class March:
         self._reach = 0.0
         # How many times the tolerance is allowed, once smaller steps have stopped helping.
         self._slack = 1.0
-        # The errors of the latest blocks that had room to spare, and how many the step waits for.
-        self._calm, self._patience = list[float](), 1
-        self._length, self._last_excess = _CHECKED, np.inf
-        self._was_offered_more, self._last_step = False, np.inf
-        # Where no stability is probed, the step that growth stops at.
-        self._ceiling = np.inf
-        is_small = initial.numel() <= _SMALL_VALUES and not len(self._forcing.cuts)
-        self._longest = _LONGEST_SMALL_BLOCK if is_small else _LONGEST_BLOCK
+        # The longest step that is known to be stable.
+        self._trusted = np.inf if is_explicit else 0.0
+        is_forced = bool(len(self._forcing.cuts))
+        self._pace = Pace(initial.numel(), is_forced=is_forced, is_rough=self._is_rough)
 
     def solve(self) -> Trajectory:
         return collect(self, len(self._times), self.decode)
@@ -144,26 +139,23 @@ class March:
 
     def _blocks(self) -> Iterator[None]:
         """Adds a block's nodes and states at each turn."""
-        nodes, values, limit, step = self._nodes, self._initial, np.inf, self._span / _CHECKED
+        nodes, values, limit, step = self._nodes, self._initial, np.inf, self._span / CHECKED
         if not self._stability:
             step = min(step, self._first_step())
-        probed, wait = -np.inf, 0
         for turn in count():
             if (t := nodes[-1]) >= self._times[-1]:
                 return
             if (stop := self._stops[self._stops.searchsorted(t, "right")]) - t <= self._sliver:
                 block = Block([t, stop], {stop: self._states[t]}, values)
-                self._length, self._last_excess = _CHECKED, 0.0
+                self._pace.restart()
             else:
-                if self._stability and len(nodes) >= probed + wait:
-                    before, limit, probed = limit, self._stability(values, t), len(nodes)
-                    # It is looked at ever less often while it stays, or is far from the step.
-                    is_settled = 0.98 * before <= limit <= 1.02 * before or limit > 2 * step
-                    wait = min(2 * wait, 256) if is_settled and wait else 16
+                if self._stability:
+                    limit = self._stability(values, t, step, len(nodes) - 1)
                 if turn % 64 == 0:
                     self._check_progress(min(limit, step) if turn else limit)
                 block, step, attempts = self._advance(t, min(step, limit))
-                wait = min(wait, 16) if attempts > 1 else wait
+                if self._stability and attempts > 1:
+                    self._stability.doubt()
             nodes += block.nodes[1:]
             self._states |= block.states
             values = block.values
@@ -179,7 +171,18 @@ class March:
             rate = rollout.rate(state, rollout.rate.evaluator.drive_at(start))
             if 0 < (guess := 0.1 * float(state.norm() / rate.norm())) < np.inf:
                 return guess
-        return 8 * stable_step(self._discrete, self._initial, rollout.integrator.name, roughly=True)
+        stable = stable_step(self._discrete, self._initial, rollout.integrator.name, roughly=True)
+        self._trusted = stable / _LEAP
+        self._watch_stability(stable)
+        return 8 * stable
+
+    def _watch_stability(self, step: float) -> None:
+        """Where L does little within a step, ETDRK4's limit is as sharp as an explicit method's."""
+        rollout = self._rollout
+        if rollout.integrator.exponential and not self._stability and step < np.inf:
+            damping = float(rollout.linear().symbol.abs().max())
+            if damping * step < 1:
+                self._stability = StepLimit(self._discrete, rollout.integrator, damping)
 
     def _advance(self, t: float, step: float) -> tuple[Block, float, int]:
         """A block that meets the tolerance, the next step, and the number of attempts."""
@@ -195,46 +198,42 @@ class March:
                 if self._interpolates(block, step):
                     break
                 continue
-            self._length = _CHECKED
-            if attempt == 1 and block.longest > 1.1 * self._last_step and not self._stability:
-                self._ceiling = block.longest / _CREEP**2
+            self._pace.length = CHECKED
+            if attempt == 1 and excess > _UNSTABLE and len(self._nodes) > 1:
+                self._watch_stability(block.longest / 2)
+            if attempt == 1 and not self._stability:
+                self._pace.avoid(block.longest)
             if block.longest < 100 * self._sliver:
                 raise self._blow_up(t, block.longest)
-            if self._error.ignores_more(block.values, start, stop):
+            if attempt > 1 and self._error.ignores_more(block.values, start, stop):
                 expected = np.inf
                 continue
             shrink = float(np.clip((0.5 / excess) ** 0.25, 0.2, 0.8))
             step, expected = block.longest * shrink, min(excess * shrink**1.5, 1e300)
         self._error.accept()
         self._relax(excess, t)
-        is_steady = excess < min(1, 2 * self._last_excess + 0.1)
-        following = self._next_step(step, block.longest, excess, shrunk=expected < np.inf)
-        # The outputs or stability may hold the steps back, whatever their error allows.
-        is_held = self._was_offered_more and block.longest < 1.2 * self._last_step
-        is_held &= step < self._ceiling
-        self._was_offered_more, self._last_step = following > 1.5 * block.longest, block.longest
-        is_steady &= (following < 1.5 * step or is_held) and not self._is_rough
-        self._length = min(2 * self._length, self._longest) if is_steady else _CHECKED
-        self._last_excess = excess
-        if step >= self._ceiling and following > step:
-            self._ceiling = _CREEP * step
-        return block, min(following, self._ceiling), attempt
+        self._trusted = max(self._trusted, block.longest)
+        return (
+            block,
+            self._pace.after(step, block.longest, excess, shrunk=expected < np.inf),
+            attempt,
+        )
 
     def _try(self, nodes: list[float], *, spare_new: bool) -> tuple[Block, float]:
         """The block with these nodes, and the relative error of its last steps."""
         rollout, first = self._rollout, self._states[nodes[0]]
-        if is_long := len(nodes) > _LONGEST_BLOCK + 1:
+        rollout.steps_ahead = (self._times[-1] - nodes[-1]) / np.diff(nodes).max()
+        if is_long := len(nodes) > LONGEST_BLOCK + 1:
             every = rollout.advance(first, np.array(nodes), self._samples)
             if (even := _even_steps(every, nodes)) < len(nodes) - 1:
-                nodes, self._length = nodes[: even + 1], max(_CHECKED, even // 2)
+                nodes, self._pace.length = nodes[: even + 1], max(CHECKED, even // 2)
         checked = _checked(nodes)
-        keep = [
-            at
-            for at, node in enumerate(nodes[1:], 1)
-            if self._is_dense or node in (checked[0], nodes[-1]) or node in self._outputs
-        ]
+        wanted = self._outputs.intersection(nodes) | {checked[0], *nodes[-2:]}
+        keep = [at for at, node in enumerate(nodes[1:], 1) if self._is_dense or node in wanted]
         if is_long:
-            reached = every[:, np.subtract(keep, 1)].unbind(1)
+            # A copy, as a view would keep all the others in memory.
+            reached = (every if self._is_dense else every[:, np.subtract(keep, 1)]).unbind(1)
+            reached = reached[: len(keep)]
         else:
             reached = rollout.advance(first, np.array(nodes), self._samples, keep).unbind(1)
         states = {nodes[at]: state for at, state in zip(keep, reached, strict=True)}
@@ -243,7 +242,15 @@ class March:
         values, difference = self.decode(reached[-1]), self.decode(long - reached[-1])
         error = self._error(values, difference, *span, spare_new=spare_new)
         error /= richardson(checked) if error < ASYMPTOTIC else 1
-        return Block(nodes, states, values), error
+        block = Block(nodes, states, values)
+        if block.longest > _LEAP * self._trusted and error <= 2 * self._slack * self._allowed(
+            *span
+        ):
+            halves = np.linspace(nodes[-2], nodes[-1], 3)
+            better = rollout.advance(states[nodes[-2]], halves, self._samples)[:, -1]
+            difference = self.decode(better - reached[-1])
+            error = max(error, self._error(values, difference, *span, spare_new=spare_new))
+        return block, error
 
     def _interpolates(self, block: Block, step: float) -> bool:
         """Whether the outputs that a block passes can be interpolated. It adjusts the reach."""
@@ -272,40 +279,28 @@ class March:
         elif excess < 0.01:
             self._slack = max(1.0, self._slack / 2)
 
-    def _next_step(self, step: float, longest: float, excess: float, *, shrunk: bool) -> float:
-        """A change costs new weights, so the more often the step has shrunk, the later it grows."""
-        if shrunk or 1 < excess <= 2:
-            self._patience, self._calm = min(2 * self._patience, 8), []
-            return step if shrunk else longest * (0.5 / excess) ** 0.25
-        self._calm = self._calm + [excess] * (self._length // _CHECKED) if excess < 0.2 else []
-        if len(self._calm) < self._patience and max(self._calm[-2:] or [1]) > 2e-3:
-            return step
-        worst, self._calm = max(*self._calm[-self._patience :], 1e-9), []
-        self._patience = max(1, self._patience // 2)
-        return max(step, longest * min((0.5 / worst) ** 0.25, 3))
-
     def _plan(self, t: float, step: float) -> list[float]:
         """The next few nodes. They never pass a switch."""
         nodes, stops, forcing = [t], self._stops, self._forcing
         first_cell = forcing.longest_step(t)
-        while len(nodes) <= self._length and (now := nodes[-1]) < stops[-1]:
+        while len(nodes) <= self._pace.length and (now := nodes[-1]) < stops[-1]:
             stop = float(stops[stops.searchsorted(now, "right")])
             if stop - now <= self._sliver:
                 break
             cell, spacing = forcing.longest_step(now), self._spacing(now)
             if cell != first_cell:
                 # Something sets in, so every step is checked.
-                nodes = nodes[: _CHECKED + 1]
-                if len(nodes) > _CHECKED:
+                nodes = nodes[: CHECKED + 1]
+                if len(nodes) > CHECKED:
                     break
-                self._length = _CHECKED
+                self._pace.length = CHECKED
             h = min(step, cell)
             if (free := min(h, self._reach)) > _WORTH_PASSING * spacing:
                 h, stop = free, float(stops[-1])
             else:
                 h = min(h, spacing / self._fewest)
             steps = ceil((stop - now) / h * (1 - 1e-9)) or 1
-            at_once = min(steps, 1 if len(forcing.cuts) else self._length + 1 - len(nodes))
+            at_once = min(steps, 1 if len(forcing.cuts) else self._pace.length + 1 - len(nodes))
             new = now + (stop - now) / steps * np.arange(1, at_once + 1)
             # An output that a node misses only by rounding becomes that node.
             near = stops[:-1].searchsorted(new - self._sliver)
@@ -348,20 +343,24 @@ class March:
 
 def _checked(nodes: list[float]) -> list[float]:
     """Those of a block's last steps; all if a step was split to make them alike."""
-    return nodes if len(nodes) <= 2 * _CHECKED else nodes[-_CHECKED - 1 :]
+    return nodes if len(nodes) <= 2 * CHECKED else nodes[-CHECKED - 1 :]
 
 
 def _even_steps(states: Trajectory, nodes: list[float]) -> int:
-    """The most steps in which no field of any sample changes much faster than in the last few."""
-    pairs = torch.view_as_real(states) if states.is_complex() else states
+    """The most steps in which no field of any sample changes much faster than at either end.
+
+    The block before was checked where this one starts. `states` are at every node but the first.
+    """
+    ends = np.arange((len(nodes) - 2) % CHECKED + 1, len(nodes), CHECKED)
+    some = states[:, ends[0] - 1 :: CHECKED]
+    pairs = torch.view_as_real(some) if some.is_complex() else some
     changes = torch.linalg.vector_norm(pairs.diff(dim=1).flatten(3), dim=3).cpu().numpy()
-    speeds = changes / np.diff(nodes[1:])[:, None]
-    for steps in range(len(nodes) - 1, 2 * _CHECKED - 1, -1):
-        some = speeds[:, : steps - 1]
-        is_even = (some.max(axis=1) <= 1.5 * some[:, -_CHECKED:].max(axis=1)).all()
-        if is_even and richardson(_checked(nodes[: steps + 1])) >= 5:
-            return steps
-    return _CHECKED
+    speeds = changes / np.diff(np.take(nodes, ends))[:, None]
+    is_even = np.maximum.accumulate(speeds, axis=1) <= 1.5 * np.maximum(speeds, speeds[:, :1])
+    for steps in ends[1:][is_even.all(axis=(0, 2))][::-1].tolist():
+        if steps >= 2 * CHECKED and richardson(_checked(nodes[: steps + 1])) >= 5:
+            return int(steps)
+    return CHECKED
 
 
 def richardson(nodes: list[float]) -> float:

@@ -47,7 +47,7 @@ class MultistepMarch(March):
         if self._adams and len(self._nodes) == 1:
             following = _STEP_SHARE * min(following, 1.5 * block.longest)
         if self._stable:
-            self._ceiling, self._stable = self._stable, 0.0
+            self._pace.ceiling, self._stable = self._stable, 0.0
         return block, following, attempts
 
     def _try(self, nodes: list[float], *, spare_new: bool) -> tuple[Block, float]:

@@ -84,6 +84,8 @@ class Rollout:
             self._step = compile_or_keep(self._step)
         self._loops: dict[object, Loop | None] = {}
         self._steps_taken = 0
+        # A caller that advances a little at a time may say here about how many steps will follow.
+        self.steps_ahead = 0.0
         self._before_step: Callable[[float], None] | None = None
 
     def __call__(
@@ -183,7 +185,8 @@ class Rollout:
         if self._may_loop(state) and (h := max(h for _, h in runs)):
             driver = self.rate.evaluator.driver(times, samples)
             if loop := self._loop(state, h, driver, times.shape[1]):
-                loop.expect(len(lengths))
+                # A short step may be only a transient's.
+                loop.expect(len(lengths), min(self.steps_ahead, 3 * self._steps_taken))
                 yield from self._in_loop(loop, state, runs, driver)
                 return
         drives = self.rate.evaluator.drives(times, samples)
@@ -226,7 +229,7 @@ class Rollout:
             self.integrator.recordable
             and not (self._splitting and self._splitting.varies)
             and not self.stepping.compile
-            and self._steps_taken >= _LOOP_STEPS
+            and self._steps_taken + self.steps_ahead >= _LOOP_STEPS
             and 0 < state.numel() <= _LOOP_VALUES
             and is_ordinary(state)
             and not torch.is_autocast_enabled("cpu")

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pneusa.equations.equation import Equation, in_background
+from pneusa.equations.operators import TIME
 from pneusa.errors import BlowUpError
 from pneusa.numerics.integrators import INTEGRATORS, Integrator
 from pneusa.problem.discretisation import Discretisation, State
@@ -16,6 +19,8 @@ from pneusa.solvers.system import RightHandSide, direct_system
 
 # A rough answer looks at this many states.
 _STATES = 16
+# The products of a rough answer, and of one that is good to a few per cent.
+_ROUGH, _SHARP = 8, 32
 
 
 def stable_step(
@@ -27,8 +32,8 @@ def stable_step(
     if INTEGRATORS[integrator].splits:
         splitting = Splitting(direct_system(discrete.exact))
         return splitting.stable_step(initial.detach().double(), discrete.problem.times[0])
-    stability = Stability(discrete, INTEGRATORS[integrator], roughly=roughly)
-    return stability(initial, discrete.problem.times[0])
+    stability = Stability(discrete, INTEGRATORS[integrator])
+    return stability(initial, discrete.problem.times[0], roughly=roughly)
 
 
 @contextmanager
@@ -41,21 +46,23 @@ class Stability:
     """An integrator's longest stable step, for the terms that it treats explicitly.
 
     It comes from the Jacobian's spectral radius, by power iteration. Each call goes on from the
-    last one's vector, so a few products follow a stiffness that changes. With `roughly` the first
-    call costs a quarter, and its step may be up to a third too long.
+    last one's vector, so a few products follow a stiffness that changes.
     """
 
-    def __init__(
-        self, discrete: Discretisation, integrator: Integrator, *, roughly: bool = False
-    ) -> None:
+    def __init__(self, discrete: Discretisation, integrator: Integrator) -> None:
         system = direct_system(discrete.differentiable)
         with _with_gradients(), torch.no_grad():
             self._rate = RightHandSide(system, without_linear=integrator.exponential)
-        self._reach = integrator.radius
+        self._reach, self._products = integrator.radius, 0
         self._direction: Tensor | None = None
-        self._first_products = (4, 4) if roughly else (24, 8)
 
-    def __call__(self, state: State, t: float) -> float:
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the iteration has gone on long enough to trust a step near the limit."""
+        return self._products >= _SHARP
+
+    def __call__(self, state: State, t: float, *, roughly: bool = False) -> float:
+        """With `roughly` a first call costs a quarter, and its step may be a third too long."""
         with _with_gradients():
             point = state.detach().to(torch.float64, copy=True).requires_grad_()
             rate = self._rate(point, self._rate.evaluator.drive_at(t))
@@ -64,12 +71,13 @@ class Stability:
                     f"The equation is not finite at t = {t:g}. Look for a division by zero, or a "
                     "root or logarithm of a negative number, in data.equations."
                 )
-            radius = self._radius(rate, point) if rate.requires_grad else 0.0
+            radius = self._radius(rate, point, roughly=roughly) if rate.requires_grad else 0.0
         return self._reach / radius if radius else np.inf
 
-    def _radius(self, rate: Tensor, point: Tensor) -> float:
+    def _radius(self, rate: Tensor, point: Tensor, *, roughly: bool) -> float:
         # An even number of products, as a wave's eigenvalues come in pairs.
-        settle, measure = self._first_products if self._direction is None else (0, 4)
+        measure = 4 if roughly or self.is_sharp else 8
+        settle = max(0, (_ROUGH if roughly else _SHARP) - self._products - measure)
         direction = noise_like(point) if self._direction is None else self._direction
         for products in (settle, measure):
             before, growth = component_norms(direction), point.new_ones(())
@@ -87,4 +95,46 @@ class Stability:
         # A root has no slope at zero. The error control then finds the step alone.
         radius = float(ratios.nan_to_num(0, 0).max())
         self._direction = direction if radius > 1e-200 else None
+        self._products = self._products + settle + measure if radius > 1e-200 else 0
         return radius if radius > 1e-200 else 0.0
+
+
+class StepLimit:
+    """The stable step along a solve. It is looked at as seldom, and as roughly, as is safe.
+
+    Args:
+        damping: The fastest rate of L, for an exponential integrator. Its product with the step
+            lengthens that a little where it is small, and lifts the limit where it is large.
+    """
+
+    def __init__(
+        self, discrete: Discretisation, integrator: Integrator, damping: float = 0.0
+    ) -> None:
+        self._stability, self._damping = Stability(discrete, integrator), damping
+        self._varies, self._limit = _jacobian_varies(discrete.equation), np.inf
+        # The steps that had been taken at the last look, and how many to wait for.
+        self._looked, self._wait, self._was_far = 0, 0, True
+
+    def __call__(self, state: State, t: float, step: float, taken: int) -> float:
+        """After `taken` steps, and before one of `step`."""
+        before = self._limit
+        is_far = before > 2 * step
+        is_due = not self._wait or (self._varies and taken >= self._looked + self._wait)
+        if is_due or (self._was_far and not is_far):
+            stable = self._stability(state, t, roughly=is_far)
+            share = self._damping and self._damping * stable
+            self._limit = limit = stable * (1 + share / 4) if share < 1.5 else np.inf
+            is_settled = 0.98 * before <= limit <= 1.02 * before or limit > 2 * step
+            self._wait = min(2 * self._wait, 256) if is_settled and self._wait else 16
+            self._looked, self._was_far = taken, is_far and not self._stability.is_sharp
+        return self._limit
+
+    def doubt(self) -> None:
+        """After a step has failed."""
+        self._wait = min(self._wait, 16)
+
+
+@lru_cache(maxsize=32)
+def _jacobian_varies(equation: Equation) -> bool:
+    moving = (TIME, *map(in_background, equation.state))
+    return any(equation.linearised(rate).has(*moving) for rate in equation.rates)
