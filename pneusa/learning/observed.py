@@ -3,7 +3,6 @@
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,8 @@ from torch import Tensor, nn
 
 from pneusa.errors import BlowUpError, InputError
 from pneusa.learning.fields import Fields
-from pneusa.learning.fitting import Constants, Fit, root_mean_square
+from pneusa.learning.fitting import Constants, Fit
+from pneusa.learning.guard import judge, unless_it_strays, whole_misses
 from pneusa.learning.objective import Batch, Picture, Validation, Watcher, unwatched
 from pneusa.learning.report import FitReport, as_given, report, solved
 from pneusa.learning.segments import Experiment, Segments
@@ -36,8 +36,6 @@ _RETREATS = 6
 _RIPPLE = 0.1
 _REFINEMENTS = 5
 _PICTURED_VALUES = 20_000
-# The guard drops what is worse than nothing by this factor, and by so many standard errors.
-_WORSE, _BEYOND_CHANCE = 1.01, 2.5
 
 
 def training_observations(case: Case) -> Observations:
@@ -213,11 +211,8 @@ class ObservedObjective:
         if self._readout and fit.readout:
             self._readout.set_readout(fit.readout.closure.current_readout())
         found = report(fit, self._all, misfit := given.misfit(), complete=self._complete)
-        # A short window may gain where a whole trajectory loses.
         own = found.fit.get("segments", found.fit.get("closure" if closure else "direct", np.inf))
-        if verdict["helps"] and own > _WORSE * misfit:
-            verdict = judge(np.full(2, own), np.full(2, misfit), is_held_out=False)
-        return replace(found, guard=verdict)
+        return replace(found, guard=unless_it_strays(verdict, own, misfit))
 
     def _fit(self) -> Fit:
         """With a copy of the closure as the optimiser left it."""
@@ -326,31 +321,6 @@ class ObservedObjective:
         )
         rates = discrete.grid.tensor(sizes[list(feature_map.targets), None] / time_grid.times[-1])
         readout.calibrate(feature_map.features(values).stacked().flatten(1), rates)
-
-
-def judge(learned: np.ndarray, given: np.ndarray, *, is_held_out: bool) -> dict[str, Any]:
-    """The guard's verdict, from the misses with and without what was learned.
-
-    A start that is right wins half of all comparisons, so a loss counts only beyond chance.
-    """
-    errors = {"learned": root_mean_square(learned), "given": root_mean_square(given)}
-    is_worse = errors["learned"] > _WORSE * errors["given"]
-    if is_worse and is_held_out and errors["learned"] < 2 * errors["given"]:
-        losses = learned**2 - given**2
-        is_worse = losses.mean() > _BEYOND_CHANCE * losses.std() / np.sqrt(len(losses))
-    reason = (
-        f"it misses the {'held-out' if is_held_out else 'fitted'} observations by "
-        f"{errors['learned']:.3g}, and the equation as given by {errors['given']:.3g}"
-    )
-    finite = {name: error for name, error in errors.items() if np.isfinite(error)}
-    return {"helps": not is_worse, "reason": reason, **finite}
-
-
-def whole_misses(fit: Fit) -> np.ndarray:
-    try:
-        return replace(fit, window=None).paced()[1]
-    except BlowUpError:
-        return np.full(len(fit.observations), np.inf)
 
 
 def _picture(fit: Fit, misses: np.ndarray, shown: np.ndarray) -> Picture | None:

@@ -15,9 +15,10 @@ from pneusa.learning.discovery.selection import Formula, Selection, select
 from pneusa.learning.discovery.snapshots import FEWEST_TIMES
 from pneusa.learning.fields import Fields
 from pneusa.learning.fitting import Fit, root_mean_square
+from pneusa.learning.guard import judge, unless_it_strays, whole_misses
 from pneusa.learning.inversion import invert
 from pneusa.learning.objective import Batch, Validation, Watcher
-from pneusa.learning.observed import judge, training_fit, whole_misses
+from pneusa.learning.observed import training_fit
 from pneusa.learning.report import FitReport, as_given, report, state_hashes
 from pneusa.problem.case import Case
 from pneusa.problem.denoising import noise_level
@@ -90,10 +91,8 @@ class DiscoveryObjective:
             found.guard = {"helps": False, "reason": reason}
             return _described(found, selection, selection.chosen, is_refined=False)
         verdict = judge(self._forecast, whole_misses(self._trial), is_held_out=is_held_out)
-        # Short windows may gain where a whole trajectory runs away. Chaos alone stays within this.
-        if verdict["helps"] and (own := found.fit.get("direct", np.inf)) > 2 * misfit:
-            verdict = judge(np.full(2, own), np.full(2, misfit), is_held_out=False)
-        found.guard = verdict
+        # Chaos alone stays within twice the misfit.
+        found.guard = unless_it_strays(verdict, found.fit.get("direct", np.inf), misfit, by=2)
         return _described(found, selection, formulas, is_refined=refined.errors is not None)
 
     def _report(
