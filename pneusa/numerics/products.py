@@ -57,7 +57,7 @@ def _suits_onednn(multiplications: int, left: Tensor, right: Tensor) -> bool:
         and not torch.compiler.is_compiling()
         and is_plain(left)
         and is_plain(right)
-        and torch.backends.mkldnn.enabled
+        and bool(torch.backends.mkldnn.enabled)
         and onednn_is_faster()
     )
 
