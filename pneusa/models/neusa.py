@@ -10,7 +10,7 @@ from pneusa.equations.operators import TIME
 from pneusa.evaluation.evaluate import Solved, timed
 from pneusa.learning.closure_training import ResidualObjective
 from pneusa.learning.objective import Validation
-from pneusa.models.residual import ResidualModel
+from pneusa.models.base import ResidualModel
 from pneusa.networks import SpectralMLP, TransposeNetwork
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem

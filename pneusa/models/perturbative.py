@@ -13,7 +13,7 @@ from pneusa.evaluation.diagnostics import structured_residual
 from pneusa.evaluation.evaluate import Solved, timed
 from pneusa.learning.closure_training import ResidualObjective, Verdict
 from pneusa.learning.objective import Validation
-from pneusa.models.residual import ResidualModel
+from pneusa.models.base import ResidualModel
 from pneusa.networks import LocalClosure
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.settings import positive
