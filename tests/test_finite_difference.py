@@ -49,3 +49,14 @@ def test_a_varying_speed_agrees_with_the_spectral_solver():
     spectral, y = solve(discrete, step=0.005)["u"], discrete.grid.axes[1].coordinates
     found = frames(spectral[0], 2 + np.cos(y), (0, 0.5, 1), step=0.01, fourth_order=True)
     assert error(found, spectral) < 1e-6
+
+
+@pytest.mark.parametrize("threads", [2, 3, 7])
+def test_the_number_of_threads_changes_nothing(monkeypatch, threads):
+    initial = np.random.default_rng(0).normal(size=(6, 11))
+
+    def with_threads(count):
+        monkeypatch.setattr("torch.get_num_threads", lambda: count)
+        return frames(initial, 1.0, (0, 0.05, 0.12), step=0.02, fourth_order=True)
+
+    assert np.array_equal(with_threads(threads), with_threads(1))
