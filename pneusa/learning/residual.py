@@ -128,6 +128,8 @@ class ResidualLoss:
 
     def _at_anchors(self, system: System, initial: State, label: str) -> Trajectory:
         rollout = Rollout(system, self.anchors.stepping)
+        # The guard and the test take these steps again.
+        rollout.steps_ahead = 3 * len(self.anchors.steps)
         return self.team.together(lambda: rollout(initial, self.anchors, label=label))
 
     @cached_property
