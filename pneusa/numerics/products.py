@@ -11,7 +11,7 @@ from pneusa.numerics.precision import in_full
 from pneusa.numerics.recording import is_plain
 
 # From this many multiplications on, oneDNN saves more than its longer call costs.
-_MANY = 2**22
+_MANY = 3 * 2**20
 
 
 def matrix_map(matrix: Tensor, dim: int) -> Callable[[Tensor], Tensor]:
