@@ -6,7 +6,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pneusa.numerics.bases import BASES, Place
+from pneusa.numerics.bases import BASES, Basis, Open, Place
 from pneusa.numerics.grid import Derivative, Grid
 
 BOUNDARIES = ["periodic", "dirichlet", "neumann"]
@@ -118,6 +118,26 @@ def test_transfer_truncation_and_interpolation(boundary, points):
     x = np.array([-1, -0.123, 1.7, 2])
     wanted = mode(axis, 1, 0, x) + mode(axis, 3, 0, x)
     np.testing.assert_allclose(grid.interpolation([x])(values), wanted, atol=1e-11)
+
+
+@pytest.mark.parametrize("boundary", BOUNDARIES)
+@pytest.mark.parametrize(("cells", "others"), [(1350, 640), (1323, 7), (1350, 1701)])
+def test_a_long_axis_reaches_even_points_without_a_matrix(monkeypatch, boundary, cells, others):
+    axis = line(boundary, 8).with_cells(cells)
+    x = axis.with_cells(others).coordinates[2:]
+    values = np.random.default_rng(0).normal(size=axis.points)
+    wanted = axis.functions(x) @ np.linalg.solve(axis.functions(axis.coordinates), values)
+    monkeypatch.delattr(Basis, "interpolation_matrix")
+    grid = Grid([axis])
+    np.testing.assert_allclose(grid.interpolation([x])(grid.tensor(values)), wanted, atol=1e-9)
+
+
+def test_a_long_open_axis_keeps_its_period_when_it_is_interpolated():
+    axis = Open.around("x", 0.0, 1.0, 801, None)
+    x, k = np.linspace(0, 1, 301), axis.wavenumbers()[5]
+    grid = Grid([axis])
+    found = grid.interpolation([x])(grid.tensor(np.sin(k * axis.coordinates)))
+    np.testing.assert_allclose(found, np.sin(k * x), atol=1e-11)
 
 
 def test_the_inverse_laplacian_drops_the_mean():

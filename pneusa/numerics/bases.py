@@ -26,6 +26,8 @@ CPU = torch.device("cpu")
 # Up to these FFT lengths a matrix product beats a pair of FFTs on a CPU.
 _MATRIX_LIMIT_SMOOTH = 224
 _MATRIX_LIMIT_ROUGH = 640
+# Interpolation by FFT goes to points that are at most this many times as dense.
+_MOST_REFINED = 16
 # On an open axis, a delta's spectrum falls as exp(−a (k/k_max)^p), for this a and p.
 _TAPER, _TAPER_POWER = 8.0, 12
 # The points between two open ends, and σ there: its peak in cells per time, and its rise.
@@ -193,15 +195,35 @@ class Basis(ABC):
 
     def interpolation(self, place: Place, positions: np.ndarray) -> Map:
         """Evaluates the series at any positions."""
+        if select := self._selection(place, positions):
+            return select
+        # On a long axis, the matrix costs more to build than a solve does.
+        finer = None if self.prefers_matrix else self._refined_for(positions)
+        if finer and (select_finer := finer._selection(place, positions)):
+            refine = self.derivative(place, target=finer)
+            return lambda values: select_finer(refine(values))
+        return place.product(self.interpolation_matrix(positions))
+
+    def _selection(self, place: Place, positions: np.ndarray) -> Map | None:
+        """Picks the values at the positions, if those are all points of the axis."""
         index = (positions - self.coordinates[0]) / self.spacing
         nearest = np.rint(index).astype(int)
         on_grid = np.abs(index - nearest).max() < 1e-9
         if not (on_grid and nearest.min() >= 0 and nearest.max() < self.points):
-            return place.product(self.interpolation_matrix(positions))
+            return None
         if (np.diff(nearest) == 1).all():
             return lambda values: values.narrow(place.dim, int(nearest[0]), len(nearest))
         chosen = torch.tensor(nearest, device=place.device)
         return lambda values: values.index_select(place.dim, chosen)
+
+    def _refined_for(self, positions: np.ndarray) -> Self | None:
+        """The same series on at least as many points, whose spacing divides the positions'."""
+        spacing = np.ptp(positions) / max(1, len(positions) - 1)
+        if not self.spacing / _MOST_REFINED <= spacing <= self.length:
+            return None
+        cells = round(self.length / spacing)
+        finer = self.with_cells(cells * ceil(self.cells / cells))
+        return finer if finer.period * self.cells == self.period * finer.cells else None
 
     def interpolation_matrix(self, positions: np.ndarray) -> np.ndarray:
         return self.functions(positions) @ self.amplitudes()
