@@ -69,14 +69,15 @@ def plain_network(task: str, weights: Sequence[Tensor], epsilon: float) -> Netwo
         hidden = linear(linear(hidden, *weights[:2]).relu(), *weights[2:4]).relu()
         return epsilon * linear(hidden, *weights[4:])[None]
 
-    def branch(joined: Tensor, columns: Tensor, rows: Tensor, *narrowing: Tensor) -> Tensor:
-        hidden = (columns @ linear(joined, rows)).relu()
-        return narrowing[0] @ linear(hidden, narrowing[1])
+    def branch(joined: Tensor, columns: Tensor, rows: Tensor, *later: Tensor) -> Tensor:
+        output = columns @ linear(joined, rows)
+        return branch(output.relu(), *later) if later else output
 
     def two_branches(t: Tensor, state: Tensor) -> Tensor:
         clock = t.reshape(*state.shape[1:-2], 1, 1).expand(*state.shape[1:-1], 1)
         joined = torch.cat([*state, clock], dim=-1)
-        return epsilon * torch.stack([branch(joined, *weights[:4]), branch(joined, *weights[4:])])
+        halves = weights[: len(weights) // 2], weights[len(weights) // 2 :]
+        return epsilon * torch.stack([branch(joined, *half) for half in halves])
 
     def one_branch(t: Tensor, state: Tensor) -> Tensor:
         return epsilon * branch(state[0], *weights)[None]

@@ -6,7 +6,8 @@ model:
     epsilon: 1.0
     closure:
       class_path: pneusa.networks.TransposeNetwork
-      init_args: {time: true}
+      # NeuSA's Burgers network has one hidden block before any "additional" ones.
+      init_args: {time: true, hidden_blocks: 1}
     integrator: torchdyn:rk4
     tolerance: null  # one step per output, or more if that is unstable
     interpolation: linear
