@@ -74,7 +74,7 @@ budgets:
     - cuts: no validation
       where: {method: [paper_closure, neusa]}
       set: {trainer.limit_val_batches: 0, trainer.log_every_n_steps: 1, model.memory_budget: 3.0e+10}
-      seconds: 2100
+      seconds: 3200
   tiny:
     - {cuts: one seed, keep: {seed: 42}}
     - {cuts: one training step and no figures, set: {trainer.max_steps: 1, save_figures: false}, seconds: 1}
