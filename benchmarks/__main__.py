@@ -10,7 +10,7 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
-from benchmarks.measuring import CLOCKS, Record, measure_apart
+from benchmarks.measuring import CLOCKS, Record, measure_apart, median_turns
 from benchmarks.plots import draw_work_precision
 from benchmarks.suites import SUITES
 from benchmarks.tables import fill_in, select, tables
@@ -102,7 +102,7 @@ def main(arguments: list[str] | None = None) -> int:
             print(f"{job.key}: {record['seconds']:.3g} s", flush=True)
             path.with_suffix(".partial").write_text(json.dumps(results, indent=1))
             path.with_suffix(".partial").replace(path)
-        current = [records[key] for key in keys if key in records]
+        current = median_turns(records[key] for key in keys if key in records)
         text = _report(current, machine, out, docs=not options.no_docs)
         print(f"The suite {name} took {time.monotonic() - started:.0f} s.", flush=True)
     print(f"\n{text}\n\nResults are in {out}.")

@@ -6,9 +6,10 @@ import resource
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import itemgetter
 from statistics import median
 from typing import Any
 
@@ -29,6 +30,8 @@ _LONG_SECONDS = 4.0
 # Otherwise at least three more follow, until they have taken this long.
 _ENOUGH_SECONDS = 1.0
 _MOST_RUNS = 15
+_TURNS = 3
+_ROW = ("suite", "task", "contender", "setting")
 _TRANSFORMS = {"mm", "bmm", "addmm", "mv", "_fft_r2c", "_fft_c2r", "_fft_c2c"}
 
 
@@ -36,7 +39,7 @@ _TRANSFORMS = {"mm", "bmm", "addmm", "mv", "_fft_r2c", "_fft_c2r", "_fft_c2c"}
 class Job:
     """With `once` there is no warm-up and one run. With `limit`, a further run is profiled.
 
-    A job that is `extra` is needed for no target.
+    A job that is `extra` is needed for no target. `turn` counts the repeats of one job.
     """
 
     suite: str
@@ -47,10 +50,26 @@ class Job:
     once: bool = False
     limit: bool = False
     extra: bool = False
+    turn: int = 0
 
     @property
     def key(self) -> str:
-        return " / ".join((self.suite, self.task, self.contender, self.setting))
+        key = " / ".join(getattr(self, name) for name in _ROW)
+        return f"{key} / repeat {self.turn}" if self.turn else key
+
+
+def in_turns(jobs: Iterable[Job]) -> list[Job]:
+    """Every job once in each turn, so that a slow spell of the machine decides no ratio."""
+    jobs = list(jobs)
+    return [replace(job, turn=turn) for turn in range(_TURNS) for job in jobs]
+
+
+def median_turns(records: Iterable[Record]) -> list[Record]:
+    """For each row, the record of the turn with the median time."""
+    rows: dict[tuple[str, ...], list[Record]] = {}
+    for record in records:
+        rows.setdefault(tuple(record[name] for name in _ROW), []).append(record)
+    return [sorted(turns, key=itemgetter("seconds"))[len(turns) // 2] for turns in rows.values()]
 
 
 def measure_apart(job: Job, threads: int, clock: str) -> Record:
@@ -81,7 +100,7 @@ def measure(job: Job, threads: int, clock: str) -> Record:
         before = now()
         result = trial.run()
         times.append(now() - before)
-    record = {name: getattr(job, name) for name in ("suite", "task", "contender", "setting")} | {
+    record = {name: getattr(job, name) for name in _ROW} | {
         "seconds": median(times),
         "runs": len(times),
         "setup_seconds": prepared - started + max(0.0, first - median(times)),

@@ -1,6 +1,6 @@
 """Which jobs each suite runs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from importlib.util import find_spec
 from itertools import product
@@ -11,7 +11,7 @@ import torch
 from benchmarks import settings
 from benchmarks.contenders import ours, plain, training
 from benchmarks.contenders.peers import LARGE_PEERS, PEERS, exponax
-from benchmarks.measuring import Job
+from benchmarks.measuring import Job, in_turns
 from benchmarks.scaling import memory_jobs, scaling_jobs
 from benchmarks.startup import startup_jobs
 from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, Setting, Task
@@ -68,7 +68,6 @@ def _closure(out: Path) -> Iterator[Job]:
 
 
 def _precision(out: Path) -> Iterator[Job]:
-    yield from _closure(out)
     for name, methods in settings.WORK_PRECISION.items():
         task, (peer, module, prepare_peer) = Task(name), PEERS[name]
         dtype = torch.float64 if name in ("klein_gordon", "kdv") else torch.float32
@@ -115,16 +114,16 @@ def _steps(out: Path) -> Iterator[Job]:
             yield Job("steps", task.name, contender, f"{points} points", prepare)
 
 
-SUITES: dict[str, Callable[[Path], Iterator[Job]]] = {
-    "commands": command_jobs,
+SUITES: dict[str, Callable[[Path], Iterable[Job]]] = {
+    "commands": lambda out: in_turns(command_jobs(out)),
     "overheads": lambda _: overhead_jobs(),
-    "steps": _steps,
-    "large": _large,
-    "precision": _precision,
+    "steps": lambda out: in_turns(_steps(out)),
+    "large": lambda out: in_turns(_large(out)),
+    "precision": lambda out: [*_closure(out), *in_turns(_precision(out))],
     "training": _training,
     "closure": _closure,
-    "structured": _structured,
-    "scaling": lambda _: scaling_jobs(),
+    "structured": lambda out: in_turns(_structured(out)),
+    "scaling": lambda _: in_turns(scaling_jobs()),
     "memory": lambda _: memory_jobs(),
     "startup": lambda _: startup_jobs(),
 }

@@ -30,7 +30,6 @@ from pneusa.solvers.scales import why_double
 _ROOT, _RELEASE = Path(__file__).parents[1], "42a4c91"
 # For each main config, the speed-up on the first release, and the closure's largest error.
 _FITS = {"wave": (4, 1.6e-4), "burgers": (4, 5e-6), "klein_gordon": (2, 5e-5)}
-_FIT_TURNS = ("first fit", "second fit", "third fit")
 _EXAMPLES = ["allen_cahn", "burgers_walls", "kdv", "kuramoto_sivashinsky", "schrodinger"]
 _EXAMPLES += ["gray_scott", "navier_stokes", "velocity_model", "fisher_3d"]
 _EXAMPLES += ["cooled_slab", "convection", "open_source"]
@@ -40,10 +39,9 @@ _LARGE = {"1024²": (1024, "xy"), "128³": (128, "xyz")}
 
 def command_jobs(out: Path) -> Iterator[Job]:
     job = partial(Job, "commands", once=True)
-    # In turns, as one run's time varies by a fifth.
-    for name, turn, version in product(_FITS, _FIT_TURNS, (_RELEASE, "now")):
+    for name, version in product(_FITS, (_RELEASE, "now")):
         flags = ["fit", f"--config=configs/{name}.yaml"]
-        yield job(name, version, turn, partial(_command, out, version, flags))
+        yield job(name, version, "fit", partial(_command, out, version, flags))
     for label, (points, axes) in _LARGE.items():
         yield job("", "now", label, partial(_two_steps, out, points, axes))
     simulate = ["simulate", "--config=examples/kdv"]
@@ -147,12 +145,8 @@ def commands_table(records: Sequence[Record]) -> Iterator[Sequence[str]]:
     yield "Command", "Seconds", "Error", "Estimate", "Beside", "Its seconds", "Target", "Result"
     found = _of(records, "commands", "task", "contender", "setting")
 
-    def middle(name: str, version: str) -> Record | None:
-        runs = [run for turn in _FIT_TURNS if (run := found.get((name, version, turn)))]
-        return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2] if runs else None
-
     for name, (target, limit) in _FITS.items():
-        now, before = middle(name, "now"), middle(name, _RELEASE)
+        now, before = found.get((name, "now", "fit")), found.get((name, _RELEASE, "fit"))
         if now and before:
             ratio = before["seconds"] / now["seconds"]
             yield (

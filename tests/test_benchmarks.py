@@ -7,6 +7,7 @@ import torch
 from benchmarks.contenders import ours, training
 from benchmarks.contenders.peers import LARGE_PEERS, PEERS, exponax
 from benchmarks.contenders.plain import PlainSolver
+from benchmarks.measuring import Job, in_turns, median_turns
 from benchmarks.suites import SUITES
 from benchmarks.tables import fill_in, tables
 from benchmarks.tasks import LARGE_TASKS, PAPER_TASKS, STEP_TASKS, Setting, Task
@@ -165,3 +166,15 @@ def test_jobs_have_distinct_keys(tmp_path):
     for suite in SUITES.values():
         keys = [job.key for job in suite(tmp_path)]
         assert len(keys) == len(set(keys))
+
+
+def test_contenders_take_turns_and_keep_their_median_turn():
+    jobs = in_turns(Job("large", "flows", name, "", dict) for name in ("ours", "peer"))
+    assert [job.contender for job in jobs] == ["ours", "peer"] * 3
+    row = {"suite": "large", "task": "flows", "setting": ""}
+    records = [
+        row | {"contender": job.contender, "seconds": seconds, "turn": job.turn}
+        for job, seconds in zip(jobs, [9, 4, 1, 5, 2, 3], strict=True)
+    ]
+    kept = [(r["contender"], r["seconds"], r["turn"]) for r in median_turns(records)]
+    assert kept == [("ours", 2, 2), ("peer", 4, 0)]
