@@ -1,7 +1,10 @@
 """The command line's entry. The help and the version wait for no other import."""
 
+import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 from pneusa import __version__, config
 
@@ -20,6 +23,17 @@ commands:
 `pneusa COMMAND --help` lists a command's options, and `pneusa fit --model.help PNeuSA` or
 `--data.help Custom` a class's. --config takes a file, or one of these names:
 """
+_HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
+
+
+def _ask_for_huge_pages() -> None:
+    """Each large array is mapped afresh, and in 3D the faults of 4 kB pages take a third of a run.
+
+    PyTorch reads the variable at its first allocation, and warns if the kernel has no such pages.
+    """
+    with suppress(OSError):
+        if "[madvise]" in _HUGE_PAGES.read_text(encoding="ascii"):
+            os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command == "--version":
         print(f"pneusa {__version__}")
         return 0
+    if argv is None:
+        _ask_for_huge_pages()
     from pneusa.commands import execute
 
     return execute(arguments, owns_process=argv is None)

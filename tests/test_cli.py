@@ -1,5 +1,6 @@
 """The command line, configs as people save them, and the run folder."""
 
+import os
 import subprocess
 import sys
 
@@ -20,6 +21,30 @@ def test_help_needs_no_torch():
     code = "import sys, pneusa.cli as cli; cli.main(['--help']); sys.exit('torch' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "paper/wave" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("kernel", "given", "expected"),
+    [
+        ("always [madvise] never", None, "1"),
+        ("always [madvise] never", "0", "0"),
+        ("always madvise [never]", None, None),
+        (None, None, None),
+    ],
+)
+def test_the_command_asks_for_huge_pages_where_the_kernel_offers_them(
+    tmp_path, monkeypatch, kernel, given, expected
+):
+    if kernel:
+        (tmp_path / "enabled").write_text(kernel)
+    monkeypatch.setattr("pneusa.cli._HUGE_PAGES", tmp_path / "enabled")
+    monkeypatch.setattr(os, "environ", {"THP_MEM_ALLOC_ENABLE": given} if given else {})
+    monkeypatch.setattr(sys, "argv", ["pneusa", "fit"])
+    monkeypatch.setattr("pneusa.commands.execute", lambda *_, **__: 0)
+    main(["fit"])
+    assert os.environ.get("THP_MEM_ALLOC_ENABLE") == given, "a caller's process is left alone"
+    main()
+    assert os.environ.get("THP_MEM_ALLOC_ENABLE") == expected
 
 
 def test_run_folder_is_whole_and_repeats_from_another_directory(tmp_path, monkeypatch, capsys):
