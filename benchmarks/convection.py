@@ -17,7 +17,7 @@ import torch
 
 from pneusa import Simulator, config
 from pneusa.errors import BlowUpError
-from pneusa.numerics.polynomials import Legendre
+from pneusa.spaces.polynomials import Legendre
 
 # Points along x and z, steps, the scheme, and for Dedalus its dealiasing.
 Setting = Sequence[Any]

@@ -6,8 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pneusa.numerics.bases import BASES, Basis, Open, Place
-from pneusa.numerics.grid import Derivative, Grid
+from pneusa.spaces.bases import BASES, Basis, Open, Place
+from pneusa.spaces.grid import Derivative, Grid
 
 BOUNDARIES = ["periodic", "dirichlet", "neumann"]
 SIZES = [8, 9, 2048, 2079]

@@ -5,10 +5,10 @@ import pytest
 
 from pneusa.data import KleinGordon
 from pneusa.errors import InputError
-from pneusa.numerics.bases import Cosine, Fourier, Sine
-from pneusa.numerics.grid import Grid
 from pneusa.problem import families
 from pneusa.problem.profiles import Bindings
+from pneusa.spaces.bases import Cosine, Fourier, Sine
+from pneusa.spaces.grid import Grid
 
 GRIDS = {
     **dict.fromkeys(families.KLEIN_GORDON, (Sine("x", -4, 4, 399),)),

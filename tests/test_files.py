@@ -12,7 +12,6 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.numerics.bases import BASES
 from pneusa.problem.files import (
     GriddedField,
     Points,
@@ -21,6 +20,7 @@ from pneusa.problem.files import (
     read_points,
     read_reference,
 )
+from pneusa.spaces.bases import BASES
 
 
 def make_axis(name, start, stop, points, boundary):

@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal, assert_equal
 
 from pneusa import config
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.numerics.bases import Fourier
 from pneusa.problem.files import is_data, read_field, read_points, read_reference, saved
+from pneusa.spaces.bases import Fourier
 
 
 def make_axis(name):

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pneusa import config
 from pneusa.errors import InputError
-from pneusa.numerics.bases import BASES
 from pneusa.problem.files import read_field, read_points, read_reference
+from pneusa.spaces.bases import BASES
 
 
 def make_axis(name, start, stop, points, boundary):

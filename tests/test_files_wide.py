@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.numerics.bases import Cosine
 from pneusa.problem.files import Points, read_field, read_points, read_reference
+from pneusa.spaces.bases import Cosine
 
 
 def make_axis(name, points):

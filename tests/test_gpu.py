@@ -19,8 +19,8 @@ from pneusa.app import App
 from pneusa.data import Custom
 from pneusa.hardware import explaining_failures
 from pneusa.models import PNeuSA
-from pneusa.numerics.bases import BASES, Place
 from pneusa.numerics.clock import clock
+from pneusa.spaces.bases import BASES, Place
 from pneusa.studies.commands import study
 from tests.runs import SMALL, metrics_of
 

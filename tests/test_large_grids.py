@@ -6,14 +6,14 @@ import torch
 
 from pneusa import Simulator
 from pneusa.numerics.adams import Adams
-from pneusa.numerics.bases import Cosine, Fourier
-from pneusa.numerics.grid import Grid
 from pneusa.numerics.integrators import Linear
 from pneusa.solvers import multistep, rollout
 from pneusa.solvers.basdevant import basdevant_rate
 from pneusa.solvers.march import March
 from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import Stepping
+from pneusa.spaces.bases import Cosine, Fourier
+from pneusa.spaces.grid import Grid
 from tests.solving import axis, error, first_sample, mesh, pose, simulator, solve
 
 VORTICITY = "0.01*laplace(u) + diff(inverse_laplace(u), y)*u_x - diff(inverse_laplace(u), x)*u_y"

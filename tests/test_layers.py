@@ -8,9 +8,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # From the bottom. A module at the top level that is not named here is part of the application.
 LAYERS = [
-    {"errors", "progress", "config", "init_args", "cluster", "stopping"},
+    {"errors", "progress", "config", "init_args", "cluster", "stopping", "values"},
+    {"equations", "spaces"},
     {"numerics", "hardware"},
-    {"equations"},
     {"problem"},
     {"solvers"},
     {"networks"},

@@ -23,8 +23,8 @@ from pneusa.errors import BlowUpError, InputError, PneusaError, PneusaWarning
 from pneusa.models import Direct, PNeuSA
 from pneusa.networks import LocalClosure
 from pneusa.numerics import memory
-from pneusa.numerics.bases import CPU
 from pneusa.placement import check_tasks, placed, processes_to_start
+from pneusa.spaces.bases import CPU
 from tests.runs import SMALL, write_config
 
 QUIET = {"enable_progress_bar": False}

@@ -1,26 +1,15 @@
-"""Large products, which oneDNN may take, against einsum in double precision."""
+"""Products along one dimension, against einsum in double precision."""
 
 import pytest
 import torch
 
-from pneusa.numerics import products
 from pneusa.numerics.loop import Loop
-from pneusa.numerics.products import along, matrix_map
-
-pytestmark = pytest.mark.skipif(
-    not torch.backends.mkldnn.is_available(), reason="this PyTorch has no oneDNN"
-)
+from pneusa.spaces.products import along, matrix_map
 
 
-@pytest.fixture
-def calls(monkeypatch):
-    """Sends every product to oneDNN, on any processor, and lists them."""
-    found, real = [], products._by_onednn
-    monkeypatch.setattr(products, "_MANY", 1)
-    monkeypatch.setattr(products, "onednn_is_faster", lambda: True)
-    monkeypatch.setattr(products, "_by_onednn", lambda *both: found.append(1) or real(*both))
+@pytest.fixture(autouse=True)
+def seed():
     torch.manual_seed(0)
-    return found
 
 
 def by_einsum(matrix, dim, values):
@@ -29,7 +18,7 @@ def by_einsum(matrix, dim, values):
 
 @pytest.mark.parametrize("dim", [-1, -2, -3])
 @pytest.mark.parametrize("batch", [(), (1,), (2, 3)])
-def test_a_product_and_its_first_two_derivatives(calls, dim, batch):
+def test_a_product_and_its_first_two_derivatives(dim, batch):
     values = torch.randn(*batch, 6, 5, 8)[..., ::2]
     matrix = torch.randn(7, values.shape[dim])
 
@@ -44,10 +33,9 @@ def test_a_product_and_its_first_two_derivatives(calls, dim, batch):
         derivatives(along, torch.float32), derivatives(by_einsum, torch.float64), strict=True
     ):
         assert (found - wanted).norm() < 1e-5 * wanted.norm()
-    assert calls
 
 
-def test_forward_derivatives_and_vmap_keep_matmul(calls):
+def test_forward_derivatives_and_vmap():
     matrix, values, tangent = torch.randn(3, 5, 5)
     apply = matrix_map(matrix, -1)
     torch.testing.assert_close(torch.func.jvp(apply, (values,), (tangent,))[1], tangent @ matrix.T)
@@ -57,13 +45,11 @@ def test_forward_derivatives_and_vmap_keep_matmul(calls):
         torch.testing.assert_close(
             torch.autograd.forward_ad.unpack_dual(dual)[1], tangent @ matrix.T
         )
-    assert not calls
 
 
 @pytest.mark.parametrize("dim", [-1, -2])
-def test_a_recorded_step_repeats_it(calls, dim):
+def test_a_recorded_step_repeats_it(dim):
     matrix, state = torch.randn(2, 5, 5)
     loop = Loop.of(matrix_map(matrix, dim), state, [], [], check=False)
     wanted = by_einsum(matrix.matrix_power(3), dim, state)
     torch.testing.assert_close(loop(state, [], [], 3)[-1], wanted, atol=1e-4, rtol=1e-4)
-    assert calls

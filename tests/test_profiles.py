@@ -5,11 +5,11 @@ import pytest
 
 from pneusa.data import Custom
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.numerics.bases import BASES, Cosine, Fourier, Sine
-from pneusa.numerics.grid import Grid
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.profiles import Bindings, read_coefficients
 from pneusa.problem.settings import Scope
+from pneusa.spaces.bases import BASES, Cosine, Fourier, Sine
+from pneusa.spaces.grid import Grid
 from tests.solving import axis, error, initial_rate, mesh, pose, simulator, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore:The equation does not keep the parity")

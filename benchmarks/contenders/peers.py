@@ -11,9 +11,9 @@ from torch import Tensor
 
 from benchmarks.tasks import Setting, Task, Trial, scored_by_series
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils
-from pneusa.numerics.grid import Derivative, Grid
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.time_grid import steps_for
+from pneusa.spaces.grid import Derivative, Grid
 
 
 def exponax(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.bases import Basis
 from pneusa.problem.problem import Problem
+from pneusa.spaces.bases import Basis
 
 
 class DenseBasis:

@@ -18,7 +18,7 @@ from pneusa.equations.parser import Definitions, Text, parse
 from pneusa.equations.spellings import time_derivative
 from pneusa.equations.walls import Walls, rate_of, without_poles
 from pneusa.errors import InputError, suggest
-from pneusa.numerics.bases import Basis
+from pneusa.spaces.bases import Basis
 
 # Field, then axis, to the values on its two walls.
 WallValues = Mapping[str, Mapping[str, tuple[Expr, Expr]]]

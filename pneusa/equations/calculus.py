@@ -23,7 +23,7 @@ from pneusa.equations.operators import (
     split_complex,
 )
 from pneusa.errors import warn
-from pneusa.numerics.bases import Basis
+from pneusa.spaces.bases import Basis
 
 
 @dataclass(frozen=True)

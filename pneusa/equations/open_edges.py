@@ -12,8 +12,8 @@ from sympy import Expr, S, Symbol
 from pneusa.equations.equation import Equation, local_slopes
 from pneusa.equations.operators import TIME, Applied, derivative_of, jets, substitute
 from pneusa.errors import InputError
-from pneusa.numerics.bases import Open
-from pneusa.numerics.grid import Derivative
+from pneusa.spaces.bases import Open
+from pneusa.spaces.grid import Derivative
 
 
 def with_layers(equation: Equation) -> Equation:

@@ -6,7 +6,7 @@ from typing import Any
 import sympy
 from sympy import Expr, S, Symbol
 
-from pneusa.numerics.grid import Derivative
+from pneusa.spaces.grid import Derivative
 
 TIME = Symbol("the time", real=True)
 

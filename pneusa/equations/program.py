@@ -16,7 +16,7 @@ from torch import Tensor
 from pneusa.equations.functions import TORCH
 from pneusa.equations.operators import Applied, Delta, Gegenbauer, Noise, Operator
 from pneusa.errors import InputError
-from pneusa.numerics.polynomials import gegenbauer
+from pneusa.spaces.polynomials import gegenbauer
 
 Function = Callable[..., list[Tensor]]
 

@@ -32,8 +32,8 @@ from pneusa.equations.operators import (
 )
 from pneusa.equations.scanning import evaluate
 from pneusa.errors import InputError, suggest, warn
-from pneusa.numerics.bases import Basis
-from pneusa.numerics.polynomials import Legendre
+from pneusa.spaces.bases import Basis
+from pneusa.spaces.polynomials import Legendre
 
 SIDES = ("low", "high")
 _TRIALS = 256

@@ -20,8 +20,8 @@ from pneusa.learning.least_squares import Jacobian
 from pneusa.learning.series import octaves
 from pneusa.learning.stand_in import stand_in
 from pneusa.learning.uncertainty import independent_values
-from pneusa.numerics.bases import Basis
 from pneusa.progress import progress
+from pneusa.spaces.bases import Basis
 
 _ROUNDS, _PROBES = 6, 2
 # A round takes as many gradients as fit this many grid values × steps, within these limits.

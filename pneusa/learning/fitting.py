@@ -18,7 +18,6 @@ from pneusa.learning.least_squares import Jacobian, Prior, minimise
 from pneusa.learning.objective import Watcher, unwatched
 from pneusa.learning.readout import Readout
 from pneusa.learning.segments import Experiment, Segments
-from pneusa.numerics.bases import CPU
 from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.problem.observations import Observations, lifts_at
@@ -31,6 +30,7 @@ from pneusa.solvers.scales import why_double
 from pneusa.solvers.step_control import choose_time_grid
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping
+from pneusa.spaces.bases import CPU
 
 Constants = dict[str, float]
 

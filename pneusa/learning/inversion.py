@@ -16,8 +16,8 @@ from pneusa.learning.adjoint import descend
 from pneusa.learning.fitting import Fit
 from pneusa.learning.gauss_newton import gauss_newton
 from pneusa.learning.uncertainty import SPURIOUS, model_error
-from pneusa.numerics.bases import CPU
 from pneusa.problem.observations import Observations
+from pneusa.spaces.bases import CPU
 
 _MOST_SEGMENTS, _FEWEST_INTERVALS = 32, 4
 # A rollout that misses by less than this is near enough for its misses to be about linear.

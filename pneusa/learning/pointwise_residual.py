@@ -17,9 +17,9 @@ from pneusa.errors import BlowUpError, InputError
 from pneusa.learning.collocation import CollocationPoints, Draw, GridCollocation, RandomCollocation
 from pneusa.learning.objective import Batch, Picture, Validation
 from pneusa.networks.coordinate import Coordinates, Outputs
-from pneusa.numerics.bases import Open
 from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.discretisation import Discretisation
+from pneusa.spaces.bases import Open
 
 Function = Callable[[Coordinates], Outputs]
 Misses = Float[Tensor, "condition point"]

@@ -15,13 +15,13 @@ from pneusa.learning.inversion import invert, join
 from pneusa.learning.readout import Readout
 from pneusa.learning.uncertainty import assess, noisy_starts
 from pneusa.networks.local import linear_readout
-from pneusa.numerics.bases import CPU
 from pneusa.problem.extension import extended
 from pneusa.problem.learned import with_learned
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.rollout import Rollout
+from pneusa.spaces.bases import CPU
 
 _SAMPLED_POINTS = 20_000
 _JACOBIAN_ENTRIES = 2**23

@@ -13,7 +13,6 @@ from torch.utils.checkpoint import checkpoint
 from pneusa.equations.operators import degree
 from pneusa.learning.objective import Picture, pictured
 from pneusa.networks.deferred import deferred_weight_gradients
-from pneusa.numerics.grid import LARGE
 from pneusa.numerics.memory import chunks
 from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
@@ -24,6 +23,7 @@ from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.simulator import Simulator
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import TimeGrid
+from pneusa.spaces.grid import LARGE
 
 _ANCHOR_VALUES = 2**22
 

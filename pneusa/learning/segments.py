@@ -12,9 +12,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from pneusa.errors import InputError
-from pneusa.numerics.bases import Map
 from pneusa.numerics.dense_output import POINTS, lagrange_stencils, lagrange_weights
-from pneusa.numerics.grid import Grid
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import nearest
@@ -23,6 +21,8 @@ from pneusa.solvers.sensors import sensors
 from pneusa.solvers.step_control import choose_time_grid
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid, steps_for
+from pneusa.spaces.bases import Map
+from pneusa.spaces.grid import Grid
 
 # Steps end on each observed time up to so many. Beyond, the times are interpolated.
 _MOST_STOPS = 300

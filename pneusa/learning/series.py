@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.bases import Basis, Cosine, Open
-from pneusa.numerics.products import matrix_map
 from pneusa.problem.profiles import Bindings, Profile, TensorProfile
+from pneusa.spaces.bases import Basis, Cosine, Open
+from pneusa.spaces.products import matrix_map
 
 _MOST_MODES = 2048
 # A coefficient's series reaches this share of the range beyond each wall, so that it may slope.

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from pneusa.numerics.bases import Map
+from pneusa.spaces.bases import Map
 
 _CALLS_AT_ONCE = 256
 

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from pneusa.errors import InputError
 from pneusa.init_args import RemembersInitArgs
 from pneusa.numerics.normal_equations import solve_normal
-from pneusa.numerics.precision import in_full
 from pneusa.numerics.sharing import ALONE, Team
 from pneusa.solvers.closure import Features, Layout, Monomial
+from pneusa.spaces.precision import in_full
 
 Samples = Float[Tensor, "feature point"]
 

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from pneusa.errors import InputError, suggest
 from pneusa.init_args import RemembersInitArgs
 from pneusa.networks.deferred import DeferredLinear
-from pneusa.numerics.precision import in_full
-from pneusa.numerics.products import along
 from pneusa.solvers.closure import Features, Layout
+from pneusa.spaces.precision import in_full
+from pneusa.spaces.products import along
 
 Convention = Literal["pneusa", "neusa"]
 

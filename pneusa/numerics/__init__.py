@@ -1,1 +1,1 @@
-"""Bases and integrators: tensors in, tensors out."""
+"""Integrators, and the recorded loop: tensors in, tensors out."""

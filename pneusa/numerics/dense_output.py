@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from pneusa.numerics.memory import allocate
-from pneusa.numerics.precision import in_full, rounds_products
 from pneusa.numerics.recording import is_ordinary
+from pneusa.spaces.precision import in_full, rounds_products
 
 # Degree five, one above the integrators' order. It needs no rates, which stiffness makes noisy.
 POINTS = 6

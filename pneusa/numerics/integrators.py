@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from pneusa.errors import InputError
-from pneusa.numerics.grid import LARGE
-from pneusa.numerics.precision import in_full
 from pneusa.numerics.recording import is_ordinary
+from pneusa.spaces.grid import LARGE
+from pneusa.spaces.precision import in_full
 
 # Whatever a right-hand side needs that depends on time alone, at one time.
 Drive = tuple[Tensor, ...]

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from pneusa.errors import InputError
-from pneusa.numerics.bases import CPU
+from pneusa.spaces.bases import CPU
 
 _HUGE_PAGE_BYTES = 2**22
 _STEPS_BETWEEN_RELEASES = 16

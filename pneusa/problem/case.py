@@ -11,7 +11,6 @@ from sympy import Expr
 from pneusa.equations.build import symbolic
 from pneusa.equations.operators import TIME
 from pneusa.errors import InputError, noting_warnings, warn
-from pneusa.numerics.bases import Basis
 from pneusa.numerics.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.checks import check_coefficients, check_initial
@@ -21,6 +20,7 @@ from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem, merge_times
 from pneusa.problem.score import Score
 from pneusa.problem.unknowns import INITIAL, check_learnable, read_priors
+from pneusa.spaces.bases import Basis
 
 # Grid points in one batch of training windows.
 _BATCH_POINTS = 2**15

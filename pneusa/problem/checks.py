@@ -20,13 +20,13 @@ from pneusa.equations.operators import (
 )
 from pneusa.equations.scanning import Scan, evaluate, formula
 from pneusa.errors import InputError, warn
-from pneusa.numerics.bases import BASES, Basis
 from pneusa.problem.conditions import check_conditions
 from pneusa.problem.denoising import noise_level
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import ExpressionProfile, FileProfile
 from pneusa.problem.unknowns import INITIAL
+from pneusa.spaces.bases import BASES, Basis
 
 _UNDER_RESOLVED, _OFF_THE_WALLS = 1e-3, 1e-2
 # A pole, and a corner's lift: both are sharp on purpose.

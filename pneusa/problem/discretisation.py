@@ -12,10 +12,10 @@ from torch import Tensor
 
 from pneusa.equations.operators import TIME, HighPass, base_of, derivative_of, jets
 from pneusa.equations.program import bound
-from pneusa.numerics.bases import CPU, Map, Open
-from pneusa.numerics.grid import Grid
 from pneusa.problem.problem import Problem
-from pneusa.problem.spaces import Spaces
+from pneusa.spaces.bases import CPU, Map, Open
+from pneusa.spaces.galerkin import Spaces
+from pneusa.spaces.grid import Grid
 
 State = Float[Tensor, "component sample *space"]
 Trajectory = Float[Tensor, "component time sample *space"]

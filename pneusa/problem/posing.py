@@ -13,7 +13,6 @@ from sympy import S
 from pneusa.equations.build import EquationText, check_name, first_order, symbolic
 from pneusa.equations.left_sides import by_field
 from pneusa.errors import InputError
-from pneusa.numerics.grid import Grid
 from pneusa.numerics.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.problem import Problem
@@ -27,6 +26,7 @@ from pneusa.problem.profiles import (
 )
 from pneusa.problem.settings import Scope, is_list, mapping
 from pneusa.problem.unknowns import dependants, split_unknowns
+from pneusa.spaces.grid import Grid
 
 
 def pose(

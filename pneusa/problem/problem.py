@@ -15,10 +15,10 @@ from torch import Tensor
 
 from pneusa.equations.equation import Equation
 from pneusa.equations.operators import Noise
-from pneusa.numerics.bases import Basis
-from pneusa.numerics.grid import Grid
 from pneusa.problem.profiles import Bindings, Profile
 from pneusa.problem.settings import Scope
+from pneusa.spaces.bases import Basis
+from pneusa.spaces.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,11 @@ from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import Applied, Delta, HighPass, Mean, Noise, split_complex
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
-from pneusa.numerics.bases import BASES, Basis, Cosine, Map, Open, spline
-from pneusa.numerics.grid import Derivative, Grid, chain
 from pneusa.problem import settings
 from pneusa.problem.files import GriddedField, is_data, read_field
 from pneusa.problem.settings import Scope
+from pneusa.spaces.bases import BASES, Basis, Cosine, Map, Open, spline
+from pneusa.spaces.grid import Derivative, Grid, chain
 
 _PROJECTION_SAMPLES, _MOST_NODES = 2**21, 2048
 _FILE_NAME = re.compile(r"[^*^()]*\.(?![eE][0-9])[A-Za-z]\w{0,5}")

@@ -12,8 +12,8 @@ from pneusa.equations.build import WallValues, check_name
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.parser import Definitions, parse
 from pneusa.errors import InputError, suggest
-from pneusa.numerics.bases import BASES, Basis, Open
-from pneusa.numerics.polynomials import Legendre
+from pneusa.spaces.bases import BASES, Basis, Open
+from pneusa.spaces.polynomials import Legendre
 
 _MAX_OUTPUTS = 1_000_000
 _KINDS: dict[str, type[Basis]] = {**BASES, "walls": Legendre, "open": Open}

@@ -10,7 +10,6 @@ from scipy.fft import next_fast_len
 from pneusa.equations.boundaries import keeps_parity
 from pneusa.equations.equation import Equation
 from pneusa.equations.operators import Mean, degree
-from pneusa.numerics.bases import Basis
 from pneusa.numerics.clock import clock
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils
 from pneusa.numerics.memory import allocate, chunks
@@ -20,6 +19,7 @@ from pneusa.solvers.evaluator import History
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.system import RightHandSide, System
 from pneusa.solvers.time_grid import TimeGrid
+from pneusa.spaces.bases import Basis
 
 Interpolation = Literal["hermite", "linear"]
 

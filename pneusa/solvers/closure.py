@@ -13,8 +13,8 @@ from pneusa.equations.equation import Equation, in_background
 from pneusa.equations.operators import TIME, base_of, derivative_of, expand_in, jets, split_complex
 from pneusa.equations.parser import parse
 from pneusa.errors import InputError, suggest
-from pneusa.numerics.bases import Basis
 from pneusa.problem.problem import Problem
+from pneusa.spaces.bases import Basis
 
 # A product of features, as their rising positions in `Features.stacked`.
 Monomial = tuple[int, ...]

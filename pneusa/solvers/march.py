@@ -16,7 +16,6 @@ from torch import Tensor
 
 from pneusa.errors import BlowUpError, TooCostlyError, warn
 from pneusa.numerics.dense_output import POINTS, interpolate, lagrange_stencils, stray
-from pneusa.numerics.grid import LARGE
 from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.progress import progress
@@ -27,6 +26,7 @@ from pneusa.solvers.scales import Forcing, is_rough
 from pneusa.solvers.stability import StepLimit, stable_step
 from pneusa.solvers.system import System
 from pneusa.solvers.time_grid import MAX_STEPS, SLIVER, Stepping, TimeGrid, check_count
+from pneusa.spaces.grid import LARGE
 
 # A step passes over outputs only if it is this much longer than their spacing.
 _WORTH_PASSING = 1.2

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pneusa.numerics.grid import LARGE
+from pneusa.spaces.grid import LARGE
 
 # The steps that are checked at once, and the most in a block while their error is steady.
 CHECKED, LONGEST_BLOCK = 4, 12

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 
 from pneusa.errors import warn
-from pneusa.numerics.bases import Basis
 from pneusa.problem.discretisation import Discretisation, Fields
 from pneusa.problem.problem import Problem, nearest
 from pneusa.solvers.cache import Arrays, cached
@@ -21,6 +20,7 @@ from pneusa.solvers.stability import stable_step
 from pneusa.solvers.step_control import choose_time_grid, with_integrator
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import Stepping, steps_for
+from pneusa.spaces.bases import Basis
 
 Coordinates = Sequence[np.ndarray]
 

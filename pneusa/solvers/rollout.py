@@ -16,7 +16,6 @@ from torch import Tensor
 from pneusa.errors import BlowUpError, InputError
 from pneusa.numerics.compiled import compile_or_keep
 from pneusa.numerics.dense_output import Stencils, interpolate, lagrange_stencils
-from pneusa.numerics.grid import chain
 from pneusa.numerics.integrators import INTEGRATORS, RKN4, Drive, Linear, SplitRate
 from pneusa.numerics.loop import Loop
 from pneusa.numerics.memory import StoreThenRecompute, allocate, chunks
@@ -26,6 +25,7 @@ from pneusa.progress import progress
 from pneusa.solvers.splitting import Splitting
 from pneusa.solvers.system import RightHandSide, System
 from pneusa.solvers.time_grid import SLIVER, Stepping, TimeGrid
+from pneusa.spaces.grid import chain
 
 Step = Callable[[Tensor], Tensor]
 # The states after successive steps: one alone, or many in dimension 0.

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.bases import Map
 from pneusa.numerics.dense_output import Stencils, interpolate
-from pneusa.numerics.grid import Grid, chain
-from pneusa.numerics.precision import in_full
+from pneusa.spaces.bases import Map
+from pneusa.spaces.grid import Grid, chain
+from pneusa.spaces.precision import in_full
 
 # A mesh is used if the values fill at least one in so many of its places.
 _SPARSEST = 256

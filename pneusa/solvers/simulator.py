@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from pneusa.errors import InputError, suggest, warn
-from pneusa.numerics.grid import Grid
 from pneusa.numerics.memory import check_memory
 from pneusa.problem.checks import check_coefficients
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
@@ -38,6 +37,7 @@ from pneusa.solvers.step_control import choose_time_grid, with_integrator
 from pneusa.solvers.stored import Setup, read_config, read_setup
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
+from pneusa.spaces.grid import Grid
 
 _UNDER_RESOLVED = 1e-3
 # Beyond this share of a field's variation, rounding is worth a warning.

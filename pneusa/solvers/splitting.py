@@ -17,14 +17,14 @@ from torch import Tensor
 
 from pneusa.equations.equation import Condition, Key, in_background, local_slopes
 from pneusa.equations.operators import TIME
-from pneusa.numerics.bases import Map
-from pneusa.numerics.grid import chain
 from pneusa.numerics.integrators import Frozen
 from pneusa.numerics.recording import is_ordinary
 from pneusa.problem.discretisation import Discretisation, State
-from pneusa.problem.spaces import Pencils, Span, along, differences, inverse, times_matrices
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.system import System
+from pneusa.spaces.bases import Map
+from pneusa.spaces.galerkin import Pencils, Span, along, differences, inverse, times_matrices
+from pneusa.spaces.grid import chain
 
 # The most points of a series on one axis, and values between several walls, in a dense matrix.
 _DENSE_POINTS, _DENSE_VALUES = 128, 1100

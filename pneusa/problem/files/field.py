@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pneusa.errors import warn
-from pneusa.numerics.bases import Basis, Cosine, Open
 from pneusa.problem.files.contents import Stored
 from pneusa.problem.files.grid import read_grid, repeated_rows, require_finite
 from pneusa.problem.files.series import is_off_grid, located
 from pneusa.problem.files.source import Source
 from pneusa.problem.files.spec import SAMPLE
+from pneusa.spaces.bases import Basis, Cosine, Open
 
 
 @dataclass(frozen=True)

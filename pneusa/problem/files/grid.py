@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pneusa.errors import InputError, warn
-from pneusa.numerics.bases import Basis
 from pneusa.problem.files.contents import Stored
 from pneusa.problem.files.layout import arranged, mesh_direction
 from pneusa.problem.files.source import Source
 from pneusa.problem.files.spec import SAMPLE, TIME
+from pneusa.spaces.bases import Basis
 
 _FLOAT32_ERROR = 4 * float(np.finfo(np.float32).eps)
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pneusa.numerics.bases import Basis
 from pneusa.problem.files import grid
 from pneusa.problem.files.contents import Stored
 from pneusa.problem.files.layout import arranged
 from pneusa.problem.files.source import Source
 from pneusa.problem.files.spec import SAMPLE, SENSOR, TIME
+from pneusa.spaces.bases import Basis
 
 # The values, and for each dimension an array that broadcasts against them.
 _Located = tuple[np.ndarray, dict[str, np.ndarray]]

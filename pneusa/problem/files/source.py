@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from pneusa.errors import InputError, suggest, warn
-from pneusa.numerics.bases import Basis
 from pneusa.problem.files.contents import NAMELESS, Contents, Stored, UnreadableError
 from pneusa.problem.files.formats import damage_reported, open_contents
 from pneusa.problem.files.memory import as_numpy
 from pneusa.problem.files.spec import TIME, ArrayName, Request, plain, spellings
+from pneusa.spaces.bases import Basis
 
 # The most that a solver's complex arithmetic leaves in a real field, as a share of its range.
 _IMAGINARY_NOISE = 1e-5

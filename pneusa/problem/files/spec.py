@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from pneusa.errors import InputError, suggest
-from pneusa.numerics.bases import Basis
 from pneusa.problem.files.memory import spelled_out
+from pneusa.spaces.bases import Basis
 
 TIME = "t"
 SAMPLE = "sample"

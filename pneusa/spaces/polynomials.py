@@ -8,9 +8,9 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from pneusa.numerics.bases import Basis, Map, Place
-from pneusa.numerics.precision import in_full
-from pneusa.numerics.products import matrix_map
+from pneusa.spaces.bases import Basis, Map, Place
+from pneusa.spaces.precision import in_full
+from pneusa.spaces.products import matrix_map
 
 
 @dataclass(frozen=True)

@@ -18,10 +18,10 @@ from torch import Tensor
 
 from pneusa.equations.equation import Condition, Equation
 from pneusa.errors import InputError
-from pneusa.numerics.bases import Basis, Map
-from pneusa.numerics.grid import Derivative, Grid, chain
-from pneusa.numerics.polynomials import Legendre
-from pneusa.numerics.products import matrix_map
+from pneusa.spaces.bases import Basis, Map
+from pneusa.spaces.grid import Derivative, Grid, chain
+from pneusa.spaces.polynomials import Legendre
+from pneusa.spaces.products import matrix_map
 
 # The most values between walls that a left side is solved for at once.
 _MOST_VALUES = 4096

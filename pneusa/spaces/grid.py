@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.bases import CPU, Basis, Map, Open, Place
+from pneusa.spaces.bases import CPU, Basis, Map, Open, Place
 
 # From this many values on, a transform's time goes to memory rather than to dispatch.
 LARGE = 2**15

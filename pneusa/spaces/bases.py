@@ -16,8 +16,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from pneusa.numerics.precision import in_full
-from pneusa.numerics.products import matrix_map
+from pneusa.spaces.precision import in_full
+from pneusa.spaces.products import matrix_map
 
 Map = Callable[[Tensor], Tensor]
 

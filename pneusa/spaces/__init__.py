@@ -1,0 +1,1 @@
+"""Bases, and the operators on them: tensors in, tensors out."""
