@@ -3,7 +3,8 @@
 Plans and checks read data. They do so through this module, so that they work under every transform.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
@@ -66,3 +67,13 @@ class _Untransformed(torch.autograd.Function):
         pairs = zip(tensors, dims[1:], strict=True)
         _Untransformed.apply(call, *(t[None] if d is None else t.movedim(d, 0) for t, d in pairs))
         return (), ()
+
+
+@contextmanager
+def forward_mode(saved: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+    """For a custom function's `jvp`: its saved tensors, which an enclosing `jvp` differentiates.
+
+    PyTorch turns forward mode off there, so a second derivative would silently be zero.
+    """
+    with forward_ad._set_fwd_grad_enabled(True):
+        yield [forward_ad.unpack_dual(tensor).primal for tensor in saved]

@@ -30,7 +30,7 @@ from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import positive
 from pneusa.progress import say
-from pneusa.solvers.closure import build_closure
+from pneusa.solvers.closure import build_closure, to_precision
 from pneusa.solvers.methods import DirectMethod, Method
 from pneusa.solvers.scales import why_double
 from pneusa.solvers.simulator import Simulator
@@ -239,7 +239,7 @@ class Model(LightningModule, RemembersInitArgs):
             values = torch.tensor(first.initial_values()).transpose(0, 1)
             self.why_double = why_double(Discretisation(first), values)
         # Lightning converts only after it has loaded a checkpoint, which would round the weights.
-        self.to(self.working_dtype)
+        to_precision(self, self.working_dtype)
         if stage == "fit" and (reason := self.why_no_training(data)):
             warn(f"There is nothing to train: {reason}.")
             self.trainer.fit_loop.max_epochs = self.trainer.num_sanity_val_steps = 0

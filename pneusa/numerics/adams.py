@@ -10,7 +10,7 @@ import torch
 from numpy.polynomial.polynomial import polyfromroots
 from torch import Tensor
 
-from pneusa.numerics.integrators import Linear
+from pneusa.numerics.integrators import LinearOperator as Linear
 
 # The nodes whose rates a step reads.
 HISTORY = 4
@@ -94,7 +94,7 @@ class Adams:
 
 def _weights(linear: Linear, dtype: torch.dtype, h: float, past: tuple[float, ...]) -> _Weights:
     """`past` holds the nodes in units of the step, which goes from 0 to 1."""
-    z, places = h * linear.symbol, linear.places
+    z, places = h * linear.symbol, None
     moments = torch.stack([h * factorial(k) * phi for k, phi in enumerate(_phi_functions(z))], -1)
 
     def finish(weight: Tensor) -> Tensor:

@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.memory import allocate
-from pneusa.numerics.recording import is_ordinary
-from pneusa.spaces.precision import in_full, rounds_products
+from pneusa.numerics.memory import gather
+from pneusa.spaces.precision import in_full
 
 # Degree five, one above the integrators' order. It needs no rates, which stiffness makes noisy.
 POINTS = 6
@@ -61,18 +60,15 @@ def stray(nodes: Sequence[float], states: Sequence[Tensor]) -> Tensor:
 def interpolate(states: Tensor, stencils: Stencils) -> Tensor:
     """`states` is shaped (field, node, ...), and the result (field, time, ...)."""
     flat = states.flatten(2)
-    result = allocate((len(flat), len(stencils.nodes), flat.shape[2]), flat.dtype, flat.device)
-    for start in range(0, len(stencils.nodes), _TIMES_AT_ONCE):
+
+    def piece(start: int) -> Tensor:
         rows = slice(start, start + _TIMES_AT_ONCE)
         nodes = stencils.nodes[rows]
         low, high = nodes.min(), nodes.max() + 1
         band = np.zeros((len(nodes), high - low))
         np.put_along_axis(band, nodes - low, stencils.weights[rows], axis=1)
         weights = torch.tensor(band, dtype=flat.dtype, device=flat.device)
-        if is_ordinary(flat) and not rounds_products(True):
-            # Writing in place spares a pass over the outputs.
-            for target, field in zip(result, flat, strict=True):
-                torch.mm(weights, field[low:high], out=target[rows])
-        else:
-            result[:, rows] = in_full(torch.matmul, weights, flat[:, low:high])
-    return result.unflatten(2, states.shape[2:])
+        return in_full(torch.matmul, weights, flat[:, low:high])
+
+    count = len(stencils.nodes)
+    return gather(map(piece, range(0, count, _TIMES_AT_ONCE)), count).unflatten(2, states.shape[2:])

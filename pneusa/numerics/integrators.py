@@ -1,56 +1,40 @@
 """One-step methods for ∂t y = L y + N(y, t)."""
 
-import operator
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, partial
-from math import ceil, factorial, log2
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from pneusa.errors import InputError
-from pneusa.numerics.recording import is_ordinary
-from pneusa.spaces.grid import LARGE
-from pneusa.spaces.precision import in_full
+from pneusa.spaces.bases import Map
+from pneusa.spaces.galerkin import times_matrices
+from pneusa.stepping import phi as functions
+from pneusa.stepping.phi import EXPM1, phi
 
 # Whatever a right-hand side needs that depends on time alone, at one time.
 Drive = tuple[Tensor, ...]
 Rate = Callable[[Tensor, Drive], Tensor]
 
-_TAYLOR_TERMS = 12
-# Up to this many values, dispatch takes longer than arithmetic, and NumPy's is the faster.
-_NUMPY_VALUES = 2**12
 
+class LinearOperator(NamedTuple):
+    """The stiff part L y = synthesise(symbol · analyse(y)), in a basis where it is block diagonal.
 
-class Linear(NamedTuple):
-    """L per mode, in double precision.
-
-    `symbol` is (field, sample, *modes), or (field, field, sample, *modes) where L couples fields;
-    the sample dimension may be 1. A coupled system's N has rows only for the `forced` fields.
-    With `places`, `symbol` holds only the distinct values, and `symbol[places]` is L.
+    Attributes:
+        symbol: A number for each coefficient or, if `coupled`, matrices in the last two dimensions.
     """
 
+    analyse: Map
+    synthesise: Map
     symbol: Tensor
     coupled: bool
-    forced: Sequence[int]
-    places: Tensor | None = None
 
-    def distinct(self) -> "Linear":
-        """A Laplacian takes few values, and on a large grid weights cost more than a step."""
-        symbol = self.symbol
-        if (
-            self.coupled
-            or symbol.is_complex()
-            or symbol.numel() <= LARGE
-            or not is_ordinary(symbol)
-        ):
-            return self
-        values, places = symbol.unique(sorted=False, return_inverse=True)
-        return self._replace(symbol=values, places=places.int())
+
+# Makes L when it is asked for.
+Stiff = Callable[[], LinearOperator]
 
 
 class Integrator(ABC):
@@ -67,7 +51,7 @@ class Integrator(ABC):
     radius = 2.6
     # Whether its weights are a tuple of tensors, so that one recorded step serves every length.
     recordable = True
-    # Whether it takes a `Frozen` L for `Linear`, and a `SplitRate`. Its state is grid values.
+    # Whether its rate is a `SplitRate`, whose L need only come close. Its state is grid values.
     splits = False
 
     @property
@@ -76,7 +60,7 @@ class Integrator(ABC):
         return self
 
     @abstractmethod
-    def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> Any:
+    def prepare(self, h: float, linear: Stiff, like: Tensor) -> Any:
         """The weights of a step of length `h`, for states such as `like`."""
 
     @abstractmethod
@@ -89,7 +73,7 @@ class RK4(Integrator):
 
     name = "rk4"
 
-    def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> tuple[Tensor]:
+    def prepare(self, h: float, linear: Stiff, like: Tensor) -> tuple[Tensor]:
         return (like.new_full((), h),)
 
     def step(
@@ -122,7 +106,7 @@ class RKN4(Integrator):
     def __init__(self, *, velocities: bool = False) -> None:
         self._velocities = velocities
 
-    def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> tuple[Tensor, ...]:
+    def prepare(self, h: float, linear: Stiff, like: Tensor) -> tuple[Tensor, ...]:
         return like.new_full((), h), like.new_full((), h * h)
 
     def step(self, rate: Rate, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
@@ -146,20 +130,6 @@ class RKN4(Integrator):
         return torch.cat([u, v])
 
 
-class Weights(NamedTuple):
-    """ETDRK4's functions of z = h L, shaped to multiply states of (field, sample, *modes).
-
-    `change` is eᶻ − 1. Rounded near 1, eᶻ itself would err the same way at every step.
-    """
-
-    half_decay: Tensor
-    half_gain: Tensor
-    change: Tensor
-    first: Tensor
-    middle: Tensor
-    last: Tensor
-
-
 class ETDRK4(Integrator):
     """Exponential time differencing of fourth order (Cox and Matthews, 2002, Eqs. 26 to 29).
 
@@ -171,83 +141,41 @@ class ETDRK4(Integrator):
     """
 
     name, exponential = "etdrk4", True
+    _DECAYS = (phi(0, 0.5), EXPM1)
+    _GAINS = (
+        phi(1, 0.5) / 2,
+        phi(1) - 3 * phi(2) + 4 * phi(3),
+        2 * phi(2) - 4 * phi(3),
+        4 * phi(3) - phi(2),
+    )
 
-    def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> Weights:
-        symbol, coupled, forced, places = linear()
-        z = (symbol.movedim((0, 1), (-2, -1)) if coupled else symbol) * h
-        in_numpy = z.numel() <= _NUMPY_VALUES and is_ordinary(z)
-        with np.errstate(all="ignore"):
-            functions = _phi_functions(z.numpy() if in_numpy else z, coupled=coupled)
-            half_decay, half_phi1, change, phi1, phi2, phi3 = functions
-            first, middle, last = phi1 - 3 * phi2 + 4 * phi3, 2 * phi2 - 4 * phi3, 4 * phi3 - phi2
-            gains = [half_phi1 * (h / 2), first * h, middle * h, last * h]
+    def __init__(self, forced: Sequence[int] = ()) -> None:
+        """Where L couples the fields, N has rows only for the `forced` ones."""
+        self._forced = list(forced)
 
-        def finish(weight: Any) -> Tensor:
-            weight = torch.from_numpy(weight) if in_numpy else weight
-            weight = weight.movedim((-2, -1), (0, 1)) if coupled else weight
-            weight = weight.to(like.dtype).contiguous()
-            if places is None:
-                return weight
-            return weight.index_select(0, places.flatten()).view(places.shape)
-
-        def gain(weight: Any) -> Tensor:
-            # One column multiplies by broadcasting, with no sum.
-            return finish(weight[..., list(forced)]).squeeze(1) if coupled else finish(weight)
-
-        return Weights(finish(half_decay), gain(gains[0]), finish(change), *map(gain, gains[1:]))
+    def prepare(self, h: float, linear: Stiff, like: Tensor) -> tuple[Tensor, ...]:
+        *_, symbol, coupled = linear()
+        sums = [*self._DECAYS, *(h * gain for gain in self._GAINS)]
+        found = functions.weights(sums, h, symbol, matrices=coupled).to(like.dtype)
+        if not coupled:
+            return found.unbind()
+        decays, gains = found.movedim((-2, -1), (1, 2)).split([2, 4])
+        # One column multiplies by broadcasting, with no sum.
+        return *decays.contiguous(), *gains[:, :, self._forced].squeeze(2).contiguous()
 
     def step(self, rate: Rate, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
-        weights, (start, middle, end) = Weights(*weights), drives
-        times = _product if weights.change.dim() > state.dim() else torch.mul
-        add_times = _add_product if weights.first.dim() > state.dim() else torch.addcmul
-        decayed = times(weights.half_decay, state)
+        (half_decay, decay, half_gain, first, inner, last), (start, middle, end) = weights, drives
+        times = _product if decay.dim() > state.dim() else torch.mul
+        add_times = _add_product if first.dim() > state.dim() else torch.addcmul
+        decayed = times(half_decay, state)
         n1 = rate(state, start)
-        a = add_times(decayed, weights.half_gain, n1)
+        a = add_times(decayed, half_gain, n1)
         n2 = rate(a, middle)
-        n3 = rate(add_times(decayed, weights.half_gain, n2), middle)
+        n3 = rate(add_times(decayed, half_gain, n2), middle)
         # lerp(n1, n3, 2) is 2 n3 - n1 in one operation.
-        c = add_times(times(weights.half_decay, a), weights.half_gain, torch.lerp(n1, n3, 2))
-        n4 = rate(c, end)
-        change = add_times(times(weights.change, state), weights.first, n1)
-        return state + add_times(add_times(change, weights.middle, n2 + n3), weights.last, n4)
-
-
-def _phi_functions(z: Any, *, coupled: bool) -> tuple[Any, ...]:
-    """e^(z/2), φ₁(z/2), eᶻ − 1, φ₁, φ₂ and φ₃, of numbers or of matrices in the last dimensions.
-
-    The closed forms cancel badly near zero and need an invertible z, so this sums the series at
-    z / 2^n and doubles the argument n times. `z` is a tensor or a NumPy array.
-    """
-    is_tensor, size = isinstance(z, Tensor), z.shape[-1] if coupled else 1
-    times: Callable[[Any, Any], Any] = operator.mul
-    one: Any = 1.0
-    if coupled:
-        # NumPy's matmul would call BLAS once for each small matrix.
-        times = (
-            partial(in_full, torch.matmul)
-            if is_tensor
-            else partial(np.einsum, "...ij,...jk->...ik")
-        )
-        one = torch.eye(size, dtype=z.dtype, device=z.device) if is_tensor else np.eye(size)
-    # The square's size doesn't depend on the units of a displacement and its velocity.
-    squares = abs(times(z, z).detach() if is_tensor else times(z, z))
-    largest = 1.0 if is_tensor and z.is_meta else float(squares.max()) ** 0.5
-    doublings = max(1, ceil(log2(min(4 * size**2 * largest, 1e300) + 1e-300)))
-    z = z * 0.5**doublings
-    phi3 = z * (1 / factorial(_TAYLOR_TERMS + 3)) + one / factorial(_TAYLOR_TERMS + 2)
-    for term in reversed(range(_TAYLOR_TERMS - 1)):
-        phi3 = times(z, phi3) + one / factorial(term + 3)
-    phi2 = times(z, phi3) + one / 2
-    phi1 = times(z, phi2) + one
-    decay = times(z, phi1) + one
-    for _ in range(doublings):
-        half_decay, half_phi1 = decay, phi1
-        phi3 = (times(decay, phi3) + 0.5 * phi1 + phi2 + phi3) * 0.125
-        phi2 = (times(decay, phi2) + phi1 + phi2) * 0.25
-        phi1 = (times(decay, phi1) + phi1) * 0.5
-        z = 2 * z
-        decay = times(z, phi1) + one
-    return half_decay, half_phi1, decay - one, phi1, phi2, phi3
+        n4 = rate(add_times(times(half_decay, a), half_gain, torch.lerp(n1, n3, 2)), end)
+        change = add_times(times(decay, state), first, n1)
+        return state + add_times(add_times(change, inner, n2 + n3), last, n4)
 
 
 def _product(matrix: Tensor, state: Tensor) -> Tensor:
@@ -265,20 +193,11 @@ def _accumulate(total: Tensor, pairs: Iterable[tuple[Tensor, Tensor]]) -> Tensor
     return total
 
 
-class Frozen(NamedTuple):
-    """L as `synthesise(times(symbol, analyse(y)))`, where `symbol` holds numbers or matrices."""
-
-    analyse: Callable[[Tensor], Tensor]
-    synthesise: Callable[[Tensor], Tensor]
-    symbol: Tensor
-    times: Callable[[Tensor, Tensor], Tensor]
-
-
 class SplitRate(NamedTuple):
     """The whole rate F, and an L that is close to the stiff part of its Jacobian."""
 
     whole: Rate
-    linear: Frozen
+    linear: LinearOperator
 
 
 class ExpRK4(Integrator):
@@ -292,23 +211,20 @@ class ExpRK4(Integrator):
     """
 
     name, splits = "exprk4", True
+    _A52 = (phi(2, 0.5) - phi(3, 0.5)) / 2 + phi(2) / 4 - phi(3)
+    _GAINS = (
+        *(phi(1, 0.5) / 2, phi(1), phi(2, 0.5), phi(2), _A52, phi(2, 0.5) / 4 - _A52),
+        *(4 * phi(3) - phi(2), 4 * phi(2) - 8 * phi(3)),
+    )
 
-    def prepare(self, h: float, linear: Callable[[], Any], like: Tensor) -> tuple[Tensor, ...]:
-        frozen: Frozen = linear()
-        z, coupled = frozen.symbol * h, frozen.times is not torch.mul
-        z = z.to(torch.promote_types(z.dtype, torch.float64))
-        in_numpy = not coupled and z.numel() <= _NUMPY_VALUES and is_ordinary(z)
-        both = torch.stack([z / 2, z])
-        with np.errstate(all="ignore"):
-            functions = _phi_functions(both.numpy() if in_numpy else both, coupled=coupled)[3:]
-        (half1, phi1), (half2, phi2), (half3, phi3) = map(torch.as_tensor, functions)
-        inner = (half2 - half3) / 2 + phi2 / 4 - phi3
-        gains = [half1 / 2, phi1, half2, phi2, inner, half2 / 4 - inner]
-        gains += [4 * phi3 - phi2, 4 * phi2 - 8 * phi3]
-        return tuple((gain * h).to(frozen.symbol.dtype) for gain in gains)
+    def prepare(self, h: float, linear: Stiff, like: Tensor) -> tuple[Tensor, ...]:
+        *_, symbol, coupled = linear()
+        found = functions.weights([h * gain for gain in self._GAINS], h, symbol, matrices=coupled)
+        return found.to(symbol.dtype).unbind()
 
     def step(self, rate: Any, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
-        whole, (analyse, synthesise, symbol, times) = rate
+        whole, (analyse, synthesise, symbol, coupled) = rate
+        times = times_matrices if coupled else torch.mul
         (half1, phi1, a32, a42, a52, a54, b4, b5), (start, middle, end) = weights, drives
         slope = analyse(whole(state, start))
 
@@ -333,7 +249,8 @@ class ExpEuler(ExpRK4):
         return ExpRK4()
 
     def step(self, rate: Any, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
-        whole, (analyse, synthesise, _, times) = rate
+        whole, (analyse, synthesise, _, coupled) = rate
+        times = times_matrices if coupled else torch.mul
         return state + synthesise(times(weights[1], analyse(whole(state, drives[0]))))
 
 
@@ -362,7 +279,7 @@ class TorchDyn(Integrator):
         self._load(zero).step(note, zero, 0.0, 1.0)
         return tuple(asked)
 
-    def prepare(self, h: float, linear: Callable[[], Linear], like: Tensor) -> tuple[Any, float]:
+    def prepare(self, h: float, linear: Stiff, like: Tensor) -> tuple[Any, float]:
         return self._load(like), h
 
     def step(self, rate: Rate, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:

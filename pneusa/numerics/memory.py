@@ -1,8 +1,8 @@
-"""Memory for whole trajectories, and gradients through many steps within a budget."""
+"""How much memory there is, and whole trajectories within it."""
 
 import ctypes
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
 from math import prod
@@ -12,15 +12,12 @@ import numpy as np
 import psutil
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from pneusa.errors import InputError
 from pneusa.spaces.bases import CPU
+from pneusa.values import is_live
 
 _HUGE_PAGE_BYTES = 2**22
-_STEPS_BETWEEN_RELEASES = 16
-# Of a budget, what stored steps may take. The rest is for the graph, the outputs and the allocator.
-_STORED_SHARE = 0.4
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By version: a control group's files for its limit and its use, and its name for cached files.
 _CGROUP_FILES = (
@@ -94,6 +91,22 @@ def allocate(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> 
     return torch.from_numpy(np.empty(size, np.uint8)).view(dtype).view(*shape)
 
 
+def gather(pieces: Iterable[Tensor], count: int) -> Tensor:
+    """Joins `count` rows along dimension 1. Unless they carry derivatives, they are held once."""
+    remaining, whole, filled = iter(pieces), None, 0
+    for piece in remaining:
+        # Under autograd, each write to a slice would pass back a gradient the size of the whole.
+        if is_live(piece) or piece.shape[1] == count:
+            parts = [*([] if whole is None else [whole[:, :filled]]), piece, *remaining]
+            return torch.cat(parts, dim=1) if len(parts) > 1 else piece
+        if whole is None:
+            whole = allocate((len(piece), count, *piece.shape[2:]), piece.dtype, piece.device)
+        whole[:, filled : filled + piece.shape[1]] = piece
+        filled += piece.shape[1]
+    assert whole is not None and filled == count
+    return whole
+
+
 def chunks(count: int, values_each: int, device: torch.device) -> list[slice]:
     """Batches of items: large enough to hide dispatch, and on a CPU small enough for its cache."""
     size = max(1, (2**17 if device.type == "cpu" else 2**23) // values_each)
@@ -104,45 +117,3 @@ def release_freed_memory() -> None:
     """glibc can't reuse the gaps between aligned tensors, and they grow as large as the tensors."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
-
-
-class StoreThenRecompute:
-    """Takes steps under autograd. It stores the stages of as many as fit the budget, in bytes.
-
-    Of each later step it keeps the state alone, and the backward pass computes the step again.
-    By default the budget is half of the device's free memory.
-    """
-
-    def __init__(self, budget: float | None, device: torch.device) -> None:
-        self._allowed = _STORED_SHARE * (budget or free_memory(device) / 2)
-        self._steps, self._per_step = 0, 0
-        self._measured: list[dict[int, int]] = []
-
-    def __call__(self, advance: Callable[[Tensor], Tensor], state: Tensor) -> Tensor:
-        if not state.requires_grad or state.is_meta:
-            return advance(state)
-        self._steps += 1
-        if len(self._measured) < 2:
-            return self._measure(advance, state)
-        stored = self._steps * self._per_step
-        if self._steps % _STEPS_BETWEEN_RELEASES == 0 and stored > self._allowed / 4:
-            release_freed_memory()
-            state.register_hook(lambda _: release_freed_memory())
-        if stored > self._allowed:
-            return checkpoint(advance, state, use_reentrant=False)
-        return advance(state)
-
-    def _measure(self, advance: Callable[[Tensor], Tensor], state: Tensor) -> Tensor:
-        """Two steps, as what both of them store, such as weights, costs nothing per step."""
-        sizes: dict[int, int] = {}
-
-        def note(saved: Tensor) -> Tensor:
-            storage = saved.untyped_storage()
-            sizes[storage.data_ptr()] = storage.nbytes()
-            return saved.detach()
-
-        with torch.autograd.graph.saved_tensors_hooks(note, lambda saved: saved):
-            state = advance(state)
-        self._measured.append(sizes)
-        self._per_step = sum(size for at, size in sizes.items() if at not in self._measured[0])
-        return state

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from pneusa.equations.equation import Equation
 from pneusa.equations.operators import Noise
-from pneusa.problem.profiles import Bindings, Profile
+from pneusa.problem.profiles import Bindings, Profile, TensorProfile
 from pneusa.problem.settings import Scope
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.grid import Grid
@@ -91,6 +91,16 @@ class Problem:
             name: torch.as_tensor(value, dtype=torch.float64) for name, value in values.items()
         }
         return replace(self, constants={**self.constants, **given})
+
+    def parameters(self) -> dict[str, Tensor]:
+        """θ: the constants that are symbols, and the coefficients that are given as tensors."""
+        given = {n: p.values for n, p in self.coefficients.items() if isinstance(p, TensorProfile)}
+        return {**self.constants, **given}
+
+    def with_parameters(self, values: Mapping[str, Tensor]) -> "Problem":
+        fields = {name: TensorProfile(v) for name, v in values.items() if name in self.coefficients}
+        constants = {name: v for name, v in values.items() if name not in fields}
+        return replace(self.with_constants(constants), coefficients={**self.coefficients, **fields})
 
     def refined(self, factor: float) -> "Problem":
         """The same problem with over `factor` times the cells, in sizes that suit an FFT.

@@ -1,19 +1,29 @@
 """From the tensors that a simulator is called with to a `Problem` and its initial state."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from sympy import S
 from torch import Tensor, nn
 
 from pneusa.errors import InputError, suggest
+from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.files import read_field
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem
-from pneusa.problem.profiles import TensorProfile
 from pneusa.problem.settings import mapping
+from pneusa.values import concrete, is_live, untransformed
+
+
+class FullState(dict[str, Tensor]):
+    """Fields by name that also hold what lies beyond open edges, so that a solve can go on."""
+
+    # All components on the whole grid, shaped (component, sample, *space).
+    whole: Tensor | None = None
 
 
 class Call(NamedTuple):
@@ -22,36 +32,77 @@ class Call(NamedTuple):
     components: Tensor
     is_batched: bool
 
+    def at(self, times: np.ndarray) -> Problem:
+        return replace(self.problem, times=times, t_train=times[-1])
+
+    def like_given(self, fields: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Fields with samples in dimension 0, in the precision and the batch of the call."""
+        dtype = self.components.dtype
+        return {
+            name: (v if self.is_batched else v[0]).to(
+                dtype.to_complex() if v.is_complex() else dtype
+            )
+            for name, v in fields.items()
+        }
+
+    def named(self, components: Tensor) -> FullState:
+        """Components on the whole grid, as fields that are shaped as the given state."""
+        problem, parts = self.problem, components.unbind()
+        fields = {
+            name: torch.complex(parts[first], parts[second[0]]) if second else parts[first]
+            for name, (first, *second) in problem.equation.components.items()
+        }
+        if not problem.equation.absorptions:
+            return FullState(self.like_given(fields))
+        within = (..., *(axis.within for axis in problem.axes))
+        state = FullState(self.like_given({name: v[within] for name, v in fields.items()}))
+        state.whole = components
+        return state
+
+    def state(self, discrete: Discretisation, reached: Tensor, t: float) -> FullState:
+        """The fields of a state that a solve has reached at the time `t`."""
+        is_lifted = any(lift is not S.Zero for lift in discrete.equation.lifts)
+        return self.named(reached + discrete.lifts(t=t) if is_lifted else reached)
+
 
 class Arguments:
     """Reads the arguments of calls to one problem.
 
     A constant that a call gives a value becomes a symbol of the equation, which is derived once
     for each such set of constants. The others stay numbers, which keeps the equation simple.
+
+    Attributes:
+        live: The constants and coefficients that were posed as parameters, or with a gradient.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._variants: dict[tuple[object, ...], Problem] = {}
-        # What was given as a tensor with a gradient serves every call that gives nothing else.
-        self._constants, self._coefficients = (
-            {n: v for n, v in mapping(problem.settings.get(group), group).items() if _is_live(v)}
+        self._shape = tuple(len(axis.coordinates[axis.within]) for axis in problem.axes)
+        self._last: tuple[object, Problem] | None = None
+        self.live = {
+            name: value
             for group in ("constants", "coefficients")
-        )
-
-    def parameters(self) -> Iterator[nn.Parameter]:
-        live = (*self._constants.values(), *self._coefficients.values())
-        return (value for value in live if isinstance(value, nn.Parameter))
+            for name, value in mapping(problem.settings.get(group), group).items()
+            if isinstance(value, nn.Parameter) or (isinstance(value, Tensor) and is_live(value))
+        }
 
     def read(
-        self, state: Any, constants: Mapping[str, Any], coefficients: Mapping[str, Any]
+        self,
+        state: Any,
+        constants: Mapping[str, Any],
+        coefficients: Mapping[str, Any],
+        own: Mapping[str, Tensor],
     ) -> Call:
+        """`own` are the simulator's constants and coefficients, which the call's replace."""
         base = self._problem
         names, known = base.equation.components, base.settings["constants"] or {}
         if not isinstance(state, Mapping) and len(names) == 1:
             state = dict.fromkeys(names, state)
         given = mapping(state, "state", names, names)
-        fields = {name: self._field(given[name], f"state['{name}']") for name in names}
+        fields = {n: self._field(given[n], n, f"state['{n}']", is_state=True) for n in names}
+        constants = {**{n: v for n, v in own.items() if n not in base.coefficients}, **constants}
+        coefficients = {**{n: v for n, v in own.items() if n in base.coefficients}, **coefficients}
         for group, wanted, there in (
             ("constants", constants, known),
             ("coefficients", coefficients, base.coefficients),
@@ -59,17 +110,13 @@ class Arguments:
             for name in wanted.keys() - there.keys():
                 hint = suggest(name, there) if there else "Name it when making the simulator."
                 raise InputError(f"{group}: the simulator has no '{name}' among them. {hint}")
-        for name in base.equation.on_walls & {*self._coefficients, *coefficients}:
+        for name in base.equation.on_walls & coefficients.keys():
             raise InputError(
                 f"coefficients: the formula of '{name}' is part of a condition in boundaries, so "
                 "it can't be replaced. Use a constant for its value on the wall."
             )
-        numbers = {n: _constant(v, n) for n, v in {**self._constants, **constants}.items()}
-        profiles = {
-            name: self._field(values, f"coefficients['{name}']")
-            for name, values in {**self._coefficients, **coefficients}.items()
-        }
-        problem = self._variant(numbers, {**fields, **numbers, **profiles})
+        numbers = {name: _constant(values, name) for name, values in constants.items()}
+        profiles = {n: self._field(v, n, f"coefficients['{n}']") for n, v in coefficients.items()}
 
         counts = {n: len(v) for n, v in {**fields, **profiles}.items() if v.dim() > len(base.axes)}
         counts |= {name: len(values) for name, values in numbers.items() if values.dim()}
@@ -81,20 +128,7 @@ class Arguments:
                 f"These hold different numbers of samples: {counts}. Give each as many."
             )
         count = max(counts.values(), default=1)
-        if count > problem.states and problem.equation.per_state:
-            problem = self._variant(numbers, {**fields, **numbers, **profiles}, count)
-        parts = {f"{n}.real": v.real for n, v in numbers.items() if v.is_complex()}
-        parts |= {f"{n}.imag": v.imag for n, v in numbers.items() if v.is_complex()}
-        parts |= {name: values for name, values in numbers.items() if not values.is_complex()}
-        stacks = {n: v[(None,) * (len(base.axes) + 1 - v.dim())] for n, v in profiles.items()}
-        problem = replace(
-            problem.with_constants(parts),
-            samples=tuple(range(count)),
-            coefficients={
-                **problem.coefficients,
-                **{n: TensorProfile(v) for n, v in stacks.items()},
-            },
-        )
+        problem = self._posed(fields, numbers, profiles, count)
         dtype, device = _precision_and_device(given, fields)
         spread = {
             name: values.to(device, dtype.to_complex() if values.is_complex() else dtype).expand(
@@ -102,7 +136,51 @@ class Arguments:
             )
             for name, values in fields.items()
         }
-        return Call(problem, problem.components_of(spread), bool(counts))
+        components = problem.components_of(spread)
+        if isinstance(state, FullState) and state.whole is not None:
+            components = self._continued(components, state.whole)
+        return Call(problem, components, bool(counts))
+
+    def _posed(
+        self,
+        fields: Mapping[str, Tensor],
+        numbers: Mapping[str, Tensor],
+        profiles: Mapping[str, Tensor],
+        count: int,
+    ) -> Problem:
+        """For the same plain values as in the last call, it is the same object."""
+        base, given, key = self._problem, {**numbers, **profiles}, None
+        if not any(v.is_meta or is_live(v) for v in given.values()):
+            values = [
+                (n, v.shape, v.dtype, v.numpy(force=True).tobytes()) for n, v in given.items()
+            ]
+            key = values, [field.is_complex() for field in fields.values()], count
+            if self._last and self._last[0] == key:
+                return self._last[1]
+            # The caller may change its tensors in place.
+            numbers, profiles = ({n: v.clone() for n, v in g.items()} for g in (numbers, profiles))
+        problem = self._variant(numbers, {**fields, **given})
+        if count > problem.states and problem.equation.per_state:
+            problem = self._variant(numbers, {**fields, **given}, count)
+        parts = {f"{n}.real": v.real for n, v in numbers.items() if v.is_complex()}
+        parts |= {f"{n}.imag": v.imag for n, v in numbers.items() if v.is_complex()}
+        parts |= {name: values for name, values in numbers.items() if not values.is_complex()}
+        parts |= {n: v[(None,) * (len(base.axes) + 1 - v.dim())] for n, v in profiles.items()}
+        problem = replace(problem.with_parameters(parts), samples=tuple(range(count)))
+        self._last = key and (key, problem)
+        return problem
+
+    def _continued(self, components: Tensor, whole: Tensor) -> Tensor:
+        """The given fields within the range, and beyond it what an earlier solve left there."""
+        if whole.shape != components.shape:
+            raise InputError(
+                "state: its absorbing layer is of other fields or samples. Pass dict(state), which "
+                "has no layer."
+            )
+        is_given = torch.zeros(len(whole), 1, *whole.shape[2:], dtype=torch.bool)
+        fields = sum(map(len, self._problem.equation.components.values()))
+        is_given[:fields, :, *(axis.within for axis in self._problem.axes)] = True
+        return components.where(is_given.to(components.device), whole.to(components))
 
     def _variant(
         self, free: Mapping[str, Tensor], given: Mapping[str, Tensor], states: int = 1
@@ -123,9 +201,17 @@ class Arguments:
             self._variants[key] = pose(**{**base.settings, **changes, "states": states})
         return self._variants[key]
 
-    def _field(self, values: Any, what: str) -> Tensor:
-        axes, field = self._problem.axes, _tensor(values, what)
-        shape = (-1, *(len(axis.coordinates[axis.within]) for axis in axes))
+    def _field(self, values: Any, name: str, what: str, *, is_state: bool = False) -> Tensor:
+        axes, shape = self._problem.axes, (-1, *self._shape)
+        if hasattr(values, "dims") and values.dims:
+            # A labelled array is read by its dimensions and coordinates, as when it is posed.
+            is_stack = is_state or "sample" in values.dims
+            found = read_field(values, axes, setting=what, name=name, stack=is_stack)
+            field = torch.tensor(found.on(axes, smooth=is_state))
+            dtype = _tensor(values, what).dtype
+            field = field.to(dtype) if dtype.is_floating_point or dtype.is_complex else field
+            return field if "sample" in values.dims else field[0]
+        field = _tensor(values, what)
         pairs = zip(reversed(field.shape), reversed(shape), strict=False)
         fits = all(length > 0 and (length in (1, wanted) or wanted < 0) for length, wanted in pairs)
         # A vector on a plane would be taken along the last axis, whichever was meant.
@@ -143,22 +229,23 @@ class Arguments:
         return field
 
 
-def _is_live(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.requires_grad
-
-
 def _tensor(values: Any, what: str) -> Tensor:
     try:
         tensor = values if isinstance(values, Tensor) else torch.tensor(np.array(values))
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{what} must be a tensor, an array or a number.") from None
-    if not tensor.is_meta and not tensor.isfinite().all():
+    if not tensor.is_meta and not concrete(tensor).isfinite().all():
         raise InputError(f"{what} holds a NaN or an infinite value.")
     return tensor
 
 
 def _constant(values: Any, name: str) -> Tensor:
     constant = _tensor(values, f"constants['{name}']")
+    if set(getattr(values, "dims", ())) - {"sample"}:
+        raise InputError(
+            f"constants['{name}'] has the dimensions {values.dims}. Only `sample` is allowed; a "
+            "field in space belongs in `coefficients`."
+        )
     if constant.dim() and not 0 < constant.numel() == len(constant):
         raise InputError(
             f"constants['{name}'] has the shape {tuple(constant.shape)}. Give a scalar or one "
@@ -182,9 +269,19 @@ def _precision_and_device(
 
 def read_times(times: Any) -> np.ndarray:
     """Rising times in double precision. Even times that were rounded are even again."""
-    if _is_live(times):
+    if isinstance(times, Tensor) and _varies(times):
         raise InputError("No gradient reaches the times. Pass times.detach().")
-    clock = _tensor(times, "times").cpu()
+    return untransformed(_read_times, _tensor(times, "times"))
+
+
+def _varies(times: Tensor) -> bool:
+    """A tensor that was made within a transform is wrapped, but may still be a constant."""
+    has_tangent = torch.autograd.forward_ad.unpack_dual(times).tangent is not None
+    return times.requires_grad or has_tangent
+
+
+def _read_times(times: Tensor) -> np.ndarray:
+    clock = times.cpu()
     if clock.dim() != 1 or not len(clock) or clock.is_complex() or (clock.diff() <= 0).any():
         raise InputError("times must be a vector that rises, and starts at the time of the state.")
     if clock.dtype != torch.float32:

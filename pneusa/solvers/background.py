@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
+import torch
 from scipy.fft import next_fast_len
 
 from pneusa.equations.boundaries import keeps_parity
@@ -12,7 +13,7 @@ from pneusa.equations.equation import Equation
 from pneusa.equations.operators import Mean, degree
 from pneusa.numerics.clock import clock
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils
-from pneusa.numerics.memory import allocate, chunks
+from pneusa.numerics.memory import chunks, gather
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.problem import Problem
 from pneusa.solvers.evaluator import History
@@ -53,20 +54,36 @@ def solve_background(
 ) -> History:
     """The history has only the nodes that steps end on."""
     started = clock(initial.device)
-    problem, equation = discrete.problem, discrete.equation
-    small = discrete.posing(replace(problem, axes=background_axes(problem)))
-    explicit = tuple(map(equation.with_background_coefficients, equation.explicit))
-    system = System(small, explicit, problem.background_modes)
-    initial = discrete.spaces.projection(problem.background_modes)(initial)
+    system, start = _posed(discrete, initial)
     nodes = time_grid.ends
     stepping = replace(time_grid.stepping, integrator=time_grid.integrator.reliable.name, stride=1)
     states = Rollout(system, stepping)(
-        discrete.grid.transfer(small.grid)(initial),
+        start,
         TimeGrid(stepping, nodes, np.arange(len(nodes))),
         label="background",
     )
     rates = _rates(system, states, nodes) if interpolation == "hermite" else None
-    return History(small.grid, nodes, states, rates, clock(initial.device) - started)
+    return History(system.discrete.grid, nodes, states, rates, clock(initial.device) - started)
+
+
+def background_at(discrete: Discretisation, state: State) -> History:
+    """A state's background and its rate, as a history that is valid at the first time alone."""
+    system, start = _posed(discrete, state)
+    times = discrete.problem.times[:1]
+    both = [start[:, None], _rates(system, start[:, None], times)]
+    states, rates = (torch.cat([part, part], dim=1) for part in both)
+    return History(system.discrete.grid, np.append(times, times + 1), states, rates, 0.0)
+
+
+def _posed(discrete: Discretisation, state: State) -> tuple[System, State]:
+    """The background's system on its smallest grid, and a state's part in it."""
+    problem, equation = discrete.problem, discrete.equation
+    small = discrete.posing(replace(problem, axes=background_axes(problem)))
+    explicit = tuple(map(equation.with_background_coefficients, equation.explicit))
+    start = discrete.spaces.projection(problem.background_modes)(state)
+    return System(small, explicit, problem.background_modes), discrete.grid.transfer(small.grid)(
+        start
+    )
 
 
 def background_states(
@@ -80,20 +97,15 @@ def background_states(
         states = background.states[:, time_grid.outputs.tolist()]
     grid = discrete.grid
     lift = background.grid.transfer(grid)
-    if background.grid.axes == grid.axes or states.requires_grad:
-        return lift(states)
-    lifted = allocate((*states.shape[:3], *grid.shape), grid.dtype, grid.device)
-    for chunk in chunks(states.shape[1], states.shape[2] * grid.size, grid.device):
-        lifted[:, chunk] = lift(states[:, chunk].contiguous())
-    return lifted
+    if background.grid.axes == grid.axes:
+        return states
+    size = chunks(1, states.shape[2] * grid.size, grid.device)[0].stop
+    return gather((lift(few.contiguous()) for few in states.split(size, dim=1)), states.shape[1])
 
 
 def _rates(system: System, states: Trajectory, times: np.ndarray) -> Trajectory:
     rate = RightHandSide(system)
     driver = rate.evaluator.driver(times[:, None], np.arange(states.shape[2]))
-    if states.requires_grad:
-        return rate(states, driver(slice(None)))
-    rates = allocate(states.shape, states.dtype, states.device)
-    for chunk in chunks(len(times), states[0, 0].numel(), states.device):
-        rates[:, chunk] = rate(states[:, chunk], driver(chunk))
-    return rates
+    batches = chunks(len(times), states[0, 0].numel(), states.device)
+    pieces = states.split(batches[0].stop, dim=1)
+    return gather(map(rate, pieces, map(driver, batches)), len(times))

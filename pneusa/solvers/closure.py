@@ -1,7 +1,9 @@
 """What a closure sees and what it adds to. The closure itself is any function of `Features`."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import sympy
 import torch
@@ -141,6 +143,13 @@ class ClosureTerm:
         fold = getattr(self.function, "folded", None)
         return replace(self, function=fold()) if callable(fold) else self
 
+    def snapshot(self) -> "ClosureTerm":
+        """With the network as it is now, whatever is assigned to its attributes later."""
+        function = self.function
+        return (
+            replace(self, function=snapshot(function)) if isinstance(function, nn.Module) else self
+        )
+
     def weighted(self, weight: float) -> "ClosureTerm | None":
         return replace(self, weight=weight) if weight else None
 
@@ -219,6 +228,35 @@ def parse_in_fields(problem: Problem, text: str | float, setting: str) -> Expr:
 
 def _derivative(field: str, axes: list[str]) -> str:
     return f"{field}_{''.join(axes)}" if len(axes[0]) == 1 else f"diff({field}, {', '.join(axes)})"
+
+
+def snapshot(network: nn.Module, convert: Callable[[Tensor], Tensor] = lambda t: t) -> nn.Module:
+    """A copy of the modules and their containers that shares their tensors, or `convert`s them."""
+    copies: dict[int, Any] = {}
+
+    def copied(value: Any) -> Any:
+        if id(value) in copies:
+            return copies[id(value)]
+        if isinstance(value, nn.Module):
+            # Not `copy.copy`, which a parametrized module refuses.
+            copies[id(value)] = twin = object.__new__(type(value))
+            vars(twin).update(copied(vars(value)))
+            return twin
+        if isinstance(value, Tensor):
+            return copies.setdefault(id(value), convert(value))
+        if type(value) in (dict, OrderedDict):
+            return type(value)((key, copied(item)) for key, item in value.items())
+        return type(value)(map(copied, value)) if type(value) in (list, tuple) else value
+
+    return copied(network)
+
+
+def to_precision(network: nn.Module, dtype: torch.dtype) -> None:
+    """In place. `nn.Module.to` would make complex weights real, and `double` leaves them alone."""
+    network.double() if dtype == torch.float64 else network.float()
+    for tensor in (*network.parameters(), *network.buffers()):
+        if tensor.is_complex():
+            tensor.data = tensor.data.to(dtype.to_complex())
 
 
 def build_closure(closure: nn.Module, layout: Layout, *, anew: bool = False) -> None:

@@ -57,10 +57,10 @@ class History:
                 flat, index = trajectory[component].flatten(0, 1)[later * count :], rows[chunk]
                 return flat.index_select(0, index.flatten()).unflatten(0, index.shape)
 
-            result = pick(self.states, 0).lerp_(pick(self.states, 1), weights[0, chunk])
+            result = torch.lerp(pick(self.states, 0), pick(self.states, 1), weights[0, chunk])
             if self.rates is not None:
-                result.addcmul_(pick(self.rates, 0), weights[1, chunk])
-                result.addcmul_(pick(self.rates, 1), weights[2, chunk])
+                result = torch.addcmul(result, pick(self.rates, 0), weights[1, chunk])
+                result = torch.addcmul(result, pick(self.rates, 1), weights[2, chunk])
             return result
 
         return read
@@ -131,14 +131,13 @@ class Evaluator:
 
         return drive
 
+    def chunked(self, times: np.ndarray, samples: np.ndarray) -> "Drives":
+        size = chunks(1, len(samples) * self.grid.size, self.grid.device)[0].stop
+        return Drives(self.driver(times, samples), size, times.shape[1])
+
     def drives(self, times: np.ndarray, samples: np.ndarray) -> Iterator[Drive]:
         """The drive at each of the times in turn."""
-        if not self._is_driven:
-            yield from [()] * len(times)
-            return
-        driver = self.driver(times, samples)
-        for chunk in chunks(len(times), len(samples) * self.grid.size, self.grid.device):
-            yield from zip(*(values.unbind() for values in driver(chunk)), strict=True)
+        return map(self.chunked(times, samples).at, range(len(times)))
 
     def at(self, states: Trajectory, times: np.ndarray) -> list[Tensor]:
         """The expressions along a trajectory of all samples."""
@@ -149,6 +148,37 @@ class Evaluator:
         driver = self.driver(times[:, None], np.arange(states.shape[2]))
         for chunk in chunks(len(times), prod(states.shape[2:]), states.device):
             yield chunk, self(states[:, chunk], driver(chunk))
+
+
+class Drives:
+    """The drive at times that are asked for in rising order, computed `size` times at once.
+
+    Attributes:
+        clocks: How many times the samples are at, at once.
+    """
+
+    def __init__(self, driver: Callable[[slice], Drive], size: int, clocks: int) -> None:
+        self._driver, self._size, self.clocks = driver, size, clocks
+        self._held, self._parts = range(0), tuple[Tensor, ...]()
+        self._rows: list[Drive] = []
+
+    def __call__(self, start: int, stop: int) -> Drive:
+        """At these times, in dimension 0."""
+        self._hold(start, stop)
+        return tuple(
+            part[start - self._held.start : stop - self._held.start] for part in self._parts
+        )
+
+    def at(self, index: int) -> Drive:
+        self._hold(index, index + 1)
+        # One split, as each slice would pass back a gradient the size of the whole.
+        self._rows = self._rows or list(zip(*map(Tensor.unbind, self._parts), strict=True))
+        return self._rows[index - self._held.start] if self._parts else ()
+
+    def _hold(self, start: int, stop: int) -> None:
+        if not self._held.start <= start < stop <= self._held.stop:
+            self._held, self._rows = range(start, max(stop, start + self._size)), []
+            self._parts = self._driver(slice(start, self._held.stop))
 
 
 def stack(values: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
@@ -195,7 +225,6 @@ def _spectral_jets(
     def group(flips: tuple[int, ...], members: list[Expr]) -> Callable[[Tensor], Sequence[Tensor]]:
         synthesise = grid.synthesis(flips)
         rows = [state.index(base_of(jet)) for jet in members]
-        index = torch.tensor(rows, device=grid.device)
         symbols = np.stack([grid.symbol(derivative_of(jet, len(grid.axes))) for jet in members])
         factors = grid.tensor(symbols[:, None] + (0j if grid.is_complex else 0))
         factors = grid.stored(factors, modes).contiguous()
@@ -209,7 +238,8 @@ def _spectral_jets(
                 return [synthesise(fields[i] if f is None else fields[i] * f) for i, f in pairs]
             if is_whole:
                 return synthesise(spectrum).unbind()
-            chosen = spectrum if len(state) == 1 else spectrum.index_select(0, index)
+            fields = spectrum.unbind()
+            chosen = spectrum if len(state) == 1 else torch.stack([fields[row] for row in rows])
             return synthesise(chosen * factors).unbind()
 
         return compute

@@ -1,4 +1,9 @@
-"""The one time loop, for every system and integrator."""
+"""The pure solve: a system's states on given steps, for every system and integrator.
+
+Nothing here chooses a step, so the result is a smooth function of the initial state and of every
+tensor that the system reads. A small state's steps are traced and run as a `Scan`, and the others
+are plain PyTorch. Either way, all of autograd and `torch.func` apply.
+"""
 
 import itertools
 from bisect import bisect_left
@@ -12,24 +17,32 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from pneusa.errors import BlowUpError, InputError
 from pneusa.numerics.compiled import compile_or_keep
 from pneusa.numerics.dense_output import Stencils, interpolate, lagrange_stencils
-from pneusa.numerics.integrators import INTEGRATORS, RKN4, Drive, Linear, SplitRate
-from pneusa.numerics.loop import Loop
-from pneusa.numerics.memory import StoreThenRecompute, allocate, chunks
-from pneusa.numerics.recording import is_ordinary
+from pneusa.numerics.integrators import ETDRK4, INTEGRATORS, RKN4, Drive, LinearOperator, SplitRate
+from pneusa.numerics.memory import chunks, gather
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.progress import progress
+from pneusa.solvers.evaluator import Drives
+from pneusa.solvers.jumps import saltation
 from pneusa.solvers.splitting import Splitting
 from pneusa.solvers.system import RightHandSide, System
 from pneusa.solvers.time_grid import SLIVER, Stepping, TimeGrid
+from pneusa.spaces.bases import Map
 from pneusa.spaces.grid import chain
+from pneusa.stepping import loop
+from pneusa.stepping.checkpointing import Checkpointing
+from pneusa.stepping.scan import Scan
+from pneusa.stepping.tracing import Graph, trace
+from pneusa.values import concrete
 
-Step = Callable[[Tensor], Tensor]
-# The states after successive steps: one alone, or many in dimension 0.
-Block = tuple[Tensor] | Tensor
+# Successive steps of one length, which is 0 across a jump.
+Run = tuple[range, float]
+# Of the states after successive steps: how many there are, those that are kept, and the last.
+Block = tuple[int, Tensor | None, Tensor]
 
 # Each check makes a GPU wait.
 _STEPS_BETWEEN_CHECKS = 16
@@ -38,54 +51,55 @@ _LARGEST_GROWTH = 1e30
 # An incomplete equation counts as blown up once it has grown this much.
 _RUNAWAY = 1e3
 # Up to this many values in a state, a step's time goes to dispatch rather than to arithmetic.
-_LOOP_VALUES = 2**15
-# From this many steps on, a loop saves more than its recording costs.
-_LOOP_STEPS = 24
-_LENGTHS_KEPT, _STEPS_BETWEEN_SPLITS = 16, 2
+_SCAN_VALUES = 2**15
+# From this many steps on, a scan saves more than its trace costs.
+_SCAN_STEPS = 24
+_LENGTHS_KEPT, _STEPS_BETWEEN_SPLITS = 32, 2
 # What autograd may store for each value of a state and each step, and what no budget is needed for.
 _BYTES_PER_VALUE, _HARMLESS_BYTES = 500, 1e9
 
 
 class Rollout:
-    """Integrates one system with one integrator, from any states at any times."""
+    """Integrates one system with one integrator, from any states at any times.
+
+    Attributes:
+        encode: From grid values to what the integrator steps; `decode` is its inverse.
+        steps_ahead: A caller that advances a little at a time may say how many steps will follow.
+    """
 
     def __init__(self, system: System, stepping: Stepping) -> None:
         self.system, self.stepping, self.grid = system, stepping, system.discrete.grid
-        self.integrator = integrator = INTEGRATORS[str(stepping.integrator)]
-        spectral = integrator.exponential
-        # Modes that are cut off start at exactly zero, or L would grow their rounding.
-        self.encode = self.grid.analysis(modes=system.modes) if spectral else chain([])
-        self.decode = self.grid.synthesis() if spectral else chain([])
-        self.linear = linear = cache(partial(_linear, system))
-        rows = system.forced if spectral and linear().coupled else None
-        reads = None
-        if integrator.second_order:
+        integrator = INTEGRATORS[str(stepping.integrator)]
+        self.encode = self.decode = chain([])
+        self.linear = cache(partial(_linear, system))
+        rows = reads = None
+        if spectral := integrator.exponential:
+            self.encode, self.decode, _, coupled = self.linear()
+            integrator, rows = ETDRK4(system.forced), system.forced if coupled else None
+        elif integrator.second_order:
             order = _paired(system)
             rows = order[len(order) // 2 :]
             reads = order if system.closure else order[: len(rows)]
-            self.integrator = integrator = RKN4(velocities=bool(system.closure))
+            integrator = RKN4(velocities=bool(system.closure))
             if list(order) != sorted(order):
                 self.encode, self.decode = _reordering(order), _reordering(np.argsort(order))
+        self.integrator = integrator
         self.rate = RightHandSide(
             system, spectral=spectral, without_linear=spectral, rows=rows, reads=reads
         )
-        like = self.grid.tensor(
-            np.zeros(0, complex if spectral and self.grid.is_complex else float)
-        )
+        is_complex = spectral and self.grid.is_complex
+        like = self.grid.tensor(np.zeros(0, complex if is_complex else float))
         self._splitting = Splitting(system) if integrator.splits else None
-        stiff: Callable[[], Any] = self._splitting or linear
-        self._prepare = partial(integrator.prepare, linear=stiff, like=like)
+        self._prepare = partial(
+            integrator.prepare, linear=self._splitting or self.linear, like=like
+        )
         self._prepared: OrderedDict[str, Any] = OrderedDict()
         # A step's drives are at these fractions of it. Its end is the next step's start.
         self._fractions = sorted({stage % 1 for stage in integrator.stages})
         self._stages = [[*self._fractions, 1.0].index(stage) for stage in integrator.stages]
-        self._step: Callable[..., Tensor] = partial(integrator.step, self.rate)
-        if stepping.compile:
-            self._step = compile_or_keep(self._step)
-        self._loops: dict[object, Loop | None] = {}
-        self._steps_taken = 0
-        # A caller that advances a little at a time may say here about how many steps will follow.
-        self.steps_ahead = 0.0
+        self._traces: dict[object, tuple[Graph, list[Tensor]] | None] = {}
+        self._use(self.rate)
+        self._steps_taken, self.steps_ahead = 0, 0.0
         self._before_step: Callable[[float], None] | None = None
 
     def __call__(
@@ -100,19 +114,25 @@ class Rollout:
     ) -> Trajectory:
         """Each initial state may have its own start time, and be any of the problem's samples.
 
-        `before_step` is told the node that a step starts from, unless the step is a recorded one.
+        `before_step` is told the node that a step starts from, unless the step is a traced one.
         """
-        rollout = self
-        if samples is not None and self.system.discrete.problem.differs_by_state:
-            system = replace(self.system, discrete=self.system.discrete.taking(samples))
-            rollout = Rollout(system, self.stepping)
-        # A recorded step is not kept between calls, as a closure may change what it computes.
-        self._loops.clear()
+        system, checkpointing = self.system, None
+        if samples is not None and system.discrete.problem.differs_by_state:
+            system = replace(system, discrete=system.discrete.taking(samples))
+        if torch.is_grad_enabled() and self.may_recompute(initial, time_grid):
+            budget, steps = self.stepping.memory_budget, len(time_grid.nodes)
+            checkpointing = Checkpointing(budget, self.grid.device, steps)
+            # The backward pass must find the network as it is now.
+            system = system.closed_by(system.closure and system.closure.snapshot())
+        rollout = self if system is self.system else Rollout(system, self.stepping)
+        if system.closure:
+            # It may compute something else than in the last call.
+            rollout._traces.clear()
         rollout._before_step = before_step
         time_grid, stencils = _with_longer_steps(time_grid)
         samples = np.arange(initial.shape[1]) if samples is None else samples
-        states = rollout._states(initial, time_grid, starts, samples, label)
-        outputs = collect(states, len(time_grid.outputs), self.decode)
+        kept = rollout._kept(initial, time_grid, starts, samples, label, checkpointing)
+        outputs = _decoded(kept, len(time_grid.outputs), self.decode)
         return outputs if stencils is None else interpolate(outputs, stencils)
 
     def may_recompute(self, initial: State, time_grid: TimeGrid) -> bool:
@@ -134,86 +154,168 @@ class Rollout:
         a blow-up shows in the values.
         """
         kept = range(1, len(nodes)) if keep is None else np.asarray(keep).tolist()
-        states, node = list[Tensor](), 1
-        for block in self._blocks(state, nodes, samples, starts):
-            states += _chosen(block, node, kept)
-            node += len(block)
-        return torch.stack(states, dim=1)
+        blocks = self._blocks(state, nodes, kept, samples, starts)
+        found = [states for _, states, _ in blocks if states is not None]
+        return torch.cat(found, dim=1) if len(found) > 1 else found[0]
 
-    def _states(
+    def _kept(
         self,
         initial: State,
         time_grid: TimeGrid,
         starts: np.ndarray | None,
         samples: np.ndarray,
         label: str | None,
+        checkpointing: Checkpointing | None,
     ) -> Iterator[Tensor]:
-        """The encoded state at each output."""
-        count, kept = len(time_grid.nodes) - 1, sorted(set(time_grid.outputs.tolist()))
+        """The encoded states at the outputs, a few at a time in dimension 1."""
+        nodes, kept = time_grid.nodes, sorted(set(time_grid.outputs.tolist()))
         state, limit, node = self.encode(initial.contiguous()), None, 0
         if 0 in kept:
-            yield state
-        take = None
-        if torch.is_grad_enabled() and self.may_recompute(initial, time_grid):
-            take = StoreThenRecompute(self.stepping.memory_budget, self.grid.device)
-        nodes = iter(progress(range(1, count + 1), label, count))
-        for block in self._blocks(state, time_grid.nodes, samples, starts, take):
-            first, node = node + 1, max(itertools.islice(nodes, len(block)))
-            if limit is None:
-                limit = _LARGEST_GROWTH * (1 + _size(block[0]).double())
-            is_due = node % _STEPS_BETWEEN_CHECKS < len(block) or node == count
-            if is_due and not state.is_meta and not _size(block[-1]) < limit:
-                node = next(at for at, s in enumerate(block, first) if not _size(s) < limit)
-                t = time_grid.nodes[node] + (0 if starts is None else starts.max())
-                raise self._blow_up(label, t, time_grid.steps[:node][-1])
-            yield from _chosen(block, first, kept)
+            yield state[:, None]
+        ticks = iter(progress(range(len(nodes) - 1), label, len(nodes) - 1))
+        sound = node, state
+        for count, states, last in self._blocks(state, nodes, kept, samples, starts, checkpointing):
+            node = 1 + max(itertools.islice(ticks, count))
+            limit = _LARGEST_GROWTH * (1 + _size(last).double()) if limit is None else limit
+            if not last.is_meta and (
+                node % _STEPS_BETWEEN_CHECKS < count or node == len(nodes) - 1
+            ):
+                if not _size(last) < limit:
+                    since = nodes[sound[0] : node + 1]
+                    raise self._blow_up(label, sound[1], since, samples, starts, float(limit))
+                sound = node, last
+            if states is not None:
+                yield states
 
     def _blocks(
         self,
         state: Tensor,
         nodes: np.ndarray,
+        kept: Sequence[int],
         samples: np.ndarray,
         starts: np.ndarray | None,
-        take: Callable[[Step, Tensor], Tensor] | None = None,
+        checkpointing: Checkpointing | None = None,
     ) -> Iterator[Block]:
-        """The state at every node but the first."""
-        lengths = nodes[1:] - nodes[:-1]
+        """A few milliseconds at once, which leaves time for signals, progress and checks."""
+        lengths, every = nodes[1:] - nodes[:-1], len(self._fractions)
         times = np.append(nodes[:-1, None] + lengths[:, None] * self._fractions, nodes[-1])[:, None]
-        times, runs = times if starts is None else times + starts, _runs(nodes)
+        times = times if starts is None else times + starts
+        drives = self.rate.evaluator.chunked(times, samples)
         self._steps_taken += len(lengths)
-        self._follow(state, times[0], samples)
-        if self._may_loop(state) and (h := max(h for _, h in runs)):
-            driver = self.rate.evaluator.driver(times, samples)
-            if loop := self._loop(state, h, driver, times.shape[1]):
-                # A short step may be only a transient's.
-                loop.expect(len(lengths), min(self.steps_ahead, 3 * self._steps_taken))
-                yield from self._in_loop(loop, state, runs, driver)
-                return
-        drives = self.rate.evaluator.drives(times, samples)
-        end = next(drives)
-        for steps, h in runs:
-            for number in steps:
-                if number and not number % _STEPS_BETWEEN_SPLITS:
-                    self._follow(state, times[number * len(self._fractions)], samples)
-                within = [end, *itertools.islice(drives, len(self._fractions))]
-                end = within[-1]
-                if h:
+        for steps, h in _runs(nodes):
+            at = steps.start
+            while at < steps.stop:
+                if not at % _STEPS_BETWEEN_SPLITS:
+                    self._follow(state, times[every * at], samples)
+                stop, take = steps.stop, checkpointing
+                if self._splitting and self._splitting.varies:
+                    stop = min(stop, at + _STEPS_BETWEEN_SPLITS - at % _STEPS_BETWEEN_SPLITS)
+                if not h:
+                    stop = steps.stop
+                    ends = times[[every * at, every * stop]]
+                    segment, take = partial(self._across_jump, ends, samples, stop - at), None
+                elif traced := self._traced(state, h, drives, every * at, len(lengths) - at):
+                    stop = min(stop, at + _at_once(state))
+                    rows = drives(every * at, every * stop + 1)
+                    segment = partial(self._scanned, *traced, self._weights(h), rows, stop - at)
+                    stored = (stop - at) * state.nbytes
+                else:
+                    stop = min(
+                        stop, at + (checkpointing.steps_at_once(state) if checkpointing else 1)
+                    )
+                    each = [drives.at(point) for point in range(every * at, every * stop + 1)]
+                    segment, stored = (
+                        partial(self._stepped, self._step, self._weights(h), each),
+                        None,
+                    )
                     if self._before_step:
-                        self._before_step(nodes[number])
-                    step = partial(self._one_step, self._step, self._weights(h), within)
-                    state = take(step, state) if take else step(state)
-                yield (state,)
+                        self._before_step(nodes[at])
+                wanted = [
+                    k - at - 1
+                    for k in kept[bisect_left(kept, at + 1) : bisect_left(kept, stop + 1)]
+                ]
+                keeping = partial(_keeping, segment, wanted)
+                *states, state = take(keeping, state, stored) if take else keeping(state)
+                yield stop - at, states[0] if states else None, state
+                at = stop
+
+    def _stepped(
+        self, step: Callable[..., Tensor], weights: Any, drives: Sequence[Drive], state: Tensor
+    ) -> list[Tensor]:
+        states = []
+        for start in range(0, len(drives) - 1, len(self._fractions)):
+            state = step(state, weights, [drives[start + stage] for stage in self._stages])
+            states.append(state)
+        return states
+
+    def _scanned(
+        self,
+        graph: Graph,
+        captured: Sequence[Tensor],
+        weights: Sequence[Tensor],
+        drive: Drive,
+        steps: int,
+        state: Tensor,
+    ) -> Tensor:
+        every = len(self._fractions)
+        streams = [part[point::every][:steps] for point in range(every + 1) for part in drive]
+        [history] = Scan(graph, steps, streams=len(streams))(state, *streams, *weights, *captured)
+        return history[1:]
+
+    def _across_jump(
+        self, ends: np.ndarray, samples: np.ndarray, steps: int, state: Tensor
+    ) -> list[Tensor]:
+        """No time passes, but the state's derivatives jump. Outputs within have the earlier ones."""
+        if not (system := saltation(self.system, float(np.ptp(ends, axis=0).max()))):
+            return [state] * steps
+        change = RightHandSide(system, without_linear=True)
+        drive = next(change.evaluator.drives(ends.mean(axis=0, keepdims=True), samples))
+        return [*[state] * (steps - 1), state + self.encode(change(self.decode(state), drive))]
+
+    def _traced(
+        self, state: Tensor, h: float, drives: Drives, first: int, steps_left: int
+    ) -> tuple[Graph, list[Tensor]] | None:
+        """The step as a graph of the state, the drives, the weights and what it captured."""
+        is_small = (
+            state.numel() <= _SCAN_VALUES and self._steps_taken + self.steps_ahead >= _SCAN_STEPS
+        )
+        if not (
+            (is_small or _has_tangent(state))
+            and state.is_cpu
+            and state.numel()
+            and self.integrator.recordable
+            and not self.stepping.compile
+            and not torch.is_autocast_enabled("cpu")
+        ):
+            return None
+        if (key := (state.shape, drives.clocks)) not in self._traces:
+            weights, points = self._weights(h), len(self._fractions) + 1
+            rows = [part for point in range(points) for part in drives.at(first + point)]
+
+            def step(state: Tensor, *rest: Tensor) -> Tensor:
+                size = len(rows) // points
+                each = [rest[size * point : size * (point + 1)] for point in range(points)]
+                return self._stepped(self._step, rest[len(rows) :], each, state)[0]
+
+            self._traces[key] = trace(
+                step, [state, *rows, *weights], foreign=bool(self.system.closure)
+            )
+        if traced := self._traces[key]:
+            # A short step may be only a transient's.
+            ahead = min(self.steps_ahead, 3 * self._steps_taken)
+            loop.expect((steps_left + ahead) * len(traced[0].calls))
+        return traced
 
     def _follow(self, state: Tensor, times: np.ndarray, samples: np.ndarray) -> None:
         """Keeps a split integrator's L close to the stiff terms of this state."""
         if self._splitting and self._splitting.follow(state, times, samples):
             self._prepared.clear()
-            rate: Any = SplitRate(self.rate, self._splitting())
-            self._step = partial(self.integrator.step, rate)
-            self._step = compile_or_keep(self._step) if self.stepping.compile else self._step
+            self._use(SplitRate(self.rate, self._splitting()))
 
-    def _one_step(self, step: Any, weights: Any, within: Sequence[Drive], state: Tensor) -> Tensor:
-        return step(state, weights, [within[index] for index in self._stages])
+    def _use(self, rate: Any) -> None:
+        step = partial(self.integrator.step, rate)
+        self._step: Callable[..., Tensor] = compile_or_keep(step) if self.stepping.compile else step
+        self._traces.clear()
 
     def _weights(self, h: float) -> Any:
         # Steps that differ by rounding alone share their weights.
@@ -224,65 +326,23 @@ class Rollout:
         self._prepared.move_to_end(key)
         return self._prepared[key]
 
-    def _may_loop(self, state: Tensor) -> bool:
-        return (
-            self.integrator.recordable
-            and not (self._splitting and self._splitting.varies)
-            and not self.stepping.compile
-            and self._steps_taken + self.steps_ahead >= _LOOP_STEPS
-            and 0 < state.numel() <= _LOOP_VALUES
-            and is_ordinary(state)
-            and not torch.is_autocast_enabled("cpu")
-        )
-
-    def _loop(
-        self, state: Tensor, h: float, driver: Callable[[slice], Drive], clocks: int
-    ) -> Loop | None:
-        """The recorded step. `clocks` is how many times the samples are at, at once."""
-        if (key := (state.shape, state.dtype, clocks, torch.is_grad_enabled())) not in self._loops:
-            weights, points = self._weights(h), len(self._fractions) + 1
-            parts = driver(slice(points))
-
-            def step(state: Tensor, *rest: Tensor) -> Tensor:
-                drives = rest[len(weights) :]
-                within = [drives[point::points] for point in range(points)]
-                return self._one_step(self._step, rest[: len(weights)], within, state)
-
-            drives = [row for part in parts for row in part]
-            self._loops[key] = Loop.of(
-                step, state, weights, drives, check=bool(self.system.closure)
-            )
-        return self._loops[key]
-
-    def _in_loop(
+    @torch.no_grad()
+    def _blow_up(
         self,
-        loop: Loop,
+        label: str | None,
         state: Tensor,
-        runs: Sequence[tuple[range, float]],
-        driver: Callable[[slice], Drive],
-    ) -> Iterator[Tensor]:
-        """A few milliseconds at once, which leaves time for signals, progress and checks."""
-        every, at = len(self._fractions), 0
-        for chunk in chunks(runs[-1][0].stop, max(state.numel(), 64), state.device):
-            drive = driver(slice(every * chunk.start, every * chunk.stop + 1))
-            parts, node = [part.contiguous() for part in drive], chunk.start
-            while at < len(runs) and node < chunk.stop:
-                steps, h = runs[at]
-                count, row = min(steps.stop, chunk.stop) - node, every * (node - chunk.start)
-                drives = [
-                    part[row + point : row + point + every * (count - 1) + 1 : every]
-                    for part in parts
-                    for point in range(every + 1)
-                ]
-                if h:
-                    block = loop(state, self._weights(h), drives, count)
-                else:
-                    block = state.expand(count, *state.shape)
-                state, node = block[-1], node + count
-                at += node == steps.stop
-                yield block
-
-    def _blow_up(self, label: str | None, t: float, h: float) -> BlowUpError:
+        nodes: np.ndarray,
+        samples: np.ndarray,
+        starts: np.ndarray | None,
+        limit: float,
+    ) -> BlowUpError:
+        """The steps since the last check are taken again, to tell when it happened."""
+        states = self.advance(state, nodes, samples, starts=starts).unbind(1)
+        node = next((at for at, s in enumerate(states, 1) if not _size(s) < limit), len(states))
+        t, h = (
+            nodes[node] + (0 if starts is None else starts.max()),
+            np.diff(nodes[: node + 1]).max(),
+        )
         problem = self.system.discrete.problem
         remedies = ["a smaller --model.step"]
         if self.integrator.exponential or self.integrator.splits:
@@ -299,10 +359,12 @@ class Rollout:
         )
 
 
-def _linear(system: System) -> Linear:
-    symbol, coupled = system.discrete.linear_symbol()
-    symbol = system.discrete.grid.stored(symbol, system.modes)
-    return Linear(symbol, coupled, system.forced).distinct()
+def _linear(system: System) -> LinearOperator:
+    grid, (symbol, coupled) = system.discrete.grid, system.discrete.linear_symbol()
+    symbol = grid.stored(symbol, system.modes)
+    # Modes that are cut off start at exactly zero, or L would grow their rounding.
+    maps = grid.analysis(modes=system.modes), grid.synthesis()
+    return LinearOperator(*maps, symbol.movedim((0, 1), (-2, -1)) if coupled else symbol, coupled)
 
 
 def _paired(system: System) -> tuple[int, ...]:
@@ -315,51 +377,74 @@ def _paired(system: System) -> tuple[int, ...]:
     return order
 
 
-def _reordering(rows: Iterable[int]) -> Step:
+def _reordering(rows: Iterable[int]) -> Map:
     return lambda state: torch.stack([state[row] for row in rows])
 
 
-def _runs(nodes: np.ndarray) -> list[tuple[range, float]]:
-    """Successive steps that are equal up to rounding, and their length, which is 0 for slivers."""
+def _runs(nodes: np.ndarray) -> list[Run]:
     lengths, largest = nodes[1:] - nodes[:-1], max(abs(nodes[0]), abs(nodes[-1]))
+    lengths = lengths * (lengths > SLIVER * largest)
     changes = (np.abs(lengths[1:] - lengths[:-1]) > 1e-15 * largest).nonzero()[0] + 1
-    runs = []
-    for start, stop in itertools.pairwise([0, *changes.tolist(), len(lengths)]):
-        h = float(nodes[stop] - nodes[start]) / max(1, stop - start)
-        runs.append((range(start, stop), h if h > SLIVER * largest else 0.0))
-    return runs
+    return [
+        (range(a, b), float(nodes[b] - nodes[a]) / (b - a) if lengths[a] else 0.0)
+        for a, b in itertools.pairwise([0, *changes.tolist(), len(lengths)])
+        if b > a
+    ]
 
 
-def _chosen(block: Block, first: int, kept: Sequence[int]) -> Sequence[Tensor]:
-    """Of the states from the node `first` on, those at the nodes `kept`."""
-    nodes = kept[bisect_left(kept, first) : bisect_left(kept, first + len(block))]
-    if not nodes or isinstance(block, tuple):
-        return [block[0] for _ in nodes]
-    # A copy, as a view would keep all the others in memory.
-    return (block if len(nodes) == len(block) else block[np.subtract(nodes, first)]).unbind()
+def _at_once(state: Tensor) -> int:
+    return chunks(1, max(state.numel(), 64), state.device)[0].stop
+
+
+def _keeping(
+    segment: Callable[[Tensor], Tensor | list[Tensor]], wanted: list[int], state: Tensor
+) -> list[Tensor]:
+    """The segment's wanted states in dimension 1, if there are any, and then its last state."""
+    states = segment(state)
+    if isinstance(states, list):
+        chosen = [states[at][:, None] for at in wanted]
+        return [*([torch.cat(chosen, dim=1)] if chosen[1:] else chosen), states[-1]]
+    # Copies, as a view would keep all the others in memory.
+    last = states[-1].clone()
+    if len(wanted) == len(states):
+        return [states.transpose(0, 1), last]
+    if wanted in ([], [len(states) - 1]):
+        return [*[last[:, None]] * len(wanted), last]
+    return [states.index_select(0, torch.tensor(wanted, device="cpu")).transpose(0, 1), last]
+
+
+def _has_tangent(state: Tensor) -> bool:
+    """Forward mode takes a hundred times as long for an operation as plain PyTorch does."""
+    try:
+        return forward_ad.unpack_dual(state).tangent is not None
+    except RuntimeError:  # Under `vmap`.
+        return False
 
 
 def _size(state: Tensor) -> Tensor:
-    state = state.detach()
+    state = concrete(state)
     return (torch.view_as_real(state) if state.is_complex() else state).abs().amax()
 
 
-def collect(states: Iterable[Tensor], count: int, decode: Step) -> Trajectory:
+def _decoded(pieces: Iterable[Tensor], count: int, decode: Map) -> Trajectory:
     """Decodes a few states at a time, so that the outputs are held only once."""
-    states = iter(states)
-    head = list(itertools.islice(states, 2))
-    batches = chunks(count, head[0][0].numel(), head[0].device)
-    # Under autograd, each write to a slice would pass back a gradient the size of the whole.
-    if len(batches) == 1 or head[-1].requires_grad:
-        return decode(torch.stack([*head, *states], dim=1))
-    states, outputs = itertools.chain(head, states), None
-    for batch in batches:
-        few = decode(torch.stack(list(itertools.islice(states, batch.stop - batch.start)), dim=1))
-        if outputs is None:
-            outputs = allocate((len(few), count, *few.shape[2:]), few.dtype, few.device)
-        outputs[:, batch] = few
-    assert outputs is not None
-    return outputs
+
+    def batches() -> Iterator[Tensor]:
+        few, held = list[Tensor](), 0
+        for piece in pieces:
+            few.append(piece)
+            if (held := held + piece.shape[1]) >= _at_once(piece[0, 0]):
+                yield torch.cat(few, dim=1)
+                few, held = [], 0
+        if few:
+            yield torch.cat(few, dim=1)
+
+    return gather(map(decode, batches()), count)
+
+
+def collect(states: Iterable[Tensor], count: int, decode: Map) -> Trajectory:
+    """A trajectory from `count` encoded states."""
+    return _decoded((state[:, None] for state in states), count, decode)
 
 
 def _with_longer_steps(time_grid: TimeGrid) -> tuple[TimeGrid, Stencils | None]:

@@ -1,6 +1,6 @@
 """The simulator: a problem and a method, as a differentiable function of the state."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,36 +8,44 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import torch
+from sympy import S
 from torch import Tensor, nn
 
+from pneusa.equations.operators import TIME, derive
+from pneusa.equations.program import bound
 from pneusa.errors import InputError, suggest, warn
+from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.numerics.memory import check_memory
 from pneusa.problem.checks import check_coefficients
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import mapping, positive
-from pneusa.problem.tensors import Arguments, read_times
+from pneusa.problem.tensors import Arguments, Call, read_times
 from pneusa.progress import quietly
 from pneusa.solvers.background import (
     Interpolation,
+    background_at,
     background_axes,
     background_states,
     solve_background,
 )
 from pneusa.solvers.cache import Arrays, cached
-from pneusa.solvers.closure import ClosureTerm, Features, build_closure
-from pneusa.solvers.evaluator import History
+from pneusa.solvers.closure import ClosureTerm, build_closure, snapshot
+from pneusa.solvers.evaluator import History, stack
 from pneusa.solvers.march import March
 from pneusa.solvers.methods import DirectMethod, Method, NeuSAMethod, PerturbativeMethod
 from pneusa.solvers.multistep import MultistepMarch
+from pneusa.solvers.planning import for_each_member, is_wanted, live_weights, make_plan
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import why_double, worst_unresolved
 from pneusa.solvers.step_control import choose_time_grid, with_integrator
+from pneusa.solvers.stepper import Stepper
 from pneusa.solvers.stored import Setup, read_config, read_setup
-from pneusa.solvers.system import System, direct_system
+from pneusa.solvers.system import RightHandSide, System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
 from pneusa.spaces.grid import Grid
+from pneusa.values import is_live
 
 _UNDER_RESOLVED = 1e-3
 # Beyond this share of a field's variation, rounding is worth a warning.
@@ -187,7 +195,13 @@ class Simulator(nn.Module):
             build_closure(closure, self.feature_map.layout(problem.axes))
         self.closure = closure
         self._arguments = Arguments(problem)
-        self.learned = nn.ParameterList(self._arguments.parameters())
+        self.learned = nn.ParameterDict()
+        for name, value in self._arguments.live.items():
+            if hasattr(self.learned, name):
+                raise InputError(f"'{name}' can't name a parameter of a module. Rename it.")
+            if isinstance(value, nn.Parameter):
+                self.learned[name] = value
+        self.learned.register_load_state_dict_pre_hook(_name_positional_keys)
         self.register_buffer("_like", torch.zeros(0, dtype=torch.float64), persistent=False)
         self.dense = method.dense
         self._has_run, self._warned = False, set[str]()
@@ -225,7 +239,8 @@ class Simulator(nn.Module):
         *,
         constants: Mapping[str, Any] | None = None,
         coefficients: Mapping[str, Any] | None = None,
-    ) -> dict[str, Tensor]:
+        return_state: bool = False,
+    ) -> Any:
         """Each field at the times, as (sample, t, *space), or (t, *space) if nothing has samples.
 
         Args:
@@ -233,26 +248,94 @@ class Simulator(nn.Module):
             times: Rising times.
             constants: Other values for some constants: a scalar, or one for each sample.
             coefficients: Other values for some coefficients, shaped as a field is.
+            return_state: Also return the last state, which continues the solve in another call.
         """
-        call = self._arguments.read(
-            state, mapping(constants, "constants"), mapping(coefficients, "coefficients")
-        )
-        clock = read_times(times)
-        problem = replace(call.problem, times=clock, t_train=clock[-1])
-        given = call.components
-        discrete = Discretisation(problem, given.dtype, given.device)
-        if len(clock) == 1:
-            states = discrete.state_of(given)[:, None]
-        else:
-            if given.dtype != torch.float64 and why_double(discrete, given.detach()):
-                discrete = discrete.exact
+        if torch.compiler.is_compiling():
+            # A plan reads data, so the solve stays one opaque call in a compiled model.
+            options = {"constants": constants, "coefficients": coefficients}
+            return torch.compiler.disable(Simulator.forward)(
+                self, state, times, return_state=return_state, **options
+            )
+        call, clock = self.read(state, constants, coefficients), read_times(times)
+        discrete, initial = self.discretise(call, clock)
+        states = initial[:, None]
+        if len(clock) > 1:
             with quietly():
-                initial = discrete.state_of(given.to(discrete.grid.dtype))
                 states = self.solve(discrete, initial, repeatable=False)[0]
-            self.check_solution(discrete, states, given.dtype, "Pass the state in float64.")
-        fields = discrete.results(states).items()
-        narrow = {False: given.dtype, True: given.dtype.to_complex()}
-        return {n: (v if call.is_batched else v[0]).to(narrow[v.is_complex()]) for n, v in fields}
+            remedy = "Pass the state in float64."
+            check = partial(self.check_solution, dtype=call.components.dtype, remedy=remedy)
+            for_each_member(check, discrete, states)
+        fields = call.like_given(discrete.results(states))
+        return (fields, call.state(discrete, states[:, -1], clock[-1])) if return_state else fields
+
+    def rhs(
+        self,
+        state: Mapping[str, Any],
+        t: float = 0.0,
+        *,
+        constants: Mapping[str, Any] | None = None,
+        coefficients: Mapping[str, Any] | None = None,
+    ) -> dict[str, Tensor]:
+        """The time derivative of each field, with any closure's term, shaped as the state is.
+
+        Args:
+            state: Each field, as for a call.
+            t: The time of the state.
+            constants: Other values for some constants.
+            coefficients: Other values for some coefficients.
+        """
+        call, clock = self.read(state, constants, coefficients), read_times([t])
+        discrete, initial = self.discretise(call, clock)
+        backgrounds = partial(background_at, discrete, initial)
+        system, start = self.method.pose(discrete, initial, lambda _: backgrounds())
+        rate = RightHandSide(system.closed_by(self.closure_term(discrete)))
+        rates = rate(start, rate.evaluator.drive_at(clock[0]))
+        if (history := system.background) is not None and history.rates is not None:
+            rates = rates + history.grid.transfer(discrete.grid)(history.rates[:, 0])
+        moving = [derive(lift, {TIME: S.One}.get) for lift in discrete.equation.lifts]
+        on_walls = bound(moving, [TIME], discrete)(discrete.grid.tensor(np.array(clock[0])))
+        return dict(call.named(rates + stack(on_walls, rates.shape[1:])))
+
+    def stepper(self, dt: float, state: Mapping[str, Any]) -> Stepper:
+        """A function from a state to the state `dt` later, for many calls at little cost each.
+
+        Args:
+            dt: The interval of one call, which may take several steps.
+            state: One like those that it will be given, for which the steps are planned.
+        """
+        return Stepper(self, positive(dt, "dt"), state)
+
+    def read(
+        self,
+        state: Mapping[str, Any],
+        constants: Mapping[str, Any] | None,
+        coefficients: Mapping[str, Any] | None,
+    ) -> Call:
+        """A call's arguments, with the present values of the simulator's own parameters."""
+        own = {**self._arguments.live, **dict(self.learned.items())}
+        given = mapping(constants, "constants"), mapping(coefficients, "coefficients")
+        return self._arguments.read(state, *given, own)
+
+    def discretise(self, call: Call, times: np.ndarray) -> tuple[Discretisation, State]:
+        """In the call's precision, or in double where single precision is unsafe."""
+        given = call.components
+        discrete = Discretisation(call.at(times), given.dtype, given.device)
+        if given.dtype != torch.float64 and any(for_each_member(why_double, discrete, given)):
+            discrete = discrete.exact
+        return discrete, discrete.state_of(given.to(discrete.grid.dtype))
+
+    def plan(
+        self, discrete: Discretisation, initial: State, weights: Sequence[Tensor] | None = None
+    ) -> TimeGrid:
+        """The integrator and the steps. `weights` are the closure's live ones, if known already."""
+        closure = self._planned_closure(discrete)
+        weights = live_weights(closure, discrete, initial) if weights is None else weights
+        options = {"closed": self.closure is not None, "check": not self._has_run}
+        plan = make_plan(
+            discrete, initial, self.stepping, closure, weights, dense=self.dense, **options
+        )
+        self._has_run = True
+        return plan
 
     def solve(
         self,
@@ -267,27 +350,28 @@ class Simulator(nn.Module):
 
         Unless those must be `repeatable` by another solve, some may be a multistep method's.
         """
-        closure = self.closure_term(discrete)
         if time_grid is None:
-            is_direct = isinstance(self.method, DirectMethod)
-            system = direct_system(discrete).closed_by(closure if is_direct else None)
-            stepping = self.with_integrator(discrete, initial)
-            if is_direct and self._can_march(discrete, initial, stepping):
+            closure = self._planned_closure(discrete)
+            weights = live_weights(closure, discrete, initial)
+            inputs = (initial, *discrete.problem.parameters().values(), *weights)
+            if self._is_adaptive and not any(map(is_wanted, inputs)):
+                # With no derivative to take, the pass that chooses the steps is the answer.
+                stepping = self.with_integrator(discrete, initial)
                 with torch.no_grad():
                     kind = March if repeatable or self.stepping.integrator else MultistepMarch
+                    system = direct_system(discrete).closed_by(closure)
                     march = kind(system, initial, stepping, label=label, dense=self.dense)
                     return march.solve(), march.time_grid()
-            time_grid = choose_time_grid(
-                system, initial, stepping, check=not self._has_run, dense=self.dense
-            )
-            self._has_run = True
+            time_grid = self.plan(discrete, initial, weights)
+        closure = self.closure_term(discrete)
         system, start = self.pose(discrete, initial, time_grid)
         states = Rollout(system.closed_by(closure and closure.folded()), time_grid.stepping)(
             start, time_grid, label=label
         )
         if system.background is not None:
             background = background_states(discrete, system.background, time_grid)
-            states = states + background if states.requires_grad else states.add_(background)
+            is_shared = is_live(states) or is_live(background)
+            states = states + background if is_shared else states.add_(background)
         return states, time_grid
 
     def pose(
@@ -367,15 +451,18 @@ class Simulator(nn.Module):
     def extra_repr(self) -> str:
         return f"{self.problem.equation.signature()}, method={self.method.name}"
 
-    def _can_march(self, discrete: Discretisation, initial: State, stepping: Stepping) -> bool:
-        """Whether the solve that chooses the steps is also the answer."""
-        if stepping.is_given or not stepping.tolerance or stepping.stride > 1:
-            return False
-        problem = discrete.problem
-        inputs = [initial, *self.parameters(), *problem.constants.values()]
-        inputs += [getattr(profile, "values", initial) for profile in problem.coefficients.values()]
-        needs_gradient = torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
-        return not needs_gradient and stepping.integrator in ("rk4", "rkn4", "etdrk4", "exprk4")
+    @property
+    def _is_adaptive(self) -> bool:
+        """Whether its steps are those of an adaptive solve of what it integrates."""
+        stepping, name = self.stepping, self.stepping.integrator
+        is_automatic = bool(stepping.tolerance) and not stepping.is_given and stepping.stride == 1
+        is_own = not name or INTEGRATORS[name].reliable is INTEGRATORS[name]
+        return is_automatic and is_own and isinstance(self.method, DirectMethod)
+
+    def _planned_closure(self, discrete: Discretisation) -> ClosureTerm | None:
+        """The closure, where it has a say in the steps."""
+        is_planned = isinstance(self.method, DirectMethod) and not self.stepping.is_given
+        return self.closure_term(discrete) if is_planned else None
 
     def _background(
         self,
@@ -430,16 +517,24 @@ def _method(
     return methods[name]
 
 
-def _following(closure: nn.Module, grid: Grid) -> Callable[[Features], Tensor]:
+def _following(closure: nn.Module, grid: Grid) -> nn.Module:
     """The closure in the grid's precision and on its device. Its own weights stay as they are."""
-    tensors: dict[str, Tensor] = {
-        **dict(closure.named_parameters()),
-        **dict(closure.named_buffers()),
-    }
-    moved = {
-        name: tensor.to(grid.device, grid.dtype if tensor.is_floating_point() else tensor.dtype)
-        for name, tensor in tensors.items()
-    }
-    if all(moved[name] is tensor for name, tensor in tensors.items()):
-        return closure
-    return lambda features: torch.func.functional_call(closure, moved, (features,))
+    moved = []
+
+    def follow(tensor: Tensor) -> Tensor:
+        dtype = grid.dtype if tensor.is_floating_point() else tensor.dtype
+        result = tensor.to(grid.device, grid.dtype.to_complex() if tensor.is_complex() else dtype)
+        moved.append(result is not tensor)
+        return result
+
+    copy = snapshot(closure, follow)
+    return copy if any(moved) else closure
+
+
+def _name_positional_keys(
+    learned: nn.ParameterDict, state: dict[str, Any], prefix: str, *_: Any
+) -> None:
+    """A `state_dict` of format 1 numbers the parameters in the order that they were given."""
+    for position, name in enumerate(learned):
+        if f"{prefix}{position}" in state:
+            state[prefix + name] = state.pop(f"{prefix}{position}")

@@ -17,14 +17,14 @@ from torch import Tensor
 
 from pneusa.equations.equation import Condition, Key, in_background, local_slopes
 from pneusa.equations.operators import TIME
-from pneusa.numerics.integrators import Frozen
-from pneusa.numerics.recording import is_ordinary
+from pneusa.numerics.integrators import LinearOperator
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.system import System
 from pneusa.spaces.bases import Map
-from pneusa.spaces.galerkin import Pencils, Span, along, differences, inverse, times_matrices
+from pneusa.spaces.galerkin import Pencils, Span, along, differences, inverse
 from pneusa.spaces.grid import chain
+from pneusa.values import is_live
 
 # The most points of a series on one axis, and values between several walls, in a dense matrix.
 _DENSE_POINTS, _DENSE_VALUES = 128, 1100
@@ -74,7 +74,7 @@ class Splitting:
         self._varying, self.varies = list(varying), bool(varying)
         self._evaluator = Evaluator(discrete, list(varying.values()), system.background)
         self._held: dict[Key, Tensor] = {}
-        self._frozen: Frozen | None = None
+        self._frozen: LinearOperator | None = None
 
     @torch.no_grad()
     def follow(self, state: State, times: np.ndarray, samples: np.ndarray) -> bool:
@@ -104,7 +104,7 @@ class Splitting:
         floor = _FLOOR * _largest(weight, range(1, weight.dim()))
         return weight.where(weight.abs() > floor.abs(), floor)
 
-    def __call__(self) -> Frozen:
+    def __call__(self) -> LinearOperator:
         self._frozen = self._frozen or self._freeze({**self._fixed, **self._held})
         return self._frozen
 
@@ -175,7 +175,7 @@ class Splitting:
     def _pencils(self) -> Pencils:
         return Pencils(self._grid, self._dense)
 
-    def _freeze(self, weights: Mapping[Key, Tensor]) -> Frozen:
+    def _freeze(self, weights: Mapping[Key, Tensor]) -> LinearOperator:
         grid, pencils, modes = self._grid, self._pencils, self._system.modes
         components = range(len(self._system.explicit))
         spans = [
@@ -262,7 +262,7 @@ class Splitting:
 
     def _diagonalised(
         self, matrices: Tensor, spans: list[Span], bases: list[dict[int, Span]]
-    ) -> Frozen:
+    ) -> LinearOperator:
         grid, pencils = self._grid, self._pencils
         into, out_of = (
             [chain(along(span[part], i, grid) for i, span in own.items()) for own in bases]
@@ -300,7 +300,7 @@ class Splitting:
         if pencils.is_complex:
             matrices = matrices.to(grid.dtype.to_complex())
         symbol = matrices[..., 0] if is_diagonal else matrices
-        return Frozen(analyse, synthesise, symbol, torch.mul if is_diagonal else times_matrices)
+        return LinearOperator(analyse, synthesise, symbol, not is_diagonal)
 
 
 def _is_diffusive(orders: tuple[int, ...]) -> bool:
@@ -321,7 +321,7 @@ def _largest(weight: Tensor, dims: range | list[int]) -> Tensor:
 
 def _carries_derivative(tensor: Tensor) -> bool:
     """Eigenvectors have no derivative where eigenvalues meet, and functions of matrices do."""
-    return tensor.requires_grad or (tensor.is_cpu and not is_ordinary(tensor))
+    return is_live(tensor)
 
 
 def _eigenvectors(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:

@@ -21,6 +21,7 @@ from pneusa.problem.paper import CASES
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import mapping
+from pneusa.solvers.closure import to_precision
 from pneusa.solvers.time_grid import Stepping
 
 CHECKPOINT_FORMAT = 1
@@ -91,7 +92,8 @@ class Setup:
             return
         floats = (weight.dtype for weight in self.weights.values() if weight.is_floating_point())
         try:
-            self.closure.to(next(floats, torch.float32)).load_state_dict(self.weights)
+            to_precision(self.closure, next(floats, torch.float32))
+            self.closure.load_state_dict(self.weights)
         except RuntimeError:
             raise InputError(
                 "The run's closure doesn't fit these settings. Keep its equation, method, inputs "

@@ -8,6 +8,7 @@ address, four sizes and four strides, which count elements. Nothing here checks 
 `instructions.py` makes them from real tensors.
 """
 
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from numba.extending import intrinsic
 
 # MOVE copies an array whose addresses go on by a stride, in bytes, at each step.
 # REAL and COMPLEX are a + w b c. PRODUCT is of matrices. PAUSE leaves an operation to the caller.
-MOVE, REAL, COMPLEX, PRODUCT, RFFT, IRFFT, PAUSE = range(7)
+MOVE, REAL, COMPLEX, PRODUCT, RFFT, IRFFT, FFT, IFFT, PAUSE = range(9)
 DIMENSIONS = 4
 _SIZE, _STRIDE = 1, 1 + DIMENSIONS
 
@@ -186,6 +187,10 @@ def _interpret(code: Any, weights: Any, complexes: Any, position: int, end: int)
                 target[n] = source[n]
         elif operation == PAUSE:
             break
+        elif operation >= FFT:
+            source, result = _array(line[1], pair, 4), _array(line[2], pair, 4)
+            axes = line[0, 3 : 3 + line[0, 2]]
+            rocket_fft.c2c(source, result, axes, operation == FFT, np.float64(w), 1)
         else:
             # Each dimension adds to a short transform's time, even one of size 1.
             x, z, scale = line[1], line[2], np.float64(w)
@@ -201,6 +206,13 @@ def _interpret(code: Any, weights: Any, complexes: Any, position: int, end: int)
     return position
 
 
+def load(like: np.ndarray) -> None:
+    """Compiles the interpreter for the precision of `like`, or reads it from Numba's cache."""
+    interpret(np.zeros((1, 5, 1 + 2 * DIMENSIONS), np.int64), like, like * 1j, 0, 0)
+
+
+# Numba keys its cache by this file and this name, and the cache holds calls into rocket-fft.
+_interpret.__qualname__ += f"_{version('rocket-fft').replace('.', '_')}"
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
 try:
     # Beside this file or, in a read-only install, in the user's cache folder.

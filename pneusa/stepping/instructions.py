@@ -1,10 +1,11 @@
-"""Translates recorded PyTorch operations into the interpreter's instructions.
+"""Translates recorded ATen operations into the interpreter's instructions.
 
 Sums, products, copies and transforms are translated. The interpreter pauses for any other
 operation, and for those large enough that PyTorch's kernels are faster.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -12,12 +13,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics import interpreter
-from pneusa.numerics.interpreter import COMPLEX, DIMENSIONS, IRFFT, MOVE, PAUSE, PRODUCT, REAL, RFFT
-from pneusa.numerics.recording import Operation
+from pneusa.stepping import interpreter
+from pneusa.stepping.interpreter import (
+    COMPLEX,
+    DIMENSIONS,
+    FFT,
+    IFFT,
+    IRFFT,
+    MOVE,
+    PAUSE,
+    PRODUCT,
+    REAL,
+    RFFT,
+)
+from pneusa.stepping.recording import Operation, Recording
 
-# Beyond these, PyTorch is faster: rows that a matrix multiplies, its entries, and copied slices.
-_ROWS, _ENTRIES, _SLICES = 3, 2**17, 8
+# Beyond these, PyTorch is faster: the values of a result, the multiplications in a matrix product,
+# and the rows that a matrix multiplies.
+_VALUES, _MULTIPLICATIONS, _ROWS = 2**16, 2**15, 3
 # Up to this many values in all, FFTs of single rows are faster than one of them all.
 _SHORT_ROWS = 512
 _WIDTH = 1 + 2 * DIMENSIONS
@@ -46,44 +59,55 @@ class _Array(NamedTuple):
 
 
 class CompiledLoop:
-    """Repeats `operations`, which take `state` to `result` and read `streams`, in place."""
+    """Repeats a recording's steps. Its first `stacked` outputs go to streams, the rest to `sums`."""
 
-    def __init__(
-        self,
-        operations: Sequence[Operation],
-        state: Tensor,
-        streams: Sequence[Tensor],
-        result: Tensor,
-    ) -> None:
-        code = _Code(state.dtype.to_real())
-        for buffer in streams:
-            code.move(buffer, buffer)
+    def __init__(self, recording: Recording, stacked: int, sums: Sequence[Tensor]) -> None:
+        code = _Code(recording.outputs[0].dtype.to_real())
+        rows, terms = recording.outputs[:stacked], recording.outputs[stacked:]
+        adding = [
+            Operation("add", (total, term), {}, total, partial(total.add_, term))
+            for total, term in zip(sums, terms, strict=True)
+        ]
+        for buffer in recording.variables:
+            code.move(buffer)
         self._pauses: dict[int, Callable[[], object]] = {}
-        for operation in operations:
+        for operation in (*recording.steps, *adding):
             if not code.translate(operation):
                 self._pauses[len(code.lines)] = operation.repeat
                 code.emit([PAUSE], [])
-        code.move(state, result)
-        code.move(state, state)
-        self._held = operations, code.held
+        for row in rows:
+            code.move(row)
+        self._held = recording, code.held
         self._code = np.array(code.lines, np.int64).reshape(len(code.lines), -1, _WIDTH)
         self._weights = torch.tensor(code.weights, dtype=code.dtype, device="cpu").numpy()
         self._complexes = self._weights[:1] * 1j
+        self._streams = [*self._code[: len(recording.variables), 2], *self._code[-stacked:, 1]]
 
-    def __call__(self, streams: Sequence[Tensor], states: Tensor) -> None:
-        """A step for each row of `states`, which it fills. All rows must be contiguous."""
-        code, position, end = self._code, 0, len(states) * len(self._code)
-        moves = [(code[at, 2], stream) for at, stream in enumerate(streams)]
-        for operand, rows in (*moves, (code[-1, 1], states)):
-            operand[0], operand[1 + DIMENSIONS] = rows.data_ptr(), rows.stride(0) * rows.itemsize
-        run, weights, complexes = interpreter.interpret, self._weights, self._complexes
-        while (position := run(code, weights, complexes, position, end)) < end:
+    def __call__(self, sources: Sequence[Tensor], targets: Sequence[Tensor], reverse: bool) -> None:
+        """A step for each row of the `targets`, whose rows must be contiguous."""
+        code, position, steps = self._code, 0, len(targets[0])
+        streams = [*map(_by_rows, sources), *targets]
+        for operand, stream in zip(self._streams, streams, strict=True):
+            stride = stream.stride(0) * stream.itemsize
+            operand[0] = stream.data_ptr() + reverse * (steps - 1) * stride
+            operand[1 + DIMENSIONS] = -stride if reverse else stride
+        run, end = (
+            partial(interpreter.interpret, code, self._weights, self._complexes),
+            steps * len(code),
+        )
+        while (position := run(position, end)) < end:
             self._pauses[position % len(code)]()
             position += 1
 
 
+def _by_rows(stream: Tensor) -> Tensor:
+    """The same values, with each row as plain contiguous memory."""
+    stream = stream.resolve_conj().resolve_neg()
+    return stream if stream.is_contiguous() or stream[0].is_contiguous() else stream.contiguous()
+
+
 class _Code:
-    """Instructions in one precision. Each method with PyTorch's name has its arguments too."""
+    """Instructions in one precision. Each method with ATen's name has its arguments too."""
 
     def __init__(self, dtype: torch.dtype) -> None:
         self.dtype, self.lines, self.weights = dtype, list[list[int]](), list[float]()
@@ -94,7 +118,7 @@ class _Code:
         before = len(self.lines)
         try:
             method = _TRANSLATIONS.get(operation.name.removesuffix("_"))
-            if method is None or not operation.result.numel():
+            if method is None or not 0 < operation.result.numel() <= _VALUES:
                 raise _LeftToTorch
             self._check(operation.result)
             method(self, operation.result, *operation.arguments, **operation.options)
@@ -110,15 +134,25 @@ class _Code:
         self.lines.append(line + _UNUSED * (4 - len(operands)))
         self.weights.append(float(weight))
 
-    def move(self, target: Tensor, source: Tensor) -> None:
-        shape, strides = [target.nbytes, 1, 1, 1], [0] * DIMENSIONS
-        self.emit([MOVE], [_Array(t.data_ptr(), shape, strides) for t in (target, source)])
+    def move(self, buffer: Tensor) -> None:
+        """Between a buffer and a stream's rows, whose address takes the place of either operand."""
+        self.emit(
+            [MOVE], [_Array(buffer.data_ptr(), [buffer.nbytes, 1, 1, 1], [0] * DIMENSIONS)] * 2
+        )
 
     def add(self, out: Tensor, a: Value, b: Value, *, alpha: float = 1) -> None:
         self._combine(out, a, alpha, b, 1.0)
 
     def sub(self, out: Tensor, a: Value, b: Value, *, alpha: float = 1) -> None:
         self._combine(out, a, -alpha, b, 1.0)
+
+    def rsub(self, out: Tensor, a: Value, b: Value, alpha: float = 1) -> None:
+        self.sub(out, b, a, alpha=alpha)
+
+    def div(self, out: Tensor, a: Tensor, b: Value) -> None:
+        if isinstance(b, Tensor) or not b:
+            raise _LeftToTorch
+        self.mul(out, a, 1 / b)
 
     def neg(self, out: Tensor, a: Tensor) -> None:
         self.mul(out, a, -1.0)
@@ -135,14 +169,39 @@ class _Code:
         self._combine(out, start, 1, difference, weight)
 
     def pow(self, out: Tensor, a: Tensor, exponent: Value) -> None:
-        if isinstance(exponent, Tensor) or exponent not in (2, 3):
+        if isinstance(exponent, Tensor) or exponent not in (1, 2, 3):
             raise _LeftToTorch
         if exponent == 3:
             self.mul(square := self._spare(out), a, a)
-        self.mul(out, square if exponent == 3 else a, a)
+        self.mul(out, square if exponent == 3 else a, a if exponent != 1 else 1.0)
 
-    def copy(self, out: Tensor, a: Tensor) -> None:
-        self.mul(out, a, 1.0)
+    def copy(self, out: Tensor, a: Tensor, **_: Any) -> None:
+        if a.is_conj() and a.dtype == out.dtype:
+            # As pairs of real numbers, times 1 and −1.
+            signs = torch.view_as_real(self._spare(out).fill_(1 - 1j))
+            self.mul(torch.view_as_real(out), torch.view_as_real(a.conj()), signs)
+        else:
+            self.mul(out, a, 1.0)
+
+    def assign(self, out: Tensor, _: Tensor, a: Tensor) -> None:
+        self.copy(out, a)
+
+    def zeros(self, out: Tensor, *_: Any, **__: Any) -> None:
+        self._combine(out, 0.0, 1, 0.0, 0.0)
+
+    def select_backward(self, out: Tensor, a: Tensor, _: Any, dim: int, index: int) -> None:
+        self.zeros(out)
+        self.copy(out.select(dim, index), a)
+
+    def slice_backward(self, out: Tensor, a: Tensor, _: Any, dim: int, *limits: int) -> None:
+        self.zeros(out)
+        self.copy(torch.ops.aten.slice(out, dim, *limits), a)
+
+    def sum(self, out: Tensor, a: Tensor, dims: Sequence[int] = (), keepdim: bool = False) -> None:
+        dims = [dim % max(1, a.dim()) for dim in dims] or range(a.dim())
+        total = out.view([1 if dim in dims else size for dim, size in enumerate(a.shape)])
+        self.zeros(out)
+        self.add(total.expand(a.shape), total.expand(a.shape), a)
 
     def stack(self, out: Tensor, tensors: Sequence[Tensor], dim: int = 0) -> None:
         for part, tensor in zip(out.unbind(dim), tensors, strict=True):
@@ -156,54 +215,50 @@ class _Code:
         ):
             self.copy(part, tensor)
 
-    def index_select(self, out: Tensor, a: Tensor, dim: int, index: Tensor) -> None:
-        if index.dim() != 1 or len(index) > _SLICES:
+    def flip(self, out: Tensor, a: Tensor, dims: Sequence[int]) -> None:
+        self._check(a)
+        if len(dims) != 1:
             raise _LeftToTorch
-        self.stack(out, [a.select(dim, at) for at in index.tolist()], dim)
-
-    def flip(self, out: Tensor, a: Tensor, dim: int) -> None:
-        if not isinstance(dim, int):
-            raise _LeftToTorch
+        [dim] = dims
         strides = list(a.stride())
         last = a.data_ptr() + (a.shape[dim] - 1) * strides[dim] * a.itemsize
         strides[dim] *= -1
         zero, one = (_Array.of(self._operand(number, out)) for number in (-0.0, 1.0))
         self._elementwise(out, [zero, _Array(last, a.shape, strides), one], 1)
 
-    def matmul(self, out: Tensor, rows: Tensor, matrix: Tensor) -> None:
+    def mm(self, out: Tensor, rows: Tensor, matrix: Tensor) -> None:
         self._check(rows, matrix)
-        is_few = rows.numel() <= _ROWS * rows.shape[-1] and matrix.numel() <= _ENTRIES
-        is_dense = all(tensor.dim() and tensor.stride(-1) == 1 for tensor in (out, rows, matrix))
-        if not (is_few and is_dense) or matrix.dim() != 2 or out.is_complex():
+        is_few = len(rows) <= _ROWS and matrix.numel() <= 2 * _VALUES
+        is_few |= len(rows) * matrix.numel() <= _MULTIPLICATIONS
+        is_dense = all(tensor.stride(-1) == 1 for tensor in (out, rows, matrix))
+        if not (is_few and is_dense) or out.is_complex():
             raise _LeftToTorch
         self.emit([PRODUCT], [*map(_Array.of, (out, rows, matrix))])
 
-    def rfftn(self, out: Tensor, a: Tensor, *, dim: Any, norm: str | None = None) -> None:
-        self._transform(RFFT, a, out, dim, norm)
+    def r2c(self, out: Tensor, a: Tensor, dims: Any, norm: int, onesided: bool) -> None:
+        if not onesided:
+            raise _LeftToTorch
+        self._transform(RFFT, a, out, dims, norm)
 
-    def irfftn(
-        self, out: Tensor, a: Tensor, *, dim: Any, s: Any = None, n: Any = None, norm: Any = None
-    ) -> None:
-        """The lengths `s` or `n` are those of `out`."""
-        # A cosine series has real coefficients.
-        a = a if a.is_complex() else self._operand(a, out.new_empty(0, dtype=a.dtype.to_complex()))
-        self._transform(IRFFT, out, a, dim, norm)
+    def c2r(self, out: Tensor, a: Tensor, dims: Any, norm: int, _: int) -> None:
+        self._transform(IRFFT, out, a, dims, norm)
+
+    def c2c(self, out: Tensor, a: Tensor, dims: Any, norm: int, forward: bool) -> None:
+        self._transform(FFT if forward else IFFT, a, out, dims, norm)
 
     def _transform(
-        self, operation: int, values: Tensor, spectrum: Tensor, dim: Any, norm: str | None
+        self, operation: int, values: Tensor, spectrum: Tensor, dims: Sequence[int], norm: int
     ) -> None:
+        """The result is divided by the length to the power `norm` / 2."""
         self._check(values, spectrum)
-        if norm not in (None, "forward") or not spectrum.is_complex():
-            raise _LeftToTorch
-        dims = [d % values.dim() - values.dim() for d in ([dim] if isinstance(dim, int) else dim)]
-        is_scaled = (norm == "forward") == (operation == RFFT)
-        scale = 1 / prod(values.shape[d] for d in dims) if is_scaled else 1
+        dims = [d % values.dim() - values.dim() for d in dims]
+        scale = prod(values.shape[d] for d in dims) ** (-norm / 2)
         kept = [d for d in range(-values.dim(), 0) if d in dims or values.shape[d] > 1]
         if len(kept) == 2 and dims == [-1] and values.numel() <= _SHORT_ROWS:
             for pair in zip(values.unbind(kept[0]), spectrum.unbind(kept[0]), strict=True):
-                self._transform(operation, pair[0], pair[1], -1, norm)
+                self._transform(operation, pair[0], pair[1], dims, norm)
             return
-        count = len(kept) if len(kept) <= 2 else DIMENSIONS
+        count = len(kept) if len(kept) <= 2 and not values.is_complex() else DIMENSIONS
         axes = [count - len(kept) + kept.index(d) for d in dims]
         arrays = [
             _Array(t.data_ptr(), [t.shape[d] for d in kept], [t.stride(d) for d in kept])
@@ -248,6 +303,8 @@ class _Code:
         self._check(value)
         if value.dtype == out.dtype:
             return value
+        if value.is_complex():
+            raise _LeftToTorch
         self.copy((widened := self._spare(value, out.dtype)).real, value)
         return widened
 
@@ -264,11 +321,12 @@ _TRANSLATIONS: dict[str, Callable[..., None]] = {
     **{
         name: getattr(_Code, name)
         for name in (
-            *("add", "sub", "neg", "mul", "addcmul", "lerp", "pow", "matmul"),
-            *("stack", "cat", "index_select", "flip"),
+            *("add", "sub", "rsub", "neg", "mul", "div", "addcmul", "lerp", "pow", "sum", "mm"),
+            *("stack", "cat", "flip", "select_backward", "slice_backward"),
         )
     },
-    **dict.fromkeys(("clone", "contiguous"), _Code.copy),
-    **dict.fromkeys(("fft_rfft", "fft_rfftn"), _Code.rfftn),
-    **dict.fromkeys(("fft_irfft", "fft_irfftn"), _Code.irfftn),
+    **dict.fromkeys(("clone", "_to_copy"), _Code.copy),
+    **dict.fromkeys(("zero", "zeros", "zeros_like", "new_zeros"), _Code.zeros),
+    **{f"_fft_{name}": getattr(_Code, name) for name in ("r2c", "c2r", "c2c")},
+    "copy": _Code.assign,
 }

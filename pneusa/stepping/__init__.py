@@ -1,0 +1,1 @@
+"""Time stepping: integrators, the controller, and the recorded loop with its derivatives."""

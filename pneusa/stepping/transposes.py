@@ -1,0 +1,79 @@
+"""Real FFTs whose adjoints are real FFTs. PyTorch's own take a complex one of twice the size.
+
+With w = 2 for the modes of the halved axis that stand for a conjugate pair, and 1 for the others,
+
+    rfftᵀ g = irfft(g / w)          irfftᵀ g = w rfft(g)
+
+where each transpose is scaled as the transform itself is.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_OPPOSITE = {"backward": "forward", "forward": "backward", "ortho": "ortho"}
+
+
+class _RealFFT(torch.autograd.Function):
+    """`rfftn`, or with `inverse` `irfftn`, for real values of these `sizes` along `dims`."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, inverse: bool, how: "_Axes") -> Tensor:
+        return (torch.fft.irfftn if inverse else torch.fft.rfftn)(x, how.sizes, how.dims, how.norm)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.inverse, ctx.how = inputs[1:]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        how, size = ctx.how, ctx.how.sizes[-1]
+        pairs = [1.0 if 2 * mode in (0, size) else 2.0 for mode in range(size // 2 + 1)]
+        weights = torch.tensor(pairs, dtype=gradient.dtype.to_complex(), device=gradient.device)
+        weights = weights.view(-1, *[1] * (-how.dims[-1] - 1))
+        opposite = _Axes(how.sizes, how.dims, _OPPOSITE[how.norm])
+        if ctx.inverse:
+            return _RealFFT.apply(gradient, False, opposite) * weights, None, None
+        return _RealFFT.apply(gradient * (1 / weights), True, opposite), None, None
+
+
+class _Axes:
+    def __init__(self, sizes: Sequence[int], dims: Sequence[int], norm: str) -> None:
+        self.sizes, self.dims, self.norm = sizes, dims, norm
+
+
+def _rfftn(x: Tensor, s: Any = None, dim: Any = None, norm: str | None = None) -> Tensor:
+    if s is not None or dim is None:
+        return torch.fft.rfftn(x, s, dim, norm)
+    dims = _negative(x, dim)
+    return _RealFFT.apply(x, False, _Axes([x.shape[d] for d in dims], dims, norm or "backward"))
+
+
+def _irfftn(x: Tensor, s: Any = None, dim: Any = None, norm: str | None = None) -> Tensor:
+    if s is None or dim is None:
+        return torch.fft.irfftn(x, s, dim, norm)
+    dims = _negative(x, dim)
+    if [x.shape[d] for d in dims] != [*s[:-1], s[-1] // 2 + 1]:
+        return torch.fft.irfftn(x, s, dim, norm)
+    return _RealFFT.apply(x.to(x.dtype.to_complex()), True, _Axes(s, dims, norm or "backward"))
+
+
+def _along_one(transform: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    return lambda x, n=None, dim=-1, norm=None: transform(x, n and [n], [dim], norm)
+
+
+def _negative(x: Tensor, dim: int | Sequence[int]) -> list[int]:
+    return [d % x.dim() - x.dim() for d in ([dim] if isinstance(dim, int) else dim)]
+
+
+# What a graph calls in place of PyTorch's functions.
+LINEAR: dict[Callable[..., Tensor], Callable[..., Tensor]] = {
+    torch.fft.rfftn: _rfftn,
+    torch.fft.irfftn: _irfftn,
+    torch.fft.rfft: _along_one(_rfftn),
+    torch.fft.irfft: _along_one(_irfftn),
+}
