@@ -129,10 +129,9 @@ class Problem:
         parts = []
         for name, indices in self.equation.components.items():
             values = fields[name]
-            imaginary = values.imag if values.is_complex() else torch.zeros_like(values)
-            parts += [values.real, imaginary][: len(indices)]
-        memory = [torch.zeros_like(parts[0])] * (len(self.equation.state) - len(parts))
-        return torch.stack(parts + memory)
+            parts += [values.real, (values + 0j).imag] if indices[1:] else [values.real]
+        parts += [torch.zeros_like(parts[0]) for _ in self.equation.state[len(parts) :]]
+        return torch.stack(parts)
 
     def initial_values(self) -> np.ndarray:
         """Shaped (sample, component, *space)."""

@@ -1,5 +1,6 @@
 """From the tensors that a simulator is called with to a `Problem` and its initial state."""
 
+import cmath
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
@@ -234,7 +235,9 @@ def _tensor(values: Any, what: str) -> Tensor:
         tensor = values if isinstance(values, Tensor) else torch.tensor(np.array(values))
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{what} must be a tensor, an array or a number.") from None
-    if not tensor.is_meta and not concrete(tensor).isfinite().all():
+    # The sum is the quicker test, but it may overflow.
+    plain = concrete(tensor)
+    if not (plain.is_meta or cmath.isfinite(plain.sum().item()) or plain.isfinite().all()):
         raise InputError(f"{what} holds a NaN or an infinite value.")
     return tensor
 

@@ -34,7 +34,7 @@ def for_each_member(
     parameters = discrete.problem.parameters()
     given = [*parameters.values(), *tensors]
     if not any(map(is_live, given)):
-        return [function(discrete, *tensors)]
+        return [untransformed(lambda: function(discrete, *tensors))]
 
     def each(*plain: Tensor) -> list[T]:
         mapped, results = plain[0].dim() - given[0].dim(), []

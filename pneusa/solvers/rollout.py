@@ -158,6 +158,33 @@ class Rollout:
         found = [states for _, states, _ in blocks if states is not None]
         return torch.cat(found, dim=1) if len(found) > 1 else found[0]
 
+    def flow(self, nodes: np.ndarray, like: State) -> Map:
+        """The map between the states at the first and the last node, for many calls.
+
+        The system must not depend on time, and must hold no tensor that changes or is live.
+        """
+        project = self.system.discrete.spaces.projection(self.system.modes)
+        samples, last = np.arange(like.shape[1]), [len(nodes) - 1]
+        self.steps_ahead = _SCAN_STEPS
+        self._follow(like, nodes[:1], samples)
+        if not self._may_scan(like) or (self._splitting and self._splitting.varies):
+            return lambda state: self.decode(
+                self.advance(self.encode(project(state)), nodes, samples, last)
+            )[:, 0]
+
+        def step(weights: Any, state: State) -> tuple[State]:
+            drives = [()] * len(self._stages)
+            return (self.decode(self._step(self.encode(project(state)), weights, drives)),)
+
+        def scanned(state: State) -> State:
+            for scan in scans:
+                state = scan(state)[0][-1]
+            return state
+
+        loop.expect(loop.OPERATIONS_TO_LOAD)
+        scans = [Scan(partial(step, self._weights(h)), len(steps)) for steps, h in _runs(nodes)]
+        return scanned
+
     def _kept(
         self,
         initial: State,
@@ -276,17 +303,7 @@ class Rollout:
         self, state: Tensor, h: float, drives: Drives, first: int, steps_left: int
     ) -> tuple[Graph, list[Tensor]] | None:
         """The step as a graph of the state, the drives, the weights and what it captured."""
-        is_small = (
-            state.numel() <= _SCAN_VALUES and self._steps_taken + self.steps_ahead >= _SCAN_STEPS
-        )
-        if not (
-            (is_small or _has_tangent(state))
-            and state.is_cpu
-            and state.numel()
-            and self.integrator.recordable
-            and not self.stepping.compile
-            and not torch.is_autocast_enabled("cpu")
-        ):
+        if not self._may_scan(state):
             return None
         if (key := (state.shape, drives.clocks)) not in self._traces:
             weights, points = self._weights(h), len(self._fractions) + 1
@@ -305,6 +322,16 @@ class Rollout:
             ahead = min(self.steps_ahead, 3 * self._steps_taken)
             loop.expect((steps_left + ahead) * len(traced[0].calls))
         return traced
+
+    def _may_scan(self, state: Tensor) -> bool:
+        is_long = self._steps_taken + self.steps_ahead >= _SCAN_STEPS
+        return (
+            ((0 < state.numel() <= _SCAN_VALUES and is_long) or _has_tangent(state))
+            and state.is_cpu
+            and self.integrator.recordable
+            and not self.stepping.compile
+            and not torch.is_autocast_enabled("cpu")
+        )
 
     def _follow(self, state: Tensor, times: np.ndarray, samples: np.ndarray) -> None:
         """Keeps a split integrator's L close to the stiff terms of this state."""

@@ -45,7 +45,7 @@ from pneusa.solvers.stored import Setup, read_config, read_setup
 from pneusa.solvers.system import RightHandSide, System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
 from pneusa.spaces.grid import Grid
-from pneusa.values import is_live
+from pneusa.values import is_live, untransformed
 
 _UNDER_RESOLVED = 1e-3
 # Beyond this share of a field's variation, rounding is worth a warning.
@@ -356,12 +356,9 @@ class Simulator(nn.Module):
             inputs = (initial, *discrete.problem.parameters().values(), *weights)
             if self._is_adaptive and not any(map(is_wanted, inputs)):
                 # With no derivative to take, the pass that chooses the steps is the answer.
-                stepping = self.with_integrator(discrete, initial)
-                with torch.no_grad():
-                    kind = March if repeatable or self.stepping.integrator else MultistepMarch
-                    system = direct_system(discrete).closed_by(closure)
-                    march = kind(system, initial, stepping, label=label, dense=self.dense)
-                    return march.solve(), march.time_grid()
+                return untransformed(
+                    partial(self._adapt, discrete, initial, closure, label, repeatable)
+                )
             time_grid = self.plan(discrete, initial, weights)
         closure = self.closure_term(discrete)
         system, start = self.pose(discrete, initial, time_grid)
@@ -458,6 +455,20 @@ class Simulator(nn.Module):
         is_automatic = bool(stepping.tolerance) and not stepping.is_given and stepping.stride == 1
         is_own = not name or INTEGRATORS[name].reliable is INTEGRATORS[name]
         return is_automatic and is_own and isinstance(self.method, DirectMethod)
+
+    def _adapt(
+        self,
+        discrete: Discretisation,
+        initial: State,
+        closure: ClosureTerm | None,
+        label: str | None,
+        repeatable: bool,
+    ) -> tuple[Trajectory, TimeGrid]:
+        stepping = self.with_integrator(discrete, initial)
+        kind = March if repeatable or self.stepping.integrator else MultistepMarch
+        system = direct_system(discrete).closed_by(closure)
+        march = kind(system, initial, stepping, label=label, dense=self.dense)
+        return march.solve(), march.time_grid()
 
     def _planned_closure(self, discrete: Discretisation) -> ClosureTerm | None:
         """The closure, where it has a say in the steps."""

@@ -8,13 +8,14 @@ import numpy as np
 from torch import Tensor
 
 from pneusa.equations.operators import TIME
-from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.discretisation import Discretisation, State
 from pneusa.problem.tensors import Call, read_times
 from pneusa.solvers.planning import is_wanted
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import TimeGrid
-from pneusa.values import concrete
+from pneusa.spaces.bases import Map
+from pneusa.values import concrete, is_wrapped
 
 if TYPE_CHECKING:
     from pneusa.solvers.simulator import Simulator
@@ -31,10 +32,15 @@ class Stepper:
 
     def __init__(self, simulator: "Simulator", dt: float, state: Mapping[str, Any]) -> None:
         self._simulator, self.dt = simulator, dt
+        equation = simulator.problem.equation
         features = simulator.feature_map.inputs.values() if simulator.feature_map else ()
-        self._is_forced = any(e.has(TIME) for e in (*simulator.problem.equation.rates, *features))
+        self._is_forced = any(e.has(TIME) for e in (*equation.rates, *equation.lifts, *features))
         self._plans: dict[object, tuple[Any, TimeGrid]] = {}
-        self._last: tuple[object, Discretisation, Rollout, np.ndarray] | None = None
+        is_plain = simulator.closure is None and simulator.method.name == "direct"
+        self._is_autonomous = is_plain and not self._is_forced
+        # What the last call was of; and once that has come twice in a row, its map.
+        self._last: object = None
+        self._flow: tuple[object, Map] | None = None
         self(state)
 
     def __call__(
@@ -55,22 +61,19 @@ class Stepper:
         """
         simulator = self._simulator
         call = simulator.read(state, constants, coefficients)
-        given, is_live = call.components, is_wanted(call.components)
-        key = call.problem, given.dtype, given.device, is_live
-        if self._last and self._last[0] == key:
-            _, discrete, rollout, nodes = self._last
-            start = rollout.encode(discrete.state_of(given.to(discrete.grid.dtype)))
-            reached = rollout.advance(start, nodes, np.arange(given.shape[1]), [len(nodes) - 1])
-            return call.state(discrete, rollout.decode(reached)[:, 0], self.dt)
-        times = read_times([t, t + self.dt])
-        dtype, time_grid = self._plan(call, times)
+        given = call.components
+        key = call.problem, given.dtype, given.device, is_wanted(given)
+        if self._flow and self._flow[0] == key:
+            return call.named(self._flow[1](given))
+        dtype, time_grid = self._plan(call, times := read_times([t, t + self.dt]))
         discrete = Discretisation(call.at(times), dtype, given.device)
-        states = simulator.solve(discrete, discrete.state_of(given.to(dtype)), time_grid)[0]
-        is_fixed = not (self._is_forced or simulator.closure or simulator.method.name != "direct")
-        if is_fixed and not any(map(is_wanted, call.problem.parameters().values())):
-            rollout = Rollout(direct_system(discrete), time_grid.stepping)
-            self._last = key, discrete, rollout, time_grid.ends
-        return call.state(discrete, states[:, -1], times[-1])
+        initial = discrete.state_of(given.to(dtype))
+        if self._is_autonomous and self._last == key and not is_wrapped(initial):
+            self._flow = key, _flow(discrete, initial, time_grid)
+        self._last = key
+        return call.state(
+            discrete, simulator.solve(discrete, initial, time_grid)[0][:, -1], times[-1]
+        )
 
     def _plan(self, call: Call, times: np.ndarray) -> tuple[Any, TimeGrid]:
         """The precision and the steps, moved to start at the first of `times`."""
@@ -87,3 +90,12 @@ class Stepper:
         if shift := times[0] - plan.nodes[0]:
             plan = replace(plan, nodes=plan.nodes + shift, passed=plan.passed + shift)
         return dtype, plan
+
+
+def _flow(discrete: Discretisation, initial: State, time_grid: TimeGrid) -> Map:
+    """From the fields' components to those one interval later."""
+    flow = Rollout(direct_system(discrete), time_grid.stepping).flow(time_grid.ends, initial)
+    if all(lift == 0 for lift in discrete.equation.lifts):
+        return lambda components: flow(components.to(initial.dtype))
+    lifts = discrete.lifts()
+    return lambda components: flow(components - lifts) + lifts

@@ -20,7 +20,7 @@ from pneusa.errors import InputError, warn
 from pneusa.stepping.recording import record
 
 # PyTorch dispatches this many operations in the time that Numba takes to load, or to compile.
-_OPERATIONS_TO_LOAD, _OPERATIONS_TO_COMPILE = 300_000, 3_000_000
+OPERATIONS_TO_LOAD, _OPERATIONS_TO_COMPILE = 300_000, 3_000_000
 # The loops that are kept for later calls, and the memory that they may hold.
 _MOST_LOOPS, _MOST_BYTES = 128, 2**28
 
@@ -60,7 +60,9 @@ class Loop:
         )
         self._sums = [torch.zeros(t.shape, dtype=t.dtype, device="cpu") for t in self._terms]
         self._compiled: Callable[..., None] | None = None
-        self._lock = Lock()
+        self._lock, self._precision = Lock(), self.rows[0].dtype.to_real()
+        with torch.no_grad():
+            self._set_up(self._recording.constants)
 
     @classmethod
     def of(
@@ -96,22 +98,29 @@ class Loop:
         global _dispatched
         recording = self._recording
         with self._lock:
-            with torch.inference_mode():
-                for buffer, constant in zip(recording.constants, constants, strict=True):
-                    buffer.copy_(constant)
-                for operation in recording.setup:
-                    operation.repeat()
-                for total in self._sums:
-                    total.zero_()
-                if self._compiled is None:
-                    _dispatched += len(targets[0]) * len(recording.steps)
-                compiler = _compiler(self.rows[0].dtype.to_real())
-                if compiler and self._compiled is None:
+            compiler = _compiler(self._precision)
+            if compiler and self._compiled is None:
+                with torch.no_grad():
                     self._compiled = compiler(recording, len(self.rows), self._sums)
-                run = self._compiled if compiler and self._compiled else self._in_torch
-                run(sources, targets, reverse)
+            if constants or self._sums:
+                with torch.inference_mode():
+                    self._set_up(constants)
+            if compiler and self._compiled:
+                self._compiled(sources, targets, reverse)
+            else:
+                _dispatched += len(targets[0]) * len(recording.steps)
+                self._in_torch(sources, targets, reverse)
             return [total.clone() for total in self._sums]
 
+    def _set_up(self, constants: Sequence[Tensor]) -> None:
+        for buffer, constant in zip(self._recording.constants, constants, strict=True):
+            buffer.copy_(constant)
+        for operation in self._recording.setup:
+            operation.repeat()
+        for total in self._sums:
+            total.zero_()
+
+    @torch.inference_mode()
     def _in_torch(
         self, sources: Sequence[Tensor], targets: Sequence[Tensor], reverse: bool
     ) -> None:
@@ -141,7 +150,7 @@ def _compiler(dtype: torch.dtype) -> Any:
     )
     if choice not in ("auto", "always", "never"):
         raise InputError(f"PNEUSA_COMPILED_LOOP must be auto, always or never, not '{choice}'.")
-    if choice == "never" or (choice == "auto" and operations < _OPERATIONS_TO_LOAD):
+    if choice == "never" or (choice == "auto" and operations < OPERATIONS_TO_LOAD):
         return None
     return _load(dtype, choice == "always" or operations >= _OPERATIONS_TO_COMPILE)
 

@@ -4,7 +4,7 @@ This is below autograd and `vmap`, so a derivative is recorded as any other func
 nothing to repeat. Dead code is dropped, what is invariant is set apart, and memory is reused.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -88,7 +88,7 @@ def record(
     ):
         varying |= more
     setup = [line for line in lines if not line.writes & varying]
-    steps = [line for line in lines if line.writes & varying]
+    steps = _fused([line for line in lines if line.writes & varying], outputs)
     memory = _allocate(setup, steps, outputs, recorder)
     return Recording(
         variables,
@@ -137,6 +137,30 @@ class _Recorder(TorchDispatchMode):
                 self.given[self._blocks[storage]] = storage
         layout = int(tensor.storage_offset()), tuple(tensor.shape), tensor.stride()
         return _View(self._blocks[storage], tensor.dtype, layout, tensor.is_conj(), tensor.is_neg())
+
+
+def _fused(lines: list[_Line], outputs: list[_View]) -> list[_Line]:
+    """A product that only one sum reads joins it: a + b c is one pass over memory."""
+    readers = Counter(view.block for line in lines for view in found(line.arguments, _View))
+    readers.update(output.block for output in outputs)
+    changed = {b for line in lines if line.function._schema.is_mutable for b in line.writes}
+    products: dict[_View, int] = {}
+    fused: dict[int, _Line] = {}
+    for at, line in enumerate(lines):
+        is_plain = all(isinstance(a, _View) and a.block not in changed for a in line.arguments)
+        if line.function is aten.mul.Tensor and is_plain and readers[line.result.block] == 1:
+            products[line.result] = at
+        elif line.function is aten.add.Tensor and is_plain and not line.options:
+            for total, term in (line.arguments, line.arguments[::-1]):
+                if term in products:
+                    product = fused.pop(products[term])
+                    arguments, reads = (total, *product.arguments), {total.block, *product.reads}
+                    line = _Line(
+                        aten.addcmul.default, arguments, {}, line.result, reads, line.writes
+                    )
+                    break
+        fused[at] = line
+    return list(fused.values())
 
 
 def _allocate(
