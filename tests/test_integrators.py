@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from pneusa.errors import BlowUpError
-from pneusa.numerics.integrators import ETDRK4, Linear
+from pneusa.numerics.integrators import ETDRK4, LinearOperator
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.methods import PerturbativeMethod
 from pneusa.solvers.time_grid import TimeGrid
@@ -76,7 +76,7 @@ def test_etdrk4_is_exact_on_a_linear_equation():
 
 @pytest.mark.parametrize("z", [1e-12, -1e-5, 0.3, -1, 3j, -50 + 20j, 1e4j, -1e8])
 def test_etdrk4_weights_against_their_closed_form(z):
-    linear = Linear(torch.tensor([[[z, -1e8]]], dtype=torch.complex128), False, [0])
+    linear = LinearOperator(None, None, torch.tensor([[[z, -1e8]]], dtype=torch.complex128), False)
     weights = ETDRK4().prepare(1.0, lambda: linear, linear.symbol)
     with mpmath.workdps(80):
         z = mpmath.mpc(z)
@@ -87,8 +87,8 @@ def test_etdrk4_weights_against_their_closed_form(z):
             "middle": 2 * (2 + z + mpmath.exp(z) * (z - 2)) / z**3,
             "last": (-4 - 3 * z - z**2 + mpmath.exp(z) * (4 - z)) / z**3,
         }
-    for name, value in wanted.items():
-        assert getattr(weights, name)[0, 0, 0].item() == pytest.approx(complex(value), abs=1e-10)
+    for weight, value in zip(weights[1:], wanted.values(), strict=True):
+        assert weight[0, 0, 0].item() == pytest.approx(complex(value), abs=1e-10)
 
 
 @pytest.mark.parametrize("points", [8, 1024])

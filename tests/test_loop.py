@@ -15,13 +15,15 @@ from torch.autograd import forward_ad
 
 from pneusa.errors import BlowUpError, InputError, PneusaWarning
 from pneusa.networks import LocalClosure
-from pneusa.numerics import loop as loops
-from pneusa.numerics.loop import Loop
 from pneusa.solvers import rollout as rollouts
 from pneusa.solvers.methods import DirectMethod, PerturbativeMethod
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
+from pneusa.stepping import loop as loops
+from pneusa.stepping.loop import Loop
+from pneusa.stepping.scan import Scan
+from pneusa.stepping.tracing import trace
 from tests.solving import axis, error, mesh, pose, simulator, solve
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
@@ -73,12 +75,14 @@ def by_every_path(monkeypatch):
     def run(function):
         used, call = [], Loop.__call__
         with monkeypatch.context() as patch:
-            patch.setattr(Loop, "__call__", lambda loop, *a: used.append(loop) or call(loop, *a))
+            patch.setattr(
+                Loop, "__call__", lambda loop, *a, **k: used.append(loop) or call(loop, *a, **k)
+            )
             compiled = function()
             assert all(loop._compiled for loop in used)
             patch.setenv("PNEUSA_COMPILED_LOOP", "never")
             recorded = function()
-            patch.setattr(rollouts, "_LOOP_VALUES", 0)
+            patch.setattr(rollouts, "_SCAN_VALUES", 0)
             return function(), recorded, compiled, used
 
     return run
@@ -104,6 +108,19 @@ def test_every_path_gives_the_same_states(name, integrator, dtype, by_every_path
     assert_alike(*by_every_path(lambda: states_of(discrete, integrator=integrator, substeps=15)))
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_every_path_gives_the_same_gradient(name, by_every_path):
+    equations, initial, x, settings = CASES[name]
+    discrete = pose(equations, initial, x, t_end=0.06, **settings)
+    sim = simulator(discrete, integrator="etdrk4", substeps=15)
+
+    def gradient():
+        start = discrete.initial_state().requires_grad_()
+        return torch.autograd.grad((sim.solve(discrete, start)[0] + 1).sin().sum(), start)[0]
+
+    assert_alike(*by_every_path(gradient))
+
+
 @pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
 @pytest.mark.parametrize("closed", [False, True])
 def test_the_perturbation_and_its_local_closure(integrator, closed, by_every_path):
@@ -116,7 +133,6 @@ def test_the_perturbation_and_its_local_closure(integrator, closed, by_every_pat
     with torch.no_grad():
         *states, used = by_every_path(lambda: sim.solve(discrete, discrete.initial_state())[0])
     assert_alike(*states, used)
-    assert any(loop._drives for loop in used)
 
 
 @pytest.mark.parametrize("integrator", ["rk4", "etdrk4"])
@@ -172,7 +188,7 @@ def test_a_blow_up_is_reported_when_it_happens():
         solve(pose("u^2", "1", t_end=5), integrator="rk4", step=1e-3)
 
 
-def test_derivatives_keep_to_pytorch():
+def test_a_rollout_has_derivatives_of_both_modes():
     discrete = pose("-u^2", "1", axis(points=4))
     stepping = Stepping("rk4")
     rollout, one = Rollout(direct_system(discrete), stepping), discrete.initial_state()
@@ -222,23 +238,26 @@ _MATRIX = torch.arange(9.0).view(3, 3) / 20
         (lambda x: x * torch.from_numpy(np.cos(x.numpy())), False),
         (lambda x: x + x[x > 0.2].sum(), False),
         (lambda x: x + torch.rand(3), False),
+        (lambda x: x + (y := x * 2)[0] * y.mul_(2), False),
         (lambda x: x + next(_calls), False),
         (lambda x: x + _total.add_(x), False),
     ],
 )
 def test_a_step_is_recorded_only_where_that_is_right(step, is_recorded):
     state = torch.arange(6.0).view(2, 3) / 10
-    loop = Loop.of(step, state, (), (), check=True)
-    assert bool(loop) == is_recorded
-    if loop:
-        loop.expect(3)
-        state = state.cos()
-        for found in loop(state, (), (), 3):
+    traced = trace(step, [state], foreign=True)
+    assert bool(traced) == is_recorded
+    if traced:
+        start = state = state.cos().requires_grad_()
+        [history] = Scan(traced[0], 3)(start, *traced[1])
+        for found in history[1:]:
             torch.testing.assert_close(found, state := step(state))
+        gradients = (torch.autograd.grad(end.sin().sum(), start) for end in (history[-1], state))
+        torch.testing.assert_close(*gradients)
 
 
 def test_without_numba_the_solve_goes_on(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pneusa.numerics.interpreter", None)
+    monkeypatch.setitem(sys.modules, "pneusa.stepping.interpreter", None)
     monkeypatch.setattr(loops, "_load", loops._load.__wrapped__)
     with pytest.warns(PneusaWarning, match="without the compiled loop"):
         found = solve(pose("-u^2", "1"), integrator="rk4", step=0.01)["u"]

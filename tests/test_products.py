@@ -2,8 +2,8 @@
 
 import pytest
 import torch
-
 from pneusa.numerics.loop import Loop
+
 from pneusa.spaces.products import along, matrix_map
 
 

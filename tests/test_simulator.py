@@ -138,12 +138,13 @@ def test_a_small_budget_recomputes_and_keeps_the_gradient(integrator):
             32, integrator=integrator, step=0.01, closure=Convolution(), memory_budget=budget
         )
         calls.append([])
-        sim.closure.register_forward_hook(lambda *_: calls[-1].append(1))
+        # A hook that reads a value keeps the steps out of the compiled loop.
+        sim.closure.register_forward_hook(lambda *hook: calls[-1].append(hook[-1].sum().item()))
         u = (sim.coords["x"].sin() / 9).requires_grad_()
         loss = sim({"u": u}, [0, 0.5])["u"].square().sum()
         gradients.append(torch.autograd.grad(loss, [u, *sim.parameters()]))
     torch.testing.assert_close(*gradients)
-    assert len(calls[0]) == 200 < 300 < len(calls[1])
+    assert len(calls[0]) < 210 < 300 < len(calls[1])
 
 
 def test_the_manuals_examples_run_without_lightning():

@@ -150,16 +150,14 @@ class Arguments:
         count: int,
     ) -> Problem:
         """For the same plain values as in the last call, it is the same object."""
+        # Copies, as the caller may change its tensors in place.
+        numbers, profiles = ({n: v.clone() for n, v in g.items()} for g in (numbers, profiles))
         base, given, key = self._problem, {**numbers, **profiles}, None
         if not any(v.is_meta or is_live(v) for v in given.values()):
-            values = [
-                (n, v.shape, v.dtype, v.numpy(force=True).tobytes()) for n, v in given.items()
-            ]
+            values = [(name, v.dtype, v.tolist()) for name, v in given.items()]
             key = values, [field.is_complex() for field in fields.values()], count
             if self._last and self._last[0] == key:
                 return self._last[1]
-            # The caller may change its tensors in place.
-            numbers, profiles = ({n: v.clone() for n, v in g.items()} for g in (numbers, profiles))
         problem = self._variant(numbers, {**fields, **given})
         if count > problem.states and problem.equation.per_state:
             problem = self._variant(numbers, {**fields, **given}, count)

@@ -102,6 +102,8 @@ class CompiledLoop:
 
 def _by_rows(stream: Tensor) -> Tensor:
     """The same values, with each row as plain contiguous memory."""
+    if stream._is_zerotensor():  # Autograd's zeros, which have no memory.
+        return torch.zeros(stream.shape, dtype=stream.dtype, device="cpu")
     stream = stream.resolve_conj().resolve_neg()
     return stream if stream.is_contiguous() or stream[0].is_contiguous() else stream.contiguous()
 

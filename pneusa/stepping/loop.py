@@ -50,7 +50,9 @@ class Loop:
             ]
 
         def buffer(example: Tensor) -> Tensor:
-            return torch.empty(example.shape, dtype=example.dtype, device="cpu").copy_(example)
+            return torch.empty(example.shape, dtype=example.dtype, device="cpu").copy_(
+                example.detach()
+            )
 
         with torch.no_grad():
             self._recording = record(step, [*map(buffer, rows)], [*map(buffer, constants)])
