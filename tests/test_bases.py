@@ -6,8 +6,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pneusa.equations.operators import Derivative
 from pneusa.spaces.bases import BASES, Basis, Open, Place
-from pneusa.spaces.grid import Derivative, Grid
+from pneusa.spaces.grid import Grid
 
 BOUNDARIES = ["periodic", "dirichlet", "neumann"]
 SIZES = [8, 9, 2048, 2079]

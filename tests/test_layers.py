@@ -9,7 +9,8 @@ ROOT = Path(__file__).parents[1]
 # From the bottom. A module at the top level that is not named here is part of the application.
 LAYERS = [
     {"errors", "progress", "config", "init_args", "cluster", "stopping", "values"},
-    {"equations", "spaces"},
+    {"equations"},
+    {"spaces"},
     {"numerics", "hardware"},
     {"problem"},
     {"solvers"},

@@ -300,6 +300,27 @@ def test_a_string_is_held_by_its_displacement_or_its_velocity(given, integrator)
     assert (sim({"u": u, "v": 0}, [0, 1])["u"][1] - u * np.cos(1)).abs().max() < 1e-6
 
 
+@pytest.mark.parametrize("order", ["uv", "vu"])
+@pytest.mark.parametrize("unit", [1, 1e-12])
+def test_a_field_is_fed_by_one_that_decays_at_the_same_rate(order, unit):
+    rates = {"u": f"u_xx + {unit}*v", "v": "v_xx"}
+    sim = Simulator(
+        equations={name: rates[name] for name in order},
+        axes={"x": axis(0, "pi", 24)},
+        boundaries={name: {"x": f"{name} = 0"} for name in order},
+    )
+    shape = sim.coords["x"].sin()
+    assert (sim({"u": 0, "v": shape / unit}, [0, 1])["u"][1] - shape / np.e).abs().max() < 1e-8
+
+
+def test_a_free_string_drifts_with_its_mean_velocity():
+    axes = {"x": axis(0, "pi", 12, "neumann")}
+    sim = Simulator(equations={"u_tt": "u_xx"}, axes=axes, integrator="exprk4", step=0.25)
+    shape = sim.coords["x"].cos()
+    u = sim({"u": 0, "u_t": 1 + shape}, [0, 1])["u"][1]
+    assert (u - 1 - np.sin(1) * shape).abs().max() < 1e-10
+
+
 def test_the_nystrom_method_is_refused_between_walls():
     walls = {"axes": {"x": axis(0, "pi", 16)}, "boundaries": {"u": {"x": "u = 0"}}}
     sim = Simulator(equations={"u_tt": "u_xx"}, integrator="rkn4", **walls)

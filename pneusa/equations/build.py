@@ -8,20 +8,17 @@ from typing import Any
 import sympy
 from sympy import Expr, Symbol
 
-from pneusa.equations.boundaries import check_walls, lift
+from pneusa.equations.axes import Axis
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Equation, derive_linear, split_linear
 from pneusa.equations.left_sides import read_mass
 from pneusa.equations.open_edges import with_layers
 from pneusa.equations.operators import TIME, split_complex
+from pneusa.equations.parity import check_even_order
 from pneusa.equations.parser import Definitions, Text, parse
 from pneusa.equations.spellings import time_derivative
-from pneusa.equations.walls import Walls, rate_of, without_poles
+from pneusa.equations.walls import Walls, WallValues, rate_of, without_poles
 from pneusa.errors import InputError, suggest
-from pneusa.spaces.bases import Basis
-
-# Field, then axis, to the values on its two walls.
-WallValues = Mapping[str, Mapping[str, tuple[Expr, Expr]]]
 
 
 def check_name(name: object, setting: str) -> None:
@@ -72,7 +69,7 @@ class EquationText:
     """An equation as it was typed. A constant's value may hold symbols, which then stay."""
 
     equations: Mapping[str, Text]
-    axes: Sequence[Basis]
+    axes: Sequence[Axis]
     constants: Mapping[str, Expr] = field(default_factory=dict)
     definitions: Definitions = field(default_factory=dict)
     coefficients: Collection[str] = ()
@@ -95,11 +92,10 @@ class EquationText:
         self._check_names()
         plain, names, _ = self._scope((), {})
         read = partial(parse, names=names, calculus=plain, definitions=self.definitions)
-        walls = Walls(self.boundaries, self.equations, plain, read, self.formulas)
-        starts = {n: lift(plain, n, self.wall_values.get(n, {})) for n in self.equations}
+        walls = Walls(self.boundaries, self.wall_values, self.equations, plain, read, self.formulas)
         masses = {n: read_mass(n, text, plain, read, walls) for n, text in self.left_sides.items()}
-        equation = replace(self, axes=walls.axes)._lifted(walls.lifts(starts), masses)
-        check_walls(equation)
+        equation = replace(self, axes=walls.axes)._lifted(walls.lifts(), masses)
+        check_even_order(equation)
         return with_layers(without_poles(walls.imposed_on(equation)))
 
     def _lifted(self, whole: Mapping[str, Expr], masses: Mapping[str, Any]) -> Equation:

@@ -9,6 +9,7 @@ from functools import cached_property
 import sympy
 from sympy import Expr, S, Symbol
 
+from pneusa.equations.axes import Axis
 from pneusa.equations.operators import (
     TIME,
     Applied,
@@ -23,14 +24,13 @@ from pneusa.equations.operators import (
     split_complex,
 )
 from pneusa.errors import warn
-from pneusa.spaces.bases import Basis
 
 
 @dataclass(frozen=True)
 class Calculus:
     """Differentiates expressions of these fields and coefficients on these axes."""
 
-    axes: Sequence[Basis]
+    axes: Sequence[Axis]
     fields: Sequence[Symbol] = ()
     coefficients: Sequence[Symbol] = ()
 
@@ -84,7 +84,7 @@ class Calculus:
         if rest.is_Add:
             return factor * self.inverse_laplace(rest)
         # Between real walls, no derivative commutes with the inverse.
-        commutes = rest in self.fields or not any(axis.polynomial for axis in self.axes)
+        commutes = rest in self.fields or not any(axis.takes_conditions for axis in self.axes)
         if base_of(rest) in self.fields and self.is_diagonal(rest) and commutes:
             argument, derivative = base_of(rest), derivative_of(rest, len(self.axes))
         else:
@@ -158,7 +158,7 @@ class Calculus:
         """Whether a jet keeps a field's series: it has no odd derivative of sines or cosines."""
         orders = derivative_of(jet, len(self.axes)).orders
         pairs = zip(self.axes, orders, strict=True)
-        return all(a.periodic or a.polynomial or order % 2 == 0 for a, order in pairs)
+        return not any(axis.has_parity and order % 2 for axis, order in pairs)
 
     def poles(self, expression: Expr, index: int, side: int) -> set[Expr]:
         """The powers, such as 1/r, that are infinite all along a wall."""
@@ -166,7 +166,7 @@ class Calculus:
         return {
             node
             for node in expression.atoms(sympy.Pow)
-            if axis.polynomial
+            if axis.takes_conditions
             and node.exp.is_negative
             and node.base.free_symbols == {coordinate}
             and abs(node.base.subs(coordinate, axis.ends[side]))
@@ -181,7 +181,7 @@ class Calculus:
         Tried at random values of the fields; coefficient fields count as mirror-symmetric.
         """
         axis = self.axes[index]
-        if axis.periodic or axis.polynomial:
+        if not axis.has_parity:
             return True
         draw = random.Random(0).uniform
         atoms = sorted(expression.atoms(Symbol, Applied, Mean, Shape), key=sympy.default_sort_key)
@@ -210,7 +210,7 @@ class Calculus:
             return (-1) ** order
         return -1 if self.axes[index].is_odd(order + derivative.flips[index]) else 1
 
-    def _parity(self, expression: Expr, axis: Basis) -> int:
+    def _parity(self, expression: Expr, axis: Axis) -> int:
         """1 if the expression is even at the walls, −1 if it is odd, and else 0."""
         index = self.axes.index(axis)
         for flip in () if expression.has(*self.coefficients) else (0, 1):
@@ -220,9 +220,7 @@ class Calculus:
 
     def _flip(self, expression: Expr, index: int) -> int | None:
         """Which series the grid can fit to an expression along an axis, if any."""
-        if self.axes[index].periodic:
-            return 0
-        if self.axes[index].polynomial:
+        if not self.axes[index].has_parity:
             return None if any(self.poles(expression, index, side) for side in (0, 1)) else 0
         # A coefficient may slope at a wall. A series that took it as flat there would put a
         # spike on the wall, and so impose another boundary condition.

@@ -25,8 +25,20 @@ from pneusa.equations.operators import (
 )
 
 Expressions = tuple[Expr, ...]
-# A term of the Jacobian: its row, its column and the orders of its derivative.
-Key = tuple[int, int, tuple[int, ...]]
+
+
+class Term(NamedTuple):
+    """In the rate of the component `row`, ∂^orders Δ^-inversions of the component `column`."""
+
+    row: int
+    column: int
+    orders: tuple[int, ...]
+    inversions: int = 0
+
+    @property
+    def is_diffusive(self) -> bool:
+        """Whether it has derivatives, and only even ones."""
+        return any(self.orders) and not any(order % 2 for order in self.orders)
 
 
 def in_background(symbol: Symbol) -> Symbol:
@@ -184,22 +196,28 @@ def linearise(expression: Expr, state: tuple[Symbol, ...]) -> Expr:
     )
 
 
-def local_slopes(rates: Expressions, calculus: Calculus) -> Mapping[Key, Expr]:
-    """The weight of each derivative in the Jacobian, by its row, its column and its orders."""
-    return _local_slopes(
+def jacobian_terms(rates: Expressions, calculus: Calculus) -> Mapping[Term, Expr]:
+    """The weight of each field's derivatives in the Jacobian of the rates."""
+    return _jacobian_terms(
         rates, tuple(calculus.axes), *map(tuple, (calculus.fields, calculus.coefficients))
     )
 
 
 @lru_cache(maxsize=64)
-def _local_slopes(rates: Expressions, *names: Any) -> dict[Key, Expr]:
-    calculus, slopes = Calculus(*names), {}
+def _jacobian_terms(rates: Expressions, *names: Any) -> dict[Term, Expr]:
+    calculus, terms = Calculus(*names), {}
     for row, rate in enumerate(map(calculus.pointwise, rates)):
         for jet in jets([rate], calculus.fields):
             orders, inversions, _ = derivative_of(jet, len(calculus.axes))
-            if not inversions and (weight := slope(rate, jet)) != 0:
-                slopes[row, calculus.fields.index(base_of(jet)), orders] = weight
-    return slopes
+            if (weight := slope(rate, jet)) != 0:
+                terms[Term(row, calculus.fields.index(base_of(jet)), orders, inversions)] = weight
+    return terms
+
+
+def local_slopes(rates: Expressions, calculus: Calculus) -> dict[Term, Expr]:
+    """The `jacobian_terms` without an inverse Laplacian: those that can be stiff."""
+    terms = jacobian_terms(rates, calculus)
+    return {term: weight for term, weight in terms.items() if not term.inversions}
 
 
 def split_linear(expression: Expr, calculus: Calculus) -> tuple[Expr, Expr]:

@@ -36,6 +36,14 @@ def _power_or_zero(base: torch.Tensor, exponent: torch.Tensor) -> torch.Tensor:
     return torch.where(base == 0, torch.inf, base) ** exponent
 
 
+def gegenbauer(degree: int, index: float, x: torch.Tensor) -> list[torch.Tensor]:
+    """The polynomials Cₙ^index(x) up to a degree. Those of index ½ are Legendre's."""
+    found = [torch.ones_like(x), 2 * index * x]
+    for n in range(2, degree + 1):
+        found.append((2 * (n + index - 1) * x * found[-1] - (n + 2 * index - 2) * found[-2]) / n)
+    return found[: degree + 1]
+
+
 def _magnitude(value: Expr) -> Expr:
     real, imaginary = split_complex(value)
     if imaginary != 0:

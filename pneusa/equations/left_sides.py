@@ -70,12 +70,10 @@ def read_mass(
             f"{setting} must be a sum of real constants times {name} or its derivatives, of even "
             "order along a dirichlet or neumann axis. Move other terms to the right-hand side."
         )
-    terms = {key[2]: weight for key, weight in local_slopes((linear,), calculus).items()}
+    terms = {term.orders: weight for term, weight in local_slopes((linear,), calculus).items()}
     conditions = [wall.condition for own in walls.given[name] for wall in own]
-    is_held = any(a.is_odd() for a in calculus.axes) or any(
-        c.weights[0] != S.Zero for c in conditions
-    )
-    if any(a.polynomial for a in calculus.axes) and all(map(any, terms)) and not is_held:
+    is_held = any(condition.weights[0] != S.Zero for condition in conditions)
+    if any(a.takes_conditions for a in calculus.axes) and all(map(any, terms)) and not is_held:
         raise InputError(
             f"{setting} leaves the mean of {name} open. Give it a value on a wall, in "
             f"data.boundaries.{name}."

@@ -10,10 +10,8 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from pneusa.equations.equation import Equation, local_slopes
-from pneusa.equations.operators import TIME, Applied, derivative_of, jets, substitute
+from pneusa.equations.operators import TIME, Applied, Derivative, derivative_of, jets, substitute
 from pneusa.errors import InputError
-from pneusa.spaces.bases import Open
-from pneusa.spaces.grid import Derivative
 
 
 def with_layers(equation: Equation) -> Equation:
@@ -22,7 +20,7 @@ def with_layers(equation: Equation) -> Equation:
     absorptions = {
         index: Symbol(f"absorption along {axis.name}", real=True)
         for index, axis in enumerate(calculus.axes)
-        if isinstance(axis, Open)
+        if axis.absorbs
     }
     if not absorptions:
         return equation
@@ -75,7 +73,7 @@ def _speeds(equation: Equation, index: int) -> tuple[Expr, ...]:
     calculus, name = equation.calculus, equation.calculus.axes[index].name
     at_rest = {**dict.fromkeys(jets(equation.rates, equation.state), S.Zero), TIME: S.Zero}
     slopes: dict[tuple[int, int, int], Expr] = {}
-    for (row, column, orders), weight in local_slopes(equation.rates, calculus).items():
+    for (row, column, orders, _), weight in local_slopes(equation.rates, calculus).items():
         if sum(orders) == orders[index]:
             at_rest |= dict.fromkeys(jets([weight], equation.state), S.Zero)
             slopes[row, column, orders[index]] = substitute(weight, at_rest)

@@ -1,14 +1,20 @@
 """Spatial operators and shapes as SymPy nodes, and the rules of calculus on trees of them."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy
 from sympy import Expr, S, Symbol
 
-from pneusa.spaces.grid import Derivative
-
 TIME = Symbol("the time", real=True)
+
+
+class Derivative(NamedTuple):
+    """∂^orders Δ^-inversions, of values whose parity differs from a field's where `flips` is 1."""
+
+    orders: tuple[int, ...]
+    inversions: int
+    flips: tuple[int, ...]
 
 
 class Operator(sympy.Function):

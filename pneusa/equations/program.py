@@ -13,10 +13,9 @@ import torch
 from sympy import Expr
 from torch import Tensor
 
-from pneusa.equations.functions import TORCH
+from pneusa.equations.functions import TORCH, gegenbauer
 from pneusa.equations.operators import Applied, Delta, Gegenbauer, Noise, Operator
 from pneusa.errors import InputError
-from pneusa.spaces.polynomials import gegenbauer
 
 Function = Callable[..., list[Tensor]]
 

@@ -1,55 +1,24 @@
-"""Conditions on real walls: their text, and the lift that carries their values.
+"""Every field's conditions on every wall: those that are given, and those that are implied."""
 
-A field is its state plus a lift. The lift meets every condition, so the state meets them with zero
-on the right. Beside several walls, the lift is Gordon's transfinite interpolant of the values.
-"""
-
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import sympy
-from sympy import Expr, S, Symbol
+from sympy import Expr, S
 
+from pneusa.equations.axes import Axis
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Condition, Equation
-from pneusa.equations.operators import (
-    TIME,
-    Gegenbauer,
-    Operator,
-    PowerOrZero,
-    Shape,
-    base_of,
-    degree,
-    derivative_of,
-    derive,
-    jets,
-    slope,
-    split_complex,
-)
-from pneusa.equations.scanning import evaluate
-from pneusa.errors import InputError, suggest, warn
-from pneusa.spaces.bases import Basis
-from pneusa.spaces.polynomials import Legendre
+from pneusa.equations.lifts import lift
+from pneusa.equations.operators import TIME, PowerOrZero, derivative_of, derive, jets, slope
+from pneusa.equations.wall_text import STEPS, Wall, condition_texts, place, read_condition
+from pneusa.errors import InputError
 
-SIDES = ("low", "high")
-_TRIALS = 256
-_STEPS = (sympy.Heaviside, sympy.sign)
-_KINKS = (*_STEPS, sympy.Abs, sympy.Max, sympy.Min)
-
-
-class Wall(NamedTuple):
-    """A condition, and the value on its right."""
-
-    condition: Condition
-    value: Expr
-
-
-def place(axis: Basis, side: int) -> str:
-    return f"the {SIDES[side]} wall of {axis.name} ({axis.name} = {axis.ends[side]:g})"
+# Field, then axis, to the values that a sine or cosine series takes on its two walls.
+WallValues = Mapping[str, Mapping[str, tuple[Expr, Expr]]]
 
 
 def rate_of(expression: Expr) -> Expr:
@@ -58,7 +27,7 @@ def rate_of(expression: Expr) -> Expr:
 
 
 class Walls:
-    """The conditions of `data.boundaries`, by field and axis, with those that go without saying.
+    """By field and axis, the conditions of `data.boundaries` and the `values` of `data.axes`.
 
     `read` parses a text in `calculus`, where every field is real and has no lift.
     """
@@ -66,6 +35,7 @@ class Walls:
     def __init__(
         self,
         specs: Any,
+        values: WallValues,
         equations: Mapping[str, Any],
         calculus: Calculus,
         read: Callable[..., Expr],
@@ -77,14 +47,16 @@ class Walls:
             n: [[] for _ in calculus.axes] for n in equations
         }
         known = {s: formulas[s.name] for s in calculus.coefficients if s.name in formulas}
-        for name, index, side, text, setting in _texts(specs, list(equations), calculus.axes):
+        for name, index, side, text, setting in condition_texts(
+            specs, list(equations), calculus.axes
+        ):
             left, right = (read(part, setting=setting) for part in text.split("="))
-            wall, used = _read(
+            wall, used = read_condition(
                 left - right, self._symbols[name], calculus, (index, side), known, setting
             )
             self.given[name][index].append(wall)
             self._used |= used
-        self._walled = [index for index, axis in enumerate(calculus.axes) if axis.polynomial]
+        self._walled = [index for index, axis in enumerate(calculus.axes) if axis.takes_conditions]
         # For each velocity, such as u_t, the field whose conditions it takes.
         self._origins: dict[str, str] = {}
         if self._walled:
@@ -92,9 +64,14 @@ class Walls:
             self._find_velocities(rates)
             for index in self._walled:
                 self._complete(index, rates)
+        for (name, own), (index, axis) in product(self.given.items(), enumerate(calculus.axes)):
+            if axis.held_order is not None:
+                weights = (*[S.Zero] * axis.held_order, S.One)
+                pair = values.get(name, {}).get(axis.name, (S.Zero, S.Zero))
+                own[index] = [Wall(Condition(side, weights), pair[side]) for side in (0, 1)]
 
     @property
-    def axes(self) -> tuple[Basis, ...]:
+    def axes(self) -> tuple[Axis, ...]:
         """The inverse Laplacian is flat at a wall if all conditions there are on odd orders."""
 
         def is_flat(index: int, side: int) -> bool:
@@ -103,34 +80,33 @@ class Walls:
             return bool(here) and all(c.is_pole or not any(c.weights[::2]) for c in here)
 
         return tuple(
-            replace(a, flat=(is_flat(i, 0), is_flat(i, 1))) if isinstance(a, Legendre) else a
+            a.with_flat_walls((is_flat(i, 0), is_flat(i, 1)))
             for i, a in enumerate(self._calculus.axes)
         )
 
-    def lifts(self, starts: Mapping[str, Expr]) -> dict[str, Expr]:
-        """`starts` are the lifts for the axes with a sine or cosine series."""
-        if not self._walled:
-            return dict(starts)
-
+    def lifts(self) -> dict[str, Expr]:
         @cache
-        def lift(name: str) -> Expr:
+        def of(name: str) -> Expr:
             if name in self._origins:
-                return rate_of(lift(self._origins[name]))
-            return _lift(self._calculus, name, self.given[name], starts[name])
+                return rate_of(of(self._origins[name]))
+            return lift(self._calculus, name, self.given[name])
 
         for name, origin in self._origins.items():
-            if any(node.has(TIME) for node in lift(name).atoms(*_STEPS)):
+            if any(node.has(TIME) for node in of(name).atoms(*STEPS)):
                 raise InputError(
                     f"data.boundaries.{origin} has a kink in time, where {name} would jump. "
                     "Smooth it with tanh or sigmoid."
                 )
-        return {name: lift(name) for name in starts}
+        return {name: of(name) for name in self.given}
 
     def imposed_on(self, equation: Equation) -> Equation:
         if not self._walled:
             return equation
         conditions = tuple(
-            tuple(tuple(wall.condition for wall in own) for own in self.given[self._root(name)])
+            tuple(
+                tuple(wall.condition for wall in own if index in self._walled)
+                for index, own in enumerate(self.given[self._root(name)])
+            )
             for name, indices in equation.components.items()
             for _ in indices
         )
@@ -206,97 +182,7 @@ def without_poles(equation: Equation) -> Equation:
     return replace(equation, rates=tuple(rates), explicit=tuple(explicit))
 
 
-def _texts(
-    specs: Any, fields: Sequence[str], axes: Sequence[Basis]
-) -> Iterator[tuple[str, int, int, str, str]]:
-    """Each condition's field, axis, side, text and setting."""
-    names = [axis.name for axis in axes]
-    for field, by_axis in _keyed(specs or {}, "data.boundaries", fields).items():
-        for name, spec in _keyed(by_axis, f"data.boundaries.{field}", names).items():
-            setting, index = f"data.boundaries.{field}.{name}", names.index(name)
-            if not axes[index].polynomial:
-                raise InputError(
-                    f"{setting}: the axis {name} is {axes[index].boundary}, which takes no "
-                    f"conditions. Set data.axes.{name}.boundary to walls."
-                )
-            is_split = isinstance(spec, Mapping)
-            sides = _keyed(spec, setting, SIDES) if is_split else dict.fromkeys(SIDES, spec)
-            for side, given in sides.items():
-                for text in given if isinstance(given, list | tuple) else [given]:
-                    where = f"{setting}.{side}" if is_split else setting
-                    if not isinstance(text, str) or text.replace("==", "=").count("=") != 1:
-                        raise InputError(
-                            f"{where} must be an equation, such as {field} = 0 or "
-                            f"{field}_{name} + 2*{field} = sin(t), not {text!r}."
-                        )
-                    yield field, index, SIDES.index(side), text.replace("==", "="), where
-
-
-def _keyed(spec: Any, setting: str, known: Sequence[str]) -> Mapping[str, Any]:
-    if not isinstance(spec, Mapping):
-        raise InputError(f"{setting} must be a mapping, with keys from {', '.join(known)}.")
-    for key in spec:
-        if key not in known:
-            raise InputError(f"{setting} has the unknown key '{key}'. {suggest(key, known)}")
-    return spec
-
-
-def _read(
-    miss: Expr,
-    field: Symbol,
-    calculus: Calculus,
-    at: tuple[int, int],
-    formulas: Mapping[Expr, Expr],
-    setting: str,
-) -> tuple[Wall, set[str]]:
-    """`miss` is the left side minus the right, and `at` the axis and the side.
-
-    `formulas` are those of the coefficients that have one. The names of those used are returned.
-    """
-    (index, side), miss = at, calculus.pointwise(miss)
-    axis, coordinate = calculus.axes[index], calculus.coordinates[index]
-    found = {jet: derivative_of(jet, len(calculus.axes)) for jet in jets([miss], calculus.fields)}
-    is_own = all(
-        base_of(jet) == field and sum(d.orders) == d.orders[index] and not d.inversions
-        for jet, d in found.items()
-    )
-    value = -miss.xreplace(dict.fromkeys(found, S.Zero))
-    by_order = {d.orders[index]: slope(miss, jet) for jet, d in found.items()}
-    if not is_own or degree(miss, [field]) != 1 or not any(by_order.values()):
-        raise InputError(
-            f"{setting} must be linear in {field} and its derivatives along {axis.name}, and hold "
-            f"no other field. For no flux, write {field}_{axis.name} = 0."
-        )
-    parts = [value, *(by_order.get(order, S.Zero) for order in range(max(by_order) + 1))]
-    if parts[-1].has(*calculus.coefficients, *calculus.coordinates, TIME):
-        parts = [sympy.factor_terms(part) / sympy.factor_terms(parts[-1]) for part in parts]
-    spelled = (calculus.spelling_out(part, formulas) for part in parts)
-    value, *weights = (part.subs(coordinate, axis.ends[side]) for part in spelled)
-    whole = sympy.Tuple(value, *weights)
-    if whole.has(S.NaN, S.ComplexInfinity, S.Infinity, S.NegativeInfinity):
-        raise InputError(f"{setting} is not finite at {place(axis, side)}. Change it.")
-    if whole.has(*calculus.coefficients, Operator, Shape):
-        raise InputError(
-            f"{setting} can't hold mean, dirac, noise or a coefficient that has no formula. "
-            "Write its value on the wall as an expression."
-        )
-    if any(weight.has(*calculus.coordinates, TIME, sympy.I) for weight in weights):
-        raise InputError(
-            f"{setting}: the factors of {field} and its derivatives must be real, and the same all "
-            "along the wall and at all times. Only the other terms may vary."
-        )
-    if any(n.has(TIME) for n in value.atoms(*_STEPS)) or any(
-        node.has(*calculus.coordinates) for node in value.atoms(*_KINKS)
-    ):
-        raise InputError(
-            f"{setting} jumps in time, or has a jump or a kink along the wall. Smooth it with "
-            "tanh or sigmoid; for a ramp in time, min and max will do."
-        )
-    used = {symbol.name for symbol in formulas if any(part.has(symbol) for part in parts)}
-    return Wall(Condition(side, tuple(weights)), value), used
-
-
-def _check_distinct(field: str, axis: Basis, walls: Sequence[Wall]) -> None:
+def _check_distinct(field: str, axis: Axis, walls: Sequence[Wall]) -> None:
     for side in (0, 1):
         orders = [wall.condition.order for wall in walls if wall.condition.side == side]
         if len(set(orders)) < len(orders):
@@ -308,110 +194,3 @@ def _check_distinct(field: str, axis: Basis, walls: Sequence[Wall]) -> None:
         raise InputError(
             f"data.axes.{axis.name}.points is too few for {len(walls)} conditions. Raise it."
         )
-
-
-def _lift(calculus: Calculus, field: str, walls: Sequence[Sequence[Wall]], start: Expr) -> Expr:
-    """`walls` are by axis, and `start` is the lift for the axes with a sine or cosine series."""
-    lift, done = start, list[tuple[Callable[[Expr], Expr], Expr, Expr]]()
-    for index in sorted(range(len(walls)), key=lambda index: calculus.axes[index].polynomial):
-        axis, own = calculus.axes[index], walls[index]
-        if not axis.polynomial and not axis.periodic:
-            weights = (S.One,) if axis.is_odd() else (S.Zero, S.One)
-            own = [Wall(Condition(side, weights), S.Zero) for side in (0, 1)]
-        traces = [partial(_trace, calculus, index, wall.condition) for wall in own]
-        smooth = _smooth(axis, calculus.coordinates[index], [wall.condition for wall in own])
-        misses = [wall.value - trace(lift) for wall, trace in zip(own, traces, strict=True)]
-        for at, miss in enumerate(misses if axis.polynomial else ()):
-            # What of this wall's value contradicts the earlier walls, in the corners.
-            agreeing = miss
-            for trace, function, gain in done:
-                if not _vanishes(corner := trace(agreeing), gain, calculus, walls):
-                    agreeing -= corner * function
-            lift += agreeing * smooth[at]
-            if agreeing != miss:
-                warn(
-                    f"data.boundaries.{field}: the walls contradict each other in a corner, so the "
-                    "solution is singular there and converges slowly."
-                )
-                lift += (miss - agreeing) * _sharp(calculus, index, own)[at]
-        gains = [sum(abs(w) / axis.length**n for n, w in enumerate(c.weights)) for c, _ in own]
-        done += zip(traces, smooth, gains, strict=True)
-    return lift
-
-
-def _trace(calculus: Calculus, index: int, condition: Condition, expression: Expr) -> Expr:
-    """The left side of a condition, for a formula."""
-    along = [int(other == index) for other in range(len(calculus.axes))]
-    total = sympy.Add(
-        *(
-            weight * calculus.by_chain_rule(expression, [order * n for n in along])
-            for order, weight in enumerate(condition.weights)
-        )
-    )
-    return total.subs(calculus.coordinates[index], calculus.axes[index].ends[condition.side])
-
-
-def _vanishes(
-    corner: Expr, gain: Expr, calculus: Calculus, walls: Sequence[Sequence[Wall]]
-) -> bool:
-    """Whether a corner's mismatch is rounding, beside the wall values. Tried at random values.
-
-    `gain` is what the condition makes of a function of size 1.
-    """
-    if corner == 0:
-        return True
-    parts, rng = (corner, gain, *(w.value for own in walls for w in own)), np.random.default_rng(0)
-    symbols = sorted(sympy.Tuple(*parts).free_symbols, key=str)
-    at = {symbol: rng.uniform(0.2, 1.3, _TRIALS) for symbol in symbols}
-    at[TIME] = np.geomspace(1e-15, 1e5, _TRIALS)
-    for coordinate, axis in zip(calculus.coordinates, calculus.axes, strict=True):
-        at[coordinate] = rng.uniform(*axis.ends, _TRIALS)
-    miss, factor, *sizes = (
-        np.hypot(*(evaluate(p, at) for p in split_complex(part))) for part in parts
-    )
-    # Where a value has grown, so has its rounding.
-    scale = np.maximum.accumulate(sum(sizes) + 0 * at[TIME])
-    return not (miss > 1e-9 * factor * scale + 1e-300).any()
-
-
-def _smooth(axis: Basis, coordinate: Symbol, conditions: Sequence[Condition]) -> list[Expr]:
-    """For each condition, a polynomial of low degree that gives it 1, and the others 0."""
-    counts = tuple(
-        max((c.order + 1 for c in conditions if c.side == side), default=0) for side in (0, 1)
-    )
-    share, found = (coordinate - axis.start) / axis.length, {}
-    for side in (0, 1):
-        if not (own := [condition for condition in conditions if condition.side == side]):
-            continue
-        rows = sympy.zeros(len(own), counts[side])
-        for row, condition in enumerate(own):
-            for order, weight in enumerate(condition.weights):
-                rows[row, order] = weight / axis.length**order
-        # The smallest derivatives that will do, so that a weight near zero makes nothing large.
-        derivatives = rows.T * (rows * rows.T).inv(method="LU")
-        hermite = _hermite(counts)[:, side * counts[0] :][:, : counts[side]]
-        for condition, column in zip(own, (hermite * derivatives).T.tolist(), strict=True):
-            found[condition] = sympy.Add(*(c * share**power for power, c in enumerate(column)))
-    return [found[condition] for condition in conditions]
-
-
-@cache
-def _hermite(counts: tuple[int, ...]) -> sympy.Matrix:
-    """The coefficients of the polynomials on [0, 1] with one unit derivative at one end."""
-    ends = [(side, order) for side, count in enumerate(counts) for order in range(count)]
-    powers = range(len(ends))
-    return sympy.Matrix(
-        [[sympy.ff(p, order) * side ** max(p - order, 0) for p in powers] for side, order in ends]
-    ).inv()
-
-
-def _sharp(calculus: Calculus, index: int, walls: Sequence[Wall]) -> list[Expr]:
-    """As `_smooth`, but zero at the grid's inner points, so a contradiction stays in its corner."""
-    axis, functions = calculus.axes[index], []
-    x = 2 * (calculus.coordinates[index] - axis.start) / axis.length - 1
-    for at, (condition, _) in enumerate(walls):
-        earlier = sum(wall.condition.side == condition.side for wall in walls[:at])
-        inner = Gegenbauer(axis.points - 2 - earlier, S(3) / 2, x)
-        functions.append((1 + (2 * condition.side - 1) * x) * inner)
-    rows = [[_trace(calculus, index, wall.condition, f) for f in functions] for wall in walls]
-    return list(sympy.Matrix([functions]) * sympy.Matrix(rows).inv(method="LU"))

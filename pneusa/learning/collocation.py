@@ -45,13 +45,8 @@ class RandomCollocation:
     def lattice(self, problem: Problem) -> Problem:
         room = (_LATTICE_NODES / prod(problem.points)) ** (1 / len(problem.axes))
         factor = int(np.clip(room, 1, _MOST_REFINEMENT))
-        cells = [
-            min(factor * a.cells, max(a.cells, _MOST_NODES)) if a.polynomial else factor * a.cells
-            for a in problem.axes
-        ]
-        return replace(
-            problem, axes=tuple(a.with_cells(n) for a, n in zip(problem.axes, cells, strict=True))
-        )
+        axes = tuple(axis.oversampled(factor, _MOST_NODES) for axis in problem.axes)
+        return replace(problem, axes=axes)
 
     def draw(self, lattice: Problem, seed: int) -> Draw:
         rng = np.random.default_rng(seed)
@@ -74,7 +69,7 @@ class GridCollocation:
     points: int
 
     def lattice(self, problem: Problem) -> Problem:
-        return replace(problem, axes=tuple(a.with_points(self.points) for a in problem.axes))
+        return replace(problem, axes=tuple(a.resized(self.points) for a in problem.axes))
 
     def draw(self, lattice: Problem, seed: int) -> Draw:
         times = np.linspace(0, lattice.t_train, self.points)

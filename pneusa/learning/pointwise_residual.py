@@ -19,7 +19,6 @@ from pneusa.learning.objective import Batch, Picture, Validation
 from pneusa.networks.coordinate import Coordinates, Outputs
 from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.discretisation import Discretisation
-from pneusa.spaces.bases import Open
 
 Function = Callable[[Coordinates], Outputs]
 Misses = Float[Tensor, "condition point"]
@@ -160,21 +159,17 @@ class PointwiseResidual:
     def boundary(self, points: CollocationPoints, index: int) -> Misses:
         """What the series along an axis satisfies, for derivatives below the equation's order."""
         axis = self.discrete.grid.axes[index]
-        orders = [n for n in range(self._orders[index]) if axis.periodic or axis.is_odd(n)]
-        orders = [] if axis.polynomial else orders
+        orders = axis.held_orders(self._orders[index])
         walls = [
             (c, w)
             for c in self._predicted
-            if axis.polynomial
+            if axis.takes_conditions
             for w in self.equation.conditions[c][index]
         ]
         if not orders and not walls:
             return self._initial.new_zeros(0, len(points))
         ends = self._coordinates(points).repeat(2, 1, 1)
-        # An open axis's period starts and ends in its layer.
-        first = axis.coordinates[0] if axis.periodic else axis.start
-        last = first + axis.period * axis.spacing if isinstance(axis, Open) else axis.stop
-        ends[0, :, 1 + index], ends[1, :, 1 + index] = first, last
+        ends[0, :, 1 + index], ends[1, :, 1 + index] = axis.extent
         derivatives = _Derivatives(ends.flatten(0, 1))
         state = self._state(derivatives)
         if walls:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from pneusa.problem.profiles import Bindings, Profile, TensorProfile
-from pneusa.spaces.bases import Basis, Cosine, Open
+from pneusa.spaces.bases import Basis, Cosine
 from pneusa.spaces.products import matrix_map
 
 _MOST_MODES = 2048
@@ -32,10 +32,10 @@ class Series:
         """A state's series meets its walls' conditions, and a coefficient's meets none."""
         own = []
         for axis in axes:
-            if isinstance(axis, Open):
-                axis = Cosine(axis.name, *axis.ends, axis.cells + 1)
+            if axis.absorbs:
+                axis = axis.trigonometric()
             elif not (axis.periodic or is_state):
-                cells = ceil(_highest(axis) * axis.length / np.pi)
+                cells = ceil(axis.highest_wavenumber * axis.length / np.pi)
                 margin = ceil(_MARGIN * cells)
                 beyond = margin * axis.length / cells
                 ends = axis.start - beyond, axis.stop + beyond
@@ -59,7 +59,7 @@ class Series:
 
     def held_by(self, axes: Sequence[Basis]) -> np.ndarray:
         """Which modes a grid resolves."""
-        highest = np.array([_highest(axis) for axis in axes])[:, None]
+        highest = np.array([axis.highest_wavenumber for axis in axes])[:, None]
         return (self.wavenumbers <= highest * (1 + 1e-9)).all(axis=0)
 
     def values(self, amplitudes: Tensor, axes: Sequence[Basis], power: int = 1) -> Tensor:
@@ -77,15 +77,10 @@ class Series:
         return values.flatten(-len(self.axes))
 
 
-def _highest(axis: Basis) -> float:
-    """A polynomial of degree n has the wavenumber n over half of the range in its middle."""
-    return (2 if axis.polynomial else np.pi) / axis.spacing
-
-
 @lru_cache(maxsize=32)
 def _modes(axis: Basis) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rising wavenumbers, each function's column, and its root mean square."""
-    numbers = 2 * np.arange(axis.points) / axis.length if axis.polynomial else axis.harmonics()[0]
+    numbers = axis.function_wavenumbers()
     order = np.argsort(numbers, kind="stable")
     sizes = np.sqrt(axis.weights @ axis.functions(axis.coordinates) ** 2 / axis.length)
     return numbers[order], order, sizes[order]

@@ -239,7 +239,7 @@ def _read_fine_axes(points: Any, problem: Problem) -> tuple[Basis, ...]:
     counts = points if isinstance(points, dict) else dict.fromkeys(names, points)
     settings.mapping(counts, setting, names, names)
     fine = tuple(
-        a.with_points(count(counts[a.name], setting, len(a.coordinates[a.within]))) for a in axes
+        a.resized(count(counts[a.name], setting, len(a.coordinates[a.within]))) for a in axes
     )
     if fine == axes:
         raise InputError(f"{setting} is the grid's own number of points. Raise it.")

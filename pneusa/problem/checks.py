@@ -8,7 +8,6 @@ import sympy
 import torch
 from sympy import Expr
 
-from pneusa.equations.boundaries import warn_of_lost_parity
 from pneusa.equations.operators import (
     TIME,
     Gegenbauer,
@@ -18,6 +17,7 @@ from pneusa.equations.operators import (
     jets,
     split_complex,
 )
+from pneusa.equations.parity import warn_of_lost_parity
 from pneusa.equations.scanning import Scan, evaluate, formula
 from pneusa.errors import InputError, warn
 from pneusa.problem.conditions import check_conditions
@@ -26,7 +26,7 @@ from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import ExpressionProfile, FileProfile
 from pneusa.problem.unknowns import INITIAL
-from pneusa.spaces.bases import BASES, Basis
+from pneusa.spaces.bases import Basis
 
 _UNDER_RESOLVED, _OFF_THE_WALLS = 1e-3, 1e-2
 # A pole, and a corner's lift: both are sharp on purpose.
@@ -86,7 +86,7 @@ def check_initial(problem: Problem, *, is_fitted: bool = False) -> None:
         broken = [
             axis
             for dim, axis in enumerate(grid.axes, start=2)
-            if axis.boundary in BASES and _breaks_boundary(state.movedim(dim, -1).numpy(), axis)
+            if axis.misses_boundary(state.movedim(dim, -1).numpy())
         ]
         if (
             off := moved[list(parts)].abs().max()
@@ -115,23 +115,6 @@ def check_initial(problem: Problem, *, is_fitted: bool = False) -> None:
             )
         elif not broken and isinstance(profile, ExpressionProfile):
             _check_between_points(problem, profile.setting, profile.expression)
-
-
-def _breaks_boundary(values: np.ndarray, axis: Basis) -> bool:
-    """Extrapolates to each end; the gap between two degrees of polynomial is the error bar."""
-    size = np.abs(values).max() if axis.is_odd() else np.ptp(values) / 2
-    # A periodic axis's far end must meet the first point; a kink there is no break.
-    for inward in (values, values[..., ::-1])[axis.periodic :]:
-        a, b, c, d = np.moveaxis(inward[..., :4], -1, 0)
-        doubt = np.abs(np.diff(inward[..., :5], 3)).max()
-        if axis.periodic or axis.is_odd():
-            beyond = inward[..., -1] if axis.periodic else 0
-            miss, slack = 4 * a - 6 * b + 4 * c - d - beyond, 1e-3 * size
-        else:
-            miss, slack = (-11 * a + 18 * b - 9 * c + 2 * d) / 6, 1e-2 * size / axis.cells
-        if np.abs(miss).max() > slack + 5 * doubt + 1e-12 * np.abs(values).max():
-            return True
-    return False
 
 
 def _check_between_points(problem: Problem, setting: str, expression: Expr) -> None:

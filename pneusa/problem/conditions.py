@@ -12,15 +12,15 @@ import torch
 from numpy.polynomial import Polynomial
 from scipy.sparse.csgraph import connected_components
 
-from pneusa.equations.equation import Key, local_slopes
+from pneusa.equations.equation import Term, local_slopes
 from pneusa.equations.operators import TIME, jets
 from pneusa.equations.program import bound
-from pneusa.equations.walls import place
+from pneusa.equations.wall_text import place
 from pneusa.errors import InputError, warn
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 
-Terms = Mapping[Key, complex]
+Weights = Mapping[Term, complex]
 
 _PLACES = 4
 # The times and the states that the coefficients are frozen at.
@@ -47,11 +47,11 @@ def check_conditions(problem: Problem) -> None:
     ]
     spaces, links = discrete.spaces, np.zeros((count, count))
     masses = {
-        (row, row, orders): float(weight.flatten()[0])
+        Term(row, row, orders): float(weight.flatten()[0])
         for row in range(count)
         for orders, weight in spaces.mass(row).items()
     }
-    for row, column, _ in slopes:
+    for row, column, *_ in slopes:
         links[row, column] = 1
     for parts in equation.components.values():
         links[np.ix_(parts, parts)] = 1
@@ -83,23 +83,23 @@ def _nodes(points: Sequence[int], index: int, side: int) -> Iterator[tuple[int, 
             yield tuple(node)
 
 
-def _at(keys: Sequence[Key], values: Sequence[np.ndarray], node: tuple[int, ...]) -> Terms:
+def _at(keys: Sequence[Term], values: Sequence[np.ndarray], node: tuple[int, ...]) -> Weights:
     terms = {key: float(field[node]) for key, field in zip(keys, values, strict=True)}
     return terms if np.isfinite(list(terms.values())).all() else {}
 
 
 def _needed(
-    terms: Terms, masses: Terms, block: list[int], problem: Problem, index: int, side: int
+    terms: Weights, masses: Weights, block: list[int], problem: Problem, index: int, side: int
 ) -> int:
     """The number of roots that decay away from the wall."""
     lengths = [axis.length for axis in problem.axes]
 
-    def symbol(terms: Terms) -> np.ndarray:
+    def symbol(terms: Weights) -> np.ndarray:
         """Shaped (power of κ, row, column), for κ in units of ten over the length."""
         matrix = np.zeros(
-            (1 + max(key[2][index] for key in terms), len(block), len(block)), complex
+            (1 + max(key.orders[index] for key in terms), len(block), len(block)), complex
         )
-        for (row, column, orders), weight in terms.items():
+        for (row, column, orders, _), weight in terms.items():
             if row in block and column in block:
                 factors = ((10 if i == index else 6j) / lengths[i] for i in range(len(orders)))
                 gain = prod(f**order for f, order in zip(factors, orders, strict=True))
@@ -161,10 +161,10 @@ def _compare(
         )
 
 
-def _check_diffusing(problem: Problem, keys: Sequence[Key], index: int) -> None:
+def _check_diffusing(problem: Problem, keys: Sequence[Term], index: int) -> None:
     """Among coupled fields, one that diffuses needs conditions of its own."""
     equation, axis = problem.equation, problem.axes[index]
-    highest = max((orders[index] for _, _, orders in keys), default=0)
+    highest = max((key.orders[index] for key in keys), default=0)
     others = any(own[index] for own in equation.conditions)
     for name, (at, *_) in equation.components.items():
         conditions = equation.conditions[at][index]
@@ -173,7 +173,7 @@ def _check_diffusing(problem: Problem, keys: Sequence[Key], index: int) -> None:
         if (
             not conditions
             and others
-            and any(r == c == at and orders[index] == 2 for r, c, orders in keys)
+            and any(r == c == at and orders[index] == 2 for r, c, orders, _ in keys)
         ):
             raise InputError(
                 f"data.boundaries: {name} diffuses, so it needs a condition of its own at "

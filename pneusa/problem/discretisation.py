@@ -1,21 +1,25 @@
 """A problem on its grid, in one precision and on one device."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
 from jaxtyping import Float
-from sympy import Expr, S, Symbol
+from sympy import Expr
 from torch import Tensor
 
-from pneusa.equations.operators import TIME, HighPass, base_of, derivative_of, jets
+from pneusa.equations.equation import jacobian_terms
+from pneusa.equations.operators import TIME, HighPass, base_of, derivative_of
 from pneusa.equations.program import bound
 from pneusa.problem.problem import Problem
-from pneusa.spaces.bases import CPU, Map, Open
+from pneusa.problem.profiles import inputs_of
+from pneusa.spaces.bases import CPU, Map
 from pneusa.spaces.galerkin import Spaces
 from pneusa.spaces.grid import Grid
+from pneusa.spaces.stiff import StiffOperator
+from pneusa.values import is_live, untransformed
 
 State = Float[Tensor, "component sample *space"]
 Trajectory = Float[Tensor, "component time sample *space"]
@@ -79,14 +83,19 @@ class Discretisation:
         name, _, part = label.partition(".")
         if name not in problem.coefficients:
             return self._bindings.value(leaf)
+        own = problem.coefficients if label == symbol.name else problem.background_coefficients
+
+        def compute() -> Tensor:
+            where = replace(problem.bindings(), held=True)
+            values = own[name](where, derivative_of(leaf, len(problem.axes)).orders)
+            values = (values + 0j).imag if part == "imag" else values.real
+            return values.to(self.grid.device, self.grid.dtype)
+
+        # What may have a derivative is made for each use, in the mode and the transform of that.
+        if any(map(is_live, inputs_of(own[name], problem.constants))):
+            return compute()
         if leaf not in self._coefficients:
-            own = problem.coefficients if label == symbol.name else problem.background_coefficients
-            # It may first be wanted for choosing steps, and only later for a gradient.
-            with torch.enable_grad():
-                where = replace(problem.bindings(), held=True)
-                values = own[name](where, derivative_of(leaf, len(problem.axes)).orders)
-                values = (values + 0j).imag if part == "imag" else values.real
-                self._coefficients[leaf] = values.to(self.grid.device, self.grid.dtype)
+            self._coefficients[leaf] = untransformed(compute)
         return self._coefficients[leaf]
 
     def operator(self, node: Expr) -> Map:
@@ -98,12 +107,11 @@ class Discretisation:
     def _absorption(self, index: int, squares: Sequence[Expr]) -> Tensor:
         """σ, for the fastest wave along an open axis."""
         grid, axis = self.grid, self.grid.axes[index]
-        assert isinstance(axis, Open)
         found = (self._bindings.spread(self.constant(square)) for square in squares)
         fastest = reduce(torch.maximum, (part.abs().amax(grid.dims, True) for part in found))
-        # A fit needs no gradient of what only absorbs, and would have to store every layer for it.
-        fastest = fastest.detach() if self.problem.has_unknowns else fastest
-        return fastest.sqrt() * grid.tensor(grid.along(index, axis.absorption))
+        # The root has no slope at zero.
+        speed = fastest.clamp(min=torch.finfo(grid.dtype).tiny).sqrt()
+        return speed * grid.tensor(grid.along(index, axis.absorption))
 
     def initial_state(self) -> State:
         return self.state_of(self.grid.tensor(self.problem.initial_values()).transpose(0, 1))
@@ -165,32 +173,7 @@ class Discretisation:
         }
 
     def linear_symbol(self) -> tuple[Tensor, bool]:
-        """L per mode in double precision, as `Linear` holds it, and whether it couples fields."""
-        exact, count = self.exact, len(self.equation.state)
-        grid = exact.grid
-        entries = {
-            (row, row): grid.tensor(0.0 * grid.mask(grid.shape)[None]) for row in range(count)
-        }
-        for (row, column, jet), weight in _terms(self.equation.linear, self.equation.state).items():
-            symbol = grid.tensor(grid.symbol(derivative_of(jet, len(grid.axes))))
-            value = bound([weight], [], exact)()[0] * symbol
-            entries[row, column] = entries.get((row, column), 0) + value
-        coupled = len(entries) > count
-        places = [(r, c) for r in range(count) for c in (range(count) if coupled else [r])]
-        zero = torch.zeros_like(entries[0, 0])
-        symbol = torch.stack(torch.broadcast_tensors(*(entries.get(at, zero) for at in places)))
-        return symbol.unflatten(0, (count, count)) if coupled else symbol, coupled
-
-
-@lru_cache(maxsize=64)
-def _terms(
-    linear: tuple[Expr, ...], state: tuple[Symbol, ...]
-) -> Mapping[tuple[int, int, Expr], Expr]:
-    """The weight of each jet in L, by its row and the column of its field."""
-    terms = {}
-    for row, expression in enumerate(linear):
-        found = jets([expression], state)
-        for jet in found:
-            weight = expression.xreplace(dict.fromkeys(found, S.Zero) | {jet: S.One})
-            terms[row, state.index(base_of(jet)), jet] = weight
-    return terms
+        """The equation's linear part in double precision; see `StiffOperator.symbol`."""
+        exact, terms = self.exact, jacobian_terms(self.equation.linear, self.equation.calculus)
+        weights = dict(zip(terms, bound(list(terms.values()), [], exact)(), strict=True))
+        return StiffOperator(exact.spaces, weights, exact.grid.shape).symbol()

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -26,6 +26,7 @@ from pneusa.problem.profiles import (
 )
 from pneusa.problem.settings import Scope, is_list, mapping
 from pneusa.problem.unknowns import dependants, split_unknowns
+from pneusa.spaces.bases import Basis
 from pneusa.spaces.grid import Grid
 
 
@@ -124,7 +125,7 @@ def pose(
         formulas={n: p.expression for n, p in exact.items() if isinstance(p, ExpressionProfile)},
         left_sides=left_sides,
     ).build()
-    grid = tuple(equation.calculus.axes)
+    grid = cast(tuple[Basis, ...], tuple(equation.calculus.axes))
     problem = Problem(
         equation=equation,
         axes=grid,

@@ -19,6 +19,7 @@ from pneusa.problem.profiles import Bindings, Profile
 from pneusa.problem.settings import Scope
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.grid import Grid
+from pneusa.values import untransformed
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,13 @@ class Problem:
     @cached_property
     def differs_by_state(self) -> bool:
         """Whether the states differ in their equation too."""
-        return bool(self.equation.per_state) or self.is_random
+        # The other values are the parameters of initial states.
+        constants = (
+            v for n, v in self.constants.items() if n.partition(".")[0] in self.scope.names
+        )
+        profiles = (*self.coefficients.values(), *self.background_coefficients.values())
+        is_stacked = any(v.numel() > 1 for v in constants) or any(p.states > 1 for p in profiles)
+        return bool(self.equation.per_state) or is_stacked or self.is_random
 
     def select(self, samples: Sequence[int]) -> "Problem":
         return replace(self, samples=tuple(samples))
@@ -130,8 +137,8 @@ class Problem:
 
     @cached_property
     def _initial_values(self) -> np.ndarray:
-        components = self.components_of(self.initial_fields()).detach()
-        return components.transpose(0, 1).contiguous().numpy()
+        components = self.components_of(self.initial_fields())
+        return untransformed(Tensor.numpy, components.transpose(0, 1).contiguous())
 
     def fingerprint(self, *, background: bool = False) -> str:
         """A hash of all that affects a solve on this grid, with or without a background."""

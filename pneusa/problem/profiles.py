@@ -1,7 +1,7 @@
 """Fields in space, known on any grid: expressions, files, tensors and random fields."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 from math import ceil, prod
@@ -14,14 +14,23 @@ from torch import Tensor
 
 from pneusa.equations.build import check_name
 from pneusa.equations.calculus import Calculus
-from pneusa.equations.operators import Applied, Delta, HighPass, Mean, Noise, split_complex
+from pneusa.equations.operators import (
+    Applied,
+    Delta,
+    Derivative,
+    HighPass,
+    Mean,
+    Noise,
+    split_complex,
+)
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
 from pneusa.problem import settings
 from pneusa.problem.files import GriddedField, is_data, read_field
 from pneusa.problem.settings import Scope
-from pneusa.spaces.bases import BASES, Basis, Cosine, Map, Open, spline
-from pneusa.spaces.grid import Derivative, Grid, chain
+from pneusa.spaces.bases import Basis, Map
+from pneusa.spaces.grid import Grid, chain
+from pneusa.values import concrete
 
 _PROJECTION_SAMPLES, _MOST_NODES = 2**21, 2048
 _FILE_NAME = re.compile(r"[^*^()]*\.(?![eE][0-9])[A-Za-z]\w{0,5}")
@@ -108,7 +117,7 @@ def _noise_spectrum(axes: tuple[Basis, ...], length: float) -> tuple[list[Basis]
 
     The series is set by the domain and the length alone, so every grid samples one function.
     """
-    kinds = [a if a.boundary in BASES else Cosine(a.name, a.start, a.stop, a.points) for a in axes]
+    kinds = [axis.trigonometric() for axis in axes]
     highest = [ceil(_NOISE_CUTOFF / length / axis.wavenumbers()[1]) for axis in kinds]
     series = [replace(a, points=a.modes_up_to(n + 1)) for a, n in zip(kinds, highest, strict=True)]
     sizes = [basis.points for basis in series]
@@ -152,8 +161,8 @@ class ExpressionProfile:
         real, imaginary = bound(parts, [], where)()
         values = real if parts[1] == 0 else real + 1j * imaginary
         values = values[(None,) * max(0, len(axes) - values.dim())]
-        if not values.is_meta and not values.isfinite().all():
-            first = (~values.isfinite()).nonzero()[0, -len(axes) :].tolist()
+        if not values.is_meta and not (finite := concrete(values.isfinite())).all():
+            first = map(int, (~finite).nonzero()[0, -len(axes) :])
             place = ", ".join(
                 f"{a.name} = {a.coordinates[i]:g}" for a, i in zip(axes, first, strict=True)
             )
@@ -202,14 +211,7 @@ class TensorProfile:
         for dim, order in zip(grid.dims, orders or (), strict=False):
             if not order:
                 continue
-            axis, place = grid.axes[dim], grid.place(dim)
-            # A coefficient may slope at a wall, which no sine or cosine series could follow.
-            share = (axis.coordinates - axis.start) / axis.length
-            apply = (
-                axis.derivative(place, order)
-                if axis.polynomial or (axis.periodic and not isinstance(axis, Open))
-                else place.product(spline(share)(share, nu=order) / axis.length**order)
-            )
+            apply = grid.axes[dim].coefficient_derivative(grid.place(dim), order)
             whole = where.spread(values)
             is_complex = whole.is_complex()
             values = (
@@ -241,16 +243,17 @@ class ProjectedProfile:
             return self.profile(where, orders)
         if sampled.is_complex():
             raise InputError(f"{self.setting}.project needs a real coefficient. Remove it.")
-        # A coefficient is not zero on a wall, so it takes a cosine series on either kind.
-        even = [
-            a if a.periodic or a.polynomial else Cosine(a.name, *a.ends, a.cells + 1) for a in axes
-        ]
+        even = [axis.for_coefficients() for axis in axes]
         factor = int(np.clip((_PROJECTION_SAMPLES / prod(shape)) ** (1 / len(varying)), 2, 256))
-        fine = [_finer(a, factor) if i in varying else a for i, a in enumerate(even)]
+        fine = [
+            a.oversampled(factor, max(_MOST_NODES, 2 * a.cells)) if i in varying else a
+            for i, a in enumerate(even)
+        ]
         source, target = (where.on([grid[i] for i in varying]).grid for grid in (fine, even))
         values = self.profile(where.on(fine)).reshape(*lead, *source.shape)
         result = source.transfer(target)(values**self.power) ** (1 / self.power)
-        if not result.isfinite().all() or (self.power < 0 and result.min() * result.max() <= 0):
+        crosses_zero = result.amin(target.dims) * result.amax(target.dims) <= 0
+        if concrete(~result.isfinite().all() | (crosses_zero.any() & (self.power < 0))).any():
             raise InputError(
                 f"{self.setting}: the projection of its power {self.power:g} passes through zero. "
                 "Use project: 1, or smooth the jump."
@@ -264,17 +267,15 @@ class ProjectedProfile:
         return result[(..., *inner)].reshape(sampled.shape)
 
 
-def _finer(axis: Basis, factor: int) -> Basis:
-    """Another grid for the same series, whose first point is the same."""
-    if isinstance(axis, Open):
-        layer = factor * axis.points - factor * axis.cells - 1
-        return replace(
-            axis, points=factor * axis.points, layer=layer, before=factor * axis.within.start
-        )
-    cells = factor * axis.cells
-    return axis.with_cells(
-        min(cells, max(_MOST_NODES, 2 * axis.cells)) if axis.polynomial else cells
-    )
+def inputs_of(profile: Profile, constants: Mapping[str, Tensor]) -> Iterator[Tensor]:
+    """The tensors that it is made from: its own, its parts', and the constants in its formulas."""
+    for part in vars(profile).values():
+        if isinstance(part, Tensor):
+            yield part
+        elif isinstance(part, Expr):
+            yield from (constants[s.name] for s in part.free_symbols if s.name in constants)
+        elif isinstance(part, Profile):
+            yield from inputs_of(part, constants)
 
 
 def is_formula(spec: Any) -> bool:

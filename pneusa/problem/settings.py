@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from sympy import Expr, Float
 
-from pneusa.equations.build import WallValues, check_name
+from pneusa.equations.build import check_name
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.parser import Definitions, parse
+from pneusa.equations.walls import WallValues
 from pneusa.errors import InputError, suggest
 from pneusa.spaces.bases import BASES, Basis, Open
 from pneusa.spaces.polynomials import Legendre

@@ -5,11 +5,10 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
-from scipy.fft import next_fast_len
 
-from pneusa.equations.boundaries import keeps_parity
 from pneusa.equations.equation import Equation
 from pneusa.equations.operators import Mean, degree
+from pneusa.equations.parity import keeps_parity
 from pneusa.numerics.clock import clock
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils
 from pneusa.numerics.memory import allocate, chunks
@@ -39,12 +38,9 @@ def _smallest_axes(
         return full
     axes = []
     for index, (axis, modes) in enumerate(zip(full, background_modes, strict=True)):
-        # On more than (power + 1) K points a period, no product aliases into the modes up to K.
-        needed = int(power + 1) * axis.highest_mode(modes) + 1
-        cells = next_fast_len(max(4, needed if axis.periodic else needed // 2 + 2), real=True)
         varies = any(term.has(calculus.coordinates[index]) for term in equation.explicit)
-        exact = not (varies or axis.polynomial) and keeps_parity(equation, index)
-        axes.append(axis.with_cells(cells) if exact and cells < axis.cells else axis)
+        exact = not varies and keeps_parity(equation, index)
+        axes.append(axis.unaliased(modes, int(power)) if exact else axis)
     return tuple(axes)
 
 

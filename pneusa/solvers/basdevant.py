@@ -6,9 +6,8 @@ import sympy
 import torch
 from torch import Tensor
 
-from pneusa.equations.operators import Applied, expand_in
+from pneusa.equations.operators import Applied, Derivative, expand_in
 from pneusa.solvers.system import RightHandSide, System
-from pneusa.spaces.grid import Derivative
 
 # Two derivatives of the products magnify their rounding, to a few roundings for each point a side.
 _ROUNDINGS = 10

@@ -189,8 +189,7 @@ def _spectral_jets(
     by_parity: dict[tuple[int, ...], list[Expr]] = {}
     for jet in wanted:
         orders = derivative_of(jet, len(grid.axes)).orders
-        flips = tuple(0 if a.periodic else n % 2 for a, n in zip(grid.axes, orders, strict=True))
-        by_parity.setdefault(flips, []).append(jet)
+        by_parity.setdefault(grid.flips(orders), []).append(jet)
 
     def group(flips: tuple[int, ...], members: list[Expr]) -> Callable[[Tensor], Sequence[Tensor]]:
         synthesise = grid.synthesis(flips)

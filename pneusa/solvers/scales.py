@@ -153,7 +153,7 @@ def why_double(discrete: Discretisation, fields: Tensor) -> str | None:
     for axis in problem.axes:
         if max(abs(axis.start), abs(axis.stop)) > _OFFSET * axis.length:
             return f"the range of {axis.name} is far from zero"
-        if axis.polynomial:
+        if axis.needs_double:
             return "derivatives between walls would lose too many digits"
     weights = [part.abs().max() for part in bound(_weights(equation), [], exact)()]
     sizes = fields.flatten(1).abs().amax(dim=1).tolist()

@@ -7,7 +7,7 @@ into one period, so a sine or cosine series has real coefficients for modes 0 to
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import ceil
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,8 +16,10 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from pneusa.equations.axes import Axis
 from pneusa.spaces.precision import in_full
 from pneusa.spaces.products import matrix_map
+from pneusa.values import untransformed
 
 Map = Callable[[Tensor], Tensor]
 
@@ -51,28 +53,14 @@ class Place(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Basis(ABC):
+class Basis(Axis, ABC):
     """An axis of a box: evenly spaced points on [start, stop], and the series through them."""
 
-    name: str
-    start: float
-    stop: float
-    points: int
-
-    boundary: ClassVar[str]
-    periodic: ClassVar[bool] = False
-    polynomial: ClassVar[bool] = False
+    # Whether its derivatives lose too many digits for single precision.
+    needs_double: ClassVar[bool] = False
     # The cells that there are beyond the number of points, and the index of the first point.
     _extra_cells: ClassVar[int]
     _first: ClassVar[int] = 0
-
-    @property
-    def length(self) -> float:
-        return self.stop - self.start
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        return self.start, self.stop
 
     @property
     def cells(self) -> int:
@@ -103,9 +91,29 @@ class Basis(ABC):
         return self.cells if self.periodic else 2 * self.cells
 
     @property
+    def extent(self) -> tuple[float, float]:
+        """The ends of all that the series covers: the walls, or one period."""
+        return self.ends
+
+    @property
+    def highest_wavenumber(self) -> float:
+        """That which the points resolve all along the range."""
+        return np.pi / self.spacing
+
+    @property
+    def derivative_norm(self) -> float:
+        """About the largest eigenvalue of the first derivative, which limits explicit steps."""
+        return self.highest_wavenumber
+
+    @property
     def weights(self) -> np.ndarray:
         """The trapezoidal rule's, under which the basis functions are orthogonal."""
         return np.full(self.points, self.spacing)
+
+    @property
+    def absorption(self) -> np.ndarray:
+        """The damping σ on the grid, for a wave of speed 1."""
+        return np.zeros(self.points)
 
     @property
     def prefers_matrix(self) -> bool:
@@ -116,13 +124,56 @@ class Basis(ABC):
     def with_cells(self, cells: int) -> Self:
         return replace(self, points=cells - self._extra_cells)
 
-    def with_points(self, points: int) -> Self:
+    def resized(self, points: int) -> Self:
         """With so many points in its range."""
         return self.with_cells(points + self._extra_cells)
 
-    def is_odd(self, flips: int = 0) -> bool:
-        """Whether a field's series is a sine series after `flips` changes of parity."""
-        return bool(flips % 2)
+    def oversampled(self, factor: int, most_dense: int) -> Self:
+        """The same series on `factor` times the cells.
+
+        A basis that has only dense transforms grows to no more than `most_dense` cells.
+        """
+        return self.with_cells(factor * self.cells)
+
+    def unaliased(self, modes: int, degree: int) -> Self:
+        """The fewest points on which no product of this degree aliases into the first `modes`.
+
+        Up to the mode number K, that takes over (degree + 1) K points a period (Orszag, 1971).
+        """
+        needed = (degree + 1) * self.highest_mode(modes) + 1
+        cells = next_fast_len(max(4, needed if self.periodic else needed // 2 + 2), real=True)
+        return self.with_cells(cells) if cells < self.cells else self
+
+    def for_coefficients(self) -> "Basis":
+        """The basis on the same cells for a field that need not vanish on the walls."""
+        return self
+
+    def trigonometric(self) -> "Basis":
+        """A trigonometric series on the range alone, with as many cells."""
+        return self
+
+    def held_orders(self, below: int) -> list[int]:
+        """The derivatives that the series makes zero on the walls, or equal at joined ends."""
+        return [order for order in range(below) if self.periodic or self.is_odd(order)]
+
+    def misses_boundary(self, values: np.ndarray) -> bool:
+        """Whether values, along their last dimension, break what the series holds at the ends.
+
+        They are extrapolated to each end. The gap between two degrees of polynomial is the error.
+        """
+        size = np.abs(values).max() if self.is_odd() else np.ptp(values) / 2
+        # A periodic axis's far end must meet the first point; a kink there is no break.
+        for inward in (values, values[..., ::-1])[self.periodic :]:
+            a, b, c, d = np.moveaxis(inward[..., :4], -1, 0)
+            error = np.abs(np.diff(inward[..., :5], 3)).max()
+            if self.periodic or self.is_odd():
+                beyond = inward[..., -1] if self.periodic else 0
+                miss, slack = 4 * a - 6 * b + 4 * c - d - beyond, 1e-3 * size
+            else:
+                miss, slack = (-11 * a + 18 * b - 9 * c + 2 * d) / 6, 1e-2 * size / self.cells
+            if np.abs(miss).max() > slack + 5 * error + 1e-12 * np.abs(values).max():
+                return True
+        return False
 
     @abstractmethod
     def modes_up_to(self, number: int) -> int:
@@ -160,6 +211,14 @@ class Basis(ABC):
     def wavenumbers(self, *, signed: bool = False) -> np.ndarray:
         return self.mode_numbers(signed=signed) * 2 * np.pi / (self.period * self.spacing)
 
+    def function_wavenumbers(self) -> np.ndarray:
+        """The wavenumber of each column of `functions`."""
+        return self.harmonics()[0]
+
+    def lowest(self, modes: int) -> np.ndarray:
+        """Which columns of `functions` are the first `modes`."""
+        return self.harmonics()[0] <= self.wavenumbers()[self.highest_mode(modes)]
+
     def symbol(self, order: int, *, odd: bool, signed: bool = False) -> np.ndarray:
         """What a derivative multiplies coefficients by. An odd order swaps sines and cosines."""
         symbol = (-1) ** (order // 2) * self.wavenumbers(signed=signed) ** order
@@ -192,6 +251,11 @@ class Basis(ABC):
         """Differentiates `order` times, keeps `modes` modes and evaluates on `target`'s points."""
         how = (self, target or self, order, flip, modes)
         return place.product(_matrix(*how)) if self.prefers_matrix else _by_fft(*how, place)
+
+    def coefficient_derivative(self, place: Place, order: int) -> Map:
+        """Differentiates values that may slope at the ends, which the series could not follow."""
+        share = (self.coordinates - self.start) / self.length
+        return place.product(_spline(share)(share, nu=order) / self.length**order)
 
     def interpolation(self, place: Place, positions: np.ndarray) -> Map:
         """Evaluates the series at any positions."""
@@ -269,6 +333,9 @@ class Fourier(Basis):
     def mean_weights(self, parity: int) -> np.ndarray:
         return self.weights / self.length
 
+    def coefficient_derivative(self, place: Place, order: int) -> Map:
+        return self.derivative(place, order)
+
 
 @dataclass(frozen=True)
 class Open(Fourier):
@@ -281,7 +348,7 @@ class Open(Fourier):
     # How many of those come before the range.
     before: int = 0
 
-    boundary, _extra_cells = "open", -1
+    boundary, absorbs, _extra_cells = "open", True, -1
 
     @classmethod
     def around(cls, name: str, start: float, stop: float, points: int, layer: float | None) -> Self:
@@ -308,8 +375,12 @@ class Open(Fourier):
         return self.start + self.length * (np.arange(self.points) - self.before) / self.cells
 
     @property
+    def extent(self) -> tuple[float, float]:
+        return self.coordinates[0], self.coordinates[0] + self.period * self.spacing
+
+    @property
     def absorption(self) -> np.ndarray:
-        """σ on the grid, for a wave of speed 1. It rises smoothly from zero at either end."""
+        """It rises smoothly from zero at either end of the range."""
         depth = (np.arange(self.points) - self.within.stop + 1) % self.points / (self.layer + 1)
         # A thick layer absorbs enough with less.
         peak = _ABSORPTION / self.spacing * min(1, 2 * _LAYER_POINTS / self.layer)
@@ -318,9 +389,24 @@ class Open(Fourier):
     def with_cells(self, cells: int) -> Self:
         return self.around(self.name, *self.ends, cells + 1, self.layer * cells / self.cells)
 
+    def oversampled(self, factor: int, most_dense: int) -> Self:
+        points = factor * self.points
+        layer = points - factor * self.cells - 1
+        return replace(self, points=points, layer=layer, before=factor * self.before)
+
+    def trigonometric(self) -> Basis:
+        return Cosine(self.name, *self.ends, self.cells + 1)
+
+    def misses_boundary(self, values: np.ndarray) -> bool:
+        return False
+
+    def coefficient_derivative(self, place: Place, order: int) -> Map:
+        # The two edges' values differ, and jump within the layer.
+        return Basis.coefficient_derivative(self, place, order)
+
     def mean_weights(self, parity: int) -> np.ndarray:
         weights = np.zeros(self.points)
-        weights[self.within] = spline(np.linspace(0, 1, self.cells + 1)).integrate(0, 1)
+        weights[self.within] = _spline(np.linspace(0, 1, self.cells + 1)).integrate(0, 1)
         return weights
 
     def _taper(self, wavenumbers: np.ndarray) -> np.ndarray:
@@ -341,7 +427,7 @@ class _BetweenWalls(Basis):
     def mean_weights(self, parity: int) -> np.ndarray:
         share = (self.coordinates - self.start) / self.length
         if parity == 0:
-            return spline(share).integrate(0, 1)
+            return _spline(share).integrate(0, 1)
         if parity < 0:
             numbers = np.arange(1, self.cells, 2)
             return (
@@ -354,10 +440,10 @@ class _BetweenWalls(Basis):
 class Sine(_BetweenWalls):
     """A sine series, for fields that are zero on both walls. The points leave out the walls."""
 
-    boundary, _extra_cells, _first = "dirichlet", 1, 1
+    boundary, held_order, _extra_cells, _first = "dirichlet", 0, 1, 1
 
-    def is_odd(self, flips: int = 0) -> bool:
-        return not flips % 2
+    def for_coefficients(self) -> Basis:
+        return Cosine(self.name, *self.ends, self.cells + 1)
 
     def modes_up_to(self, number: int) -> int:
         return number
@@ -369,7 +455,7 @@ class Sine(_BetweenWalls):
 class Cosine(_BetweenWalls):
     """A cosine series, for fields that are flat at both walls. The points include the walls."""
 
-    boundary, _extra_cells = "neumann", -1
+    boundary, held_order, _extra_cells = "neumann", 1, -1
 
     @property
     def weights(self) -> np.ndarray:
@@ -385,7 +471,7 @@ class Cosine(_BetweenWalls):
 BASES: dict[str, type[Basis]] = {basis.boundary: basis for basis in (Fourier, Sine, Cosine)}
 
 
-def spline(points: np.ndarray) -> Any:
+def _spline(points: np.ndarray) -> Any:
     """The cardinal splines of degree 7, for values that mirror at no wall."""
     from scipy.interpolate import make_interp_spline
 
@@ -421,7 +507,16 @@ def _by_fft(
     return apply
 
 
+def matrix_of(make_map: Callable[[Place], Map], size: int) -> np.ndarray:
+    """A linear map's matrix. It is made outside `torch.func`'s transforms, to be cached."""
+
+    def compute() -> np.ndarray:
+        identity = torch.eye(size, dtype=torch.float64, device=CPU)
+        return make_map(Place(-2, torch.float64, CPU))(identity).contiguous().numpy()
+
+    return untransformed(compute)
+
+
 @lru_cache(maxsize=64)
 def _matrix(source: Basis, target: Basis, order: int, flip: int, modes: int | None) -> np.ndarray:
-    apply = _by_fft(source, target, order, flip, modes, Place(-2, torch.float64, CPU))
-    return apply(torch.eye(source.points, dtype=torch.float64, device=CPU)).numpy()
+    return matrix_of(partial(_by_fft, source, target, order, flip, modes), source.points)

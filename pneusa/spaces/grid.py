@@ -1,28 +1,21 @@
 """A tensor-product grid. Its axes are the last dimensions of every tensor it handles."""
 
-from collections.abc import Iterable, Sequence
-from functools import cached_property, lru_cache, reduce
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property, lru_cache, partial, reduce
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.spaces.bases import CPU, Basis, Map, Open, Place
+from pneusa.equations.operators import Derivative
+from pneusa.spaces.bases import CPU, Basis, Map, Place, matrix_of
+from pneusa.values import concrete
 
 # From this many values on, a transform's time goes to memory rather than to dispatch.
 LARGE = 2**15
 # The columns to transpose at once, so that each stays in the cache, if they suffice for threads.
 _COLUMNS = 8
-
-
-class Derivative(NamedTuple):
-    """∂^orders Δ^-inversions, of values whose parity differs from a field's where `flips` is 1."""
-
-    orders: tuple[int, ...]
-    inversions: int
-    flips: tuple[int, ...]
 
 
 def chain(maps: Iterable[Map]) -> Map:
@@ -33,18 +26,33 @@ def chain(maps: Iterable[Map]) -> Map:
 
 
 class Grid:
-    """One basis for each axis, in one precision and on one device."""
+    """One basis for each axis, in one precision and on one device.
+
+    Its coefficients, symbols and masks are those of a series along every axis but the `nodal` ones,
+    along which they stay values at the points.
+    """
 
     def __init__(
-        self, axes: Sequence[Basis], dtype: torch.dtype = torch.float64, device: torch.device = CPU
+        self,
+        axes: Sequence[Basis],
+        dtype: torch.dtype = torch.float64,
+        device: torch.device = CPU,
+        *,
+        nodal: Collection[int] = (),
     ) -> None:
         self.axes = tuple(axes)
         self.dtype, self.device = dtype, device
         self.shape = tuple(axis.points for axis in axes)
         self.size = prod(self.shape)
         self.dims = tuple(range(-len(axes), 0))
-        self._periodic_dims = [dim for dim in self.dims if axes[dim].periodic]
+        self._series_dims = [dim for index, dim in enumerate(self.dims) if index not in nodal]
+        self._periodic_dims = [dim for dim in self._series_dims if axes[dim].periodic]
         self.is_complex = bool(self._periodic_dims)
+
+    def resized(self, points: Sequence[int]) -> "Grid":
+        """With so many points in each axis's range. `transfer` carries values there."""
+        axes = [axis.resized(count) for axis, count in zip(self.axes, points, strict=True)]
+        return Grid(axes, self.dtype, self.device)
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return self.place(-1).tensor(array)
@@ -82,20 +90,24 @@ class Grid:
 
     def symbol(self, derivative: Derivative) -> np.ndarray:
         """What a derivative multiplies the coefficients by."""
-        symbol = np.ones(())
-        for dim, axis in zip(self.dims, self.axes, strict=True):
+        symbol = np.ones([1] * len(self.dims))
+        for dim in self._series_dims:
+            axis, order = self.axes[dim], derivative.orders[dim]
             odd = axis.is_odd(derivative.flips[dim])
-            order, signed = derivative.orders[dim], self._signed(dim)
-            factor = axis.symbol(order, odd=odd, signed=signed)
-            symbol = symbol * self.along(dim, factor)
-        return symbol * self._inverse_laplacian**derivative.inversions
+            symbol = symbol * self.along(dim, axis.symbol(order, odd=odd, signed=self._signed(dim)))
+        inversions = derivative.inversions
+        return symbol * self._inverse_laplacian**inversions if inversions else symbol
+
+    def flips(self, orders: Sequence[int]) -> tuple[int, ...]:
+        """Along which axes a derivative of these orders swaps sines and cosines."""
+        return tuple(n % 2 * axis.has_parity for axis, n in zip(self.axes, orders, strict=True))
 
     def mask(self, modes: Sequence[int]) -> np.ndarray:
         """One for the coefficients of the first `modes` basis functions of each axis."""
-        mask = np.ones(())
-        for dim, axis in zip(self.dims, self.axes, strict=True):
-            numbers = np.abs(axis.mode_numbers(signed=self._signed(dim)))
-            mask = mask * self.along(dim, numbers <= axis.highest_mode(modes[dim]))
+        mask = np.ones([1] * len(self.dims))
+        for dim in self._series_dims:
+            numbers = np.abs(self.axes[dim].mode_numbers(signed=self._signed(dim)))
+            mask = mask * self.along(dim, numbers <= self.axes[dim].highest_mode(modes[dim]))
         return mask
 
     def differentiation(self, derivative: Derivative, target: "Grid | None" = None) -> Map:
@@ -126,7 +138,7 @@ class Grid:
                 continue
             cells = (axis.highest_mode(modes[dim]) + 2) * (2 if axis.periodic else 1)
             # By way of a small grid, the other axes' products shrink too.
-            shrinks = len(self.axes) > 1 and 2 * cells < axis.cells and not isinstance(axis, Open)
+            shrinks = len(self.axes) > 1 and 2 * cells < axis.cells and not axis.absorbs
             small = axis.with_cells(cells) if shrinks else axis
             down.append(axis.derivative(self.place(dim), modes=modes[dim], target=small))
             if shrinks:
@@ -157,7 +169,7 @@ class Grid:
         variation = torch.linalg.vector_norm(values - values.mean(self.dims, True), dim=dims)
         # Rounding fills every mode, and is no sign of a coarse grid.
         floor = 1e4 * torch.finfo(self.dtype).eps * self.size**0.5
-        return float((torch.linalg.vector_norm(tail, dim=dims) / (variation + floor)).max())
+        return float(concrete(torch.linalg.vector_norm(tail, dim=dims) / (variation + floor)).max())
 
     @cached_property
     def _inverse_laplacian(self) -> np.ndarray:
@@ -191,7 +203,7 @@ class Grid:
     def _wall_maps(self, flips: Sequence[int] | None, *, analyse: bool) -> list[Map]:
         return [
             self._wall_map(dim, flips[dim] if flips else 0, analyse=analyse)
-            for dim in self.dims
+            for dim in self._series_dims
             if not self.axes[dim].periodic
         ]
 
@@ -208,5 +220,4 @@ class Grid:
 def _wall_matrix(axis: Basis, odd: bool, analyse: bool) -> np.ndarray:
     transform = axis.analyse if analyse else axis.synthesise
     size = axis.points if analyse else axis.cells + 1
-    identity = torch.eye(size, dtype=torch.float64, device=CPU)
-    return transform(identity, -2, odd=odd).contiguous().numpy()
+    return matrix_of(lambda place: partial(transform, dim=place.dim, odd=odd), size)

@@ -1,14 +1,16 @@
 """The basis between real walls: Legendre polynomials, held as values at Gauss–Lobatto points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from pneusa.spaces.bases import Basis, Map, Place
+from pneusa.equations.functions import gegenbauer
+from pneusa.spaces.bases import Basis, Cosine, Map, Place
 from pneusa.spaces.precision import in_full
 from pneusa.spaces.products import matrix_map
 
@@ -27,7 +29,7 @@ class Legendre(Basis):
     flat: tuple[bool, bool] = (False, False)
     output_points: int | None = None
 
-    boundary, polynomial, _extra_cells = "walls", True, -1
+    boundary, takes_conditions, needs_double, _extra_cells = "walls", True, True, -1
 
     @property
     def coordinates(self) -> np.ndarray:
@@ -46,6 +48,37 @@ class Legendre(Basis):
     @property
     def prefers_matrix(self) -> bool:
         return True
+
+    @property
+    def highest_wavenumber(self) -> float:
+        return 2 / self.spacing
+
+    @property
+    def derivative_norm(self) -> float:
+        return self.points**2 / self.length / 2
+
+    def with_flat_walls(self, flat: tuple[bool, bool]) -> Self:
+        return replace(self, flat=flat)
+
+    def oversampled(self, factor: int, most_dense: int) -> Self:
+        return self.with_cells(min(factor * self.cells, max(self.cells, most_dense)))
+
+    def unaliased(self, modes: int, degree: int) -> Self:
+        """Its own: on other points the quadrature, and so the projection, is another one."""
+        return self
+
+    def trigonometric(self) -> Basis:
+        return Cosine(self.name, *self.ends, self.points)
+
+    def held_orders(self, below: int) -> list[int]:
+        return []
+
+    def misses_boundary(self, values: np.ndarray) -> bool:
+        return False
+
+    def function_wavenumbers(self) -> np.ndarray:
+        """In the middle of the range, the degree n has the wavenumber n over half of the range."""
+        return 2 * np.arange(self.points) / self.length
 
     def modes_up_to(self, number: int) -> int:
         return number + 1
@@ -85,6 +118,9 @@ class Legendre(Basis):
             matrix = self.functions(target.coordinates, order)[:, :kept] @ self.amplitudes()[:kept]
         return place.product(matrix)
 
+    def coefficient_derivative(self, place: Place, order: int) -> Map:
+        return self.derivative(place, order)
+
     def interpolation(self, place: Place, positions: np.ndarray) -> Map:
         if np.array_equal(positions, self.coordinates):
             return lambda values: values
@@ -113,14 +149,6 @@ class Legendre(Basis):
 
     def synthesise(self, coefficients: Tensor, dim: int, *, odd: bool) -> Tensor:
         return matrix_map(coefficients.new_tensor(_laplacian(self)[1]), dim)(coefficients)
-
-
-def gegenbauer(degree: int, index: float, x: Tensor) -> list[Tensor]:
-    """The polynomials Cₙ^index(x) up to a degree. Those of index ½ are Legendre's."""
-    found = [torch.ones_like(x), 2 * index * x]
-    for n in range(2, degree + 1):
-        found.append((2 * (n + index - 1) * x * found[-1] - (n + 2 * index - 2) * found[-2]) / n)
-    return found[: degree + 1]
 
 
 @lru_cache(maxsize=32)

@@ -12,7 +12,7 @@ from pneusa.problem.files.grid import read_grid, repeated_rows, require_finite
 from pneusa.problem.files.series import is_off_grid, located
 from pneusa.problem.files.source import Source
 from pneusa.problem.files.spec import SAMPLE
-from pneusa.spaces.bases import Basis, Cosine, Open
+from pneusa.spaces.bases import Basis
 
 
 @dataclass(frozen=True)
@@ -111,10 +111,7 @@ def _from_mesh(source: Source, stored: Stored, *, stack: bool) -> GriddedField:
         raise source.error("has NaN, infinite or missing values. Expected a number at every node.")
     if samples.any() and not stack:
         raise source.error("has several samples. Take one, as in `index: {sample: 0}`.")
-    vectors = [
-        a.coordinates[a.within] if a.periodic or a.polynomial else np.linspace(*a.ends, a.cells + 1)
-        for a in axes
-    ]
+    vectors = [a.coordinates[a.within] for a in (axis.for_coefficients() for axis in axes)]
     targets = np.stack(np.meshgrid(*vectors, indexing="ij"), axis=-1).reshape(-1, len(axes))
     states = [
         _interpolated(source, nodes[samples == s], values[samples == s], targets, smooth=stack)
@@ -184,12 +181,10 @@ def _resampled(
 ) -> np.ndarray:
     if len(points) == 1:
         return values if order == 0 else np.zeros_like(values)
-    if isinstance(axis, Open):
+    if axis.absorbs:
         # Beyond an open edge, a field keeps its value on the edge.
-        inner = _resampled(
-            values, points, Cosine(axis.name, *axis.ends, axis.cells + 1), order, smooth
-        )
-        widths = [(axis.before, axis.layer - axis.before), *[(0, 0)] * (inner.ndim - 1)]
+        inner = _resampled(values, points, axis.trigonometric(), order, smooth)
+        widths = [(axis.within.start, axis.points - axis.within.stop), *[(0, 0)] * (inner.ndim - 1)]
         return np.pad(inner, widths, "constant" if order else "edge")
     targets, tolerance = axis.coordinates, 1e-12 * max(abs(axis.start), abs(axis.stop))
     nearest = np.searchsorted(points, targets - tolerance).clip(max=len(points) - 1)

@@ -1,0 +1,127 @@
+"""From the text of `data.boundaries` to linear conditions on walls."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import sympy
+from sympy import Expr, S, Symbol
+
+from pneusa.equations.axes import Axis
+from pneusa.equations.calculus import Calculus
+from pneusa.equations.equation import Condition
+from pneusa.equations.operators import (
+    TIME,
+    Operator,
+    Shape,
+    base_of,
+    degree,
+    derivative_of,
+    jets,
+    slope,
+)
+from pneusa.errors import InputError, suggest
+
+SIDES = ("low", "high")
+STEPS = (sympy.Heaviside, sympy.sign)
+_KINKS = (*STEPS, sympy.Abs, sympy.Max, sympy.Min)
+
+
+class Wall(NamedTuple):
+    """A condition, and the value on its right."""
+
+    condition: Condition
+    value: Expr
+
+
+def place(axis: Axis, side: int) -> str:
+    return f"the {SIDES[side]} wall of {axis.name} ({axis.name} = {axis.ends[side]:g})"
+
+
+def condition_texts(
+    specs: Any, fields: Sequence[str], axes: Sequence[Axis]
+) -> Iterator[tuple[str, int, int, str, str]]:
+    """Each condition's field, axis, side, text and setting."""
+    names = [axis.name for axis in axes]
+    for field, by_axis in _keyed(specs or {}, "data.boundaries", fields).items():
+        for name, spec in _keyed(by_axis, f"data.boundaries.{field}", names).items():
+            setting, index = f"data.boundaries.{field}.{name}", names.index(name)
+            if not axes[index].takes_conditions:
+                raise InputError(
+                    f"{setting}: the axis {name} is {axes[index].boundary}, which takes no "
+                    f"conditions. Set data.axes.{name}.boundary to walls."
+                )
+            is_split = isinstance(spec, Mapping)
+            sides = _keyed(spec, setting, SIDES) if is_split else dict.fromkeys(SIDES, spec)
+            for side, given in sides.items():
+                for text in given if isinstance(given, list | tuple) else [given]:
+                    where = f"{setting}.{side}" if is_split else setting
+                    if not isinstance(text, str) or text.replace("==", "=").count("=") != 1:
+                        raise InputError(
+                            f"{where} must be an equation, such as {field} = 0 or "
+                            f"{field}_{name} + 2*{field} = sin(t), not {text!r}."
+                        )
+                    yield field, index, SIDES.index(side), text.replace("==", "="), where
+
+
+def _keyed(spec: Any, setting: str, known: Sequence[str]) -> Mapping[str, Any]:
+    if not isinstance(spec, Mapping):
+        raise InputError(f"{setting} must be a mapping, with keys from {', '.join(known)}.")
+    for key in spec:
+        if key not in known:
+            raise InputError(f"{setting} has the unknown key '{key}'. {suggest(key, known)}")
+    return spec
+
+
+def read_condition(
+    miss: Expr,
+    field: Symbol,
+    calculus: Calculus,
+    at: tuple[int, int],
+    formulas: Mapping[Expr, Expr],
+    setting: str,
+) -> tuple[Wall, set[str]]:
+    """`miss` is the left side minus the right, and `at` the axis and the side.
+
+    `formulas` are those of the coefficients that have one. The names of those used are returned.
+    """
+    (index, side), miss = at, calculus.pointwise(miss)
+    axis, coordinate = calculus.axes[index], calculus.coordinates[index]
+    found = {jet: derivative_of(jet, len(calculus.axes)) for jet in jets([miss], calculus.fields)}
+    is_own = all(
+        base_of(jet) == field and sum(d.orders) == d.orders[index] and not d.inversions
+        for jet, d in found.items()
+    )
+    value = -miss.xreplace(dict.fromkeys(found, S.Zero))
+    by_order = {d.orders[index]: slope(miss, jet) for jet, d in found.items()}
+    if not is_own or degree(miss, [field]) != 1 or not any(by_order.values()):
+        raise InputError(
+            f"{setting} must be linear in {field} and its derivatives along {axis.name}, and hold "
+            f"no other field. For no flux, write {field}_{axis.name} = 0."
+        )
+    parts = [value, *(by_order.get(order, S.Zero) for order in range(max(by_order) + 1))]
+    if parts[-1].has(*calculus.coefficients, *calculus.coordinates, TIME):
+        parts = [sympy.factor_terms(part) / sympy.factor_terms(parts[-1]) for part in parts]
+    spelled = (calculus.spelling_out(part, formulas) for part in parts)
+    value, *weights = (part.subs(coordinate, axis.ends[side]) for part in spelled)
+    whole = sympy.Tuple(value, *weights)
+    if whole.has(S.NaN, S.ComplexInfinity, S.Infinity, S.NegativeInfinity):
+        raise InputError(f"{setting} is not finite at {place(axis, side)}. Change it.")
+    if whole.has(*calculus.coefficients, Operator, Shape):
+        raise InputError(
+            f"{setting} can't hold mean, dirac, noise or a coefficient that has no formula. "
+            "Write its value on the wall as an expression."
+        )
+    if any(weight.has(*calculus.coordinates, TIME, sympy.I) for weight in weights):
+        raise InputError(
+            f"{setting}: the factors of {field} and its derivatives must be real, and the same all "
+            "along the wall and at all times. Only the other terms may vary."
+        )
+    if any(n.has(TIME) for n in value.atoms(*STEPS)) or any(
+        node.has(*calculus.coordinates) for node in value.atoms(*_KINKS)
+    ):
+        raise InputError(
+            f"{setting} jumps in time, or has a jump or a kink along the wall. Smooth it with "
+            "tanh or sigmoid; for a ramp in time, min and max will do."
+        )
+    used = {symbol.name for symbol in formulas if any(part.has(symbol) for part in parts)}
+    return Wall(Condition(side, tuple(weights)), value), used
