@@ -11,7 +11,7 @@ from torch import Tensor
 
 from pneusa.errors import InputError
 from pneusa.spaces.bases import Map
-from pneusa.spaces.galerkin import times_matrices
+from pneusa.spaces.pencils import times_matrices
 from pneusa.stepping import phi as functions
 from pneusa.stepping.phi import EXPM1, phi
 
