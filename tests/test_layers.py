@@ -11,6 +11,7 @@ LAYERS = [
     {"errors", "progress", "config", "init_args", "cluster", "stopping"},
     {"numerics", "hardware"},
     {"equations"},
+    {"stepping"},
     {"problem"},
     {"solvers"},
     {"networks"},

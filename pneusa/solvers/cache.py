@@ -19,7 +19,7 @@ from pneusa.errors import InputError, noting_warnings, warn
 Arrays = Mapping[str, np.ndarray]
 
 # Raise this when a solver's results change.
-_REVISION = 6
+_REVISION = 7
 _WARNINGS = "cache warnings"
 _GIGABYTES = 10
 # The folder may hold a user's files too, and those are never removed.

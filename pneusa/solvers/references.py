@@ -12,9 +12,8 @@ from pneusa.errors import warn
 from pneusa.numerics.bases import Basis
 from pneusa.problem.discretisation import Discretisation, Fields
 from pneusa.problem.problem import Problem, nearest
+from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.cache import Arrays, cached
-from pneusa.solvers.march import March
-from pneusa.solvers.multistep import MultistepMarch
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import Forcing, unresolved_share
 from pneusa.solvers.stability import stable_step
@@ -45,8 +44,10 @@ def same_grid(discrete: Discretisation, coordinates: Coordinates) -> Fields:
 def same_grid_to_tolerance(discrete: Discretisation, coordinates: Coordinates) -> Fields:
     """The same, with steps that are chosen for a tolerance and end on every output."""
     stepping = Stepping("rk4", tolerance=_SAME_GRID_TOLERANCE)
-    march = March(direct_system(discrete), discrete.initial_state(), stepping, label="reference")
-    return discrete.fields(march.solve(), coordinates)
+    solver = AdaptiveSolver(
+        direct_system(discrete), discrete.initial_state(), stepping, label="reference"
+    )
+    return discrete.fields(solver.solve(), coordinates)
 
 
 @dataclass(frozen=True)
@@ -84,18 +85,19 @@ def finer(discrete: Discretisation, coordinates: Coordinates, how: Finer | None 
         tolerance, fewest = min(max(tolerance / 25, 1e-10 * cells), 1e-7), 2
     initial, onto = fine.initial_state(), fine.grid.interpolation(coordinates)
     stepping = with_integrator(fine, initial, Stepping(tolerance=tolerance))
-    march = MultistepMarch(
+    solver = AdaptiveSolver(
         direct_system(fine),
         initial,
         stepping,
         label="finer solve",
         dense=fewest == 1,
+        multistep=True,
         fewest=fewest,
         most=how.work / prod(initial.shape[1:]),
     )
     states, largest = [], initial
-    for encoded in march:
-        states.append(onto(state := march.decode(encoded)).clone())
+    for encoded in solver:
+        states.append(onto(state := solver.decode(encoded)).clone())
         if fine.equation.conditions or fine.equation.absorptions:
             largest = torch.maximum(largest, state.abs())
     if (tail := unresolved_share(fine, state, problem.times[-1], [largest])) > (

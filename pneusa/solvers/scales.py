@@ -6,7 +6,6 @@ Every measure here is taken field by field, so none depends on the units.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from math import floor, inf, log2
 
 import numpy as np
 import sympy
@@ -36,12 +35,12 @@ class Forcing:
     Attributes:
         cuts: The ends of cells of time that a step must not be longer than; none if autonomous.
         marks: Where a pulse may peak.
-        slivers: The times just before and just after each switch.
+        breakpoints: The times just before and just after each jump or kink.
     """
 
     cuts: np.ndarray
     marks: np.ndarray
-    slivers: np.ndarray
+    breakpoints: np.ndarray
 
     @classmethod
     def of(cls, discrete: Discretisation, extra: Sequence[Expr] = ()) -> "Forcing":
@@ -53,26 +52,9 @@ class Forcing:
         scan = Scan.of(timed, TIME, (start, stop), _probes(discrete.exact, timed))
         width = SLIVER / 8 * max(abs(start), abs(stop))
         switches = scan.switches[np.diff(scan.switches, prepend=-np.inf) > width]
-        slivers = np.append(switches - 2 * width, switches + 2 * width)
-        return cls(scan.cuts, scan.marks, np.sort(slivers[(start < slivers) & (slivers < stop)]))
-
-    def clock(self, t: float) -> float:
-        """How many cells have passed."""
-        if not len(self.cuts):
-            return 0.0
-        cell = min(int(self.cuts.searchsorted(t, "right")), len(self.cuts) - 1) - 1
-        return cell + (t - self.cuts[cell]) / (self.cuts[cell + 1] - self.cuts[cell])
-
-    def longest_step(self, t: float) -> float:
-        """About a cell, in powers of two so that steps recur."""
-        if not len(self.cuts):
-            return inf
-        cuts, (cell, share) = self.cuts, divmod(self.clock(t) + 1, 1)
-        if cell >= len(cuts) - 1:
-            return cuts[-1] - cuts[-2]
-        reached = (1 - share) * cuts[int(cell)] + share * cuts[int(cell) + 1]
-        span = cuts[-1] - cuts[0]
-        return span * 2.0 ** floor(log2((reached - t) / span) + 1e-3)
+        breakpoints = np.append(switches - 2 * width, switches + 2 * width)
+        inside = breakpoints[(start < breakpoints) & (breakpoints < stop)]
+        return cls(scan.cuts, scan.marks, np.sort(inside))
 
 
 def _probes(discrete: Discretisation, expressions: Sequence[Expr]) -> dict[Expr, np.ndarray]:
@@ -99,9 +81,8 @@ def component_norms(state: Tensor) -> Tensor:
 
 def field_norms(equation: Equation, states: Sequence[State]) -> np.ndarray:
     """Of each field and sample, shaped (state, field, sample)."""
-    squares = (
-        torch.stack([component_norms(state) for state in states]).double().square().cpu().numpy()
-    )
+    norms = torch.stack([component_norms(state.detach()) for state in states])
+    squares = norms.cpu().numpy().astype(float) ** 2
     first = [indices[0] for indices in equation.components.values()]
     # An absorbing layer's memory comes after the fields.
     count = sum(map(len, equation.components.values()))

@@ -20,6 +20,7 @@ from pneusa.problem.problem import Problem
 from pneusa.problem.settings import mapping, positive
 from pneusa.problem.tensors import Arguments, read_times
 from pneusa.progress import quietly
+from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.background import (
     Interpolation,
     background_axes,
@@ -29,9 +30,7 @@ from pneusa.solvers.background import (
 from pneusa.solvers.cache import Arrays, cached
 from pneusa.solvers.closure import ClosureTerm, Features, build_closure
 from pneusa.solvers.evaluator import History
-from pneusa.solvers.march import March
 from pneusa.solvers.methods import DirectMethod, Method, NeuSAMethod, PerturbativeMethod
-from pneusa.solvers.multistep import MultistepMarch
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import why_double, worst_unresolved
 from pneusa.solvers.step_control import choose_time_grid, with_integrator
@@ -274,9 +273,16 @@ class Simulator(nn.Module):
             stepping = self.with_integrator(discrete, initial)
             if is_direct and self._can_march(discrete, initial, stepping):
                 with torch.no_grad():
-                    kind = March if repeatable or self.stepping.integrator else MultistepMarch
-                    march = kind(system, initial, stepping, label=label, dense=self.dense)
-                    return march.solve(), march.time_grid()
+                    multistep = not (repeatable or self.stepping.integrator)
+                    solver = AdaptiveSolver(
+                        system,
+                        initial,
+                        stepping,
+                        label=label,
+                        dense=self.dense,
+                        multistep=multistep,
+                    )
+                    return solver.solve(), solver.time_grid()
             time_grid = choose_time_grid(
                 system, initial, stepping, check=not self._has_run, dense=self.dense
             )

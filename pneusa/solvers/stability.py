@@ -1,12 +1,14 @@
 """The longest step at which an explicit method is stable."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from math import isclose
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from pneusa.equations.equation import Equation, in_background
 from pneusa.equations.operators import TIME
@@ -21,6 +23,8 @@ from pneusa.solvers.system import RightHandSide, direct_system
 _STATES = 16
 # The products of a rough answer, and of one that is good to a few per cent.
 _ROUGH, _SHARP = 8, 32
+# The fewest and the most steps between two looks, and the change that counts as none.
+_WAITS, _STEADY = (16, 256), 0.02
 
 
 def stable_step(
@@ -65,7 +69,7 @@ class Stability:
         """With `roughly` a first call costs a quarter, and its step may be a third too long."""
         with _with_gradients():
             point = state.detach().to(torch.float64, copy=True).requires_grad_()
-            rate = self._rate(point, self._rate.evaluator.drive_at(t))
+            rate = unpack_dual(self._rate(point, self._rate.evaluator.drive_at(t))).primal
             if not rate.isfinite().all():
                 raise BlowUpError(
                     f"The equation is not finite at t = {t:g}. Look for a division by zero, or a "
@@ -85,7 +89,7 @@ class Stability:
                 total = (rate * direction).sum()
                 direction = torch.autograd.grad(
                     total, point, retain_graph=True, materialize_grads=True
-                )[0]
+                )[0].detach()
                 size = component_norms(direction).amax(dim=0).clamp(min=1e-300)
                 direction = direction / size.view(-1, *[1] * (point.dim() - 2))
                 growth = growth * size ** (1 / measure)
@@ -100,38 +104,44 @@ class Stability:
 
 
 class StepLimit:
-    """The stable step along a solve. It is looked at as seldom, and as roughly, as is safe.
+    """The stable step along a solve.
 
-    Args:
-        damping: The fastest rate of L, for an exponential integrator. Its product with the step
-            lengthens that a little where it is small, and lifts the limit where it is large.
+    A look costs several steps, so the wait between two doubles while the limit is steady or far.
+
+    Attributes:
+        stable: The latest stable step of the explicit terms alone.
     """
 
-    def __init__(
-        self, discrete: Discretisation, integrator: Integrator, damping: float = 0.0
-    ) -> None:
-        self._stability, self._damping = Stability(discrete, integrator), damping
-        self._varies, self._limit = _jacobian_varies(discrete.equation), np.inf
+    def __init__(self, discrete: Discretisation, integrator: Integrator) -> None:
+        self._stability = Stability(discrete, integrator)
+        self._varies, self.stable = _jacobian_varies(discrete.equation), np.inf
+        self._damping = 0.0
+        if integrator.exponential:
+            self._damping = float(discrete.linear_symbol()[0].detach().abs().max())
         # The steps that had been taken at the last look, and how many to wait for.
-        self._looked, self._wait, self._was_far = 0, 0, True
+        self._looked, self._wait, self._is_rough = 0, 0, True
 
-    def __call__(self, state: State, t: float, step: float, taken: int) -> float:
-        """After `taken` steps, and before one of `step`."""
+    def __call__(self, state: Callable[[], State], t: float, step: float, taken: int) -> float:
+        """After `taken` steps, and before one of `step`. The state is asked for only to look."""
         before = self._limit
         is_far = before > 2 * step
         is_due = not self._wait or (self._varies and taken >= self._looked + self._wait)
-        if is_due or (self._was_far and not is_far):
-            stable = self._stability(state, t, roughly=is_far)
-            share = self._damping and self._damping * stable
-            self._limit = limit = stable * (1 + share / 4) if share < 1.5 else np.inf
-            is_settled = 0.98 * before <= limit <= 1.02 * before or limit > 2 * step
-            self._wait = min(2 * self._wait, 256) if is_settled and self._wait else 16
-            self._looked, self._was_far = taken, is_far and not self._stability.is_sharp
+        if is_due or (self._is_rough and not is_far):
+            self.stable = self._stability(state(), t, roughly=is_far)
+            is_steady = isclose(self._limit, before, rel_tol=_STEADY) or self._limit > 2 * step
+            self._wait = min(2 * self._wait, _WAITS[1]) if is_steady and self._wait else _WAITS[0]
+            self._looked, self._is_rough = taken, is_far and not self._stability.is_sharp
         return self._limit
 
     def doubt(self) -> None:
         """After a step has failed."""
-        self._wait = min(self._wait, 16)
+        self._wait = min(self._wait, _WAITS[0])
+
+    @property
+    def _limit(self) -> float:
+        """An exponential integrator has a sharp limit only where L does little within a step."""
+        share = self._damping and self._damping * self.stable
+        return self.stable * (1 + share / 4) if share < 1.5 else np.inf
 
 
 @lru_cache(maxsize=32)

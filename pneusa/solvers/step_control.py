@@ -1,4 +1,4 @@
-"""Chooses the integrator, and the steps: given ones, stable ones, or those of a `March`."""
+"""Chooses the integrator, and the steps: given ones, stable ones, or those of an `AdaptiveSolver`."""
 
 from dataclasses import replace
 from functools import cache, partial
@@ -12,7 +12,7 @@ from pneusa.equations.operators import derivative_of, jets
 from pneusa.errors import BlowUpError, warn
 from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import Discretisation, State
-from pneusa.solvers.march import March
+from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.scales import Forcing
 from pneusa.solvers.splitting import has_varying_diffusion, needs_splitting
 from pneusa.solvers.stability import stable_step
@@ -101,12 +101,12 @@ def choose_time_grid(
 ) -> TimeGrid:
     """Steps for a system without a background.
 
-    `check` warns of a given step that is too long, and `dense` is `March`'s.
+    `check` warns of a given step that is too long, and `dense` is `AdaptiveSolver`'s.
     """
     discrete, times = system.discrete, system.discrete.problem.times
     stepping = with_integrator(discrete, initial, stepping, closed=bool(system.closure))
     if not stepping.is_given and stepping.tolerance is not None:
-        steps = March(system, initial, stepping, label="choosing the step", dense=dense)
+        steps = AdaptiveSolver(system, initial, stepping, label="choosing the step", dense=dense)
         for _ in steps:
             pass
         return steps.time_grid()
@@ -121,7 +121,7 @@ def choose_time_grid(
         time_grid = replace(
             _given_steps(discrete, replace(stepping, step=min(step, 1e299))), stepping=stepping
         )
-    nodes = np.union1d(time_grid.nodes, forcing.slivers)
+    nodes = np.union1d(time_grid.nodes, forcing.breakpoints)
     return TimeGrid(stepping, nodes, nodes.searchsorted(times))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
-from math import factorial, prod
+from math import factorial, nan, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +11,19 @@ from numpy.polynomial.polynomial import polyfromroots
 from torch import Tensor
 
 from pneusa.numerics.integrators import Linear
+from pneusa.stepping.estimators import ORDER, WINDOW, Block, Estimate, Estimator
 
 # The nodes whose rates a step reads.
 HISTORY = 4
 _TAYLOR_TERMS = 16
+# Steps that are more uneven than this would magnify the rates' rounding.
+_MOST_UNEVEN = 12
+# The contraction at which the method's region of stability ends.
+_UNSTABLE = 0.3
 
 
 class _Weights(NamedTuple):
-    """Of one step: eᶻ − 1, those of the past rates, and those of the surprise."""
+    """Of one step: eᶻ − 1, those of the past rates, and that of the defect."""
 
     change: Tensor
     predictor: list[Tensor]
@@ -30,12 +35,14 @@ class _Weights(NamedTuple):
 
 
 class Adams:
-    """A predictor of order four and a corrector of order five, which take two rates a step:
+    """An exponential Adams–Bashforth–Moulton method, of orders four and five in PECE mode.
+
+    It takes two rates a step (Hochbruck and Ostermann, Acta Numerica 19, 2010, section 2.5):
 
         y′ = e^(hL) y + h ∫₀¹ e^((1 − s) hL) p(s) ds
 
     The polynomial p goes through N at the last four nodes, which may be uneven. For the corrector
-    it also goes through N of the prediction, whose distance from the first p is the *surprise*.
+    it also goes through N of the prediction, whose distance from the first p is the *defect*.
 
     Attributes:
         contraction: A second correction over the first, in the last step that was checked. It is
@@ -71,15 +78,15 @@ class Adams:
             for weight, rate in zip(weights.predictor, rates, strict=True):
                 change.addcmul_(weight, rate)
             predicted = self._rate(state + change)
-            surprise = predicted.clone()
+            defect = predicted.clone()
             for share, rate in zip(weights.extrapolation, rates, strict=True):
-                surprise.sub_(rate, alpha=share)
-            states[node] = state = change.addcmul_(weights.corrector, surprise).add_(state)
+                defect.sub_(rate, alpha=share)
+            states[node] = state = change.addcmul_(weights.corrector, defect).add_(state)
             self._rates[node] = self._rate(state)
             if node in checked:
                 second = (self._rates[node] - predicted).mul_(weights.corrector).abs()
-                first = (weights.corrector * surprise).abs()
-                errors.append(torch.hypot(second, (weights.lower * surprise).abs()) / h)
+                first = (weights.corrector * defect).abs()
+                errors.append(torch.hypot(second, (weights.lower * defect).abs()) / h)
                 self.contraction = float(second.norm() / first.norm())
                 self._gain = weights.corrector / h
         return states, torch.stack(errors).amax(dim=0).to(state.dtype)
@@ -90,6 +97,52 @@ class Adams:
         # A second difference holds three times the squared rounding of a first, and nothing else.
         both = self._rate(state * (1 + nudge)) + self._rate(state * (1 - nudge))
         return (both - 2 * [*self._rates.values()][-1]) * self._gain / 3**0.5
+
+
+class Multistep:
+    """An estimator that takes Adams's steps, whose error needs no further ones.
+
+    A one-step method starts it. That also takes over for good once stability limits the steps, as
+    it is then the cheaper.
+    """
+
+    def __init__(self, adams: Adams, one_step: Estimator, like: Tensor) -> None:
+        self._adams, self._one_step, self._shape = adams, one_step, like.shape
+        self._states: dict[float, Tensor] = {}
+        self._start, self._is_over = nan, False
+
+    def __call__(self, state: Tensor, nodes: list[float]) -> Block:
+        adams, start = self._adams, nodes[0]
+        self._is_over |= start == self._start and not adams.contraction < _UNSTABLE
+        # Its rate knows no tangents.
+        if self._is_over or state.shape != self._shape:
+            self._states = {}
+            return self._one_step(state, nodes)
+        adams.rewind(start)
+        earlier = [item for item in self._states.items() if item[0] < start]
+        past = dict([*earlier, (start, state)][-HISTORY:])
+        lengths = np.diff([*past, *nodes[1:]])
+        if len(past) < HISTORY or lengths.max() > _MOST_UNEVEN * lengths.min():
+            block = self._one_step(state, nodes)
+        else:
+            block = self._block(past, nodes)
+        latest = list(zip(nodes[1:], block.states.unbind(1), strict=True))[-HISTORY:]
+        self._start, self._states = start, past | dict(latest)
+        return block
+
+    def _block(self, past: Mapping[float, Tensor], nodes: list[float]) -> Block:
+        # The first step reads the nodes before the block, and the longest steps err most.
+        lengths = np.diff(nodes)
+        last_long = np.flatnonzero(lengths > 0.99 * lengths.max())[-1] + 1
+        states, per_time = self._adams.advance(past, nodes[1:], (nodes[1], nodes[last_long]))
+        start, stop = nodes[-WINDOW - 1 :][0], nodes[-1]
+        # It comes from the rates, so the state's rounding hides no more than in step doubling.
+        gain, state = WINDOW**ORDER - 1, states[stop]
+        scale = gain * (stop - start)
+        estimate = Estimate(
+            start, stop, state, per_time * scale, gain, lambda: self._adams.rounding(state) * scale
+        )
+        return Block(nodes, torch.stack(list(states.values()), dim=1), [estimate])
 
 
 def _weights(linear: Linear, dtype: torch.dtype, h: float, past: tuple[float, ...]) -> _Weights:

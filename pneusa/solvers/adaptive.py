@@ -1,0 +1,212 @@
+"""A solve that chooses its steps on the way."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import count
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from pneusa.errors import BlowUpError, TooCostlyError
+from pneusa.numerics.grid import LARGE
+from pneusa.numerics.integrators import INTEGRATORS
+from pneusa.problem.discretisation import State, Trajectory
+from pneusa.progress import progress
+from pneusa.solvers.error_ratio import ErrorRatio
+from pneusa.solvers.rollout import Rollout, collect
+from pneusa.solvers.scales import Forcing, is_rough, noise_like
+from pneusa.solvers.stability import StepLimit, stable_step
+from pneusa.solvers.system import System
+from pneusa.solvers.time_grid import MAX_STEPS, SLIVER, Stepping, TimeGrid, check_count
+from pneusa.stepping.adams import Adams, Multistep
+from pneusa.stepping.controller import Controller, Proposal
+from pneusa.stepping.estimators import ORDER, WINDOW, Block, Estimator, StepDoubling
+from pneusa.stepping.outputs import DenseOutput, Outputs
+from pneusa.stepping.schedules import Breakpoints, Cells, lay_nodes
+from pneusa.stepping.tangents import dual, stacked
+
+# A block's states hold about this many values at most, unless it would be shorter than three checks.
+_BLOCK_VALUES = 2**20
+# A fast transient has this many steps to pass, before its step is taken to be the whole solve's.
+_TRANSIENT_STEPS = 20_000
+# Steps that dwindle while the solution has grown this much mean a blow-up.
+_RUNAWAY = 100
+
+
+class AdaptiveSolver:
+    """Iterating gives the encoded state at each output, and `solve` all of them on the grid.
+
+    A `Controller` asks for a step, schedules lay the nodes of a block, an `Estimator` takes it,
+    and an `ErrorRatio` judges it. No step depends on the solution after it.
+
+    If the initial state or the system holds dual tensors, the steps resolve the tangent too, and
+    the outputs are dual.
+
+    Args:
+        dense: Let steps pass over outputs, where interpolating those meets the tolerance too.
+        multistep: Allow Adams's steps, which a `Rollout` can't repeat.
+        fewest: The least number of steps between two outputs.
+        most: The number of steps in all beyond which it gives up.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        initial: State,
+        stepping: Stepping,
+        *,
+        label: str | None = None,
+        dense: bool = False,
+        multistep: bool = False,
+        fewest: int = 1,
+        most: float = np.inf,
+    ) -> None:
+        self.stepping, self._label, self._most = stepping, label, most
+        self._discrete = discrete = system.discrete
+        integrator = INTEGRATORS[str(stepping.integrator)].reliable
+        self._rollout = Rollout(system, replace(stepping, integrator=integrator.name, stride=1))
+        self.decode, self._samples = self._rollout.decode, np.arange(initial.shape[1])
+        self._initial = self._rollout.encode(stacked(initial).contiguous())
+        self._times: list[float] = discrete.problem.times.tolist()
+        self._nodes, self._gap = self._times[:1], SLIVER * max(map(abs, self._times))
+
+        seen = system.closure.feature_map.inputs.values() if system.closure else ()
+        forcing = Forcing.of(discrete, list(seen))
+        rough = bool(system.closure) or is_rough(discrete.equation)
+        dense &= stepping.stride == 1 and not rough and not len(forcing.breakpoints)
+        self._outputs = Outputs(self._times, fewest)
+        if dense:
+            self._outputs = DenseOutput(self._times, self._initial, lambda d: self._ratio.output(d))
+        schedule = Breakpoints(self._outputs, forcing.breakpoints.tolist())
+        self._schedule = Cells(schedule, forcing.cuts.tolist())
+
+        self._estimator: Estimator = StepDoubling(self._advance, self._nudge)
+        self._ratio = ErrorRatio(
+            discrete,
+            initial,
+            forcing,
+            tolerance=stepping.tolerance or 0.0,
+            decode=self.decode,
+            cells=self._schedule,
+            refine=self._estimator if rough else None,
+        )
+        if multistep and dense and not len(forcing.cuts) and (adams := self._adams()):
+            self._estimator = Multistep(adams, self._estimator, self._initial[:, self._samples])
+        # At a kink, the last steps of a block say nothing of the others.
+        steps = WINDOW if rough else max(_BLOCK_VALUES // initial.numel(), 3 * WINDOW)
+        steps = min(steps, Controller.max_steps)
+        self._controller = Controller(order=ORDER, min_steps=WINDOW, max_steps=steps)
+        self._limit = None if integrator.splits else StepLimit(discrete, integrator)
+
+    def solve(self) -> Trajectory:
+        return collect(self, len(self._times), self.decode)
+
+    def time_grid(self) -> TimeGrid:
+        """The steps that were taken."""
+        return TimeGrid.through(self.stepping, np.array(self._nodes), np.array(self._times))
+
+    def __iter__(self) -> Iterator[Tensor]:
+        yield dual(self._initial, len(self._samples))
+        later = (state for block in self._blocks() for state in self._outputs.take(block))
+        for state in progress(later, self._label, len(self._times) - 1):
+            yield dual(state, len(self._samples))
+
+    def _blocks(self) -> Iterator[Block]:
+        state, nodes = self._initial, self._nodes
+        proposal = self._controller.start(self._first_step())
+        while (t := nodes[-1]) < self._times[-1]:
+            if (stop := self._schedule(t, proposal.step).stop) - t <= self._gap:
+                # Only the time crosses a jump, and what came before it says nothing of the errors.
+                block = Block([t, stop], state[:, None], [])
+                proposal = self._controller.start(proposal.step)
+            else:
+                block, proposal = self._next_block(state, t, proposal)
+            nodes += block.nodes[1:]
+            state = block.states[:, -1]
+            if len(nodes) > self._most:
+                raise TooCostlyError(f"it takes more than {self._most:.0f} steps")
+            yield block
+
+    def _next_block(self, state: Tensor, t: float, proposal: Proposal) -> tuple[Block, Proposal]:
+        """The first block from `t` that passes, and the proposal for the one after it."""
+        limit, values = np.inf, partial(self._values, state)
+        if self._limit:
+            limit = self._limit(values, t, proposal.step, len(self._nodes) - 1)
+        self._check_progress(t, min(proposal.step, limit) if len(self._nodes) > 1 else limit)
+        for rejections in count():
+            step = min(proposal.step, limit)
+            block = self._estimator(state, self._lay(t, step, proposal.steps))
+            ratio = self._ratio(state, block, rejections)
+            following = self._controller(proposal, block.step, ratio)
+            if not self._controller.accepts(ratio):
+                if block.step < 100 * self._gap:
+                    raise self._blow_up(t, block.step)
+                if self._limit:
+                    self._limit.doubt()
+                proposal = following
+            elif self._outputs.accepts(block, step):
+                break
+        self._ratio.accept()
+        return block, following
+
+    def _lay(self, t: float, step: float, steps: int) -> list[float]:
+        lay = partial(lay_nodes, self._schedule, t, step, gap=self._gap)
+        if (cut := self._schedule.next_cut(t)) >= self._times[-1]:
+            nodes = lay(steps, end=self._times[-1])
+        # The forcing is new in each of its cells, so each is checked.
+        elif len(nodes := lay(steps, end=cut)) <= WINDOW:
+            nodes = lay(WINDOW, end=self._times[-1])
+        self._rollout.steps_ahead = (self._times[-1] - nodes[-1]) / (nodes[1] - t)
+        return nodes
+
+    def _first_step(self) -> float:
+        """The time scale of the terms that the integrator treats explicitly."""
+        start, values = self._times[0], partial(self._values, self._initial)
+        longest = (self._discrete.problem.t_train - start) / WINDOW
+        if not self._limit:
+            name = self._rollout.integrator.name
+            return min(longest, stable_step(self._discrete, values(), name, roughly=True))
+        self._limit(values, start, longest, 0)
+        return min(longest, self._limit.stable)
+
+    def _values(self, state: Tensor) -> State:
+        return self.decode(state[:, : len(self._samples)])
+
+    def _advance(self, state: Tensor, nodes: np.ndarray) -> Tensor:
+        given = dual(state, len(self._samples))
+        return stacked(self._rollout.advance(given, nodes, self._samples), dim=2)
+
+    def _nudge(self, state: Tensor) -> Tensor:
+        values, samples = self.decode(state), len(self._samples)
+        sizes = values.abs()
+        sizes[:, :samples] += self._discrete.lifts().detach().abs()
+        change = torch.finfo(values.dtype).eps * sizes * noise_like(values)
+        return self._rollout.encode(values + change)
+
+    def _adams(self) -> Adams | None:
+        """On a small grid, the compiled loop saves more than fewer rates do."""
+        rollout, state = self._rollout, self._initial
+        if not rollout.integrator.exponential or self.stepping.compile or state.numel() <= LARGE:
+            return None
+        if (linear := rollout.linear()).coupled or linear.symbol.is_complex():
+            return None
+        return Adams(partial(rollout.rate, drive=()), linear, state)
+
+    def _check_progress(self, t: float, step: float) -> None:
+        left, is_first = (self._times[-1] - t) / step, len(self._nodes) == 1
+        if left > MAX_STEPS and self._ratio.growth > _RUNAWAY:
+            raise self._blow_up(t, step)
+        if is_first and left > self._most:
+            raise TooCostlyError(f"it takes {left:.0f} steps")
+        if is_first or len(self._nodes) > _TRANSIENT_STEPS:
+            mean = 0 if is_first else (t - self._nodes[-_TRANSIENT_STEPS]) / _TRANSIENT_STEPS
+            check_count((self._times[-1] - t) / max(step, mean), self.stepping)
+
+    def _blow_up(self, t: float, step: float) -> BlowUpError:
+        dealias = "" if self._discrete.problem.dealias else " or --data.dealias true"
+        return BlowUpError(
+            f"The solution blows up near t = {t:.4g}, even with steps of {step:.2g}. Check the "
+            f"signs in data.equations, lower data.t_end, or try more grid points{dealias}."
+        )

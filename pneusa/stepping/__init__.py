@@ -1,0 +1,1 @@
+"""Time stepping that knows no problem: the controller, error estimates and schedules."""
