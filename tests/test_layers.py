@@ -11,7 +11,7 @@ LAYERS = [
     {"errors", "progress", "config", "init_args", "cluster", "stopping", "values"},
     {"equations"},
     {"spaces"},
-    {"numerics", "hardware"},
+    {"numerics", "stepping", "hardware"},
     {"problem"},
     {"solvers"},
     {"networks"},

@@ -23,6 +23,7 @@ from pneusa.problem.problem import Problem
 from pneusa.problem.settings import mapping, positive
 from pneusa.problem.tensors import Arguments, Call, read_times
 from pneusa.progress import quietly
+from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.background import (
     Interpolation,
     background_at,
@@ -33,9 +34,7 @@ from pneusa.solvers.background import (
 from pneusa.solvers.cache import Arrays, cached
 from pneusa.solvers.closure import ClosureTerm, build_closure, snapshot
 from pneusa.solvers.evaluator import History, stack
-from pneusa.solvers.march import March
 from pneusa.solvers.methods import DirectMethod, Method, NeuSAMethod, PerturbativeMethod
-from pneusa.solvers.multistep import MultistepMarch
 from pneusa.solvers.planning import for_each_member, is_wanted, live_weights, make_plan
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import why_double, worst_unresolved
@@ -465,10 +464,12 @@ class Simulator(nn.Module):
         repeatable: bool,
     ) -> tuple[Trajectory, TimeGrid]:
         stepping = self.with_integrator(discrete, initial)
-        kind = March if repeatable or self.stepping.integrator else MultistepMarch
+        multistep = not (repeatable or self.stepping.integrator)
         system = direct_system(discrete).closed_by(closure)
-        march = kind(system, initial, stepping, label=label, dense=self.dense)
-        return march.solve(), march.time_grid()
+        solver = AdaptiveSolver(
+            system, initial, stepping, label=label, dense=self.dense, multistep=multistep
+        )
+        return solver.solve(), solver.time_grid()
 
     def _planned_closure(self, discrete: Discretisation) -> ClosureTerm | None:
         """The closure, where it has a say in the steps."""
