@@ -14,6 +14,7 @@ from pneusa.problem.posing import pose
 from pneusa.problem.profiles import TensorProfile
 from pneusa.solvers.splitting import Splitting
 from pneusa.solvers.system import RightHandSide, direct_system
+from pneusa.spaces.pencils import times_matrices
 from tests.solving import axis
 
 pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.script`")
@@ -75,7 +76,8 @@ def stiff_part(discrete, state):
     splitting.follow(state, np.zeros(1), np.zeros(1, int))
     assert splitting.stable_step(state, 0.0) > 0
     linear = splitting()
-    return linear.synthesise(linear.times(linear.symbol, linear.analyse(state)))
+    times = times_matrices if linear.coupled else torch.mul
+    return linear.synthesise(times(linear.symbol, linear.analyse(state)))
 
 
 def everything(discrete):
