@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     add = parser.add_argument
     add("--only", nargs="+", choices=[*SUITES, *TITLES], default=[], help="suites, tasks or both")
-    add("--targets", action="store_true", help="leave out the rows that decide no target")
+    add("--curves", action="store_true", help="also run the settings that only fill in the plot")
     add("--threads", type=int, default=2, help="for every contender (default: 2)")
     add("--clock", choices=CLOCKS, default="wall", help="cpu suits one thread on a busy machine")
     add("--out", type=Path, default=Path("runs/benchmarks"), help="a run resumes from here")
@@ -90,7 +90,7 @@ def main(arguments: list[str] | None = None) -> int:
     for name in suites:
         started = time.monotonic()
         for job in every_job[name]:
-            is_unwanted = (tasks and job.task not in tasks) or (options.targets and job.extra)
+            is_unwanted = (tasks and job.task not in tasks) or (job.extra and not options.curves)
             if job.key in records or is_unwanted:
                 continue
             try:

@@ -32,14 +32,13 @@ _ENOUGH_SECONDS = 1.0
 _MOST_RUNS = 15
 _TURNS = 3
 _ROW = ("suite", "task", "contender", "setting")
-_TRANSFORMS = {"mm", "bmm", "addmm", "mv", "_fft_r2c", "_fft_c2r", "_fft_c2c"}
 
 
 @dataclass(frozen=True)
 class Job:
-    """With `once` there is no warm-up and one run. With `limit`, a further run is profiled.
+    """With `once` there is no warm-up and one run.
 
-    A job that is `extra` is needed for no target. `turn` counts the repeats of one job.
+    A job that is `extra` only fills in a curve. `turn` counts the repeats of one job.
     """
 
     suite: str
@@ -48,7 +47,6 @@ class Job:
     setting: str
     prepare: Callable[[], Trial]
     once: bool = False
-    limit: bool = False
     extra: bool = False
     turn: int = 0
 
@@ -106,25 +104,11 @@ def measure(job: Job, threads: int, clock: str) -> Record:
         "setup_seconds": prepared - started + max(0.0, first - median(times)),
         "peak_bytes": peak_bytes(),
     }
-    record |= trial.assess(result)
-    if job.limit:
-        record["limit_seconds"] = record["seconds"] * _transforms_share(trial)
-    return record
+    return record | trial.assess(result)
 
 
 def _wants_more(times: list[float]) -> bool:
     return len(times) < 3 or (sum(times) < _ENOUGH_SECONDS and len(times) < _MOST_RUNS)
-
-
-def _transforms_share(trial: Trial) -> float:
-    """The part of a run's time that goes to matrix products and FFTs."""
-    with torch.autograd.profiler.profile() as profile:
-        started = time.perf_counter()
-        trial.run()
-        microseconds = 1e6 * (time.perf_counter() - started)
-    events = profile.kineto_results.events()
-    inside = (e.duration_ns() for e in events if e.name().removeprefix("aten::") in _TRANSFORMS)
-    return sum(inside) / 1e3 / microseconds
 
 
 def peak_bytes() -> int:

@@ -9,13 +9,13 @@ from pathlib import Path
 import torch
 
 from benchmarks import settings
+from benchmarks.commands import command_jobs
 from benchmarks.contenders import ours, plain, training
 from benchmarks.contenders.peers import LARGE_PEERS, PEERS, exponax
+from benchmarks.derivatives import derivative_jobs
 from benchmarks.measuring import Job, in_turns
 from benchmarks.scaling import memory_jobs, scaling_jobs
-from benchmarks.startup import startup_jobs
 from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, Setting, Task
-from benchmarks.waiting import command_jobs, overhead_jobs
 
 
 def _is_installed(module: str) -> bool:
@@ -42,7 +42,7 @@ def _structured(out: Path) -> Iterator[Job]:
         yield job("plain", str(paper).replace("rk4", "torchdyn:rk4"), prepare)
         for label, setting in (("same", paper), ("best", settings.STRUCTURED[name])):
             prepare = partial(ours.prepare, Task(name), "structured", setting, torch.float32)
-            yield job(label, str(setting), prepare, limit=label == "best")
+            yield job(label, str(setting), prepare)
 
 
 def _training(out: Path) -> Iterator[Job]:
@@ -82,7 +82,7 @@ def _precision(out: Path) -> Iterator[Job]:
                     contender = method
                     prepare = partial(ours.prepare, task, method, setting, dtype, weights)
                 # The direct solve is our fastest at every error.
-                decides = name in settings.PEER_TARGETS and method in ("direct", "peer")
+                decides = name in settings.PEER_ERRORS and method in ("direct", "peer")
                 extra = not decides or setting in settings.FOR_CURVES
                 yield Job("precision", name, contender, str(setting), prepare, extra=extra)
 
@@ -105,7 +105,7 @@ def _steps(out: Path) -> Iterator[Job]:
     """The same grid, integrator, steps and outputs on both sides."""
     if not _is_installed("exponax"):
         return
-    for task, points in product(map(Task, STEP_TASKS), settings.STEP_TARGETS):
+    for task, points in product(map(Task, STEP_TASKS), settings.STEP_POINTS):
         setting = Setting(points, "etdrk4", task.interval / settings.STEPS_PER_OUTPUT)
         for contender, prepare in (
             ("direct", partial(ours.prepare, task, "direct", setting, torch.float64)),
@@ -115,8 +115,8 @@ def _steps(out: Path) -> Iterator[Job]:
 
 
 SUITES: dict[str, Callable[[Path], Iterable[Job]]] = {
-    "commands": lambda out: in_turns(command_jobs(out)),
-    "overheads": lambda _: overhead_jobs(),
+    "commands": lambda _: command_jobs(),
+    "derivatives": lambda _: in_turns(derivative_jobs(peer=_is_installed("exponax"))),
     "steps": lambda out: in_turns(_steps(out)),
     "large": lambda out: in_turns(_large(out)),
     "precision": lambda out: [*_closure(out), *in_turns(_precision(out))],
@@ -125,5 +125,4 @@ SUITES: dict[str, Callable[[Path], Iterable[Job]]] = {
     "structured": lambda out: in_turns(_structured(out)),
     "scaling": lambda _: in_turns(scaling_jobs()),
     "memory": lambda _: memory_jobs(),
-    "startup": lambda _: startup_jobs(),
 }

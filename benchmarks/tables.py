@@ -1,21 +1,14 @@
-"""Markdown tables of the records, each judged against its target."""
+"""Markdown tables of the records."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 
 from benchmarks.contenders.peers import PEERS
+from benchmarks.derivatives import PARTS, STEPS
 from benchmarks.measuring import Record
-from benchmarks.settings import (
-    LARGE,
-    LARGE_ERROR,
-    LARGE_TARGET,
-    PEER_TARGETS,
-    STEP_TARGETS,
-    STEPS_PER_OUTPUT,
-)
+from benchmarks.settings import LARGE, PEER_ERRORS, STEP_POINTS, STEPS_PER_OUTPUT
 from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, TITLES, Task
-from benchmarks.waiting import commands_table, overheads_table
 from pneusa.studies.published import published_values
 
 Rows = Iterator[Sequence[str]]
@@ -47,107 +40,80 @@ def _costs(record: Record) -> list[str]:
     return [*seconds, f"{record['peak_bytes'] / 1e9:.2f}"]
 
 
-def _verdict(ratio: float, met: bool) -> str:
-    return f"{_number(ratio)}×, {'met' if met else '**missed**'}"
+def _ratio(above: Record, below: Record) -> str:
+    return f"{_number(above['seconds'] / below['seconds'])}×"
+
+
+def _commands(records: Sequence[Record]) -> Rows:
+    yield "Command", "Seconds", "Error", "Estimate"
+    for record in select(records, suite="commands"):
+        errors = (f"{record[key]:.1e}" if key in record else "" for key in ("error", "estimate"))
+        yield f"`pneusa {record['contender']}`", _number(record["seconds"]), *errors
+
+
+def _derivatives(records: Sequence[Record]) -> Rows:
+    yield "Contender", "Solve, ms", "Gradient, ms", "In solves", "One step, µs"
+    for name in ("given steps", "automatic steps", "exponax"):
+        found = {r["setting"]: r for r in select(records, suite="derivatives", contender=name)}
+        solve, gradient, step = map(found.get, PARTS)
+        if solve and gradient:
+            times = (_number(1e3 * record["seconds"]) for record in (solve, gradient))
+            each = _number(1e6 * step["seconds"] / STEPS) if step else ""
+            yield name, *times, _ratio(gradient, solve), each
 
 
 def _structured(records: Sequence[Record]) -> Rows:
-    yield [
-        "Task",
-        "Contender",
-        "Setting",
-        "Error",
-        "Seconds",
-        "Set-up",
-        "Peak GB",
-        "Limit",
-        "Speed-up (4×)",
-    ]
-    labels = {"plain": "plain baseline", "same": "ours, paper's setting", "best": "ours, best"}
+    yield "Task", "Contender", "Error", "Seconds", "Peak GB", "Speed-up"
     for task in PAPER_TASKS:
         found = _by_contender(records, "structured", task)
         for name, record in found.items():
-            verdict = ""
-            if name != "plain" and (plain := found.get("plain")):
-                ratio = plain["seconds"] / record["seconds"]
-                met = ratio >= 4 and record["error"] <= plain["error"]
-                verdict = _verdict(ratio, met) if name == "best" else f"{_number(ratio)}×"
-            described = (TITLES[task], labels[name], record["setting"], f"{record['error']:.2e}")
-            yield *described, *_costs(record), _number(record.get("limit_seconds")), verdict
+            label = {"plain": "plain", "same": "ours"}.get(name, f"ours, {record['setting']}")
+            ratio = _ratio(found["plain"], record) if name != "plain" and "plain" in found else ""
+            yield TITLES[task], label, f"{record['error']:.2e}", *_costs(record)[::2], ratio
 
 
 def _training(records: Sequence[Record]) -> Rows:
-    yield (
-        *("Task", "Plain seconds", "GB", "Our seconds", "GB", "Gradients differ by"),
-        *("Speed-up (1.3×)", "Seconds in 3 GB", "GB"),
-    )
+    yield "Task", "Plain seconds", "GB", "Ours", "GB", "Ours in 3 GB", "Gradients differ by"
     for task in PAPER_TASKS:
         found = _by_contender(records, "training", task)
         if (plain := found.get("plain")) and (ours := found.get("ours")):
-            ratio, limited = plain["seconds"] / ours["seconds"], ["", ""]
-            met = ratio >= 1.3
-            if small := found.get("small"):
-                limited = _costs(small)[::2]
-                limited[1] += ", met" if small["peak_bytes"] < 3e9 else ", **missed**"
-            yield (
-                *(TITLES[task], *_costs(plain)[::2], *_costs(ours)[::2]),
-                *(f"{ours['gradient_difference']:.0e}", _verdict(ratio, met), *limited),
-            )
+            limited = _number(found["small"]["seconds"]) if "small" in found else ""
+            difference = f"{ours['gradient_difference']:.0e}"
+            yield TITLES[task], *_costs(plain)[::2], *_costs(ours)[::2], limited, difference
 
 
 def _closure(records: Sequence[Record]) -> Rows:
-    yield [
-        "Task",
-        "Paper's error",
-        "Our error",
-        "Plain step × steps",
-        "Our seconds",
-        "Speed-up (100×)",
-    ]
+    yield "Task", "Paper's error", "Our error", "Plain step × steps", "Our seconds"
     for task in PAPER_TASKS:
         ours = _by_contender(records, "closure", task).get("closure")
         if ours and (plain := _by_contender(records, "training", task).get("plain")):
             row = "burgers_train" if task == "burgers" else task
-            paper = published_values()["main", row, "closure"].mean
-            total = plain["seconds"] * Task(task).protocol["trainer"]["max_steps"]
-            ratio = total / ours["seconds"]
-            yield (
-                *(TITLES[task], f"{paper:.2e}", f"{ours['error']:.2e}", _number(total)),
-                _number(ours["seconds"]),
-                _verdict(ratio, ratio >= 100 and ours["error"] <= paper),
-            )
+            errors = published_values()["main", row, "closure"].mean, ours["error"]
+            times = plain["seconds"] * Task(task).protocol["trainer"]["max_steps"], ours["seconds"]
+            yield TITLES[task], *(f"{error:.2e}" for error in errors), *map(_number, times)
 
 
 def _peers(records: Sequence[Record]) -> Rows:
-    yield ["Task", "Error", "Our fastest", "Seconds", "Peer's", "Seconds", "Target", "Speed-up"]
-    for task, (errors, target) in PEER_TARGETS.items():
+    yield "Task", "Error", "Our fastest", "Seconds", "Peer's", "Seconds"
+    for task, errors in PEER_ERRORS.items():
         found, name = select(records, suite="precision", task=task), PEERS[task][0]
         for error in errors if select(found, contender=name) else ():
             accurate = sorted((r for r in found if r["error"] <= error), key=lambda r: r["seconds"])
             ours = next((record for record in accurate if record["contender"] != name), None)
             peer = next((record for record in accurate if record["contender"] == name), None)
-            row, verdict = [TITLES[task], f"{error:.0e}"], ""
+            row = [TITLES[task], f"{error:.0e}"]
             for best in (ours, peer):
                 label = best and METHODS.get(best["contender"], name)
                 row += [f"{label}, {best['setting']}", _number(best["seconds"])] if best else _NONE
-            if peer:
-                ratio = peer["seconds"] / ours["seconds"] if ours else 0
-                verdict = _verdict(ratio, ratio >= target)
-            yield *row, f"{target:g}×", verdict
+            yield row
 
 
 def _large(records: Sequence[Record]) -> Rows:
-    yield ["Task", "Contender", "Setting", "Error", "Seconds", f"Speed-up ({LARGE_TARGET}×)"]
+    yield "Task", "Contender", "Error", "Seconds"
     for task in LARGE:
-        found = _by_contender(records, "large", task)
-        for name, record in found.items():
-            verdict = ""
-            if name != "direct" and (ours := found.get("direct")):
-                ratio = record["seconds"] / ours["seconds"]
-                is_equal = max(ours["error"], record["error"]) <= LARGE_ERROR
-                verdict = _verdict(ratio, ratio >= LARGE_TARGET and is_equal)
-            described = (TITLES[task], "ours" if name == "direct" else name, record["setting"])
-            yield *described, f"{record['error']:.2e}", _number(record["seconds"]), verdict
+        for name, record in _by_contender(records, "large", task).items():
+            label = "ours" if name == "direct" else name
+            yield TITLES[task], label, f"{record['error']:.1e}", _number(record["seconds"])
 
 
 def _precision(records: Sequence[Record]) -> Rows:
@@ -159,27 +125,23 @@ def _precision(records: Sequence[Record]) -> Rows:
 
 
 def _steps(records: Sequence[Record]) -> Rows:
-    yield ["Task", "Points", "Our µs", "Error", "exponax's µs", "Error", "Target", "Speed-up"]
-    for task, (points, target) in product(STEP_TASKS, STEP_TARGETS.items()):
+    yield "Task", "Points", "Our µs", "Error", "exponax's µs", "Error"
+    for task, points in product(STEP_TASKS, STEP_POINTS):
         found = _by_contender(select(records, setting=f"{points} points"), "steps", task)
         if len(found) == 2:
             steps = STEPS_PER_OUTPUT * (len(Task(task).data.problem.times) - 1)
-            ours, peer = found["direct"], found["exponax"]
-            row, ratio = [TITLES[task], str(points)], peer["seconds"] / ours["seconds"]
-            for record in (ours, peer):
-                row += [_number(1e6 * record["seconds"] / steps), f"{record['error']:.2e}"]
-            yield *row, f"{target:g}×", _verdict(ratio, ratio >= target)
+            row = [TITLES[task], str(points)]
+            for record in (found["direct"], found["exponax"]):
+                row += [_number(1e6 * record["seconds"] / steps), f"{record['error']:.1e}"]
+            yield row
 
 
 def _scaling(records: Sequence[Record]) -> Rows:
-    yield ["Task", "Base setting", "Seconds", "Steps (12×)", "Grid points (15×)", "States (12×)"]
+    yield "Task", "Seconds", "Steps", "Grid points", "States"
     for task in PAPER_TASKS:
         if len(found := _by_contender(records, "scaling", task)) == 4:
-            base, verdicts = found["base"], []
-            for change, most in (("steps", 12), ("points", 15), ("states", 12)):
-                ratio = found[change]["seconds"] / base["seconds"]
-                verdicts.append(_verdict(ratio, ratio <= most))
-            yield TITLES[task], base["setting"], _number(base["seconds"]), *verdicts
+            ratios = (_ratio(found[more], found["base"]) for more in ("steps", "points", "states"))
+            yield TITLES[task], _number(found["base"]["seconds"]), *ratios
 
 
 def _memory(records: Sequence[Record]) -> Rows:
@@ -188,12 +150,6 @@ def _memory(records: Sequence[Record]) -> Rows:
         peak, *parts = (record[f"{part}_bytes"] for part in ("peak", "output", "background"))
         sizes = (f"{size / 1e6:.0f}" for size in (peak, *parts, peak - sum(parts)))
         yield METHODS[record["contender"]], record["setting"], *sizes
-
-
-def _startup(records: Sequence[Record]) -> Rows:
-    yield "Waiting for", "Seconds"
-    for record in select(records, suite="startup"):
-        yield record["contender"], _number(record["seconds"])
 
 
 _TABLES: dict[str, Callable[[Sequence[Record]], Rows]] = {
@@ -206,9 +162,8 @@ _TABLES: dict[str, Callable[[Sequence[Record]], Rows]] = {
     "steps": _steps,
     "scaling": _scaling,
     "memory": _memory,
-    "commands": commands_table,
-    "overheads": overheads_table,
-    "startup": _startup,
+    "commands": _commands,
+    "derivatives": _derivatives,
 }
 
 

@@ -131,11 +131,11 @@ def misses(seed):
     found = {}
     for name in np.random.default_rng(seed).permutation(list(inputs))[:3]:
         with torch.no_grad():
-            up, down = (
-                solved(reference, exact | {name: exact[name] + h * directions[name]})
-                for h in (1e-5, -1e-5)
+            wanted = sum(
+                w / 12e-3 * solved(reference, exact | {name: exact[name] + h * directions[name]})
+                for w, h in ((1, -2e-3), (-8, -1e-3), (8, 1e-3), (-1, 2e-3))
             )
-        wanted, direction = (up - down) / 2e-5, directions[name].to(dtype)
+        direction = directions[name].to(dtype)
         size = float(wanted.abs().max()) + 1e-3
         value, tangent = torch.func.jvp(
             lambda moved, name=name: solved(sim, inputs | {name: moved}),

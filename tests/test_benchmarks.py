@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks import derivatives
 from benchmarks.contenders import ours, training
 from benchmarks.contenders.peers import LARGE_PEERS, PEERS, exponax
 from benchmarks.contenders.plain import PlainSolver
@@ -148,7 +149,14 @@ def test_exponax_takes_steps_longer_than_the_outputs_spacing():
     assert trial.assess(trial.run())["error"] < 1e-4
 
 
-def test_a_faster_but_less_accurate_solve_is_a_miss():
+@pytest.mark.parametrize("part", derivatives.PARTS)
+def test_both_sides_differentiate_the_same_solve(part):
+    pytest.importorskip("exponax")
+    found = derivatives.ours(part, 50, integrator="etdrk4", step=0.02).run()
+    assert float(found) == pytest.approx(float(derivatives.exponax(part, 50).run()), rel=1e-4)
+
+
+def test_a_page_gets_the_tables_that_were_measured():
     shared = {"suite": "structured", "task": "wave", "setting": ""}
     shared |= {"setup_seconds": 0, "peak_bytes": 0}
     records = [
@@ -157,7 +165,7 @@ def test_a_faster_but_less_accurate_solve_is_a_miss():
     ]
     page = "<!-- structured -->old<!-- end --> <!-- memory -->kept<!-- end -->"
     page = fill_in(page, tables(records))
-    assert "10×, **missed**" in page
+    assert "| 2.00e-03 | 1 | 0.00 | 10× |" in page
     assert "old" not in page
     assert "kept" in page
 

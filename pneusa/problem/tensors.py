@@ -19,6 +19,8 @@ from pneusa.problem.problem import Problem
 from pneusa.problem.settings import mapping
 from pneusa.values import concrete, is_live, untransformed
 
+_CPU = torch.device("cpu")
+
 
 class FullState(dict[str, Tensor]):
     """Fields by name that also hold what lies beyond open edges, so that a solve can go on."""
@@ -39,16 +41,11 @@ class Call(NamedTuple):
     def like_given(self, fields: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Fields with samples in dimension 0, in the precision and the batch of the call."""
         dtype = self.components.dtype
-        return {
-            name: (v if self.is_batched else v[0]).to(
-                dtype.to_complex() if v.is_complex() else dtype
-            )
-            for name, v in fields.items()
-        }
+        return {n: _cast(v if self.is_batched else v[0], dtype) for n, v in fields.items()}
 
     def named(self, components: Tensor) -> FullState:
         """Components on the whole grid, as fields that are shaped as the given state."""
-        problem, parts = self.problem, components.unbind()
+        problem, parts = self.problem, components
         fields = {
             name: torch.complex(parts[first], parts[second[0]]) if second else parts[first]
             for name, (first, *second) in problem.equation.components.items()
@@ -132,10 +129,8 @@ class Arguments:
         problem = self._posed(fields, numbers, profiles, count)
         dtype, device = _precision_and_device(given, fields)
         spread = {
-            name: values.to(device, dtype.to_complex() if values.is_complex() else dtype).expand(
-                count, *base.points
-            )
-            for name, values in fields.items()
+            n: _cast(v if v.device == device else v.to(device), dtype).expand(count, *base.points)
+            for n, v in fields.items()
         }
         components = problem.components_of(spread)
         if isinstance(state, FullState) and state.whole is not None:
@@ -228,6 +223,11 @@ class Arguments:
         return field
 
 
+def _cast(values: Tensor, real: torch.dtype) -> Tensor:
+    dtype = real.to_complex() if values.is_complex() else real
+    return values if values.dtype == dtype else values.to(dtype)
+
+
 def _tensor(values: Any, what: str) -> Tensor:
     try:
         tensor = values if isinstance(values, Tensor) else torch.tensor(np.array(values))
@@ -260,12 +260,12 @@ def _precision_and_device(
 ) -> tuple[torch.dtype, torch.device]:
     """Plain numbers, such as a velocity of 0, have no say in either."""
     arrays = [values for name, values in fields.items() if hasattr(given[name], "dtype")]
-    dtypes = [v.real.dtype for v in arrays if v.is_floating_point() or v.is_complex()]
+    dtypes = [v.dtype.to_real() for v in arrays if v.is_floating_point() or v.is_complex()]
     dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.float64
     if dtype not in (torch.float32, torch.float64):
         raise InputError(f"{dtype} is too coarse for spectral derivatives. Use float32 or float64.")
-    devices = [values.device for values in arrays if values.device.type != "cpu"]
-    return dtype, devices[0] if devices else torch.device("cpu")
+    devices = [values.device for values in arrays if not values.is_cpu]
+    return dtype, devices[0] if devices else _CPU
 
 
 def read_times(times: Any) -> np.ndarray:

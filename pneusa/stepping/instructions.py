@@ -189,7 +189,7 @@ class _Code:
         self.copy(out, a)
 
     def zeros(self, out: Tensor, *_: Any, **__: Any) -> None:
-        self._combine(out, 0.0, 1, 0.0, 0.0)
+        self.copy(out, self._spare(out))
 
     def select_backward(self, out: Tensor, a: Tensor, _: Any, dim: int, index: int) -> None:
         self.zeros(out)
@@ -270,9 +270,13 @@ class _Code:
 
     def _combine(self, out: Tensor, a: Value, w: float, b: Value, c: Value) -> None:
         """out = a + w b c."""
-        if out.is_complex() and isinstance(c, int | float):
+        is_paired = all(v.numel() > 1 if isinstance(v, Tensor) else not v for v in (a, b))
+        if out.is_complex() and isinstance(c, int | float) and is_paired:
             # Real arithmetic on the pairs is half the work.
-            a, b = (torch.view_as_real(self._operand(value, out)) for value in (a, b))
+            a, b = (
+                torch.view_as_real(self._operand(v, out)) if isinstance(v, Tensor) else v.real
+                for v in (a, b)
+            )
             out = torch.view_as_real(out)
         self._elementwise(out, [_Array.of(self._operand(value, out)) for value in (a, b, c)], w)
 
@@ -285,7 +289,9 @@ class _Code:
             for a in arrays
         ]
         sizes, steps = list[int](), list[tuple[int, ...]]()
-        for step, size in sorted(zip(zip(*columns, strict=True), shape, strict=True), reverse=True):
+        dimensions = zip(zip(*columns, strict=True), shape, strict=True)
+        # In the order of the result's memory, or along a sum that of its terms.
+        for step, size in sorted(dimensions, key=lambda d: d[0][0] or max(d[0]), reverse=True):
             if steps and steps[-1] == tuple([size * stride for stride in step]):
                 sizes[-1], steps[-1] = sizes[-1] * size, step
             elif size > 1:
