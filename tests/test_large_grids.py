@@ -5,15 +5,13 @@ import pytest
 import torch
 
 from pneusa import Simulator
-from pneusa.numerics.adams import Adams
-from pneusa.numerics.integrators import Linear
-from pneusa.solvers import multistep, rollout
-from pneusa.solvers.basdevant import basdevant_rate
-from pneusa.solvers.march import March
+from pneusa.numerics.integrators import LinearOperator
+from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import Stepping
 from pneusa.spaces.bases import Cosine, Fourier
 from pneusa.spaces.grid import Grid
+from pneusa.stepping.adams import Adams
 from tests.solving import axis, error, first_sample, mesh, pose, simulator, solve
 
 VORTICITY = "0.01*laplace(u) + diff(inverse_laplace(u), y)*u_x - diff(inverse_laplace(u), x)*u_y"
@@ -86,34 +84,36 @@ def test_adams_is_exact_for_a_quartic_rate_on_uneven_nodes(z):
         return torch.stack([4 * y[1] ** 3 - z * y[1] ** 4, y.new_ones(())])
 
     past = {t: torch.tensor([t**4, t], dtype=torch.float64) for t in (0, 0.5, 0.75, 1.75)}
-    states, _ = Adams(rate, Linear(symbol, False, [0]), symbol).advance(past, [2.75, 3.25], [3.25])
+    linear = LinearOperator(torch.clone, torch.clone, symbol, coupled=False)
+    states, _ = Adams(rate, linear, symbol).advance(past, [2.75, 3.25], [3.25])
     assert states[3.25].tolist() == pytest.approx([3.25**4, 3.25], rel=1e-9)
 
 
 @pytest.fixture
-def by_both_marches(monkeypatch):
+def by_both(monkeypatch):
     """ETDRK4's solve and the one that may take Adams's steps, each with its number of rates."""
     rates, call = [], RightHandSide.__call__
-    monkeypatch.setattr(multistep, "_FEWEST_VALUES", 0)
-    monkeypatch.setattr(rollout, "_LOOP_VALUES", 0)
-    monkeypatch.setattr("pneusa.solvers.pace._LONGEST_SMALL_BLOCK", 12)
+    # A small grid is solved as a large one is.
+    for size in ("adaptive.LARGE", "adaptive._BLOCK_VALUES", "rollout._SCAN_VALUES"):
+        monkeypatch.setattr(f"pneusa.solvers.{size}", 0)
     monkeypatch.setattr(
         RightHandSide, "__call__", lambda *given, **named: rates.append(1) or call(*given, **named)
     )
 
     def run(discrete, tolerance):
+        posed = direct_system(discrete), discrete.initial_state()
         stepping = Stepping("etdrk4", tolerance=tolerance)
-        for kind in (March, multistep.MultistepMarch):
+        for multistep in (False, True):
             rates.clear()
-            march = kind(direct_system(discrete), discrete.initial_state(), stepping, dense=True)
-            yield first_sample(discrete, march.solve())["u"], len(rates)
+            states = AdaptiveSolver(*posed, stepping, dense=True, multistep=multistep).solve()
+            yield first_sample(discrete, states)["u"], len(rates)
 
     return run
 
 
 @pytest.mark.parametrize("outputs", [3, 301, [0, 0.5, 0.500001, 0.51, 2]])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-6), (torch.float64, 1e-8)])
-def test_adams_meets_the_tolerance_with_fewer_rates(by_both_marches, dtype, tolerance, outputs):
+def test_adams_meets_the_tolerance_with_fewer_rates(by_both, dtype, tolerance, outputs):
     """Burgers' equation, against the Cole–Hopf solution."""
     start = "sin(x)/(1.2 + cos(x))/5"
     discrete = pose(
@@ -121,17 +121,17 @@ def test_adams_meets_the_tolerance_with_fewer_rates(by_both_marches, dtype, tole
     )
     t, x = mesh(discrete)
     exact = np.sin(x) / (1.2 * np.exp(t / 10) + np.cos(x)) / 5
-    (_, by_etdrk4), (found, by_adams) = by_both_marches(discrete, tolerance)
+    (_, by_etdrk4), (found, by_adams) = by_both(discrete, tolerance)
     assert error(found, exact) < tolerance
     assert by_adams < 0.95 * by_etdrk4
 
 
-def test_etdrk4_takes_over_where_stability_limits_the_steps(by_both_marches):
+def test_etdrk4_takes_over_where_stability_limits_the_steps(by_both):
     """The wind carries the field twice around."""
     discrete = pose("-(1 + sin(x)/5)*u_x", "sin(x)", axis(points=64), t_end=4 * np.pi / 0.96**0.5)
-    (_, by_etdrk4), (found, by_both) = by_both_marches(discrete, 1e-5)
+    (_, by_etdrk4), (found, by_either) = by_both(discrete, 1e-5)
     assert error(found[-1], found[0]) < 1e-5
-    assert by_both < 1.25 * by_etdrk4
+    assert by_either < 1.25 * by_etdrk4
 
 
 def test_a_call_takes_adams_steps_unless_the_integrator_is_given(monkeypatch):
@@ -145,32 +145,3 @@ def test_a_call_takes_adams_steps_unless_the_integrator_is_given(monkeypatch):
         found = sim({"u": torch.ones(256, 256)}, [0, 2])["u"][-1]
         assert error(found.numpy(), 5**-0.5) < 1e-4
     assert blocks
-
-
-def flow(equation, **settings):
-    """Its system, and the coefficients of two random states."""
-    box = {"x": axis(points=24), "y": axis(points=21, span=[0, 3])}
-    discrete = pose(equation, "1 + noise(0.7)", axes=box, train_states=2, **settings)
-    analyse = discrete.grid.analysis(modes=discrete.problem.modes)
-    return direct_system(discrete), analyse(discrete.initial_state())
-
-
-@pytest.mark.parametrize("equation", [VORTICITY, f"-2.5*({VORTICITY}) - u/10 + cos(4*x)"])
-def test_basdevants_form_is_the_written_one(equation):
-    system, state = flow(equation, dealias=True)
-    written = RightHandSide(system, spectral=True, without_linear=True)(state, ())
-    assert error(basdevant_rate(system, state, 1e-6)(state).numpy(), written.numpy()) < 1e-13
-
-
-@pytest.mark.parametrize(
-    ("equation", "settings"),
-    [
-        (VORTICITY, {}),
-        (VORTICITY, {"dealias": True, "dtype": torch.float32}),
-        (f"{VORTICITY} - u^3", {"dealias": True}),
-        (f"{VORTICITY} + diff(inverse_laplace(u), x)*u_y", {"dealias": True}),
-        (f"(2 + sin(x))*({VORTICITY} - 0.01*laplace(u))", {"dealias": True}),
-    ],
-)
-def test_basdevants_form_is_left_where_it_differs_or_rounds_too_much(equation, settings):
-    assert basdevant_rate(*flow(equation, **settings), 1e-6) is None

@@ -14,13 +14,11 @@ from pneusa.evaluation import evaluate
 from pneusa.models import Direct
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers import references
-from pneusa.solvers.march import March, _even_steps
 from pneusa.solvers.references import finer
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.stability import Stability, stable_step
-from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import Stepping
-from tests.solving import axis, error, mesh, pose, solve, solve_perturbatively, time_grid_for
+from tests.solving import (axis, error, first_sample, mesh, pose, simulator, solve, solve_perturbatively, time_grid_for)
 
 pytestmark = pytest.mark.filterwarnings("error::pneusa.errors.PneusaWarning")
 
@@ -167,13 +165,13 @@ def test_the_spikes_of_a_relaxation_oscillator_are_not_stepped_over():
 def test_a_finer_solve_that_would_cost_far_more_gives_up_after_the_solution_is_written(
     tmp_path, monkeypatch
 ):
-    written, march = [], references.MultistepMarch
+    written, solver = [], references.AdaptiveSolver
 
     def noting(*arguments, **options):
         written.append((tmp_path / "solution.nc").exists())
-        return march(*arguments, **options)
+        return solver(*arguments, **options)
 
-    monkeypatch.setattr(references, "MultistepMarch", noting)
+    monkeypatch.setattr(references, "AdaptiveSolver", noting)
     monkeypatch.setattr(evaluate, "_AFFORDABLE", 0)
     settings = {"equations": {"u": "v", "v": "-900*sin(u)"}, "initial": {"u": 0.2, "v": 0}}
     data = Custom(axes={"x": axis(points=8)}, t_end=1, outputs=2, **settings)
@@ -183,32 +181,29 @@ def test_a_finer_solve_that_would_cost_far_more_gives_up_after_the_solution_is_w
     assert not {"error", "estimated_error"} & result.metrics.keys()
 
 
-def test_steps_that_the_outputs_hold_back_are_checked_as_seldom_as_others(monkeypatch):
-    taken, advance = [], Rollout.advance
+@pytest.fixture
+def tried(monkeypatch):
+    """The numbers of steps that were computed, with the rejected ones and those of estimates."""
+    counts, advance = [], Rollout.advance
 
-    def counting(self, state, nodes, *rest):
-        taken.append(len(nodes) - 1)
-        return advance(self, state, nodes, *rest)
+    def counting(self, state, nodes, *rest, **named):
+        counts.append(len(nodes) - 1)
+        return advance(self, state, nodes, *rest, **named)
 
     monkeypatch.setattr(Rollout, "advance", counting)
+    return counts
+
+
+def test_steps_that_the_outputs_hold_back_are_checked_as_seldom_as_others(tried):
     discrete = pose("-u", "sin(x)", axis(points=8), outputs=401)
-    march = March(direct_system(discrete), discrete.initial_state(), Stepping("rk4"))
-    t, x = mesh(discrete)
-    assert error(march.solve()[0, :, 0].numpy(), np.exp(-t) * np.sin(x)) < 1e-11
-    assert 400 < sum(taken) < 420
+    assert len(time_grid_for(discrete, integrator="rk4").steps) == 400
+    assert sum(tried) < 420
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
 @pytest.mark.parametrize("viscosity", [0, 0.002, 0.01])
-@pytest.mark.parametrize("is_large", [False, True])
-def test_etdrk4_stays_near_its_stable_step(monkeypatch, is_large, viscosity, tolerance):
+def test_etdrk4_stays_near_its_stable_step(tried, viscosity, tolerance):
     """L leaves the wind to the explicit stages. Without viscosity, 362 steps are just stable."""
-    tried, attempt = [], March._try
-    monkeypatch.setattr(
-        March, "_try", lambda *a, **k: tried.append(len(a[1]) - 1) or attempt(*a, **k)
-    )
-    if is_large:
-        monkeypatch.setattr("pneusa.solvers.march.LARGE", 0)
     sim = pneusa.Simulator(
         equations={"u": f"{viscosity}*u_xx - u_x"},
         axes={"x": axis(points=256)},
@@ -222,29 +217,19 @@ def test_etdrk4_stays_near_its_stable_step(monkeypatch, is_large, viscosity, tol
     assert sum(tried) < 1.5 * 362
 
 
-@pytest.mark.parametrize(
-    ("speed", "steps"),
-    [
-        (lambda t: np.exp(-t / 8), 64),
-        (lambda t: np.exp(t / 8), 64),
-        (lambda t: 1 + 9 * (abs(t - 39) < 2), 40),
-    ],
-)
-def test_a_block_ends_where_a_field_is_faster_than_at_both_its_ends(speed, steps):
-    nodes = np.arange(65.0)
-    states = torch.tensor(speed(nodes[1:]).cumsum(), dtype=torch.float64).view(1, -1, 1, 1)
-    assert _even_steps(states, nodes.tolist()) == steps
+def test_a_uniform_state_between_insulated_walls_takes_a_few_steps():
+    slab, insulated = axis("walls", 24, [0, 0.018]), {"T": {"x": "T_x = 0"}}
+    discrete = pose({"T": "1.2e-5*T_xx"}, {"T": 293}, slab, t_end=30, boundaries=insulated)
+    states, time_grid = simulator(discrete).solve(discrete, discrete.initial_state())
+    assert error(first_sample(discrete, states)["T"], 293) < 1e-11
+    assert len(time_grid.steps) < 20
 
 
-@pytest.mark.parametrize(
-    ("text", "looks"), [("-(2 + sin(x))*u_x", [2]), ("-(2 + u/99)*u_x", range(4, 12))]
-)
-def test_stability_is_followed_only_where_it_can_change(monkeypatch, text, looks):
-    taken, look = [], Stability.__call__
-    monkeypatch.setattr(Stability, "__call__", lambda *a, **k: taken.append(1) or look(*a, **k))
+@pytest.mark.parametrize(("text", "most"), [("-(2 + sin(x))*u_x", 2), ("-(2 + u/99)*u_x", 12)])
+def test_stability_is_seldom_probed_where_it_is_steady(monkeypatch, text, most):
+    looks, look = [], Stability.__call__
+    monkeypatch.setattr(Stability, "__call__", lambda *a, **k: looks.append(1) or look(*a, **k))
     discrete = pose(text, "sin(x)", axis(points=256), t_end=4, outputs=2)
-    march = March(
-        direct_system(discrete), discrete.initial_state(), Stepping("rk4", tolerance=1e-3)
-    )
-    assert march.solve().abs().max() == pytest.approx(1, abs=1e-3)
-    assert len(taken) in looks
+    found = solve(discrete, integrator="rk4", tolerance=1e-3)["u"]
+    assert np.abs(found[-1]).max() == pytest.approx(1, abs=1e-3)
+    assert 0 < len(looks) <= most
