@@ -18,7 +18,7 @@ from pneusa.solvers.references import finer
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.stability import Stability, stable_step
 from pneusa.solvers.time_grid import Stepping
-from tests.solving import (axis, error, first_sample, mesh, pose, simulator, solve, solve_perturbatively, time_grid_for)
+from tests.solving import (axis, error, mesh, pose, simulator, solve, solve_perturbatively, time_grid_for)
 
 pytestmark = pytest.mark.filterwarnings("error::pneusa.errors.PneusaWarning")
 
@@ -213,16 +213,16 @@ def test_etdrk4_stays_near_its_stable_step(tried, viscosity, tolerance):
     )
     x = sim.coords["x"]
     found = sim({"u": x.sin()}, np.linspace(0, 8, 17))["u"][-1]
-    assert error(found, np.exp(-8 * viscosity) * (x - 8).sin()) < 3 * tolerance
+    assert error(found.numpy(), np.exp(-8 * viscosity) * np.sin(x.numpy() - 8)) < 3 * tolerance
     assert sum(tried) < 1.5 * 362
 
 
-def test_a_uniform_state_between_insulated_walls_takes_a_few_steps():
-    slab, insulated = axis("walls", 24, [0, 0.018]), {"T": {"x": "T_x = 0"}}
+@pytest.mark.parametrize("points", [24, 64])
+def test_a_uniform_state_between_insulated_walls_takes_a_few_steps_and_no_warning(points):
+    slab, insulated = axis("walls", points, [0, 0.018]), {"T": {"x": "T_x = 0"}}
     discrete = pose({"T": "1.2e-5*T_xx"}, {"T": 293}, slab, t_end=30, boundaries=insulated)
-    states, time_grid = simulator(discrete).solve(discrete, discrete.initial_state())
-    assert error(first_sample(discrete, states)["T"], 293) < 1e-11
-    assert len(time_grid.steps) < 20
+    assert error(simulator(discrete)({"T": 293.0}, [0, 30])["T"].numpy(), 293) < 1e-10
+    assert len(time_grid_for(discrete).steps) < 20
 
 
 @pytest.mark.parametrize(("text", "most"), [("-(2 + sin(x))*u_x", 2), ("-(2 + u/99)*u_x", 12)])

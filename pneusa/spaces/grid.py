@@ -167,9 +167,10 @@ class Grid:
         exact = Grid(self.axes, device=values.device)
         tail = values - exact.truncation([int(0.9 * n) for n in modes or self.shape])(values)
         variation = torch.linalg.vector_norm(values - values.mean(self.dims, True), dim=dims)
-        # Rounding fills every mode, and is no sign of a coarse grid.
-        floor = 1e4 * torch.finfo(self.dtype).eps * self.size**0.5
-        return float(concrete(torch.linalg.vector_norm(tail, dim=dims) / (variation + floor)).max())
+        # A variation in the last half of the digits may be rounding, which fills every mode.
+        floor = 4 * (torch.finfo(self.dtype).eps * self.size) ** 0.5
+        share = torch.linalg.vector_norm(tail, dim=dims) / (variation + floor)
+        return float(concrete(share.where(variation > floor, 0)).max())
 
     @cached_property
     def _inverse_laplacian(self) -> np.ndarray:

@@ -39,7 +39,7 @@ class Controller:
     order: float = 4
     integral: float = 0.8
     proportional: float = 0.2
-    target: float = 0.8
+    target: float = 0.5
     limit: float = 2.0
     min_factor: float = 0.2
     max_factor: float = 4.0
