@@ -56,6 +56,8 @@ class ErrorRatio:
         self._latest: dict[ErrorMeasure, tuple[Reading, float]] = {}
         # How many times the tolerance is allowed, and the steps and ratios tried from this node.
         self._slack, self._tried = 1.0, list[tuple[float, float]]()
+        # The durations in which rounding was last found to be less than half of the error.
+        self._clean: dict[ErrorMeasure, float] = {}
 
     @cached_property
     def _tangents(self) -> ErrorMeasure:
@@ -114,13 +116,15 @@ class ErrorRatio:
             if rejections >= _FIRST_ATTEMPTS:
                 reading = measure.without_new(reading)
             errors = _of_steps(measure.relative(reading, stop), estimate.gain)
-            # These take further rates, so they wait until an error is too large.
-            if allowed < errors.max() < np.inf:
+            # These take further rates, so they wait until an error would shorten the steps.
+            is_due = rejections or 2 * duration < self._clean.get(measure, np.inf)
+            if is_due and Controller.target * allowed < (worst := errors.max()) < np.inf:
                 if rejections:
                     measure.find_cancellation(reading, values[0], own, stop, duration)
                 noise = noise or self._decode(estimate.noise()).split(samples, dim=1)
                 reading = measure.without_noise(reading, noise[part], duration)
                 errors = _of_steps(measure.relative(reading, stop), estimate.gain)
+                self._clean[measure] = duration if 2 * errors.max() > worst else np.inf
             if keep:
                 self._latest[measure] = reading, stop
             found.append(errors / allowed)

@@ -25,6 +25,8 @@ _STATES = 16
 _ROUGH, _SHARP = 8, 32
 # The fewest and the most steps between two looks, and the change that counts as none.
 _WAITS, _STEADY = (16, 256), 0.02
+# An exponential integrator has a sharp limit only while |L| times the stable step is below this.
+_LITTLE = 1.5
 
 
 def stable_step(
@@ -123,6 +125,8 @@ class StepLimit:
 
     def __call__(self, state: Callable[[], State], t: float, step: float, taken: int) -> float:
         """After `taken` steps, and before one of `step`. The state is asked for only to look."""
+        if self._wait and step * self._damping > _stretched(_LITTLE):
+            return np.inf
         before = self._limit
         is_far = before > 2 * step
         is_due = not self._wait or (self._varies and taken >= self._looked + self._wait)
@@ -139,9 +143,15 @@ class StepLimit:
 
     @property
     def _limit(self) -> float:
-        """An exponential integrator has a sharp limit only where L does little within a step."""
-        share = self._damping and self._damping * self.stable
-        return self.stable * (1 + share / 4) if share < 1.5 else np.inf
+        if not self._damping:
+            return self.stable
+        share = self._damping * self.stable
+        return _stretched(share) / self._damping if share < _LITTLE else np.inf
+
+
+def _stretched(share: float) -> float:
+    """|L| times the limit, from |L| times the stable step of the explicit terms alone."""
+    return share * (1 + share / 4)
 
 
 @lru_cache(maxsize=32)
