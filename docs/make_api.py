@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import is_dataclass
 from pathlib import Path
 from types import ModuleType
@@ -12,6 +12,7 @@ from docstring_parser import Docstring, DocstringStyle, parse
 
 import pneusa
 
+Row = tuple[str, ...]
 PAGE = Path(__file__).with_name("api.md")
 _HEAD = """\
 # API reference
@@ -20,9 +21,11 @@ _HEAD = """\
 [From PyTorch](pytorch.md) and [Configuration](configuration.md#python). The arguments of a model or
 a data module are also its config keys and flags. A name that is not listed here is internal.
 """
+_HEADER = ("Argument", "Default", "Meaning")
+_FIRST = ("Simulator", "solve", "Custom", "PNeuSA")
 # The members that users call. Those of other classes are hooks, which Lightning or a solver calls.
 _MEMBERS = {
-    "Simulator": ("forward", "from_config", "coords", "times", "initial_state"),
+    "Simulator": ("forward", "rhs", "stepper", "from_config", "coords", "times", "initial_state"),
     "Features": ("stacked",),
 }
 
@@ -42,25 +45,25 @@ def _section(module: ModuleType) -> Iterator[str]:
     # With a word before it, or the package pneusa would take the anchor of the class PNeuSA.
     yield f"## Package {module.__name__}"
     yield _prose(module)
-    yield " · ".join(f"[`{name}`](#{name.lower()})" for name in entries)
-    for name, value in entries.items():
+    listed: set[Row] = set()
+    for name, value in sorted(entries.items(), key=lambda entry: entry[0] not in _FIRST):
         yield f"### {name}"
         yield _prose(value)
         if not inspect.isclass(value):
-            yield _arguments([value])
+            yield _table(_HEADER, _arguments([value]))
         elif is_dataclass(value):
             yield _attributes(value)
         else:
-            yield from _constructor(value)
+            yield from _constructor(value, listed)
         for member in _MEMBERS.get(name, ()):
             found = getattr(value, member)
             yield f"#### {name}.{member}{'()' * callable(found)}"
             yield _prose(found)
-            yield _arguments([found]) if callable(found) else ""
+            yield _table(_HEADER, _arguments([found])) if callable(found) else ""
 
 
-def _constructor(cls: type) -> Iterator[str]:
-    """A class's arguments, with those that it passes on to its parents as keywords."""
+def _constructor(cls: type, listed: set[Row]) -> Iterator[str]:
+    """A class's arguments, with those that it passes on. Rows are `listed` once in a package."""
     owners = []
     for owner in cls.__mro__:
         if "__init__" in vars(owner) and owner.__module__.startswith("pneusa"):
@@ -69,11 +72,15 @@ def _constructor(cls: type) -> Iterator[str]:
                 break
     if not owners:
         return
+    rows = _arguments([owner.__init__ for owner in owners], owners)
+    shared = [row[0] for row in rows if row in listed]
     yield _prose(owners[0].__init__)
-    yield _arguments([owner.__init__ for owner in owners], owners)
+    yield _table(_HEADER, [row for row in rows if row not in listed])
+    yield f"As above: {', '.join(shared)}." if shared else ""
+    listed.update(rows)
 
 
-def _arguments(functions: list[Callable[..., Any]], classes: list[type] | None = None) -> str:
+def _arguments(functions: list[Callable[..., Any]], classes: list[type] | None = None) -> list[Row]:
     described = [*functions, *(classes or ())]
     if classes:
         described += [vars(parent).get("__init__") for parent in classes[0].__mro__]
@@ -90,7 +97,7 @@ def _arguments(functions: list[Callable[..., Any]], classes: list[type] | None =
                 is_required = parameter.default is parameter.empty
                 default = "required" if is_required else f"`{parameter.default!r}`"
                 rows.setdefault(name, [f"`{name}`", default, meanings.get(name, "")])
-    return _table(["Argument", "Default", "Meaning"], list(rows.values()))
+    return [tuple(row) for row in rows.values()]
 
 
 def _attributes(cls: type) -> str:
@@ -125,7 +132,7 @@ def _escaped(text: str) -> str:
     return re.sub(r"(?m)(`[^`]*`|^ {4}.*)|\*", lambda match: match[1] or r"\*", text)
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
+def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows] if rows else []
     cells = ([_escaped(cell).replace("|", r"\|") for cell in line] for line in lines)
     return "\n".join(f"| {' | '.join(line)} |" for line in cells)
