@@ -30,9 +30,9 @@ from pneusa.evaluation.run_folder import (
     key_of,
 )
 from pneusa.hardware import explaining_failures
+from pneusa.io.spec import is_data, saved
 from pneusa.models.base import Model
 from pneusa.placement import check_tasks, placed, processes_to_start
-from pneusa.problem.files import is_data, saved
 from pneusa.progress import quietly, say
 from pneusa.solvers.stored import read_checkpoint
 from pneusa.stopping import rescuing, stoppable

@@ -1,6 +1,7 @@
 """Binary formats, axis order, coordinates and interpolation."""
 
 import pickle
+import struct
 import subprocess
 import sys
 
@@ -364,13 +365,6 @@ def test_netcdf_conventions(tmp_path, version, raw, attributes, expected):
     assert_array_equal(found.values, expected)
 
 
-def test_netcdf_times_stay_numbers(tmp_path):
-    time = ("time", [0, 6, 12, 18], {"units": "hours since 2020-01-01", "_FillValue": -1})
-    dataset = xr.Dataset({"u": (("time", "x"), WAVE)}, {"time": time})
-    dataset.to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
-    assert series(tmp_path / "a.nc").times.tolist() == [0, 6, 12, 18]
-
-
 @pytest.mark.parametrize("others", [{}, {"x": X.coordinates}, {"w": WAVE}])
 @pytest.mark.parametrize("version", [5, 7.3])
 def test_cell_arrays_are_named(tmp_path, others, version):
@@ -384,8 +378,74 @@ def test_cell_arrays_are_named(tmp_path, others, version):
             file.create_dataset("u", data=cells, dtype=h5py.ref_dtype)
             file["u"].attrs["MATLAB_class"] = np.bytes_("cell")
     for spec in (path, {"path": path, "fields": {"u": "u"}}):
-        with pytest.raises(InputError, match=r"cell arrays \(u\).*cell2mat"):
+        with pytest.raises(InputError, match=r"'u' as a MATLAB cell.*cell2mat\(u\)"):
             series(spec)
+
+
+def test_a_matlab_table_is_named(tmp_path):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    scipy.io.savemat(path := tmp_path / "a.mat", {"x": X.coordinates})
+    handle = matrix(13, element(5, struct.pack("<ii", 1, 1)), element(1, b""), element(6, bytes(4)))
+    names = (element(1, text) for text in (b"readings", b"MCOS", b"table"))
+    path.write_bytes(path.read_bytes() + matrix(17, *names, handle))
+    write_mat73(tmp_path / "b.mat", x=X.coordinates, readings=np.ones(6, np.uint32))
+    with h5py.File(tmp_path / "b.mat", "r+") as file:
+        file["readings"].attrs.update(MATLAB_class=np.bytes_("table"), MATLAB_object_decode=3)
+    for name in ("a.mat", "b.mat"):
+        with pytest.raises(InputError, match=r"MATLAB table.*table2array\(readings\)"):
+            series(tmp_path / name)
+
+
+@pytest.mark.parametrize(("kind", "fill"), [("f4", -999.9), ("i2", -1), ("u1", 255)])
+def test_what_hdf5_filled_in_is_a_gap(tmp_path, kind, fill):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("u", (4, 16), kind, fillvalue=fill)[:2] = np.arange(16)
+    assert_array_equal(points(tmp_path / "a.h5").values, np.tile(np.arange(16), 2))
+
+
+def test_hdf5_links_are_followed(tmp_path):
+    write_hdf5(tmp_path / "other.h5", first=WAVE)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["u"] = h5py.ExternalLink("other.h5", "run/first")
+        file["deep/second"], file["v"] = 2 * WAVE, h5py.SoftLink("/deep/second")
+        file["w"] = file["deep/second"]
+        file["deep/up"], file["lost"] = h5py.SoftLink("/"), h5py.ExternalLink("gone.h5", "a")
+        file["circle"] = h5py.SoftLink("/circle")
+    found = series(tmp_path / "a.h5", fields=("u", "v", "w")).fields
+    assert_array_equal([*found.values()], [[WAVE], [2 * WAVE], [2 * WAVE]])
+    with pytest.raises(InputError, match=r"link to a in gone\.h5, which is missing"):
+        series({"path": tmp_path / "a.h5", "fields": {"u": "lost"}})
+
+
+def test_a_missing_filter_is_named_and_spoils_only_its_array(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        options = {"chunks": WAVE.shape, "compression": 32999, "allow_unknown_filter": True}
+        packed = file.create_dataset("u", WAVE.shape, float, **options)
+        packed.id.write_direct_chunk((0, 0), b"packed")
+        file["v"] = WAVE
+    with pytest.raises(InputError, match="filter 32999, which is not installed"):
+        series(tmp_path / "a.h5")
+    assert_array_equal(series(tmp_path / "a.h5", fields=["v"]).fields["v"][0], WAVE)
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [
+        (b"CDF\x05" + bytes(40), "CDF-5.*nccopy"),
+        (b"# Created by Octave 9.2.0\n# name: x\n# type: matrix\n 0 1\n", "Octave.*save -v7"),
+        (b"# name: x\n# type: matrix\n# rows: 1\n# columns: 2\n 0 1\n", "Octave.*save -v7"),
+        (b"\x1f\x8b\x08" + bytes(20), "is compressed"),
+    ],
+)
+def test_formats_that_are_not_read_are_named(tmp_path, start, message):
+    (tmp_path / "a.mat").write_bytes(start)
+    with pytest.raises(InputError, match=message):
+        series(tmp_path / "a.mat")
 
 
 def test_a_reference_may_be_scattered_or_on_sensors(saved):

@@ -13,8 +13,9 @@ from numpy.testing import assert_array_equal, assert_equal
 
 from pneusa import config
 from pneusa.errors import InputError, PneusaWarning
+from pneusa.io.spec import is_data, saved
 from pneusa.numerics.bases import Fourier
-from pneusa.problem.files import is_data, read_field, read_points, read_reference, saved
+from pneusa.problem.files import read_field, read_points, read_reference
 
 
 def make_axis(name):
@@ -160,7 +161,7 @@ def test_the_data_are_copied():
         ({"values": SQUARE, "path": "a.npy"}, "Keep one"),
         ({"u": SQUARE, "dims": ["x", "t"]}, r"{values: {u: …}, dims: …}"),
         ({"uu": SQUARE}, "unknown field 'uu'. Did you mean 'u'"),
-        (LABELLED.assign_coords(time=pd.date_range("2024", periods=4)), "dates or durations"),
+        (LABELLED.assign_coords(time=pd.date_range("2024", periods=4)), "dates for t.*time_unit"),
         (xr.DataArray(SQUARE, dims=("a", "b")), "don't settle the order"),
     ],
 )

@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pneusa import config
 from pneusa.errors import InputError
+from pneusa.io import read_text
 from pneusa.numerics.bases import BASES
+from pneusa.problem.case import Case
 from pneusa.problem.files import read_field, read_points, read_reference
 
 
@@ -134,3 +136,55 @@ def test_scattered_observations_with_gaps(saved):
     assert found.times.tolist() == [0.1, 0.2, 0.7, 0.2]
     assert found.coordinates[0].tolist() == [0.3, 0.35, 0.9, 0.35]
     assert found.values.tolist() == [1, 3, 2, 4]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("text", ["x (µm),u\n0,1\n", "×,½\n", "# coding: big5\nu: “a” ± °\n", "é"])
+def test_text_is_decoded(saved, text, encoding):
+    assert read_text(saved(text.encode(encoding))) == text
+
+
+def test_a_long_table_is_read_to_the_last_digit_with_a_late_gap_or_error(saved):
+    rows = np.random.default_rng(0).uniform(size=(3000, 3))
+    lines = ["t,x,u", *(",".join(map(repr, row)) for row in rows.tolist())]
+
+    def read(line):
+        path = saved("\n".join([*lines[:2001], line, *lines[2001:]]))
+        return read_points(path, [X], ["u"], setting="data.observations", times=TIMES)
+
+    for line in ("", "# pause", "0.5,0.5,", "t,x,u"):
+        found = read(line)
+        assert_array_equal(np.c_[found.times, *found.coordinates, found.values], rows)
+    for line in ("0.5,0.5", "0.5,0.5,1,2", "0.5,0.5,1O"):
+        with pytest.raises(InputError, match="on line 2002"):
+            read(line)
+
+
+@pytest.mark.parametrize("name", ["y", "Y (V)", "k", "c", "sigma", "u_sigma", "replicate"])
+def test_a_column_that_means_something_else_is_no_field(saved, name):
+    path = saved(f"t,x,{name}\n0.5,0,0.25\n1,0.5,0.125\n")
+    settings = {
+        "equations": {"u": "-k*c*u"},
+        "axes": {"x": {"range": [0, 1], "points": 8, "boundary": "periodic"}},
+        "initial": {"u": 1},
+        "constants": {"k": 1},
+        "coefficients": {"c": np.ones(8)},
+        "definitions": {"y": "0.98*u"},
+        "t_end": 1,
+    }
+    for key in ("observations", "reference"):
+        with pytest.raises(InputError, match=r"means something else.*fields: {u: NAME}"):
+            Case(**settings, **{key: {"path": path}})
+    case = Case(**settings, observations={"path": path, "fields": {"u": name}})
+    assert case.observations.values.tolist() == [0.25, 0.125]
+
+
+def test_one_fields_column_is_not_anothers_initial_state(saved):
+    spec = {"path": saved(CLEAN)}
+    with pytest.raises(InputError, match=r"initial.v.*'u' means something else"):
+        Case(
+            equations={"u": "v", "v": "-u"},
+            axes={"x": {"range": [0, 1], "points": 4, "boundary": "periodic"}},
+            initial={"u": spec, "v": spec},
+            t_end=1,
+        )

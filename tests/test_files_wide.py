@@ -2,7 +2,7 @@
 
 import re
 import zipfile
-from datetime import datetime, time
+from datetime import datetime
 
 import numpy as np
 import openpyxl
@@ -145,7 +145,7 @@ def test_one_column_can_be_picked(saved, column):
         ("x,t=0,t=O.1,t=0.2", "above column 3"),
         ("x,0,0.1,0.1", "several columns"),
         ('x,t=0,"t=1,000","t=2,000"', "thousands"),
-        ("x,2024-01-01,2024-01-02,2024-01-03", "dates in its header"),
+        ("x,2024-01-01,2024-01-02,2024-01-03", "dates for t.*time_unit"),
         ("depth,t=0,t=0.1,t=0.2", r"no x for each row.*depth"),
     ],
 )
@@ -213,7 +213,7 @@ def test_a_field_on_a_mesh_is_interpolated(saved, count, stack, error):
 def test_a_mesh_must_cover_the_domain_at_one_time(saved):
     with pytest.raises(InputError, match="don't cover the domain"):
         field({"path": saved(comsol_2d(*mesh(12) * [[0.6], [1]])), "index": {"t": 0}}, (X, Y))
-    with pytest.raises(InputError, match=r"3 rows for x = .*index: {t: 0}"):
+    with pytest.raises(InputError, match=r"3 entries along t.*index: {t: 0}"):
         field(saved(comsol_2d(*mesh(12))), (X, Y))
 
 
@@ -280,13 +280,6 @@ def test_formulas_give_their_saved_values(workbook, tmp_path):
     assert field(tmp_path / "computed.xlsx").values.tolist() == [[1.5, 3]]
 
 
-@pytest.mark.parametrize("moment", [datetime(2024, 1, 2, 3), time(10, 30)])
-def test_dates_are_refused(workbook, moment):
-    path = workbook(Data=[["Time", "x", "u"], [moment, 0, 1], [moment, 1, 2]])
-    with pytest.raises(InputError, match=r"line 2\. Dates and times of day are not read"):
-        reference(path)
-
-
 def test_other_spreadsheets_say_how_to_save(tmp_path):
     (tmp_path / "a.xls").write_bytes(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(504))
     with zipfile.ZipFile(tmp_path / "a.ods", "w") as archive:
@@ -306,3 +299,26 @@ def test_other_tables_are_not_taken_for_wide_ones(saved):
     assert_array_equal(field(saved(table("x,u\nt=0,t=0", BY_PLACE[:, :2]))).values, HEAT[:1])
     long = saved(table("x,2024,2025\nt,x,u", np.array(LONG)))
     assert_array_equal(reference({"path": long, "dims": ["t", "x"]}).fields["u"][0], HEAT)
+
+
+@pytest.mark.parametrize("suffix", [".txt", ".npy"])
+def test_a_matrix_with_a_column_of_places_and_no_header(tmp_path, suffix):
+    path = tmp_path / f"frames{suffix}"
+    (np.save if suffix == ".npy" else np.savetxt)(path, BY_PLACE)
+    with pytest.raises(InputError, match=r"coords: {x: 0}"):
+        reference({"path": path, "coords": {"t": TIMES.tolist()}})
+    assert_heat({"path": path, "coords": {"x": 0, "t": TIMES.tolist()}})
+
+
+@pytest.mark.parametrize(
+    "header", ["t,a,b,c,d,e", "t,u,u,u,u,u", "t,u (1),u (2),u (3),u (4),u (5)"]
+)
+def test_coords_give_each_column_its_place(saved, header):
+    path = saved(table(header, BY_TIME))
+    assert_heat({"path": path, "coords": {"x": PLACES.tolist()}})
+    for columns in ([2, 4], [4, 3, 1]):
+        places = np.array(columns) - 1
+        found = reference({"path": path, "fields": {"u": columns}, "coords": {"x": PLACES[places]}})
+        assert_array_equal(found.fields["u"][0], HEAT[:, np.sort(places)])
+    with pytest.raises(InputError, match="coords"):
+        reference({"path": path, "coords": {"x": [0, 0.5, 0.75, 1]}})

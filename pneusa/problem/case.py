@@ -15,8 +15,8 @@ from pneusa.numerics.bases import Basis
 from pneusa.numerics.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.checks import check_coefficients, check_initial
-from pneusa.problem.files import Points, Series, read_reference
-from pneusa.problem.observations import read_observations
+from pneusa.problem.files import Points, Series, read_clock, read_reference
+from pneusa.problem.observations import other_names, read_observations
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem, merge_times
 from pneusa.problem.score import Score
@@ -81,6 +81,8 @@ class Case:
         val_fraction: float | str = VAL_FRACTION,
         estimate_error: bool = True,
         batch_size: int | str | None = None,
+        time_unit: str | None = None,
+        time_origin: str | None = None,
     ) -> None:
         """Any system of equations on a box. Any number may be typed as an expression.
 
@@ -116,6 +118,8 @@ class Case:
             val_fraction: The share of the observations that validates. The final fit uses all.
             estimate_error: Whether to run the finer solve that estimated_error and the advice need.
             batch_size: Windows or trajectories in a training step; by default set by the grid.
+            time_unit: What dates and durations in files are converted to, such as s, min, h or d.
+            time_origin: The ISO date at which t = 0; by default the earliest in the files.
         """
         super().__init__()
         held_out = settings.count(test_states, "data.test_states", 0)
@@ -174,13 +178,18 @@ class Case:
         self.fine_axes = None if fine_points is None else _read_fine_axes(fine_points, problem)
         self.priors = read_priors(priors, problem)
         self.observations = self.all_observations = None
+        series = {"data.observations": observations, "data.reference": reference}
+        fields = list(problem.equation.components)
+        self.clock = read_clock(
+            time_unit, time_origin, problem.axes, fields, self.output_times, series, initial
+        )
         with noting_warnings(notes) as self.warnings:
             check_coefficients(problem)
             checked = [state for part in (train, test, val) for state in part[:_CHECKED_STATES]]
             check_initial(problem.select(checked), is_fitted=observations is not None)
             if observations is not None:
                 outputs_and_states = self.output_times, test.stop
-                seen = read_observations(observations, problem, *outputs_and_states)
+                seen = read_observations(observations, problem, *outputs_and_states, self.clock)
                 learns_start = any(name.startswith(INITIAL) for name in problem.unknown_fields)
                 self.all_observations = seen
                 self.observations = seen if learns_start else seen.after_start()
@@ -208,7 +217,9 @@ class Case:
         elif isinstance(spec, Mapping) and "expressions" in spec:
             self.truth, self.reference_note = _read_exact(spec, problem), "the exact solution"
         else:
-            self.truth = truth = _read_reference(spec, problem, self.output_times, scored)
+            self.truth = truth = _read_reference(
+                spec, problem, self.output_times, scored, self.clock
+            )
             self.reference_note = "the given file, on its own points and times"
             times = merge_times(problem.times, np.unique(truth.times))
             self.test_problem = replace(problem, times=times)
@@ -263,10 +274,18 @@ def _read_exact(spec: Any, problem: Problem) -> ExactSolution:
 
 
 def _read_reference(
-    spec: Any, problem: Problem, outputs: np.ndarray, scored: range
+    spec: Any, problem: Problem, outputs: np.ndarray, scored: range, clock: Any
 ) -> Series | Points:
     fields, end = list(problem.equation.components), problem.times[-1]
-    found = read_reference(spec, problem.axes, fields, setting="data.reference", times=outputs)
+    found = read_reference(
+        spec,
+        problem.axes,
+        fields,
+        setting="data.reference",
+        times=outputs,
+        clock=clock,
+        reserved=other_names(problem),
+    )
     kept = (found.times >= 0) & (found.times <= end * (1 + 1e-7))
     span = f"from t = {found.times.min():g} to {found.times.max():g}"
     if not (kept & (found.times > 0)).any():

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from math import ceil, prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -10,11 +10,14 @@ from torch import Tensor
 
 from pneusa.equations.operators import TIME
 from pneusa.equations.program import bound
-from pneusa.errors import InputError
+from pneusa.errors import InputError, warn
 from pneusa.problem.denoising import inpainted
 from pneusa.problem.discretisation import Discretisation, Fields
 from pneusa.problem.files import GriddedField, Points, read_points
 from pneusa.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from pneusa.io.dates import Clock
 
 # A snapshot has this share of its mesh, and so many points along each axis.
 _FILLED, _FEWEST_POINTS = 0.75, 8
@@ -140,14 +143,30 @@ def lifts_at(
     return [lift.flatten() for lift in lifts]
 
 
+def other_names(problem: Problem) -> list[str]:
+    """The names in a problem that are no fields, so that no such column is taken for one."""
+    return [*problem.scope.names, *problem.scope.definitions, *problem.coefficients]
+
+
 def read_observations(
-    spec: Any, problem: Problem, outputs: np.ndarray, states: int
+    spec: Any, problem: Problem, outputs: np.ndarray, states: int, clock: "Clock | None" = None
 ) -> Observations:
     fields, setting = list(problem.equation.components), "data.observations"
-    points = read_points(spec, problem.axes, fields, setting=setting, times=outputs)
+    points = read_points(
+        spec,
+        problem.axes,
+        fields,
+        setting=setting,
+        times=outputs,
+        clock=clock,
+        reserved=other_names(problem),
+    )
     if points.sample.max() >= states:
         raise InputError(
             f"{setting} holds {points.sample.max() + 1} samples, but there are {states} initial "
             "state(s). Give one for each, or pick a sample with `index`."
         )
-    return Observations.of_points(points, problem)
+    seen = Observations.of_points(points, problem)
+    if early := int((points.times < 0).sum()):
+        warn(f"{setting} has {early} value(s) from before t = 0, which are left out.")
+    return seen

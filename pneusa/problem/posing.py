@@ -90,7 +90,9 @@ def pose(
     at_start = with_coefficients.including({n: symbolic(n) for n in ranges})
     at_start = Scope({"t": S.Zero, **at_start.names}, at_start.definitions)
     profiles = {
-        name: read_profile(spec, grid, at_start, f"data.initial.{name}", is_state=True)
+        name: read_profile(
+            spec, grid, at_start, f"data.initial.{name}", is_state=True, fields=[*rates]
+        )
         for name, spec in mapping(
             given, "data.initial", rates, () if initial is None else rates
         ).items()

@@ -17,10 +17,11 @@ from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import Applied, Delta, HighPass, Mean, Noise, split_complex
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
+from pneusa.io.spec import is_data
 from pneusa.numerics.bases import BASES, Basis, Cosine, Map, Open, spline
 from pneusa.numerics.grid import Derivative, Grid, chain
 from pneusa.problem import settings
-from pneusa.problem.files import GriddedField, is_data, read_field
+from pneusa.problem.files import GriddedField, read_field
 from pneusa.problem.settings import Scope
 
 _PROJECTION_SAMPLES, _MOST_NODES = 2**21, 2048
@@ -284,14 +285,21 @@ def is_formula(spec: Any) -> bool:
 
 
 def read_profile(
-    spec: Any, axes: Sequence[Basis], scope: Scope, setting: str, *, is_state: bool = False
+    spec: Any,
+    axes: Sequence[Basis],
+    scope: Scope,
+    setting: str,
+    *,
+    is_state: bool = False,
+    fields: Sequence[str] = (),
 ) -> Profile:
     """From a number, an expression, a file or an array. Initial states may come in a stack."""
     if isinstance(spec, Profile):
         return spec
     if is_data(spec) or isinstance(spec, Mapping):
         name = setting.rpartition(".")[2]
-        found = read_field(spec, axes, setting=setting, name=name, stack=is_state)
+        others = [*scope.names, *scope.definitions, *fields]
+        found = read_field(spec, axes, setting=setting, name=name, stack=is_state, reserved=others)
         return FileProfile(found, smooth=is_state)
     try:
         return ExpressionProfile(scope.expression(spec, setting, axes), setting)
