@@ -1,0 +1,95 @@
+seed_everything: 42
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: '1'
+  num_nodes: 1
+  precision: 64-true
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: null
+  min_epochs: null
+  max_steps: 1
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: null
+  check_val_every_n_epoch: 1
+  num_sanity_val_steps: null
+  log_every_n_steps: 10
+  enable_checkpointing: null
+  enable_progress_bar: false
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  class_path: pneusa.models.PNeuSA
+  init_args:
+    epsilon: 0.0
+    closure:
+      class_path: pneusa.networks.LocalClosure
+      init_args:
+        width: null
+    interpolation: hermite
+    guard: true
+    window: 2
+    rollout_gradients: null
+    refresh_every: 100
+    integrator: null
+    step: null
+    substeps: null
+    stride: 1
+    tolerance: 1.0e-06
+    compile: false
+    memory_budget: null
+    learning_rate: 0.01
+    lr_decay: 0.999
+data:
+  class_path: pneusa.data.KleinGordon
+  init_args:
+    mass: 10.0
+    points: 41
+    background_modes: 21
+    t_end: 0.09
+    output_interval: 0.015
+    t_train: 0.06
+    reference: paper
+    observations: null
+    learn: null
+    priors: null
+    fine_points: null
+    score: null
+    initial: null
+    linear: null
+    family: null
+    family_seed: 0
+    train_states: null
+    test_states: 0
+    val_states: 0
+    val_fraction: 0.1
+    dealias: false
+    estimate_error: false
+    batch_size: 8
+save_figures: false
+save_solution: false
+animate: false
+ckpt_path: null
