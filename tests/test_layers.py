@@ -8,7 +8,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # From the bottom. A module at the top level that is not named here is part of the application.
 LAYERS = [
-    {"errors", "progress", "config", "init_args", "cluster", "stopping"},
+    {"errors", "io", "progress", "config", "init_args", "cluster", "stopping"},
     {"numerics", "hardware"},
     {"equations"},
     {"problem"},

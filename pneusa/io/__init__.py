@@ -1,0 +1,5 @@
+"""Any file or array as an `xarray.Dataset`."""
+
+from pneusa.io.text import read_text
+
+__all__ = ["read_text"]
