@@ -2,7 +2,7 @@
 
 import sys
 
-from pneusa.cli import main
+from pneusa.app.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from pneusa.evaluation.evaluate import Evaluation
-from pneusa.evaluation.run_folder import METRICS_FORMAT, describe_steps
+from pneusa.evaluation.run_folder import describe_steps
 from pneusa.models.base import Model
 from pneusa.problem.case import ExactSolution
+from pneusa.storage.formats import FORMATS
 
 from .base import AfterTest
 
@@ -37,7 +38,7 @@ class WindowedError(AfterTest):
         data, errors = model.data, windowed_errors(model, evaluation)
         kind = "exact" if isinstance(data.truth, ExactSolution) else "file"
         metrics: dict[str, Any] = {
-            "format": METRICS_FORMAT,
+            "format": FORMATS["metrics"],
             "reference": ("computed" if data.truth is None else kind) if errors else "none",
             "reference_note": data.reference_note,
             "method": evaluation.method,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from pneusa.errors import BlowUpError, InputError, PneusaError, PneusaWarning
 
 if TYPE_CHECKING:
-    from pneusa.api import Result, load, solve
+    from pneusa.app.api import Result, load, solve
     from pneusa.solvers.simulator import Simulator
 
 __version__ = "0.1.0"
@@ -35,7 +35,7 @@ if not (_package / "callbacks" / "__init__.py").exists():
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `pneusa --help` doesn't wait for torch.
     if name in ("Result", "load", "solve"):
-        return getattr(import_module("pneusa.api"), name)
+        return getattr(import_module("pneusa.app.api"), name)
     if name == "Simulator":
         return import_module("pneusa.solvers.simulator").Simulator
     if name in __all__:

@@ -1,5 +1,6 @@
 """What every test shares: a private cache, one thread and repeatable random examples."""
 
+import errno
 from pathlib import Path
 
 import pytest
@@ -19,6 +20,17 @@ def private_cache_and_one_thread(tmp_path_factory):
         # Otherwise a test's rounding would depend on the tests before it.
         patch.setenv("PNEUSA_COMPILED_LOOP", "always")
         yield
+
+
+@pytest.fixture
+def no_flock(monkeypatch):
+    """A file system without locks. Gives the marker that a killed process on another host left."""
+
+    def refuse(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    return "4242\nanother-host\n"
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,6 @@ from pneusa import Simulator
 from pneusa.data import Custom
 from pneusa.errors import InputError, PneusaWarning, warn
 from pneusa.problem.discretisation import Discretisation
-from pneusa.solvers import cache
 from pneusa.solvers.cache import cached
 from pneusa.solvers.methods import PerturbativeMethod
 from pneusa.solvers.time_grid import Stepping
@@ -117,11 +116,11 @@ def test_an_unwritable_folder_only_warns(folder):
         np.testing.assert_array_equal(fetch(compute), VALUES)
 
 
-def test_a_file_system_without_locks_still_caches(monkeypatch):
-    def refuse(path):
-        raise NotImplementedError
-
-    monkeypatch.setattr(cache, "FileLock", refuse)
+def test_a_file_system_without_locks_still_caches(no_flock, folder):
+    fetch(compute)
+    (entry,) = folder.glob("*.npz")
+    entry.unlink()
+    entry.with_suffix(".lock").write_text(no_flock)
     fetch(compute)
     np.testing.assert_array_equal(fetch(never), VALUES)
 

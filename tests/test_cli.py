@@ -11,14 +11,16 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import pneusa
 from pneusa import config
-from pneusa.cli import main
+from pneusa.app.cli import main
 from pneusa.data import Custom
 from pneusa.models import PNeuSA
 from tests.runs import QUIET, SMALL, launch, write_config
 
 
 def test_help_needs_no_torch():
-    code = "import sys, pneusa.cli as cli; cli.main(['--help']); sys.exit('torch' in sys.modules)"
+    code = (
+        "import sys, pneusa.app.cli as cli; cli.main(['--help']); sys.exit('torch' in sys.modules)"
+    )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "paper/wave" in done.stdout
 
@@ -37,10 +39,10 @@ def test_the_command_asks_for_huge_pages_where_the_kernel_offers_them(
 ):
     if kernel:
         (tmp_path / "enabled").write_text(kernel)
-    monkeypatch.setattr("pneusa.cli._HUGE_PAGES", tmp_path / "enabled")
+    monkeypatch.setattr("pneusa.app.cli._HUGE_PAGES", tmp_path / "enabled")
     monkeypatch.setattr(os, "environ", {"THP_MEM_ALLOC_ENABLE": given} if given else {})
     monkeypatch.setattr(sys, "argv", ["pneusa", "fit"])
-    monkeypatch.setattr("pneusa.commands.execute", lambda *_, **__: 0)
+    monkeypatch.setattr("pneusa.app.cli._exit_code", lambda _: 0)
     main(["fit"])
     assert os.environ.get("THP_MEM_ALLOC_ENABLE") == given, "a caller's process is left alone"
     main()

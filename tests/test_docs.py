@@ -12,7 +12,7 @@ import xarray as xr
 
 import pneusa
 from docs import make_api
-from pneusa.cli import main
+from pneusa.app.cli import main
 from tests.runs import launch
 
 ROOT = Path(__file__).parents[1]

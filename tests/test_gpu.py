@@ -15,9 +15,9 @@ from lightning import Callback, Trainer
 
 import pneusa
 from pneusa import config
-from pneusa.app import App
+from pneusa.app.messages import explaining_failures
+from pneusa.app.parser import App
 from pneusa.data import Custom
-from pneusa.hardware import explaining_failures
 from pneusa.models import PNeuSA
 from pneusa.numerics.bases import BASES, Place
 from pneusa.numerics.clock import clock
@@ -62,7 +62,7 @@ def whole_run(name, accelerator):
 
 
 def training_steps(name, accelerator):
-    app, steps = App(config.read(config.find(name))), Steps()
+    app, steps = App(config.merge(config.read(config.find(name)))), Steps()
     Trainer(
         accelerator=accelerator,
         devices=1,
@@ -74,7 +74,7 @@ def training_steps(name, accelerator):
         enable_checkpointing=False,
         enable_model_summary=False,
         **QUIET,
-    ).fit(app.model, datamodule=app.datamodule)
+    ).fit(app.model, datamodule=app.data)
     return {"losses": steps.losses, "seconds": min(steps.seconds), "gradient": steps.gradient}
 
 

@@ -6,10 +6,12 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# From the bottom. A module at the top level that is not named here is part of the application.
+# From the bottom. `app` and `studies` are at the top.
 LAYERS = [
-    {"errors", "io", "progress", "config", "init_args", "cluster", "stopping"},
-    {"numerics", "hardware"},
+    {"errors", "progress", "init_args"},
+    {"storage"},
+    {"config", "io"},
+    {"numerics"},
     {"equations"},
     {"problem"},
     {"solvers"},

@@ -6,6 +6,7 @@ import random
 import signal
 import sys
 import time
+from datetime import timedelta
 from functools import partial
 from unittest.mock import Mock
 
@@ -13,24 +14,25 @@ import numpy as np
 import psutil
 import pytest
 import torch
-from lightning import Trainer
+from lightning import Callback
 from lightning.pytorch.accelerators import MPSAccelerator
 
 import pneusa
-from pneusa import cluster, ranks
+from pneusa.app import cluster, launcher
+from pneusa.app.placement import placed, processes_to_start
 from pneusa.data import Custom
 from pneusa.errors import BlowUpError, InputError, PneusaError, PneusaWarning
 from pneusa.models import Direct, PNeuSA
 from pneusa.networks import LocalClosure
 from pneusa.numerics import memory
 from pneusa.numerics.bases import CPU
-from pneusa.placement import check_tasks, placed, processes_to_start
 from tests.runs import SMALL, write_config
 
 QUIET = {"enable_progress_bar": False}
 BATCH = {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "job", "SLURM_PROCID": "0", "SLURM_NNODES": "1"}
 SRUN = BATCH | {"SLURM_STEP_ID": "0", "SLURM_NTASKS": "4", "SLURM_NTASKS_PER_NODE": "2"}
 SRUN |= {"SLURM_NNODES": "2", "SLURM_PROCID": "3", "SLURM_LOCALID": "1", "SLURM_NODEID": "1"}
+SHELL = BATCH | {"SLURM_STEP_ID": "0", "SLURM_NTASKS": "4", "SLURM_TASK_PID": "1"}
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="Needs Linux.")
 
@@ -39,7 +41,7 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="Needs Linux.")
 def environment(monkeypatch):
     def set_all(variables):
         for name, value in variables.items():
-            monkeypatch.setenv(name, value)
+            monkeypatch.setenv(name, value.replace("ours", str(os.getpid())))
 
     return set_all
 
@@ -63,9 +65,15 @@ def test_auto_is_the_cpu_on_a_mac(monkeypatch):
         (BATCH | {"SLURM_NTASKS": "4"}, 1, 1),
         (BATCH | {"SLURM_NTASKS": "4", "SLURM_STEP_ID": str(2**32 - 6)}, 2, 2),
         (SRUN, 2, 1),
+        (SHELL | {"SLURM_JOB_NAME": "bash"}, 2, 2),
+        (SHELL | {"SLURM_PTY_PORT": "40000"}, 2, 2),
+        (SHELL | {"SLURM_JOB_NAME": "interactive", "SLURM_TASK_PID": "ours"}, 2, 1),
         ({"LOCAL_RANK": "1", "RANK": "1"}, 2, 1),
     ],
-    ids=["batch script", "srun -n 1", "no srun", "salloc's shell", "srun", "torchrun"],
+    ids=[
+        *("batch script", "srun -n 1", "no srun", "salloc's shell", "srun", "srun --pty bash"),
+        *("a named interactive job", "srun in salloc's shell", "torchrun"),
+    ],
 )
 def test_processes_are_started_unless_a_launcher_has(environment, variables, devices, processes):
     environment(variables)
@@ -76,10 +84,31 @@ def test_each_of_sruns_tasks_needs_a_device(environment, monkeypatch):
     environment(SRUN)
     assert cluster.rank() == 3
     with pytest.raises(InputError, match=r"--trainer\.devices 2 --trainer\.num_nodes 2"):
-        check_tasks(Trainer(**placed({"devices": 1, "accelerator": "cpu", "logger": False})))
+        placed({"devices": 1, "accelerator": "cpu"})
     monkeypatch.delenv("SLURM_NTASKS_PER_NODE")
     with pytest.raises(InputError, match="--ntasks-per-node"):
         placed({})
+
+
+def test_a_run_in_sruns_interactive_shell_takes_one_device(environment):
+    environment(SHELL | {"SLURM_JOB_NAME": "bash"})
+    assert pneusa.solve(Custom(**SMALL), Direct(), **QUIET).metrics["devices"] == 1
+
+
+def test_a_device_with_nothing_to_score_outwaits_the_strategys_timeout():
+    timeout = timedelta(seconds=4)
+
+    class Slow(Callback):
+        def on_test_start(self, trainer, model):
+            # Only now, as the processes may take longer than that to meet.
+            torch.distributed.distributed_c10d._set_pg_timeout(timeout)
+
+        def on_test_batch_end(self, trainer, *_):
+            time.sleep((timeout.seconds + 1) * trainer.is_global_zero)
+
+    options = {"devices": 2, "accelerator": "cpu", "callbacks": [Slow()], **QUIET}
+    with pytest.warns(PneusaWarning, match="some devices idle"):
+        assert pneusa.solve(Custom(**SMALL), Direct(), **options).metrics["devices"] == 2
 
 
 def test_two_nodes_need_a_launcher():
@@ -123,7 +152,7 @@ def blow_up():
 )
 def test_when_one_rank_fails_all_end_with_one_error(tmp_path, capfd, failure, message):
     with pytest.raises(PneusaError, match=message):
-        ranks.launch(partial(failing_rank(failure), tmp_path), 2)
+        launcher.launch(partial(failing_rank(failure), tmp_path), 2)
     assert [psutil.pid_exists(int(path.name)) for path in tmp_path.iterdir()] == [False, False]
     assert capfd.readouterr().err == ""
 

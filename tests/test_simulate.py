@@ -9,7 +9,7 @@ import xarray as xr
 import yaml
 from PIL import Image
 
-from pneusa import simulate
+from pneusa.app import run, simulate
 from pneusa.errors import BlowUpError, InputError
 from tests.runs import launch, metrics_of, write_config
 from tests.solving import axis
@@ -32,7 +32,7 @@ def solved(tmp_path):
         contents = {"data": {"class_path": "pneusa.data.Custom", "init_args": HEAT | data}}
         config.write_text(yaml.safe_dump(contents))
         given = ["--config", str(config), "--out", str(tmp_path / out), "--save_figures=false"]
-        return xr.load_dataset(simulate.run(["simulate", *given, *flags]) / "solution.nc")
+        return xr.load_dataset(run(["simulate", *given, *flags]) / "solution.nc")
 
     return solved
 
@@ -61,7 +61,7 @@ def test_batches_and_the_number_of_states_change_nothing(solved, monkeypatch):
 def test_the_runs_config_repeats_it(solved, tmp_path):
     first = solved("--data.family_seed", "3", "--trainer.precision", "64-true")
     flags = ["--config", str(tmp_path / "run"), "--out", str(tmp_path / "again")]
-    again = xr.load_dataset(simulate.run(["simulate", *flags]) / "solution.nc")
+    again = xr.load_dataset(run(["simulate", *flags]) / "solution.nc")
     xr.testing.assert_identical(first, again)
     assert first.u.dtype == np.float64
     assert not np.allclose(first.nu, solved(out="other").nu)
@@ -119,7 +119,7 @@ def test_a_blow_up_leaves_no_solution(solved, tmp_path):
 
 def test_it_loads_no_lightning(tmp_path):
     script = (
-        "import sys; from pneusa.cli import main; main(); assert 'lightning' not in sys.modules"
+        "import sys; from pneusa.app.cli import main; main(); assert 'lightning' not in sys.modules"
     )
     flags = ["--config", "examples/kdv", "--data.t_end", "0.01", "--out", str(tmp_path / "run")]
     subprocess.run([sys.executable, "-c", script, "simulate", *flags], check=True)

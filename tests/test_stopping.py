@@ -11,12 +11,12 @@ import pytest
 import torch
 
 import pneusa
-from pneusa import cluster
+from pneusa.app import cluster, run
+from pneusa.app.stopping import Stopped
 from pneusa.data import Custom
 from pneusa.errors import InputError
-from pneusa.evaluation.run_folder import LAST_CHECKPOINT
 from pneusa.models import PNeuSA
-from pneusa.stopping import Stopped
+from pneusa.storage.formats import LAST_CHECKPOINT
 from pneusa.studies.commands import study
 from tests.runs import QUIET, SMALL, launch, metrics_of, write_config
 
@@ -117,8 +117,6 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(config, tmp_path, monkeypat
 
 
 def test_a_requeued_job_resumes_in_its_own_folder(config, unbroken, tmp_path, monkeypatch, capsys):
-    from pneusa.app import run
-
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SLURM_JOB_ID", "77")
     monkeypatch.setenv("SLURM_NTASKS", "4")  # In a batch script, without srun.
@@ -155,15 +153,15 @@ def test_a_study_resumes_the_cell_that_was_stopped(config, unbroken, tmp_path, m
 
 COMMAND_LINE = """
 import hashlib, sys
-from pneusa import cli, commands, stopping
+from pneusa.app import cli, stopping
 
 def work(arguments):
-    with stopping.rescuing(lambda: "All is saved."):
+    with stopping.advising(lambda: "All is saved."):
         print(flush=True)
         while True:
             hashlib.pbkdf2_hmac("sha256", b"", b"", {iterations})
 
-commands._dispatch, stopping._PATIENCE = work, 0.2
+cli._dispatch, stopping._PATIENCE = work, 0.2
 sys.exit(cli.main(["fit"]))
 """
 

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import pneusa
-from pneusa.cli import main
+from pneusa.app.cli import main
 from tests.runs import QUIET, launch
 
 STORED = Path(__file__).parent / "stored"

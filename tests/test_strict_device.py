@@ -16,13 +16,13 @@ import torch
 from lightning import Callback
 
 import pneusa
-from pneusa import ranks, runs
+from pneusa.app import launcher, runs
+from pneusa.app.trainers import Options
 from pneusa.data import Custom, Wave
 from pneusa.learning import adjoint, gauss_newton
 from pneusa.models import PINN, Direct, NeuSA, PNeuSA
 from pneusa.networks import LocalClosure, SpectralMLP
 from pneusa.solvers.rollout import Rollout
-from pneusa.trainers import Options
 from tests.runs import SMALL
 from tests.test_learning_fields import axis, conductivity, distance, rod
 
@@ -175,7 +175,7 @@ def check_tf32(rounded, full):
 def test_the_strict_device_gives_the_cpus_results_and_seldom_waits(tmp_path, monkeypatch):
     """One test, as several would each start the ranks again in a worker of their own."""
     monkeypatch.syspath_prepend(STRICT)
-    ranks.launch(partial(work, tmp_path), 2)
+    launcher.launch(partial(work, tmp_path), 2)
     second, first = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (1, 0))
     check_models(first)
     check_tf32(second["tf32"]["high"], second["tf32"]["highest"])

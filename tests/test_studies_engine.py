@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from pneusa.app.folders import FolderTakenError
 from pneusa.errors import BlowUpError, InputError
 from pneusa.studies.commands import study
 from pneusa.studies.executors import Workers, visible_gpus
@@ -22,9 +23,10 @@ def runs(monkeypatch):
 
     def run(argv):
         flags = {k[2:]: yaml.safe_load(v) for k, v in (a.split("=", 1) for a in argv[5:])}
+        if (folder := Path(argv[4])).joinpath("metrics.json").exists():
+            raise FolderTakenError
         started.append(flags)
-        folder = Path(argv[4])
-        folder.mkdir()
+        folder.mkdir(exist_ok=True)
         modes = flags.get("data.background_modes", 1)
         if modes == 0:
             raise BlowUpError("The solution blew up at t = 0.5.")

@@ -82,8 +82,7 @@ def test_a_killed_study_resumes_to_the_same_table(flags, tmp_path):
 
 def test_a_killed_worker_fails_its_cell_and_the_study_goes_on(flags, tmp_path):
     def workers():
-        children = psutil.Process(process.pid).children()
-        return [child for child in children if "--multiprocessing-fork" in child.cmdline()]
+        return psutil.Process(process.pid).children()
 
     arguments = [*flags([11, 15], "out"), "--jobs", "2"]
     with subprocess.Popen([sys.executable, "-c", COMMAND, *arguments]) as process:

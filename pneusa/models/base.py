@@ -25,17 +25,17 @@ from pneusa.learning.optimisation import Optimisation, advance
 from pneusa.learning.residual import ResidualLoss
 from pneusa.numerics.clock import clock
 from pneusa.numerics.sharing import Team
-from pneusa.problem.case import VAL_FRACTION
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
+from pneusa.problem.schema import VAL_FRACTION
 from pneusa.problem.settings import positive
 from pneusa.progress import say
 from pneusa.solvers.closure import build_closure
 from pneusa.solvers.methods import DirectMethod, Method
 from pneusa.solvers.scales import why_double
 from pneusa.solvers.simulator import Simulator
-from pneusa.solvers.stored import CHECKPOINT_FORMAT
 from pneusa.solvers.time_grid import Stepping, TimeGrid
+from pneusa.storage.formats import FORMATS, migrate_checkpoint
 
 _PRECISIONS = {"32-true": torch.float32, "64-true": torch.float64}
 
@@ -159,8 +159,8 @@ class Model(LightningModule, RemembersInitArgs):
 
     def restore_state(self, state: dict[str, Any]) -> None:
         self.trained_steps, self.training_seconds = state["steps"], state["seconds"]
-        self._iterations = state.get("iterations", 0)
-        self.validation = Validation(*found) if (found := state.get("validation")) else None
+        self._iterations = state["iterations"]
+        self.validation = Validation(*found) if (found := state["validation"]) else None
 
     def untrained_message(self) -> str:
         return f"{type(self).__name__} is untrained. Run `fit`, or pass --ckpt_path."
@@ -374,16 +374,12 @@ class Model(LightningModule, RemembersInitArgs):
         self.objective = None
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        header = {"format": CHECKPOINT_FORMAT, "identity": self._identity}
-        checkpoint["pneusa"] = header | self.saved_state()
+        header = {"format": FORMATS["checkpoint"], "identity": self._identity, "is_trained": False}
+        # The run folder's callback has said by now whether the training has ended.
+        checkpoint["pneusa"] = header | checkpoint.get("pneusa", {}) | self.saved_state()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = checkpoint.get("pneusa")
-        if not isinstance(state, dict) or state.get("format") != CHECKPOINT_FORMAT:
-            raise InputError(
-                "ckpt_path was not written by this or an earlier version of pneusa. "
-                "Upgrade, or pass a run's checkpoints/last.ckpt."
-            )
+        state = migrate_checkpoint(checkpoint, "ckpt_path")["pneusa"]
         if self._identity is None:
             raise InputError(
                 "A network is sized from its equation. Load it with "
@@ -393,7 +389,7 @@ class Model(LightningModule, RemembersInitArgs):
         check_shapes(checkpoint["state_dict"], self.state_dict())
         self.restore_state(state)
         if self.trainer.state.fn == TrainerFn.FITTING and (weights := list(self.parameters())):
-            self.optimisation.take_over(checkpoint, state.get("optimisation", {}), weights)
+            self.optimisation.take_over(checkpoint, state["optimisation"], weights)
         for callback in self.trainer.early_stopping_callbacks:
             # As everywhere, a flag wins over the checkpoint.
             checkpoint.get("callbacks", {}).get(callback.state_key, {})["patience"] = (

@@ -246,9 +246,7 @@ class Direct(Model):
         super().restore_state(state)
         self.fit_report = state["findings"] and FitReport(**state["findings"])
         self._trained_stepping, self._trained_points = state["stepping"], state["points"]
-        self._split = Split(
-            self.window, state.get("val_fraction", 0.0), state.get("optimised_weights")
-        )
+        self._split = Split(self.window, state["val_fraction"], state["optimised_weights"])
 
     def _features(self) -> str:
         layout = self.simulator.feature_map and self.simulator.feature_map.layout(())

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from sympy import Expr
@@ -19,13 +19,13 @@ from pneusa.problem.files import Points, Series, read_reference
 from pneusa.problem.observations import read_observations
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem, merge_times
+from pneusa.problem.schema import CaseSettings, ProblemSettings
 from pneusa.problem.score import Score
 from pneusa.problem.unknowns import INITIAL, check_learnable, read_priors
 
 # Grid points in one batch of training windows.
 _BATCH_POINTS = 2**15
 _CHECKED_STATES = 16
-VAL_FRACTION = 0.1
 
 
 @dataclass(frozen=True)
@@ -50,129 +50,51 @@ class Case:
         warnings: Those that reading the settings gave.
     """
 
-    def __init__(
-        self,
-        *,
-        equations: dict[str, Any],
-        axes: dict[str, Any],
-        initial: dict[str, Any],
-        t_end: float | str,
-        boundaries: dict[str, Any] | None = None,
-        constants: dict[str, Any] | None = None,
-        definitions: dict[str, Any] | None = None,
-        coefficients: dict[str, Any] | None = None,
-        background_coefficients: dict[str, Any] | None = None,
-        background_modes: int | dict[str, Any] | str | None = None,
-        linear: dict[str, Any] | None = None,
-        t_train: float | str | None = None,
-        outputs: int | list[float | str] | str = 101,
-        dealias: bool = False,
-        reference: dict[str, Any] | Literal["none"] | None = None,
-        observations: dict[str, Any] | None = None,
-        learn: list[str] | None = None,
-        priors: dict[str, Any] | None = None,
-        fine_points: int | dict[str, Any] | str | None = None,
-        score: dict[str, Any] | None = None,
-        initial_parameters: dict[str, Any] | None = None,
-        family_seed: int | str = 0,
-        train_states: int | str | None = None,
-        test_states: int | str = 0,
-        val_states: int | str = 0,
-        val_fraction: float | str = VAL_FRACTION,
-        estimate_error: bool = True,
-        batch_size: int | str | None = None,
-    ) -> None:
-        """Any system of equations on a box. Any number may be typed as an expression.
-
-        Args:
-            equations: For each field, its time derivative, under a key such as u, u_t or u_tt.
-            axes: For each axis, its range, points, boundary and any non-zero wall values.
-            initial: For each field, an expression, a number, a file or an array.
-            t_end: The last time.
-            boundaries: By field and axis, the conditions between walls, such as u_x + 2*u = 0.
-            constants: Named numbers. A list, or {uniform: [low, high]}, gives each state its own.
-            definitions: Names for expressions.
-            coefficients: Named fields in space: expressions, files or arrays.
-            background_coefficients: What replaces some coefficients in the background.
-            background_modes: The background's modes per axis. By default a quarter of the points,
-                or all of them if there are background_coefficients.
-            linear: For some fields, a fixed operator L instead of the derived one.
-            t_train: Training covers [0, t_train], and extrapolation the rest.
-            outputs: How many evenly spaced times are kept, or a list of them.
-            dealias: Keep only the lower two thirds of the modes.
-            reference: What is scored against: a file, {expressions: …} for an exact solution, or
-                none. By default a finer solve.
-            observations: A file that `Direct` is fitted to, up to t_train.
-            learn: What to fit to the observations, starting from its given value: constants,
-                coefficients, and initial states as initial.u.
-            priors: For any of those, its bounds; for a field also its length and strength.
-            fine_points: Points per axis of the solves that score, and that `Direct` imitates.
-            score: The fields, region and extra windows that errors are measured on.
-            initial_parameters: Names that initial expressions may use, each drawn from [low, high].
-            family_seed: The seed of all that is drawn for the states.
-            train_states: How many initial states train; by default all that are not held out.
-            test_states: How many more are held out and scored. With none, the training states are.
-            val_states: How many more, after those, validate. With none, the training states do.
-            val_fraction: The share of the observations that validates. The final fit uses all.
-            estimate_error: Whether to run the finer solve that estimated_error and the advice need.
-            batch_size: Windows or trajectories in a training step; by default set by the grid.
-        """
+    @CaseSettings.as_keywords
+    def __init__(self, **given: Any) -> None:
         super().__init__()
-        held_out = settings.count(test_states, "data.test_states", 0)
-        validating = settings.count(val_states, "data.val_states", 0)
-        self.val_fraction = settings.positive(val_fraction, "data.val_fraction", or_zero=True)
+        read = CaseSettings.read(given, "data")
+        held_out, validating, observations = read.test_states, read.val_states, read.observations
+        self.val_fraction = read.val_fraction
         if self.val_fraction >= 1:
-            raise InputError(f"data.val_fraction must be in [0, 1), not {val_fraction}.")
+            raise InputError(f"data.val_fraction must be in [0, 1), not {read.val_fraction:g}.")
         if validating and observations is not None:
             raise InputError(
                 "data.val_states is for fits without data.observations. Use data.val_fraction."
             )
-        trained = (
-            None if train_states is None else settings.count(train_states, "data.train_states", 1)
-        )
-        learn = [learn] if isinstance(learn, str) else learn or []
+        trained = read.train_states
+        trained = None if trained is None else settings.count(trained, "data.train_states", 1)
         with noting_warnings() as notes:
             problem = pose(
-                equations=equations,
-                axes=axes,
-                boundaries=boundaries,
-                constants=constants,
-                definitions=definitions,
-                coefficients=coefficients,
-                background_coefficients=background_coefficients,
-                background_modes=background_modes,
-                linear=linear,
-                dealias=dealias,
-                initial=settings.mapping(initial, "data.initial"),
-                initial_parameters=initial_parameters,
-                family_seed=family_seed,
+                **{name: getattr(read, name) for name in ProblemSettings.model_fields},
                 states=(trained or 1) + held_out + validating,
-                learn=learn,
+                learn=read.learn,
             )
+        fine_points, t_train = read.fine_points, read.t_train
         check_learnable(problem)
-        if fine_points is not None and (learn or observations is not None):
+        if fine_points is not None and (read.learn or observations is not None):
             raise InputError(
                 "data.fine_points takes the equation to be complete, but data.learn or "
                 "data.observations say that it is not. Drop one."
             )
         scope = problem.scope
-        end = scope.positive(t_end, "data.t_end")
+        end = scope.positive(read.t_end, "data.t_end")
         until = end if t_train is None else scope.positive(t_train, "data.t_train")
         if until > end * (1 + 1e-12):
             raise InputError(f"data.t_train = {until:g} is after t_end = {end:g}. Lower it.")
-        self.output_times = settings.read_times(outputs, end, scope)
+        self.output_times = settings.read_times(read.outputs, end, scope)
         train, test, val = _split(problem.states, trained, held_out, validating)
         times = merge_times(np.union1d(0.0, self.output_times), np.array([end]))
         self.problem = problem = replace(
             problem, samples=tuple(train), times=times, t_train=min(until, end)
         )
         self.val_problem = problem.select(val) if val else None
-        self.estimate_error = estimate_error
+        self.estimate_error = read.estimate_error
         self.batch_size = int(np.clip(_BATCH_POINTS // prod(problem.points), 2, 32))
-        if batch_size is not None:
-            self.batch_size = scope.count(batch_size, "data.batch_size", 1)
+        if read.batch_size is not None:
+            self.batch_size = scope.count(read.batch_size, "data.batch_size", 1)
         self.fine_axes = None if fine_points is None else _read_fine_axes(fine_points, problem)
-        self.priors = read_priors(priors, problem)
+        self.priors = read_priors(read.priors, problem)
         self.observations = self.all_observations = None
         with noting_warnings(notes) as self.warnings:
             check_coefficients(problem)
@@ -184,8 +106,8 @@ class Case:
                 learns_start = any(name.startswith(INITIAL) for name in problem.unknown_fields)
                 self.all_observations = seen
                 self.observations = seen if learns_start else seen.after_start()
-            self._set_reference(reference, test)
-        self.score = Score.read(score, problem, self._reference_fields())
+            self._set_reference(read.reference, test)
+        self.score = Score.read(read.score, problem, self._reference_fields())
         self.score.inside([axis.coordinates for axis in problem.axes])
 
     def interface(self) -> np.ndarray | None:
@@ -252,7 +174,7 @@ def _read_exact(spec: Any, problem: Problem) -> ExactSolution:
     texts = settings.mapping(spec, "data.reference", ["expressions"])["expressions"]
     if not settings.mapping(texts, setting, problem.equation.components):
         raise InputError(f"{setting} is empty. Give a field's solution, as in {{u: exp(-t)}}.")
-    parameters = {name: symbolic(name) for name in problem.settings["initial_parameters"] or ()}
+    parameters = {name: symbolic(name) for name in problem.settings["initial_parameters"]}
     scope = replace(scope, names={"t": TIME, **scope.names, **parameters})
     return ExactSolution(
         {

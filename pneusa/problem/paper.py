@@ -2,57 +2,99 @@
 
 from collections.abc import Mapping
 from math import ceil
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import numpy as np
 
+from pneusa.config.schema import Named
 from pneusa.errors import InputError, suggest
 from pneusa.problem import families, settings
-from pneusa.problem.case import VAL_FRACTION, Case
+from pneusa.problem.case import Case
 from pneusa.problem.families import Family, FamilyProfile
+from pneusa.problem.schema import (
+    CaseSettings,
+    Count,
+    Data,
+    Number,
+    Profiles,
+    SplitSettings,
+    TrainingSettings,
+    setting,
+)
 
 _INTERFACES = (0.5, 1.0)
 _SHARPNESS = 1000
+_INTERVAL = "The time between outputs."
+
+
+class PaperSettings(TrainingSettings, SplitSettings):
+    """What the three problems share. A setting without a description is as in `Custom`."""
+
+    reference: Data = setting(
+        "paper", "The paper's solver, one on our grid, a converged one, none, or a file."
+    )
+    initial: Profiles = setting({}, "Replaces the paper's initial state, for some or all fields.")
+    family: str | None = setting(
+        None, "A family of random initial states, instead of the paper's one."
+    )
+    family_seed: Count = 0
+    linear: Named[Any] = setting({}, "For some fields, a fixed operator L.")
+    dealias: bool = False
+    t_end: Number = 2.0
+    output_interval: Number
+
+
+class BurgersSettings(PaperSettings):
+    """Burgers' equation q_t + (q·∇)q = ν Δq for q = (u, v), periodic on [0, 4]²."""
+
+    viscosity: Number = setting(0.01, "ν.")
+    domain: Named[Any] = setting(
+        {}, "Another range for x or y, such as {x: [0, 2]}. The paper's state has period 2."
+    )
+    points: Any = setting(201, "Grid points per axis: one count, or one for x and one for y.")
+    background_modes: Any = setting(51, "m_c, the background's modes per axis.")
+    output_interval: Number = setting(0.005, _INTERVAL)
+
+
+class KleinGordonSettings(PaperSettings):
+    """The sine-Gordon equation u_tt = u_xx − m sin u on [−4, 4], with u = 0 on the walls."""
+
+    mass: Number = setting(10.0, "m.")
+    points: Number = setting(201, "Grid points between the walls.")
+    background_modes: Any = setting(31, "m_c, the background's modes.")
+    t_end: Number = 3.0
+    output_interval: Number = setting(0.015, _INTERVAL)
+
+
+class WaveSettings(PaperSettings):
+    """A wave in three layers, u_tt = c(y)² Δu on [−4, 4]² with reflecting walls."""
+
+    background_sharpness: Number = setting(
+        50.0, "s_bg, the steepness of the interfaces in the background."
+    )
+    domain: Named[Any] = setting(
+        {}, "Another range for x or y. The paper's pulse is even in x, so x may start at 0."
+    )
+    points: Any = setting(
+        201, "Grid points per axis, both walls included: one count, or one for each axis."
+    )
+    background_modes: Any = setting(None, "The background's modes per axis; by default all.")
+    project_speed: bool = setting(
+        True, "Project 1/c² onto the basis, instead of sampling c at the grid points."
+    )
+    interface_width: Number = setting(
+        0.1, "δ, the half-width of the band in which Λ measures the remainder."
+    )
+    output_interval: Number = setting(0.01, _INTERVAL)
 
 
 class PaperCase(Case):
     families: ClassVar[Mapping[str, Family]]
     default_score: ClassVar[Mapping[str, Any]] = {}
 
-    def __init__(
-        self,
-        problem: dict[str, Any],
-        /,
-        *,
-        t_end: float | str,
-        output_interval: float | str,
-        t_train: float | str | None = None,
-        reference: Literal["paper", "same_grid", "converged", "none"] | dict[str, Any] = "paper",
-        observations: dict[str, Any] | None = None,
-        learn: list[str] | None = None,
-        priors: dict[str, Any] | None = None,
-        fine_points: int | dict[str, Any] | str | None = None,
-        score: dict[str, Any] | None = None,
-        initial: dict[str, Any] | None = None,
-        linear: dict[str, Any] | None = None,
-        family: str | None = None,
-        family_seed: int | str = 0,
-        train_states: int | str | None = None,
-        test_states: int | str = 0,
-        val_states: int | str = 0,
-        val_fraction: float | str = VAL_FRACTION,
-        dealias: bool = False,
-        estimate_error: bool = True,
-        batch_size: int | str | None = None,
-    ) -> None:
-        """The settings that the three problems share; see `Custom` for those not listed.
-
-        Args:
-            output_interval: The time between outputs.
-            reference: The paper's solver, one on our grid, a converged one, none, or a file.
-            initial: Replaces the paper's initial state, for some or all fields.
-            family: A family of random initial states, instead of the paper's one.
-        """
+    def __init__(self, problem: dict[str, Any], read: PaperSettings) -> None:
+        """`problem` has the paper's equation, as settings of `Case`."""
+        family, initial, reference = read.family, read.initial, read.reference
         if family is not None and family not in self.families:
             raise InputError(f"data.family '{family}' is unknown. {suggest(family, self.families)}")
         if family and initial:
@@ -66,31 +108,18 @@ class PaperCase(Case):
         if family:
             drawn = self.families[family]
             initial = {name: FamilyProfile(drawn, i) for i, name in enumerate(problem["equations"])}
-        end = settings.positive(t_end, "data.t_end")
-        interval = settings.positive(output_interval, "data.output_interval")
-        problem["initial"] |= initial or {}
-        super().__init__(
-            **problem,
-            t_end=end,
-            t_train=t_train,
-            outputs=[*(np.arange(ceil(end / interval * (1 - 1e-9))) * interval), end],
-            reference=None if solved else reference,  # type: ignore[arg-type]
-            score={**self.default_score, **settings.mapping(score, "data.score")},
-            observations=observations,
-            learn=learn,
-            priors=priors,
-            fine_points=fine_points,
-            linear=linear,
-            family_seed=family_seed,
-            train_states=train_states,
-            test_states=test_states,
-            val_states=val_states,
-            val_fraction=val_fraction,
-            dealias=dealias,
-            estimate_error=estimate_error,
-            batch_size=batch_size,
-        )
-        self.converged = solved and (reference == "converged" or fine_points is not None)
+        end = settings.positive(read.t_end, "data.t_end")
+        interval = settings.positive(read.output_interval, "data.output_interval")
+        shared = {name: value for name, value in read if name in CaseSettings.model_fields}
+        derived = {
+            "initial": problem["initial"] | initial,
+            "t_end": end,
+            "outputs": [*(np.arange(ceil(end / interval * (1 - 1e-9))) * interval), end],
+            "reference": None if solved else reference,
+            "score": {**self.default_score, **read.score},
+        }
+        super().__init__(**shared | problem | derived)
+        self.converged = solved and (reference == "converged" or read.fine_points is not None)
         if solved and not self.converged:
             is_papers = reference == "paper"
             self.reference_solver = "same grid" if is_papers else "same grid to tolerance"
@@ -117,67 +146,35 @@ def _plane(span: list[float], boundary: str, domain: Any, points: Any) -> dict[s
 class BurgersCase(PaperCase):
     families = families.BURGERS
 
-    def __init__(
-        self,
-        *,
-        viscosity: float | str = 0.01,
-        domain: dict[str, Any] | None = None,
-        points: int | str | dict[str, Any] = 201,
-        background_modes: int | str = 51,
-        t_end: float | str = 2.0,
-        output_interval: float | str = 0.005,
-        **shared: Any,
-    ) -> None:
-        """Burgers' equation q_t + (q·∇)q = ν Δq for q = (u, v), periodic on [0, 4]².
-
-        Args:
-            viscosity: ν.
-            domain: Another range for x or y, such as {x: [0, 2]}. The paper's state has period 2.
-            points: Grid points per axis: one count, or one for x and one for y.
-            background_modes: m_c, the background's modes per axis.
-        """
+    @BurgersSettings.as_keywords
+    def __init__(self, **given: Any) -> None:
+        read = BurgersSettings.read(given, "data")
         problem = {
             "equations": {
                 "u": "nu*laplace(u) - u*u_x - v*u_y",
                 "v": "nu*laplace(v) - u*v_x - v*v_y",
             },
-            "constants": {"nu": settings.positive(viscosity, "data.viscosity")},
-            "axes": _plane([0, 4], "periodic", domain, points),
+            "constants": {"nu": settings.positive(read.viscosity, "data.viscosity")},
+            "axes": _plane([0, 4], "periodic", read.domain, read.points),
             "initial": {"u": "sin(pi*x)*sin(pi*y)", "v": "cos(pi*x)*cos(pi*y)"},
-            "background_modes": background_modes,
         }
-        super().__init__(problem, t_end=t_end, output_interval=output_interval, **shared)
+        super().__init__(problem, read)
 
 
 class KleinGordonCase(PaperCase):
     families = families.KLEIN_GORDON
     default_score: ClassVar = {"fields": ["u"]}
 
-    def __init__(
-        self,
-        *,
-        mass: float | str = 10.0,
-        points: int | str = 201,
-        background_modes: int | str = 31,
-        t_end: float | str = 3.0,
-        output_interval: float | str = 0.015,
-        **shared: Any,
-    ) -> None:
-        """The sine-Gordon equation u_tt = u_xx − m sin u on [−4, 4], with u = 0 on the walls.
-
-        Args:
-            mass: m.
-            points: Grid points between the walls.
-            background_modes: m_c, the background's modes.
-        """
+    @KleinGordonSettings.as_keywords
+    def __init__(self, **given: Any) -> None:
+        read = KleinGordonSettings.read(given, "data")
         problem = {
             "equations": {"u": "v", "v": "u_xx - m*sin(u)"},
-            "constants": {"m": mass, "sigma": 0.1},
-            "axes": {"x": {"range": [-4, 4], "points": points, "boundary": "dirichlet"}},
+            "constants": {"m": read.mass, "sigma": 0.1},
+            "axes": {"x": {"range": [-4, 4], "points": read.points, "boundary": "dirichlet"}},
             "initial": {"u": "exp(-x^2/(2*sigma^2))/sqrt(2*pi*sigma^2)", "v": 0},
-            "background_modes": background_modes,
         }
-        super().__init__(problem, t_end=t_end, output_interval=output_interval, **shared)
+        super().__init__(problem, read)
 
 
 def _speed_squared(sharpness: float) -> str:
@@ -189,45 +186,22 @@ class WaveCase(PaperCase):
     families = families.WAVE
     default_score: ClassVar = {"fields": ["u"], "region": {"x": [-2, 2], "y": [-2, 2]}}
 
-    def __init__(
-        self,
-        *,
-        background_sharpness: float | str = 50.0,
-        domain: dict[str, Any] | None = None,
-        points: int | str | dict[str, Any] = 201,
-        background_modes: int | str | None = None,
-        project_speed: bool = True,
-        interface_width: float | str = 0.1,
-        t_end: float | str = 2.0,
-        output_interval: float | str = 0.01,
-        linear: dict[str, Any] | None = None,
-        **shared: Any,
-    ) -> None:
-        """A wave in three layers, u_tt = c(y)² Δu on [−4, 4]² with reflecting walls.
-
-        Args:
-            background_sharpness: s_bg, the steepness of the interfaces in the background.
-            domain: Another range for x or y. The paper's pulse is even in x, so x may start at 0.
-            points: Grid points per axis, both walls included: one count, or one for each axis.
-            background_modes: The background's modes per axis; by default all.
-            project_speed: Project 1/c² onto the basis, instead of sampling c at the grid points.
-            interface_width: δ, the half-width of the band in which Λ measures the remainder.
-        """
-        sharpness = settings.positive(background_sharpness, "data.background_sharpness")
-        self.interface_width = settings.positive(interface_width, "data.interface_width")
-        exact = {"expression": _speed_squared(_SHARPNESS), "project": -1 if project_speed else None}
+    @WaveSettings.as_keywords
+    def __init__(self, **given: Any) -> None:
+        read = WaveSettings.read(given, "data")
+        sharpness = settings.positive(read.background_sharpness, "data.background_sharpness")
+        self.interface_width = settings.positive(read.interface_width, "data.interface_width")
+        power = -1 if read.project_speed else None
+        exact = {"expression": _speed_squared(_SHARPNESS), "project": power}
         problem = {
             "equations": {"u": "v", "v": "c2*laplace(u)"},
             "coefficients": {"c2": exact},
             "background_coefficients": {"c2": _speed_squared(sharpness)},
-            "axes": _plane([-4, 4], "neumann", domain, points),
+            "axes": _plane([-4, 4], "neumann", read.domain, read.points),
             "initial": {"u": "exp(-(x^2 + y^2)/0.02)", "v": 0},
-            "background_modes": background_modes,
+            "linear": read.linear or {"v": "laplace(u)"},
         }
-        linear = linear or {"v": "laplace(u)"}
-        super().__init__(
-            problem, t_end=t_end, output_interval=output_interval, linear=linear, **shared
-        )
+        super().__init__(problem, read)
         if self.reference_solver in (None, "same grid to tolerance"):
             return
         if self.score.fields != ("u",) or self.test_problem.initial_values()[:, 1].any():

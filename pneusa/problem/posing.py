@@ -25,49 +25,33 @@ from pneusa.problem.profiles import (
     read_coefficients,
     read_profile,
 )
+from pneusa.problem.schema import ProblemSettings
 from pneusa.problem.settings import Scope, is_list, mapping
 from pneusa.problem.unknowns import dependants, split_unknowns
 
 
 def pose(
     *,
-    equations: Any,
-    axes: Any,
-    boundaries: Any = None,
-    constants: Any = None,
-    definitions: Any = None,
-    coefficients: Any = None,
-    background_coefficients: Any = None,
-    background_modes: Any = None,
-    linear: Any = None,
-    dealias: bool = False,
-    initial: Any = None,
-    initial_parameters: Any = None,
-    family_seed: Any = 0,
     states: int = 1,
     learn: Collection[str] = (),
     free: Collection[str] = (),
     complex_names: Collection[str] = (),
+    **problem_settings: Any,
 ) -> Problem:
-    """The problem with all of its states, over a time of 1. `Case` explains the settings.
+    """The problem with all of its states, over a time of 1, from its `ProblemSettings`.
 
     Args:
         states: How many states are wanted, of whatever is drawn at random.
         free: Constants that stay symbols, so that they can be given values later.
         complex_names: Fields, coefficients and free constants that will be given complex values.
     """
-    arguments = dict(locals())
-    given = mapping(initial, "data.initial")
-    named = [*mapping(constants, "data.constants"), *mapping(coefficients, "data.coefficients")]
-    keyed, left_sides = by_field(
-        mapping(equations, "data.equations"),
-        named,
-        list(mapping(axes, "data.axes")),
-        mapping(definitions, "data.definitions"),
-    )
+    read = ProblemSettings.read(problem_settings, "data")
+    arguments = dict(read, states=states, learn=learn, free=free, complex_names=complex_names)
+    given, constants, seed = read.initial or {}, read.constants, read.family_seed
+    named = [*constants, *read.coefficients]
+    keyed, left_sides = by_field(read.equations, named, list(read.axes), read.definitions)
     rates, field_of = first_order(keyed, [*given, *left_sides])
-    seed = settings.count(family_seed, "data.family_seed", 0)
-    learn, unknown_fields = split_unknowns(list(learn), constants or (), coefficients or (), rates)
+    learn, unknown_fields = split_unknowns(list(learn), constants, read.coefficients, rates)
     coefficients, definitions = _defining_derived(arguments, unknown_fields)
     scope = Scope(definitions=definitions)
     # Ranges, times and references take an unknown's start. In all else it stays a symbol.
@@ -79,20 +63,20 @@ def pose(
     # The velocity that u_tt implies is zero at a wall that holds u still.
     implied = {rate for name, rate in rates.items() if name not in field_of.values()}
     walled = [name for name in rates if name not in implied]
-    grid, wall_values = settings.read_axes(axes, walled, as_given, scope)
+    grid, wall_values = settings.read_axes(read.axes, walled, as_given, scope)
     points = [axis.points for axis in grid]
     check_memory(300.0 * len(rates) * prod(points), f"A grid of {' × '.join(map(str, points))}")
 
     exact, with_coefficients = read_coefficients(coefficients, grid, scope, "data.coefficients")
     group = "data.background_coefficients"
-    smoothed = read_coefficients(background_coefficients, grid, scope, group)[0]
-    ranges = _read_parameters(initial_parameters, as_given, [axis.name for axis in grid])
+    smoothed = read_coefficients(read.background_coefficients, grid, scope, group)[0]
+    ranges = _read_parameters(read.initial_parameters, as_given, [axis.name for axis in grid])
     at_start = with_coefficients.including({n: symbolic(n) for n in ranges})
     at_start = Scope({"t": S.Zero, **at_start.names}, at_start.definitions)
     profiles = {
         name: read_profile(spec, grid, at_start, f"data.initial.{name}", is_state=True)
         for name, spec in mapping(
-            given, "data.initial", rates, () if initial is None else rates
+            given, "data.initial", rates, () if read.initial is None else rates
         ).items()
     }
 
@@ -113,14 +97,12 @@ def pose(
         definitions=scope.definitions,
         coefficients=list(exact),
         replaced=list(smoothed),
-        linear={
-            field_of.get(key, key): text for key, text in mapping(linear, "data.linear").items()
-        },
+        linear={field_of.get(key, key): text for key, text in read.linear.items()},
         wall_values=wall_values,
         learn=starts,
         per_state=[*listed, *uniform],
         complex_names=[*is_complex, *complex_names],
-        boundaries=boundaries,
+        boundaries=read.boundaries,
         formulas={n: p.expression for n, p in exact.items() if isinstance(p, ExpressionProfile)},
         left_sides=left_sides,
     ).build()
@@ -135,14 +117,14 @@ def pose(
         background_modes=(),
         coefficients=exact,
         background_coefficients=smoothed,
-        dealias=dealias,
+        dealias=read.dealias,
         constants=values,
         seed=seed,
         unknown_fields=tuple(unknown_fields),
         scope=with_coefficients.at({symbolic(name): start for name, start in starts.items()}),
         settings=arguments,
     )
-    if background_modes is None:
+    if (background_modes := read.background_modes) is None:
         sizes = {axis.name: len(axis.coordinates[axis.within]) for axis in grid}
         background_modes = {name: n if smoothed else n // 4 | 1 for name, n in sizes.items()}
     modes = tuple(map(min, settings.read_modes(background_modes, grid, as_given), problem.modes))
@@ -158,7 +140,7 @@ def _read_constants(
     A constant may be an expression of those before it.
     """
     listed, uniform = {}, {}
-    for name, spec in mapping(specs, "data.constants").items():
+    for name, spec in specs.items():
         check_name(name, "data.constants")
         setting, value = f"data.constants.{name}", symbolic(name, is_complex=name in complex_names)
         if name in free:
@@ -187,18 +169,18 @@ def _defining_derived(
     arguments: Mapping[str, Any], unknown: Collection[str]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The coefficients and the definitions. A formula of a field that has none is a definition."""
-    specs = dict(arguments["coefficients"] or {})
+    specs = dict(arguments["coefficients"])
     fields = [name for name, spec in specs.items() if name in unknown or not is_formula(spec)]
     derived = dependants(arguments, fields) - {*fields}
     moved = {n: specs.pop(n) for n in [*specs] if n in derived and isinstance(specs[n], str)}
-    return specs, {**(arguments["definitions"] or {}), **moved}
+    return specs, {**arguments["definitions"], **moved}
 
 
 def _read_parameters(
     specs: Any, scope: Scope, axes: Collection[str]
 ) -> dict[str, tuple[float, float]]:
     group, ranges = "data.initial_parameters", {}
-    for name, limits in mapping(specs, group).items():
+    for name, limits in specs.items():
         check_name(name, group)
         if name in scope.names or name in axes:
             raise InputError(f"{group}: '{name}' is already a constant or an axis. Rename it.")

@@ -24,9 +24,7 @@ class Score:
     @classmethod
     def read(cls, spec: Any, problem: Problem, available: Sequence[str]) -> "Score":
         """`available` are the fields that the reference has."""
-        spec = settings.mapping(spec, "data.score", ("fields", "region", "windows", "per_time"))
-        fields: Any = spec.get("fields") or available
-        fields = fields if isinstance(fields, list | tuple) else [fields]
+        fields = spec.get("fields") or available
         for name in fields:
             if name not in available:
                 hint = suggest(name, available)
@@ -46,7 +44,7 @@ class Score:
             "extrapolation": (problem.t_train, end),
             "all": (0.0, end),
         }
-        for name, pair in settings.mapping(spec.get("windows"), "data.score.windows").items():
+        for name, pair in spec.get("windows", {}).items():
             setting = f"data.score.windows.{name}"
             if name in windows:
                 raise InputError(f"{setting} follows from t_train and t_end. Use another name.")
@@ -56,9 +54,7 @@ class Score:
                 or not _within(problem.times, windows[name]).any()
             ):
                 raise InputError(f"{setting} must hold an output time, and end by t = {end:g}.")
-        if not isinstance(per_time := spec.get("per_time", False), bool):
-            raise InputError(f"data.score.per_time must be true or false, not {per_time!r}.")
-        return cls(tuple(fields), tuple(region), windows, per_time)
+        return cls(tuple(fields), tuple(region), windows, spec.get("per_time", False))
 
     def inside(self, coordinates: Sequence[np.ndarray]) -> list[np.ndarray]:
         """For each axis, the indices of the coordinates in the region."""

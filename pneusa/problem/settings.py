@@ -1,4 +1,4 @@
-"""Checks the nested settings of a config, and names the one at fault."""
+"""Reads the settings that depend on a problem's own names: numbers, axes, times and modes."""
 
 import reprlib
 from collections.abc import Collection, Mapping, Sequence
@@ -115,18 +115,17 @@ def read_axes(
 
     Those values are read in the scope `on_walls`.
     """
-    if not 1 <= len(mapping(specs, "data.axes")) <= 3:
-        raise InputError(f"data.axes must hold one to three axes, not {len(specs or ())}.")
+    if not 1 <= len(specs) <= 3:
+        raise InputError(f"data.axes must hold one to three axes, not {len(specs)}.")
     axes = []
     walls: dict[str, dict[str, tuple[Expr, Expr]]] = {}
     for name, spec in specs.items():
-        setting, needed = f"data.axes.{name}", ("range", "points", "boundary")
+        setting = f"data.axes.{name}"
         check_name(name, "data.axes")
         if name in ("t", "sample"):
             raise InputError(
                 f"{setting}: '{name}' is no axis in space. Rename it, or leave it out."
             )
-        mapping(spec, setting, (*needed, *_OWN_KEYS.values()), needed)
         span = scope.interval(spec["range"], f"{setting}.range")
         points = scope.count(spec["points"], f"{setting}.points", 4)
         axes.append(

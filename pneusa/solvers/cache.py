@@ -4,17 +4,17 @@ import hashlib
 import os
 import re
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from math import nan
 from pathlib import Path
 from zipfile import ZipFile
 
 import numpy as np
-from filelock import FileLock
 from numpy.lib.format import read_array
 
 from pneusa import __version__
 from pneusa.errors import InputError, noting_warnings, warn
+from pneusa.storage.atomic import locked, writing
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -23,7 +23,7 @@ _REVISION = 6
 _WARNINGS = "cache warnings"
 _GIGABYTES = 10
 # The folder may hold a user's files too, and those are never removed.
-_ENTRY = re.compile(r"[\w -]+-[0-9a-f]{32}\.(npz|partial)")
+_ENTRY = re.compile(r"\.?([\w -]+-[0-9a-f]{32})\.(npz|.*partial)")
 
 
 def cache_folder() -> Path:
@@ -53,12 +53,7 @@ def cached(kind: str, key: tuple[object, ...], compute: Callable[[], Arrays]) ->
         digest.update(repr(part).encode() + b"\0")
     path = cache_folder() / f"{kind}-{digest.hexdigest()[:32]}.npz"
     limit = cache_limit()
-    with ExitStack() as held:
-        # In a folder that can't be written, it is the write that complains.
-        # Some cluster file systems have no locks; there the checksum catches a mixed-up entry.
-        with suppress(OSError, NotImplementedError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            held.enter_context(FileLock(path.with_suffix(".lock")))
+    with locked(path.with_suffix(".lock")):
         arrays = _read(path)
         if arrays is None:
             # A result read from the cache must repeat its warnings.
@@ -80,19 +75,18 @@ def _trim(folder: Path, limit: float) -> None:
     entries = []
     for path in folder.glob("*-*"):
         with suppress(OSError):  # Another run may be trimming too.
-            if _ENTRY.fullmatch(path.name):
-                entries.append(((status := path.stat()).st_mtime_ns, status.st_size, path))
-    excess = sum(size for _, size, _ in entries) - limit
-    for _, size, path in sorted(entries):
+            if entry := _ENTRY.fullmatch(path.name):
+                status, lock = path.stat(), folder / f"{entry[1]}.lock"
+                entries.append((status.st_mtime_ns, status.st_size, path, lock))
+    excess = sum(size for _, size, *_ in entries) - limit
+    for _, size, path, lock in sorted(entries):
         if excess <= 0:
             break
         # One that is being read or written stays.
-        with suppress(OSError), ExitStack() as held:
-            with suppress(NotImplementedError):
-                held.enter_context(FileLock(path.with_suffix(".lock"), timeout=0))
+        with suppress(OSError), locked(lock, wait=False):
             path.unlink()
             excess -= size
-            path.with_suffix(".lock").unlink()
+            lock.unlink()
 
 
 def _read(path: Path) -> dict[str, np.ndarray] | None:
@@ -111,13 +105,8 @@ def _read(path: Path) -> dict[str, np.ndarray] | None:
 
 
 def _write(path: Path, arrays: Arrays) -> None:
-    partial = path.with_suffix(".partial")
     try:
-        with partial.open("wb") as file:
+        with writing(path) as file:
             np.savez(file, **arrays)  # type: ignore[arg-type]
-        partial.replace(path)
     except OSError as error:
         warn(f"The cache {path.parent} can't be written ({error.strerror}). Set PNEUSA_CACHE.")
-    finally:
-        with suppress(OSError):
-            partial.unlink()

@@ -41,15 +41,7 @@ class Cell:
         """The config with the settings applied: two ways to say the same thing are one cell."""
         merged = config.read(Path(self.config))
         for dotted, value in (DEFAULTS | self.settings).items():
-            *parents, leaf = [part for part in dotted.split(".") if part != "init_args"]
-            node = merged
-            for parent in parents:
-                if not isinstance(below := node.get(parent), dict):
-                    # A bare name is short for a class.
-                    node[parent] = {"class_path": below} if isinstance(below, str) else {}
-                node = node[parent]
-                if "class_path" in node and leaf != "class_path":
-                    node = node.setdefault("init_args", {})
+            node, leaf = config.locate(merged, dotted)
             # The command line merges some mappings and replaces others, so keep both.
             both = isinstance(value, dict) and isinstance(node.get(leaf), dict)
             node[leaf] = copy.deepcopy({"file": node[leaf], "set": value} if both else value)

@@ -4,11 +4,10 @@ import argparse
 from contextlib import closing
 from pathlib import Path
 
-import yaml
-
-from pneusa import config, stopping
+from pneusa import config
+from pneusa.app import stopping
+from pneusa.app.stopping import Stopped, advising
 from pneusa.errors import InputError
-from pneusa.stopping import Stopped, rescuing
 from pneusa.studies.engine import run_studies
 from pneusa.studies.executors import Cluster, Executor, InProcess, Workers, visible_gpus
 
@@ -34,7 +33,7 @@ def study(argv: list[str]) -> int:
     out = flags.out or Path("runs", "studies", path.stem)
     try:
         with (
-            rescuing(lambda: "The same command resumes the study."),
+            advising(lambda: "The same command resumes the study."),
             closing(_executor(flags)) as executor,
         ):
             missing = run_studies(path, out, flags.budget, executor, dry_run=flags.dry_run)
@@ -97,8 +96,4 @@ def _slurm_setting(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"--slurm takes KEY=VALUE, such as timeout_min=120, not '{text}'.")
-    try:
-        # YAML would read a time such as 2:00:00 as a number in base 60.
-        return key, value if ":" in value else yaml.safe_load(value)
-    except yaml.YAMLError:
-        return key, value
+    return key, config.parse_yaml(value, f"--slurm {key}")

@@ -8,14 +8,16 @@ from time import monotonic
 
 from pneusa import config
 from pneusa.errors import InputError
+from pneusa.storage.atomic import write
+from pneusa.storage.formats import FORMATS
 from pneusa.studies import results
 from pneusa.studies.broadening import retained_energy
 from pneusa.studies.cell import Cell
 from pneusa.studies.estimate import estimate_seconds, in_words
 from pneusa.studies.executors import Executor
-from pneusa.studies.schema import Settings, listed, mapping
+from pneusa.studies.schema import Collection, Settings
 from pneusa.studies.spec import Study, read_study
-from pneusa.studies.store import CellStore, write_atomically
+from pneusa.studies.store import CellStore
 from pneusa.studies.sweep import expand, select
 
 # Saving reads every cell, so it waits until the study has run this many times as long as that took.
@@ -73,6 +75,7 @@ class Plan:
             for index, cell in enumerate(self.cells)
         ]
         manifest = {
+            "format": FORMATS["study"],
             "title": self.study.title,
             "about": self.study.about,
             "budget": self.budget,
@@ -83,8 +86,8 @@ class Plan:
             "store": os.path.relpath(self.store.root, self.folder),
             "cells": cells,
         }
-        write_atomically(self.folder / results.MANIFEST, json.dumps(manifest, default=str))
-        write_atomically(self.folder / "results.csv", results.read_results(self.folder).as_csv())
+        write(self.folder / results.MANIFEST, json.dumps(manifest, default=str))
+        write(self.folder / "results.csv", results.read_results(self.folder).as_csv())
         self._save_due = started + _RUNNING_PER_SAVE * (monotonic() - started)
 
     def _is_runnable(self, index: int) -> bool:
@@ -131,7 +134,7 @@ def run_studies(
         _announce(plans, executor.jobs, None)
         return 0
     if collection:
-        write_atomically(out / results.COLLECTION, json.dumps(collection))
+        write(out / results.COLLECTION, json.dumps(collection))
     for plan in plans:
         plan.save()
     _announce(plans, executor.jobs, executor)
@@ -143,13 +146,12 @@ def _read_collection(path: Path) -> Settings:
     raw = config.read(path)
     if "studies" not in raw:
         return {}
-    raw = mapping(raw, path.name, ("title", "about", "studies"))
-    paths = [config.find(str(name), beside=path.parent) for name in listed(raw["studies"])]
+    read = Collection.read(raw, f"{path.name}:")
+    paths = [config.find(name, beside=path.parent) for name in read.studies]
     names = [member.stem for member in paths]
     if len({*names, "cells", "tables"}) < len(names) + 2:
         raise InputError(f"{path.name}: studies need distinct names, other than cells and tables.")
-    title, about = str(raw.get("title", path.stem)), str(raw.get("about", ""))
-    return {"title": title, "about": about, "order": names, "paths": paths}
+    return {"title": read.title or path.stem, "about": read.about, "order": names, "paths": paths}
 
 
 def _check_folder(out: Path, marker: str) -> None:

@@ -1,24 +1,22 @@
 """Where cells run: in this process, in worker processes, or on a cluster."""
 
-import multiprocessing
 import os
 import shutil
 import signal
-import threading
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from multiprocessing.connection import Connection, wait
-from multiprocessing.process import BaseProcess
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol
 
+import cloudpickle
+
+from pneusa.app import launcher
+from pneusa.app.launcher import Worker
+from pneusa.app.stopping import Stopped, owning_process
 from pneusa.errors import InputError
-from pneusa.stopping import Stopped
 from pneusa.studies.cell import Cell
 from pneusa.studies.schema import Settings
 from pneusa.studies.store import CellStore
-
-_SECONDS_TO_SAVE = 2.0
 
 
 class Executor(Protocol):
@@ -42,12 +40,6 @@ class InProcess:
 
     def close(self) -> None:
         pass
-
-
-@dataclass(frozen=True)
-class _Worker:
-    process: BaseProcess
-    pipe: Connection
 
 
 def visible_gpus(asked: Sequence[str]) -> list[str]:
@@ -76,7 +68,7 @@ class Workers:
     def __init__(self, jobs: int, gpus: Sequence[str] = ()) -> None:
         self.jobs = jobs
         self._gpus = gpus
-        self._workers: dict[int, _Worker] = {}
+        self._workers: dict[int, Worker] = {}
 
     def environment(self, slot: int) -> dict[str, str]:
         share = max(1, _cores() // self.jobs)
@@ -92,43 +84,26 @@ class Workers:
             for slot in range(self.jobs):
                 if waiting and slot not in busy:
                     busy[slot] = waiting.pop(0)
-                    self._worker(slot).pipe.send((store, busy[slot]))
-            ready = wait([self._workers[slot].pipe for slot in busy])
-            for slot in [slot for slot in busy if self._workers[slot].pipe in ready]:
+                    self._worker(slot).submit(cloudpickle.dumps(partial(store.run, busy[slot])))
+            time.sleep(launcher.POLL_SECONDS)
+            for slot in [slot for slot in busy if self._workers[slot].is_done()]:
                 cell = busy.pop(slot)
-                try:
-                    self._workers[slot].pipe.recv()
-                except (EOFError, OSError):
-                    process = self._workers.pop(slot).process
-                    process.join()
+                if failure := self._workers[slot].failure():
                     # A scheduler signals every process of a job, and the cell has not failed.
-                    if process.exitcode == 128 + signal.SIGTERM:
-                        raise Stopped(signal.SIGTERM) from None
-                    store.record_failure(
-                        cell.key,
-                        f"The worker process died with exit code {process.exitcode}. "
-                        "If memory ran out, use fewer --jobs or a smaller grid.",
-                    )
+                    if isinstance(error := failure[1], Stopped):
+                        raise error
+                    store.record_failure(cell.key, str(error))
                 yield cell
 
     def close(self) -> None:
-        for worker in self._workers.values():
-            worker.process.terminate()
-        deadline = time.monotonic() + _SECONDS_TO_SAVE
-        while self._workers:
-            _, worker = self._workers.popitem()
-            worker.process.join(max(0, deadline - time.monotonic()))
-            worker.process.kill()
-            worker.process.join()
+        launcher.stop(self._workers.values())
 
-    def _worker(self, slot: int) -> _Worker:
-        if slot not in self._workers or not self._workers[slot].process.is_alive():
-            context = multiprocessing.get_context("spawn")
-            ours, theirs = context.Pipe()
-            process = context.Process(target=_serve, args=(theirs, self.environment(slot)))
-            process.start()
-            theirs.close()
-            self._workers[slot] = _Worker(process, ours)
+    def _worker(self, slot: int) -> Worker:
+        if slot in self._workers and self._workers[slot].has_ended():
+            launcher.stop([self._workers.pop(slot)])
+        if slot not in self._workers:
+            environment = {**os.environ, **self.environment(slot)}
+            self._workers[slot] = Worker("The worker process", environment)
         return self._workers[slot]
 
 
@@ -138,27 +113,39 @@ def _cores() -> int:
     return len(allowed(0)) if allowed else os.cpu_count() or 1
 
 
-def _serve(pipe: Connection, environment: dict[str, str]) -> None:
-    os.environ.update(environment)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-    while True:
+class _Requeued:
+    """Runs a cell in a job of submitit's, which requeues it when it runs out of time."""
+
+    def __init__(self, store: CellStore) -> None:
+        self.store = store
+
+    def __call__(self, cell: Cell) -> None:
+        import submitit
+
+        # submitit's handler raises in the midst of the run, where a library may swallow that. So
+        # the run is stopped first, as by any signal, and the handler is called after.
+        warning = signal.Signals[f"SIG{submitit.JobEnvironment.USR_SIG}"]
+        requeue: Any = signal.signal(warning, signal.SIG_DFL)
+
+        def leave(stopped: Stopped) -> None:
+            try:
+                if stopped.number == warning:
+                    requeue(warning, None)
+            except SystemExit as end:
+                os._exit(int(end.code or 0) % 256)
+
         try:
-            store, cell = pipe.recv()
-        except EOFError:
-            return
-        try:
-            store.run(cell)
+            with owning_process(leave, warning):
+                self.store.run(cell)
         except Stopped as stopped:
-            os._exit(stopped.exit_code)
-        pipe.send(None)
+            leave(stopped)
+            raise
 
+    def checkpoint(self, cell: Cell) -> Any:
+        """What submitit runs after the requeue. The cell's own checkpoint is on disk."""
+        import submitit
 
-def _exit_with_parent() -> None:
-    """A killed study must not leave workers that hold its cores and its cells' locks."""
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
+        return submitit.helpers.DelayedSubmission(self, cell)
 
 
 class Cluster:
@@ -185,14 +172,20 @@ class Cluster:
             executor.update_parameters(**self._parameters)
         except (NameError, ValueError, AssertionError) as error:
             raise InputError(f"submitit refused the --slurm settings: {error}") from None
-        try:
-            running = list(zip(executor.map_array(store.run, cells), cells, strict=True))
-        except self._refusal as error:
-            reason = " ".join(str(error).split())[:300].rstrip(".")
-            raise InputError(
-                f"Slurm refused the study: {reason}. Check the --slurm settings, such as partition."
-            ) from None
-        while running:
+        waiting, running = list(cells), list[tuple[Any, Cell]]()
+        while waiting or running:
+            # Slurm caps an array itself. The local executor starts all that it is given.
+            room = len(waiting) if self._cluster == "slurm" else self.jobs - len(running)
+            batch, waiting = waiting[:room], waiting[room:]
+            try:
+                jobs = executor.map_array(_Requeued(store), batch) if batch else []
+            except self._refusal as error:
+                reason = " ".join(str(error).split())[:300].rstrip(".")
+                raise InputError(
+                    f"Slurm refused the study: {reason}. Check the --slurm settings, such as "
+                    "partition."
+                ) from None
+            running += zip(jobs, batch, strict=True)
             time.sleep(0.5)
             for job, cell in [pair for pair in running if pair[0].done()]:
                 running.remove((job, cell))

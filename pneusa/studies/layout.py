@@ -2,14 +2,9 @@
 
 from dataclasses import dataclass
 
+from pneusa.config import listed
 from pneusa.errors import InputError
-from pneusa.studies.schema import Settings, listed, mapping, one_of, optional_number
-
-STATISTICS = ("mean", "median", "min", "count")
-JUDGES = ("value", "trend", "timing")
-# An entry takes each of these from its column, or else its row, or else the table.
-ENTRY_KEYS = ("where", "metric", "window", "statistic", "pool_seeds", "judge", "target")
-TABLE_KEYS = ("caption", "note", "heading", "rows", "columns", "paper", "plot", *ENTRY_KEYS)
+from pneusa.studies.schema import EntrySettings, LineSettings, Settings, TableSettings
 
 
 @dataclass(frozen=True)
@@ -39,39 +34,33 @@ class TableLayout:
 
 
 def read_layout(name: str, raw: object) -> TableLayout:
-    place = f"table '{name}'"
-    table = mapping(raw, place, TABLE_KEYS)
-    if not table.get("rows") or not table.get("columns"):
-        raise InputError(f"The {place} needs 'rows' and 'columns'.")
-    rows = table["rows"]
-    rows = _parts(rows, f"{place}: rows") if isinstance(rows, dict) else [*map(str, listed(rows))]
-    columns = _parts(table["columns"], f"{place}: columns")
+    place = f"tables.{name}"
+    table = TableSettings.read(raw, place)
+    if not table.rows or not table.columns:
+        raise InputError(f"{place} needs 'rows' and 'columns'.")
+    rows: dict[str, Settings] | list[str] = [*map(str, listed(table.rows))]
+    if isinstance(table.rows, dict):
+        rows = _lines({n: LineSettings.read(r, f"{place}.rows.{n}") for n, r in table.rows.items()})
+    columns = _lines(table.columns)
     in_rows = isinstance(rows, dict) and all("metric" in row for row in rows.values())
-    if not ("metric" in table or in_rows or all("metric" in part for part in columns.values())):
-        raise InputError(f"The {place} needs a 'metric' for each column, such as error.closure.")
+    if not (table.metric or in_rows or all("metric" in part for part in columns.values())):
+        raise InputError(f"{place} needs a 'metric' for each column, such as error.closure.")
+    defaults = {
+        key: value for key, value in table.given().items() if key in EntrySettings.model_fields
+    }
+    heading = ", ".join(rows) if isinstance(rows, list) else ""
     return TableLayout(
         name=name,
-        caption=str(table.get("caption", name)),
-        note=str(table.get("note", "")),
-        heading=str(table.get("heading", ", ".join(rows) if isinstance(rows, list) else "")),
-        defaults=_checked({key: table[key] for key in ENTRY_KEYS if key in table}, place),
+        caption=table.caption or name,
+        note=table.note,
+        heading=heading if table.heading is None else table.heading,
+        defaults={"where": {}} | defaults,
         rows=rows,
         columns=columns,
-        paper=table.get("paper"),
-        plot=table.get("plot"),
+        paper=table.paper,
+        plot=table.plot,
     )
 
 
-def _parts(raw: object, place: str) -> dict[str, Settings]:
-    known = ("title", "paper", *ENTRY_KEYS)
-    return {
-        name: {"title": name} | _checked(mapping(part, f"{place}: {name}", known), place)
-        for name, part in mapping(raw, place).items()
-    }
-
-
-def _checked(part: Settings, place: str) -> Settings:
-    one_of(part.get("statistic", "mean"), f"{place}: statistic", STATISTICS)
-    one_of(part.get("judge", "value"), f"{place}: judge", JUDGES)
-    optional_number(part.get("target"), f"{place}: target")
-    return part | {"where": mapping(part.get("where"), f"{place}: where")}
+def _lines(lines: dict[str, LineSettings]) -> dict[str, Settings]:
+    return {name: {"title": name, "where": {}} | line.given() for name, line in lines.items()}

@@ -11,6 +11,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from pneusa.errors import InputError
+from pneusa.storage.atomic import write
 from pneusa.studies.analyses import ANALYSES
 from pneusa.studies.charts import Picture, table_chart
 from pneusa.studies.comparison import Comparison
@@ -19,7 +20,6 @@ from pneusa.studies.field_figures import field_pictures
 from pneusa.studies.regime_figure import regime_figure
 from pneusa.studies.results import COLLECTION, MANIFEST, Results, read_results
 from pneusa.studies.run_summary import summarise_run
-from pneusa.studies.store import write_atomically
 from pneusa.studies.tables import declared_tables
 from pneusa.studies.training_curves import training_curves
 
@@ -77,10 +77,10 @@ def write_report(folder: Path, page: Path) -> None:
             for section in sections
             for table in section.tables
         }
-    write_atomically(page, html)
+    write(page, html)
     for name, table in exported.items():
-        write_atomically(page.parent / "tables" / f"{_file_name(name)}.csv", as_csv(table))
-        write_atomically(page.parent / "tables" / f"{_file_name(name)}.tex", as_latex(table))
+        write(page.parent / "tables" / f"{_file_name(name)}.csv", as_csv(table))
+        write(page.parent / "tables" / f"{_file_name(name)}.tex", as_latex(table))
 
 
 def _find_studies(folder: Path) -> tuple[str, str, list[Results]]:

@@ -1,10 +1,10 @@
 """A study folder, read back: one record for each cell, finished or not."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 
 from pneusa.errors import InputError
+from pneusa.storage.formats import read_json
 from pneusa.studies.escaping import csv_text
 from pneusa.studies.schema import Settings
 from pneusa.studies.store import CellStore
@@ -57,7 +57,7 @@ class Results:
     computed: Settings
     records: list[Record]
     # Whether the budget keeps the protocol, on a smaller domain.
-    smaller_domain: bool = False
+    smaller_domain: bool
 
     @property
     def planned(self) -> list[Record]:
@@ -92,10 +92,13 @@ class Results:
 
 def read_results(folder: Path) -> Results:
     try:
-        manifest = json.loads((folder / MANIFEST).read_bytes())
+        manifest = read_json("study", folder / MANIFEST)
+        del manifest["format"]
         store = CellStore((folder / manifest.pop("store")).resolve())
         records = [_record(cell, store) for cell in manifest.pop("cells")]
         return Results(name=folder.name, records=records, **manifest)
+    except InputError:
+        raise
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(
             f"{folder / MANIFEST} can't be read ({error}). Run the study again to rewrite it."

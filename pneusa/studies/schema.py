@@ -1,46 +1,118 @@
-"""Checks on the shape of a study file, with messages that name the place."""
+"""The keys of a study file."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Literal
 
-from pneusa.errors import InputError, suggest
+from pydantic import Field, StrictFloat, field_validator
+
+from pneusa.config import listed
+from pneusa.config.schema import Listed, Named, Schema, invalid
 
 Settings = dict[str, Any]
 
 
-def mapping(value: Any, place: str, known: Collection[str] | None = None) -> Settings:
-    if value is None:
-        return {}
-    if not isinstance(value, Mapping):
-        raise InputError(f"{place} must be a mapping, not {value!r}.")
-    for key in value:
-        if known is not None and key not in known:
-            raise InputError(f"{place} has an unknown key '{key}'. {suggest(key, known)}")
-    return {str(key): item for key, item in value.items()}
+class Selection(Schema):
+    """Take `key` from the best cell of `group`, among those that agree on the labels `per`."""
+
+    group: str = Field(alias="from")
+    key: str
+    lowest: str
+    per: Listed[str] = Field([])
 
 
-def listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
+class GroupSettings(Schema):
+    config: str | None = None
+    labels: Named[Any] = Field({})
+    set: Named[Any] = Field({})
+    sweep: Named[Any] = Field({})
+    seeds: Listed[Any] = Field([])
+    seconds: StrictFloat | None = None
+    select: Selection | None = None
+
+    @field_validator("seeds")
+    @classmethod
+    def _are_seeds(cls, seeds: list[Any]) -> list[int]:
+        if any(type(seed) is not int or seed < 0 or seeds.count(seed) > 1 for seed in seeds):
+            raise invalid("must be distinct whole numbers, such as [42, 43, 44].")
+        return seeds
 
 
-def optional_number(value: Any, place: str) -> float | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        raise InputError(f"{place} must be a number, not {value!r}.")
-    return float(value)
+class Cut(Schema):
+    """One saving of a budget: on the cells `where`, keep only some, or change their settings."""
+
+    statement: str = Field("", alias="cuts", validate_default=True)
+    where: Named[Any] = Field({})
+    keep: Named[Any] = Field({})
+    settings: Named[Any] = Field({}, alias="set")
+    seconds: StrictFloat | None = None
+
+    @field_validator("statement")
+    @classmethod
+    def _is_stated(cls, text: str) -> str:
+        if not text:
+            raise invalid("must say in words what each entry cuts.")
+        return text
 
 
-def one_of(value: Any, place: str, known: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in known:
-        raise InputError(f"{place} can't be {value!r}. {suggest(value, known)}")
-    return value
+class Loan(Schema):
+    lender: str = Field(alias="from")
+    groups: Listed[str] | None = None
+
+
+class StudySettings(GroupSettings):
+    """Its groups inherit the keys that it shares with them."""
+
+    title: str = ""
+    about: str = ""
+    groups: Named[GroupSettings] = Field({})
+    borrow: Loan | None = None
+    budgets: Named[Listed[Cut]] = Field({})
+    smaller_domain: Listed[str] = Field([])
+    tables: Named[Any] = Field({})
+    analyses: Listed[Literal["spectral_broadening", "wave_correlations"]] = Field([])
+
+
+class Collection(Schema):
+    title: str = ""
+    about: str = ""
+    studies: Listed[str]
+
+
+class EntrySettings(Schema):
+    """An entry takes each of these from its column, or else its row, or else the table."""
+
+    where: Named[Any] = Field({})
+    metric: str | None = None
+    window: str | None = None
+    statistic: Literal["mean", "median", "min", "count"] = "mean"
+    pool_seeds: bool = False
+    judge: Literal["value", "trend", "timing"] = "value"
+    target: StrictFloat | None = None
+
+
+class LineSettings(EntrySettings):
+    """A row or a column."""
+
+    title: str | None = None
+    paper: Any = None
+
+
+class TableSettings(EntrySettings):
+    caption: str | None = None
+    note: str = ""
+    heading: str | None = None
+    # Either the rows themselves, or the labels whose values make the rows.
+    rows: Any
+    columns: Named[LineSettings]
+    paper: str | None = None
+    plot: str | None = None
 
 
 def matches(labels: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
     """Whether every wanted label is there, with the wanted value or one of a list of them."""
     # The names of a sweep's sets are keys, which are read as text even if they look like numbers.
     return all(
-        name in labels and any(labels[name] in (item, str(item)) for item in listed(value))
+        name in labels
+        and any(labels[name] in (item, str(item)) for item in listed(value) or [value])
         for name, value in wanted.items()
     )

@@ -1,5 +1,6 @@
 """A study file, read and checked."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,27 +8,10 @@ from typing import Any
 from pneusa import config
 from pneusa.errors import InputError, suggest
 from pneusa.studies.layout import read_layout
-from pneusa.studies.schema import Settings, listed, mapping, one_of, optional_number
-
-GROUP_KEYS = ("config", "labels", "set", "sweep", "seeds", "seconds", "select")
-STUDY_KEYS = (
-    *("title", "about", "groups", "borrow", "budgets", "smaller_domain", "tables", "analyses"),
-    *GROUP_KEYS,
-)
-ANALYSES = ("spectral_broadening", "wave_correlations")
+from pneusa.studies.schema import Cut, GroupSettings, Selection, Settings, StudySettings
 
 # One value of a swept axis: its label, and the settings that it stands for.
 Choice = tuple[Any, Settings]
-
-
-@dataclass(frozen=True)
-class Selection:
-    """Take `key` from the best cell of `group`, among those that agree on the labels `per`."""
-
-    group: str
-    key: str
-    lowest: str
-    per: list[str]
 
 
 @dataclass(frozen=True)
@@ -43,17 +27,6 @@ class Group:
     @property
     def label_names(self) -> set[str]:
         return {"group", "seed", *self.labels, *self.axes}
-
-
-@dataclass(frozen=True)
-class Cut:
-    """One saving of a budget: on the cells `where`, keep only some, or change their settings."""
-
-    statement: str
-    where: Settings
-    keep: Settings
-    settings: Settings
-    seconds: float | None
 
 
 @dataclass(frozen=True)
@@ -77,58 +50,68 @@ class Study:
 
 
 def read_study(path: Path, *, borrowed: bool = False) -> Study:
-    raw = mapping(config.read(path), path.name, STUDY_KEYS)
-    shared = {key: raw[key] for key in GROUP_KEYS if key in raw}
-    declared = mapping(raw.get("groups"), f"{path.name}: groups") or ({"all": {}} if shared else {})
-    groups = [_group(name, shared, own, path) for name, own in declared.items()]
+    read = StudySettings.read(config.read(path), f"{path.name}:")
+    shared = read.model_fields_set & GroupSettings.model_fields.keys()
+    declared = read.groups or ({"all": GroupSettings()} if shared else {})
+    groups = [_group(name, read, own, path) for name, own in declared.items()]
     budgets: dict[str, list[Cut]] = {"full": []}
     smaller_domain = set[str]()
-    if "borrow" in raw:
+    if loan := read.borrow:
         if borrowed:
             raise InputError(f"{path.name} borrows groups itself. Borrow from where they are set.")
-        lent, lender = _borrow(raw["borrow"], path)
-        groups, budgets, smaller_domain = lent + groups, lender.budgets, {*lender.smaller_domain}
-    labels = {name for group in groups for name in group.label_names}
-    for name, cuts in mapping(raw.get("budgets"), f"{path.name}: budgets").items():
-        own = [_cut(cut, labels, path, name) for cut in listed(cuts)]
-        budgets[name] = budgets.get(name, []) + own
+        lender = read_study(config.find(loan.lender, beside=path.parent), borrowed=True)
+        offered = {group.name: group for group in lender.groups}
+        names = list(offered) if loan.groups is None else loan.groups
+        _check(names, offered, f"{path.name}: borrow.groups")
+        groups = [offered[name] for name in names] + groups
+        budgets, smaller_domain = lender.budgets, {*lender.smaller_domain}
+    labels = sorted({name for group in groups for name in group.label_names})
+    for name, cuts in read.budgets.items():
+        place = f"{path.name}: budgets.{name}"
+        if name == "full":
+            raise InputError(f"{place} is the study as declared. Give the cuts another name.")
+        for cut in cuts:
+            _check([*cut.where, *cut.keep], labels, f"{place}: a label")
+            cut.settings = _located(cut.settings, path)
+        budgets[name] = budgets.get(name, []) + cuts
         smaller_domain.discard(name)  # The lender can't vouch for these cuts.
-    for name in listed(raw.get("smaller_domain", [])):
-        smaller_domain.add(one_of(name, f"{path.name}: smaller_domain", [*budgets][1:]))
-    place = f"{path.name}: analyses"
-    analyses = [one_of(name, place, ANALYSES) for name in listed(raw.get("analyses", []))]
-    if not groups and not analyses:
+    _check(read.smaller_domain, [*budgets][1:], f"{path.name}: smaller_domain")
+    if not groups and not read.analyses:
         raise InputError(f"{path.name} has nothing to run. Give it a 'config' and a 'sweep'.")
     _check_selections(groups, path)
-    tables = mapping(raw.get("tables"), f"{path.name}: tables")
-    for name, table in tables.items():
-        for label in read_layout(name, table).label_names:
-            one_of(label, f"{path.name}: a label in the table '{name}'", sorted(labels))
-    title, about = str(raw.get("title", path.stem)), str(raw.get("about", ""))
+    for name, table in read.tables.items():
+        _check(read_layout(name, table).label_names, labels, f"{path.name}: tables.{name}: a label")
     return Study(
-        path.stem, title, about, groups, budgets, tables, analyses, frozenset(smaller_domain)
+        name=path.stem,
+        title=read.title or path.stem,
+        about=read.about,
+        groups=groups,
+        budgets=budgets,
+        tables=read.tables,
+        analyses=list(read.analyses),
+        smaller_domain=frozenset({*smaller_domain, *read.smaller_domain}),
     )
 
 
-def _group(name: str, shared: Settings, own: Any, path: Path) -> Group:
-    place = f"{path.name}: group '{name}'"
-    own = mapping(own, place, GROUP_KEYS)
-    raw = shared | own
-    for key in ("labels", "set", "sweep"):
-        raw[key] = mapping(shared.get(key), f"{place}: {key}")
-        raw[key] |= mapping(own.get(key), f"{place}: {key}")
-    settings = ({"config": raw["config"]} if "config" in raw else {}) | raw["set"]
-    seeds = listed(raw.get("seeds", []))
-    if any(type(seed) is not int or seed < 0 for seed in seeds) or len(set(seeds)) < len(seeds):
-        raise InputError(f"{place}: seeds must be distinct whole numbers, such as [42, 43, 44].")
+def _check(names: Collection[str], known: Collection[str], place: str) -> None:
+    for name in names:
+        if name not in known:
+            raise InputError(f"{place} can't be {name!r}. {suggest(name, known)}")
+
+
+def _group(name: str, study: GroupSettings, own: GroupSettings, path: Path) -> Group:
+    """A group adds to the study's labels, settings and sweep, and replaces its other keys."""
+    place, both = f"{path.name}: group '{name}'", study.model_copy(update=own.given())
+    settings = ({"config": both.config} if both.config else {}) | study.set | own.set
+    sweep = study.sweep | own.sweep
     return Group(
         name=name,
-        labels=raw["labels"],
+        labels=study.labels | own.labels,
         settings=_located(settings, path),
-        axes={axis: _choices(axis, values, place, path) for axis, values in raw["sweep"].items()},
-        seeds=seeds,
-        seconds=optional_number(raw.get("seconds"), f"{place}: seconds"),
-        selection=_selection(raw["select"], f"{place}: select") if "select" in raw else None,
+        axes={axis: _choices(axis, values, place, path) for axis, values in sweep.items()},
+        seeds=both.seeds,
+        seconds=both.seconds,
+        selection=both.select,
     )
 
 
@@ -137,7 +120,7 @@ def _choices(axis: str, values: Any, place: str, path: Path) -> list[Choice]:
     if isinstance(values, list):
         choices = [(value, {axis: value}) for value in values]
     elif isinstance(values, dict) and all(isinstance(item, dict) for item in values.values()):
-        choices = [(label, mapping(item, place)) for label, item in values.items()]
+        choices = list(values.items())
     elif isinstance(values, dict) and all(isinstance(item, list) for item in values.values()):
         if len({len(item) for item in values.values()}) > 1:
             raise InputError(f"{place}: the lists under '{axis}' must have the same length.")
@@ -158,48 +141,13 @@ def _located(settings: Settings, path: Path) -> Settings:
     return settings | {"config": str(config.find(str(settings["config"]), beside=path.parent))}
 
 
-def _selection(raw: Any, place: str) -> Selection:
-    raw = mapping(raw, place, ("from", "key", "lowest", "per"))
-    if missing := [key for key in ("from", "key", "lowest") if key not in raw]:
-        raise InputError(f"{place} needs '{missing[0]}'.")
-    per = [str(name) for name in listed(raw.get("per", []))]
-    return Selection(str(raw["from"]), str(raw["key"]), str(raw["lowest"]), per)
-
-
 def _check_selections(groups: list[Group], path: Path) -> None:
     sources = {group.name: group for group in groups if group.selection is None}
     for group in groups:
-        if group.selection is not None:
+        if selection := group.selection:
             place = f"{path.name}: group '{group.name}': select"
-            source = sources[one_of(group.selection.group, f"{place}: from", sources)]
-            for name in group.selection.per:
-                one_of(name, f"{place}: per", sorted(source.label_names & group.label_names))
+            _check([selection.group], sources, f"{place}.from")
+            source = sources[selection.group]
+            _check(selection.per, sorted(source.label_names & group.label_names), f"{place}.per")
             swept = {key for axis in source.axes.values() for _, chosen in axis for key in chosen}
-            one_of(group.selection.key, f"{place}: key", sorted(swept))
-
-
-def _cut(raw: Any, labels: set[str], path: Path, budget: str) -> Cut:
-    place = f"{path.name}: budget '{budget}'"
-    if budget == "full":
-        raise InputError(f"{place} is the study as declared. Give the cuts another name.")
-    raw = mapping(raw, place, ("cuts", "where", "keep", "set", "seconds"))
-    if not raw.get("cuts"):
-        raise InputError(f"{place}: say in words what each entry cuts, under 'cuts'.")
-    return Cut(
-        statement=str(raw["cuts"]),
-        where=mapping(raw.get("where"), f"{place}: where", sorted(labels)),
-        keep=mapping(raw.get("keep"), f"{place}: keep", sorted(labels)),
-        settings=_located(mapping(raw.get("set"), f"{place}: set"), path),
-        seconds=optional_number(raw.get("seconds"), f"{place}: seconds"),
-    )
-
-
-def _borrow(raw: Any, path: Path) -> tuple[list[Group], Study]:
-    place = f"{path.name}: borrow"
-    raw = mapping(raw, place, ("from", "groups"))
-    if "from" not in raw:
-        raise InputError(f"{place} needs 'from', a study file.")
-    lender = read_study(config.find(str(raw["from"]), beside=path.parent), borrowed=True)
-    groups = {group.name: group for group in lender.groups}
-    names = listed(raw.get("groups", list(groups)))
-    return [groups[one_of(name, f"{place}: groups", groups)] for name in names], lender
+            _check([selection.key], sorted(swept), f"{place}.key")

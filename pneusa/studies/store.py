@@ -1,7 +1,5 @@
 """The folder of cells: running one, and reading what it left."""
 
-import json
-import os
 import shutil
 import time
 import traceback
@@ -11,9 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
-from pneusa.errors import PneusaError
+from pneusa import app
+from pneusa.app.folders import FolderTakenError
+from pneusa.app.messages import showing_warnings
+from pneusa.errors import InputError, PneusaError
+from pneusa.storage.atomic import locked, write
+from pneusa.storage.formats import METRICS, read_json
 from pneusa.studies.cell import Cell
 from pneusa.studies.schema import Settings
 
@@ -41,45 +42,46 @@ class CellStore:
             return None
 
     def record_failure(self, key: str, message: str) -> None:
-        write_atomically(self.root / key / "failure.txt", message)
+        write(self.root / key / "failure.txt", message)
 
     def run(self, cell: Cell) -> None:
-        from pneusa import app
-
+        """Resumes the cell if it has a checkpoint, however its last attempt ended."""
         folder = self.root / cell.key
-        folder.mkdir(parents=True, exist_ok=True)
         # Another study, or a cluster job that outlived its study, may be at the same cell.
-        with FileLock(folder / "lock"):
+        with locked(folder / "lock"):
             if self.metrics(cell.key):
                 return
-            if not self._was_stopped(cell.key):
-                shutil.rmtree(self.run_folder(cell.key), ignore_errors=True)
             (folder / "failure.txt").unlink(missing_ok=True)
             started = time.perf_counter()
             with (folder / "log.txt").open("w", encoding="utf-8", buffering=1) as log:
                 try:
-                    with redirect_stdout(log), redirect_stderr(log):
-                        app.run(cell.arguments(self.run_folder(cell.key)))
+                    with redirect_stdout(log), redirect_stderr(log), showing_warnings():
+                        self._fit(cell)
                 except PneusaError as error:
                     self.record_failure(cell.key, str(error))
-                except (Exception, SystemExit) as error:
+                except Exception as error:
                     traceback.print_exc(file=log)
                     self.record_failure(cell.key, f"{type(error).__name__}: {error}")
                 else:
-                    write_atomically(folder / "seconds.txt", f"{time.perf_counter() - started:.2f}")
+                    write(folder / "seconds.txt", f"{time.perf_counter() - started:.2f}")
 
-    def _was_stopped(self, key: str) -> bool:
-        """Whether the cell's run neither finished nor failed, and left a checkpoint to resume."""
-        run = self.run_folder(key)
-        has_ended = (run / "metrics.json").exists() or self.failure(key) is not None
-        return not has_ended and any(run.glob("checkpoints/*.ckpt"))
+    def _fit(self, cell: Cell) -> None:
+        out = self.run_folder(cell.key)
+        try:
+            app.run(cell.arguments(out))
+        except FolderTakenError:  # Its metrics are damaged, or it can't be resumed.
+            if not self.metrics(cell.key):
+                shutil.rmtree(out)
+                app.run(cell.arguments(out))
 
 
 def read_metrics(run_folder: Path) -> Settings:
     """The metrics under dotted names; empty unless the run has finished."""
     try:
-        return flatten(json.loads((run_folder / "metrics.json").read_bytes()))
-    except (OSError, ValueError, AttributeError):
+        return flatten(read_json("metrics", run_folder / METRICS))
+    except InputError:  # A later version's results must not be run over.
+        raise
+    except (OSError, ValueError):
         return {}
 
 
@@ -93,10 +95,3 @@ def flatten(nested: Mapping[str, Any], prefix: str = "") -> Settings:
         elif value and all(isinstance(item, str) for item in value):
             flat[prefix + name] = " ".join(value)
     return flat
-
-
-def write_atomically(path: Path, text: str) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    partial.write_text(text, encoding="utf-8", newline="")
-    partial.replace(path)

@@ -6,8 +6,8 @@ from itertools import product
 
 from pneusa.errors import InputError
 from pneusa.studies.cell import Cell
-from pneusa.studies.schema import matches
-from pneusa.studies.spec import Cut, Group, Selection, Study
+from pneusa.studies.schema import Cut, Selection, matches
+from pneusa.studies.spec import Group, Study
 from pneusa.studies.store import CellStore
 
 

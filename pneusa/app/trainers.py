@@ -1,9 +1,7 @@
 """Lightning's trainer for a run: its callbacks, its logger, and what it is asked to do."""
 
-import logging
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from math import ceil, inf
 from pathlib import Path
@@ -13,14 +11,16 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from pneusa.callbacks import ProgressLines, RunFolder, Summary, standard_callbacks
-from pneusa.config import BEST, BEST_CHECKPOINT
+from pneusa.callbacks import ProgressLines, Summary, standard_callbacks
+from pneusa.callbacks.devices import KeepSignalHandler, WaitForSolves
+from pneusa.config import BEST
 from pneusa.data import Custom
 from pneusa.data.module import STEPS_PER_EPOCH
 from pneusa.errors import InputError, warn
-from pneusa.evaluation.run_folder import write_bytes
 from pneusa.models.base import Model
-from pneusa.progress import say, shows_bars
+from pneusa.progress import quietly, say, shows_bars
+from pneusa.storage.atomic import write
+from pneusa.storage.formats import BEST_CHECKPOINT
 
 SEED = 42
 STEPS = 300
@@ -28,6 +28,7 @@ TRAINER_DEFAULTS = {"devices": 1, "log_every_n_steps": 10, "enable_model_summary
 # By default a fit validates this often after its start, at intervals within these limits.
 _VALIDATIONS, _INTERVALS = 4, (10, 100)
 _OPTIMISATION = ("optimizer", "lr_scheduler")
+_HYPERPARAMETERS = ("model", *_OPTIMISATION, "data", "seed_everything")
 
 
 @dataclass
@@ -61,7 +62,7 @@ class Options:
             self.checkpoint, self.best = None, True
 
 
-def make_trainer(options: Options, model: Model, folder: Path | None) -> Trainer:
+def _make_trainer(options: Options, model: Model, folder: Path | None) -> Trainer:
     """Lightning's trainer, with our callbacks and logger added."""
     settings: dict[str, Any] = TRAINER_DEFAULTS | options.trainer
     for name in ("limit_train_batches", "limit_test_batches"):
@@ -121,6 +122,7 @@ def _callbacks(options: Options, settings: dict[str, Any], folder: Path | None) 
             callbacks.append(ModelCheckpoint(folder / "checkpoints", save_top_k=0))
         elif not savers:
             settings["enable_checkpointing"] = False
+    callbacks += [KeepSignalHandler(), WaitForSolves()]
     callbacks += standard_callbacks(
         folder,
         figures=options.save_figures,
@@ -160,18 +162,23 @@ def _pace_validation(settings: dict[str, Any], *, only_at_end: bool) -> None:
         settings["check_val_every_n_epoch"] = None
 
 
-def execute(trainer: Trainer, model: Model, data: Custom, options: Options) -> None:
+def execute(
+    model: Model, data: Custom, options: Options, config: Mapping[str, Any], folder: Path | None
+) -> None:
     """Trains if asked to and if there is anything to train, and then evaluates."""
+    trainer = _make_trainer(options, model, folder)
+    for logger in trainer.loggers if trainer.is_global_zero else ():
+        logger.log_hyperparams({key: config[key] for key in _HYPERPARAMETERS if key in config})
     reason, checkpoint = model.why_no_training(data), options.checkpoint
     if options.train and reason and trainer.is_global_zero:
         say(f"There is nothing to train: {reason}. Evaluating.")
-    with _showing_what_was_asked_for():
+    with quietly(trainer.progress_bar_callback is None):
         if options.train and not reason:
             model.check_devices(data, trainer.world_size)  # Before DDP starts its processes.
             _fit(trainer, model, data, checkpoint)
             checkpoint = None
         if not reason:
-            best = _keep_best(trainer)
+            best = _keep_best(trainer, folder)
             checkpoint = best if options.best else checkpoint
             if options.best and not best.is_file():
                 raise InputError(
@@ -194,32 +201,16 @@ def _fit(trainer: Trainer, model: Model, data: Custom, checkpoint: str | Path | 
             )
 
 
-def _keep_best(trainer: Trainer) -> Path:
+def _keep_best(trainer: Trainer, folder: Path | None) -> Path:
     """The best checkpoint has one name in a run folder, whichever callback has chosen it."""
     savers = (
         c for c in trainer.checkpoint_callbacks if isinstance(c, ModelCheckpoint) and c.monitor
     )
     chosen = next((Path(saver.best_model_path) for saver in savers if saver.best_model_path), None)
-    folder = next((c.folder for c in trainer.callbacks if isinstance(c, RunFolder)), None)  # type: ignore[attr-defined]
     if folder is None:
         return chosen or BEST_CHECKPOINT
     if chosen and chosen != folder / BEST_CHECKPOINT and chosen.is_file():
         if trainer.is_global_zero:
-            write_bytes(folder / BEST_CHECKPOINT, chosen.read_bytes())
+            write(folder / BEST_CHECKPOINT, chosen.read_bytes())
         trainer.strategy.barrier()
     return folder / BEST_CHECKPOINT
-
-
-@contextmanager
-def _showing_what_was_asked_for() -> Iterator[None]:
-    """Lightning's messages are turned off, but a profiler and verbose callbacks speak in them."""
-    names = ("profilers", "callbacks.early_stopping")
-    loggers = [logging.getLogger(f"lightning.pytorch.{name}") for name in names]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)

@@ -1,9 +1,7 @@
-"""Finds and reads config files, as people save and type them. Needs no torch."""
+"""Finds and reads config files, as people save and type them."""
 
-import codecs
 import json
 import re
-import textwrap
 from difflib import get_close_matches
 from importlib import resources
 from pathlib import Path
@@ -12,9 +10,10 @@ from typing import Any, ClassVar
 import yaml
 
 from pneusa.errors import InputError
+from pneusa.storage.formats import CONFIG
 
-# As a `ckpt_path`, this word names that file of a run folder.
-BEST, BEST_CHECKPOINT = "best", Path("checkpoints", "best.ckpt")
+# As a `ckpt_path`, this word names the checkpoint that validated best.
+BEST = "best"
 _MAX_BYTES = 2**22
 
 
@@ -58,10 +57,6 @@ def packaged() -> dict[str, Path]:
     return {p.relative_to(root).with_suffix("").as_posix(): p for p in sorted(root.rglob("*.yaml"))}
 
 
-def describe_packaged() -> str:
-    return textwrap.fill(", ".join(packaged()), 96, initial_indent="  ", subsequent_indent="  ")
-
-
 def find(name: str, *, beside: Path | None = None) -> Path:
     """An existing file wins over a packaged config of that name."""
     path = (beside or Path()) / Path(name).expanduser()
@@ -70,8 +65,8 @@ def find(name: str, *, beside: Path | None = None) -> Path:
         return path.resolve()
     if found := known.get(name.removeprefix("configs/").removesuffix(".yaml")):
         return found
-    if (path / "config.yaml").is_file():
-        return (path / "config.yaml").resolve()
+    if (path / CONFIG).is_file():
+        return (path / CONFIG).resolve()
     close = get_close_matches(name, known, n=1)
     hint = f"Did you mean '{close[0]}'?" if close else "`pneusa --help` lists the packaged ones."
     raise InputError(f"The config '{name}' is neither a file nor packaged. {hint}")
@@ -79,14 +74,11 @@ def find(name: str, *, beside: Path | None = None) -> Path:
 
 def read(path: Path) -> dict[str, Any]:
     """The config's contents, with every path made absolute."""
+    from pneusa.io import read_text  # Here, so that `pneusa --help` waits for no reader.
+
     if path.stat().st_size > _MAX_BYTES:
         raise InputError(f"{path} is too large to be a config. Pass a YAML file.")
-    raw = path.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    text = read_text(path)
     # What comes along with a config that is copied from a page or a word processor.
     text = re.sub(r"(?m)^```\w*(?=\s*$)", "", text.replace("\N{NO-BREAK SPACE}", " "))
     text = re.sub(r"(?m)^( *\w+: +)[“‘]([^'\n]*)[”’](?=\s*$)", r"\1'\2'", text)

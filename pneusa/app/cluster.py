@@ -20,6 +20,13 @@ def is_requeued() -> bool:
 
 def srun_tasks() -> int:
     """How many copies of this program `srun` started. A batch script has SLURM_NTASKS too."""
+    # The shell of `srun --pty bash` has its step's variables, and passes them to its commands.
+    # Lightning knows it by the job's name.
+    is_interactive = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    if (is_interactive or "SLURM_PTY_PORT" in os.environ) and _number(
+        "SLURM_TASK_PID"
+    ) != os.getpid():
+        return 1
     step = _number("SLURM_STEP_ID", "SLURM_STEPID", default=_SPECIAL_STEPS)
     is_step = step < _SPECIAL_STEPS or _number("SLURM_PROCID") > 0
     return _number("SLURM_STEP_NUM_TASKS", "SLURM_NTASKS", default=1) if is_step else 1

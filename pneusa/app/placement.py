@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from lightning import Trainer
 from lightning.pytorch.accelerators import AcceleratorRegistry
 from lightning.pytorch.plugins.environments import (
     ClusterEnvironment,
@@ -15,9 +14,9 @@ from lightning.pytorch.plugins.environments import (
 )
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from pneusa import cluster
+from pneusa.app import cluster
+from pneusa.app.hardware import choose_accelerator
 from pneusa.errors import InputError, warn
-from pneusa.hardware import choose_accelerator
 
 _START_METHOD = re.compile("(?<=^ddp)_(spawn|fork|notebook)")
 
@@ -41,7 +40,14 @@ def placed(trainer: Mapping[str, Any]) -> dict[str, Any]:
     if (tasks := cluster.srun_tasks()) > 1 and "LOCAL_RANK" not in os.environ:
         if "SLURM_NTASKS_PER_NODE" not in os.environ:
             raise InputError(f"srun started {tasks} tasks. Ask for them with --ntasks-per-node.")
-        environment: ClusterEnvironment = SLURMEnvironment()
+        allotted = int(os.environ.get("SLURM_NNODES", nodes))
+        if (_devices(trainer) * allotted, nodes) != (tasks, allotted):
+            raise InputError(
+                f"srun started {tasks} tasks on {allotted} node(s), and each needs a device. Pass "
+                f"--trainer.devices {tasks // allotted} --trainer.num_nodes {allotted}, or leave "
+                "out srun."
+            )
+        environment: ClusterEnvironment = SLURMEnvironment(auto_requeue=False)
     elif cluster.is_launched() and "LOCAL_RANK" not in os.environ:
         return settings
     elif isinstance(nodes, int) and nodes > 1 and "NODE_RANK" not in os.environ:
@@ -61,6 +67,10 @@ def processes_to_start(trainer: Mapping[str, Any]) -> int:
     if cluster.is_launched() or (given is not None and given.creates_processes_externally):
         return 1
     placed(trainer)  # Refuses what no process could run.
+    return _devices(trainer)
+
+
+def _devices(trainer: Mapping[str, Any]) -> int:
     accelerator = getattr(trainer.get("strategy"), "accelerator", None) or _accelerator(trainer)
     devices = trainer.get("devices", 1)
     try:
@@ -69,19 +79,6 @@ def processes_to_start(trainer: Mapping[str, Any]) -> int:
         return len(kind.get_parallel_devices(kind.parse_devices(devices)))
     except (MisconfigurationException, KeyError, TypeError, ValueError):
         return 1  # The trainer says what is wrong.
-
-
-def check_tasks(trainer: Trainer) -> None:
-    """Each of srun's tasks must be one device of the run."""
-    environment = trainer._accelerator_connector.cluster_environment
-    if not isinstance(environment, SLURMEnvironment):
-        return
-    tasks, nodes = cluster.srun_tasks(), int(os.environ.get("SLURM_NNODES", trainer.num_nodes))
-    if tasks > 1 and (trainer.num_devices * nodes, trainer.num_nodes) != (tasks, nodes):
-        raise InputError(
-            f"srun started {tasks} tasks on {nodes} node(s), and each needs a device. Pass "
-            f"--trainer.devices {tasks // nodes} --trainer.num_nodes {nodes}, or leave out srun."
-        )
 
 
 def _accelerator(trainer: Mapping[str, Any]) -> Any:

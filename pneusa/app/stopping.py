@@ -1,4 +1,4 @@
-"""SIGTERM and Ctrl-C: they end whatever is running at once, and save what can be saved.
+"""SIGTERM and Ctrl-C: they end whatever is running at once, and say how to go on.
 
 Lightning stops only between training steps, and a solve or a least-squares fit may take minutes.
 """
@@ -13,11 +13,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from time import monotonic, sleep
 
-from pneusa import cluster
+from pneusa.app import cluster
 
 # How long the main thread may stay in a library call or wait for another process after a signal.
 _PATIENCE = 3.0
-# A scheduler and a parent may both send a signal, and the second must not cut the saving short.
+# A scheduler and a parent may both send a signal, and the second must not cut the cleanup short.
 _ECHO = 5.0
 
 
@@ -38,10 +38,12 @@ class Stopped(BaseException):
 class _State:
     number: int | None = None
     since: float = 0.0
-    rescues: list[Callable[[], str]] = field(default_factory=list)
+    advisers: list[Callable[[], str]] = field(default_factory=list)
     # Ends the process without unwinding, if it is pneusa's own.
     leave: Callable[[Stopped], None] | None = None
     is_abrupt: bool = False
+    # The signal by which submitit warns of a time limit.
+    warning: int | None = None
 
 
 _state = _State()
@@ -54,7 +56,7 @@ def report(stopped: Stopped) -> None:
         if stopped.number not in (signal.SIGINT, signal.SIGTERM):
             cluster.requeue()
     elif cluster.srun_tasks() > 1:
-        # When one task fails, srun may kill the others, and the first has yet to save.
+        # When one task fails, srun may kill the others, and the first has yet to requeue.
         sleep(_PATIENCE + 2)
 
 
@@ -81,28 +83,33 @@ def stoppable() -> Iterator[None]:
 
 
 @contextmanager
-def rescuing(rescue: Callable[[], str]) -> Iterator[None]:
-    """After a signal, `rescue` saves what it can, once, and says how to go on."""
+def advising(advise: Callable[[], str]) -> Iterator[None]:
+    """After a signal, `advise` is called once, and says how to go on."""
     lock, advice = threading.Lock(), list[str]()
 
     def once() -> str:
         with lock:
-            advice[:] = advice or [rescue()]
+            advice[:] = advice or [advise()]
         return advice[0]
 
-    _state.rescues.append(once)
+    _state.advisers.append(once)
     try:
         with stoppable():
             yield
     except Stopped as stopped:
         raise Stopped(stopped.number, once() or stopped.advice) from None
     finally:
-        _state.rescues.remove(once)
+        _state.advisers.remove(once)
 
 
 @contextmanager
-def owning_process(announce: Callable[[Stopped], None]) -> Iterator[None]:
-    """`stoppable`, and a thread that ends the process if the main one doesn't respond in time."""
+def owning_process(
+    announce: Callable[[Stopped], None], warning: int | None = None
+) -> Iterator[None]:
+    """`stoppable`, and a thread that ends the process if the main one doesn't respond in time.
+
+    `warning` is a further signal to stop at.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -117,13 +124,14 @@ def owning_process(announce: Callable[[Stopped], None]) -> Iterator[None]:
         while (read := ours.recv(1)) and read[0] not in _signals():
             pass
         if read and not done.wait(_PATIENCE):
-            advice = " ".join(rescue() for rescue in _state.rescues[::-1])
+            advice = " ".join(advise() for advise in _state.advisers[::-1])
             if not done.wait(0.5):
                 leave(Stopped(read[0], advice))
         done.wait()
         ours.close()
 
     theirs.setblocking(False)
+    _state.warning = warning
     before, _state.leave = signal.set_wakeup_fd(theirs.fileno()), leave
     threading.Thread(target=watch, daemon=True).start()
     try:
@@ -132,7 +140,7 @@ def owning_process(announce: Callable[[Stopped], None]) -> Iterator[None]:
     finally:
         signal.set_wakeup_fd(before)
         done.set()
-        _state.leave = None
+        _state.leave = _state.warning = None
         theirs.close()
 
 
@@ -147,8 +155,8 @@ def abruptly() -> Iterator[None]:
 
 
 def _signals() -> list[int]:
-    warning = [signal.SIGUSR1] if cluster.job() and hasattr(signal, "SIGUSR1") else []
-    return [signal.SIGINT, signal.SIGTERM, *warning]
+    by_slurm = getattr(signal, "SIGUSR1", None) if cluster.job() else None
+    return [signal.SIGINT, signal.SIGTERM, *filter(None, {by_slurm, _state.warning})]
 
 
 def _handle(number: int, _: object) -> None:

@@ -1,41 +1,40 @@
 """`pneusa simulate`: the direct solve alone, for one state or a data set. It needs no Lightning."""
 
-import json
-from collections.abc import Iterator, Sequence
-from itertools import chain
+from collections.abc import Iterator
 from math import prod
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
 import numpy as np
 import torch
+import xarray as xr
+from pydantic import Field
 
 from pneusa import config
-from pneusa.errors import BlowUpError, InputError, noting_warnings, suggest
+from pneusa.app.flags import Command, read_value
+from pneusa.app.folders import Claim
+from pneusa.app.hardware import choose_accelerator
+from pneusa.app.messages import explaining_failures
+from pneusa.config.schema import Schema
+from pneusa.errors import BlowUpError, InputError, noting_warnings
 from pneusa.evaluation.run_folder import (
-    METRICS_FORMAT,
-    choose_folder,
-    claiming,
     describe_steps,
-    finished_before_requeue,
-    key_of,
+    device_name,
     solution_dataset,
-    write_atomically,
+    write_dataset,
     write_metrics,
 )
 from pneusa.evaluation.scores import at_times
-from pneusa.flags import expand_arguments, flag_pairs
-from pneusa.hardware import choose_accelerator, device_name, explaining_failures
 from pneusa.numerics.clock import clock
 from pneusa.numerics.memory import check_memory
 from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.schema import TrainingSettings
 from pneusa.progress import progress, quietly, say
 from pneusa.solvers.scales import why_double
 from pneusa.solvers.simulator import Simulator
-from pneusa.solvers.stored import STEPPING_KEYS, read_config, read_setup, section
+from pneusa.solvers.stored import read_config, read_setup
 from pneusa.solvers.time_grid import TimeGrid
-from pneusa.stopping import rescuing
+from pneusa.storage.formats import FORMATS, SOLUTION
 
 _USAGE = """\
 usage: pneusa simulate --config CONFIG [options]
@@ -51,47 +50,52 @@ Nothing is scored. Given the run folder of a `Direct` model, it uses what that r
   --trainer.precision 64-true      32-true by default
   --trainer.accelerator cpu|gpu    by default a GPU if there is one
 """
-_DEFAULTS = {"out": None, "ckpt_path": None, "save_figures": True, "animate": False}
-_TRAINER = {"precision": "32-true", "accelerator": "auto", "enable_progress_bar": True}
-# What only training and scoring use.
-_UNUSED = ("reference", "observations", "learn", "priors", "fine_points", "score", "estimate_error")
-_UNUSED_TOO = ("batch_size", "t_train", "background_modes", "background_coefficients")
+# The keys of a config, and the settings of its data, that only `fit` and `test` use.
+_UNUSED = ("seed_everything", "save_solution", "optimizer", "lr_scheduler")
+_UNUSED_DATA = (*TrainingSettings.model_fields, "background_modes", "background_coefficients")
 # Values in a batch of states, and in its outputs: for a CPU and its cache, and for a GPU.
 _BATCH_VALUES = ((2**16, 2**24), (2**22, 2**28))
 
 Batch = dict[str, np.ndarray]
 
 
-def run(arguments: Sequence[str]) -> Path | None:
-    """Runs `simulate …` in this process, and returns the run folder."""
-    if {"-h", "--help"} & set(arguments):
+class _TrainerSettings(Schema):
+    precision: str = "32-true"
+    accelerator: str = "auto"
+    enable_progress_bar: bool = True
+
+
+class _Settings(Schema):
+    out: str | None = None
+    ckpt_path: str | None = None
+    save_figures: bool = True
+    animate: bool = False
+    trainer: _TrainerSettings = Field(default_factory=_TrainerSettings)
+    model: dict[str, Any]
+    data: dict[str, Any]
+
+
+def run(command: Command) -> Path | None:
+    if any(flag in ("-h", "--help") for flag, _ in command.flags):
         say(_USAGE)
         return None
-    settings = _read_settings(arguments)
-    trainer = settings["trainer"]
-    with (
-        noting_warnings() as notes,
-        quietly(not trainer["enable_progress_bar"]),
-        explaining_failures(),
-    ):
+    read = _read_settings(command)
+    settings = read.model_dump(exclude={"out"})
+    with noting_warnings(), quietly(not read.trainer.enable_progress_bar), explaining_failures():
         # An untrained closure would only add noise.
-        changes = {"method": "direct"} | ({} if settings["ckpt_path"] else {"closure": None})
+        changes = {"method": "direct"} | ({} if read.ckpt_path else {"closure": None})
         setup = read_setup(settings, changes)
-        simulation = _Simulation(Simulator.of_setup(setup), setup.output_times, trainer)
-        name = settings["data"]["class_path"].rpartition(".")[2]
-        out = settings.pop("out")
-        folder = choose_folder(out, Path("runs"), name, key := key_of(settings))
-        if finished_before_requeue(folder, key):
-            say(f"The run in {folder} finished before the requeue, and stays as it is.")
+        simulation = _Simulation(Simulator.of_setup(setup), setup.output_times, read.trainer)
+        claim = Claim.of(settings, read.out, config.class_name(read.data), Path("runs"))
+        folder = claim.folder
+        if claim.finished_before_requeue:
+            claim.say_that_it_stays()
             return folder
-        with (
-            claiming(folder, key, lambda: settings),
-            rescuing(lambda: "Run the same command again."),
-        ):
-            write_atomically(folder / "solution.nc", simulation.write)
-            if settings["save_figures"] or settings["animate"]:
-                simulation.draw(folder / "figures", settings["save_figures"], settings["animate"])
-            write_metrics(folder, (metrics := simulation.metrics()) | {"warnings": notes})
+        with claim.held(lambda: settings):
+            simulation.write(folder / SOLUTION)
+            if read.save_figures or read.animate:
+                simulation.draw(folder / "figures", read.save_figures, read.animate)
+            write_metrics(folder, metrics := simulation.metrics())
     used, seconds = metrics["integrator"], metrics["seconds"]["direct"]
     say(
         f"Solved {metrics['states']} state(s) in {seconds:.2f} s on {metrics['device']}, "
@@ -106,9 +110,9 @@ def run(arguments: Sequence[str]) -> Path | None:
 class _Simulation:
     """Solves a problem's states a batch at a time, so that memory doesn't grow with them."""
 
-    def __init__(self, simulator: Simulator, times: np.ndarray, trainer: dict[str, Any]) -> None:
+    def __init__(self, simulator: Simulator, times: np.ndarray, trainer: _TrainerSettings) -> None:
         self.simulator, self.times, problem = simulator, times, simulator.problem
-        self.device, self.dtype = _device(trainer["accelerator"]), _dtype(trainer["precision"])
+        self.device, self.dtype = _device(trainer.accelerator), _dtype(trainer.precision)
         first = Discretisation(problem.select(problem.samples[:16]))
         values = torch.tensor(first.problem.initial_values()).transpose(0, 1)
         self.why_double = why_double(first, values) if self.dtype == torch.float32 else None
@@ -126,28 +130,18 @@ class _Simulation:
         self.time_grids: list[TimeGrid] = []
 
     def write(self, path: Path) -> None:
-        problem, batches = self.simulator.problem, self._batches()
-        first = next(batches)
-        self.shown = {name: first[name][:1].copy() for name in problem.equation.components}
+        problem = self.simulator.problem
         frame = solution_dataset(problem, problem.samples, self.times, {}, "direct")
-        frame.to_netcdf(path, engine="h5netcdf")
-        dims = [
-            d for d in ("sample", "t", *(axis.name for axis in problem.axes)) if d in frame.dims
-        ]
-        with h5netcdf.File(path, "a") as file:
-            variables = {
-                name: file.create_variable(
-                    name, [d for d in dims if d != "t" or name in self.shown], values.dtype
-                )
-                for name, values in first.items()
-            }
-            for index, batch in enumerate(chain([first], batches)):
-                rows = slice(index * self.size, (index + 1) * self.size)
-                for name, values in batch.items():
-                    if "sample" in dims:
-                        variables[name][rows] = values
-                    else:
-                        variables[name][...] = values[0]
+        write_dataset(path, frame, map(self._labelled, self._batches()))
+
+    def _labelled(self, batch: Batch) -> xr.Dataset:
+        problem = self.simulator.problem
+        fields, space = problem.equation.components, [axis.name for axis in problem.axes]
+        self.shown = self.shown or {name: batch[name][:1].copy() for name in fields}
+        dataset = xr.Dataset(
+            {n: (["sample", *["t"] * (n in fields), *space], values) for n, values in batch.items()}
+        )
+        return dataset if len(problem.samples) > 1 else dataset.squeeze("sample")
 
     def draw(self, folder: Path, figure: bool, animation: bool) -> None:
         from pneusa.evaluation.figures import frames_of, solution_figure, write_animation
@@ -162,7 +156,7 @@ class _Simulation:
 
     def metrics(self) -> dict[str, Any]:
         return {
-            "format": METRICS_FORMAT,
+            "format": FORMATS["metrics"],
             "reference": "none",
             "reference_note": "none",
             "method": "direct",
@@ -204,9 +198,9 @@ class _Simulation:
             }
 
 
-def _dtype(precision: object) -> torch.dtype:
+def _dtype(precision: str) -> torch.dtype:
     known = {"32": torch.float32, "64": torch.float64}
-    if (bits := str(precision or 32).removesuffix("-true")) not in known:
+    if (bits := precision.removesuffix("-true")) not in known:
         raise InputError(
             f"trainer.precision {precision} is too coarse for spectral derivatives. "
             "Use 32-true or 64-true."
@@ -220,56 +214,32 @@ def _device(accelerator: str) -> torch.device:
     return torch.device(chosen)
 
 
-def _read_settings(arguments: Sequence[str]) -> dict[str, Any]:
-    """The configs and the flags as one config. A flag that would have no effect is refused."""
-    settings: dict[str, Any] = {**_DEFAULTS, "trainer": dict(_TRAINER)}
-    model, data = (
-        ("pneusa.models.PNeuSA", dict[str, Any]()),
-        ("pneusa.data.Custom", dict[str, Any]()),
-    )
-    for flag, text in flag_pairs(expand_arguments(arguments)[1:]):
-        key = flag.removeprefix("--").replace(".init_args.", ".")
-        if text is None:
-            raise InputError(f"{flag} needs a value. See `pneusa simulate --help`.")
-        value = json.loads(text) if key == "config" else config.parse_yaml(text, flag)
-        group, _, name = key.partition(".")
-        if key == "config":
-            known = [*settings, "model", "data", "seed_everything", "save_solution"]
-            known += ["optimizer", "lr_scheduler"]
-            for unknown in value.keys() - {*known}:
-                raise InputError(
-                    f"The config has the unknown key '{unknown}'. {suggest(unknown, known)}"
-                )
-            settings |= {k: value[k] for k in _DEFAULTS if value.get(k) is not None}
-            given = value.get("trainer") or {}
-            settings["trainer"] |= {k: given[k] for k in _TRAINER if given.get(k) is not None}
-            model, data = (
-                (found[0], earlier[1] | found[1])
-                for earlier, part in ((model, "model"), (data, "data"))
-                for found in [section(value, part, earlier[0])]
-            )
-        elif key in ("save_figures", "animate") and not isinstance(value, bool):
-            raise InputError(f"{flag} must be true or false, not {text}.")
-        elif key in _DEFAULTS:
-            settings[key] = value if isinstance(value, bool) else text
-        elif key == "data":
-            data = (text, data[1])
-        elif group == "data" and name not in _UNUSED + _UNUSED_TOO:
-            data[1][name] = value
-        elif group == "model" and name in STEPPING_KEYS:
-            model[1][name] = value
-        elif group == "trainer" and name in _TRAINER:
-            settings["trainer"][name] = value
-        elif key != "model" or text.rpartition(".")[2] != "Direct":
+def _read_settings(command: Command) -> _Settings:
+    """A config's settings for training are left out. A flag without effect is refused."""
+    contents = {key: value for key, value in command.contents.items() if key not in _UNUSED}
+    trainer = contents.get("trainer", {}).items()
+    known = _TrainerSettings.model_fields
+    contents["trainer"] = {
+        key: value for key, value in trainer if key in known and value is not None
+    }
+    if command.sources:
+        contents["ckpt_path"] = read_config(command.sources[-1]).get("ckpt_path")
+    is_direct = config.class_name(contents["model"]) == "Direct"
+    usable = [*_Settings.model_fields, *(f"model.{key}" for key in config.STEPPING)]
+    usable += [f"trainer.{key}" for key in known]
+    for flag, _ in command.flags:
+        group, _, name = (key := flag.removeprefix("--")).partition(".")
+        is_usable = name.split(".")[0] not in _UNUSED_DATA if group == "data" else key in usable
+        if not is_usable or key in ("trainer", "data.help") or (key == "model" and not is_direct):
             hint = " Its seed is --data.family_seed." * (key == "seed_everything")
             raise InputError(f"simulate has no use for {flag}.{hint} See `pneusa simulate --help`.")
-    names = [text for flag, text in flag_pairs(list(arguments[1:])) if flag in ("--config", "-c")]
-    if names and "--ckpt_path" not in dict(flag_pairs(list(arguments[1:]))):
-        settings["ckpt_path"] = read_config(str(names[-1])).get("ckpt_path")
-    if model[0].rpartition(".")[2] != "Direct" or not settings["ckpt_path"]:
-        if "--ckpt_path" in dict(flag_pairs(list(arguments[1:]))):
+        if key == "ckpt_path" and not is_direct:
             raise InputError("simulate solves directly, so --ckpt_path must be a Direct model's.")
-        model = ("pneusa.models.Direct", {k: v for k, v in model[1].items() if k in STEPPING_KEYS})
-        settings["ckpt_path"] = None
-    sections = {"model": model, "data": data}
-    return settings | {n: {"class_path": path, "init_args": a} for n, (path, a) in sections.items()}
+    for flag, text in command.unread_flags():
+        is_path = text is not None and flag in ("--out", "--ckpt_path")
+        config.assign(contents, flag[2:], text if is_path else read_value(flag, text))
+    if not (is_direct and contents.get("ckpt_path")):
+        stepping = {k: v for k, v in contents["model"]["init_args"].items() if k in config.STEPPING}
+        contents["model"] = {"class_path": "pneusa.models.Direct", "init_args": stepping}
+        contents["ckpt_path"] = None
+    return _Settings.read(contents, "The config:")

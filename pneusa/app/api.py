@@ -11,16 +11,15 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from pneusa import config, stopping
+from pneusa import config
+from pneusa.app import stopping
 from pneusa.errors import InputError
-from pneusa.flags import settle_model
+from pneusa.storage.formats import METRICS, SOLUTION, read_json
 
 if TYPE_CHECKING:
+    from pneusa.app.trainers import Options
     from pneusa.data import Custom
     from pneusa.models.base import Model
-    from pneusa.trainers import Options
-
-_METRICS_FORMATS = (1,)
 
 
 @dataclass(frozen=True)
@@ -43,16 +42,16 @@ class Result:
 def load(folder: str | Path) -> Result:
     """The result that a run folder holds."""
     folder = Path(folder).expanduser().resolve()
-    path = folder / "metrics.json"
+    path = folder / METRICS
     try:
-        metrics = json.loads(path.read_text(encoding="utf-8-sig"))
-        path = folder / "solution.nc"
+        metrics = read_json("metrics", path)
+        path = folder / SOLUTION
         solution = xr.load_dataset(path, engine="h5netcdf")
+    except InputError:
+        raise
     except (OSError, ValueError):
         state = "is damaged" if path.exists() else "does not exist"
         raise InputError(f"{path} {state}. Pass the folder of a run that finished.") from None
-    if not isinstance(metrics, dict) or metrics.get("format") not in _METRICS_FORMATS:
-        raise InputError(f"{folder} is not in a format of this version of pneusa. Upgrade it.")
     return Result(solution, metrics, folder)
 
 
@@ -82,7 +81,7 @@ def solve(
             several `devices`, callbacks and loggers run as copies in other processes.
     """
     # Imported here, so that `load` doesn't wait for torch.
-    from pneusa import runs
+    from pneusa.app import runs
     from pneusa.callbacks.run_folder import solution_of
     from pneusa.problem.settings import count
 
@@ -99,7 +98,7 @@ def solve(
             animate=animate or options.animate,
             trainer=options.trainer | trainer,
         )
-        options.sections["trainer"] = options.sections.get("trainer", {}) | runs.describe(trainer)
+        options.sections["trainer"] = options.sections.get("trainer", {}) | config.describe(trainer)
         folder = runs.run(model, data, options)
     assert model.evaluation is not None
     metrics = json.loads(json.dumps(model.evaluation.metrics))
@@ -109,10 +108,10 @@ def solve(
 def _prepare(
     problem: "str | Path | Custom", model: "Model | None", seed: int | None
 ) -> "tuple[Model, Custom, Options]":
+    from pneusa.app.trainers import SEED, Options
     from pneusa.data import Custom
     from pneusa.models import Direct, PNeuSA
     from pneusa.models.base import Model
-    from pneusa.trainers import SEED, Options
 
     if model is not None and not isinstance(model, Model):
         raise InputError(
@@ -126,15 +125,13 @@ def _prepare(
         raise InputError(
             f"Pass a config file or a pneusa.data module, not a {type(problem).__name__}."
         )
-    from pneusa.app import App
+    from pneusa.app.parser import App
 
-    contents = config.read(config.find(str(problem)))
-    settle_model([contents], None)
+    contents = config.merge(config.read(config.find(str(problem))))
     if model is not None:
         del contents["model"]
     app = App(contents | ({} if seed is None else {"seed_everything": seed}))
-    assert app.datamodule is not None
-    return app.model if model is None else model, app.datamodule, app.options()
+    return app.model if model is None else model, app.data, app.options()
 
 
 @contextmanager

@@ -1,0 +1,77 @@
+"""A command line as one config, and the flags that only the command can read."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pneusa import config
+from pneusa.errors import InputError
+from pneusa.storage.formats import BEST_CHECKPOINT, CONFIG
+
+_HELP = ("-h", "--help")
+
+
+@dataclass(frozen=True)
+class Command:
+    """`fit`, `test` or `simulate`, as it was typed.
+
+    Attributes:
+        contents: The configs, merged, with --model, --data and every --data.KEY applied.
+        sources: The configs' files.
+        flags: All flags but --config, without `.init_args`, each with its value if it has one.
+    """
+
+    name: str
+    contents: dict[str, Any]
+    sources: list[Path]
+    flags: list[tuple[str, str | None]]
+
+    def unread_flags(self) -> list[tuple[str, str | None]]:
+        return [(flag, value) for flag, value in self.flags if not _is_applied(flag)]
+
+
+def read_command(arguments: Sequence[str]) -> Command:
+    """Flags win over configs, wherever they stand."""
+    name, *rest = arguments
+    given = list(_pairs(rest))
+    names = [value or "" for flag, value in given if flag in ("--config", "-c")]
+    flags = [(flag, value) for flag, value in given if flag not in ("--config", "-c")]
+    if not names and (checkpoint := dict(flags).get("--ckpt_path")):
+        folders = (Path(checkpoint), Path(checkpoint).parent.parent)
+        names = [str(folder) for folder in folders if (folder / CONFIG).is_file()][:1]
+    if not all(names) or not (names or flags):
+        raise InputError(f"Say what to solve, as in: pneusa {name} --config klein_gordon")
+    sources = [config.find(name) for name in names]
+    applied = [(flag[2:], read_value(flag, text)) for flag, text in flags if _is_applied(flag)]
+    classes = [{key: value} for key, value in applied if "." not in key]
+    contents = config.merge(*map(config.read, sources), *classes)
+    for key, value in applied:
+        if "." in key:
+            config.assign(contents, key, value)
+    contents["data"] = config.with_absolute_paths(contents["data"], Path.cwd())
+    if name != "fit" and dict(flags).get("--ckpt_path", contents.get("ckpt_path")) == config.BEST:
+        if not sources:
+            raise InputError("--ckpt_path best needs its run: add --config RUN.")
+        flags = [(flag, value) for flag, value in flags if flag != "--ckpt_path"]
+        flags.append(("--ckpt_path", str(sources[-1].parent / BEST_CHECKPOINT)))
+    return Command(name, contents, sources, flags)
+
+
+def _is_applied(flag: str) -> bool:
+    return flag in ("--model", "--data") or (flag.startswith("--data.") and flag != "--data.help")
+
+
+def read_value(flag: str, text: str | None) -> Any:
+    if text is None:
+        raise InputError(f"{flag} needs a value.")
+    return config.parse_yaml(text, flag)
+
+
+def _pairs(arguments: list[str]) -> Iterator[tuple[str, str | None]]:
+    """Flags with their values. A value may start with a minus sign, as an expression can."""
+    while arguments:
+        flag, equals, value = arguments.pop(0).partition("=")
+        if not equals and arguments and not arguments[0].startswith("--") and flag not in _HELP:
+            equals, value = "=", arguments.pop(0)
+        yield flag.replace(".init_args.", "."), value if equals else None
