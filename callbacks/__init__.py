@@ -11,7 +11,7 @@ from .learned_figures import LearnedFigures
 from .learning import Learned
 from .run_folder import RunFolder, Warnings
 from .summary import Summary
-from .watching import Comparison, ProgressLines, ResidualPictures
+from .watching import Comparison, FormulaText, LossChart, ProgressLines, ResidualPictures
 
 __all__ = [
     "Advice",
@@ -20,9 +20,11 @@ __all__ = [
     "Diagnostics",
     "Extrapolation",
     "Figures",
+    "FormulaText",
     "Gain",
     "Learned",
     "LearnedFigures",
+    "LossChart",
     "ProgressLines",
     "ResidualPictures",
     "RunFolder",
@@ -51,7 +53,8 @@ def standard_callbacks(
         animate: Write figures/fields.gif.
     """
     callbacks: list[Callback] = [WindowedError(), Gain(), Extrapolation()]
-    callbacks += [Diagnostics(), Advice(), Learned(), Warnings(), Comparison(), ResidualPictures()]
+    callbacks += [Diagnostics(), Advice(), Learned(), Warnings()]
+    callbacks += [Comparison(), FormulaText(), LossChart(), ResidualPictures()]
     if folder is not None:
         where = Path(folder) / "figures"
         callbacks += [Figures(where), LearnedFigures(where)] * figures + [

@@ -27,6 +27,35 @@ def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
     return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
 
+class LossChart(Callback):
+    """Puts the training and validation losses into one chart of TensorBoard's Custom Scalars."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        found = getattr(pl_module, "validation", None)
+        # Without a `train_loss`, the optimiser's own loss is the one that compares.
+        training = "loss" if found and found.train_loss is None else "train_loss"
+        chart = {"training and validation": ["Multiline", [f"^{training}$", "^val_loss$"]]}
+        for board in _boards(trainer):
+            board.experiment.add_custom_scalars({"Loss": chart})
+
+
+class FormulaText(AfterTest):
+    """Adds the formula that was found to TensorBoard's Text tab."""
+
+    def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
+        formula = evaluation.metrics.get("formula", {})
+        lines = [
+            f"add to data.equations.{field}:  {text}"
+            for field, text in formula.get("terms", {}).items()
+        ]
+        lines += [f"{name} = {value:.8g}" for name, value in formula.get("constants", {}).items()]
+        for board in _boards(model.trainer) if lines else ():
+            # Indented as code, or Markdown would take the stars for emphasis.
+            text = "\n".join(f"    {line}" for line in lines)
+            board.experiment.add_text("formula", text, model.trained_steps)
+        return {}
+
+
 class ResidualPictures(Callback):
     """At each validation, adds the image `residual` to TensorBoard."""
 

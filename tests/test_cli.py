@@ -18,9 +18,7 @@ from tests.runs import QUIET, SMALL, launch, write_config
 
 
 def test_help_needs_no_torch():
-    code = (
-        "import sys, pneusa.app.cli as cli; cli.main(['--help']); sys.exit('torch' in sys.modules)"
-    )
+    code = "import sys, pneusa.app.cli as c; c.main(['--help']); sys.exit('torch' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "paper/wave" in done.stdout
 

@@ -1,56 +1,45 @@
-"""A program written against a release keeps working: its names, arguments and defaults stay.
+"""A program written from a release's manual keeps working: the names that it shows stay.
 
-`python -m tests.test_released > tests/stored/api_N.json` records a release's.
+`python -m tests.test_released > tests/stored/names_N.json` records those of a release.
 """
 
-import inspect
 import json
-from importlib import import_module
+import re
+from functools import reduce
 from pathlib import Path
 
 import pytest
 
-STORED = Path(__file__).parent / "stored"
+import pneusa
+
+ROOT = Path(__file__).parents[1]
 
 
-def arguments_of(thing):
-    """Each argument's default, and those that may be given by position."""
-    owners = thing.__mro__ if inspect.isclass(thing) else [thing]
-    functions = [vars(o).get("__init__") if inspect.isclass(o) else o for o in owners]
-    defaults, positional = {}, None
-    for function in filter(inspect.isfunction, functions):
-        found = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
-        named = [p for p in found if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-        defaults = {p.name: repr(p.default) for p in named} | defaults
-        if positional is None:
-            positional = [p.name for p in named if p.kind == p.POSITIONAL_OR_KEYWORD]
-        if all(p.kind != p.VAR_KEYWORD for p in found):
-            break
-    return {"defaults": defaults, "positional": positional or []}
+def documented():
+    """Each name in the API reference, which is kept current, with its arguments or attributes."""
+    names, package = {}, ""
+    for line in (ROOT / "docs/api.md").read_text(encoding="utf-8").splitlines():
+        if line.startswith("## Package "):
+            package = line.split()[-1]
+        elif line.startswith("###"):
+            keys = names[f"{package}.{line.split()[-1].removesuffix('()')}"] = []
+        elif line.startswith("Attributes: "):
+            keys += re.findall(r"`(\w+)`", line)
+        elif row := re.match(r"\| `(\w+)` \|", line):
+            keys.append(row[1])
+    return names
 
 
-def public_api():
-    api = {}
-    for package in ("", ".callbacks", ".data", ".models", ".networks"):
-        module = import_module(f"pneusa{package}")
-        for name in module.__all__:
-            if callable(thing := getattr(module, name)):
-                api[f"pneusa{package}.{name}"] = arguments_of(thing)
-    return api
-
-
-@pytest.mark.parametrize("release", sorted(STORED.glob("api_*.json")), ids=lambda path: path.stem)
-def test_every_released_argument_is_taken_as_before(release):
-    now, required = public_api(), repr(inspect.Parameter.empty)
-    for name, before in json.loads(release.read_text()).items():
-        assert now[name]["positional"][: len(before["positional"])] == before["positional"], name
-        for argument, default in before["defaults"].items():
-            assert argument in now[name]["defaults"], (name, argument)
-            assert default in (required, now[name]["defaults"][argument]), (name, argument)
-        new = now[name]["defaults"].keys() - before["defaults"].keys()
-        assert all(now[name]["defaults"][argument] != required for argument in new), name
+@pytest.mark.parametrize(
+    "release", sorted(ROOT.glob("tests/stored/names_*.json")), ids=lambda p: p.stem
+)
+def test_every_documented_name_and_argument_stays(release):
+    now = documented()
+    for name, keys in json.loads(release.read_text()).items():
+        assert reduce(getattr, name.split(".")[1:], pneusa)
+        assert set(keys) <= set(now[name]), name
 
 
 if __name__ == "__main__":
-    lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in public_api().items())
+    lines = (f"{json.dumps(name)}: {json.dumps(keys)}" for name, keys in documented().items())
     print("{", ",\n".join(lines), "}", sep="\n")

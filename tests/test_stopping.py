@@ -2,10 +2,12 @@
 
 import errno
 import os
+import re
 import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 import torch
@@ -116,6 +118,42 @@ def test_a_full_disk_leaves_the_last_good_checkpoint(config, tmp_path, monkeypat
     assert [path.read_bytes() for path in (out / "checkpoints").iterdir()] == [good]
 
 
+def test_a_run_resumes_where_there_are_no_locks(config, unbroken, tmp_path, no_flock):
+    out = tmp_path / "run"
+    with signalled("training"), pytest.raises(Stopped):
+        launch("fit", config, out)
+    (out / ".lock").write_text(no_flock)
+    assert launch("fit", config, out)["error"] == unbroken["error"]
+
+
+LIMITED = """
+import resource, sys
+from pneusa.app.cli import main
+
+config, out = sys.argv[1:]
+main(["simulate", config, f"{out}/warm", "--save_figures=false"])
+for command, size, *flags in [
+    ("simulate", 3000),
+    ("simulate", 30000, "--data.outputs=400"),
+    ("fit", 4000, "--trainer.log_every_n_steps=1", "--trainer.enable_checkpointing=false"),
+    ("test", 30000, "--model=Direct", "--data.outputs=400", "--trainer.logger=false"),
+]:
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+    assert main([command, config, f"{out}/{command}-{size}", *flags]) == 1
+"""
+
+
+def test_a_full_disk_gets_one_line(config, tmp_path):
+    command = [sys.executable, "-B", "-c", LIMITED, f"--config={config}", f"--out={tmp_path}"]
+    environment = os.environ | {"PNEUSA_CACHE_GB": "0", "PNEUSA_COMPILED_LOOP": "never"}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
+    assert done.returncode == 0, done.stderr
+    assert [line[:32] for line in done.stderr.splitlines()] == [
+        "error: [Errno 27] File too large"
+    ] * 4
+    assert [path.parent.name for path in tmp_path.glob("*/*.nc*")] == ["warm"]
+
+
 def test_a_requeued_job_resumes_in_its_own_folder(config, unbroken, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SLURM_JOB_ID", "77")
@@ -145,8 +183,9 @@ def test_a_study_resumes_the_cell_that_was_stopped(config, unbroken, tmp_path, m
     with signalled("evaluation", signal.SIGUSR1):
         assert study(flags) == 128 + signal.SIGUSR1
     assert requeues == ["77"]
-    assert study(flags) == 0
     [cell] = tmp_path.glob("out/cells/*")
+    (cell / "failure.txt").write_text("The job ended early.")
+    assert study(flags) == 0
     assert "Resuming" in (cell / "log.txt").read_text("utf-8")
     assert metrics_of(cell / "run")["error"] == unbroken["error"]
 
@@ -185,3 +224,31 @@ def test_the_command_line_exits_with_the_signals_code(number, iterations, code):
     assert process.returncode == code
     assert "All is saved." in message
     assert "Traceback" not in message
+
+
+def test_the_manuals_slurm_script_is_requeued_during_its_first_command(tmp_path):
+    page = (Path(__file__).parents[1] / "docs/training.md").read_text(encoding="utf-8")
+    script = re.findall(r"(?s)```bash\n(.*?)```", page)[0]
+    assert script.count(" pneusa ") > 1
+    # Slurm's warning goes to the job's steps, and with B: to the script's own shell instead.
+    assert "--signal=USR1@" in script
+    stand_ins = {
+        "srun": 'while [ "$1" != pneusa ]; do shift; done; echo $$; SLURM_STEP_ID=0 exec "$@"',
+        "pneusa": f"exec {sys.executable} {tmp_path / 'work.py'}",
+        "scontrol": 'echo "scontrol $*"',
+    }
+    for name, text in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+    (tmp_path / "work.py").write_text(COMMAND_LINE.format(iterations=1))
+    job = {"SLURM_JOB_ID": "77", "PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}
+    job["PYTHONPATH"] = str(Path(__file__).parents[1])
+    command = ["bash", "-c", script]
+    with subprocess.Popen(command, env=os.environ | job, stdout=subprocess.PIPE, text=True) as bash:
+        try:
+            step = int(bash.stdout.readline())
+            bash.stdout.readline()
+            os.kill(step, signal.SIGUSR1)
+            assert bash.communicate(timeout=60)[0] == "scontrol requeue 77\n"
+        finally:
+            bash.kill()

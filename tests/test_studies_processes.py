@@ -1,9 +1,11 @@
 """Real runs in other processes: a killed study, a killed worker, and submitit."""
 
 import csv
+import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
@@ -94,9 +96,21 @@ def test_a_killed_worker_fails_its_cell_and_the_study_goes_on(flags, tmp_path):
     assert "worker process died" in outcomes["failed"]
 
 
-def test_submitit_runs_a_cell(flags, tmp_path):
+def test_a_cell_that_submitit_signals_is_requeued_and_resumes(flags, tmp_path):
     pytest.importorskip("submitit")
-    assert study([*flags([11], "out"), "--slurm", "cluster=local", "timeout_min=3"]) == 0
-    (row,) = table(tmp_path / "out")
-    assert float(row["error.structured.train"]) < float(row["error.background.train"])
-    assert list(tmp_path.glob("out/cells/submitit/*_log.out"))
+    arguments = [*flags([11, 15], "out"), "--jobs=1", "--slurm", "cluster=local", "timeout_min=3"]
+    sweep = tmp_path / "sweep.yaml"
+    sweep.write_text(sweep.read_text().replace("max_steps: 2", "max_steps: 60"))
+    with ThreadPoolExecutor() as background:
+        code = background.submit(study, arguments)
+        [checkpoint] = wait_until(lambda: list(tmp_path.glob("out/cells/*/run/*/last.ckpt")))
+        children = psutil.Process().children(recursive=True)
+        [task] = [child for child in children if "submitit.core._submit" in child.cmdline()]
+        task.send_signal(signal.SIGUSR2)
+        assert code.result() == 0
+    assert "Resuming" in (checkpoint.parents[2] / "log.txt").read_text("utf-8")
+    logs = [path.read_text() for path in tmp_path.glob("out/cells/submitit/*_log.out")]
+    assert sorted(log.count("Requeued job") for log in logs) == [0, 1]
+    for row in table(tmp_path / "out"):
+        assert row["steps"] == "60"
+        assert float(row["error.structured.train"]) < float(row["error.background.train"])

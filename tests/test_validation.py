@@ -1,6 +1,7 @@
 """The validation loop: what it measures, what it may see, and what TensorBoard is given."""
 
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -73,6 +74,11 @@ def test_tensorboard_gets_curves_pictures_and_a_row_to_compare(tmp_path):
         for t in ("loss", "grad_norm", "least_squares/misfit")
         for e in events.Scalars(t)
     )
+    assert [e.value for e in events.Scalars("train_loss")] == [
+        e.value for e in events.Scalars("val_loss")
+    ], "the training state validates"
+    chart = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
+    assert b"^train_loss$" in chart and b"^val_loss$" in chart
     contents = events.PluginTagToContent("hparams")
     row = metadata.parse_session_start_info_plugin_data(contents[metadata.SESSION_START_INFO_TAG])
     assert row.hparams["model"].string_value == "PNeuSA"
@@ -81,6 +87,23 @@ def test_tensorboard_gets_curves_pictures_and_a_row_to_compare(tmp_path):
     assert final == pytest.approx(
         {"error": metrics["error"]["closure"]["all"], "val_gain": gains[-1]}
     )
+
+
+def test_tensorboard_shows_the_formula_as_text(tmp_path):
+    run = Path(__file__).parent / "stored/release_1_discovery"
+    terms = launch("test", run, tmp_path / "run", f"--ckpt_path={run}")["formula"]["terms"]["u"]
+    [event] = EventAccumulator(str(tmp_path / "run")).Reload().Tensors("formula/text_summary")
+    assert event.tensor_proto.string_val[0].decode() == f"    add to data.equations.u:  {terms}"
+
+
+def test_the_training_loss_is_the_validation_loss_of_the_training_states():
+    def curves(**split):
+        states = {"constants": {"nu": 0.1, "a": [1, 0.6]}, "initial": {"u": "a*sin(x)"}}
+        model = PNeuSA(closure=Product(0.5), substeps=2)
+        return logged(QUICK | states | {"train_states": 1} | split, model, max_steps=2)[1]
+
+    apart, alone = curves(val_states=1), curves()
+    assert apart["train_loss"] == alone["val_loss"] != apart["val_loss"]
 
 
 def test_a_validation_is_of_the_model_that_stopping_there_gives_and_changes_no_training():
@@ -175,6 +198,7 @@ def test_held_out_observations_validate_and_only_the_final_fit_sees_them(tmp_pat
     assert curves["constants/r"] == pytest.approx({0: 2, 1: 1}, rel=1e-5)
     size = np.sqrt(np.mean(noisy(tmp_path, 0.1).observations.values ** 2))
     assert curves["val_loss"][1] == pytest.approx(np.log1p((0.1 / size) ** 2), rel=1e-4)
+    assert curves["train_loss"][1] < 1e-9 < curves["train_loss"][0]
     everything, _ = logged(noisy(tmp_path, 0.1, val_fraction=0), Direct(step=0.05))
     assert result.metrics["fit"]["values"] == 40
     assert result.metrics["constants"] == pytest.approx(everything.metrics["constants"], rel=1e-4)

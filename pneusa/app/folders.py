@@ -92,7 +92,8 @@ class Claim:
             except TimeoutError:
                 raise InputError(f"--out {folder} is in use by a run. Name a new folder.") from None
             try:
-                write(folder / _KEY, self.key)
+                if not self._has_key:
+                    write(folder / _KEY, self.key)
                 if not (folder / CONFIG).exists():
                     text = yaml.safe_dump(dict(config()), sort_keys=False, allow_unicode=True)
                     write(folder / CONFIG, text)

@@ -210,14 +210,16 @@ class ResidualObjective:
         loss = self._held_out() if self._held_out else self._loss
         has_gain = loss.system.background is not None
         trial = self._try(loss, epsilon) if self._held_out else self._tried(epsilon)
+        own = self._tried(epsilon)
+        trained = inf if own is None else float(own.residual.square().mean()) / self._scale
         if trial is None:
-            return Validation(inf, 0.0 if has_gain else None)
+            return Validation(inf, 0.0 if has_gain else None, train_loss=trained)
         gain = None
         if has_gain:
             without, closed = map(loss.distance, (loss.without_closure, trial.trajectory))
             gain = 1.0 if without == closed else without / max(closed, 1e-30)
         mean = float(trial.residual.square().mean()) / self._scale
-        return Validation(mean, gain, loss.picture(trial.trajectory, epsilon))
+        return Validation(mean, gain, loss.picture(trial.trajectory, epsilon), train_loss=trained)
 
     def _solve_readout(self, readout: LinearReadout) -> None:
         """Alternates least squares with a new rollout, for as long as that pays."""

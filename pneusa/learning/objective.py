@@ -78,12 +78,16 @@ def pictured(names: Sequence[str]) -> Sequence[str]:
 
 @dataclass(frozen=True)
 class Validation:
-    """`val_loss` and, where there is a background, `val_gain`. A blow-up has an infinite loss."""
+    """`val_loss` and, where there is a background, `val_gain`. A blow-up has an infinite loss.
+
+    `train_loss` is the same measure of the same model, on what it was trained on.
+    """
 
     loss: float
     gain: float | None = None
     picture: Picture | None = None
     constants: Mapping[str, float] = field(default_factory=dict)
+    train_loss: float | None = None
 
 
 class Objective(Protocol):

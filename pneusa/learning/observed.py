@@ -163,7 +163,10 @@ class ObservedObjective:
         """On the values or states that are held out, or else on those that were fitted."""
         fit = self._solved_without_held_out() if is_trained else self._fit()
         misses, picture = self._held_out_misses(fit)
-        return Validation(float(np.log1p(np.mean(misses**2))), None, picture, dict(fit.constants))
+        is_apart = self._is_held_out.any() or self._case.val_problem
+        fitted = _misses_as_fitted(fit) if is_apart else misses
+        loss, train_loss = (float(np.log1p(np.mean(each**2))) for each in (misses, fitted))
+        return Validation(loss, None, picture, dict(fit.constants), train_loss)
 
     @torch.no_grad()
     def _held_out_misses(self, fit: Fit) -> tuple[np.ndarray, Picture | None]:
@@ -321,6 +324,13 @@ class ObservedObjective:
         )
         rates = discrete.grid.tensor(sizes[list(feature_map.targets), None] / time_grid.times[-1])
         readout.calibrate(feature_map.features(values).stacked().flatten(1), rates)
+
+
+def _misses_as_fitted(fit: Fit) -> np.ndarray:
+    try:
+        return fit.misses(fit.segments()) if fit.window else whole_misses(fit)
+    except BlowUpError:
+        return np.full(1, np.inf)
 
 
 def _picture(fit: Fit, misses: np.ndarray, shown: np.ndarray) -> Picture | None:

@@ -342,7 +342,8 @@ class Model(LightningModule, RemembersInitArgs):
         # Lightning logs nothing before training, and would count the steps from -1.
         for logger in self.loggers if is_fit else ():
             constants = {f"constants/{name}": value for name, value in found.constants.items()}
-            logger.log_metrics(values | constants, step=self.trained_steps)
+            trained = {} if found.train_loss is None else {"train_loss": found.train_loss}
+            logger.log_metrics(values | trained | constants, step=self.trained_steps)
         for config in trainer.lr_scheduler_configs if self.is_training_on else ():
             if isinstance(config.scheduler, ReduceLROnPlateau):
                 known: dict[str, Any] = {**trainer.callback_metrics, **values}
