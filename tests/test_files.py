@@ -14,14 +14,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pneusa.errors import InputError, PneusaWarning
 from pneusa.numerics.bases import BASES
-from pneusa.problem.files import (
-    GriddedField,
-    Points,
-    Series,
-    read_field,
-    read_points,
-    read_reference,
-)
+from pneusa.problem.files import Points, Series, read_field
+from pneusa.problem.interpolation import GriddedField
+from tests.reading import read_points, read_reference
 
 
 def make_axis(name, start, stop, points, boundary):

@@ -13,9 +13,10 @@ from numpy.testing import assert_array_equal, assert_equal
 
 from pneusa import config
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.io.spec import is_data, saved
+from pneusa.io import is_data, saved
 from pneusa.numerics.bases import Fourier
-from pneusa.problem.files import read_field, read_points, read_reference
+from pneusa.problem.files import read_field
+from tests.reading import read_points, read_reference
 
 
 def make_axis(name):
@@ -166,7 +167,7 @@ def test_the_data_are_copied():
     ],
 )
 def test_messages_name_the_setting(spec, message):
-    with pytest.raises(InputError, match=f"^data.reference: .*{message}"):
+    with pytest.raises(InputError, match=f"^data.reference:? .*{message}"):
         read_reference(spec, [X], ["u"], setting="data.reference", times=TIMES)
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.io.spec import saved
+from pneusa.io import saved
 from pneusa.problem.case import Case
 
 X = np.linspace(0, 1, 5)

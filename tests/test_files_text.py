@@ -10,7 +10,8 @@ from pneusa.errors import InputError
 from pneusa.io import read_text
 from pneusa.numerics.bases import BASES
 from pneusa.problem.case import Case
-from pneusa.problem.files import read_field, read_points, read_reference
+from pneusa.problem.files import read_field
+from tests.reading import read_points, read_reference
 
 
 def make_axis(name, start, stop, points, boundary):

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from pneusa.errors import InputError, PneusaWarning
 from pneusa.numerics.bases import Cosine
-from pneusa.problem.files import Points, read_field, read_points, read_reference
+from pneusa.problem.files import Points, read_field
+from tests.reading import read_points, read_reference
 
 
 def make_axis(name, points):

@@ -21,7 +21,7 @@ from pneusa.app.stopping import stoppable
 from pneusa.app.trainers import Options, execute
 from pneusa.data import Custom
 from pneusa.errors import InputError, noting_warnings
-from pneusa.io.spec import is_data, saved
+from pneusa.io import is_data, saved
 from pneusa.models.base import Model
 from pneusa.problem.schema import DATA, DATA_BY_NAME, CaseSettings
 from pneusa.progress import say

@@ -3,17 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
 import pandas as pd
 
-GAPS = frozenset(
-    spelled
-    for gap in ("", "NA", "N/A", "#N/A", "NaN", "NaT", "<NA>", "Null", "None", "Missing", "-", "--")
-    for spelled in (gap, gap.lower(), gap.upper(), "?")
-)
+_GAPS = ("", "NA", "N/A", "#N/A", "NaN", "NaT", "<NA>", "Null", "None", "Missing", "-", "--", "?")
+GAPS = {spelled for gap in _GAPS for spelled in (gap, gap.lower(), gap.upper())}
 COMMENT = re.compile(r'\s*"?(#(?!N/A|DIV/|VALUE!|REF!|NUM!|NAME\?|NULL!)|%|//|```)[#%/ ]*')
 _DAY = r"\d{1,4}([-/.])\d\d?\1\d{1,4}|\d\d?[-. ]+[a-z]{3,9}[-., ]+\d{2,4}|[a-z]{3,9} \d\d?,? \d{4}"
 _CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?"
@@ -25,11 +21,17 @@ _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])d(?=[+-]?\d)|(?<=\.\d{4})(?=[+-]\d{3}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([,. '])\d{3}(\1\d{3})*(?!\1)([.,]\d*)?")
 # A number whose one mark may be a decimal one or separate thousands.
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}([,.])\d{3}")
+_OTHER = {",": ".", ".": ","}
 _DASHES = str.maketrans("\u2212\u2013\u2010\u2011", "----", "\ufeff\u200b\x1a")
 
 
-def cleaned(cell: str) -> str:
+def as_text(cell: Any) -> str:
     """Without padding, and with the ASCII forms of typographic and full-width characters."""
+    if not isinstance(cell, str):
+        cell = pd.Timedelta(cell) if isinstance(cell, timedelta) else cell
+        text = "" if pd.isna(cell) else getattr(cell, "isoformat", cell.__str__)()
+        # The exponent shows that the point of a stored number can't separate thousands.
+        return f"{text}e0" if _AMBIGUOUS.fullmatch(text) else text
     if not (cell.isascii() and cell.isprintable()):
         cell = " ".join(cell.translate(_DASHES).split())
         if any(map(str.isdecimal, cell[:3])):
@@ -37,72 +39,35 @@ def cleaned(cell: str) -> str:
     return cell.strip().strip("'")
 
 
-def as_text(value: Any) -> str:
-    if isinstance(value, str):
-        return cleaned(value)
-    if pd.isna(value):
-        return ""
-    if isinstance(value, timedelta):
-        return pd.Timedelta(value).isoformat()
-    if isinstance(value, float) and _AMBIGUOUS.fullmatch(str(value)):
-        return f"{value}e0"  # The exponent shows that this point can't separate thousands.
-    return value.isoformat() if hasattr(value, "isoformat") else str(value)
-
-
 def is_time(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in (_DATE, CLOCK, DURATION))
 
 
-def number(cell: str) -> float | complex | None:
-    """The cell's value, with a lone comma read as a decimal mark; None for text and gaps."""
-    if cell in GAPS or "_" in cell:
-        return None
-    if (grouped := _GROUPED.fullmatch(cell)) and not _AMBIGUOUS.fullmatch(cell):
-        cell = cell.replace(grouped[1], "")
-    text = cell.replace(",", ".").lower()
-    try:
-        if text.rstrip(")").endswith(("i", "j")) and any(map(str.isdigit, text)):
-            return complex(text.replace("i", "j").replace(" ", "").replace("+-", "-"))
-        return float(_FORTRAN_EXPONENT.sub("e", text))
-    except ValueError:
-        return None
+def is_number(cell: str) -> bool:
+    return _number(cell) is not None
 
 
 def is_value(cell: str) -> bool:
-    return number(cell) is not None or is_time(cell)
+    return is_number(cell) or is_time(cell)
 
 
-@dataclass(frozen=True)
 class Notation:
     """The marks that a table's numbers prove to be decimal, and to separate thousands."""
 
-    decimal: str | None
-    thousands: str | None
-
-    @classmethod
-    def of(cls, cells: Iterable[str], decimal: str | None = None) -> "Notation":
-        if decimal:
-            return cls(decimal, ",.".replace(decimal, ""))
-        points, groups, has_commas = set(), set(), False
-        for cell in cells:
-            if ("," in cell or "." in cell) and number(cell) is not None:
-                has_commas |= "," in cell
-                if _AMBIGUOUS.fullmatch(cell):
-                    continue
-                if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] in ",.":
-                    groups.add(grouped[1])
-                    points.add(",.".replace(grouped[1], ""))
-                else:
-                    points.add("," if "," in cell else ".")
-        points = points or (set() if has_commas else {"."})
-        if len(points) != 1:
-            return cls(None, None)
-        return cls(points.pop(), groups.pop() if groups else None)
+    def __init__(self, cells: Iterable[str], decimal: str | None) -> None:
+        marked = [cell for cell in cells if ("," in cell or "." in cell) and is_number(cell)]
+        proofs = [cell for cell in marked if not _AMBIGUOUS.fullmatch(cell)]
+        groups = [found[1] if (found := _GROUPED.fullmatch(cell)) else "" for cell in proofs]
+        rest = "".join(cell.replace(mark, "") for cell, mark in zip(proofs, groups, strict=True))
+        points = {*rest, *(_OTHER.get(mark) for mark in groups)} & {*_OTHER}
+        if decimal or not (points or "," in "".join(marked)):
+            points = {decimal or "."}
+        self.decimal = points.pop() if len(points) == 1 else None
+        other = _OTHER.get(self.decimal or "")
+        self.thousands = other if decimal or other in groups else None
 
     def value(self, cell: str) -> float | complex:
         """NaN for a gap. The error for anything but a number completes "has this cell, "."""
-        if cell in GAPS:
-            return float("nan")
         if (ambiguous := _AMBIGUOUS.fullmatch(cell)) and ambiguous[1] != self.decimal:
             if ambiguous[1] != self.thousands:
                 raise ValueError(
@@ -110,9 +75,24 @@ class Notation:
                     "mark: `decimal: ','` or `decimal: '.'`."
                 )
             cell = cell.replace(ambiguous[1], "")
-        if (found := number(cell)) is None:
+        if (found := float("nan") if cell in GAPS else _number(cell)) is None:
             raise ValueError(
                 "where a number was expected. Write numbers without units or brackets, with any "
                 "minus sign in front, and start comment lines with #."
             )
         return found
+
+
+def _number(cell: str) -> float | complex | None:
+    """The cell's value, with a lone comma read as a decimal mark; None for text and gaps."""
+    if cell in GAPS or "_" in cell:
+        return None
+    if (grouped := _GROUPED.fullmatch(cell)) and not _AMBIGUOUS.fullmatch(cell):
+        cell = cell.replace(grouped[1], "")
+    text = _FORTRAN_EXPONENT.sub("e", cell.replace(",", ".").lower())
+    try:
+        if re.search(r"\d[ij]\)?$", text):
+            return complex(text.replace("i", "j").replace(" ", "").replace("+-", "-"))
+        return float(text)
+    except ValueError:
+        return None

@@ -7,7 +7,7 @@ import xarray as xr
 
 _MISSING, _PACKING = ("_FillValue", "missing_value"), ("scale_factor", "add_offset")
 _LIMITS = ("valid_min", "valid_max")
-_TIME = ("units", "calendar", "dtype", "utc")
+_TIME = ("units", "calendar", "dtype", "zone")
 ATTRIBUTES = (*_MISSING, *_PACKING, *_LIMITS, *_TIME, "valid_range", "_Unsigned", "coordinates")
 # What the NetCDF library leaves in cells that were never written. Bytes have no such value.
 _FLOAT_FILL = 9.969209968386869e36
@@ -63,7 +63,6 @@ def decoded(stored: xr.Variable) -> xr.Variable:
 def _unpacked(raw: np.ndarray, attrs: dict[str, object]) -> np.ndarray:
     if not attrs:
         return raw
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
         dataset = xr.decode_cf(xr.Dataset({"raw": ("cell", raw.ravel(), attrs)}))
         return dataset["raw"].to_numpy().reshape(raw.shape)

@@ -11,30 +11,13 @@ import pandas as pd
 import xarray as xr
 from pandas.tseries.api import guess_datetime_format
 
-from pneusa.errors import InputError, suggest
+from pneusa.errors import InputError
 from pneusa.io.cells import CLOCK, DURATION, GAPS
-from pneusa.io.spec import UnreadableError
+from pneusa.io.query import UnreadableError
+from pneusa.io.schema import SECONDS
 
-_SECONDS = {
-    name: seconds
-    for names, seconds in {
-        "ps picosecond picoseconds": 1e-12,
-        "ns nanosecond nanoseconds": 1e-9,
-        "us µs μs microsecond microseconds": 1e-6,
-        "ms millisecond milliseconds": 1e-3,
-        "s sec secs second seconds": 1.0,
-        "min mins minute minutes": 60.0,
-        "h hr hrs hour hours": 3600.0,
-        "d day days": 86400.0,
-        "week weeks": 604800.0,
-        "yr year years": 365.25 * 86400,
-    }.items()
-    for name in names.split()
-}
 # The units that xarray picks from when it writes durations.
 _XARRAY_UNITS = re.compile(r"(nano|micro|milli)?seconds|minutes|hours|days")
-# The day on which pandas puts a time of day.
-_NO_DAY = "1900-01-01"
 
 
 def parse_times(
@@ -70,7 +53,7 @@ def parse_times(
             f"has '{texts[at][:40]}'{place}, which is no time in {form}. Correct it, or "
             "`date_format`."
         )
-    return xr.Variable(dims, times.to_numpy(), {"utc": True} if has_zone else {})
+    return xr.Variable(dims, times.to_numpy(), {"zone": "UTC"} if has_zone else {})
 
 
 def _dates(texts: pd.Series, date_format: str) -> pd.Series:
@@ -82,8 +65,7 @@ def _only_format(texts: pd.Series) -> str:
     first = texts.iloc[0]
     if re.match(r"\d{4}\D", first):
         return "ISO8601"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         guesses = {guess_datetime_format(first, dayfirst=order) for order in (True, False)}
     # A year of two digits could as well be the day.
     formats = [f for f in guesses if f and "%Y" in f and _dates(texts, f).notna().all()]
@@ -94,6 +76,11 @@ def _only_format(texts: pd.Series) -> str:
             "Give it, as in " + (examples or "`date_format: '%y/%m/%d %H:%M'`") + "."
         )
     return formats[0]
+
+
+def is_dated(stored: xr.Variable) -> bool:
+    is_cf = " since " in str(stored.attrs.get("units"))
+    return stored.dtype.kind in "mM" or is_cf or stored.attrs.get("holds") == "times"
 
 
 def decoded_times(times: xr.Variable) -> xr.Variable:
@@ -118,32 +105,21 @@ class Clock:
     origin: pd.Timestamp | None = None
 
     @classmethod
-    def read(cls, unit: Any, origin: Any, files: Iterable[xr.Variable] = ()) -> "Clock":
-        """From the two settings. The origin's default is the earliest of the files' times."""
-        if unit is None:
+    def of(cls, unit: str | None, origin: str | None, files: Iterable[xr.Variable]) -> "Clock":
+        """The origin's default is the earliest date among the files' times."""
+        if origin is not None and unit is None:
             raise InputError("data.time_origin needs data.time_unit, as in `time_unit: h`.")
-        if not isinstance(unit, str) or unit not in _SECONDS:
-            known = ("ns", "us", "ms", "s", "min", "h", "d", "week", "yr")
-            raise InputError(f"data.time_unit '{unit}' is unknown. {suggest(unit, known)}")
-        if not (dated := [times for times in files if times.dtype.kind == "M"]):
-            if origin is not None:
-                raise InputError("data.time_origin is given, but no file has dates. Remove it.")
-            return cls(unit)
-        if origin is None:
-            first = min(dated, key=lambda times: np.nanmin(times.values))
-            zone = "UTC" if first.attrs.get("utc") else None
-            return cls(unit, pd.Timestamp(np.nanmin(first.values), tz=zone))
-        text = f"{_NO_DAY} {origin}" if CLOCK.fullmatch(str(origin)) else str(origin)
-        found = pd.to_datetime(text, format="ISO8601", errors="coerce")
-        if pd.isna(found):
-            raise InputError(
-                f"data.time_origin must be an ISO date, such as 2024-03-01 10:00, not '{origin}'."
-            )
-        return cls(unit, found)
+        dated = [times for times in files if times.dtype.kind == "M"]
+        if origin is not None and not dated:
+            raise InputError("data.time_origin is given, but no file has dates. Remove it.")
+        if origin is not None or not dated:
+            return cls(unit, origin and pd.Timestamp(origin))
+        first = min(dated, key=lambda times: np.nanmin(times.values))
+        return cls(unit, pd.Timestamp(np.nanmin(first.values), tz=first.attrs.get("zone")))
 
     def numbers(self, times: xr.Variable) -> np.ndarray:
         values, units = times.values, str(times.attrs.get("units", "")).strip()
-        kind, own = values.dtype.kind, _SECONDS.get(units.partition(" since ")[0].lower())
+        kind, own = values.dtype.kind, SECONDS.get(units.partition(" since ")[0].lower())
         if self.unit is None:
             # xarray chose the unit of such numbers, so it need not be the problem's.
             is_encoded = kind in "iu" or "timedelta" in str(times.attrs.get("dtype"))
@@ -153,7 +129,7 @@ class Clock:
                     "the problem's time is, as in `time_unit: s`."
                 )
             return values
-        seconds = _SECONDS[self.unit]
+        seconds = SECONDS[self.unit]
         if kind not in "mM":
             if own is None and units not in ("", "-", "1"):
                 raise UnreadableError(
@@ -163,7 +139,7 @@ class Clock:
             return values if own in (None, seconds) else values * own / seconds
         if kind == "M":
             assert self.origin is not None
-            if (self.origin.tz is not None) != bool(times.attrs.get("utc")):
+            if (self.origin.tz is not None) != ("zone" in times.attrs):
                 raise UnreadableError(
                     f"has dates {'without' if self.origin.tz else 'with'} a UTC offset, unlike the "
                     f"origin {self.origin}. Give every file and data.time_origin one, or none."

@@ -4,21 +4,21 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Iterable, Iterator
 from statistics import mode
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pneusa.io.cells import COMMENT, GAPS, Notation, cleaned, is_time, is_value
+from pneusa.io.cells import COMMENT, GAPS, Notation, as_text, is_time, is_value
 from pneusa.io.header import Row, find_header, spread
-from pneusa.io.spec import Query, UnreadableError
+from pneusa.io.query import Query, UnreadableError
 from pneusa.io.tables import from_frame
 from pneusa.io.wide import LABEL
 
-_SEPARATORS = ("\t", ";", "|", ",", " ")
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\x1a": "", "\xa0": " ", "\u201c": '"', "\u201d": '"'}
+# A quoted note that spans lines, with the rest of its row.
+_LONG_NOTE = re.compile(r'"(?<![^,;|\t\n]")(?:[^"\n]++|"")*+\n(?:[^"]++|"")*+".*')
 _TRAILING_COMMENT = re.compile(r"\s[#%]\s.*|\s#(?!N/A)[A-Za-z ]+$")
 _ONE_COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 # A unit belongs to the name before it, as labels do: "x [m]  u [K] @ t=0" has two cells.
@@ -26,55 +26,54 @@ _SPACED_HEADER = re.compile(
     rf"\S+(?: [\[(]\S*[\])])? @ ?{LABEL}(?:[,;] ?{LABEL})*(?!\S)|{LABEL}(?!\S)"
     r"|[^\W\d]\S* \(1(?:/\S+)?\)|\S+(?: [\[(][^\d\])][^\])]*[\])]+)?"
 )
+# The separator of a single column, as no text holds it.
+_NONE = "\0"
 
 
 def read_delimited(text: str, query: Query) -> xr.Dataset:
-    if "\0" in text:
+    if _NONE in text:
         raise UnreadableError("is binary, or UTF-16 without a byte-order mark. Save it as UTF-8.")
     for old, new in _LOOKALIKES.items():
         text = text.replace(old, new) if old[0] in text else text
-    lines = _join_quoted(text.split("\n")) if '"' in text else text.split("\n")
+    # The note's line ends move behind its row, so that every row keeps its number.
+    text = _LONG_NOTE.sub(lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), text)
+    lines = text.split("\n")
     separator = _separator([_uncommented(line) for line in spread(lines)], query.spec.decimal)
 
-    def rows(numbers: Iterable[int]) -> Iterator[Row]:
-        for i in numbers:
-            comment = COMMENT.match(lines[i - 1])
-            line = lines[i - 1][comment.end() :] if comment else _uncommented(lines[i - 1])
-            if (row := Row.of(i, _split(line, separator), bool(comment))).cells:
-                yield row
+    def row_on(number: int) -> Row:
+        comment = COMMENT.match(line := lines[number - 1])
+        line = line[comment.end() :] if comment else _uncommented(line)
+        return Row(number, _split(line, separator), bool(comment))
 
-    numbers = range(1, len(lines) + 1)
-    header = find_header(rows(numbers), rows(numbers[::-1]), [*rows(spread(numbers))], query)
+    header = find_header(row_on, len(lines), query)
     body = lines[header.body.start - 1 : header.body.stop - 1]
-    text, repeated = "\n".join(body), lines[header.line - 1] if any(header.labels) else "\0"
+    text, repeated = "\n".join(body), lines[header.line - 1] if any(header.labels) else _NONE
     if any(mark[0] in text and mark in text for mark in ("#", "%", "//", repeated.strip())):
         body = ["" if line == repeated else _uncommented(line) for line in body]
         text = "\n".join(body)
     sample = [_split(line, separator) for line in spread(body) if line.strip()]
     cells = [cell for row in sample for cell in row]
-    decimal = Notation.of(cells, query.spec.decimal).decimal
+    decimal = Notation(cells, query.spec.decimal).decimal
     # With `date_format`, a cell such as 20240301 is a date.
-    as_text = not decimal or (query.spec.date_format and not any(map(is_time, cells)))
+    keeps_text = not decimal or (query.spec.date_format and not any(map(is_time, cells)))
     width = max(len(header.labels), mode(map(len, sample[::-1] or [[]])))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(
                 io.BytesIO(f"{text}\n".encode()),
-                sep={" ": r"\s+", None: "\0"}.get(separator, separator),
+                sep=r"\s+" if separator == " " else separator,
                 names=range(max([width, *map(len, sample)])),
                 decimal=decimal or ".",
-                dtype=object if as_text else None,
+                dtype=object if keeps_text else None,
                 na_values=GAPS,
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,
-            )
+            ).set_axis(header.body)
     except pd.errors.ParserError as error:
         if not (found := re.search(r"line (\d+), saw (\d+)", str(error))):
             raise UnreadableError("has a quotation mark that is never closed.") from error
         raise _ragged(int(found[2]), header.body[int(found[1]) - 1], width) from error
-    frame.index = header.body
     frame = _complete_rows(frame, body, separator, width, len(header.labels))
     return from_frame(frame, header, query, cells)
 
@@ -86,54 +85,38 @@ def _uncommented(line: str) -> str:
     return _TRAILING_COMMENT.sub("", line) if has_mark and '"' not in line else line
 
 
-def _join_quoted(lines: list[str]) -> list[str]:
-    """Puts a quoted note that spans lines on its first one, so that every row keeps its number."""
-    odd = (i for i, line in enumerate(lines) if '"' in line and line.count('"') % 2)
-    for start in odd:
-        opens = re.search(r'(^|[,;|\t])"([^"]|"")*$', lines[start])
-        if opens and not COMMENT.match(lines[start]) and (end := next(odd, None)):
-            lines[start : end + 1] = [" ".join(lines[start : end + 1]), *[""] * (end - start)]
-    return lines
-
-
-def _split(line: str, separator: str | None) -> list[str]:
-    if separator and separator not in line and line.count("@") > 1:
+def _split(line: str, separator: str) -> list[str]:
+    if separator != _NONE and separator not in line and line.count("@") > 1:
         separator = " "  # COMSOL aligns its header with spaces, whatever is between the numbers.
-    if separator is None:
-        cells = [line.strip().strip('"')]
-    elif separator == " " and '"' not in line:
+    if separator == " " and '"' not in line:
         is_plain = not re.search(r"[=(\[]", line)
         cells = line.split() if is_plain else [cell[0] for cell in _SPACED_HEADER.finditer(line)]
     else:
         line = line.replace("\t", " ").strip() if separator == " " else line
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    return [cleaned(cell) for cell in cells]
+    return [as_text(cell) for cell in cells]
 
 
-def _separator(lines: list[str], decimal: str | None) -> str | None:
-    """The separator that turns most cells into values; None for a single column."""
+def _separator(lines: list[str], decimal: str | None) -> str:
+    """The one that turns most cells into values. csv.Sniffer fails on titles and decimal commas."""
     lines = [line.strip(" ") for line in lines]
     sample = [line for line in lines if re.search(r"\d", line)]
     shares = {}
-    for separator in _SEPARATORS:
+    for separator in "\t;|, ":
         # The start of a long line shows as much as all of it.
         rows = [_split(line[:500], separator) for line in sample]
         if 2 * sum(len(row) > 1 for row in rows) > len(rows):
             rows = [[cell for cell in row if cell not in GAPS] for row in rows]
             shares[separator] = sum(sum(map(is_value, row)) / len(row) for row in rows if row)
-    best = max(shares, key=shares.__getitem__, default=None)
+    best = max(shares, key=shares.__getitem__, default=_NONE)
     values = [x for x in sample if not x[0].isalpha() and any(map(is_value, x.split(",")[:2]))]
-    if (
-        best != ","
-        or decimal == "."
-        or not values
-        or not all(map(_ONE_COMMA_NUMBER.fullmatch, values))
-    ):
+    may_be_one = bool(values) and all(map(_ONE_COMMA_NUMBER.fullmatch, values))
+    if best != "," or decimal == "." or not may_be_one:
         return best
     if decimal == "," or any(re.search(r",0\d|^-0,", line) for line in values):
-        return None
+        return _NONE
     if titles := list(filter(None, lines[: lines.index(values[0])])):
-        return "," if "," in titles[-1] else None
+        return "," if "," in titles[-1] else _NONE
     raise UnreadableError(
         f"has lines such as '{values[0]}', which may be one number or two. Add a header, or set "
         "`decimal: ','` for one column or `decimal: '.'` for two."
@@ -141,7 +124,7 @@ def _separator(lines: list[str], decimal: str | None) -> str | None:
 
 
 def _complete_rows(
-    frame: pd.DataFrame, lines: list[str], separator: str | None, most: int, least: int
+    frame: pd.DataFrame, lines: list[str], separator: str, most: int, least: int
 ) -> pd.DataFrame:
     """Without blank lines. pandas fills a short row with gaps, which would hide a lost cell."""
     filled = frame.notna().to_numpy()
@@ -149,11 +132,9 @@ def _complete_rows(
         raise _ragged(1 + np.flatnonzero(filled[at])[-1], frame.index[at], most)
     least, blank = max([least, 1, *(1 + np.flatnonzero(filled.any(axis=0)))]), []
     for at in np.flatnonzero(~filled[:, least - 1]).tolist():
-        line = lines[at]
-        count = len(line.split()) if separator == " " else line.count(separator or "\0") + 1
-        if not line.strip(f' \t"{separator or ""}'):
+        if not lines[at].strip(f' \t"{separator}'):
             blank.append(at)
-        elif count < least:
+        elif (count := len(lines[at].split(None if separator == " " else separator))) < least:
             raise _ragged(count, frame.index[at], least)
     return frame.drop(frame.index[blank]) if blank else frame
 

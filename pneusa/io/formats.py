@@ -2,10 +2,8 @@
 
 import re
 import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import IO, Any
 
 import h5py
@@ -18,7 +16,7 @@ from pneusa.errors import InputError
 from pneusa.io.delimited import read_delimited
 from pneusa.io.hdf5 import matlab_object, open_hdf5
 from pneusa.io.memory import from_memory
-from pneusa.io.spec import Query, UnreadableError
+from pneusa.io.query import Query, UnreadableError
 from pneusa.io.tables import from_array
 from pneusa.io.text import read_text
 from pneusa.io.variables import KINDS, unreadable, variable
@@ -29,6 +27,14 @@ _OTHER_SPREADSHEET = (
     "is a spreadsheet in a format that is not read. Open it, and save it as .xlsx or CSV, "
     "without a password."
 )
+_OTHER_ARCHIVE = f"is a zip archive without arrays, such as a PyTorch pickle. Export {_FORMATS}."
+_FAILURES = {
+    FileNotFoundError: "does not exist. Check `path`.",
+    IsADirectoryError: f"is a folder. Expected a file: {_FORMATS}.",
+    PermissionError: "can't be opened: permission denied.",
+    MemoryError: "holds more than fits in memory. Save a part of it.",
+    BlockingIOError: "is locked by a program that writes it. Close it there.",
+}
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0|(\xef\xbb\xbf)?\s*<(?i:\?xml|html|!doctype|table)": _OTHER_SPREADSHEET,
     rb"\x80[\x02-\x05]": "is a pickle, which is never loaded. Save it with numpy.savez.",
@@ -47,12 +53,28 @@ def open_dataset(query: Query) -> xr.Dataset:
     """All that a setting's file or array holds, under its own names. Close it after use."""
     if (path := query.spec.path) is None:
         return from_memory(query.spec.values, query)
-    with damage_reported():
-        if path.is_dir():
-            raise UnreadableError(f"is a folder. Expected a file: {_FORMATS}.")
-        if not path.exists():
-            raise UnreadableError("does not exist. Check `path`.")
-        return _opened(path, query)
+    path = path.expanduser() if path.parts[:1] == ("~",) else path
+    with damage_reported(), path.open("rb") as file:
+        if not (head := file.peek()[:128]):
+            raise UnreadableError(f"is empty. Expected {_FORMATS}.")
+        if head.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
+            return open_hdf5(path, matlab=head.startswith(b"MATLAB"))
+        for cause in (cause for start, cause in _REFUSED.items() if re.match(start, head)):
+            raise UnreadableError(cause)
+        if head.startswith(b"\x93NUMPY"):
+            return from_array(np.load(path, max_header_size=_MAX_NPY_HEADER), query)
+        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return _zip(file, query)
+        if head.startswith((b"CDF\x01", b"CDF\x02")):
+            dataset = xr.load_dataset(file, engine="scipy", decode_cf=False)
+            for item in dataset.variables.values():
+                item.attrs["netcdf"] = True
+            return dataset
+        if head.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in head):
+            return _mat(file)
+        if (suffix := path.suffix.lower()) in (".npy", ".npz", ".nc", ".h5", ".hdf5", ".xlsx"):
+            raise UnreadableError(f"does not start like a {suffix} file. Save or copy it again.")
+        return read_delimited(read_text(path), query)
 
 
 @contextmanager
@@ -61,92 +83,37 @@ def damage_reported() -> Iterator[None]:
         yield
     except (UnreadableError, InputError):
         raise
-    except PermissionError as error:
-        raise UnreadableError("can't be opened: permission denied.") from error
-    except MemoryError as error:
-        raise UnreadableError("holds more than fits in memory. Save a part of it.") from error
-    except BlockingIOError as error:
-        raise UnreadableError("is locked by a program that writes it. Close it there.") from error
     except Exception as error:  # The libraries raise a dozen types on a damaged file.
-        cause = (str(error).splitlines() or [type(error).__name__])[0][:100]
-        raise UnreadableError(
-            f"can't be read, and may be truncated or damaged ({cause}). Save or copy it again."
-        ) from error
+        raise UnreadableError(_cause(error)) from error
 
 
-def _opened(path: Path, query: Query) -> xr.Dataset:
-    suffix = path.suffix.lower()
-    with path.open("rb") as file:
-        head = file.read(128)
-        file.seek(0)
-        if not head:
-            raise UnreadableError(f"is empty. Expected {_FORMATS}.")
-        if head.startswith(b"MATLAB 7.3") or h5py.is_hdf5(path):
-            return open_hdf5(path, matlab=head.startswith(b"MATLAB"))
-        for signature, cause in _REFUSED.items():
-            if re.match(signature, head):
-                raise UnreadableError(cause)
-        if head.startswith(b"\x93NUMPY"):
-            return from_array(_npy(file), query)
-        if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            return _zip(file, query)
-        if head.startswith((b"CDF\x01", b"CDF\x02")):
-            dataset = xr.load_dataset(file, engine="scipy", decode_cf=False)
-            for item in dataset.variables.values():
-                item.attrs["netcdf"] = True
-            return dataset
-        if head.startswith(b"MATLAB 5") or (suffix == ".mat" and b"\0" in head):
-            return _mat(file)
-    if suffix in (".npy", ".npz", ".nc", ".nc4", ".h5", ".hdf5", ".xlsx"):
-        raise UnreadableError(f"does not start like a {suffix} file. Save or copy it again.")
-    return read_delimited(read_text(path), query)
-
-
-def _npy(file: IO[bytes]) -> np.ndarray:
-    try:
-        return np.lib.format.read_array(file, allow_pickle=False, max_header_size=_MAX_NPY_HEADER)
-    except ValueError as error:
-        if "allow_pickle" not in str(error):
-            raise
-        raise UnreadableError(
-            "holds pickled Python objects, which are never loaded. Save plain numeric arrays."
-        ) from error
+def _cause(error: Exception) -> str:
+    if "allow_pickle" in str(error):
+        return "holds pickled Python objects, which are never loaded. Save plain numeric arrays."
+    detail = (str(error).splitlines() or [type(error).__name__])[0][:100]
+    damaged = f"can't be read, and may be truncated or damaged ({detail}). Save or copy it again."
+    return next((text for kind, text in _FAILURES.items() if isinstance(error, kind)), damaged)
 
 
 def _zip(file: IO[bytes], query: Query) -> xr.Dataset:
-    with zipfile.ZipFile(file) as archive:
-        members = archive.namelist()
-        if "xl/workbook.xml" in members:
-            return read_workbook(file, query)
-        if {"xl/workbook.bin", "content.xml", "Index/Document.iwa"} & set(members):
-            raise UnreadableError(_OTHER_SPREADSHEET)
-        if not (names := [name[:-4] for name in members if name.endswith(".npy")]):
-            raise UnreadableError(
-                "is a zip archive without NumPy arrays, such as a PyTorch pickle. Export it as "
-                f"{_FORMATS}."
-            )
-        found = {}
-        for name in names:
-            try:
-                with archive.open(f"{name}.npy") as member:
-                    found[name] = variable(name, _npy(member))
-            except UnreadableError as error:
-                found[name] = unreadable(str(error))
+    archive, found = np.load(file, max_header_size=_MAX_NPY_HEADER), {}
+    if "xl/workbook.xml" in archive:
+        return read_workbook(file, query)
+    if not (names := [name[:-4] for name in archive.zip.namelist() if name.endswith(".npy")]):
+        is_sheet = {"xl/workbook.bin", "content.xml", "Index/Document.iwa"} & {*archive}
+        raise UnreadableError(_OTHER_SPREADSHEET if is_sheet else _OTHER_ARCHIVE)
+    for name in names:
+        try:
+            found[name] = variable(name, archive[name])
+        except ValueError as error:
+            found[name] = unreadable(_cause(error))
     return xr.Dataset({name: item for name, item in found.items() if item.dtype.kind in KINDS})
 
 
 def _mat(file: IO[bytes]) -> xr.Dataset:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        loaded = scipy.io.loadmat(file)
-    return xr.Dataset(
-        dict(
-            found
-            for name, value in loaded.items()
-            if not name.startswith("__")
-            for found in _mat_variables(name, value)
-        )
-    )
+    with warnings.catch_warnings(action="ignore"):
+        loaded = [item for item in scipy.io.loadmat(file).items() if not item[0].startswith("__")]
+    return xr.Dataset(dict(found for item in loaded for found in _mat_variables(*item)))
 
 
 def _mat_variables(name: str, value: Any) -> Iterator[tuple[str, xr.Variable]]:

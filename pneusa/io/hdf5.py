@@ -11,8 +11,8 @@ import xarray as xr
 from xarray.core import indexing
 
 from pneusa.io.conventions import ATTRIBUTES
-from pneusa.io.spec import UnreadableError
-from pneusa.io.variables import unnamed_dims, unreadable
+from pneusa.io.query import UnreadableError
+from pneusa.io.variables import unreadable
 
 _COMPLEX_PARTS = (("real", "imag"), ("r", "i"), ("re", "im"))
 _MATLAB_CONVERSIONS = {"cell": "cell2mat", "sparse": "full", "table": "table2array"}
@@ -112,7 +112,7 @@ def _holds_numbers(stored: h5py.Dataset) -> bool:
 
 
 def _variable(name: str, stored: h5py.Dataset, *, matlab: bool) -> xr.Variable:
-    dims = unnamed_dims(name, stored.ndim)
+    dims = [f"{name}_dim_{i}" for i in range(stored.ndim)]
     for i, dim in enumerate(() if matlab else stored.dims):
         dims[i] = dim[0].name.lstrip("/") if len(dim) else dim.label or dims[i]
     if stored.is_scale and stored.ndim == 1:

@@ -1,15 +1,13 @@
 """Finds a table's header and its first and last rows, among titles, units, notes and totals."""
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice, product
+from statistics import mode
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from pneusa.io.cells import GAPS, is_time, is_value, number
-from pneusa.io.spec import Query, UnreadableError, plain
+from pneusa.io.cells import GAPS, is_value
+from pneusa.io.query import Query, UnreadableError, plain
 from pneusa.io.wide import is_label, parse_header
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
@@ -24,11 +22,6 @@ class Row(NamedTuple):
     line: int
     cells: list[str]
     is_comment: bool = False
-
-    @classmethod
-    def of(cls, line: int, cells: list[str], is_comment: bool = False) -> "Row":
-        length = max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
-        return cls(line, cells[:length], is_comment)
 
     def at(self, columns: Iterable[int]) -> list[str]:
         return [self.cells[i] if i < len(self.cells) else "" for i in columns]
@@ -50,131 +43,114 @@ def spread(items: Sequence[Any]) -> list[Any]:
     return [*items[:_SAMPLE], *items[_SAMPLE :: len(items) // _SAMPLE + 1]]
 
 
-def find_header(
-    downwards: Iterable[Row], upwards: Iterable[Row], sample: Sequence[Row], query: Query
-) -> Header:
-    """From the rows in both orders, of which only the first few are read, and a sample of all."""
-    typical = [row for row in sample if not row.is_comment and any(map(is_value, row.cells))]
+def find_header(row_on: Callable[[int], Row], count: int, query: Query) -> Header:
+    """Of `count` lines, numbered from 1, only the first, the last and a sample are read."""
+
+    def rows(lines: Iterable[int]) -> Iterable[Row]:
+        for row in map(row_on, lines):
+            if length := max((i + 1 for i, cell in enumerate(row.cells) if cell), default=0):
+                yield row._replace(cells=row.cells[:length])
+
+    lines = range(1, count + 1)
+    typical = [r for r in rows(spread(lines)) if not r.is_comment and any(map(is_value, r.cells))]
     if not typical:
-        found = f", and starts with '{' '.join(sample[0].cells)[:40]}'" if sample else ""
+        found = "".join(f", and starts with '{' '.join(r.cells)[:40]}'" for r in [*rows(lines)][:1])
         raise UnreadableError(f"has no rows of numbers{found}. Expected a table of numbers.")
-    width = Counter(len(row.cells) for row in reversed(typical)).most_common(1)[0][0]
+    width = mode(len(row.cells) for row in reversed(typical))
     typical = [row for row in typical if len(row.cells) == width]
     # The columns that hold values. The later rows decide, since the first may be the header.
     later = [row.cells for row in typical[len(typical) // 2 :]]
     numeric = [i for i, cells in enumerate(zip(*later, strict=True)) if any(map(is_value, cells))]
 
     def is_data(row: Row) -> bool:
-        cells = row.at(numeric)
-        is_clean = all(cell in GAPS or is_value(cell) for cell in cells)
+        cells = [cell for cell in row.at(numeric) if cell not in GAPS]
         # A row of dashes gives the units of quantities that have none.
-        is_gaps = set(row.cells) <= GAPS and not set(row.cells) <= {"-", ""}
-        return not row.is_comment and is_clean and (is_gaps or any(map(is_value, cells)))
+        is_gaps = {*row.cells} <= GAPS and not {*row.cells} <= {"-", ""}
+        return not row.is_comment and (all(map(is_value, cells)) if cells else is_gaps)
 
-    downwards, rows = iter(downwards), []
-    for row in downwards:
-        rows.append(row)
-        if is_data(row):
-            break
-    first = len(rows) - 1 if is_data(rows[-1]) else rows.index(typical[0])
-    rows += islice(downwards, _LOOKAHEAD)
-
-    def rank(at: int) -> tuple[int, bool, int, int] | None:
-        row, below = rows[at], [row for row in rows[at + 1 :] if is_data(row)]
-        if len(row.cells) <= numeric[-1] or set(row.cells) <= GAPS:
-            return None
-        named = sum(_is_name(cell, query) for cell in row.cells)
-        labelled = sum(any(map(query.dimension_called, parse_header(c)[1])) for c in row.cells)
-        if at == first and _counts_columns(row.cells, later):
-            return 0, True, 0, at
-        if is_names := not any(map(is_value, row.cells)):
-            is_header = named + labelled > (at > first) or (at < first and not row.is_comment)
-            is_header &= len(row.cells) == width or bool(named + labelled)
-        else:
-            is_header = at <= first and _is_wide(row, below, typical, numeric, query)
-        # Of rows that name nothing, one of coordinates is a better header than one of units.
-        return (named, is_names == bool(named), labelled, at) if is_header else None
-
-    best = max(filter(None, map(rank, range(len(rows)))), default=None)
-    top = best[-1] + 1 if best else 0
-    start = next((at for at in range(top, len(rows)) if is_data(rows[at])), max(first, top))
-    # A mistyped first row must be reported, not skipped as a title.
-    while start > top and _may_be_data(rows[start - 1], width):
-        start -= 1
-    notes = [row for row in rows[top:start] if not row.is_comment]
-    labels, units = rows[top - 1].cells if best else [], notes[0].cells if best and notes else []
-    numbers_rows = False
-    if labels and _counts_columns(labels, later):
-        labels, numbers_rows = [], not labels[0]
-    labels, units = _joined(labels, units, rows[top - 2] if top > 1 else None, query)
-    for last in upwards:
-        is_summary = _SUMMARY.fullmatch(next(filter(None, last.cells)))
-        is_note = width > 1 and (is_summary or not any(map(is_value, last.cells)))
-        if not last.is_comment and (is_data(last) or not is_note):
-            break
-    if start == len(rows) or last.line < rows[start].line:
-        raise UnreadableError("has no rows of numbers below its header.")
-    return Header(
-        labels, units, rows[top - 1].line, range(rows[start].line, last.line + 1), numbers_rows
-    )
-
-
-def _is_name(cell: str, query: Query) -> bool:
-    if "=" in cell:
-        return cell in query.picked
+    first = next(filter(is_data, rows(lines)), typical[0]).line
+    head = [*rows(lines[:first]), *islice(rows(lines[first:]), _LOOKAHEAD)]
     sought = [plain(name) for name in (*query.fields, *query.picked) if isinstance(name, str)]
-    return plain(cell) in sought or bool(query.dimension_called(cell))
+
+    def rank(row: Row) -> tuple[int, bool, int, int] | None:
+        """None for what can't be a header. Otherwise, the more it names the better."""
+        cells, is_text = row.cells, not any(map(is_value, row.cells))
+        if len(cells) <= numeric[-1] or {*cells} <= GAPS:
+            return None
+        if row.line == first and _counts_columns(cells, later):
+            return 0, True, 0, row.line
+        named = sum(
+            cell in query.picked or plain(cell) in sought or bool(query.dimension_called(cell))
+            for cell in cells
+            if "=" not in cell or cell in query.picked
+        )
+        labelled = sum(any(map(query.dimension_called, parse_header(c)[1])) for c in cells)
+        if is_text:
+            is_plain = row.line < first and not row.is_comment and len(cells) == width
+            is_header = is_plain or named + labelled > (row.line > first)
+        else:
+            shape = (typical[-1].line - row.line + (not row.is_comment), len(numeric))
+            is_header = row.line <= first and _is_wide(row.at(numeric), row, shape, query)
+        # Of rows that name nothing, one of coordinates is a better header than one of units.
+        return (named, is_text == bool(named), labelled, row.line) if is_header else None
+
+    line = max(filter(None, map(rank, head)), default=[0])[-1]
+    above, below = [r for r in head if r.line <= line], [r for r in head if r.line > line]
+    start = next((at for at, row in enumerate(below) if is_data(row)), len(below))
+    # A mistyped first row must be reported, not skipped as a title.
+    while start and _may_be_data(below[start - 1], width):
+        start -= 1
+    last = next(
+        row
+        for row in rows(lines[::-1])
+        if not row.is_comment and (is_data(row) or width == 1 or not _is_note(row))
+    )
+    if start == len(below) or last.line < below[start].line:
+        raise UnreadableError("has no rows of numbers below its header.")
+    body = range(below[start].line, last.line + 1)
+    if not above or _counts_columns(above[-1].cells, later):
+        return Header([], [], line, body, bool(above) and not above[-1].cells[0])
+    units = next((row.cells for row in below[:start] if not row.is_comment), [])
+    return Header(*_joined([row.cells for row in above[-2:]], units, query), line, body)
 
 
-def _is_wide(
-    row: Row, below: list[Row], typical: list[Row], numeric: list[int], query: Query
-) -> bool:
+def _is_wide(cells: list[str], row: Row, shape: tuple[int, int], query: Query) -> bool:
     """Whether a row such as `x, 0, 0.1` holds coordinates, and is no title or row of values."""
-    across = [i for i in numeric if is_label(row.cells[i])]
-    corners = [i for i in numeric if i not in across]
-    if len(across) < 2 or not corners or not below:
+    corners = [cell for cell in cells if not is_label(cell)]
+    if not corners or len(cells) - len(corners) < 2:
         return False
-    corner = row.cells[corners[0]]
-    names = [re.split(r"[\\/]", cell)[0] for cell in row.at(corners)]
-    is_named = any(map(query.dimension_called, [*names, *row.at(corners)]))
-    if (is_named and not row.is_comment) or (corner and is_time(below[0].at(corners)[0])):
-        return True
-    if len(corners) > 1 or not (corner[:1].isalpha() or corner == "") or corner in GAPS - {""}:
-        return is_named and len(corners) > 1
-    if row.is_comment or not corner:
+    if any(query.dimension_called(re.split(r"[\\/]", cell)[0]) for cell in corners):
+        if not row.is_comment:
+            return True
+    elif len(corners) > 1 or row.is_comment or corners[0] in GAPS - {""}:
+        return False
+    if row.is_comment or not corners[0]:
         # This may be a note above a plain matrix, or a gap in its corner.
-        shape = (typical[-1].line - below[0].line + 1 + (not row.is_comment), len(numeric))
-        plain_shapes = set(product(*query.expected.lengths.values()))
-        if {shape, shape[::-1]} & plain_shapes or query.spec.coords.keys() - query.placed.keys():
-            return False
-    down = [r.cells[corners[0]] for r in typical if r.line > row.line]
-    return _is_monotonic(row.at(across)) and (_is_monotonic(down))
+        is_matrix = {shape, shape[::-1]} & {*product(*query.lengths.values())}
+        return not (is_matrix or query.coords.keys() - query.placed.keys())
+    return corners[0][0].isalpha()
 
 
-def _is_monotonic(cells: list[str]) -> bool:
-    steps = np.diff([value.real for value in map(number, cells) if value is not None])
-    return all(map(is_time, cells)) or bool(len(steps) and ((steps > 0).all() or (steps < 0).all()))
-
-
-def _joined(
-    labels: list[str], below: list[str], above: Row | None, query: Query
-) -> tuple[list[str], list[str]]:
+def _joined(above: list[list[str]], below: list[str], query: Query) -> tuple[list[str], list[str]]:
     """One header for two rows such as `t, 0, 0.1` above `x, u, u`, and else the units below."""
-    if above and len(above.cells) == len(labels) > len(set(labels)):
-        upper, lower = above.cells, labels
-    else:
-        upper, lower = labels, below + [""] * (len(labels) - len(below))
-    if len(upper) > 1 and all(map(is_label, upper[1:])):
-        across, down = query.dimension_called(upper[0]), query.dimension_called(lower[0])
-        if across and down:
-            pairs = zip(lower[1:], upper[1:], strict=False)
-            return [lower[0], *(f"{name} @ {across}={at}".lstrip(" @") for name, at in pairs)], []
+    labels = above[-1]
+    is_lower = len(above) > 1 and len(above[0]) == len(labels) > len(set(labels))
+    upper, lower = above if is_lower else (labels, Row(0, below).at(range(len(labels))))
+    across, down = query.dimension_called(upper[0]), query.dimension_called(lower[0])
+    if across and down and upper[1:] and all(map(is_label, upper[1:])):
+        pairs = zip(lower[1:], upper[1:], strict=True)
+        return [lower[0], *(f"{name} @ {across}={at}".lstrip(" @") for name, at in pairs)], []
     return labels, below
 
 
 def _may_be_data(row: Row, width: int) -> bool:
     numbers = sum(bool(re.match(r"[+(-]?\.?\d", cell)) for cell in row.cells)
     return not row.is_comment and len(row.cells) == width and 2 * numbers >= width
+
+
+def _is_note(row: Row) -> bool:
+    is_summary = _SUMMARY.fullmatch(next(filter(None, row.cells)))
+    return bool(is_summary) or not any(map(is_value, row.cells))
 
 
 def _counts_columns(cells: list[str], later: list[list[str]]) -> bool:

@@ -1,16 +1,21 @@
-"""Works out which dimension of an array is which, without ever guessing."""
+"""Works out which dimension of an array is which, without ever guessing.
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from itertools import permutations
+Every way to place the problem's dimensions on the array's is tried. Exactly one must agree with
+the coordinates, the names and the lengths.
+"""
+
+import re
+from collections.abc import Hashable, Mapping
+from itertools import product
 
 import numpy as np
 import xarray as xr
 
-from pneusa.errors import InputError, suggest
-from pneusa.io.spec import COLUMN, ROW, SAMPLE, SENSOR, TIME, Query, UnreadableError
-from pneusa.io.variables import is_unnamed
+from pneusa.io.query import COLUMN, ROW, SAMPLE, SENSOR, TIME, Query, UnreadableError
 
 Coordinates = Mapping[str, xr.Variable]
+# For each dimension of the problem, those of the array that it lies along.
+Placing = dict[str, tuple[Hashable, ...]]
 
 
 def arranged(
@@ -18,102 +23,24 @@ def arranged(
 ) -> xr.DataArray:
     """The array with the problem's dimensions and coordinates. Its values are not read.
 
-    A dimension is settled by the coordinates along it, by `dims`, by its name or by its length.
     `contents` describes the file, for messages.
     """
     if cause := stored.attrs.get("unreadable"):
         raise UnreadableError(cause)
     if not stored.size:
         raise UnreadableError(f"has an empty array of shape {stored.shape}. Expected values.")
-    wanted = [d for d in query.dimensions if d in (*query.needed, *query.index) or d == SAMPLE]
-    if not query.expected.stack and SAMPLE not in query.index:
-        wanted.remove(SAMPLE)
-    is_table = ROW in stored.dims
-    if is_table and stored.ndim == 2 and COLUMN not in _dims_of(coordinates.values()):
-        stored = stored.transpose(ROW, COLUMN)
-    attached, loose = _attached(stored, coordinates, query)
-    along = {dim: [d for d, c in attached.items() if dim in c.dims] for dim in stored.dims}
-    names = {dim: _name(dim, along[dim], query) for dim in stored.dims}
-    free = [dim for dim in stored.dims if not along[dim] and stored.sizes[dim] > 1]
-    for dim, found in along.items():
-        if found and stored.sizes[dim] > 1 and not {*found} & {*wanted}:
-            raise UnreadableError(
-                f"has {stored.sizes[dim]} entries along {found[0]}. Take one slice, as in "
-                f"`index: {{{found[0]}: 0}}`."
-            )
-
-    # Each dimension that is still to be found, with the coordinates that lie along it.
-    slots = {d: [d] for d in wanted if d not in attached}
-    vectors = {d: _vector(d, c) for d, c in loose.items() if d in slots}
-    if shared := _shared(stored, free, names, vectors, slots, query):
-        slots = {d: slot for d, slot in slots.items() if d not in shared[1]} | dict([shared])
-    lengths: dict[str, Collection[int] | None] = {
-        name: [len(vectors[slot[0]])] if slot[0] in vectors else query.expected.lengths.get(name)
-        for name, slot in slots.items()
+    layout = _Layout(stored, coordinates, query)
+    placing = layout.only_placing(contents)
+    names = {dim: layout.final_name(dim, placing) for dim in layout.sizes}
+    array = stored.squeeze().copy(deep=False)
+    array.dims = tuple(names.values())
+    coords = {
+        d: xr.Variable([names[dim] for dim in placing[d]], item.values, item.attrs)
+        for d, item in layout.coordinates.items()
+        if d in placing and len(placing[d]) == item.ndim
     }
-    if free or not is_table:
-        names |= _given_names(stored, names, [*lengths, *attached, SENSOR], query)
-    if query.spec.ordered and not any(names.values()) and all(map(_is_bare, stored.dims)):
-        names = _canonical_names(stored, list(lengths), query)
-
-    needed = {name for name, allowed in lengths.items() if 1 not in (allowed or ())}
-    if SAMPLE not in query.index:
-        needed.discard(SAMPLE)
-    if len(free) < len(needed) <= len(free) + stored.shape.count(1):
-        # What `index` picks from may be one of the dimensions of length 1.
-        needed -= {name for name in query.index if lengths.get(name, ()) is None}
-    is_named = any(names.values()) and all(names[dim] for dim in free)
-    if is_named and not query.expected.series and {*names.values(), *attached} & {*query.axes}:
-        # A field may be constant along some axes.
-        needed -= {axis for axis in query.axes if axis not in query.spec.coords}
-
-    def fits(dim: Hashable, name: str) -> bool:
-        size, times = stored.sizes[dim], coordinates.get(TIME)
-        if size not in (lengths[name] or [size]) or names[dim] not in (None, name):
-            return False
-        if name != SAMPLE or names[dim] or SAMPLE in (*query.index, *coordinates):
-            return True
-        # Snapshots, or the columns of a table, must not pass for a stack of samples.
-        return not is_table and (times is None or times.size != size)
-
-    orders = [
-        order
-        for order in permutations(lengths, len(free))
-        if needed <= set(order) and all(map(fits, free, order))
-    ]
-    if is_table and any(c.size > 1 for c in attached.values()):
-        # The rows of a table with coordinates are never placed by their number alone.
-        is_implied = ROW in free and orders and orders[0][free.index(ROW)] not in vectors
-        for name in sorted(needed - vectors.keys()) if is_implied or not orders else ():
-            raise UnreadableError(
-                f"has no {name} for each row. It holds {contents}. Name the column, as in "
-                f"`coords: {{{name}: NAME}}`, or give the values, as in `{{{name}: [0.5]}}`."
-            )
-    if not orders:
-        raise _mismatch(stored, names, lengths, [*attached, *vectors], query)
-    if len(orders) > 1:
-        options = " or ".join(f"`dims: [{', '.join(order)}]`" for order in orders[:2])
-        raise UnreadableError(
-            f"has an array of shape {stored.shape}, whose lengths don't settle the order of its "
-            f"dimensions. Give it, as in {options}."
-        )
-
-    names |= dict(zip(free, orders[0], strict=True))
-    single = {dim: 0 for dim, size in stored.sizes.items() if size == 1}
-    final = {dim: names[dim] or str(dim) for dim in stored.dims if dim not in single}
-    coords = {}
-    for name, item in attached.items():
-        item = item.isel(single, missing_dims="ignore")
-        coords[name] = xr.Variable([final[dim] for dim in item.dims], item.values)
-    for name, slot in slots.items():
-        for d in vectors.keys() & set(slot):
-            coords[d] = xr.Variable(name, vectors[d]) if name in orders[0] else vectors[d][0]
-    array = stored.isel(single).copy(deep=False)
-    array.dims = tuple(final.values())
-    order = [*query.dimensions, SENSOR, COLUMN, ROW]
-    return xr.DataArray(array, {d: coords[d] for d in wanted if d in coords}).transpose(
-        *(name for name in order if name in array.dims), ...
-    )
+    order = [name for name in (*query.dimensions, SENSOR, COLUMN, ROW) if name in array.dims]
+    return xr.DataArray(array, coords).transpose(*order, ...)
 
 
 def picked(array: xr.DataArray, query: Query) -> xr.DataArray:
@@ -133,174 +60,180 @@ def picked(array: xr.DataArray, query: Query) -> xr.DataArray:
     return array
 
 
-def _dims_of(variables: Collection[xr.Variable]) -> set[Hashable]:
-    return {dim for item in variables for dim in item.dims}
-
-
-def _is_bare(dim: Hashable) -> bool:
-    return is_unnamed(dim) or dim in (ROW, COLUMN)
-
-
-def _attached(
-    stored: xr.Variable, coordinates: Coordinates, query: Query
-) -> tuple[dict[str, xr.Variable], dict[str, xr.Variable]]:
-    """The coordinates whose dimensions are known to be the array's, and the others."""
-    attached = {d: c for d, c in coordinates.items() if c.ndim and {*c.dims} <= {*stored.dims}}
-    settled = _dims_of(attached.values()) | ({ROW} if stored.dims == (ROW,) else set())
-    for name, item in coordinates.items():
-        if name not in attached and sum(size > 1 for size in item.shape) > 1:
-            if item.shape == stored.shape:
-                attached[name] = xr.Variable(stored.dims, item.values)
-        elif name in query.spec.coords.keys() - attached.keys() and item.size > 1:
-            # A list gives one more coordinate to the rows or the sensors, if nothing else fits.
-            dims = [dim for dim, size in stored.sizes.items() if size == item.size]
-            if len(dims) == 1 and dims[0] in settled:
-                attached[name] = xr.Variable(dims, item.values.ravel())
-    for name, item in attached.items():
-        if item.ndim > 1:
-            # A meshgrid repeats one vector.
-            constant = [dim for dim in item.dims if (item == item.isel({dim: 0})).all()]
-            attached[name] = item.isel(dict.fromkeys(constant, 0))
-    return attached, {d: c for d, c in coordinates.items() if d not in attached}
-
-
-def _name(dim: Hashable, along: list[str], query: Query) -> str | None:
-    if along and dim in (ROW, COLUMN):
-        return str(dim)
-    if len(along) > 1:
-        return SENSOR if set(along) <= set(query.axes) else f"{along[0]}_and_{dim}"
-    if along:
-        return along[0]
-    return None if _is_bare(dim) else query.dimension_called(str(dim))
-
-
-def _vector(name: str, coordinate: xr.Variable) -> np.ndarray:
-    values = coordinate.values
-    if not values.size:
-        raise UnreadableError(f"has an empty array for {name}. Check `coords`.")
-    varying = [i for i in range(values.ndim) if (values != values.take([0], i)).any()]
-    if values.size in values.shape or values.size == 1:
-        return values.ravel()
-    if len(varying) != 1:
-        raise UnreadableError(
-            f"has an array of shape {values.shape} for {name}. Expected a vector or a meshgrid; "
-            "name one in `coords`."
+class _Layout:
+    def __init__(self, stored: xr.Variable, coordinates: Coordinates, query: Query) -> None:
+        self.query, self.shape, self.is_table = query, stored.shape, ROW in stored.dims
+        self.sizes = {dim: size for dim, size in stored.sizes.items() if size > 1}
+        self.coordinates = {d: _reduced(d, item, stored) for d, item in coordinates.items()}
+        # The coordinates that are known to lie along dimensions of the array, or are one number.
+        self.fixed = {d: c.dims for d, c in self.coordinates.items() if {*c.dims} <= {*self.sizes}}
+        self.is_bare = not any(self.fixed.values()) and all(
+            re.search(rf"dim_\d+$|^{ROW}$|^{COLUMN}$", str(dim)) for dim in stored.dims
         )
-    return np.moveaxis(values, varying[0], 0).reshape(values.shape[varying[0]], -1)[:, 0]
+        self.labels = self._labels(stored)
 
-
-def _shared(
-    stored: xr.Variable,
-    free: Sequence[Hashable],
-    names: Mapping[Hashable, str | None],
-    vectors: Mapping[str, np.ndarray],
-    slots: Collection[str],
-    query: Query,
-) -> tuple[str, list[str]] | None:
-    """A dimension that several coordinates lie along: that of scattered points, or of sensors."""
-    sizes, dims = [stored.sizes[dim] for dim in free if not names[dim]], query.spec.dims
-    counts = {name: len(vector) for name, vector in vectors.items()}
-    places = {axis: counts[axis] for axis in query.axes if counts.get(axis, 1) > 1}
-    if SENSOR in (dims or ()) and not set(query.axes).isdisjoint(slots):
-        for axis in query.axes:
-            if axis in slots and axis not in counts:
-                raise UnreadableError(f"has no {axis} for its sensors. Give it in `coords`.")
-        if len(set(places.values())) > 1:
-            raise UnreadableError(f"has {places} sensor coordinates. Expected equally many.")
-        return (SENSOR, list(places)) if places else None
-    if dims or not sizes:
-        return None
-    along = [name for name, count in counts.items() if [count] == sizes]
-    is_complete = all(name in along or counts.get(name) == 1 for name in {*query.needed} & {*slots})
-    if len(free) == 1 and len(along) > 1 and is_complete:
-        return ROW, along
-    if len(places) > 1 and len(set(places.values())) == 1:
-        is_record = len(free) <= 2 and TIME in query.needed and counts.get(TIME) != 1
-        if is_record or sizes.count(next(iter(places.values()))) < len(places):
-            return SENSOR, list(places)
-    return None
-
-
-def _given_names(
-    stored: xr.Variable, names: Mapping[Hashable, str | None], known: list[str], query: Query
-) -> dict[Hashable, str | None]:
-    if query.spec.dims is None:
-        return {}
-    given = [query.dimension_called(name) or name for name in query.spec.dims]
-    for name in given:
-        if name not in known:
-            raise InputError(
-                f"{query.setting}.dims: unexpected dimension '{name}'. {suggest(name, known)} "
-                f"To take one slice of it, add `index: {{{name}: 0}}`."
-            )
-        if given.count(name) > 1:
-            raise InputError(f"{query.setting}.dims: '{name}' is there twice. Name each once.")
-    # MATLAB has no vectors, so dimensions of length 1 need no name.
-    dims = [dim for dim, size in stored.sizes.items() if size > 1 or len(given) == stored.ndim]
-    if len(dims) != len(given):
-        raise UnreadableError(
-            f"has an array of shape {stored.shape}, but `dims` is [{', '.join(given)}]. "
-            "Give one name for each dimension."
-        )
-    pairs = dict(zip(dims, given, strict=True))
-    for dim, name in pairs.items():
-        is_sensor = name == SENSOR and names[dim] in query.axes
-        if names[dim] not in (None, name, ROW, COLUMN) and not is_sensor:
+    def only_placing(self, contents: str) -> Placing:
+        query = self.query
+        options = {d: self._options(d) for d in query.wanted}
+        placings = (dict(zip(options, dims, strict=True)) for dims in product(*options.values()))
+        valid = [placing for placing in placings if self._is_valid(placing)]
+        if not valid:
+            raise self._mismatch([d for d in query.needed if not options[d]], contents)
+        # A stack or a further coordinate is assumed only where nothing else fits.
+        counts = [sum(map(bool, placing.values())) for placing in valid]
+        best = [p for p, count in zip(valid, counts, strict=True) if count == min(counts)]
+        if len(best) > 1:
+            orders = (", ".join(self.final_name(dim, p) for dim in self.sizes) for p in best[:2])
             raise UnreadableError(
-                f"has the dimensions [{', '.join(n or '?' for n in names.values())}], but `dims` "
-                f"is [{', '.join(given)}]. Leave `dims` out, or rename them with `coords`."
+                f"has an array of shape {self.shape}, whose lengths don't settle the order of its "
+                f"dimensions. Give it, as in {' or '.join(f'`dims: [{o}]`' for o in orders)}."
             )
-    return {dim: name for dim, name in pairs.items() if names[dim] not in (ROW, COLUMN)}
+        return best[0]
 
+    def final_name(self, dim: Hashable, placing: Placing) -> str:
+        along = _along(dim, placing)
+        if self.is_table and _along(dim, self.fixed):
+            return str(dim)
+        if any(len(placing[d]) > 1 for d in along):
+            return f"{dim}_of_mesh"
+        if len(along) == 1 and self.labels.get(dim) != SENSOR:
+            return along[0]
+        return SENSOR if {*along} <= {*self.query.axes} else ROW
 
-def _canonical_names(
-    stored: xr.Variable, slots: list[str], query: Query
-) -> dict[Hashable, str | None]:
-    """(sample,) (t,) then the axes or sensors; nothing if the array has too many or too few."""
-    order = sorted(slots, key=lambda name: name in (*query.axes, SENSOR, ROW))
-    # On a single axis, a column vector is one state and not a stack of constant ones.
-    is_padded = stored.ndim > len(order) or (len(query.axes) == 1 and stored.shape[-1:] == (1,))
-    dims = [dim for dim, size in stored.sizes.items() if size > 1 or not is_padded]
-    is_fit = len(order) - (SAMPLE in order) <= len(dims) <= len(order)
-    pairs = zip(reversed(dims), reversed(order), strict=False) if is_fit else ()
-    return {**dict.fromkeys(stored.dims), **dict(pairs)}
+    def _labels(self, stored: xr.Variable) -> dict[Hashable, str]:
+        """What `dims`, or else the file, calls the dimensions."""
+        query, given = self.query, self.query.dims
+        free = [dim for dim in stored.dims if not _along(dim, self.fixed)]
+        own = {dim: name for dim in free if (name := query.dimension_called(str(dim)))}
+        if not given and query.ordered and self.is_bare and len(query.axes) > 1:
+            # A length of 1 shows which axis a field is constant along.
+            is_padded = 1 in self.shape and len(query.wanted) - stored.ndim in (0, 1)
+            given = query.wanted[-stored.ndim :] if is_padded and not query.series else []
+        # A table with coordinates has settled its dimensions already.
+        if not given or (self.is_table and not free):
+            return own
+        # MATLAB has no vectors, so dimensions of length 1 need no name.
+        dims = stored.dims if len(given) == stored.ndim else [*self.sizes]
+        if len(dims) != len(given):
+            raise UnreadableError(
+                f"has an array of shape {self.shape}, but `dims` is [{', '.join(given)}]. "
+                "Give one name for each dimension."
+            )
+        labels = dict(zip(dims, given, strict=True))
+        known = {dim: [own[dim]] if dim in own else _along(dim, self.fixed) for dim in dims}
+        if any(known[dim] and labels[dim] not in (*known[dim], SENSOR) for dim in dims):
+            shown = ", ".join("/".join(names) or "?" for names in known.values())
+            raise UnreadableError(
+                f"has the dimensions [{shown}], but `dims` is [{', '.join(given)}]. Leave `dims` "
+                "out, or rename them with `coords`."
+            )
+        return labels
 
+    def _options(self, d: str) -> list[tuple[Hashable, ...]]:
+        """Where a dimension may lie, going by the lengths. () is nowhere."""
+        if d in self.fixed:
+            return [self.fixed[d]]
+        query, vector, times = self.query, self.coordinates.get(d), self.coordinates.get(TIME)
+        lengths = query.lengths.get(d) if vector is None else [vector.size]
+        dims = [dim for dim, size in self.sizes.items() if lengths is None or size in lengths]
+        if vector is None and any(self.fixed.values()):
+            dims = [dim for dim in dims if dim != ROW]  # Rows are not placed by their number alone.
+        if d == SAMPLE and d not in query.index:
+            if vector is not None and dims:
+                return [(dim,) for dim in dims]
+            if not (query.ordered and self.is_bare) and SAMPLE not in self.labels.values():
+                # Snapshots, or the columns of a table, must not pass for a stack of samples.
+                count = None if times is None else times.size
+                dims = [dim for dim in dims if not self.is_table and self.sizes[dim] != count]
+            is_optional = True
+        elif d in query.axes:
+            # A field whose dimensions all have names is constant along the other axes.
+            named = {*self.labels.values(), *(name for name in self.fixed if self.fixed[name])}
+            is_optional = all(dim in self.labels or _along(dim, self.fixed) for dim in self.sizes)
+            is_optional &= not (query.series or d in query.coords or named.isdisjoint(query.axes))
+        else:
+            is_optional = 1 in (self.shape if lengths is None else lengths)
+        return [*((dim,) for dim in dims), *[()] * is_optional]
 
-def _mismatch(
-    stored: xr.Variable,
-    names: Mapping[Hashable, str | None],
-    lengths: Mapping[str, Collection[int] | None],
-    located: Collection[str],
-    query: Query,
-) -> UnreadableError:
-    shown = {
-        name: " or ".join(map(str, allowed)) if allowed else "any length"
-        for name, allowed in (dict.fromkeys(query.needed) | dict(lengths)).items()
-        if name != SAMPLE or name in (*query.index, *located)
-    }
-    found, rank = f"{stored.shape}", sum(size > 1 for size in stored.shape)
-    if any(names.values()):
-        found += f" along [{', '.join(name or '?' for name in names.values())}]"
-    unplaced = [name for name in query.needed if name not in located]
-    is_bare = all(map(_is_bare, stored.dims))
-    has_columns = is_bare and rank == stored.ndim == 2 and not query.picked
-    has_columns = has_columns and (stored.shape[1] <= 6 or TIME in query.spec.coords)
-    if query.spec.ordered and is_bare and any(names.values()) and not query.spec.dims:
-        advice = "For another order give `dims`, and for other points `coords`."
-    elif has_columns and query.axes[0] not in located:
-        key = f"fields: {{{query.fields[0]}: 1}}" if query.expected.series else "array: 1"
-        advice = (
-            "If some columns are coordinates, number them from 0, as in "
-            f"`{key + ', ' if stored.shape[1] <= 6 else ''}coords: {{{query.axes[0]}: 0}}`; "
-            "otherwise give `dims` or `coords`."
+    def _is_valid(self, placing: Placing) -> bool:
+        for dim in self.sizes:
+            along, label = _along(dim, placing), self.labels.get(dim)
+            if not along or label not in (None, SENSOR, *along):
+                return False
+            if len(along) > 1 or label == SENSOR:
+                # Coordinates share the dimension of sensors, or the only one of scattered points.
+                is_sensors = {*along} <= {*self.query.axes}
+                is_points = len(self.sizes) == 1 or {*along} <= {*self.fixed}
+                if not ({*along} <= {*self.coordinates} and (is_sensors or is_points)):
+                    return False
+        if self.query.ordered and self.is_bare and not self.labels:
+            order = [[*self.sizes].index(dims[0]) for dims in placing.values() if dims]
+            return order == sorted(order)
+        return True
+
+    def _mismatch(self, lacking: list[str], contents: str) -> UnreadableError:
+        query, rank = self.query, len(self.sizes)
+        for dim, size in self.sizes.items():
+            along = [self.labels[dim]] if dim in self.labels else _along(dim, self.fixed)
+            if along and {*along}.isdisjoint([*query.wanted, SENSOR]):
+                return UnreadableError(
+                    f"has {size} entries along {along[0]}. Take one slice, as in "
+                    f"`index: {{{along[0]}: 0}}`."
+                )
+        unplaced = [d for d in query.needed if d not in self.coordinates]
+        if self.is_table and any(self.fixed.values()) and unplaced:
+            name = min(unplaced, key=lambda d: d not in lacking)
+            return UnreadableError(
+                f"has no {name} for each row. It holds {contents}. Name the column, as in "
+                f"`coords: {{{name}: NAME}}`, or give the values, as in `{{{name}: [0.5]}}`."
+            )
+        found, is_narrow = f"{self.shape}", self.shape[-1:] <= (6,)
+        labels = [self.labels.get(d) or "/".join(_along(d, self.fixed)) for d in self.sizes]
+        is_matrix = self.is_bare and rank == 2 and not query.picked and query.axes[0] in unplaced
+        if query.ordered and self.is_bare and not self.labels and 0 < rank <= len(query.wanted):
+            labels = query.wanted[-rank:]
+            advice = "For another order give `dims`, and for other points `coords`."
+        elif is_matrix and (is_narrow or TIME in query.coords):
+            key = f"fields: {{{query.fields[0]}: 1}}, " if query.series else "array: 1, "
+            advice = (
+                "If some columns are coordinates, number them from 0, as in "
+                f"`{key * is_narrow}coords: {{{query.axes[0]}: 0}}`; otherwise give `dims`."
+            )
+        elif rank > len({*query.needed, *query.index}):
+            advice = "Take one slice of an extra dimension, as in `index: {t: 0}`, or give `dims`."
+        elif rank < len(query.axes) and not query.series:
+            advice = "If it varies along only some axes, name them in `dims`."
+        elif unplaced:
+            advice = f"For other points, give `coords` for {', '.join(unplaced)}."
+        else:
+            advice = "Check `coords` and `dims`."
+        if any(labels):
+            found += f" along [{', '.join(label or '?' for label in labels)}]"
+        lengths = {**query.lengths, **{d: [item.size] for d, item in self.coordinates.items()}}
+        expected = ", ".join(
+            f"{d}: {' or '.join(map(str, lengths.get(d, ['any length'])))}"
+            for d in query.wanted
+            if d != SAMPLE or d in (*query.index, *lengths)
         )
-    elif rank > len(shown):
-        advice = "Take one slice of an extra dimension, as in `index: {t: 0}`, or give `dims`."
-    elif rank < len(shown) and not query.expected.series and len(query.axes) > 1:
-        advice = "If it varies along only some axes, name them in `dims`."
-    elif unplaced:
-        advice = f"For other points, give `coords` for {', '.join(unplaced)}."
-    else:
-        advice = "Check `coords` and `dims`."
-    expected = ", ".join(f"{name}: {length}" for name, length in shown.items())
-    return UnreadableError(f"has an array of shape {found}. Expected ({expected}). {advice}")
+        return UnreadableError(f"has an array of shape {found}. Expected ({expected}). {advice}")
+
+
+def _along(dim: Hashable, placing: Placing) -> list[str]:
+    return [d for d, dims in placing.items() if dim in dims]
+
+
+def _reduced(name: str, coordinate: xr.Variable, stored: xr.Variable) -> xr.Variable:
+    """Without the dimensions that a meshgrid repeats its vector along, or that have length 1."""
+    if not coordinate.size:
+        raise UnreadableError(f"has an empty array for {name}. Check `coords`.")
+    is_mesh = coordinate.shape == stored.shape and coordinate.squeeze().ndim > 1
+    if is_mesh and not {*coordinate.dims} <= {*stored.dims}:
+        coordinate = xr.Variable(stored.dims, coordinate.values, coordinate.attrs)
+    if (found := coordinate.squeeze()).ndim > 1:
+        found = found.isel({dim: 0 for dim in found.dims if (found == found.isel({dim: 0})).all()})
+    if found.ndim > 1 and not {*found.dims} <= {*stored.dims}:
+        raise UnreadableError(
+            f"has an array of shape {coordinate.shape} for {name}. Expected a vector or a "
+            "meshgrid; name one in `coords`."
+        )
+    return found

@@ -10,9 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from pneusa.errors import InputError
-from pneusa.io.spec import NAMELESS, Query, UnreadableError, is_a
+from pneusa.io.query import NAMELESS, Query, UnreadableError
+from pneusa.io.schema import is_a
 from pneusa.io.tables import from_array
-from pneusa.io.variables import KINDS, is_unnamed, variable
+from pneusa.io.variables import KINDS, variable
 
 
 def from_memory(values: Any, query: Query) -> xr.Dataset:
@@ -27,8 +28,7 @@ def write(values: Any, stem: Path) -> Path:
     except UnreadableError as error:
         raise InputError(f"{stem.name}: the array {error}") from error
     stem.parent.mkdir(parents=True, exist_ok=True)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # That other programs may not read such a file.
+    with warnings.catch_warnings(action="ignore"):  # That other programs may not read such a file.
         if isinstance(found, xr.Dataset):
             found.to_netcdf(path := Path(f"{stem}.h5"), engine="h5netcdf", invalid_netcdf=True)
         else:
@@ -54,12 +54,17 @@ def as_numpy(values: Any, name: Any = None) -> np.ndarray:
     return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array
 
 
-def as_list(values: Any) -> Any:
-    """Plain numbers, or the ISO text of dates and durations."""
-    array = values if isinstance(values, np.generic) else as_numpy(values)
-    if array.dtype.kind in "mM":
-        return [time.isoformat() for time in pd.Index(array.ravel())]
-    return array.tolist()
+def as_yaml(value: Any) -> Any:
+    """Plain numbers, lists and mappings, with the ISO text of dates and durations."""
+    if isinstance(value, Mapping):
+        return {str(key): as_yaml(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [as_yaml(item) for item in value]
+    if not hasattr(value, "__array__"):
+        return str(value.resolve()) if isinstance(value, Path) else value
+    array = value if isinstance(value, np.generic) else as_numpy(value)
+    is_time = array.dtype.kind in "mM"
+    return [time.isoformat() for time in pd.Index(array.ravel())] if is_time else array.tolist()
 
 
 def _copied(values: Any) -> xr.Dataset | np.ndarray:
@@ -119,5 +124,5 @@ def _records(frame: pd.DataFrame) -> np.ndarray:
 
 def _is_labelled(value: Any) -> bool:
     return isinstance(value, xr.DataArray) and (
-        bool(value.coords) or not all(map(is_unnamed, value.dims))
+        bool(value.coords) or value.dims != xr.DataArray(value.data).dims
     )

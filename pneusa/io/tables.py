@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pneusa.io.cells import CLOCK, DAY, GAPS, Notation, as_text, is_time, number
+from pneusa.io.cells import CLOCK, DAY, GAPS, Notation, as_text, is_number, is_time
 from pneusa.io.dates import parse_times
 from pneusa.io.header import Header, Row, spread
-from pneusa.io.spec import NAMELESS, ROW, TIME, Query, UnreadableError, bare, split_unit
+from pneusa.io.query import NAMELESS, ROW, TIME, Query, UnreadableError, bare, split_unit
 from pneusa.io.variables import KINDS, unreadable, variable
 from pneusa.io.wide import is_label, parse_header, wide_dataset
 
@@ -27,10 +27,8 @@ def from_frame(
     labels, units = (Row(0, cells).at(frame.columns) for cells in (header.labels, header.units))
     texts = {i: [*map(as_text, c.tolist())] for i, c in frame.items() if c.dtype.kind not in KINDS}
     places = [value for cell in labels for value, _ in parse_header(cell)[1].values()]
-    numbers = {cell for cells in texts.values() if _holds(cells, _is_number) for cell in cells}
-    notation = Notation.of(
-        [*sample, *numbers, *places, *filter(is_label, labels)], query.spec.decimal
-    )
+    numbers = {cell for cells in texts.values() if _holds(cells, is_number) for cell in cells}
+    notation = Notation([*sample, *numbers, *places, *filter(is_label, labels)], query.spec.decimal)
     kept = [i for i in frame if labels[i] or (any(texts[i]) if i in texts else frame[i].count())]
     kept, columns = kept[header.numbers_rows :], []
     for position, i in enumerate(kept):
@@ -41,12 +39,11 @@ def from_frame(
             # A logger writes the day and the time of day in two columns.
             pairs = zip(texts[i - 1], texts[i], strict=True)
             cells = [f"{day.removesuffix('T00:00:00')} {time}".strip() for day, time in pairs]
-            column = columns[-1] = _parsed(cells, frame.index, notation, query, is_dated=True)
-            column.attrs["joined"] = True
+            column = columns[-1] = _parsed(cells, frame.index, notation, query, is_t=True)
         else:
             is_t = query.placed.get(TIME) == position or query.dimension_called(labels[i]) == TIME
-            is_dated = is_t and bool(query.spec.date_format) and bare(labels[i]) not in query.fields
-            column = _parsed(texts[i], frame.index, notation, query, is_dated=is_dated)
+            is_t = is_t and bare(labels[i]) not in query.fields
+            column = _parsed(texts[i], frame.index, notation, query, is_t=is_t)
         column.attrs["units"] = split_unit(labels[i])[1] or units[i].strip("[]()")
         columns.append(column)
     labels = [labels[i] for i in kept]
@@ -59,19 +56,11 @@ def from_array(values: np.ndarray, query: Query) -> xr.Dataset:
     if (names := values.dtype.names) and all(values[name].ndim == 1 for name in names):
         frame = pd.DataFrame({i: values[name] for i, name in enumerate(names)})
         return from_frame(frame, Header([*map(str.strip, names)], [], 0, range(len(frame))), query)
-    if names:
-        return xr.Dataset(
-            {n: variable(n, values[n]) for n in names if values[n].dtype.kind in KINDS}
-        )
-    if values.dtype.kind not in KINDS:
-        raise UnreadableError("holds no numeric array. Save the values as plain arrays.")
-    if values.ndim == 2:
-        numbered = any(isinstance(name, int) for name in (*query.picked, *query.placed.values()))
-        if numbered or _is_profile(values.T, query):
-            return _long_dataset(
-                [""] * values.shape[1], [xr.Variable(ROW, column) for column in values.T], query
-            )
-    return xr.Dataset({NAMELESS: variable(NAMELESS, values)})
+    numbered = any(isinstance(name, int) for name in (*query.picked, *query.placed.values()))
+    if values.ndim == 2 and (numbered or _is_profile(values.T, query)):
+        return _long_dataset([""] * len(values.T), [xr.Variable(ROW, c) for c in values.T], query)
+    arrays = {name: values[name] for name in names} if names else {NAMELESS: values}
+    return xr.Dataset({n: variable(n, a) for n, a in arrays.items() if a.dtype.kind in KINDS})
 
 
 def _long_dataset(labels: list[str], columns: list[xr.Variable], query: Query) -> xr.Dataset:
@@ -89,48 +78,36 @@ def _long_dataset(labels: list[str], columns: list[xr.Variable], query: Query) -
 
 def _is_profile(columns: Any, query: Query) -> bool:
     """Whether two unnamed columns are x and a field: the first runs across the only axis."""
-    spec = query.spec
-    if spec.dims or spec.ordered or spec.coords or spec.index or query.expected.series:
+    is_plain = not (query.dims or query.ordered or query.coords or query.index or query.series)
+    is_pair = is_plain and (len(columns), len(query.axes)) == (2, 1)
+    if not is_pair or len(columns[0]) < 4 or columns[0].dtype.kind not in "iufc":
         return False
-    if (
-        len(columns) != 2
-        or len(query.axes) != 1
-        or len(columns[0]) < 4
-        or columns[0].dtype.kind in "mM"
-    ):
-        return False
-    x, ((start, stop),) = columns[0].real.astype(float), query.expected.ranges.values()
+    x, ((start, stop),) = columns[0].real.astype(float), query.ranges.values()
     steps, gaps = np.diff(x), np.array([x.min() - start, stop - x.max()])
     is_across = (-1e-3 * (stop - start) <= gaps) & (gaps <= 1.5 * np.abs(steps).max())
     return bool(((steps > 0).all() or (steps < 0).all()) and is_across.all())
 
 
 def _parsed(
-    cells: list[str], lines: pd.Index, notation: Notation, query: Query, *, is_dated: bool
+    cells: list[str], lines: pd.Index, notation: Notation, query: Query, *, is_t: bool
 ) -> xr.Variable:
     """The numbers or the times in a column of text."""
-    is_dated = _holds(cells, is_time) or (is_dated and not GAPS.issuperset(cells))
+    date_format = None if _holds(cells, _STORED_DATE.fullmatch) else query.spec.date_format
+    is_dated = _holds(cells, is_time) or (is_t and date_format and not GAPS.issuperset(cells))
     try:
         if is_dated:
-            date_format = None if _holds(cells, _STORED_DATE.fullmatch) else query.spec.date_format
             return parse_times(cells, date_format, ROW, lines)
         values = {}
         for cell in dict.fromkeys(cells):
-            try:
-                values[cell] = notation.value(cell)
-            except ValueError as error:
-                line = lines[cells.index(cell)]
-                raise UnreadableError(f"has '{cell[:40]}' on line {line}, {error}") from None
+            values[cell] = notation.value(cell)
         return xr.Variable(ROW, np.array([values[cell] for cell in cells]))
     except UnreadableError as error:
-        found = unreadable(str(error), [ROW], [len(cells)])
-        has_numbers = any(map(_is_number, spread(cells)))
-        found.attrs["holds"] = "times" if is_dated else "numbers" if has_numbers else "text"
-        return found
-
-
-def _is_number(cell: str) -> bool:
-    return number(cell) is not None
+        cause = str(error)
+    except ValueError as error:
+        cause = f"has '{cell[:40]}' on line {lines[cells.index(cell)]}, {error}"
+    found, has_numbers = unreadable(cause, [ROW], [len(cells)]), any(map(is_number, spread(cells)))
+    found.attrs["holds"] = "times" if is_dated else "numbers" if has_numbers else "text"
+    return found
 
 
 def _holds(cells: list[str], is_kind: Callable[[str], object]) -> bool:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from pneusa.io.cells import GAPS, Notation, is_time
 from pneusa.io.dates import parse_times
-from pneusa.io.spec import COLUMN, NAMELESS, ROW, TIME, Query, UnreadableError, plain
+from pneusa.io.query import COLUMN, NAMELESS, ROW, TIME, Query, UnreadableError, plain
 from pneusa.io.variables import unreadable
 
 _UNIT = r"[\[(][^\s=]*[\])]|(?:[pnuµμmck]?[sm]|sec|min|h|d|days?)\b(?! [@(\[])"
@@ -32,8 +32,11 @@ def is_label(cell: str) -> bool:
     return bool(re.fullmatch(_QUANTITY, cell)) or is_time(cell)
 
 
-def parse_header(cell: str) -> tuple[str, Place]:
-    """The field and the place that a column's header names."""
+def parse_header(cell: str, across: str | None = None) -> tuple[str, Place]:
+    """The field and the place that a column's header names. A bare label is along `across`."""
+    if across and is_label(cell):
+        found = re.fullmatch(_QUANTITY, cell)
+        return NAMELESS, {across: (found[1], found[2] or "") if found else (cell, "")}
     found = "=" in cell and _LABELLED.fullmatch(re.sub(r"_(?=(t|time|[xyz]) ?=)", " ", cell))
     if not found:
         return cell, {}
@@ -48,7 +51,7 @@ def wide_dataset(
     notation: Notation,
     query: Query,
 ) -> xr.Dataset | None:
-    """Each field along (column, row), with coordinates along either; None if it isn't wide."""
+    """Each field along (row, column), with coordinates along either; None if it isn't wide."""
     sought = [plain(name) for name in query.picked or query.fields if isinstance(name, str)]
     if any(isinstance(name, int) or name in labels for name in query.picked) or any(
         plain(cell) in sought and "=" not in cell and not _down(cell, query) for cell in labels
@@ -60,44 +63,32 @@ def wide_dataset(
         for i, cell in enumerate(labels)
         if (name := numbered.get(i) or _down(cell, query) or TIME * (columns[i].dtype.kind in "mM"))
     }
-    headers = dict(enumerate(map(parse_header, labels)))
-    if sum(map(is_label, labels)) > 1:
-        across = _across(labels, line, down, query)
-        for i, cell in enumerate(labels):
-            if is_label(cell):
-                found = re.fullmatch(_QUANTITY, cell)
-                headers[i] = NAMELESS, {across: (found[1], found[2] or "") if found else (cell, "")}
-    headers = {i: header for i, header in headers.items() if header[1]}
+    across = _across(labels, line, down, query) if sum(map(is_label, labels)) > 1 else None
+    headers = {i: h for i, cell in enumerate(labels) if (h := parse_header(cell, across))[1]}
     names = {query.dimension_called(name) for _, place in headers.values() for name in place}
-    if not names - {None} or names & set(down.values()):
+    if not names - {None} or names & {*down.values()}:
         return None
+    rest = {i: cell for i, cell in enumerate(labels) if i not in headers}
+    for i, cell in rest.items():
+        is_damaged = cell in GAPS or _DAMAGED.search(plain(cell))
+        if i and is_damaged and columns[i].dtype.kind in "iufc" and columns[i].count():
+            raise UnreadableError(
+                f"has '{cell[:40]}' above column {i + 1}, where a time or a place was expected. "
+                "Correct that header, or remove the column."
+            )
+        rest[i] = cell if cell in numbered else down.get(i, cell or str(i))
 
-    rest = {}
-    for i, cell in enumerate(labels):
-        if i not in headers:
-            is_damaged = cell in GAPS or _DAMAGED.search(plain(cell))
-            if i and is_damaged and columns[i].dtype.kind in "iufc" and columns[i].count():
-                raise UnreadableError(
-                    f"has '{cell[:40]}' above column {i + 1}, where a time or a place was "
-                    "expected. Correct that header, or remove the column."
-                )
-            rest[i] = cell if cell in query.placed.values() else down.get(i, cell or str(i))
     first, (_, form) = next(iter(headers.items()))
     fields: dict[str, dict[tuple[object, ...], xr.Variable]] = {}
     for i, (field, place) in headers.items():
-        if [(n, unit) for n, (_, unit) in place.items()] != [(n, u) for n, (_, u) in form.items()]:
-            raise UnreadableError(
-                f"has the columns '{labels[first]}' and '{labels[i]}'. Use one form and unit."
-            )
         try:
+            if [(n, u) for n, (_, u) in place.items()] != [(n, u) for n, (_, u) in form.items()]:
+                raise ValueError(f"after '{labels[first]}'. Use one form and unit.")
             key = tuple(v if is_time(v) else notation.value(v) for v, _ in place.values())
+            if fields.setdefault(field, {}).setdefault(key, columns[i]) is not columns[i]:
+                raise ValueError("for several columns. Name each one's field, as in `u @ t=0.1`.")
         except ValueError as error:
             raise UnreadableError(f"has '{labels[i]}' in its header, {error}") from None
-        if fields.setdefault(field, {}).setdefault(key, columns[i]) is not columns[i]:
-            raise UnreadableError(
-                f"has several columns for '{labels[i]}'. Remove one, or name each column's field, "
-                "as in `u @ t=0.1`."
-            )
     keys = list(dict.fromkeys(key for found in fields.values() for key in found))
     coords = {name: columns[i] for i, name in rest.items()}
     for (name, (_, unit)), values in zip(form.items(), zip(*keys, strict=True), strict=True):
@@ -111,14 +102,12 @@ def wide_dataset(
 
 
 def stacked(columns: Sequence[xr.Variable]) -> xr.Variable:
-    """Columns side by side, along (column, row)."""
-    shape = (len(columns), columns[0].size)
+    """Columns side by side."""
     for column in columns:
-        if cause := column.attrs.get("unreadable"):
-            return unreadable(cause, (COLUMN, ROW), shape)
-        if column.dtype.kind not in "biufc":
-            return unreadable("has dates among its values. Check `fields`.", (COLUMN, ROW), shape)
-    return xr.Variable((COLUMN, ROW), np.stack([column.values for column in columns]))
+        if "unreadable" in column.attrs or column.dtype.kind in "mM":
+            cause = column.attrs.get("unreadable", "has dates among its values. Check `fields`.")
+            return unreadable(cause, (ROW, COLUMN), (column.size, len(columns)))
+    return xr.Variable((COLUMN, ROW), np.stack([column.values for column in columns])).T
 
 
 def _down(cell: str, query: Query) -> str | None:
@@ -138,7 +127,7 @@ def _across(labels: Sequence[str], line: int, down: dict[int, str], query: Query
     for i in corners:
         if "\\" in labels[i] and (name := query.dimension_called(labels[i].split("\\")[1].strip())):
             return name
-    dims = [query.dimension_called(name) or name for name in query.spec.dims or ()]
+    dims = query.dims
     if len(dims) == 2 and len(corners) == 1:
         if down.setdefault(corners[0], dims[0]) != dims[0]:
             raise UnreadableError(

@@ -15,8 +15,8 @@ from pneusa.numerics.bases import Basis
 from pneusa.numerics.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.checks import check_coefficients, check_initial
-from pneusa.problem.files import Points, Series, read_clock, read_reference
-from pneusa.problem.observations import other_names, read_observations
+from pneusa.problem.files import Points, Series, read_clock
+from pneusa.problem.observations import read_observations, read_recording
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem, merge_times
 from pneusa.problem.schema import CaseSettings, ProblemSettings
@@ -96,28 +96,27 @@ class Case:
         self.fine_axes = None if fine_points is None else _read_fine_axes(fine_points, problem)
         self.priors = read_priors(read.priors, problem)
         self.observations = self.all_observations = None
-        series = {"data.observations": observations, "data.reference": read.reference}
-        fields = list(problem.equation.components)
-        self.clock = read_clock(
-            read.time_unit,
-            read.time_origin,
-            problem.axes,
-            fields,
-            self.output_times,
-            series,
-            read.initial,
-        )
         with noting_warnings(notes) as self.warnings:
             check_coefficients(problem)
             checked = [state for part in (train, test, val) for state in part[:_CHECKED_STATES]]
             check_initial(problem.select(checked), is_fitted=observations is not None)
+            files = {"observations": observations, "reference": _file(read.reference)}
+            recordings = {
+                key: read_recording(spec, f"data.{key}", problem, self.output_times)
+                for key, spec in files.items()
+                if spec is not None
+            }
+            self.clock = read_clock(
+                read.time_unit, read.time_origin, recordings.values(), read.initial, problem.axes
+            )
             if observations is not None:
-                outputs_and_states = self.output_times, test.stop
-                seen = read_observations(observations, problem, *outputs_and_states, self.clock)
+                points = recordings["observations"].points(self.clock)
+                seen = read_observations(points, problem, test.stop)
                 learns_start = any(name.startswith(INITIAL) for name in problem.unknown_fields)
                 self.all_observations = seen
                 self.observations = seen if learns_start else seen.after_start()
-            self._set_reference(read.reference, test)
+            recorded = recordings.get("reference")
+            self._set_reference(read.reference, recorded and recorded.reference(self.clock), test)
         self.score = Score.read(read.score, problem, self._reference_fields())
         self.score.inside([axis.coordinates for axis in problem.axes])
 
@@ -125,7 +124,7 @@ class Case:
         """The grid points near a material interface, for Λ; None if there are no interfaces."""
         return None
 
-    def _set_reference(self, spec: Any, scored: range) -> None:
+    def _set_reference(self, spec: Any, recorded: Series | Points | None, scored: range) -> None:
         problem = self.test_problem = self.problem.select(scored)
         self.truth: Series | Points | ExactSolution | None = None
         self.reference_solver: str | None = None
@@ -136,14 +135,12 @@ class Case:
             if self.fine_axes:
                 points = " × ".join(str(axis.points) for axis in self.fine_axes)
                 self.reference_note = f"a solve on {points} points"
-        elif isinstance(spec, str) and spec.lower() == "none":
-            self.reference_note = "none"
         elif isinstance(spec, Mapping) and "expressions" in spec:
             self.truth, self.reference_note = _read_exact(spec, problem), "the exact solution"
+        elif recorded is None:
+            self.reference_note = "none"
         else:
-            self.truth = truth = _read_reference(
-                spec, problem, self.output_times, scored, self.clock
-            )
+            self.truth = truth = _scored_part(recorded, problem, scored)
             self.reference_note = "the given file, on its own points and times"
             times = merge_times(problem.times, np.unique(truth.times))
             self.test_problem = replace(problem, times=times)
@@ -197,19 +194,15 @@ def _read_exact(spec: Any, problem: Problem) -> ExactSolution:
     )
 
 
-def _read_reference(
-    spec: Any, problem: Problem, outputs: np.ndarray, scored: range, clock: Any
-) -> Series | Points:
-    fields, end = list(problem.equation.components), problem.times[-1]
-    found = read_reference(
-        spec,
-        problem.axes,
-        fields,
-        setting="data.reference",
-        times=outputs,
-        clock=clock,
-        reserved=other_names(problem),
-    )
+def _file(reference: Any) -> Any:
+    """The reference, if it is a file or an array."""
+    is_none = isinstance(reference, str) and reference.lower() == "none"
+    is_exact = isinstance(reference, Mapping) and "expressions" in reference
+    return None if is_none or is_exact else reference
+
+
+def _scored_part(found: Series | Points, problem: Problem, scored: range) -> Series | Points:
+    end = problem.times[-1]
     kept = (found.times >= 0) & (found.times <= end * (1 + 1e-7))
     span = f"from t = {found.times.min():g} to {found.times.max():g}"
     if not (kept & (found.times > 0)).any():

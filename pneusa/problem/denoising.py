@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from pneusa.numerics.bases import Basis
-from pneusa.problem.files import GriddedField
+from pneusa.problem.interpolation import GriddedField
 
 _ORDERS, _FEWEST_POINTS = (4, 6), 16
 # The median of |z| for a standard normal z.

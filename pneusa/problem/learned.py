@@ -10,7 +10,7 @@ import xarray as xr
 from torch import Tensor
 
 from pneusa.errors import warn
-from pneusa.problem.files import GriddedField
+from pneusa.problem.interpolation import GriddedField
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import Bindings, FileProfile, Profile
 from pneusa.problem.unknowns import INITIAL

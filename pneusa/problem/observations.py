@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from math import ceil, prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,11 +13,9 @@ from pneusa.equations.program import bound
 from pneusa.errors import InputError, warn
 from pneusa.problem.denoising import inpainted
 from pneusa.problem.discretisation import Discretisation, Fields
-from pneusa.problem.files import GriddedField, Points, read_points
+from pneusa.problem.files import Points, Recording
+from pneusa.problem.interpolation import GriddedField
 from pneusa.problem.problem import Problem
-
-if TYPE_CHECKING:
-    from pneusa.io.dates import Clock
 
 # A snapshot has this share of its mesh, and so many points along each axis.
 _FILLED, _FEWEST_POINTS = 0.75, 8
@@ -143,24 +141,15 @@ def lifts_at(
     return [lift.flatten() for lift in lifts]
 
 
-def other_names(problem: Problem) -> list[str]:
-    """The names in a problem that are no fields, so that no such column is taken for one."""
-    return [*problem.scope.names, *problem.scope.definitions, *problem.coefficients]
+def read_recording(spec: Any, setting: str, problem: Problem, outputs: np.ndarray) -> Recording:
+    """No column with another of the problem's names is taken for a field."""
+    others = [*problem.scope.names, *problem.scope.definitions, *problem.coefficients]
+    fields = list(problem.equation.components)
+    return Recording(spec, problem.axes, fields, setting=setting, times=outputs, reserved=others)
 
 
-def read_observations(
-    spec: Any, problem: Problem, outputs: np.ndarray, states: int, clock: "Clock | None" = None
-) -> Observations:
-    fields, setting = list(problem.equation.components), "data.observations"
-    points = read_points(
-        spec,
-        problem.axes,
-        fields,
-        setting=setting,
-        times=outputs,
-        clock=clock,
-        reserved=other_names(problem),
-    )
+def read_observations(points: Points, problem: Problem, states: int) -> Observations:
+    setting = "data.observations"
     if points.sample.max() >= states:
         raise InputError(
             f"{setting} holds {points.sample.max() + 1} samples, but there are {states} initial "

@@ -75,7 +75,7 @@ def pose(
     at_start = Scope({"t": S.Zero, **at_start.names}, at_start.definitions)
     profiles = {
         name: read_profile(
-            spec, grid, at_start, f"data.initial.{name}", is_state=True, fields=[*rates]
+            spec, grid, at_start, f"data.initial.{name}", is_state=True, siblings=[*rates]
         )
         for name, spec in mapping(
             given, "data.initial", rates, () if read.initial is None else rates

@@ -17,11 +17,12 @@ from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import Applied, Delta, HighPass, Mean, Noise, split_complex
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
-from pneusa.io.spec import is_data
+from pneusa.io import is_data
 from pneusa.numerics.bases import BASES, Basis, Cosine, Map, Open, spline
 from pneusa.numerics.grid import Derivative, Grid, chain
 from pneusa.problem import settings
-from pneusa.problem.files import GriddedField, read_field
+from pneusa.problem.files import read_field
+from pneusa.problem.interpolation import GriddedField
 from pneusa.problem.settings import Scope
 
 _PROJECTION_SAMPLES, _MOST_NODES = 2**21, 2048
@@ -291,14 +292,14 @@ def read_profile(
     setting: str,
     *,
     is_state: bool = False,
-    fields: Sequence[str] = (),
+    siblings: Sequence[str] = (),
 ) -> Profile:
     """From a number, an expression, a file or an array. Initial states may come in a stack."""
     if isinstance(spec, Profile):
         return spec
     if is_data(spec) or isinstance(spec, Mapping):
         name = setting.rpartition(".")[2]
-        others = [*scope.names, *scope.definitions, *fields]
+        others = [*scope.names, *scope.definitions, *siblings]
         found = read_field(spec, axes, setting=setting, name=name, stack=is_state, reserved=others)
         return FileProfile(found, smooth=is_state)
     try:
@@ -321,7 +322,7 @@ def read_coefficients(
             power, spec = spec.get("project"), {k: v for k, v in spec.items() if k != "project"}
             if "expression" in spec:
                 spec = settings.mapping(spec, setting, ("expression", "project"))["expression"]
-        profile = read_profile(spec, axes, scope, setting)
+        profile = read_profile(spec, axes, scope, setting, siblings=[*specs])
         if isinstance(profile, ExpressionProfile):
             scope = scope.including({name: profile.expression})
         if power is not None:

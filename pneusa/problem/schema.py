@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from pneusa.config.schema import Listed, Named, Schema
+from pneusa.io.schema import Date, TimeUnit
 from pneusa.problem.settings import count, positive
 
 VAL_FRACTION = 0.1
@@ -107,10 +108,10 @@ class TrainingSettings(Schema):
         "default a finer solve.",
     )
     observations: Data = setting(None, "A file that `Direct` is fitted to, up to t_train.")
-    time_unit: str | None = setting(
+    time_unit: TimeUnit = setting(
         None, "What dates and durations in files are converted to, such as s, min, h or d."
     )
-    time_origin: Any = setting(
+    time_origin: Date = setting(
         None, "The ISO date at which t = 0; by default the earliest in the files."
     )
     learn: Listed[str] = setting(

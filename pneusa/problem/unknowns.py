@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pneusa.errors import InputError, suggest
-from pneusa.io.spec import is_data
+from pneusa.io import is_data
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import Scope, is_list, mapping
 

@@ -1,0 +1,117 @@
+"""A field that is given by its values on a grid, at the points of any other grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pneusa.numerics.bases import Basis, Cosine, Open
+
+
+@dataclass(frozen=True)
+class GriddedField:
+    """`values` is (sample, *axes), with length 1 along an axis that the field doesn't vary on."""
+
+    values: np.ndarray
+    coordinates: tuple[np.ndarray, ...]
+
+    def covers(self, axes: Sequence[Basis]) -> bool:
+        return all(map(covers, self.coordinates, axes))
+
+    def on(
+        self, axes: Sequence[Basis], orders: Sequence[int] | None = None, *, smooth: bool = True
+    ) -> np.ndarray:
+        """The values, or their derivative of those orders, at the grid points of `axes`.
+
+        `smooth` gives high accuracy; without it, a jump causes no overshoot.
+        """
+        values = self.values
+        steps = zip(axes, self.coordinates, orders or [0] * len(axes), strict=True)
+        for position, (axis, points, order) in enumerate(steps, start=1):
+            along_first = np.moveaxis(values, position, 0)
+            values = np.moveaxis(_resampled(along_first, points, axis, order, smooth), 0, position)
+        return np.array(values, order="C")
+
+
+def covers(points: np.ndarray, axis: Basis) -> bool:
+    gaps = (points[0] - axis.start, axis.stop - points[-1])
+    return bool(
+        (sum(gaps) if axis.boundary == "periodic" else max(gaps)) <= 1.5 * np.diff(points).max()
+    )
+
+
+def _resampled(
+    values: np.ndarray, points: np.ndarray, axis: Basis, order: int, smooth: bool
+) -> np.ndarray:
+    if len(points) == 1:
+        return values if order == 0 else np.zeros_like(values)
+    if isinstance(axis, Open):
+        # Beyond an open edge, a field keeps its value on the edge.
+        inner = _resampled(
+            values, points, Cosine(axis.name, *axis.ends, axis.cells + 1), order, smooth
+        )
+        widths = [(axis.before, axis.layer - axis.before), *[(0, 0)] * (inner.ndim - 1)]
+        return np.pad(inner, widths, "constant" if order else "edge")
+    targets, tolerance = axis.coordinates, 1e-12 * max(abs(axis.start), abs(axis.stop))
+    nearest = np.searchsorted(points, targets - tolerance).clip(max=len(points) - 1)
+    coincide = np.abs(points[nearest] - targets) <= tolerance
+    if order == 0 and coincide.all():
+        return values[nearest]
+    if np.iscomplexobj(values):
+        real, imaginary = (
+            _resampled(p, points, axis, order, smooth) for p in (values.real, values.imag)
+        )
+        return real + 1j * imaginary
+    if not smooth:
+        result = _monotone(values, points, axis, order)
+    elif axis.periodic and np.allclose(np.diff(points), axis.length / len(points), 1e-9, 0):
+        result = _trigonometric(values, points[0], axis, order)
+    else:
+        result = _spline(values, points, axis, order)
+    if order == 0:
+        result[coincide] = values[nearest[coincide]]
+    return result
+
+
+def _trigonometric(values: np.ndarray, first: float, axis: Basis, order: int) -> np.ndarray:
+    count = len(values)
+    modes = np.fft.ifftshift(np.arange(count) - count // 2)
+    rates = 2j * np.pi * modes / axis.length
+    factors = rates**order * np.exp(rates * (axis.start - first))
+    spectrum = (np.fft.fft(values, axis=0, norm="forward").T * factors).T
+    # Folding the modes samples the interpolant exactly, on a coarser grid too.
+    folded = np.zeros((axis.points, *values.shape[1:]), dtype=complex)
+    np.add.at(folded, modes % axis.points, spectrum)
+    # The real part turns the unpaired highest mode into a cosine.
+    return np.fft.ifft(folded, axis=0, norm="forward").real
+
+
+def _spline(values: np.ndarray, points: np.ndarray, axis: Basis, order: int) -> np.ndarray:
+    from scipy.interpolate import make_interp_spline
+
+    # High degrees swing between points that are very unevenly spaced.
+    steps = np.diff(points)
+    gentle = np.abs(np.diff(np.log(steps))).max(initial=0) < 0.3
+    degree = max(7 if gentle else 3, (order + 2) | 1)
+    if axis.periodic:
+        values, points = _wrapped(values, points, axis, 4 * degree)
+    spline = make_interp_spline(points, values, k=min(degree, len(points) - 1))
+    return spline(axis.coordinates, nu=order)
+
+
+def _monotone(values: np.ndarray, points: np.ndarray, axis: Basis, order: int) -> np.ndarray:
+    from scipy.interpolate import PchipInterpolator
+
+    if axis.periodic:
+        values, points = _wrapped(values, points, axis, order + 3)
+    for _ in range(order):
+        values = np.gradient(values, points, axis=0, edge_order=2 if len(points) > 2 else 1)
+    result = PchipInterpolator(points, values)(axis.coordinates.clip(points[0], points[-1]))
+    return result.clip(values.min(axis=0), values.max(axis=0))
+
+
+def _wrapped(
+    values: np.ndarray, points: np.ndarray, axis: Basis, extra: int
+) -> tuple[np.ndarray, np.ndarray]:
+    periods, positions = np.divmod(np.arange(-extra, len(points) + extra), len(points))
+    return values[positions], points[positions] + periods * axis.length
