@@ -13,8 +13,10 @@ from numpy.testing import assert_array_equal, assert_equal
 
 from pneusa import config
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.problem.files import is_data, read_field, read_points, read_reference, saved
+from pneusa.io import is_data, saved
+from pneusa.problem.files import read_field
 from pneusa.spaces.bases import Fourier
+from tests.reading import read_points, read_reference
 
 
 def make_axis(name):
@@ -160,12 +162,12 @@ def test_the_data_are_copied():
         ({"values": SQUARE, "path": "a.npy"}, "Keep one"),
         ({"u": SQUARE, "dims": ["x", "t"]}, r"{values: {u: …}, dims: …}"),
         ({"uu": SQUARE}, "unknown field 'uu'. Did you mean 'u'"),
-        (LABELLED.assign_coords(time=pd.date_range("2024", periods=4)), "dates or durations"),
+        (LABELLED.assign_coords(time=pd.date_range("2024", periods=4)), "dates for t.*time_unit"),
         (xr.DataArray(SQUARE, dims=("a", "b")), "don't settle the order"),
     ],
 )
 def test_messages_name_the_setting(spec, message):
-    with pytest.raises(InputError, match=f"^data.reference: .*{message}"):
+    with pytest.raises(InputError, match=f"^data.reference:? .*{message}"):
         read_reference(spec, [X], ["u"], setting="data.reference", times=TIMES)
 
 

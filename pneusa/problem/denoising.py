@@ -7,7 +7,7 @@ from math import comb, prod
 import numpy as np
 from scipy import fft
 
-from pneusa.problem.files import GriddedField
+from pneusa.problem.interpolation import GriddedField
 from pneusa.spaces.bases import Basis
 
 _ORDERS, _FEWEST_POINTS = (4, 6), 16

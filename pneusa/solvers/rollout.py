@@ -292,7 +292,7 @@ class Rollout:
     def _across_jump(
         self, ends: np.ndarray, samples: np.ndarray, steps: int, state: Tensor
     ) -> list[Tensor]:
-        """No time passes, but the state's derivatives jump. Outputs within have the earlier ones."""
+        """No time passes, but the state's derivatives jump. Outputs within keep the old ones."""
         if not (system := saltation(self.system, float(np.ptp(ends, axis=0).max()))):
             return [state] * steps
         change = RightHandSide(system, without_linear=True)

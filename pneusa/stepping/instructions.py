@@ -59,7 +59,7 @@ class _Array(NamedTuple):
 
 
 class CompiledLoop:
-    """Repeats a recording's steps. Its first `stacked` outputs go to streams, the rest to `sums`."""
+    """Repeats a recording's steps. The first `stacked` outputs go to streams, others to `sums`."""
 
     def __init__(self, recording: Recording, stacked: int, sums: Sequence[Tensor]) -> None:
         code = _Code(recording.outputs[0].dtype.to_real())

@@ -40,7 +40,7 @@ class Operation(NamedTuple):
 
 
 class Recording(NamedTuple):
-    """Fill `constants` and repeat `setup`. Then fill `variables`, repeat `steps`, read `outputs`."""
+    """Fill `constants`, repeat `setup`. Then fill `variables`, repeat `steps`, read `outputs`."""
 
     variables: list[Tensor]
     constants: list[Tensor]
