@@ -120,6 +120,16 @@ def test_a_closure_keeps_its_own_backward_pass(stepping):
     assert sim.closure.z.grad.item() == pytest.approx(2 * (e - 1), rel=1e-5)
 
 
+def test_a_closure_that_works_only_without_gradients():
+    class InNumPy(Growth):
+        def forward(self, features):
+            return float(self.z.numpy()) * features.state["u"][None]
+
+    sim = ring("0*u", closure=InNumPy(nn.Parameter(number(1.0))), step=0.01)
+    with torch.no_grad():
+        assert sim({"u": 1.0}, [0, 1])["u"][-1, 0].item() == pytest.approx(e)
+
+
 def test_parameters_have_their_names_and_may_be_replaced():
     def made(*names):
         values = {"a": nn.Parameter(number(0.0)), "b": nn.Parameter(number(3.0))}

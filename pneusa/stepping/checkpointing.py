@@ -20,7 +20,7 @@ _SEGMENTS_BETWEEN_RELEASES = 16
 
 
 class Checkpointing:
-    """Takes segments of steps under autograd, and stores what the first ones need for their adjoint.
+    """Takes segments of steps under autograd, and stores what the first ones' adjoint needs.
 
     Once the budget is spent, it keeps a segment's first state alone, and the backward pass computes
     the segment again. The budget is in bytes, and by default half of the device's free memory.

@@ -83,8 +83,12 @@ def trace(
     traces = []
     for _ in range(1 + foreign):
         examples = [tensor.detach() for tensor in inputs]
-        with torch.enable_grad(), _Tracer(examples, detach=not foreign) as tracer:
-            result = function(*examples)
+        try:
+            with torch.enable_grad(), _Tracer(examples, detach=not foreign) as tracer:
+                result = function(*examples)
+        except RuntimeError:
+            # It may work only without gradients. Any other error comes again in the plain call.
+            return None
         if not tracer.is_whole:
             return None
         traces.append(tracer.finish(result))
