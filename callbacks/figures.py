@@ -14,6 +14,7 @@ from pneusa.evaluation.figures import (
     frames_of,
     solution_figure,
     write_animation,
+    write_figure,
 )
 from pneusa.models.base import Model
 
@@ -30,7 +31,6 @@ class Figures(AfterTest):
         self.folder = Path(folder)
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
-        self.folder.mkdir(parents=True, exist_ok=True)
         if evaluation.shown:
             axes = [axis.name for axis in model.data.problem.axes]
             comparison = Comparison.of(*evaluation.shown, axes)
@@ -45,7 +45,7 @@ class Figures(AfterTest):
             figures["error"] = _error(model, evaluation)
         for name, figure in figures.items():
             path = self.folder / f"{name}.png"
-            figure.savefig(path, dpi=110)
+            write_figure(figure, path)
             for logger in model.loggers:
                 if isinstance(logger, TensorBoardLogger):
                     image = imread(path)[..., :3]
@@ -60,7 +60,6 @@ class Animation(AfterTest):
         self.folder = Path(folder)
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
-        self.folder.mkdir(parents=True, exist_ok=True)
         write_animation(_frames(model, evaluation), self.folder / "fields.gif")
         return {}
 

@@ -9,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 
 from pneusa.evaluation.evaluate import Evaluation
-from pneusa.evaluation.figures import Frames
+from pneusa.evaluation.figures import Frames, write_figure
 from pneusa.learning.fields import Fields
 from pneusa.learning.fitting import Fit
 from pneusa.learning.observed import training_fit
@@ -33,19 +33,18 @@ class LearnedFigures(AfterTest):
         if not isinstance(model, Direct) or not model.fit_report:
             return {}
         data = model.data
-        self.folder.mkdir(parents=True, exist_ok=True)
         if fields := model.fit_report.fields:
             axes = [axis.name for axis in data.problem.axes]
-            _learned_fields(fields, axes).savefig(self.folder / "learned_fields.png", dpi=110)
+            write_figure(_learned_fields(fields, axes), self.folder / "learned_fields.png")
         # Only the run that trained has fine solves of the training states at hand.
         trained_here = data.fine_axes is not None and model.trainer.global_step > 0
         if model.method in model.fit_report.fit and (data.observations is not None or trained_here):
             fit = training_fit(model.simulator, data, model.fit_report.constants)
             fit.problem, fit.fields = as_learned(fit.problem, model.fit_report), Fields()
-            _observed(fit).savefig(self.folder / "fit.png", dpi=110)
+            write_figure(_observed(fit), self.folder / "fit.png")
             if fit.closure:
                 figure = _learned_term(fit, model.fit_report.formula)
-                figure.savefig(self.folder / "learned_term.png", dpi=110)
+                write_figure(figure, self.folder / "learned_term.png")
         return {}
 
 

@@ -14,12 +14,12 @@ import torch
 
 import pneusa
 from pneusa.app import cluster, run
+from pneusa.app.cli import main
 from pneusa.app.stopping import Stopped
 from pneusa.data import Custom
 from pneusa.errors import InputError
 from pneusa.models import PNeuSA
 from pneusa.storage.formats import LAST_CHECKPOINT
-from pneusa.studies.commands import study
 from tests.runs import QUIET, SMALL, launch, metrics_of, write_config
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="Needs POSIX signals.")
@@ -86,7 +86,7 @@ def test_a_stopped_run_is_kept_from_other_settings(config, unbroken, tmp_path):
     with signalled("least squares", signal.SIGINT), pytest.raises(Stopped) as stop:
         launch("fit", config, out)
     assert stop.value.exit_code == 130
-    with pytest.raises(InputError, match="not empty"):
+    with pytest.raises(InputError, match=r"not empty.*add --ckpt_path"):
         launch("fit", config, out, "--model.learning_rate=0.5")
     resumed = launch("fit", out / "config.yaml", out, f"--ckpt_path={out}")
     assert resumed["error"] == unbroken["error"]
@@ -135,6 +135,7 @@ main(["simulate", config, f"{out}/warm", "--save_figures=false"])
 for command, size, *flags in [
     ("simulate", 3000),
     ("simulate", 30000, "--data.outputs=400"),
+    ("simulate", 20000, "--data.outputs=3", "--data.t_end=0.3"),
     ("fit", 4000, "--trainer.log_every_n_steps=1", "--trainer.enable_checkpointing=false"),
     ("test", 30000, "--model=Direct", "--data.outputs=400", "--trainer.logger=false"),
 ]:
@@ -150,8 +151,10 @@ def test_a_full_disk_gets_one_line(config, tmp_path):
     assert done.returncode == 0, done.stderr
     assert [line[:32] for line in done.stderr.splitlines()] == [
         "error: [Errno 27] File too large"
-    ] * 4
-    assert [path.parent.name for path in tmp_path.glob("*/*.nc*")] == ["warm"]
+    ] * 5
+    assert "fields.png" in done.stderr
+    assert {path.parent.name for path in tmp_path.glob("*/*.nc*")} == {"warm", "simulate-20000"}
+    assert not list(tmp_path.glob("*/figures/*"))
 
 
 def test_a_requeued_job_resumes_in_its_own_folder(config, unbroken, tmp_path, monkeypatch, capsys):
@@ -179,13 +182,18 @@ def test_a_study_resumes_the_cell_that_was_stopped(config, unbroken, tmp_path, m
     monkeypatch.setenv("SLURM_JOB_ID", "77")
     monkeypatch.setattr(cluster, "requeue", lambda: requeues.append(cluster.job()))
     (tmp_path / "sweep.yaml").write_text(f"config: {config}\nseeds: [42]\nseconds: 1")
-    flags = ["--config", str(tmp_path / "sweep.yaml"), "--out", str(tmp_path / "out"), "--jobs=0"]
+    command = ["study", f"--config={tmp_path}/sweep.yaml", f"--out={tmp_path}/out", "--jobs=0"]
     with signalled("evaluation", signal.SIGUSR1):
-        assert study(flags) == 128 + signal.SIGUSR1
+        assert main(command) == 128 + signal.SIGUSR1
     assert requeues == ["77"]
     [cell] = tmp_path.glob("out/cells/*")
     (cell / "failure.txt").write_text("The job ended early.")
-    assert study(flags) == 0
+    # The same cell, but as a run its settings differ.
+    (tmp_path / "same.yaml").write_text(
+        config.read_text().replace("t_train: 1\n", "t_train: 1.0\n")
+    )
+    (tmp_path / "sweep.yaml").write_text("config: same.yaml\nseeds: [42]\nseconds: 1")
+    assert main(command) == 0
     assert "Resuming" in (cell / "log.txt").read_text("utf-8")
     assert metrics_of(cell / "run")["error"] == unbroken["error"]
 
@@ -224,6 +232,21 @@ def test_the_command_line_exits_with_the_signals_code(number, iterations, code):
     assert process.returncode == code
     assert "All is saved." in message
     assert "Traceback" not in message
+
+
+def test_a_signal_that_the_caller_handles_ends_nothing():
+    """As submitit does with the SIGTERM that comes before a preemption."""
+    code = """
+import signal, time
+from pneusa.app import stopping
+
+stopping._PATIENCE = 0
+signal.signal(signal.SIGTERM, lambda *_: print("bypassed"))
+with stopping.owning_process(print):
+    signal.raise_signal(signal.SIGTERM)
+    time.sleep(1)
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "bypassed\n"
 
 
 def test_the_manuals_slurm_script_is_requeued_during_its_first_command(tmp_path):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from pneusa.app.folders import FolderTakenError
+from pneusa.app.folders import Claim
 from pneusa.errors import BlowUpError, InputError
 from pneusa.studies.commands import study
 from pneusa.studies.executors import Workers, visible_gpus
@@ -23,10 +23,11 @@ def runs(monkeypatch):
 
     def run(argv):
         flags = {k[2:]: yaml.safe_load(v) for k, v in (a.split("=", 1) for a in argv[5:])}
-        if (folder := Path(argv[4])).joinpath("metrics.json").exists():
-            raise FolderTakenError
+        with Claim(folder := Path(argv[4]), "key", is_named=True).held(dict):
+            return solve(folder, flags)
+
+    def solve(folder, flags):
         started.append(flags)
-        folder.mkdir(exist_ok=True)
         modes = flags.get("data.background_modes", 1)
         if modes == 0:
             raise BlowUpError("The solution blew up at t = 0.5.")

@@ -29,6 +29,8 @@ _DISPOSABLE = (CONFIG, "hparams.yaml", "events.out.tfevents.*", "input-*", ".*.p
 class FolderTakenError(InputError):
     """The folder holds something other than this run, unfinished."""
 
+    claim: "Claim"
+
 
 @dataclass(frozen=True)
 class Claim:
@@ -74,6 +76,12 @@ class Claim:
         if cluster.rank() == 0:
             say(f"The run in {self.folder} finished before the requeue, and stays as it is.")
 
+    def adopt(self) -> None:
+        """Makes what the folder holds this run's, unfinished, so that its checkpoint is resumed."""
+        for name in (METRICS, CONFIG):
+            (self.folder / name).unlink(missing_ok=True)
+        write(self.folder / _KEY, self.key)
+
     @contextmanager
     def held(self, config: Callable[[], Mapping[str, Any]]) -> Iterator[None]:
         """Takes a folder that is empty or that the same run left unfinished, and writes the config.
@@ -83,9 +91,13 @@ class Claim:
         folder = self.folder
         is_used = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
         if is_used and not self.is_unfinished:
-            raise FolderTakenError(
+            is_stopped = (folder / LAST_CHECKPOINT).is_file() and not self._is_finished
+            taken = FolderTakenError(
                 f"--out {folder} is not empty, and no run is overwritten. Name a new folder."
+                + f" To go on from its checkpoint there, add --ckpt_path {folder}." * is_stopped
             )
+            taken.claim = self
+            raise taken
         with ExitStack() as lock, advising(self._advice):
             try:
                 lock.enter_context(locked(folder / _LOCK, wait=False))

@@ -144,15 +144,14 @@ class _Simulation:
         return dataset if len(problem.samples) > 1 else dataset.squeeze("sample")
 
     def draw(self, folder: Path, figure: bool, animation: bool) -> None:
-        from pneusa.evaluation.figures import frames_of, solution_figure, write_animation
+        from pneusa.evaluation import figures
 
-        folder.mkdir(exist_ok=True)
         axes = self.simulator.problem.axes
-        frames = frames_of(self.shown, self.times, {axis.name: axis.shown for axis in axes})
+        frames = figures.frames_of(self.shown, self.times, {axis.name: axis.shown for axis in axes})
         if figure:
-            solution_figure(frames).savefig(folder / "fields.png", dpi=110)
+            figures.write_figure(figures.solution_figure(frames), folder / "fields.png")
         if animation:
-            write_animation(frames, folder / "fields.gif")
+            figures.write_animation(frames, folder / "fields.gif")
 
     def metrics(self) -> dict[str, Any]:
         return {

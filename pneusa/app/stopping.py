@@ -63,10 +63,7 @@ def report(stopped: Stopped) -> None:
 @contextmanager
 def stoppable() -> Iterator[None]:
     """A signal raises `Stopped`, unless the caller handles or ignores that signal itself."""
-    usual = (signal.SIG_DFL, signal.default_int_handler)
-    is_main = threading.current_thread() is threading.main_thread()
-    free = [number for number in _signals() if is_main and signal.getsignal(number) in usual]
-    before = {number: signal.signal(number, _handle) for number in free}
+    before = {number: signal.signal(number, _handle) for number in _free_signals()}
     try:
         yield
         if _state.number:  # It was raised where Python ignores exceptions, as in a finaliser.
@@ -121,7 +118,7 @@ def owning_process(
         os._exit(stopped.exit_code)
 
     def watch() -> None:
-        while (read := ours.recv(1)) and read[0] not in _signals():
+        while (read := ours.recv(1)) and read[0] not in taken:
             pass
         if read and not done.wait(_PATIENCE):
             advice = " ".join(advise() for advise in _state.advisers[::-1])
@@ -132,6 +129,7 @@ def owning_process(
 
     theirs.setblocking(False)
     _state.warning = warning
+    taken = _free_signals()
     before, _state.leave = signal.set_wakeup_fd(theirs.fileno()), leave
     threading.Thread(target=watch, daemon=True).start()
     try:
@@ -154,9 +152,14 @@ def abruptly() -> Iterator[None]:
         _state.is_abrupt = False
 
 
-def _signals() -> list[int]:
+def _free_signals() -> list[int]:
+    """Of those that stop a run, the ones that have no handler yet. Only the main thread has any."""
+    if threading.current_thread() is not threading.main_thread():
+        return []
     by_slurm = getattr(signal, "SIGUSR1", None) if cluster.job() else None
-    return [signal.SIGINT, signal.SIGTERM, *filter(None, {by_slurm, _state.warning})]
+    wanted = filter(None, {signal.SIGINT, signal.SIGTERM, by_slurm, _state.warning})
+    usual = (signal.SIG_DFL, signal.default_int_handler)
+    return [number for number in wanted if signal.getsignal(number) in usual]
 
 
 def _handle(number: int, _: object) -> None:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from pneusa.evaluation.scores import Reference
+from pneusa.storage.atomic import writing
 
 _TIMES, _FRAMES, _FIELDS = 4, 60, 4
 
@@ -77,7 +78,8 @@ class Comparison(NamedTuple):
         where = np.meshgrid(self.error.times, self.error.coordinates[0], indexing="ij")
         rows = np.stack([*where, *(frames.values for frames in self)], axis=-1).reshape(-1, 5)
         header = f"t,{self.error.axes[0]},reference,prediction,error"
-        np.savetxt(path, rows, "%.12g", ",", header=header, comments="", encoding="utf-8")
+        with writing(path) as file:
+            np.savetxt(file, rows, "%.12g", ",", header=header, comments="", encoding="utf-8")
 
     def figure(self, method: str) -> Figure:
         exact, predicted, error = self
@@ -127,6 +129,11 @@ def solution_figure(fields: Sequence[Frames]) -> Figure:
     return figure
 
 
+def write_figure(figure: Figure, path: Path) -> None:
+    with writing(path) as file:
+        figure.savefig(file, format="png", dpi=110)
+
+
 def write_animation(fields: Sequence[Frames], path: Path) -> None:
     """A GIF with a panel for each field, on scales that hold for all times."""
     shown = [field.drawable(_evenly(len(field.times), _FRAMES)) for field in fields]
@@ -149,4 +156,5 @@ def write_animation(fields: Sequence[Frames], path: Path) -> None:
         # The first frame's layout holds for all, so that nothing jitters.
         figure.set_layout_engine("none")
         images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
-    images[0].save(path, save_all=True, append_images=images[1:], duration=80, loop=0)
+    with writing(path) as file:
+        images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=80, loop=0)

@@ -5,8 +5,7 @@ from contextlib import closing
 from pathlib import Path
 
 from pneusa import config
-from pneusa.app import stopping
-from pneusa.app.stopping import Stopped, advising
+from pneusa.app.stopping import advising
 from pneusa.errors import InputError
 from pneusa.studies.engine import run_studies
 from pneusa.studies.executors import Cluster, Executor, InProcess, Workers, visible_gpus
@@ -37,9 +36,6 @@ def study(argv: list[str]) -> int:
             closing(_executor(flags)) as executor,
         ):
             missing = run_studies(path, out, flags.budget, executor, dry_run=flags.dry_run)
-    except Stopped as stopped:
-        stopping.report(stopped)
-        return stopped.exit_code
     except OSError as error:
         raise InputError(f"The study in {out} stopped: {error}") from None
     if missing:

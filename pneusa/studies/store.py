@@ -1,6 +1,5 @@
 """The folder of cells: running one, and reading what it left."""
 
-import shutil
 import time
 import traceback
 from collections.abc import Mapping
@@ -69,9 +68,11 @@ class CellStore:
         out = self.run_folder(cell.key)
         try:
             app.run(cell.arguments(out))
-        except FolderTakenError:  # Its metrics are damaged, or it can't be resumed.
+        except FolderTakenError as taken:
+            # The cell's key vouches for the run, although its metrics are damaged, its data files
+            # have moved, or its settings were spelled another way.
             if not self.metrics(cell.key):
-                shutil.rmtree(out)
+                taken.claim.adopt()
                 app.run(cell.arguments(out))
 
 
