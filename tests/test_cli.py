@@ -79,6 +79,19 @@ def test_run_folder_is_whole_and_repeats_from_another_directory(tmp_path, monkey
     assert pneusa.load(run).metrics == result.metrics
 
 
+def test_a_file_that_is_named_bare_is_relative_to_the_config(tmp_path, monkeypatch):
+    times, x = np.linspace(0, 1.5, 16)[:, None], np.arange(48) * np.pi / 24
+    heat = {"equations": {"u": "nu*u_xx"}, "initial": {"u": "sin(x)"}, "reference": "u.npy"}
+    for folder, rate in ((tmp_path / "project", 0.1), (tmp_path, 5)):
+        folder.mkdir(exist_ok=True)
+        np.save(folder / "u.npy", np.exp(-rate * times) * np.sin(x))
+    monkeypatch.chdir(tmp_path)
+    path = write_config(tmp_path / "project/heat.yaml", model_class="Direct", **heat)
+    assert launch("test", path, tmp_path / "run")["error"]["direct"]["all"] < 1e-5
+    by_flag = launch("test", path, tmp_path / "flag", "--data.reference=u.npy")
+    assert by_flag["error"]["direct"]["all"] > 1
+
+
 def test_run_started_from_python_saves_a_config_that_repeats_it(tmp_path):
     result = pneusa.solve(Custom(**SMALL), PNeuSA(0, step=0.03), out=tmp_path / "run")
     assert launch("test", tmp_path / "run", tmp_path / "again")["error"] == result.metrics["error"]
@@ -118,7 +131,9 @@ def test_nested_flag_changes_one_key_and_keeps_the_others(tmp_path):
         ("--model.epsilon -1", "model.epsilon"),
         ("--model.epsilon abc", "model.epsilon"),
         ("--data.background_modes 49", "48 points"),
-        ("--data.backgroundmodes 5", "backgroundmodes"),
+        ("--data.backgroundmodes 5", "Did you mean 'background_modes'"),
+        ("--data.equations null", "data.equations must be a mapping"),
+        ("--data.equations {}", "data.equations is empty"),
         ("--trainer.max_step 5", "max_step"),
         ("--data.reference.path nowhere.mat", "nowhere.mat"),
         ("--ckpt_path nowhere.ckpt", "nowhere.ckpt"),

@@ -197,7 +197,7 @@ def test_wave_units_average_seeds_before_correlating():
         for unit in range(1, 7)
         for seed in (-1, 1)
     ]
-    entries = wave_correlations(Results("", "", "", "full", {}, [], {}, records)).entries
+    entries = wave_correlations(Results("", "", "", "full", {}, [], {}, records, False)).entries
     assert entries["rho_pearson", "paper_closure"].ours.mean == pytest.approx(1, abs=1e-12)
     assert entries["fraction_pearson", "paper_closure"].verdict == "undefined"
 

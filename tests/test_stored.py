@@ -1,6 +1,7 @@
 """What a release wrote still opens, scores and resumes as it did.
 
 `format_1*` are the first runs in format 1, and `release_1_*` the last, which have more keys.
+SIGTERM ended `release_1_stopped` in its third step; its metrics are of the same run, unbroken.
 """
 
 import json
@@ -42,7 +43,7 @@ def test_a_stored_run_scores_as_before(tmp_path, name):
         xr.testing.assert_allclose(again[list(stored)], stored)
 
 
-@pytest.mark.parametrize("name", TRAINED)
+@pytest.mark.parametrize("name", [*TRAINED, "release_1_stopped"])
 def test_a_stored_run_resumes_as_it_did(tmp_path, name):
     run = STORED / name
     metrics = launch("fit", run, tmp_path / "run", f"--ckpt_path={run}", "--trainer.max_steps=5")

@@ -223,7 +223,7 @@ def test_a_submission_that_slurm_refuses_gets_a_short_error(run_study, tmp_path,
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
     with pytest.raises(InputError, match=r"Slurm refused.*invalid partition"):
-        run_study(SWEEP, "--jobs", "2", "--slurm", "partition=none")
+        run_study(SWEEP, "--jobs", "2", "--slurm", "slurm_partition=none")
 
 
 def test_a_study_reads_each_cell_a_bounded_number_of_times(run_study, runs, monkeypatch):

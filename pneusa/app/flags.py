@@ -49,7 +49,7 @@ def read_command(arguments: Sequence[str]) -> Command:
     for key, value in applied:
         if "." in key:
             config.assign(contents, key, value)
-    contents["data"] = config.with_absolute_paths(contents["data"], Path.cwd())
+    contents["data"] = config.with_absolute_paths(contents["data"], Path.cwd(), "data")
     if name != "fit" and dict(flags).get("--ckpt_path", contents.get("ckpt_path")) == config.BEST:
         if not sources:
             raise InputError("--ckpt_path best needs its run: add --config RUN.")

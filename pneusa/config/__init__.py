@@ -2,7 +2,8 @@
 
 from pneusa.config.classes import class_name, describe, import_class, path_of, with_defaults
 from pneusa.config.files import BEST, find, packaged, parse_yaml, read, with_absolute_paths
-from pneusa.config.merging import STEPPING, assign, listed, locate, merge
+from pneusa.config.merging import STEPPING, assign, locate, merge
+from pneusa.config.values import listed, mapping
 
 __all__ = [
     "BEST",
@@ -14,6 +15,7 @@ __all__ = [
     "import_class",
     "listed",
     "locate",
+    "mapping",
     "merge",
     "packaged",
     "parse_yaml",

@@ -6,6 +6,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
+from pneusa.config.values import mapping
 from pneusa.errors import InputError, suggest
 
 Base = TypeVar("Base")
@@ -49,8 +50,7 @@ def keywords_of(kind: type) -> dict[str, inspect.Parameter]:
 def with_defaults(kind: type, given: Mapping[str, Any], setting: str) -> dict[str, Any]:
     """The given arguments of a class and the defaults of the rest, in the constructor's order."""
     known = keywords_of(kind)
-    for key in given.keys() - known.keys():
-        raise InputError(f"{setting} has the unknown key '{key}'. {suggest(key, known)}")
+    mapping(given, setting, known)
     return {
         name: given.get(name, parameter.default)
         for name, parameter in known.items()

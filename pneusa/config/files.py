@@ -106,15 +106,18 @@ def parse_yaml(text: str, source: str) -> Any:
     return contents
 
 
-def with_absolute_paths(value: Any, folder: Path, key: str = "") -> Any:
+def with_absolute_paths(value: Any, folder: Path, key: str = "", group: str = "") -> Any:
+    """`value` stands under `key`, and that in the mapping called `group`."""
     if isinstance(value, dict):
-        return {name: with_absolute_paths(item, folder, name) for name, item in value.items()}
+        group = group if key == "init_args" else key
+        return {name: with_absolute_paths(v, folder, name, group) for name, v in value.items()}
     if isinstance(value, list):
         return [with_absolute_paths(item, folder) for item in value]
-    if (
-        isinstance(value, str)
-        and key in ("path", "ckpt_path", "out")
-        and (key, value) != ("ckpt_path", BEST)
-    ):
+    if not isinstance(value, str) or (key, value) == ("ckpt_path", BEST):
+        return value
+    if key in ("path", "ckpt_path", "out"):
         return str((folder / Path(value).expanduser()).resolve())
-    return value
+    # These take a word, such as `none`, or a file's name by itself.
+    takes_file = f"{group}.{key}".endswith(("data.reference", "data.observations"))
+    is_file = takes_file and not value.isidentifier()
+    return with_absolute_paths({"path": value}, folder) if is_file else value

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pneusa.config.classes import class_name
-from pneusa.errors import InputError
+from pneusa.config.values import listed, mapping
 
 Config = dict[str, Any]
 
@@ -27,7 +27,7 @@ def _overlay(old: Config, new: Config, group: str = "") -> Config:
         if value is None and not group and key in (*_DEFAULT_CLASSES, "trainer"):
             continue
         if key == "trainer" and not group:
-            value = old.get(key, {}) | _mapping(value, key)
+            value = {**old.get(key, {}), **mapping(value, key)}
         elif key in _CLASSES and group in ("", "model.") and value is not None:
             value = _overlay_class(old.get(key), _spelled_out(value, group + key), group + key)
         merged[key] = value
@@ -44,15 +44,9 @@ def _overlay_class(old: Config | None, new: Config, setting: str) -> Config:
 
 def _spelled_out(spec: Any, setting: str) -> Config:
     """A bare name is a class, and any key beside `class_path` is an argument."""
-    given = {"class_path": spec} if isinstance(spec, str) else _mapping(spec, setting)
+    given = {"class_path": spec} if isinstance(spec, str) else dict(mapping(spec, setting))
     own = {key: given.pop(key) for key in ("class_path", "dict_kwargs") if key in given}
-    return own | {"init_args": _mapping(given.pop("init_args", None), setting) | given}
-
-
-def _mapping(value: Any, setting: str) -> Config:
-    if value is not None and not isinstance(value, dict):
-        raise InputError(f"{setting} must be a mapping of names to values, not {value!r}.")
-    return dict(value or {})
+    return own | {"init_args": {**mapping(given.pop("init_args", None), setting), **given}}
 
 
 def locate(config: Config, dotted: str) -> tuple[Config, str]:
@@ -74,8 +68,3 @@ def assign(config: Config, dotted: str, value: Any) -> None:
     if dotted.endswith("+"):
         value = [*listed(node.get(key)), *listed(value)]
     node[key] = value
-
-
-def listed(value: Any) -> list[Any]:
-    """One value stands for a list of one."""
-    return list(value) if isinstance(value, list | tuple | set) else [value] * (value is not None)

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 from pydantic_core import PydanticCustomError
 
-from pneusa.config.merging import listed
+from pneusa.config.values import listed
 from pneusa.errors import InputError, suggest
 
 Item = TypeVar("Item")
@@ -85,6 +85,8 @@ def _explain(error: Mapping[str, Any], setting: str) -> InputError:
         return InputError(f"{place} lacks the key '{key}'. Add it.")
     if kind == "invalid":
         return InputError(f"{place} {error['msg']}")
+    if kind == "too_short":
+        return InputError(f"{place} is empty. Fill it in.")
     shown = reprlib.repr(error["input"])
     if wanted := _KINDS.get(kind.partition("_")[0], error.get("ctx", {}).get("expected")):
         return InputError(f"{place} must be {wanted}, not {shown}.")

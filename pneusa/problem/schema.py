@@ -50,7 +50,7 @@ class ScoreSettings(Schema):
 class ProblemSettings(Schema):
     """What describes an equation and its states."""
 
-    equations: Named[Any] = setting(
+    equations: Annotated[dict[str, Any], Field(min_length=1)] = setting(
         ..., "For each field, its time derivative, under a key such as u, u_t or u_tt."
     )
     axes: Named[Annotated[AxisSettings, _PLAIN]] = setting(

@@ -1,6 +1,5 @@
 """Reads the settings that depend on a problem's own names: numbers, axes, times and modes."""
 
-import reprlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr, Float
 
+from pneusa.config import mapping
 from pneusa.equations.build import WallValues, check_name
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.parser import Definitions, parse
@@ -30,22 +30,6 @@ _BOUNDARY_HINTS = {
     ("fixed", "zero", "value", "slip", "clamp"): "For a given value on the walls, write dirichlet.",
     ("wrap", "cyclic", "pbc", "ring"): "Write periodic.",
 }
-
-
-def mapping(
-    value: Any, setting: str, known: Collection[str] | None = None, required: Collection[str] = ()
-) -> Mapping[str, Any]:
-    value = {} if value is None else value
-    if not isinstance(value, Mapping):
-        shown = reprlib.repr(value)
-        raise InputError(f"{setting} must be a mapping of names to values, not {shown}.")
-    for key in value:
-        if known is not None and key not in known:
-            raise InputError(f"{setting} has the unknown key '{key}'. {suggest(key, known)}")
-    for key in required:
-        if key not in value:
-            raise InputError(f"{setting} lacks the key '{key}'. Add it.")
-    return value
 
 
 @dataclass(frozen=True)

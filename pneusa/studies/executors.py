@@ -183,7 +183,7 @@ class Cluster:
                 reason = " ".join(str(error).split())[:300].rstrip(".")
                 raise InputError(
                     f"Slurm refused the study: {reason}. Check the --slurm settings, such as "
-                    "partition."
+                    "slurm_partition."
                 ) from None
             running += zip(jobs, batch, strict=True)
             time.sleep(0.5)

@@ -1,9 +1,9 @@
 """The keys of a study file."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, StrictFloat, field_validator
+from pydantic import Field, StrictFloat, field_validator, model_validator
 
 from pneusa.config import listed
 from pneusa.config.schema import Listed, Named, Schema, invalid
@@ -40,18 +40,17 @@ class GroupSettings(Schema):
 class Cut(Schema):
     """One saving of a budget: on the cells `where`, keep only some, or change their settings."""
 
-    statement: str = Field("", alias="cuts", validate_default=True)
+    statement: str = Field("", alias="cuts")
     where: Named[Any] = Field({})
     keep: Named[Any] = Field({})
     settings: Named[Any] = Field({}, alias="set")
     seconds: StrictFloat | None = None
 
-    @field_validator("statement")
-    @classmethod
-    def _is_stated(cls, text: str) -> str:
-        if not text:
-            raise invalid("must say in words what each entry cuts.")
-        return text
+    @model_validator(mode="after")
+    def _is_stated(self) -> Self:
+        if not self.statement:
+            raise invalid("is unexplained. Say in words what each entry cuts, under 'cuts'.")
+        return self
 
 
 class Loan(Schema):
