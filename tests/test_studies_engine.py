@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from pneusa.app.folders import FolderTakenError
+from pneusa.app.folders import Claim
 from pneusa.errors import BlowUpError, InputError
 from pneusa.studies.commands import study
 from pneusa.studies.executors import Workers, visible_gpus
@@ -23,10 +23,11 @@ def runs(monkeypatch):
 
     def run(argv):
         flags = {k[2:]: yaml.safe_load(v) for k, v in (a.split("=", 1) for a in argv[5:])}
-        if (folder := Path(argv[4])).joinpath("metrics.json").exists():
-            raise FolderTakenError
+        with Claim(folder := Path(argv[4]), "key", is_named=True).held(dict):
+            return solve(folder, flags)
+
+    def solve(folder, flags):
         started.append(flags)
-        folder.mkdir(exist_ok=True)
         modes = flags.get("data.background_modes", 1)
         if modes == 0:
             raise BlowUpError("The solution blew up at t = 0.5.")
@@ -222,7 +223,7 @@ def test_a_submission_that_slurm_refuses_gets_a_short_error(run_study, tmp_path,
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
     with pytest.raises(InputError, match=r"Slurm refused.*invalid partition"):
-        run_study(SWEEP, "--jobs", "2", "--slurm", "partition=none")
+        run_study(SWEEP, "--jobs", "2", "--slurm", "slurm_partition=none")
 
 
 def test_a_study_reads_each_cell_a_bounded_number_of_times(run_study, runs, monkeypatch):
