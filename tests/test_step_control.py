@@ -18,7 +18,16 @@ from pneusa.solvers.references import finer
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.stability import Stability, stable_step
 from pneusa.solvers.time_grid import Stepping
-from tests.solving import (axis, error, mesh, pose, simulator, solve, solve_perturbatively, time_grid_for)
+from tests.solving import (
+    axis,
+    error,
+    mesh,
+    pose,
+    simulator,
+    solve,
+    solve_perturbatively,
+    time_grid_for,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::pneusa.errors.PneusaWarning")
 

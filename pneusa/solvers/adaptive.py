@@ -27,7 +27,7 @@ from pneusa.stepping.outputs import DenseOutput, Outputs
 from pneusa.stepping.schedules import Breakpoints, Cells, lay_nodes
 from pneusa.stepping.tangents import dual, stacked
 
-# A block's states hold about this many values at most, unless it would be shorter than three checks.
+# A block's states hold about this many values at most, unless that is under three windows.
 _BLOCK_VALUES = 2**20
 # A fast transient has this many steps to pass, before its step is taken to be the whole solve's.
 _TRANSIENT_STEPS = 20_000

@@ -16,7 +16,7 @@ from pneusa.stepping.estimators import WINDOW, Block, Estimate, Estimator
 from pneusa.stepping.schedules import Cells
 from pneusa.stepping.tangents import widened
 
-# The least share of the tolerance that steps get, however short they are. It lets them cross a jump.
+# The least share of the tolerance that steps get, however short. It lets them cross a jump.
 _LEAST_SHARE = 1e-5
 # A field that sets out like t⁵ has the same relative error at any first step. It is left out
 # after this many rejections.

@@ -1,4 +1,4 @@
-"""Chooses the integrator, and the steps: given ones, stable ones, or those of an `AdaptiveSolver`."""
+"""Chooses the integrator, and the steps: given ones, stable ones, or adaptive ones."""
 
 from dataclasses import replace
 from functools import cache, partial

@@ -50,7 +50,9 @@ class Adams:
             about 0.35 h λ, for the fastest rate λ of N that the error holds.
     """
 
-    def __init__(self, rate: Callable[[Tensor], Tensor], linear: LinearOperator, like: Tensor) -> None:
+    def __init__(
+        self, rate: Callable[[Tensor], Tensor], linear: LinearOperator, like: Tensor
+    ) -> None:
         self._rate, self._weights = rate, lru_cache(1)(partial(_weights, linear, like.dtype))
         self._rates: dict[float, Tensor] = {}
         self.contraction = 0.0
