@@ -25,8 +25,10 @@ from pneusa.equations.operators import (
 )
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
+from pneusa.io import is_data
 from pneusa.problem import settings
-from pneusa.problem.files import GriddedField, is_data, read_field
+from pneusa.problem.files import read_field
+from pneusa.problem.interpolation import GriddedField
 from pneusa.problem.settings import Scope
 from pneusa.spaces.bases import Basis, Map
 from pneusa.spaces.grid import Grid, chain
@@ -285,14 +287,21 @@ def is_formula(spec: Any) -> bool:
 
 
 def read_profile(
-    spec: Any, axes: Sequence[Basis], scope: Scope, setting: str, *, is_state: bool = False
+    spec: Any,
+    axes: Sequence[Basis],
+    scope: Scope,
+    setting: str,
+    *,
+    is_state: bool = False,
+    siblings: Sequence[str] = (),
 ) -> Profile:
     """From a number, an expression, a file or an array. Initial states may come in a stack."""
     if isinstance(spec, Profile):
         return spec
     if is_data(spec) or isinstance(spec, Mapping):
         name = setting.rpartition(".")[2]
-        found = read_field(spec, axes, setting=setting, name=name, stack=is_state)
+        others = [*scope.names, *scope.definitions, *siblings]
+        found = read_field(spec, axes, setting=setting, name=name, stack=is_state, reserved=others)
         return FileProfile(found, smooth=is_state)
     try:
         return ExpressionProfile(scope.expression(spec, setting, axes), setting)
@@ -314,7 +323,7 @@ def read_coefficients(
             power, spec = spec.get("project"), {k: v for k, v in spec.items() if k != "project"}
             if "expression" in spec:
                 spec = settings.mapping(spec, setting, ("expression", "project"))["expression"]
-        profile = read_profile(spec, axes, scope, setting)
+        profile = read_profile(spec, axes, scope, setting, siblings=[*specs])
         if isinstance(profile, ExpressionProfile):
             scope = scope.including({name: profile.expression})
         if power is not None:

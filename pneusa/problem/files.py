@@ -1,0 +1,304 @@
+"""A file's fields on a problem's axes: as values on a grid, or at the file's own points."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pneusa.errors import warn
+from pneusa.io.query import ROW, SAMPLE, SENSOR, TIME, Query, UnreadableError, place
+from pneusa.io.schema import is_data
+from pneusa.problem.interpolation import GriddedField, covers
+from pneusa.problem.meshes import from_mesh
+from pneusa.problem.rounding import unrounded
+from pneusa.spaces.bases import Basis
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from pneusa.io.dates import Clock
+
+# For `sample`, any times and each axis, coordinates that broadcast against an array's values.
+_Where = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Series:
+    """Each field is (sample, t, *space), on the file's own times and points."""
+
+    times: np.ndarray
+    coordinates: tuple[np.ndarray, ...]
+    fields: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Points:
+    """Arrays with one entry for each observation. `field` indexes the problem's fields."""
+
+    field: np.ndarray
+    sample: np.ndarray
+    times: np.ndarray
+    coordinates: tuple[np.ndarray, ...]
+    values: np.ndarray
+
+
+def read_field(
+    spec: Any,
+    axes: Sequence[Basis],
+    *,
+    setting: str,
+    name: str,
+    stack: bool = False,
+    reserved: Collection[str] = (),
+) -> GriddedField:
+    """Reads the field `name`. A `stack` is of initial states, and may have a `sample` dimension.
+
+    An array with one of the `reserved` names is not taken for the field, unless `array` says so.
+    """
+    from pneusa.io.reading import read_fields
+
+    query = _query(spec, setting, axes, [name], None, stack=stack, reserved=reserved)
+    (array,) = read_fields(query).values()
+    where = _located(query, array, axes, None)
+    if len(axes) > 1 and _is_off_grid(query, array, where):
+        return from_mesh(query, array.values, where, axes, smooth=stack)
+    values, vectors = _gridded(query, array.values, where, axes)
+    _require_finite(query, name, values, vectors)
+    for axis in axes:
+        points = vectors[axis.name]
+        if len(points) > 1 and not covers(points, axis):
+            raise query.error(
+                f"has {axis.name} only from {points[0]:.6g} to {points[-1]:.6g}. Expected it to "
+                f"cover [{axis.start:.6g}, {axis.stop:.6g}]; change the axis's range or `coords`."
+            )
+    return GriddedField(values, tuple(vectors[axis.name] for axis in axes))
+
+
+class Recording:
+    """A reference or observations: any of the fields, at every time in the data.
+
+    `times` are the run's output times, which stand in if the data have none.
+    """
+
+    def __init__(
+        self,
+        spec: Any,
+        axes: Sequence[Basis],
+        fields: Sequence[str],
+        *,
+        setting: str,
+        times: np.ndarray,
+        reserved: Collection[str] = (),
+    ) -> None:
+        from pneusa.io.reading import read_fields
+
+        self.query = _query(spec, setting, axes, fields, times, stack=True, reserved=reserved)
+        self.arrays, self._axes, self._times = read_fields(self.query), axes, times
+
+    def points(self, clock: "Clock | None" = None) -> Points:
+        """The values of grids, sensors or scattered points, without the gaps."""
+        return _points(self.query, self.arrays, self._places(clock), self._axes)
+
+    def reference(self, clock: "Clock | None" = None) -> Series | Points:
+        """A `Series` from a grid, which may have no gaps, and `Points` from anything else."""
+        query, arrays, axes, places = self.query, self.arrays, self._axes, self._places(clock)
+        if any(_is_off_grid(query, arrays[field], where) for field, where in places.items()):
+            return _points(query, arrays, places, axes)
+        grids = {f: _gridded(query, arrays[f].values, where, axes) for f, where in places.items()}
+        _, first = next(iter(grids.values()))
+        fields = {field: values for field, (values, _) in grids.items()}
+        for field, (values, vectors) in grids.items():
+            _require_finite(query, field, values, vectors)
+            if not all(map(np.array_equal, vectors.values(), first.values())):
+                shapes = ", ".join(f"{name} {item.shape}" for name, item in fields.items())
+                raise query.error(f"has fields of different shapes: {shapes}. Expected one grid.")
+        return Series(first[TIME], tuple(first[axis.name] for axis in axes), fields)
+
+    def _places(self, clock: "Clock | None") -> dict[str, _Where]:
+        from pneusa.io.dates import Clock
+
+        places = {}
+        for field, array in self.arrays.items():
+            if TIME in array.coords:
+                try:
+                    numbers = (clock or Clock()).numbers(array[TIME].variable)
+                except UnreadableError as error:
+                    raise self.query.error(str(error)) from error
+                array = array.assign_coords({TIME: (array[TIME].dims, numbers)})
+            places[field] = _located(self.query, array, self._axes, self._times)
+        return places
+
+
+def read_clock(
+    unit: str | None,
+    origin: str | None,
+    recordings: Iterable[Recording],
+    initial: Mapping[str, Any],
+    axes: Sequence[Basis],
+) -> "Clock | None":
+    """From `time_unit` and `time_origin`, whose default is the earliest date in the files."""
+    if unit is None and origin is None:
+        return None
+    from pneusa.io.dates import Clock
+    from pneusa.io.reading import read_times
+
+    arrays = [array for recording in recordings for array in recording.arrays.values()]
+    times = [array[TIME].variable for array in arrays if TIME in array.coords]
+    for name, spec in initial.items():
+        if is_data(spec):
+            times += read_times(_query(spec, f"data.initial.{name}", axes, [name], None))
+    return Clock.of(unit, origin, times)
+
+
+def _query(
+    spec: Any,
+    setting: str,
+    axes: Sequence[Basis],
+    fields: Sequence[str],
+    times: np.ndarray | None,
+    **options: Any,
+) -> Query:
+    ranges = {axis.name: (axis.start, axis.stop) for axis in axes}
+    lengths = {} if times is None else {TIME: [len(times)]}
+    lengths |= {axis.name: sorted({axis.points, axis.cells + 1}) for axis in axes}
+    return Query(spec, setting, fields, ranges, lengths, **options)
+
+
+def _located(
+    query: Query, array: "xr.DataArray", axes: Sequence[Basis], times: np.ndarray | None
+) -> _Where:
+    """The file's coordinates without their rounding, or those that the lengths imply."""
+    values, where = array.values, {}
+    # A gap in a table needs no place.
+    is_used = ~np.isnan(values) if times is not None and ROW in array.dims else True
+    by_name = {axis.name: axis for axis in axes}
+    for name in (SAMPLE, *[TIME] * (times is not None), *by_name):
+        shape = [size if dim == name else 1 for dim, size in array.sizes.items()]
+        if name == SAMPLE and (name in array.dims or name not in array.coords):
+            points = np.arange(prod(shape)).reshape(shape)
+        elif name in array.coords:
+            points = array[name].variable.set_dims(array.dims).values.astype(float)
+            if not np.isfinite(points).all():
+                for at in np.argwhere(~np.isfinite(points) & is_used)[:1] % points.shape:
+                    raise query.error(
+                        f"has {name} = {points[tuple(at)]} in entry {at.max(initial=0) + 1} of "
+                        f"{points.size}. Expected a finite coordinate for every value; complete "
+                        "or remove that entry."
+                    )
+                points = np.nan_to_num(points, nan=np.nanmin(points, initial=np.finfo(float).max))
+            points = unrounded(query, points, by_name.get(name), None if name == SAMPLE else times)
+        elif name in by_name:
+            points = _implied(query, by_name[name], array).reshape(shape)
+        else:
+            points = np.array(times, dtype=float).reshape(shape)
+        where[name] = points
+    return where
+
+
+def _implied(query: Query, axis: Basis, array: "xr.DataArray") -> np.ndarray:
+    if axis.name not in array.dims:
+        return np.array([float(axis.start)])
+    if array.sizes[axis.name] == axis.points:
+        return axis.coordinates
+    values = array.transpose(axis.name, ...).values
+    is_apart = np.abs(values[0] - values[-1]) > 1e-3 * np.abs(np.nan_to_num(values)).max()
+    if axis.periodic and is_apart.any():
+        warn(
+            f"{query.subject} has {axis.points + 1} points along {axis.name}, "
+            "so the last is taken to repeat the first, but their values differ. Give `coords` if "
+            "the points lie elsewhere."
+        )
+    return axis.start + axis.length * np.arange(axis.cells + 1) / axis.cells
+
+
+def _is_off_grid(query: Query, array: "xr.DataArray", where: _Where) -> bool:
+    """Whether the values are scattered, on sensors or on a mesh, and not on a grid with gaps."""
+
+    def count(names: Iterable[str]) -> int:
+        """How many distinct combinations these coordinates have."""
+        codes = np.zeros((), dtype=int)
+        for name in names:
+            distinct, positions = _positions(where[name])
+            codes = _positions(codes * len(distinct) + positions)[1]
+        return int(codes.max()) + 1
+
+    if query.series and SENSOR in array.dims:
+        return True
+    if set(array.dims) <= set(where):
+        # Sensors on a line differ from a grid only in that they may share a place.
+        return query.series and any(count([a]) < where[a].size for a in query.axes)
+    places = count(query.axes)
+    # Structured meshes, such as that of 8-node quadrilaterals, fill up to 0.8 of a grid.
+    if places <= 0.8 * prod(count([name]) for name in query.axes):
+        return True
+    return TIME in where and count(where) <= places * count(where.keys() - set(query.axes)) / 2
+
+
+def _positions(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    distinct = np.unique(points)
+    return distinct, np.searchsorted(distinct, points)
+
+
+def _gridded(
+    query: Query, values: np.ndarray, where: _Where, axes: Sequence[Basis]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The values along each of `where` in ascending order, with NaN at the grid's other points."""
+    found = {name: _positions(points) for name, points in where.items()}
+    vectors = {name: distinct for name, (distinct, _) in found.items()}
+    at = tuple(np.broadcast_to(positions, values.shape) for _, positions in found.values())
+    grid = np.full([len(vector) for vector in vectors.values()], np.nan, dtype=values.dtype)
+    grid[at] = values
+    # Meshes list the nodes between two domains twice, which is harmless if the values agree.
+    for clash in np.argwhere((grid[at] != values) & ~np.isnan(values))[:1]:
+        point = [positions[tuple(clash)] for positions in at]
+        count = np.logical_and.reduce([p == i for p, i in zip(at, point, strict=True)]).sum()
+        raise query.repeated(
+            count, {n: v[i] for (n, v), i in zip(vectors.items(), point, strict=True)}
+        )
+    for axis in axes:
+        if _repeats_start(vectors[axis.name], axis):
+            vectors[axis.name] = vectors[axis.name][:-1]
+            grid = np.delete(grid, -1, list(vectors).index(axis.name))
+    return grid, vectors
+
+
+def _repeats_start(points: np.ndarray, axis: Basis) -> bool:
+    if not axis.periodic or len(points) < 2:
+        return False
+    return bool(axis.length - (points[-1] - points[0]) < 0.01 * np.diff(points).min())
+
+
+def _require_finite(query: Query, field: str, values: np.ndarray, vectors: _Where) -> None:
+    if len(bad := np.argwhere(~np.isfinite(values))):
+        first = {name: points[i] for (name, points), i in zip(vectors.items(), bad[0], strict=True)}
+        raise query.error(
+            f"has {len(bad)} NaN, infinite or missing value{'s' * (len(bad) > 1)} of {field}, the "
+            f"first at {place(first)}. Expected a finite number at every point of the grid."
+        )
+
+
+def _points(
+    query: Query,
+    arrays: Mapping[str, "xr.DataArray"],
+    places: Mapping[str, _Where],
+    axes: Sequence[Basis],
+) -> Points:
+    pieces = []
+    for field, array in arrays.items():
+        values, where = array.values, places[field]
+        if np.isinf(values).any():
+            raise query.error(f"has infinite values of {field}. Write a gap as NaN.")
+        if set(array.dims) <= set(where) and all(
+            len(np.unique(p)) == p.size for p in where.values()
+        ):
+            values, vectors = _gridded(query, values, where, axes)
+            where = dict(zip(vectors, np.ix_(*vectors.values()), strict=True))
+        present = ~np.isnan(values)
+        columns = (np.array(query.fields.index(field)), *where.values(), values)
+        pieces.append([np.broadcast_to(column, values.shape)[present] for column in columns])
+    indices, samples, times, *coordinates, values = map(np.concatenate, zip(*pieces, strict=True))
+    if not len(values):
+        raise query.error("has only gaps (NaN or empty cells). Expected at least one value.")
+    return Points(indices, samples, times, tuple(coordinates), values)
