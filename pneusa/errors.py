@@ -5,6 +5,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
+from inspect import currentframe
+from itertools import takewhile
+from traceback import walk_stack
 
 
 class PneusaError(Exception):
@@ -36,7 +39,10 @@ def warn(message: str) -> None:
     for notes in unaware:
         notes.append(message)
     if len(unaware) == len(_NOTES.get()):
-        warnings.warn(message, PneusaWarning, stacklevel=3)
+        # At the user's own line.
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(currentframe()))
+        ours = takewhile(lambda name: name.partition(".")[0] in ("pneusa", "torch"), modules)
+        warnings.warn(message, PneusaWarning, stacklevel=1 + len(list(ours)))
 
 
 @contextmanager

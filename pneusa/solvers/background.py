@@ -12,14 +12,16 @@ from pneusa.equations.operators import Mean, degree
 from pneusa.equations.parity import keeps_parity
 from pneusa.numerics.clock import clock
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils
-from pneusa.numerics.memory import chunks, gather
+from pneusa.numerics.memory import check_memory, chunks, gather
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.problem import Problem
+from pneusa.solvers.cache import Arrays, cached
 from pneusa.solvers.evaluator import History
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.system import RightHandSide, System
 from pneusa.solvers.time_grid import TimeGrid
 from pneusa.spaces.bases import Basis
+from pneusa.spaces.grid import Grid
 
 Interpolation = Literal["hermite", "linear"]
 
@@ -51,7 +53,9 @@ def solve_background(
     """The history has only the nodes that steps end on."""
     started = clock(initial.device)
     system, start = _posed(discrete, initial)
-    nodes = time_grid.ends
+    nodes, grid = time_grid.ends, system.discrete.grid
+    size = 3 * len(nodes) * start.numel() * start.itemsize
+    check_memory(size, f"A background of {len(nodes)} steps", grid.device)
     stepping = replace(time_grid.stepping, integrator=time_grid.integrator.reliable.name, stride=1)
     states = Rollout(system, stepping)(
         start,
@@ -59,7 +63,27 @@ def solve_background(
         label="background",
     )
     rates = _rates(system, states, nodes) if interpolation == "hermite" else None
-    return History(system.discrete.grid, nodes, states, rates, clock(initial.device) - started)
+    return History(grid, nodes, states, rates, clock(initial.device) - started)
+
+
+def cached_background(
+    discrete: Discretisation, initial: State, time_grid: TimeGrid, interpolation: Interpolation
+) -> History:
+    """Of the problem's own initial states, from the disk if it has been solved before."""
+    problem, nodes = discrete.problem, time_grid.ends
+    grid = Grid(background_axes(problem), discrete.grid.dtype, discrete.grid.device)
+
+    def compute() -> Arrays:
+        history = solve_background(discrete, initial, time_grid, interpolation)
+        parts = {"states": history.states, "rates": history.rates}
+        arrays = {name: part.cpu().numpy() for name, part in parts.items() if part is not None}
+        return {**arrays, "seconds": np.array(history.seconds)}
+
+    key = problem.fingerprint(background=True), time_grid.integrator.name, nodes, interpolation
+    found = cached("background", (*key, grid.dtype, grid.device.type), compute)
+    states = torch.from_numpy(found["states"]).to(grid.device)
+    rates = torch.from_numpy(found["rates"]).to(grid.device) if "rates" in found else None
+    return History(grid, nodes, states, rates, float(found["seconds"]))
 
 
 def background_at(discrete: Discretisation, state: State) -> History:

@@ -17,6 +17,7 @@ from pneusa.equations.parser import parse
 from pneusa.errors import InputError, suggest
 from pneusa.problem.problem import Problem
 from pneusa.spaces.bases import Basis
+from pneusa.spaces.grid import Grid
 
 # A product of features, as their rising positions in `Features.stacked`.
 Monomial = tuple[int, ...]
@@ -249,6 +250,20 @@ def snapshot(network: nn.Module, convert: Callable[[Tensor], Tensor] = lambda t:
         return type(value)(map(copied, value)) if type(value) in (list, tuple) else value
 
     return copied(network)
+
+
+def following(closure: nn.Module, grid: Grid) -> nn.Module:
+    """The closure in the grid's precision and on its device. Its own weights stay as they are."""
+    moved = []
+
+    def follow(tensor: Tensor) -> Tensor:
+        dtype = grid.dtype if tensor.is_floating_point() else tensor.dtype
+        result = tensor.to(grid.device, grid.dtype.to_complex() if tensor.is_complex() else dtype)
+        moved.append(result is not tensor)
+        return result
+
+    copy = snapshot(closure, follow)
+    return copy if any(moved) else closure
 
 
 def to_precision(network: nn.Module, dtype: torch.dtype) -> None:

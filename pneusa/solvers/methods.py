@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol, get_args
 
+from torch import nn
+
 from pneusa.equations.equation import Equation, Expressions
-from pneusa.errors import InputError
+from pneusa.errors import InputError, suggest
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.problem.problem import Problem
 from pneusa.solvers.background import Interpolation
@@ -108,3 +110,22 @@ class NeuSAMethod:
         self, discrete: Discretisation, initial: State, backgrounds: Backgrounds
     ) -> tuple[System, State]:
         return prior_system(discrete), initial
+
+
+def method_named(
+    name: str,
+    closure: nn.Module | None,
+    inputs: Sequence[str | float] | None = None,
+    targets: Sequence[str] | None = None,
+    interpolation: Interpolation = "hermite",
+) -> Method:
+    methods: dict[str, Method] = {
+        "direct": DirectMethod(inputs, targets),
+        "perturbative": PerturbativeMethod(interpolation),
+        "neusa": NeuSAMethod(),
+    }
+    if name not in methods:
+        raise InputError(f"method '{name}' is unknown. {suggest(name, methods)}")
+    if (inputs is not None or targets is not None) and (closure is None or name != "direct"):
+        raise InputError("inputs and targets are for the direct method with a closure. Drop them.")
+    return methods[name]

@@ -13,9 +13,8 @@ from torch import Tensor, nn
 
 from pneusa.equations.operators import TIME, derive
 from pneusa.equations.program import bound
-from pneusa.errors import InputError, suggest, warn
+from pneusa.errors import InputError
 from pneusa.numerics.integrators import INTEGRATORS
-from pneusa.numerics.memory import check_memory
 from pneusa.problem.checks import check_coefficients
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.posing import pose
@@ -27,28 +26,24 @@ from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.background import (
     Interpolation,
     background_at,
-    background_axes,
     background_states,
+    cached_background,
     solve_background,
 )
 from pneusa.solvers.cache import Arrays, cached
-from pneusa.solvers.closure import ClosureTerm, build_closure, snapshot
-from pneusa.solvers.evaluator import History, stack
-from pneusa.solvers.methods import DirectMethod, Method, NeuSAMethod, PerturbativeMethod
+from pneusa.solvers.closure import ClosureTerm, build_closure, following
+from pneusa.solvers.evaluator import stack
+from pneusa.solvers.methods import DirectMethod, Method, method_named
 from pneusa.solvers.planning import for_each_member, is_wanted, live_weights, make_plan
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import why_double, worst_unresolved
+from pneusa.solvers.scales import why_double
+from pneusa.solvers.solution_check import SolutionCheck
 from pneusa.solvers.step_control import choose_time_grid, with_integrator
 from pneusa.solvers.stepper import Stepper
 from pneusa.solvers.stored import Setup, read_config, read_setup
 from pneusa.solvers.system import RightHandSide, System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
-from pneusa.spaces.grid import Grid
 from pneusa.values import is_live, untransformed
-
-_UNDER_RESOLVED = 1e-3
-# Beyond this share of a field's variation, rounding is worth a warning.
-_ROUNDING = 1e-4
 
 
 class Simulator(nn.Module):
@@ -134,7 +129,7 @@ class Simulator(nn.Module):
         if method != "perturbative" and (background_modes or background_coefficients):
             raise InputError("Only method='perturbative' has a background. Set it, or drop that.")
         stepping = Stepping(integrator, step, substeps, tolerance, stride, compile, memory_budget)
-        chosen = _method(method, closure, inputs, targets, interpolation)
+        chosen = method_named(method, closure, inputs, targets, interpolation)
         self._assemble(problem, chosen, stepping, closure, epsilon)
 
     @classmethod
@@ -167,7 +162,7 @@ class Simulator(nn.Module):
 
     @classmethod
     def of_setup(cls, setup: Setup) -> Self:
-        method = _method(setup.method, setup.closure, **setup.options)
+        method = method_named(setup.method, setup.closure, **setup.options)
         simulator = cls.of(setup.problem, method, setup.stepping, setup.closure, setup.epsilon)
         setup.load_weights()
         return simulator
@@ -203,7 +198,9 @@ class Simulator(nn.Module):
         self.learned.register_load_state_dict_pre_hook(_name_positional_keys)
         self.register_buffer("_like", torch.zeros(0, dtype=torch.float64), persistent=False)
         self.dense = method.dense
-        self._has_run, self._warned = False, set[str]()
+        # A closure on the equation itself may be there to stand in for what the grid misses.
+        is_coarse = isinstance(method, DirectMethod) and bool(self.epsilon)
+        self.check_solution, self._has_run = SolutionCheck(grid=not is_coarse), False
 
     @property
     def coords(self) -> dict[str, Tensor]:
@@ -374,7 +371,8 @@ class Simulator(nn.Module):
         self, discrete: Discretisation, initial: State, time_grid: TimeGrid
     ) -> tuple[System, State]:
         """The method's system without its closure, and the state that it starts from."""
-        backgrounds = partial(self._background, discrete, initial, time_grid)
+        solve = cached_background if self.on_disk else solve_background
+        backgrounds = partial(solve, discrete, initial, time_grid)
         return self.method.pose(discrete, initial, backgrounds)
 
     def closure_term(
@@ -395,7 +393,7 @@ class Simulator(nn.Module):
             feature_map = self.method.feature_map(discrete.problem)
         if len(discrete.equation.state) != len(self.problem.equation.state):
             raise InputError("The closure was built for real fields, and these are complex.")
-        return ClosureTerm(feature_map, _following(self.closure, discrete.grid), weight)
+        return ClosureTerm(feature_map, following(self.closure, discrete.grid), weight)
 
     def with_integrator(self, discrete: Discretisation, initial: State) -> Stepping:
         """Its stepping, with the integrator that is chosen from these states if none was given."""
@@ -418,31 +416,6 @@ class Simulator(nn.Module):
         )
         stepping = replace(self.stepping, integrator=str(found["integrator"]))
         return TimeGrid(stepping, found["nodes"], found["outputs"])
-
-    def check_solution(
-        self, discrete: Discretisation, states: Trajectory, dtype: torch.dtype, remedy: str
-    ) -> None:
-        """Warns, once each, if the grid or the rounding of `dtype` limits a solution."""
-        states, times = states.detach(), discrete.problem.times
-        # A closure on the equation itself may be there to stand in for what the grid misses.
-        is_coarse = isinstance(self.method, DirectMethod) and self.epsilon
-        picks = np.unique(np.linspace(0, len(times) - 1, 4).round().astype(int)).tolist()
-        if "grid" not in self._warned and not is_coarse:
-            tail, t = worst_unresolved(discrete, states, len(picks))
-            if tail > _UNDER_RESOLVED:
-                self._warned.add("grid")
-                warn(
-                    f"The solution is under-resolved: at t = {t:.4g}, {tail:.1%} of a field is in "
-                    "the top tenth of the modes. Use more points."
-                )
-        low, high = states[:, picks].transpose(1, 2).flatten(2).aminmax(dim=2)
-        lost = (torch.finfo(dtype).eps * high.abs() / (high - low)).where(high > low, 0).amax(dim=1)
-        if "rounding" not in self._warned and dtype != torch.float64 and lost.max() > _ROUNDING:
-            self._warned.add("rounding")
-            warn(
-                f"Rounding limits the answer: single precision holds the variation of "
-                f"{discrete.equation.state[int(lost.argmax())]} only to {lost.max():.0e}. {remedy}"
-            )
 
     def extra_repr(self) -> str:
         return f"{self.problem.equation.signature()}, method={self.method.name}"
@@ -475,72 +448,6 @@ class Simulator(nn.Module):
         """The closure, where it has a say in the steps."""
         is_planned = isinstance(self.method, DirectMethod) and not self.stepping.is_given
         return self.closure_term(discrete) if is_planned else None
-
-    def _background(
-        self,
-        discrete: Discretisation,
-        initial: State,
-        time_grid: TimeGrid,
-        interpolation: Interpolation,
-    ) -> History:
-        problem, nodes = discrete.problem, time_grid.ends
-        grid = Grid(background_axes(problem), discrete.grid.dtype, discrete.grid.device)
-        values = len(nodes) * initial.shape[0] * initial.shape[1] * grid.size
-        check_memory(
-            3 * values * grid.dtype.itemsize, f"A background of {len(nodes)} steps", grid.device
-        )
-        if not self.on_disk:
-            return solve_background(discrete, initial, time_grid, interpolation)
-
-        def compute() -> Arrays:
-            history = solve_background(discrete, initial, time_grid, interpolation)
-            parts = {"states": history.states, "rates": history.rates}
-            arrays = {name: part.cpu().numpy() for name, part in parts.items() if part is not None}
-            return {**arrays, "seconds": np.array(history.seconds)}
-
-        key = (
-            problem.fingerprint(background=True),
-            time_grid.integrator.name,
-            nodes,
-            interpolation,
-        )
-        found = cached("background", (*key, grid.dtype, grid.device.type), compute)
-        states = torch.from_numpy(found["states"]).to(grid.device)
-        rates = torch.from_numpy(found["rates"]).to(grid.device) if "rates" in found else None
-        return History(grid, nodes, states, rates, float(found["seconds"]))
-
-
-def _method(
-    name: str,
-    closure: nn.Module | None,
-    inputs: Sequence[str | float] | None = None,
-    targets: Sequence[str] | None = None,
-    interpolation: Interpolation = "hermite",
-) -> Method:
-    methods: dict[str, Method] = {
-        "direct": DirectMethod(inputs, targets),
-        "perturbative": PerturbativeMethod(interpolation),
-        "neusa": NeuSAMethod(),
-    }
-    if name not in methods:
-        raise InputError(f"method '{name}' is unknown. {suggest(name, methods)}")
-    if (inputs is not None or targets is not None) and (closure is None or name != "direct"):
-        raise InputError("inputs and targets are for the direct method with a closure. Drop them.")
-    return methods[name]
-
-
-def _following(closure: nn.Module, grid: Grid) -> nn.Module:
-    """The closure in the grid's precision and on its device. Its own weights stay as they are."""
-    moved = []
-
-    def follow(tensor: Tensor) -> Tensor:
-        dtype = grid.dtype if tensor.is_floating_point() else tensor.dtype
-        result = tensor.to(grid.device, grid.dtype.to_complex() if tensor.is_complex() else dtype)
-        moved.append(result is not tensor)
-        return result
-
-    copy = snapshot(closure, follow)
-    return copy if any(moved) else closure
 
 
 def _name_positional_keys(
