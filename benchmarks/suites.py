@@ -12,6 +12,7 @@ from benchmarks import settings
 from benchmarks.contenders import ours, plain, training
 from benchmarks.contenders.peers import LARGE_PEERS, PEERS, exponax
 from benchmarks.measuring import Job, in_turns
+from benchmarks.reading import reading_jobs
 from benchmarks.scaling import memory_jobs, scaling_jobs
 from benchmarks.startup import startup_jobs
 from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, Setting, Task
@@ -126,4 +127,5 @@ SUITES: dict[str, Callable[[Path], Iterable[Job]]] = {
     "scaling": lambda _: in_turns(scaling_jobs()),
     "memory": lambda _: memory_jobs(),
     "startup": lambda _: startup_jobs(),
+    "reading": lambda _: reading_jobs(),
 }

@@ -6,6 +6,7 @@ from itertools import product
 
 from benchmarks.contenders.peers import PEERS
 from benchmarks.measuring import Record
+from benchmarks.reading import reading_table
 from benchmarks.settings import (
     LARGE,
     LARGE_ERROR,
@@ -209,6 +210,7 @@ _TABLES: dict[str, Callable[[Sequence[Record]], Rows]] = {
     "commands": commands_table,
     "overheads": overheads_table,
     "startup": _startup,
+    "reading": reading_table,
 }
 
 

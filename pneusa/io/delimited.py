@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import warnings
-from statistics import mode
+from statistics import median, mode
 
 import numpy as np
 import pandas as pd
@@ -103,11 +103,11 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     sample = [line for line in lines if re.search(r"\d", line)]
     shares = {}
     for separator in "\t;|, ":
-        # The start of a long line shows as much as all of it.
+        # The start of a long line shows as much as all of it, and the later lines are no titles.
         rows = [_split(line[:500], separator) for line in sample]
         if 2 * sum(len(row) > 1 for row in rows) > len(rows):
-            rows = [[cell for cell in row if cell not in GAPS] for row in rows]
-            shares[separator] = sum(sum(map(is_value, row)) / len(row) for row in rows if row)
+            rows = [[cell for cell in row if cell not in GAPS] for row in rows[len(rows) // 2 :]]
+            shares[separator] = median(sum(map(is_value, row)) / (len(row) or 1) for row in rows)
     best = max(shares, key=shares.__getitem__, default=_NONE)
     values = [x for x in sample if not x[0].isalpha() and any(map(is_value, x.split(",")[:2]))]
     may_be_one = bool(values) and all(map(_ONE_COMMA_NUMBER.fullmatch, values))

@@ -122,7 +122,7 @@ def _is_wide(cells: list[str], row: Row, shape: tuple[int, int], query: Query) -
     if any(query.dimension_called(re.split(r"[\\/]", cell)[0]) for cell in corners):
         if not row.is_comment:
             return True
-    elif len(corners) > 1 or row.is_comment or corners[0] in GAPS - {""}:
+    elif len(corners) > 1 or (row.is_comment and not query.dims) or corners[0] in GAPS - {""}:
         return False
     if row.is_comment or not corners[0]:
         # This may be a note above a plain matrix, or a gap in its corner.

@@ -80,8 +80,8 @@ class _Layout:
         if not valid:
             raise self._mismatch([d for d in query.needed if not options[d]], contents)
         # A stack or a further coordinate is assumed only where nothing else fits.
-        counts = [sum(map(bool, placing.values())) for placing in valid]
-        best = [p for p, count in zip(valid, counts, strict=True) if count == min(counts)]
+        costs = [(sum(map(bool, p.values())), bool(p.get(SAMPLE))) for p in valid]
+        best = [p for p, cost in zip(valid, costs, strict=True) if cost == min(costs)]
         if len(best) > 1:
             orders = (", ".join(self.final_name(dim, p) for dim in self.sizes) for p in best[:2])
             raise UnreadableError(
@@ -112,8 +112,9 @@ class _Layout:
         # A table with coordinates has settled its dimensions already.
         if not given or (self.is_table and not free):
             return own
-        # MATLAB has no vectors, so dimensions of length 1 need no name.
-        dims = stored.dims if len(given) == stored.ndim else [*self.sizes]
+        dims = [*stored.dims]
+        if len(given) != len(dims):  # MATLAB has no vectors, so a length of 1 needs no name.
+            dims, given = [*self.sizes], [name for name in given if self.fixed.get(name) != ()]
         if len(dims) != len(given):
             raise UnreadableError(
                 f"has an array of shape {self.shape}, but `dims` is [{', '.join(given)}]. "
@@ -143,14 +144,18 @@ class _Layout:
                 return [(dim,) for dim in dims]
             if not (query.ordered and self.is_bare) and SAMPLE not in self.labels.values():
                 # Snapshots, or the columns of a table, must not pass for a stack of samples.
-                count = None if times is None else times.size
+                count = None if times is None or self.fixed.get(TIME) else times.size
                 dims = [dim for dim in dims if not self.is_table and self.sizes[dim] != count]
             is_optional = True
         elif d in query.axes:
             # A field whose dimensions all have names is constant along the other axes.
-            named = {*self.labels.values(), *(name for name in self.fixed if self.fixed[name])}
-            is_optional = all(dim in self.labels or _along(dim, self.fixed) for dim in self.sizes)
-            is_optional &= not (query.series or d in query.coords or named.isdisjoint(query.axes))
+            listed = [a for a in query.axes if a in query.coords and self.is_table]
+            named = {*self.labels.values(), *listed, *(n for n in self.fixed if self.fixed[n])}
+            free = [
+                dim for dim in self.sizes if not (dim in self.labels or _along(dim, self.fixed))
+            ]
+            is_optional = len(free) <= len(listed) and not named.isdisjoint(query.axes)
+            is_optional &= not (query.series or d in query.coords)
         else:
             is_optional = 1 in (self.shape if lengths is None else lengths)
         return [*((dim,) for dim in dims), *[()] * is_optional]
@@ -162,9 +167,11 @@ class _Layout:
                 return False
             if len(along) > 1 or label == SENSOR:
                 # Coordinates share the dimension of sensors, or the only one of scattered points.
-                is_sensors = {*along} <= {*self.query.axes}
-                is_points = len(self.sizes) == 1 or {*along} <= {*self.fixed}
-                if not ({*along} <= {*self.coordinates} and (is_sensors or is_points)):
+                loose = {*along} - {*self.fixed}
+                may_share = {*along} <= {*self.query.axes} or len(self.sizes) == 1 or not loose
+                # An array of the file that has a dimension of its own joins no other.
+                known = self.query.coords if loose != {*along} else self.coordinates
+                if not (may_share and loose <= {*known}):
                     return False
         if self.query.ordered and self.is_bare and not self.labels:
             order = [[*self.sizes].index(dims[0]) for dims in placing.values() if dims]
@@ -204,7 +211,7 @@ class _Layout:
         elif rank < len(query.axes) and not query.series:
             advice = "If it varies along only some axes, name them in `dims`."
         elif unplaced:
-            advice = f"For other points, give `coords` for {', '.join(unplaced)}."
+            advice = f"It holds {contents}. Name or list {', '.join(unplaced)} in `coords`."
         else:
             advice = "Check `coords` and `dims`."
         if any(labels):

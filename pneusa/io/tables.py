@@ -29,6 +29,8 @@ def from_frame(
     places = [value for cell in labels for value, _ in parse_header(cell)[1].values()]
     numbers = {cell for cells in texts.values() if _holds(cells, is_number) for cell in cells}
     notation = Notation([*sample, *numbers, *places, *filter(is_label, labels)], query.spec.decimal)
+    # A header is text, which keeps its points where the numbers are saved with commas.
+    notation = notation if notation.decimal else Notation([*sample, *numbers], None)
     kept = [i for i in frame if labels[i] or (any(texts[i]) if i in texts else frame[i].count())]
     kept, columns = kept[header.numbers_rows :], []
     for position, i in enumerate(kept):

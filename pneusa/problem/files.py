@@ -224,7 +224,7 @@ def _is_off_grid(query: Query, array: "xr.DataArray", where: _Where) -> bool:
             codes = _positions(codes * len(distinct) + positions)[1]
         return int(codes.max()) + 1
 
-    if query.series and SENSOR in array.dims:
+    if query.series and SENSOR in (*array.dims, *query.dims):
         return True
     if set(array.dims) <= set(where):
         # Sensors on a line differ from a grid only in that they may share a place.
