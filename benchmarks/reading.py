@@ -22,6 +22,7 @@ _TABLES = {
     "grid": "`t, x, u` on a grid, 6 digits",
     "scattered": "`t, x, u` scattered, 17 digits",
     "logger": "ISO dates and four sensors",
+    "dated": "the same with `date_format`",
 }
 
 
@@ -31,33 +32,39 @@ def reading_jobs() -> Iterator[Job]:
 
 
 def _in_turn(name: str) -> Trial:
-    """The two readers take turns, as a machine's speed drifts."""
+    """The readers take turns, as a machine's speed drifts."""
     folder, random = TemporaryDirectory(), np.random.default_rng(0)
     path = Path(folder.name, "table.csv")
     spec: dict[str, Any] = {"path": path}
     frame = pd.DataFrame(random.uniform(size=(_ROWS, 3)), columns=["t", "x", "u"])
     if name == "grid":
         frame["t"], frame["x"] = (part / 999 for part in np.divmod(np.arange(_ROWS), 1000))
-    elif name == "logger":
+    elif name != "scattered":
         frame = pd.DataFrame(random.uniform(10, 20, (_ROWS, 4)).round(3), columns=[*"abcd"])
         frame.insert(0, "t", pd.date_range("2024", periods=_ROWS, freq="min"))
         spec["coords"] = {"x": [0.1, 0.2, 0.4, 0.7]}
-    frame.to_csv(path, index=False, float_format="%.6g" if name == "grid" else None)
-    axes, unit = [Cosine("x", 0, 1, 64)], "h" if name == "logger" else None
+        spec["date_format"] = "%d/%m/%y %H:%M" if name == "dated" else None
+    dates, unit = spec.get("date_format"), "h" if "coords" in spec else None
+    digits, axes = "%.6g" if name == "grid" else None, [Cosine("x", 0, 1, 64)]
+    frame.to_csv(path, index=False, float_format=digits, date_format=dates)
 
-    def ours() -> object:
-        found = Recording(spec, axes, ["u"], setting=name, times=np.linspace(0, 1, 101))
-        return found.points(read_clock(unit, None, [found], {}, axes))
+    read = partial(Recording, spec, axes, ["u"], setting=name, times=np.linspace(0, 1, 101))
+
+    def placed() -> object:
+        return (found := read()).points(read_clock(unit, None, [found], {}, axes))
 
     readers: dict[str, Callable[[], object]] = {
-        "pneusa": ours,
-        "pandas": partial(pd.read_csv, path, parse_dates=["t"] if unit else None),
+        "read": read,
+        "placed": placed,
+        "pandas": partial(
+            pd.read_csv, path, parse_dates=["t"] if unit else None, date_format=dates
+        ),
     }
 
     def run() -> list[dict[str, float]]:
         with folder:
             return [
-                {who: timeit(read, timer=process_time, number=1) for who, read in readers.items()}
+                {who: timeit(job, timer=process_time, number=1) for who, job in readers.items()}
                 for _ in range(_TURNS + 1)
             ]
 
@@ -65,7 +72,7 @@ def _in_turn(name: str) -> Trial:
 
 
 def reading_table(records: Sequence[Record]) -> Iterator[Sequence[str]]:
-    yield "A million rows of", "As observations, CPU seconds", "`pandas.read_csv`", "Ratio"
+    yield "A million rows of", "pandas, CPU seconds", "Reading", "With every value's place checked"
     for record in (record for record in records if record["suite"] == "reading"):
-        ours, theirs = record["pneusa"], record["pandas"]
-        yield _TABLES[record["contender"]], f"{ours:.2f}", f"{theirs:.2f}", f"{ours / theirs:.1f}"
+        ratios = (f"{record[who] / record['pandas']:.1f}×" for who in ("read", "placed"))
+        yield _TABLES[record["contender"]], f"{record['pandas']:.2f}", *ratios

@@ -19,6 +19,7 @@ from pneusa.io.wide import LABEL
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\x1a": "", "\xa0": " ", "\u201c": '"', "\u201d": '"'}
 # A quoted note that spans lines, with the rest of its row.
 _LONG_NOTE = re.compile(r'"(?<![^,;|\t\n]")(?:[^"\n]++|"")*+\n(?:[^"]++|"")*+".*')
+_ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:[\d:.]+")
 _TRAILING_COMMENT = re.compile(r"\s[#%]\s.*|\s#(?!N/A)[A-Za-z ]+$")
 _ONE_COMMA_NUMBER = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 # A unit belongs to the name before it, as labels do: "x [m]  u [K] @ t=0" has two cells.
@@ -30,41 +31,68 @@ _SPACED_HEADER = re.compile(
 _NONE = "\0"
 
 
+class _Lines:
+    """The lines of a text, numbered from 1. A million strings would cost as much as parsing."""
+
+    def __init__(self, text: str) -> None:
+        self._data = text.encode() if text.endswith("\n") else f"{text}\n".encode()
+        self._ends = np.append(0, 1 + np.flatnonzero(np.frombuffer(self._data, np.uint8) == 10))
+
+    def __len__(self) -> int:
+        return len(self._ends) - 1
+
+    def __getitem__(self, number: int) -> str:
+        return self._data[self._ends[number - 1] : self._ends[number] - 1].decode()
+
+    def holds(self, mark: str, lines: range) -> bool:
+        span = self._ends[lines.start - 1], self._ends[lines.stop - 1]
+        # The search for one character is far quicker.
+        return all(self._data.find(part.encode(), *span) >= 0 for part in (mark[0], mark))
+
+    def file(self, lines: range) -> io.BytesIO:
+        (file := io.BytesIO(self._data)).seek(self._ends[lines.start - 1])
+        return file
+
+
 def read_delimited(text: str, query: Query) -> xr.Dataset:
     if _NONE in text:
         raise UnreadableError("is binary, or UTF-16 without a byte-order mark. Save it as UTF-8.")
     for old, new in _LOOKALIKES.items():
         text = text.replace(old, new) if old[0] in text else text
-    # The note's line ends move behind its row, so that every row keeps its number.
-    text = _LONG_NOTE.sub(lambda row: row[0].replace("\n", " ") + "\n" * row[0].count("\n"), text)
-    lines = text.split("\n")
-    separator = _separator([_uncommented(line) for line in spread(lines)], query.spec.decimal)
+    if '"' in text:  # A note's line ends move behind its row, so that every row keeps its number.
+        text = _LONG_NOTE.sub(lambda m: m[0].replace("\n", " ") + "\n" * m[0].count("\n"), text)
+    lines = _Lines(text)
+    numbers = range(1, len(lines) + 1)
+    separator = _separator([_uncommented(lines[n]) for n in spread(numbers)], query.spec.decimal)
 
     def row_on(number: int) -> Row:
-        comment = COMMENT.match(line := lines[number - 1])
+        comment = COMMENT.match(line := lines[number])
         line = line[comment.end() :] if comment else _uncommented(line)
         return Row(number, _split(line, separator), bool(comment))
 
     header = find_header(row_on, len(lines), query)
-    body = lines[header.body.start - 1 : header.body.stop - 1]
-    text, repeated = "\n".join(body), lines[header.line - 1] if any(header.labels) else _NONE
-    if any(mark[0] in text and mark in text for mark in ("#", "%", "//", repeated.strip())):
-        body = ["" if line == repeated else _uncommented(line) for line in body]
-        text = "\n".join(body)
-    sample = [_split(line, separator) for line in spread(body) if line.strip()]
+    body, repeated = header.body, lines[header.line] if any(header.labels) else _NONE
+    if any(lines.holds(mark, body) for mark in ("#", "%", "//", repeated.strip())):
+        kept = ("" if line == repeated else _uncommented(line) for line in text.split("\n"))
+        lines = _Lines("\n".join(kept))
+    sample = [_split(lines[n], separator) for n in spread(body) if lines[n].strip()]
     cells = [cell for row in sample for cell in row]
     decimal = Notation(cells, query.spec.decimal).decimal
     # With `date_format`, a cell such as 20240301 is a date.
     keeps_text = not decimal or (query.spec.date_format and not any(map(is_time, cells)))
+    dated = [i for i, cell in enumerate(sample[0] if sample else ()) if _ISO.fullmatch(cell)]
     width = max(len(header.labels), mode(map(len, sample[::-1] or [[]])))
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
             frame = pd.read_csv(
-                io.BytesIO(f"{text}\n".encode()),
+                lines.file(body),
+                nrows=len(body),
                 sep=r"\s+" if separator == " " else separator,
                 names=range(max([width, *map(len, sample)])),
                 decimal=decimal or ".",
                 dtype=object if keeps_text else None,
+                parse_dates=[] if keeps_text or query.spec.date_format else dated,
+                date_format="ISO8601",
                 na_values=GAPS,
                 keep_default_na=False,
                 skipinitialspace=True,
@@ -74,7 +102,7 @@ def read_delimited(text: str, query: Query) -> xr.Dataset:
         if not (found := re.search(r"line (\d+), saw (\d+)", str(error))):
             raise UnreadableError("has a quotation mark that is never closed.") from error
         raise _ragged(int(found[2]), header.body[int(found[1]) - 1], width) from error
-    frame = _complete_rows(frame, body, separator, width, len(header.labels))
+    frame = _complete_rows(frame, lines, separator, width, len(header.labels))
     return from_frame(frame, header, query, cells)
 
 
@@ -124,7 +152,7 @@ def _separator(lines: list[str], decimal: str | None) -> str:
 
 
 def _complete_rows(
-    frame: pd.DataFrame, lines: list[str], separator: str, most: int, least: int
+    frame: pd.DataFrame, lines: _Lines, separator: str, most: int, least: int
 ) -> pd.DataFrame:
     """Without blank lines. pandas fills a short row with gaps, which would hide a lost cell."""
     filled = frame.notna().to_numpy()
@@ -132,9 +160,9 @@ def _complete_rows(
         raise _ragged(1 + np.flatnonzero(filled[at])[-1], frame.index[at], most)
     least, blank = max([least, 1, *(1 + np.flatnonzero(filled.any(axis=0)))]), []
     for at in np.flatnonzero(~filled[:, least - 1]).tolist():
-        if not lines[at].strip(f' \t"{separator}'):
+        if not (line := lines[frame.index[at]]).strip(f' \t"{separator}'):
             blank.append(at)
-        elif (count := len(lines[at].split(None if separator == " " else separator))) < least:
+        elif (count := len(line.split(None if separator == " " else separator))) < least:
             raise _ragged(count, frame.index[at], least)
     return frame.drop(frame.index[blank]) if blank else frame
 

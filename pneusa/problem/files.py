@@ -298,7 +298,8 @@ def _points(
         present = ~np.isnan(values)
         columns = (np.array(query.fields.index(field)), *where.values(), values)
         pieces.append([np.broadcast_to(column, values.shape)[present] for column in columns])
-    indices, samples, times, *coordinates, values = map(np.concatenate, zip(*pieces, strict=True))
+    joined = map(np.concatenate, zip(*pieces, strict=True)) if pieces[1:] else pieces[0]
+    indices, samples, times, *coordinates, values = joined
     if not len(values):
         raise query.error("has only gaps (NaN or empty cells). Expected at least one value.")
     return Points(indices, samples, times, tuple(coordinates), values)

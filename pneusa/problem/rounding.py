@@ -64,10 +64,11 @@ def _snapped_times(values: np.ndarray, outputs: np.ndarray) -> np.ndarray:
         even = np.linspace(outputs[0], outputs[-1], len(values))
         grids = [outputs, even] if len(outputs) == len(values) else [even]
         values = _snapped(values, grids, spacing_share=0.05 if len(values) >= 16 else 0.02)
-    slack = _FLOAT32_ERROR * np.abs(values)
-    nearest = outputs[np.searchsorted(outputs, values - slack).clip(max=len(outputs) - 1)]
-    matched = np.where(np.abs(nearest - values) <= slack, nearest, values)
-    return matched if (np.diff(matched) > 0).all() else values
+    slack, matched = _FLOAT32_ERROR * outputs, values.copy()
+    first = values.searchsorted(outputs - slack)
+    stop = values.searchsorted(outputs + slack, "right")
+    matched[first[stop > first]] = outputs[stop > first]
+    return values if (stop - first > 1).any() else matched
 
 
 def _rounding_error(values: np.ndarray) -> np.ndarray:
