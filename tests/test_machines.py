@@ -8,8 +8,10 @@ import sys
 import time
 from datetime import timedelta
 from functools import partial
+from pathlib import Path
 from unittest.mock import Mock
 
+import cloudpickle
 import numpy as np
 import psutil
 import pytest
@@ -18,7 +20,7 @@ from lightning import Callback
 from lightning.pytorch.accelerators import MPSAccelerator
 
 import pneusa
-from pneusa.app import cluster, launcher
+from pneusa.app import cluster, launcher, stopping
 from pneusa.app.placement import placed, processes_to_start
 from pneusa.data import Custom
 from pneusa.errors import BlowUpError, InputError, PneusaError, PneusaWarning
@@ -155,6 +157,24 @@ def test_when_one_rank_fails_all_end_with_one_error(tmp_path, capfd, failure, me
         launcher.launch(partial(failing_rank(failure), tmp_path), 2)
     assert [psutil.pid_exists(int(path.name)) for path in tmp_path.iterdir()] == [False, False]
     assert capfd.readouterr().err == ""
+
+
+def test_a_worker_needs_neither_a_pipe_nor_a_signal_from_its_parent(tmp_path, monkeypatch):
+    """On Windows a piped stdin can hang NumPy's import, and any signal that is sent kills."""
+
+    def work():
+        with stopping.advising(lambda: "All is saved."):
+            assert os.path.samestat(os.fstat(0), Path(os.devnull).stat())
+            (tmp_path / "started").touch()
+            while True:
+                time.sleep(0.01)
+
+    monkeypatch.setattr(os, "kill", lambda pid, _, kill=os.kill: kill(pid, signal.SIGKILL))
+    worker = launcher.Worker("The worker", os.environ)
+    worker.submit(cloudpickle.dumps(work))
+    while not ((tmp_path / "started").exists() or worker.is_done()):
+        time.sleep(0.01)
+    assert launcher.stop([worker]) == "All is saved."
 
 
 def test_solve_on_two_devices_trains_the_callers_model(environment):
