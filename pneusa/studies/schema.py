@@ -17,15 +17,15 @@ class Selection(Schema):
     group: str = Field(alias="from")
     key: str
     lowest: str
-    per: Listed[str] = Field([])
+    per: Listed[str] = Field(default=[])
 
 
 class GroupSettings(Schema):
     config: str | None = None
-    labels: Named[Any] = Field({})
-    set: Named[Any] = Field({})
-    sweep: Named[Any] = Field({})
-    seeds: Listed[Any] = Field([])
+    labels: Named[Any] = Field(default={})
+    set: Named[Any] = Field(default={})
+    sweep: Named[Any] = Field(default={})
+    seeds: Listed[Any] = Field(default=[])
     seconds: StrictFloat | None = None
     select: Selection | None = None
 
@@ -41,9 +41,9 @@ class Cut(Schema):
     """One saving of a budget: on the cells `where`, keep only some, or change their settings."""
 
     statement: str = Field("", alias="cuts")
-    where: Named[Any] = Field({})
-    keep: Named[Any] = Field({})
-    settings: Named[Any] = Field({}, alias="set")
+    where: Named[Any] = Field(default={})
+    keep: Named[Any] = Field(default={})
+    settings: Named[Any] = Field(default={}, alias="set")
     seconds: StrictFloat | None = None
 
     @model_validator(mode="after")
@@ -63,12 +63,12 @@ class StudySettings(GroupSettings):
 
     title: str = ""
     about: str = ""
-    groups: Named[GroupSettings] = Field({})
+    groups: Named[GroupSettings] = Field(default={})
     borrow: Loan | None = None
-    budgets: Named[Listed[Cut]] = Field({})
-    smaller_domain: Listed[str] = Field([])
-    tables: Named[Any] = Field({})
-    analyses: Listed[Literal["spectral_broadening", "wave_correlations"]] = Field([])
+    budgets: Named[Listed[Cut]] = Field(default={})
+    smaller_domain: Listed[str] = Field(default=[])
+    tables: Named[Any] = Field(default={})
+    analyses: Listed[Literal["spectral_broadening", "wave_correlations"]] = Field(default=[])
 
 
 class Collection(Schema):
@@ -80,7 +80,7 @@ class Collection(Schema):
 class EntrySettings(Schema):
     """An entry takes each of these from its column, or else its row, or else the table."""
 
-    where: Named[Any] = Field({})
+    where: Named[Any] = Field(default={})
     metric: str | None = None
     window: str | None = None
     statistic: Literal["mean", "median", "min", "count"] = "mean"
