@@ -124,6 +124,10 @@ def test_pickles_are_never_loaded(tmp_path, saved):
     [
         ({"path": "absent.npy"}, "does not exist"),
         ({"path": None}, "expected the path"),
+        ({"array": 1.5}, "array.0 must be a name, or a number"),
+        ({"index": {"t": 0.5}}, "index.t must be a whole number"),
+        ({"decimal": ";"}, "decimal must be '.' or ','"),
+        ({"fields": ["u"]}, "unknown key 'fields'"),
         ({"aray": "u"}, "Did you mean 'array'"),
         ({"array": "uu"}, r"no array 'uu'. It holds u \(16,\)"),
         ({"array": "short"}, r"shape \(10,\). Expected \(x: 16 or 17\)"),
@@ -455,6 +459,13 @@ def test_a_reference_may_be_scattered_or_on_sensors(saved):
         assert len(found.values) == arrays["u"].size
         assert_allclose(found.values, found.times + np.prod(found.coordinates, axis=0))
     assert_array_equal(series(saved(u=t + x, t=t, x=x)).values, t + x)
+
+
+def test_a_line_is_not_taken_for_sensors_on_a_diagonal(tmp_path):
+    coords = {"x": X.coordinates, "y": Y.coordinates}
+    xr.Dataset({"u": (("t", "x"), WAVE)}, coords).to_netcdf(tmp_path / "a.nc", engine="h5netcdf")
+    with pytest.raises(InputError, match=r"shape \(4, 16\) along \[t, x\]"):
+        points(tmp_path / "a.nc", (X, Y))
 
 
 def test_a_grid_with_gaps_is_no_scattered_reference(saved):

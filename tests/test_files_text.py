@@ -55,6 +55,7 @@ def field(spec, axes=(X,)):
         "x,u\n-,-\n" + ROWS,
         'x,u,note\n0,1.5,"two\nlines"\n0.25,-0.002,\n0.5,3,"a ""b"""\n0.75,4.25,\n',
         CLEAN.replace("-0.002", "\u22122D-3"),
+        "Saved\t2024-01-02 10:00\nx\tu\tnote\n" + ROWS.replace(",", "\t").replace("\n", "\t\n"),
         'x,u\n"0","1,5"\n"0,25","-0,002"\n"0,5","3"\n"0,75","4,25"\n',
         ",u,note,x\n0,4.25,a b,0.75\n1,3,,0.5\n2,-0.002,c,0.25\n3,1.5,d,0\n",
         CLEAN + "1,1.5\n",
@@ -161,7 +162,9 @@ def test_a_long_table_is_read_to_the_last_digit_with_a_late_gap_or_error(saved):
             read(line)
 
 
-@pytest.mark.parametrize("name", ["y", "Y (V)", "k", "c", "sigma", "u_sigma", "replicate"])
+@pytest.mark.parametrize(
+    "name", ["y", "Y (V)", "k", "c", "u_x", "u_t", "sigma", "u_std", "replicate"]
+)
 def test_a_column_that_means_something_else_is_no_field(saved, name):
     path = saved(f"t,x,{name}\n0.5,0,0.25\n1,0.5,0.125\n")
     settings = {
@@ -187,5 +190,17 @@ def test_one_fields_column_is_not_anothers_initial_state(saved):
             equations={"u": "v", "v": "-u"},
             axes={"x": {"range": [0, 1], "points": 4, "boundary": "periodic"}},
             initial={"u": spec, "v": spec},
+            t_end=1,
+        )
+
+
+def test_one_coefficients_column_is_not_anothers(saved):
+    spec = {"path": saved(CLEAN.replace("u", "k"))}
+    with pytest.raises(InputError, match=r"coefficients.c.*'k' means something else"):
+        Case(
+            equations={"u": "-k*c*u"},
+            axes={"x": {"range": [0, 1], "points": 4, "boundary": "periodic"}},
+            coefficients={"c": spec, "k": spec},
+            initial={"u": 1},
             t_end=1,
         )

@@ -101,6 +101,7 @@ def assert_heat(spec):
         table("x,0,0.1,0.2"),
         table("x/m,0,0.1,0.2") + "Total,0,0,0",
         table("x;t=0;t=0.1;t=0.2", separator=";").replace(".", ",").replace("=0,", "=0."),
+        table("x;0;0.1;0.2", BY_PLACE[:0]) + table("", separator=";").replace(".", ","),
         table("x,0 s,0.1 s,0.2 s"),
         table("Run,3\n\nx (m),0,0.1,0.2\nm,K,K,K"),
         table(",Time (s),,\nx,0,0.1,0.2"),
@@ -123,6 +124,7 @@ def test_an_unnamed_corner_needs_dims(saved, corner):
     with pytest.raises(InputError, match=r"line 1.*`dims: \[x, t\]`"):
         reference(path)
     assert_heat({"path": path, "dims": ["x", "t"]})
+    assert_heat({"path": saved(table(f"# {corner},0,0.1,0.2")), "dims": ["x", "t"]})
     assert_heat({"path": saved(table(f"{corner},0,.25,.5,.75,1", BY_TIME)), "dims": ["t", "x"]})
 
 

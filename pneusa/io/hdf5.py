@@ -35,7 +35,8 @@ class _Hdf5Array(xr.backends.BackendArray):
             values = np.asarray(self.stored[key[self.order]])
         except OSError:
             # A chunk may skip an optional filter, so only a failed read shows that one is needed.
-            for number in set(self.stored.filter_ids):
+            options = self.stored.id.get_create_plist()
+            for number, *_ in map(options.get_filter, range(options.get_nfilters())):
                 if not h5py.h5z.filter_avail(number):
                     raise UnreadableError(
                         f"has '{self.stored.name}' compressed with HDF5's filter {number}, which "
