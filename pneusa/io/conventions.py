@@ -1,6 +1,7 @@
 """The CF conventions for packed, missing and invalid values (cfconventions.org, 2.5.1 and 8.1)."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -60,7 +61,7 @@ def decoded(stored: xr.Variable) -> xr.Variable:
     return xr.Variable(stored.dims, values, kept)
 
 
-def _unpacked(raw: np.ndarray, attrs: dict[str, object]) -> np.ndarray:
+def _unpacked(raw: np.ndarray, attrs: dict[str, Any]) -> np.ndarray:
     if not attrs:
         return raw
     with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):

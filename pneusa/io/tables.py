@@ -32,7 +32,8 @@ def from_frame(
     # A header is text, which keeps its points where the numbers are saved with commas.
     notation = notation if notation.decimal else Notation([*sample, *numbers], None)
     kept = [i for i in frame if labels[i] or (any(texts[i]) if i in texts else frame[i].count())]
-    kept, columns = kept[header.numbers_rows :], []
+    kept = kept[header.numbers_rows :]
+    columns: list[xr.Variable] = []
     for position, i in enumerate(kept):
         if i not in texts:
             values = frame[i].to_numpy()

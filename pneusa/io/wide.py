@@ -37,8 +37,8 @@ def parse_header(cell: str, across: str | None = None) -> tuple[str, Place]:
     if across and is_label(cell):
         found = re.fullmatch(_QUANTITY, cell)
         return NAMELESS, {across: (found[1], found[2] or "") if found else (cell, "")}
-    found = "=" in cell and _LABELLED.fullmatch(re.sub(r"_(?=(t|time|[xyz]) ?=)", " ", cell))
-    if not found:
+    spaced = re.sub(r"_(?=(t|time|[xyz]) ?=)", " ", cell)
+    if "=" not in cell or not (found := _LABELLED.fullmatch(spaced)):
         return cell, {}
     place = {name: (value, unit) for name, value, unit in re.findall(LABEL, found["labels"])}
     return found["field"].strip(" @") or NAMELESS, place

@@ -15,7 +15,7 @@ from pneusa.numerics.bases import Basis
 from pneusa.numerics.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.checks import check_coefficients, check_initial
-from pneusa.problem.files import Points, Series, read_clock
+from pneusa.problem.files import Points, Recording, Series, read_clock
 from pneusa.problem.observations import read_observations, read_recording
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem, merge_times
@@ -115,8 +115,7 @@ class Case:
                 learns_start = any(name.startswith(INITIAL) for name in problem.unknown_fields)
                 self.all_observations = seen
                 self.observations = seen if learns_start else seen.after_start()
-            recorded = recordings.get("reference")
-            self._set_reference(read.reference, recorded and recorded.reference(self.clock), test)
+            self._set_reference(read.reference, recordings.get("reference"), test)
         self.score = Score.read(read.score, problem, self._reference_fields())
         self.score.inside([axis.coordinates for axis in problem.axes])
 
@@ -124,7 +123,7 @@ class Case:
         """The grid points near a material interface, for Λ; None if there are no interfaces."""
         return None
 
-    def _set_reference(self, spec: Any, recorded: Series | Points | None, scored: range) -> None:
+    def _set_reference(self, spec: Any, recorded: Recording | None, scored: range) -> None:
         problem = self.test_problem = self.problem.select(scored)
         self.truth: Series | Points | ExactSolution | None = None
         self.reference_solver: str | None = None
@@ -140,7 +139,7 @@ class Case:
         elif recorded is None:
             self.reference_note = "none"
         else:
-            self.truth = truth = _scored_part(recorded, problem, scored)
+            self.truth = truth = _scored_part(recorded.reference(self.clock), problem, scored)
             self.reference_note = "the given file, on its own points and times"
             times = merge_times(problem.times, np.unique(truth.times))
             self.test_problem = replace(problem, times=times)
