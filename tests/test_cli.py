@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -92,8 +93,12 @@ def test_a_file_that_is_named_bare_is_relative_to_the_config(tmp_path, monkeypat
     assert by_flag["error"]["direct"]["all"] > 1
 
 
-def test_run_started_from_python_saves_a_config_that_repeats_it(tmp_path):
-    result = pneusa.solve(Custom(**SMALL), PNeuSA(0, step=0.03), out=tmp_path / "run")
+@pytest.mark.parametrize("initial", ["sin(x)", Path("u0.npy"), {"path": "u0.npy"}], ids=str)
+def test_run_started_from_python_saves_a_config_that_repeats_it(tmp_path, monkeypatch, initial):
+    monkeypatch.chdir(tmp_path)
+    np.save("u0.npy", np.sin(np.arange(48) * np.pi / 24))
+    data = Custom(**SMALL | {"initial": {"u": initial}})
+    result = pneusa.solve(data, PNeuSA(0, step=0.03), out=tmp_path / "run")
     assert launch("test", tmp_path / "run", tmp_path / "again")["error"] == result.metrics["error"]
 
 

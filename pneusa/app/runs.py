@@ -96,17 +96,22 @@ def _config(
 ) -> dict[str, Any]:
     """A config that repeats the run. `store` gives what stands for each array, by its name."""
     arguments = config.with_defaults(type(data), data.init_args, "data")
+
+    def kept(spec: Any, name: str) -> Any:
+        return {"path": spec} if isinstance(spec, Path) else store(spec, name)
+
     for key, field in CaseSettings.model_fields.items():
         if DATA in field.metadata and key in arguments:
-            arguments[key] = store(arguments[key], key)
+            arguments[key] = kept(arguments[key], key)
         elif DATA_BY_NAME in field.metadata and arguments.get(key):
-            arguments[key] = {n: store(spec, f"{key}-{n}") for n, spec in arguments[key].items()}
+            arguments[key] = {n: kept(spec, f"{key}-{n}") for n, spec in arguments[key].items()}
+    section = {"class_path": config.path_of(type(data)), "init_args": config.describe(arguments)}
     return {
         "seed_everything": False if options.seed is None else options.seed,
         "trainer": {},
         "model": config.describe(model),
         **options.sections,
-        "data": {"class_path": config.path_of(type(data)), "init_args": config.describe(arguments)},
+        "data": config.with_absolute_paths(section, Path.cwd(), "data"),
         **{key: getattr(options, key) for key in ("save_figures", "save_solution", "animate")},
         "ckpt_path": config.BEST if options.best else config.describe(options.checkpoint),
     }

@@ -116,7 +116,7 @@ class PaperCase(Case):
             "t_end": end,
             "outputs": [*(np.arange(ceil(end / interval * (1 - 1e-9))) * interval), end],
             "reference": None if solved else reference,
-            "score": {**self.default_score, **dict(read.score)},
+            "score": {**self.default_score, **read.score},
         }
         super().__init__(**shared | problem | derived)
         self.converged = solved and (reference == "converged" or read.fine_points is not None)

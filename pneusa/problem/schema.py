@@ -6,7 +6,7 @@ What needs the problem's own names, such as a number typed as `2*pi*a`, is read 
 
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
 
 from pneusa.config.schema import Listed, Named, Schema
 from pneusa.problem.settings import count, positive
@@ -44,7 +44,7 @@ class ScoreSettings(Schema):
     fields: Listed[str] = Field([])
     region: Named[Any] = Field({})
     windows: Named[Any] = Field({})
-    per_time: bool = False
+    per_time: StrictBool = False
 
 
 class ProblemSettings(Schema):
@@ -118,7 +118,7 @@ class TrainingSettings(Schema):
     fine_points: Any = setting(
         None, "Points per axis of the solves that score, and that `Direct` imitates."
     )
-    score: Annotated[ScoreSettings, _PLAIN] = setting(
+    score: Named[Any] = setting(
         {}, "The fields, region and extra windows that errors are measured on."
     )
     val_fraction: Share = setting(

@@ -9,6 +9,7 @@ import numpy as np
 from pneusa.errors import InputError, suggest
 from pneusa.problem import settings
 from pneusa.problem.problem import Problem
+from pneusa.problem.schema import ScoreSettings
 
 
 @dataclass(frozen=True)
@@ -24,14 +25,13 @@ class Score:
     @classmethod
     def read(cls, spec: Any, problem: Problem, available: Sequence[str]) -> "Score":
         """`available` are the fields that the reference has."""
-        fields = spec.get("fields") or available
+        given = ScoreSettings.read(spec, "data.score")
+        fields = given.fields or available
         for name in fields:
             if name not in available:
                 hint = suggest(name, available)
                 raise InputError(f"data.score.fields: the reference has no field '{name}'. {hint}")
-        limits = settings.mapping(
-            spec.get("region"), "data.score.region", [a.name for a in problem.axes]
-        )
+        limits = settings.mapping(given.region, "data.score.region", [a.name for a in problem.axes])
         region = [
             problem.scope.interval(
                 limits.get(a.name, (a.start, a.stop)), f"data.score.region.{a.name}"
@@ -44,7 +44,7 @@ class Score:
             "extrapolation": (problem.t_train, end),
             "all": (0.0, end),
         }
-        for name, pair in spec.get("windows", {}).items():
+        for name, pair in given.windows.items():
             setting = f"data.score.windows.{name}"
             if name in windows:
                 raise InputError(f"{setting} follows from t_train and t_end. Use another name.")
@@ -54,7 +54,7 @@ class Score:
                 or not _within(problem.times, windows[name]).any()
             ):
                 raise InputError(f"{setting} must hold an output time, and end by t = {end:g}.")
-        return cls(tuple(fields), tuple(region), windows, spec.get("per_time", False))
+        return cls(tuple(fields), tuple(region), windows, given.per_time)
 
     def inside(self, coordinates: Sequence[np.ndarray]) -> list[np.ndarray]:
         """For each axis, the indices of the coordinates in the region."""
