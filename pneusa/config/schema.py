@@ -25,6 +25,7 @@ _KINDS = {
     "bool": "true or false",
     "float": "a number",
     "int": "a whole number",
+    "path": "the path of a file",
     "string": "text",
 }
 

@@ -76,7 +76,7 @@ def read_delimited(text: str, query: Query) -> xr.Dataset:
         kept = ("" if line == repeated else _uncommented(line) for line in text.split("\n"))
         lines = _Lines("\n".join(kept))
     sample = [_split(lines[n], separator) for n in spread(body) if lines[n].strip()]
-    cells = [cell for row in sample for cell in row]
+    cells = [cell for row in sample for cell in spread(row)]
     decimal = Notation(cells, query.spec.decimal).decimal
     # With `date_format`, a cell such as 20240301 is a date.
     keeps_text = not decimal or (query.spec.date_format and not any(map(is_time, cells)))
