@@ -14,6 +14,7 @@ from benchmarks.contenders import ours, plain, training
 from benchmarks.contenders.peers import LARGE_PEERS, PEERS, exponax
 from benchmarks.derivatives import derivative_jobs
 from benchmarks.measuring import Job, in_turns
+from benchmarks.reading import reading_jobs
 from benchmarks.scaling import memory_jobs, scaling_jobs
 from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, Setting, Task
 
@@ -125,4 +126,5 @@ SUITES: dict[str, Callable[[Path], Iterable[Job]]] = {
     "structured": lambda out: in_turns(_structured(out)),
     "scaling": lambda _: in_turns(scaling_jobs()),
     "memory": lambda _: memory_jobs(),
+    "reading": lambda _: reading_jobs(),
 }
