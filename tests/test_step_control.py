@@ -163,6 +163,15 @@ def test_steps_pass_over_close_outputs_and_interpolate_them(integrator, speed):
     assert len(time_grid.ends) < 700
 
 
+@pytest.mark.parametrize(("end", "outputs"), [(0.9, 57), (0.95, 65), (0.97, 81)])
+def test_steps_pass_over_outputs_and_then_end_on_them(end, outputs):
+    """The last step that passes may end a rounding error short of an output."""
+    sim, times = simulator_of({"u": "u^2"}, tolerance=1e-5), np.linspace(0, end, outputs)
+    found = sim({"u": torch.ones(16, dtype=torch.float64)}, times)["u"][:, 0].numpy()
+    # 1/u is the time to the blow-up, whose error doesn't grow.
+    assert error(1 / found, 1 - times) < 1e-5
+
+
 def test_the_spikes_of_a_relaxation_oscillator_are_not_stepped_over():
     sim = simulator_of({"u": "v", "v": "12*(1 - u^2)*v - u"})
     found = sim({"u": torch.full((16,), 2.0, dtype=torch.float64), "v": 0.0}, [0, 30, 60])

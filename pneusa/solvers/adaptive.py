@@ -159,7 +159,7 @@ class AdaptiveSolver:
         elif len(nodes := lay(steps, end=cut)) <= WINDOW:
             nodes = lay(WINDOW, end=self._times[-1])
         self._rollout.steps_ahead = (self._times[-1] - nodes[-1]) / (nodes[1] - t)
-        return nodes
+        return self._outputs.snapped(nodes)
 
     def _first_step(self) -> float:
         """The time scale of the terms that the integrator treats explicitly."""

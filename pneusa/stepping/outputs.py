@@ -9,9 +9,12 @@ from torch import Tensor
 
 from pneusa.numerics.dense_output import POINTS, interpolate, lagrange_stencils, stray
 from pneusa.stepping.controller import Controller
-from pneusa.stepping.estimators import Block
+from pneusa.stepping.estimators import Block, longest
 from pneusa.stepping.schedules import Stops, Stretch, on_ladder
 from pneusa.stepping.tangents import widened
+
+# The share of a step by which rounding may have moved a node.
+_ROUNDING = 1e-6
 
 
 class Outputs:
@@ -22,6 +25,10 @@ class Outputs:
 
     def __call__(self, t: float, step: float) -> Stretch:
         return self._stops(t, step)
+
+    def snapped(self, nodes: list[float]) -> list[float]:
+        """With each node that misses an output by rounding alone moved onto it."""
+        return nodes
 
     def accepts(self, block: Block, step: float) -> bool:
         """Whether the outputs can be had from a block, which was asked for with this step."""
@@ -52,7 +59,7 @@ class DenseOutput(Outputs):
         self, times: Sequence[float], initial: Tensor, ratio: Callable[[Tensor], float]
     ) -> None:
         super().__init__(times)
-        self._ratio, self._given = ratio, 1
+        self._ratio, self._given, self._array = ratio, 1, np.array(times)
         self._nodes, self._states = [times[0]], [initial]
         # The longest step that can be interpolated across.
         self._reach = 0.0
@@ -61,6 +68,13 @@ class DenseOutput(Outputs):
         times, within = self.times, super().__call__(t, step)
         free = on_ladder(times[-1] - times[0], min(step, self._reach)) if self._reach else 0.0
         return Stretch(times[-1], free) if free > self._spacing(t) else within
+
+    def snapped(self, nodes: list[float]) -> list[float]:
+        # Two nodes that nearly coincide would ruin the polynomial through them.
+        later, near = np.array(nodes[1:]), _ROUNDING * longest(nodes)
+        outputs = self._array[self._array[:-1].searchsorted(later - near)]
+        moved = np.where(outputs - later <= near, outputs, later)
+        return list(dict.fromkeys([nodes[0], *moved.tolist()]))
 
     def accepts(self, block: Block, step: float) -> bool:
         nodes, times = block.nodes, self.times
