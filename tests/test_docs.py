@@ -111,7 +111,8 @@ def test_the_readmes_examples(tmp_path):
 
 
 def test_the_heated_rod(tmp_path):
-    (tmp_path / "config.yaml").write_text(examples("docs/boundaries.md", "yaml")[0])
+    [rod] = [text for text in examples("docs/equations.md", "yaml") if "class_path" in text]
+    (tmp_path / "config.yaml").write_text(rod)
     metrics = launch("test", tmp_path / "config.yaml", tmp_path / "run")
     assert metrics["estimated_error"] < 1e-5
     assert not metrics.get("warnings")
