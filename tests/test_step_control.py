@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import sympy
 import torch
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import pneusa
 from pneusa.data import Custom
@@ -97,6 +98,15 @@ def test_a_solution_that_stays_zero():
 def test_a_forcing_that_is_switched_off(recwarn):
     discrete = pose("heaviside(0.3 - t)", 0, axis(points=4))
     assert error(solve(discrete, tolerance=1e-3)["u"], np.minimum(mesh(discrete)[0], 0.3)) < 1e-3
+
+
+@pytest.mark.parametrize("switch", ["1 + erf(20*(t - 0.6))", "1 + tanh(58*(t - 0.6))"])
+def test_a_forcing_that_sets_out_as_rounding_moves_a_chain_of_fields(switch):
+    forcing = f"(1 - cos(20*t))^2*({switch})"
+    equations = {"u": "v", "v": "w", "w": forcing}
+    discrete = pose(equations, dict.fromkeys(equations, 0), axis(points=4))
+    moment = sympy.lambdify("t", sympy.sympify(f"(1 - t)^2/2*{forcing}"))
+    assert solve(discrete)["u"][-1, 0] == pytest.approx(quad(moment, 0, 1)[0], rel=1e-6)
 
 
 def test_a_blow_up_is_located():
@@ -233,6 +243,17 @@ def test_etdrk4_stays_near_its_stable_step(tried, viscosity, tolerance):
     found = sim({"u": x.sin()}, np.linspace(0, 8, 17))["u"][-1]
     assert error(found.numpy(), np.exp(-8 * viscosity) * np.sin(x.numpy() - 8)) < 3 * tolerance
     assert sum(tried) < 1.5 * 362
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-5])
+@pytest.mark.parametrize("viscosity", [0.005, 0.015])
+def test_unstable_modes_stay_within_the_tolerance_at_every_output(viscosity, tolerance):
+    """L damps the shortest waves, so those that grow at a long step are of middle length."""
+    linear, x = f"{viscosity}*u_xx", axis(points=256)
+    discrete = pose(f"{linear} - u_x", "sin(x)", x, t_end=8, outputs=17, linear={"u": linear})
+    t, x = mesh(discrete)
+    found = solve(discrete, integrator="etdrk4", tolerance=tolerance)["u"]
+    assert max(map(error, found, np.exp(-viscosity * t) * np.sin(x - t))) < tolerance
 
 
 @pytest.mark.parametrize("points", [24, 64])

@@ -82,7 +82,9 @@ class AdaptiveSolver:
         schedule = Breakpoints(self._outputs, forcing.breakpoints.tolist())
         self._schedule = Cells(schedule, forcing.cuts.tolist())
 
-        self._estimator: Estimator = StepDoubling(self._advance, self._nudge)
+        # The stable step of the terms that the integrator treats explicitly, when last probed.
+        self._stable = np.inf
+        self._estimator: Estimator = StepDoubling(self._advance, self._nudge, lambda: self._stable)
         self._ratio = ErrorRatio(
             discrete,
             initial,
@@ -134,6 +136,7 @@ class AdaptiveSolver:
         limit, values = np.inf, partial(self._values, state)
         if self._limit:
             limit = self._limit(values, t, proposal.step, len(self._nodes) - 1)
+            self._stable = self._limit.stable
         self._check_progress(t, min(proposal.step, limit) if len(self._nodes) > 1 else limit)
         for rejections in count():
             step = min(proposal.step, limit)
@@ -143,8 +146,6 @@ class AdaptiveSolver:
             if not self._controller.accepts(ratio):
                 if block.step < 100 * self._gap:
                     raise self._blow_up(t, block.step)
-                if self._limit:
-                    self._limit.doubt()
                 proposal = following
             elif self._outputs.accepts(block, step):
                 break
@@ -165,11 +166,13 @@ class AdaptiveSolver:
         """The time scale of the terms that the integrator treats explicitly."""
         start, values = self._times[0], partial(self._values, self._initial)
         longest = (self._discrete.problem.t_train - start) / WINDOW
-        if not self._limit:
+        if self._limit:
+            self._limit(values, start, longest, 0)
+            self._stable = self._limit.stable
+        else:
             name = self._rollout.integrator.name
-            return min(longest, stable_step(self._discrete, values(), name, roughly=True))
-        self._limit(values, start, longest, 0)
-        return min(longest, self._limit.stable)
+            self._stable = stable_step(self._discrete, values(), name, roughly=True)
+        return min(longest, self._stable)
 
     def _values(self, state: Tensor) -> State:
         return self.decode(state[:, : len(self._samples)])
@@ -178,11 +181,13 @@ class AdaptiveSolver:
         given = dual(state, len(self._samples))
         return stacked(self._rollout.advance(given, nodes, self._samples), dim=2)
 
-    def _nudge(self, state: Tensor) -> Tensor:
+    def _nudge(self, state: Tensor, duration: float) -> Tensor:
         values, samples = self.decode(state), len(self._samples)
         sizes = values.abs()
         sizes[:, :samples] += self._discrete.lifts().detach().abs()
         change = torch.finfo(values.dtype).eps * sizes * noise_like(values)
+        # A forcing's rounding reaches the fields that the forced ones move.
+        change += duration * self._ratio.forcing_rounding(tangent=state.shape[1] > samples)
         return self._rollout.encode(values + change)
 
     def _adams(self) -> Adams | None:

@@ -89,8 +89,8 @@ class ErrorMeasure:
 
     def without_noise(self, reading: Reading, noise: State, duration: float) -> Reading:
         """Less what rounding in the rates and in the forcing adds, which no step can mend."""
-        rounding = np.nan_to_num(self._norms(noise)[0], posinf=0) + self._forcing_noise * duration
-        return reading._replace(errors=reading.errors - _ROUNDINGS * rounding)
+        rounding = np.nan_to_num(self._norms(noise, self.forcing_rounding * duration), posinf=0)
+        return reading._replace(errors=reading.errors - _ROUNDINGS * rounding.sum(axis=0))
 
     def without_new(self, reading: Reading) -> Reading:
         """Less the fields that had not moved before."""
@@ -119,19 +119,22 @@ class ErrorMeasure:
     def _rate(self) -> RightHandSide:
         return RightHandSide(direct_system(self._discrete.exact))
 
-    def _forcing_at(self, t: float) -> np.ndarray:
-        """The size of each rate, were the state still the initial one."""
+    def _rates_at(self, t: float) -> State:
+        """Were the state still the initial one."""
         rates = self._rate(self._dual.double(), self._rate.evaluator.drive_at(t))
-        return self._norms(self._part(rates, self._is_tangent))[0]
+        return self._part(rates, self._is_tangent)
+
+    def _forcing_at(self, t: float) -> np.ndarray:
+        return self._norms(self._rates_at(t))[0]
 
     @cached_property
-    def _forcing_noise(self) -> np.ndarray | float:
-        """A forcing is computed in double precision, and rounds as its highest values do."""
-        if not len(cuts := self._forcing.cuts):
-            return 0.0
+    def forcing_rounding(self) -> State:
+        """Of each rate. A forcing is computed in double precision, and rounds as its peaks do."""
+        largest, cuts = torch.zeros_like(self._initial, dtype=torch.float64), self._forcing.cuts
         # The cuts are densest where the forcing changes fastest.
-        sizes = [self._forcing_at(t) for t in cuts[:: len(cuts) // _SPREAD_TIMES + 1]]
-        return np.nan_to_num(sizes, posinf=0).max(axis=0) * np.finfo(float).eps
+        for t in cuts[:: len(cuts) // _SPREAD_TIMES + 1]:
+            largest = largest.maximum(self._rates_at(t).abs().nan_to_num(0, 0))
+        return (largest * np.finfo(float).eps).to(self._initial)
 
     @cached_property
     def _first_peak(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -88,6 +88,11 @@ class ErrorRatio:
             tangents = tangents * self._converges(self._refine, state, block, tangents)
         return max(ratio, float(tangents.max()))
 
+    def forcing_rounding(self, *, tangent: bool) -> State:
+        """Of each rate, followed by that of its tangent's if there is one."""
+        measures = [self._values, self._tangents] if tangent else [self._values]
+        return torch.cat([measure.forcing_rounding for measure in measures], dim=1)
+
     def accept(self) -> None:
         """The latest block has passed."""
         for measure, (reading, _) in self._latest.items():

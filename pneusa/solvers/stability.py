@@ -25,7 +25,7 @@ _STATES = 16
 _ROUGH, _SHARP = 8, 32
 # The fewest and the most steps between two looks, and the change that counts as none.
 _WAITS, _STEADY = (16, 256), 0.02
-# An exponential integrator has a sharp limit only while |L| times the stable step is below this.
+# L does little within a step while |L| times the step is below this.
 _LITTLE = 1.5
 
 
@@ -125,8 +125,6 @@ class StepLimit:
 
     def __call__(self, state: Callable[[], State], t: float, step: float, taken: int) -> float:
         """After `taken` steps, and before one of `step`. The state is asked for only to look."""
-        if self._wait and step * self._damping > _stretched(_LITTLE):
-            return np.inf
         before = self._limit
         is_far = before > 2 * step
         is_due = not self._wait or (self._varies and taken >= self._looked + self._wait)
@@ -137,21 +135,11 @@ class StepLimit:
             self._looked, self._is_rough = taken, is_far and not self._stability.is_sharp
         return self._limit
 
-    def doubt(self) -> None:
-        """After a step has failed."""
-        self._wait = min(self._wait, _WAITS[0])
-
     @property
     def _limit(self) -> float:
-        if not self._damping:
-            return self.stable
-        share = self._damping * self.stable
-        return _stretched(share) / self._damping if share < _LITTLE else np.inf
-
-
-def _stretched(share: float) -> float:
-    """|L| times the limit, from |L| times the stable step of the explicit terms alone."""
-    return share * (1 + share / 4)
+        """An exponential integrator has a sharp limit only where L does little within a step."""
+        share = self._damping and self._damping * self.stable
+        return self.stable * (1 + share / 4) if share < _LITTLE else np.inf
 
 
 @lru_cache(maxsize=32)

@@ -3,7 +3,6 @@
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
@@ -69,28 +68,40 @@ class StepDoubling:
     a forcing that depends on time alone. The step is doubled twice, since for m = 2 the difference
     drowns in the rounding of single precision.
 
+    An unstable mode grows more in m steps than in one, and would pass for mᵖ − 1 times less than it
+    is. So a last step that is not known to be stable is also compared with its two halves.
+
     Attributes:
-        nudge: Changes a state by about its rounding.
+        nudge: Changes a state by about the rounding that a step of some length adds to it.
+        stable: The longest step that is known to be stable.
     """
 
     advance: Advance
-    nudge: Callable[[Tensor], Tensor]
+    nudge: Callable[[Tensor, float], Tensor]
+    stable: Callable[[], float]
 
     def __call__(self, state: Tensor, nodes: list[float]) -> Block:
         states, step = self.advance(state, np.array(nodes)), longest(nodes)
-        estimates = []
-        for last in (*_spike(states, nodes), len(nodes) - 1):
-            first = max(0, bisect_right(nodes, nodes[last] - (WINDOW - 0.5) * step) - 1)
+
+        def compared(first: int, last: int, steps: int, gain: float) -> Estimate:
+            """The steps between two nodes, against so many even ones."""
             start, stop, reached = nodes[first], nodes[last], states[:, last - 1]
             before = states[:, first - 1] if first else widened(state, reached)
-            long = self.advance(before, np.array([start, stop]))[:, 0]
-            gain = ((stop - start) / longest(nodes[first : last + 1])) ** ORDER - 1
-            noise = partial(self._noise, before, long, start, stop)
-            estimates.append(Estimate(start, stop, reached, long - reached, max(gain, 1), noise))
-        return Block(nodes, states, estimates)
+            times = np.linspace(start, stop, steps + 1)
+            other = self.advance(before, times)[:, -1]
 
-    def _noise(self, before: Tensor, long: Tensor, start: float, stop: float) -> Tensor:
-        return self.advance(self.nudge(before), np.array([start, stop]))[:, 0] - long
+            def noise() -> Tensor:
+                return self.advance(self.nudge(before, stop - start), times)[:, -1] - other
+
+            return Estimate(start, stop, reached, other - reached, gain, noise)
+
+        end = len(nodes) - 1
+        estimates = [compared(end - 1, end, 2, 1)] if step > self.stable() else []
+        for last in (*_spike(states, nodes), end):
+            first = max(0, bisect_right(nodes, nodes[last] - (WINDOW - 0.5) * step) - 1)
+            gain = ((nodes[last] - nodes[first]) / longest(nodes[first : last + 1])) ** ORDER - 1
+            estimates.append(compared(first, last, 1, max(gain, 1)))
+        return Block(nodes, states, estimates)
 
 
 def _spike(states: Tensor, nodes: list[float]) -> list[int]:
