@@ -146,6 +146,8 @@ class AdaptiveSolver:
             if not self._controller.accepts(ratio):
                 if block.step < 100 * self._gap:
                     raise self._blow_up(t, block.step)
+                if self._limit:
+                    self._limit.note_rejection()
                 proposal = following
             elif self._outputs.accepts(block, step):
                 break

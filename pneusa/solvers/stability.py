@@ -108,7 +108,8 @@ class Stability:
 class StepLimit:
     """The stable step along a solve.
 
-    A look costs several steps, so the wait between two doubles while the limit is steady or far.
+    A look costs several steps. So it is rare unless steps fail or reach the limit, and even then
+    the wait between two doubles while the limit is steady.
 
     Attributes:
         stable: The latest stable step of the explicit terms alone.
@@ -121,19 +122,24 @@ class StepLimit:
         if integrator.exponential:
             self._damping = float(discrete.linear_symbol()[0].detach().abs().max())
         # The steps that had been taken at the last look, and how many to wait for.
-        self._looked, self._wait, self._is_rough = 0, 0, True
+        self._looked, self._wait, self._is_rough, self._has_failed = 0, 0, True, False
 
     def __call__(self, state: Callable[[], State], t: float, step: float, taken: int) -> float:
         """After `taken` steps, and before one of `step`. The state is asked for only to look."""
         before = self._limit
-        is_far = before > 2 * step
-        is_due = not self._wait or (self._varies and taken >= self._looked + self._wait)
-        if is_due or (self._is_rough and not is_far):
-            self.stable = self._stability(state(), t, roughly=is_far)
+        binds = step > before
+        wait = self._wait if self._has_failed or step > self.stable else _WAITS[1]
+        is_due = (self._varies or self._is_rough) and taken >= self._looked + wait
+        if not self._wait or is_due or (self._is_rough and binds):
+            self.stable = self._stability(state(), t, roughly=not binds)
             is_steady = isclose(self._limit, before, rel_tol=_STEADY) or self._limit > 2 * step
             self._wait = min(2 * self._wait, _WAITS[1]) if is_steady and self._wait else _WAITS[0]
-            self._looked, self._is_rough = taken, is_far and not self._stability.is_sharp
+            self._is_rough = not binds and not self._stability.is_sharp and self.stable < np.inf
+            self._looked, self._has_failed = taken, False
         return self._limit
+
+    def note_rejection(self) -> None:
+        self._has_failed = True
 
     @property
     def _limit(self) -> float:
