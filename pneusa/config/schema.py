@@ -88,6 +88,11 @@ def _explain(error: Mapping[str, Any], setting: str) -> InputError:
     if kind == "too_short":
         return InputError(f"{place} is empty. Fill it in.")
     shown = reprlib.repr(error["input"])
+    if kind == "string_type" and isinstance(error["input"], bool):
+        return InputError(
+            f"{place.rsplit('.', 2)[0] if parts[-1:] == ['[key]'] else place} needs text, not "
+            f"{shown}. YAML reads on, off, yes and no as true or false: quote them."
+        )
     if wanted := _KINDS.get(kind.partition("_")[0], error.get("ctx", {}).get("expected")):
         return InputError(f"{place} must be {wanted}, not {shown}.")
     return InputError(f"{place} can't be {shown}. {error['msg']}.")
