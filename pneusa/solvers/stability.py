@@ -25,7 +25,7 @@ _STATES = 16
 _ROUGH, _SHARP = 8, 32
 # The fewest and the most steps between two looks, and the change that counts as none.
 _WAITS, _STEADY = (16, 256), 0.02
-# An exponential integrator has a sharp limit only while |L| times the stable step is below this.
+# L does little within a step while |L| times the step is below this.
 _LITTLE = 1.5
 
 
@@ -108,7 +108,8 @@ class Stability:
 class StepLimit:
     """The stable step along a solve.
 
-    A look costs several steps, so the wait between two doubles while the limit is steady or far.
+    A look costs several steps. So it is rare unless steps fail or reach the limit, and even then
+    the wait between two doubles while the limit is steady.
 
     Attributes:
         stable: The latest stable step of the explicit terms alone.
@@ -121,37 +122,30 @@ class StepLimit:
         if integrator.exponential:
             self._damping = float(discrete.linear_symbol()[0].detach().abs().max())
         # The steps that had been taken at the last look, and how many to wait for.
-        self._looked, self._wait, self._is_rough = 0, 0, True
+        self._looked, self._wait, self._is_rough, self._has_failed = 0, 0, True, False
 
     def __call__(self, state: Callable[[], State], t: float, step: float, taken: int) -> float:
         """After `taken` steps, and before one of `step`. The state is asked for only to look."""
-        if self._wait and step * self._damping > _stretched(_LITTLE):
-            return np.inf
         before = self._limit
-        is_far = before > 2 * step
-        is_due = not self._wait or (self._varies and taken >= self._looked + self._wait)
-        if is_due or (self._is_rough and not is_far):
-            self.stable = self._stability(state(), t, roughly=is_far)
+        binds = step > before
+        wait = self._wait if self._has_failed or step > self.stable else _WAITS[1]
+        is_due = (self._varies or self._is_rough) and taken >= self._looked + wait
+        if not self._wait or is_due or (self._is_rough and binds):
+            self.stable = self._stability(state(), t, roughly=not binds)
             is_steady = isclose(self._limit, before, rel_tol=_STEADY) or self._limit > 2 * step
             self._wait = min(2 * self._wait, _WAITS[1]) if is_steady and self._wait else _WAITS[0]
-            self._looked, self._is_rough = taken, is_far and not self._stability.is_sharp
+            self._is_rough = not binds and not self._stability.is_sharp and self.stable < np.inf
+            self._looked, self._has_failed = taken, False
         return self._limit
 
-    def doubt(self) -> None:
-        """After a step has failed."""
-        self._wait = min(self._wait, _WAITS[0])
+    def note_rejection(self) -> None:
+        self._has_failed = True
 
     @property
     def _limit(self) -> float:
-        if not self._damping:
-            return self.stable
-        share = self._damping * self.stable
-        return _stretched(share) / self._damping if share < _LITTLE else np.inf
-
-
-def _stretched(share: float) -> float:
-    """|L| times the limit, from |L| times the stable step of the explicit terms alone."""
-    return share * (1 + share / 4)
+        """An exponential integrator has a sharp limit only where L does little within a step."""
+        share = self._damping and self._damping * self.stable
+        return self.stable * (1 + share / 4) if share < _LITTLE else np.inf
 
 
 @lru_cache(maxsize=32)
