@@ -14,7 +14,7 @@ import pandas as pd
 
 from benchmarks.measuring import Job, Record
 from benchmarks.tasks import Trial
-from pneusa.numerics.bases import Cosine
+from pneusa.spaces.bases import Cosine
 from pneusa.problem.files import Recording, read_clock
 
 _ROWS, _TURNS = 1_000_000, 5

@@ -138,7 +138,8 @@ class _Layout:
         lengths = query.lengths.get(d) if vector is None else [vector.size]
         dims = [dim for dim, size in self.sizes.items() if lengths is None or size in lengths]
         if vector is None and any(self.fixed.values()):
-            dims = [dim for dim in dims if dim != ROW]  # Rows are not placed by their number alone.
+            # Its length alone places no row, and no dimension that has other coordinates.
+            dims = [dim for dim in dims if dim != ROW and not _along(dim, self.fixed)]
         if d == SAMPLE and d not in query.index:
             if vector is not None and dims:
                 return [(dim,) for dim in dims]
