@@ -23,7 +23,7 @@ def documented():
             package = line.split()[-1]
         elif line.startswith("###"):
             keys = names[f"{package}.{line.split()[-1].removesuffix('()')}"] = []
-        elif line.startswith("Attributes: "):
+        elif line.startswith(("Attributes: ", "As above: ")):
             keys += re.findall(r"`(\w+)`", line)
         elif row := re.match(r"\| `(\w+)` \|", line):
             keys.append(row[1])
