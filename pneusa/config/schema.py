@@ -80,6 +80,7 @@ def _explain(error: Mapping[str, Any], setting: str) -> InputError:
     if isinstance(own := error.get("ctx", {}).get("error"), InputError):
         return own
     key = parts.pop() if kind == "missing" else None
+    parts = parts[:-2] if (is_name := "[key]" in parts) else parts
     place = f"{setting}{' ' if setting.endswith(':') else '.'}{'.'.join(parts)}".rstrip(":. ")
     if key:
         return InputError(f"{place} lacks the key '{key}'. Add it.")
@@ -88,6 +89,10 @@ def _explain(error: Mapping[str, Any], setting: str) -> InputError:
     if kind == "too_short":
         return InputError(f"{place} is empty. Fill it in.")
     shown = reprlib.repr(error["input"])
+    if is_name:
+        return InputError(
+            f"{place}: {shown} is no name. In YAML, put quotes around a name such as on or true."
+        )
     if wanted := _KINDS.get(kind.partition("_")[0], error.get("ctx", {}).get("expected")):
         return InputError(f"{place} must be {wanted}, not {shown}.")
     return InputError(f"{place} can't be {shown}. {error['msg']}.")
