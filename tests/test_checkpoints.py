@@ -125,7 +125,8 @@ def test_two_processes_share_windows_and_states_and_agree_with_one(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     [two] = (tmp_path / "runs").iterdir()
-    torch.testing.assert_close(weights(two), weights(tmp_path / "one"), rtol=1e-4, atol=1e-5)
+    # The readout's least squares magnifies rounding, in directions that the errors don't see.
+    torch.testing.assert_close(weights(two), weights(tmp_path / "one"), rtol=1e-4, atol=1e-4)
     shared, alone = metrics_of(two), metrics_of(tmp_path / "one")
     for method in ("structured", "closure"):
         errors = (m["samples"]["error"][method]["all"] for m in (shared, alone))

@@ -17,6 +17,8 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 Listed = Annotated[list[Item], BeforeValidator(listed)]
 # A mapping of names to values. A key with nothing under it is an empty one.
 Named = Annotated[dict[str, Item], BeforeValidator(lambda value: {} if value is None else value)]
+# A key with nothing after it is off.
+Flag = Annotated[bool, BeforeValidator(lambda value: value is not None and value)]
 
 # By the first word of pydantic's name for an error.
 _KINDS = {

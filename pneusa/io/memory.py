@@ -14,6 +14,7 @@ from pneusa.io.query import NAMELESS, Query, UnreadableError
 from pneusa.io.schema import is_a
 from pneusa.io.tables import from_array
 from pneusa.io.variables import KINDS, variable
+from pneusa.storage.atomic import writing
 
 
 def from_memory(values: Any, query: Query) -> xr.Dataset:
@@ -27,12 +28,13 @@ def write(values: Any, stem: Path) -> Path:
         found = _copied(values)
     except UnreadableError as error:
         raise InputError(f"{stem.name}: the array {error}") from error
-    stem.parent.mkdir(parents=True, exist_ok=True)
-    with warnings.catch_warnings(action="ignore"):  # That other programs may not read such a file.
+    path = Path(f"{stem}.h5" if isinstance(found, xr.Dataset) else f"{stem}.npy")
+    # The warning is that other programs may not read such a file.
+    with writing(path) as file, warnings.catch_warnings(action="ignore"):
         if isinstance(found, xr.Dataset):
-            found.to_netcdf(path := Path(f"{stem}.h5"), engine="h5netcdf", invalid_netcdf=True)
+            found.to_netcdf(file, engine="h5netcdf", invalid_netcdf=True)
         else:
-            np.save(path := Path(f"{stem}.npy"), found)
+            np.save(file, found)
     return path
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
 
-from pneusa.config.schema import Listed, Named, Schema
+from pneusa.config.schema import Flag, Listed, Named, Schema
 from pneusa.io.schema import Date, TimeUnit
 from pneusa.problem.settings import count, positive
 
@@ -77,7 +77,7 @@ class ProblemSettings(Schema):
     linear: Named[Any] = setting(
         {}, "For some fields, a fixed operator L instead of the derived one."
     )
-    dealias: bool = setting(False, "Keep only the lower two thirds of the modes.")
+    dealias: Flag = setting(False, "Keep only the lower two thirds of the modes.")
     initial_parameters: Named[Any] = setting(
         {}, "Names that initial expressions may use, each drawn from [low, high]."
     )
@@ -131,7 +131,7 @@ class TrainingSettings(Schema):
     val_fraction: Share = setting(
         VAL_FRACTION, "The share of the observations that validates. The final fit uses all."
     )
-    estimate_error: bool = setting(
+    estimate_error: Flag = setting(
         True, "Whether to run the finer solve that estimated_error and the advice need."
     )
     batch_size: Number = setting(
