@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.contenders.peers import PEERS
 from benchmarks.measuring import Record
-from benchmarks.settings import PEER_TARGETS, WORK_PRECISION
+from benchmarks.settings import PEER_ERRORS, WORK_PRECISION
 from benchmarks.tables import METHODS, select
 from benchmarks.tasks import TITLES
 
@@ -26,7 +26,7 @@ def draw_work_precision(records: Sequence[Record], path: Path) -> None:
                 axes.loglog(*zip(*points, strict=True), style, fillstyle="none")
                 label = METHODS.get(contender, contender)
                 axes.loglog(*zip(*front, strict=True), f"{style}-", label=label)
-        for error in PEER_TARGETS.get(task, ((), 0))[0]:
+        for error in PEER_ERRORS.get(task, ()):
             axes.axhline(error, color="0.8", linewidth=0.8, zorder=0)
         axes.set(title=TITLES[task], xlabel="seconds", ylabel="relative error")
         axes.tick_params(which="minor", labelbottom=False)

@@ -156,7 +156,7 @@ class ETDRK4(Integrator):
     def prepare(self, h: float, linear: Stiff, like: Tensor) -> tuple[Tensor, ...]:
         *_, symbol, coupled = linear()
         sums = [*self._DECAYS, *(h * gain for gain in self._GAINS)]
-        found = functions.weights(sums, h, symbol, matrices=coupled).to(like.dtype)
+        found = functions.weights(sums, h, symbol, like.dtype, matrices=coupled)
         if not coupled:
             return found.unbind()
         decays, gains = found.movedim((-2, -1), (1, 2)).split([2, 4])
@@ -219,8 +219,8 @@ class ExpRK4(Integrator):
 
     def prepare(self, h: float, linear: Stiff, like: Tensor) -> tuple[Tensor, ...]:
         *_, symbol, coupled = linear()
-        found = functions.weights([h * gain for gain in self._GAINS], h, symbol, matrices=coupled)
-        return found.to(symbol.dtype).unbind()
+        sums = [h * gain for gain in self._GAINS]
+        return functions.weights(sums, h, symbol, symbol.dtype, matrices=coupled).unbind()
 
     def step(self, rate: Any, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
         whole, (analyse, synthesise, symbol, coupled) = rate

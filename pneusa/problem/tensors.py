@@ -52,7 +52,7 @@ class Call(NamedTuple):
         }
         if not problem.equation.absorptions:
             return FullState(self.like_given(fields))
-        within = (..., *(axis.within for axis in problem.axes))
+        within: Any = (..., *(axis.within for axis in problem.axes))
         state = FullState(self.like_given({name: v[within] for name, v in fields.items()}))
         state.whole = components
         return state

@@ -27,7 +27,7 @@ def saltation(system: System, width: float) -> System | None:
         return None
     unknown = (*state, *map(in_background, state))
     changes = _changes(system.explicit, unknown, float(f"{width / 2:.1e}"))
-    return changes and System(system.discrete, changes, system.modes, system.background)
+    return System(system.discrete, changes, system.modes, system.background) if changes else None
 
 
 @lru_cache(maxsize=32)

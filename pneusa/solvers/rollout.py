@@ -229,6 +229,7 @@ class Rollout:
         times = times if starts is None else times + starts
         drives = self.rate.evaluator.chunked(times, samples)
         self._steps_taken += len(lengths)
+        segment: Callable[[Tensor], Tensor | list[Tensor]]
         for steps, h in _runs(nodes):
             at = steps.start
             while at < steps.stop:

@@ -131,7 +131,7 @@ def _lengths(nodes: np.ndarray) -> np.ndarray:
     return lengths[lengths > SLIVER * np.abs(nodes).max()]
 
 
-def steps_for(duration: np.ndarray | float, step: float) -> np.ndarray:
+def steps_for(duration: np.ndarray | float, step: np.ndarray | float) -> np.ndarray:
     """The fewest equal steps, none longer than `step` beyond rounding."""
     return np.clip(np.ceil(np.asarray(duration) / step * (1 - 1e-9)), 1, 2.0**53).astype(int)
 

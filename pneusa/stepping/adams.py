@@ -164,7 +164,7 @@ def _weights(
     correctors = integral(past, newest), integral([*past[1:], 1], newest)
     sums = [EXPM1, *map(integral, others, scales), *correctors]
     change, *predictor, corrector, lower = functions.weights(
-        sums, h, linear.symbol, matrices=False
-    ).to(dtype)
+        sums, h, linear.symbol, dtype, matrices=False
+    )
     extrapolation = [newest / (1 - node) / scale for node, scale in zip(past, scales, strict=True)]
     return _Weights(change, predictor, extrapolation, corrector, lower)

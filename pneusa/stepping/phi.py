@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from pneusa.values import concrete, forward_mode, is_live
 
@@ -19,6 +20,8 @@ from pneusa.values import concrete, forward_mode, is_live
 _FRACTIONS, _COLUMNS = (0.5, 1.0), 7
 # Enough for double precision where |z| < 1.
 _TAYLOR_TERMS = 17
+# For each L that is in use, its distinct values, and the place of each mode among them.
+_DISTINCT = WeakTensorKeyDictionary()
 
 
 def phi(k: int, fraction: float = 1.0) -> np.ndarray:
@@ -32,17 +35,27 @@ def phi(k: int, fraction: float = 1.0) -> np.ndarray:
 EXPM1 = phi(-1)
 
 
-def weights(sums: Sequence[np.ndarray], h: float, symbol: Tensor, *, matrices: bool) -> Tensor:
+def weights(
+    sums: Sequence[np.ndarray], h: float, symbol: Tensor, dtype: torch.dtype, *, matrices: bool
+) -> Tensor:
     """The sums, stacked, for L given as numbers, or as matrices in the last two dimensions."""
-    tables = np.stack(sums)
+    tables, places = np.stack(sums), None
     tables = tables[..., : max(3, 1 + np.flatnonzero(tables.any(axis=(0, 1)))[-1])]
-    symbol = symbol.to(torch.promote_types(symbol.dtype, torch.float64))
     if symbol.is_meta:
-        return symbol.new_empty(len(tables), *symbol.shape)
+        return symbol.new_empty(len(tables), *symbol.shape, dtype=dtype)
+    if not (matrices or is_live(symbol) or symbol.is_complex()):
+        # A Laplacian takes each value on many modes.
+        if symbol not in _DISTINCT:
+            _DISTINCT[symbol] = symbol.unique(return_inverse=True)
+        symbol, places = _DISTINCT[symbol]
+    symbol = symbol.to(torch.promote_types(symbol.dtype, torch.float64))
     if matrices:
-        return _combined(tables, _of_matrices(symbol * h, tables.shape[-1] - 2))
+        return _combined(tables, _of_matrices(symbol * h, tables.shape[-1] - 2)).to(dtype)
     evaluate = _OfNumbers.apply if is_live(symbol) else _OfNumbers.forward
-    return evaluate(symbol, h, tables)
+    found = evaluate(symbol, h, tables).to(dtype)
+    if places is None:
+        return found
+    return found.gather(1, places.view(1, -1).expand(len(found), -1)).unflatten(1, places.shape)
 
 
 class _OfNumbers(torch.autograd.Function):
