@@ -20,8 +20,8 @@ from scipy.io import loadmat
 
 import pneusa
 from pneusa.data import Custom
-from pneusa.learning.discovery.candidates import Library, spell
-from pneusa.learning.discovery.selection import select
+from pneusa.discovery.candidates import Library, spell
+from pneusa.discovery.selection import select
 from pneusa.models import Direct
 
 Weights = Mapping[str, float]

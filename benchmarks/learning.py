@@ -18,9 +18,9 @@ import pneusa
 from benchmarks.inverse import noisy
 from pneusa import config
 from pneusa.data import Custom
-from pneusa.learning.fitting import Fit
-from pneusa.learning.observed import training_observations
-from pneusa.learning.uncertainty import assess
+from pneusa.inverse.fit import Fit
+from pneusa.inverse.observed import training_observations
+from pneusa.inverse.uncertainty import assess
 from pneusa.models import Direct
 from pneusa.networks import LocalClosure
 from pneusa.solvers.time_grid import Stepping

@@ -19,9 +19,9 @@ from torch import Tensor
 import pneusa
 from pneusa.data import Custom
 from pneusa.errors import BlowUpError
-from pneusa.learning.adjoint import Gradients
-from pneusa.learning.fields import Fields
-from pneusa.learning.fitting import Fit, root_mean_square
+from pneusa.inverse.fields import Fields
+from pneusa.inverse.fit import Fit, root_mean_square
+from pneusa.inverse.matrix_free import Gradients
 from pneusa.models import Direct
 from pneusa.solvers.time_grid import Stepping
 

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from pneusa.evaluation.evaluate import Evaluation
 from pneusa.evaluation.figures import Frames
-from pneusa.learning.fields import Fields
-from pneusa.learning.fitting import Fit
-from pneusa.learning.observed import training_fit
-from pneusa.learning.report import as_learned, closure_samples, formula_values
+from pneusa.inverse.fields import Fields
+from pneusa.inverse.fit import Fit
+from pneusa.inverse.observed import training_fit
+from pneusa.inverse.report import as_learned, closure_samples, formula_values
 from pneusa.models.base import Model
 from pneusa.models.direct import Direct
 from pneusa.problem.learned import LearnedFields

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pneusa.evaluation.evaluate import Evaluation
-from pneusa.learning.report import state_hashes
+from pneusa.inverse.report import state_hashes
 from pneusa.models.base import Model
 from pneusa.models.direct import Direct
 

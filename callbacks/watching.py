@@ -14,8 +14,8 @@ from torch.utils.tensorboard.summary import hparams
 
 from pneusa import progress
 from pneusa.evaluation.evaluate import Evaluation
-from pneusa.learning.objective import Picture
 from pneusa.models.base import Model
+from pneusa.perturbative.objective import Picture
 
 from .base import AfterTest
 

@@ -12,9 +12,9 @@ from benchmarks.suites import SUITES
 from benchmarks.tables import fill_in, tables
 from benchmarks.tasks import LARGE_TASKS, PAPER_TASKS, STEP_TASKS, Setting, Task
 from pneusa.errors import PneusaWarning
-from pneusa.learning import residual
 from pneusa.numerics.compiled import compile_or_keep
 from pneusa.numerics.dense_output import interpolate, lagrange_stencils, strided
+from pneusa.perturbative import residual
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.methods import PerturbativeMethod
 from tests.solving import axis, simulator

@@ -8,10 +8,10 @@ from torch import nn
 
 import pneusa
 from pneusa.data import Custom, KleinGordon
-from pneusa.learning.closure_training import exact_support
 from pneusa.models import Direct, NeuSA, PNeuSA
 from pneusa.networks import Features, Layout, LocalClosure, SpectralMLP
 from pneusa.networks.deferred import DeferredLinear, deferred_weight_gradients
+from pneusa.perturbative.closure_training import exact_support
 from tests.runs import SMALL, launch, write_config
 
 FAST = {"max_steps": 5, "enable_progress_bar": False, "precision": "64-true"}

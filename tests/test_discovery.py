@@ -8,11 +8,11 @@ from scipy.special import ive
 
 import pneusa
 from pneusa.data import Custom
+from pneusa.discovery.candidates import Library, candidates, spell
+from pneusa.discovery.selection import select
+from pneusa.discovery.subsets import best_subsets
+from pneusa.discovery.terms import Terms
 from pneusa.errors import InputError
-from pneusa.learning.discovery.candidates import Library, candidates, spell
-from pneusa.learning.discovery.selection import select
-from pneusa.learning.discovery.subsets import best_subsets
-from pneusa.learning.discovery.terms import Terms
 from pneusa.problem.posing import pose
 from pneusa.solvers.closure import parse_in_fields
 

@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import pneusa
+from pneusa.discovery import objective
+from pneusa.discovery.selection import Formula, Selection
 from pneusa.errors import InputError
-from pneusa.learning.discovery import objective
-from pneusa.learning.discovery.selection import Formula, Selection
 from pneusa.models import Direct
 from pneusa.networks import LocalClosure
 from pneusa.problem.extension import extended

@@ -14,7 +14,9 @@ LAYERS = [
     {"problem"},
     {"solvers"},
     {"networks"},
-    {"learning"},
+    {"perturbative"},
+    {"inverse"},
+    {"discovery"},
     {"evaluation"},
     {"data"},
     {"models"},
@@ -46,4 +48,5 @@ def test_a_module_imports_only_from_its_own_layer_and_below(path):
 
 def test_the_models_are_the_four_and_their_base():
     names = {path.stem for path in (ROOT / "pneusa/models").glob("*.py")}
-    assert names == {"__init__", "base", "direct", "neusa", "perturbative", "pinn"}
+    shared = {"__init__", "base", "identity", "optimisation"}
+    assert names == shared | {"direct", "neusa", "perturbative", "pinn"}

@@ -6,8 +6,8 @@ import pytest
 import pneusa
 from pneusa.data import Custom, KleinGordon
 from pneusa.errors import InputError
-from pneusa.learning.fitting import Fit
-from pneusa.learning.uncertainty import assess
+from pneusa.inverse.fit import Fit
+from pneusa.inverse.uncertainty import assess
 from pneusa.models import Direct, PNeuSA
 from pneusa.solvers.time_grid import Stepping
 from tests.runs import launch

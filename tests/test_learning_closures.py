@@ -8,7 +8,7 @@ from lightning import Trainer
 import pneusa
 from pneusa.data import Custom
 from pneusa.errors import InputError
-from pneusa.learning.formula import sparse_fit
+from pneusa.inverse.formula import sparse_fit
 from pneusa.models import Direct, PNeuSA
 from pneusa.networks import LocalClosure, SpectralMLP
 from pneusa.solvers.rollout import Rollout
@@ -100,7 +100,7 @@ def test_a_coarse_closure_helps_on_unseen_states_and_needs_no_fine_solve(tmp_pat
         "trainer.max_steps": 5,
     }
     # Fewer windows in the least squares, to be quick.
-    monkeypatch.setattr("pneusa.learning.fitting.WINDOWS_WORK", 1e6)
+    monkeypatch.setattr("pneusa.inverse.fit.WINDOWS_WORK", 1e6)
     run, flags = tmp_path / "run", (f"--{key}={value}" for key, value in smaller.items())
     metrics = launch("fit", "examples/learn_unresolved_scales", run, *flags)
     assert metrics["gain"]["train"] > 1.5

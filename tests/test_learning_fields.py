@@ -11,13 +11,14 @@ from scipy.io import loadmat
 import pneusa
 from pneusa.data import Custom
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.learning import gauss_newton, inversion
-from pneusa.learning.adjoint import Gradients
-from pneusa.learning.fields import Fields
-from pneusa.learning.fitting import Fit
-from pneusa.learning.inversion import invert
-from pneusa.learning.least_squares import Jacobian
-from pneusa.learning.uncertainty import assess
+from pneusa.inverse import gauss_newton
+from pneusa.inverse import stages as inversion
+from pneusa.inverse.fields import Fields
+from pneusa.inverse.fit import Fit
+from pneusa.inverse.least_squares import Jacobian
+from pneusa.inverse.matrix_free import Gradients
+from pneusa.inverse.stages import invert
+from pneusa.inverse.uncertainty import assess
 from pneusa.models import Direct
 from pneusa.networks import LocalClosure
 from pneusa.problem.denoising import inpainted, noise_level

@@ -7,8 +7,8 @@ import xarray as xr
 
 from pneusa import Simulator
 from pneusa.errors import InputError
-from pneusa.learning.collocation import GridCollocation
-from pneusa.learning.pointwise_residual import PointwiseResidual
+from pneusa.perturbative.collocation import GridCollocation
+from pneusa.perturbative.pointwise_residual import PointwiseResidual
 from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation
 from tests.runs import launch, write_config

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 import pneusa
 from pneusa.data import Custom
 from pneusa.errors import InputError
-from pneusa.learning.collocation import GridCollocation, RandomCollocation
-from pneusa.learning.pointwise_residual import Function, PointwiseResidual, predicted_components
 from pneusa.models import PINN
 from pneusa.networks import FLS, MLP, PINNsFormer, QRes
+from pneusa.perturbative.collocation import GridCollocation, RandomCollocation
+from pneusa.perturbative.pointwise_residual import Function, PointwiseResidual, predicted_components
 from pneusa.problem.discretisation import Discretisation
 
 PERIODIC = {"range": [0, "2*pi"], "points": 16, "boundary": "periodic"}

@@ -18,7 +18,8 @@ from lightning import Callback
 import pneusa
 from pneusa import ranks, runs
 from pneusa.data import Custom, Wave
-from pneusa.learning import adjoint, gauss_newton
+from pneusa.inverse import gauss_newton
+from pneusa.inverse import matrix_free as adjoint
 from pneusa.models import PINN, Direct, NeuSA, PNeuSA
 from pneusa.networks import LocalClosure, SpectralMLP
 from pneusa.solvers.rollout import Rollout

@@ -14,7 +14,7 @@ from torch import nn
 import pneusa
 from pneusa.data import Custom
 from pneusa.errors import InputError
-from pneusa.learning import observed
+from pneusa.inverse import observed
 from pneusa.models import PINN, Direct, NeuSA, PNeuSA
 from pneusa.networks import MLP, LocalClosure
 from tests.runs import SMALL, launch, write_config

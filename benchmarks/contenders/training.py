@@ -17,8 +17,8 @@ from benchmarks.contenders.plain import PlainSolver, plain_network
 from benchmarks.measuring import peak_bytes
 from benchmarks.tasks import Setting, Task, Trial
 from pneusa import Simulator, networks
-from pneusa.learning.residual import ResidualLoss
 from pneusa.models import PNeuSA
+from pneusa.perturbative.residual import ResidualLoss
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.methods import PerturbativeMethod
 from pneusa.solvers.time_grid import Stepping

@@ -5,7 +5,7 @@ from typing import Any
 
 from pneusa.errors import warn
 from pneusa.evaluation.evaluate import Solved, timed
-from pneusa.learning.formula import with_terms
+from pneusa.inverse.formula import with_terms
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.solvers.closure import ClosureTerm, FeatureMap

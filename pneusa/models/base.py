@@ -18,13 +18,13 @@ from pneusa.errors import BlowUpError, InputError, suggest, warn
 from pneusa.evaluation.advice import warn_if_inaccurate
 from pneusa.evaluation.evaluate import Evaluation, Solved, Wanted, evaluate, timed_solve
 from pneusa.init_args import RemembersInitArgs
-from pneusa.learning.closure_training import ResidualObjective, Windows, exact_support
-from pneusa.learning.identity import check_identity, check_shapes, identify
-from pneusa.learning.objective import Batch, Objective, Validation
-from pneusa.learning.optimisation import Optimisation, advance
-from pneusa.learning.residual import ResidualLoss
+from pneusa.models.identity import check_identity, check_shapes, identify
+from pneusa.models.optimisation import Optimisation, advance
 from pneusa.numerics.clock import clock
 from pneusa.numerics.sharing import Team
+from pneusa.perturbative.closure_training import ResidualObjective, Windows, exact_support
+from pneusa.perturbative.objective import Batch, Objective, Validation
+from pneusa.perturbative.residual import ResidualLoss
 from pneusa.problem.case import VAL_FRACTION
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem

@@ -8,17 +8,17 @@ from typing import Any
 from torch import nn
 
 from pneusa.data import Custom
+from pneusa.discovery.candidates import Library
+from pneusa.discovery.objective import DiscoveryObjective
 from pneusa.errors import InputError, warn
 from pneusa.evaluation.baselines import baselines, surviving
 from pneusa.evaluation.evaluate import Solved, timed_solve
-from pneusa.learning.discovery.candidates import Library
-from pneusa.learning.discovery.objective import DiscoveryObjective
-from pneusa.learning.fitting import Constants
-from pneusa.learning.objective import Validation
-from pneusa.learning.observed import ObservedObjective, Split
-from pneusa.learning.report import FitReport, as_learned
+from pneusa.inverse.fit import Constants
+from pneusa.inverse.observed import ObservedObjective, Split
+from pneusa.inverse.report import FitReport, as_learned
 from pneusa.models.base import Model
 from pneusa.networks.local import linear_readout
+from pneusa.perturbative.objective import Validation
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import count

@@ -8,10 +8,10 @@ from torch import nn
 from pneusa.data import Custom
 from pneusa.equations.operators import TIME
 from pneusa.evaluation.evaluate import Solved, timed
-from pneusa.learning.closure_training import ResidualObjective
-from pneusa.learning.objective import Validation
 from pneusa.models.base import ResidualModel
 from pneusa.networks import SpectralMLP, TransposeNetwork
+from pneusa.perturbative.closure_training import ResidualObjective
+from pneusa.perturbative.objective import Validation
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import positive

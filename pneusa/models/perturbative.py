@@ -11,10 +11,10 @@ from pneusa.data import Custom
 from pneusa.errors import BlowUpError, InputError, warn
 from pneusa.evaluation.diagnostics import structured_residual
 from pneusa.evaluation.evaluate import Solved, timed
-from pneusa.learning.closure_training import ResidualObjective, Verdict
-from pneusa.learning.objective import Validation
 from pneusa.models.base import ResidualModel
 from pneusa.networks import LocalClosure
+from pneusa.perturbative.closure_training import ResidualObjective, Verdict
+from pneusa.perturbative.objective import Validation
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.settings import positive
 from pneusa.solvers.background import Interpolation, background_states

@@ -10,16 +10,16 @@ from torch import Tensor, nn
 
 from pneusa.errors import InputError
 from pneusa.evaluation.evaluate import Solved, timed
-from pneusa.learning.collocation import CollocationPoints, GridCollocation, RandomCollocation
-from pneusa.learning.objective import Validation
-from pneusa.learning.pointwise_residual import (
+from pneusa.models.base import Model
+from pneusa.networks.coordinate import MLP, Coordinates, Outputs
+from pneusa.perturbative.collocation import CollocationPoints, GridCollocation, RandomCollocation
+from pneusa.perturbative.objective import Validation
+from pneusa.perturbative.pointwise_residual import (
     CollocationObjective,
     PointwiseResidual,
     check_local,
     predicted_components,
 )
-from pneusa.models.base import Model
-from pneusa.networks.coordinate import MLP, Coordinates, Outputs
 from pneusa.problem.discretisation import Discretisation, Trajectory
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import count, positive

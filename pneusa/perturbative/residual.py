@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from pneusa.equations.operators import degree
-from pneusa.learning.objective import Picture, pictured
 from pneusa.networks.deferred import deferred_weight_gradients
 from pneusa.numerics.grid import LARGE
 from pneusa.numerics.memory import chunks
 from pneusa.numerics.sharing import ALONE, Team
+from pneusa.perturbative.objective import Picture, pictured
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.solvers.background import background_states
 from pneusa.solvers.closure import Features

@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 import sympy
 
-from pneusa.learning.least_squares import solve
+from pneusa.inverse.least_squares import solve
 from pneusa.problem.problem import Problem
 from pneusa.solvers.closure import FeatureMap
 

@@ -13,13 +13,13 @@ import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError
-from pneusa.learning.evidence import choose_priors
-from pneusa.learning.fields import Field
-from pneusa.learning.fitting import Fit, finite, root_mean_square
-from pneusa.learning.least_squares import Jacobian
-from pneusa.learning.series import octaves
-from pneusa.learning.stand_in import stand_in
-from pneusa.learning.uncertainty import independent_values
+from pneusa.inverse.coarse_model import stand_in
+from pneusa.inverse.evidence import choose_priors
+from pneusa.inverse.fields import Field
+from pneusa.inverse.fit import Fit, finite, root_mean_square
+from pneusa.inverse.least_squares import Jacobian
+from pneusa.inverse.series import octaves
+from pneusa.inverse.uncertainty import independent_values
 from pneusa.numerics.bases import Basis
 from pneusa.progress import progress
 

@@ -22,12 +22,12 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.sparse import csr_array
 from sympy import Expr
 
+from pneusa.discovery.snapshots import Snapshots
+from pneusa.discovery.subsets import column_lengths
+from pneusa.discovery.terms import Orders, Term, Terms
+from pneusa.discovery.tiles import Tile, along, cardinal, cover
 from pneusa.equations.operators import TIME, jets, slope
 from pneusa.equations.program import bound
-from pneusa.learning.discovery.snapshots import Snapshots
-from pneusa.learning.discovery.subsets import column_lengths
-from pneusa.learning.discovery.terms import Orders, Term, Terms
-from pneusa.learning.discovery.tiles import Tile, along, cardinal, cover
 from pneusa.problem.discretisation import Discretisation
 
 _JITTER = 1e-11

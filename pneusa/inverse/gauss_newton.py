@@ -9,13 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from pneusa.learning.evidence import choose_priors
-from pneusa.learning.fields import Field, Fields
-from pneusa.learning.fitting import SINGLE_PRECISION, Fit, finite, root_mean_square
-from pneusa.learning.least_squares import Jacobian, Prior, minimise
-from pneusa.learning.segments import Segments
-from pneusa.learning.stand_in import stand_in
-from pneusa.learning.uncertainty import independent_values, likeness
+from pneusa.inverse.coarse_model import stand_in
+from pneusa.inverse.evidence import choose_priors
+from pneusa.inverse.fields import Field, Fields
+from pneusa.inverse.fit import SINGLE_PRECISION, Fit, finite, root_mean_square
+from pneusa.inverse.least_squares import Jacobian, Prior, minimise
+from pneusa.inverse.segments import Segments
+from pneusa.inverse.uncertainty import independent_values, likeness
 from pneusa.progress import progress
 
 _ITERATIONS, _NUDGE = 40, 1e-6

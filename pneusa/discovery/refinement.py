@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from pneusa.discovery.search import evidence
+from pneusa.discovery.selection import Formula, Selection
 from pneusa.errors import BlowUpError, InputError
-from pneusa.learning.discovery.search import evidence
-from pneusa.learning.discovery.selection import Formula, Selection
-from pneusa.learning.fitting import Fit, root_mean_square
-from pneusa.learning.inversion import invert, polish
-from pneusa.learning.uncertainty import SPURIOUS, assess, independent_values
+from pneusa.inverse.fit import Fit, root_mean_square
+from pneusa.inverse.stages import invert, polish
+from pneusa.inverse.uncertainty import SPURIOUS, assess, independent_values
 from pneusa.problem.extension import extended
 
 # In the weak form's standard errors: the most that the solver's may be, and its weights may move.

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from pneusa.errors import BlowUpError, InputError
-from pneusa.learning.fields import Fields
-from pneusa.learning.fitting import Constants, Fit
-from pneusa.learning.guard import judge, unless_it_strays, whole_misses
-from pneusa.learning.objective import Batch, Picture, Validation, Watcher, unwatched
-from pneusa.learning.report import FitReport, as_given, report, solved
-from pneusa.learning.segments import Experiment, Segments
+from pneusa.inverse.fields import Fields
+from pneusa.inverse.fit import Constants, Fit
+from pneusa.inverse.guard import judge, unless_it_strays, whole_misses
+from pneusa.inverse.report import FitReport, as_given, report, solved
+from pneusa.inverse.segments import Experiment, Segments
 from pneusa.networks.local import LinearReadout, linear_readout
 from pneusa.numerics.sharing import ALONE, Team
+from pneusa.perturbative.objective import Batch, Picture, Validation, Watcher, unwatched
 from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.observations import Observations

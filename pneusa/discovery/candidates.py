@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import sympy
 from sympy import Expr
 
+from pneusa.discovery.terms import Piece, Term, Terms
 from pneusa.equations.operators import Delta, Operator, split_complex
 from pneusa.errors import InputError
-from pneusa.learning.discovery.terms import Piece, Term, Terms
 from pneusa.problem.settings import count, is_list, mapping
 from pneusa.solvers.closure import parse_in_fields
 

@@ -14,11 +14,16 @@ from pneusa.equations.equation import Equation, leading_order
 from pneusa.equations.operators import TIME, Applied, Mean, Shape, base_of, derivative_of, jets
 from pneusa.equations.program import bound
 from pneusa.errors import BlowUpError, InputError
-from pneusa.learning.collocation import CollocationPoints, Draw, GridCollocation, RandomCollocation
-from pneusa.learning.objective import Batch, Picture, Validation
 from pneusa.networks.coordinate import Coordinates, Outputs
 from pneusa.numerics.bases import Open
 from pneusa.numerics.sharing import ALONE, Team
+from pneusa.perturbative.collocation import (
+    CollocationPoints,
+    Draw,
+    GridCollocation,
+    RandomCollocation,
+)
+from pneusa.perturbative.objective import Batch, Picture, Validation
 from pneusa.problem.discretisation import Discretisation
 
 Function = Callable[[Coordinates], Outputs]

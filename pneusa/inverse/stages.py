@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError
-from pneusa.learning.adjoint import descend
-from pneusa.learning.fitting import Fit
-from pneusa.learning.gauss_newton import gauss_newton
-from pneusa.learning.uncertainty import SPURIOUS, model_error
+from pneusa.inverse.fit import Fit
+from pneusa.inverse.gauss_newton import gauss_newton
+from pneusa.inverse.matrix_free import descend
+from pneusa.inverse.uncertainty import SPURIOUS, model_error
 from pneusa.numerics.bases import CPU
 from pneusa.problem.observations import Observations
 

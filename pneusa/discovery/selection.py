@@ -7,14 +7,14 @@ from functools import cache
 import numpy as np
 import sympy
 
+from pneusa.discovery.candidates import Candidate, Library, candidates, spell
+from pneusa.discovery.search import Search, Trial
+from pneusa.discovery.snapshots import Snapshots, read_snapshots
+from pneusa.discovery.subsets import Subset
+from pneusa.discovery.terms import Piece, Term, Terms
+from pneusa.discovery.weak_form import WeakForm
 from pneusa.equations.operators import slope
 from pneusa.errors import InputError
-from pneusa.learning.discovery.candidates import Candidate, Library, candidates, spell
-from pneusa.learning.discovery.search import Search, Trial
-from pneusa.learning.discovery.snapshots import Snapshots, read_snapshots
-from pneusa.learning.discovery.subsets import Subset
-from pneusa.learning.discovery.terms import Piece, Term, Terms
-from pneusa.learning.discovery.weak_form import WeakForm
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 

@@ -13,13 +13,13 @@ from torch import Tensor
 
 from pneusa.equations.operators import degree
 from pneusa.errors import BlowUpError
-from pneusa.learning.fields import Fields
-from pneusa.learning.least_squares import Jacobian, Prior, minimise
-from pneusa.learning.objective import Watcher, unwatched
-from pneusa.learning.readout import Readout
-from pneusa.learning.segments import Experiment, Segments
+from pneusa.inverse.fields import Fields
+from pneusa.inverse.least_squares import Jacobian, Prior, minimise
+from pneusa.inverse.readout import Readout
+from pneusa.inverse.segments import Experiment, Segments
 from pneusa.numerics.bases import CPU
 from pneusa.numerics.sharing import ALONE, Team
+from pneusa.perturbative.objective import Watcher, unwatched
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.problem.observations import Observations, lifts_at
 from pneusa.problem.problem import Problem

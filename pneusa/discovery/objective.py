@@ -8,18 +8,18 @@ from typing import Any, NoReturn
 import numpy as np
 import torch
 
+from pneusa.discovery.candidates import Library, spell
+from pneusa.discovery.refinement import Model, Refined, refine
+from pneusa.discovery.selection import Formula, Selection, select
+from pneusa.discovery.snapshots import FEWEST_TIMES
 from pneusa.errors import BlowUpError, InputError
-from pneusa.learning.discovery.candidates import Library, spell
-from pneusa.learning.discovery.refinement import Model, Refined, refine
-from pneusa.learning.discovery.selection import Formula, Selection, select
-from pneusa.learning.discovery.snapshots import FEWEST_TIMES
-from pneusa.learning.fields import Fields
-from pneusa.learning.fitting import Fit, root_mean_square
-from pneusa.learning.guard import judge, unless_it_strays, whole_misses
-from pneusa.learning.inversion import invert
-from pneusa.learning.objective import Batch, Validation, Watcher
-from pneusa.learning.observed import training_fit
-from pneusa.learning.report import FitReport, as_given, report, state_hashes
+from pneusa.inverse.fields import Fields
+from pneusa.inverse.fit import Fit, root_mean_square
+from pneusa.inverse.guard import judge, unless_it_strays, whole_misses
+from pneusa.inverse.observed import training_fit
+from pneusa.inverse.report import FitReport, as_given, report, state_hashes
+from pneusa.inverse.stages import invert
+from pneusa.perturbative.objective import Batch, Validation, Watcher
 from pneusa.problem.case import Case
 from pneusa.problem.denoising import noise_level
 from pneusa.problem.discretisation import Discretisation

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError
-from pneusa.learning.fields import Fields
-from pneusa.learning.fitting import MOST_WORK, Constants, Fit
-from pneusa.learning.formula import Term, sparse_fit, spell, with_terms
-from pneusa.learning.inversion import invert, join
-from pneusa.learning.readout import Readout
-from pneusa.learning.uncertainty import assess, noisy_starts
+from pneusa.inverse.fields import Fields
+from pneusa.inverse.fit import MOST_WORK, Constants, Fit
+from pneusa.inverse.formula import Term, sparse_fit, spell, with_terms
+from pneusa.inverse.readout import Readout
+from pneusa.inverse.stages import invert, join
+from pneusa.inverse.uncertainty import assess, noisy_starts
 from pneusa.networks.local import linear_readout
 from pneusa.numerics.bases import CPU
 from pneusa.problem.extension import extended

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from pneusa.equations.operators import Applied
-from pneusa.learning.least_squares import Prior
-from pneusa.learning.segments import Segments
+from pneusa.inverse.least_squares import Prior
+from pneusa.inverse.segments import Segments
 from pneusa.networks.local import LinearReadout
 from pneusa.numerics.sharing import Team
 from pneusa.solvers.closure import FeatureMap, Features

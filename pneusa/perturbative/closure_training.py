@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from pneusa.errors import BlowUpError
-from pneusa.learning.objective import Batch, Validation, Watcher, unwatched
-from pneusa.learning.residual import ResidualLoss
 from pneusa.networks.local import LinearReadout, linear_readout
+from pneusa.perturbative.objective import Batch, Validation, Watcher, unwatched
+from pneusa.perturbative.residual import ResidualLoss
 from pneusa.problem.discretisation import Trajectory
 from pneusa.problem.settings import count
 from pneusa.solvers.evaluator import History

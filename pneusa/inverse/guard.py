@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pneusa.errors import BlowUpError
-from pneusa.learning.fitting import Fit, root_mean_square
+from pneusa.inverse.fit import Fit, root_mean_square
 
 # The guard drops what is worse than nothing by this factor, and by so many standard errors.
 _WORSE, _BEYOND_CHANCE = 1.01, 2.5

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError
-from pneusa.learning.fitting import Constants, Fit, root_mean_square
-from pneusa.learning.least_squares import Jacobian
+from pneusa.inverse.fit import Constants, Fit, root_mean_square
+from pneusa.inverse.least_squares import Jacobian
 from pneusa.problem.denoising import noise_level
 from pneusa.problem.profiles import FileProfile
 from pneusa.problem.unknowns import INITIAL

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.learning.least_squares import Jacobian
-from pneusa.learning.series import CorrectedProfile, Series, Smoothness, corrected
+from pneusa.inverse.least_squares import Jacobian
+from pneusa.inverse.series import CorrectedProfile, Series, Smoothness, corrected
 from pneusa.problem.denoising import denoised, noise_level
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.files import GriddedField

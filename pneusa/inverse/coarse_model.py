@@ -13,7 +13,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 
 from pneusa.errors import BlowUpError, InputError
-from pneusa.learning.fitting import Fit, root_mean_square
+from pneusa.inverse.fit import Fit, root_mean_square
 from pneusa.solvers.time_grid import TimeGrid
 
 _FEWEST_CELLS = 12

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from pneusa.learning.fields import Field
-from pneusa.learning.series import Smoothness
+from pneusa.inverse.fields import Field
+from pneusa.inverse.series import Smoothness
 
 # For the fields' priors as they stand: minus twice the log evidence, and for each field its
 # slope along the logarithm of every mode's variance.

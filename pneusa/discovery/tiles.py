@@ -9,8 +9,8 @@ from math import ceil, prod
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
-from pneusa.learning.discovery.snapshots import Snapshots
-from pneusa.learning.discovery.terms import Orders
+from pneusa.discovery.snapshots import Snapshots
+from pneusa.discovery.terms import Orders
 
 # Weak equations in one tile, whose covariance is dense, and in all; and mesh points in all.
 _PER_TILE, _IN_ALL, _MOST_POINTS = 500, 4000, 600_000

@@ -1,0 +1,1 @@
+"""Fits to observations: residuals, priors, Gauss–Newton and uncertainty."""

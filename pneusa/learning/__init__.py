@@ -1,1 +1,0 @@
-"""Objectives, the guard, least squares and uncertainty."""

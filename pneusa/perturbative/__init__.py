@@ -1,0 +1,1 @@
+"""The losses that train a network on its equation, and the guard that judges the result."""
