@@ -20,6 +20,7 @@ from pneusa import config
 from pneusa.data import Custom
 from pneusa.inverse.fit import Fit
 from pneusa.inverse.observed import training_observations
+from pneusa.inverse.stages import invert
 from pneusa.inverse.uncertainty import assess
 from pneusa.models import Direct
 from pneusa.networks import LocalClosure
@@ -76,8 +77,9 @@ def scatter(folder: Path, scratch: Path) -> None:
     constants = {"a": 2.0, "b": 0.00125}
     for seed in range(DRAWS):
         data = noisy_kdv(folder, scratch, 0.01, seed, t_train=0.3, axes=line(64))
-        fit = Fit(data.problem, training_observations(data), Stepping("etdrk4", 0.005), constants)
-        fit.run()
+        fit = Fit.of(data.problem, training_observations(data), Stepping("etdrk4", 0.005))
+        fit = invert(fit.at(fit.estimate.with_constants(constants)), is_near=seed > 0)
+        constants = fit.constants
         found.append(list(fit.constants.values()))
         claimed.append(list(assess(fit, grid=False).standard_errors.values()))
     spread, errors = np.std(found, axis=0, ddof=1), np.array(claimed, dtype=float).mean(axis=0)

@@ -19,9 +19,10 @@ from torch import Tensor
 import pneusa
 from pneusa.data import Custom
 from pneusa.errors import BlowUpError
-from pneusa.inverse.fields import Fields
-from pneusa.inverse.fit import Fit, root_mean_square
-from pneusa.inverse.matrix_free import Gradients
+from pneusa.inverse.derivatives import adjoints
+from pneusa.inverse.fit import Fit, Residual
+from pneusa.inverse.layout import Layout
+from pneusa.inverse.noise import root_mean_square
 from pneusa.models import Direct
 from pneusa.solvers.time_grid import Stepping
 
@@ -79,12 +80,11 @@ def ours(
 ) -> Contender:
     data = survey(path, "c_true", spacing, layers)
     assert data.observations is not None
-    fields = Fields.of(data.problem, data.observations, data.priors)
-    fit = Fit(data.problem, data.observations, Stepping("rk4"), {}, fields=fields)
-    fit = replace(fit, step=step, dtype=torch.float32)
-    with torch.no_grad():
-        misfit = root_mean_square(fit.all_misses())
-    return misfit, Gradients(replace(fit, stepping=Stepping("rk4", compile=fused))).backward
+    stepping = Stepping("rk4", step, compile=fused)
+    fit = Fit.of(data.problem, data.observations, stepping, data.priors)
+    residual = Residual(replace(fit, dtype=torch.float32, fewest_steps=1))
+    values = residual.values(fit.theta)
+    return root_mean_square(values), lambda: adjoints(residual, fit.theta, Layout(fit), [values])
 
 
 def deepwave(path: Path, spacing: float, order: int, layer: int, substeps: int) -> Contender:

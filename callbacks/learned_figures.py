@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from pneusa.evaluation.evaluate import Evaluation
 from pneusa.evaluation.figures import Frames
-from pneusa.inverse.fields import Fields
+from pneusa.inverse.estimate import Estimate
 from pneusa.inverse.fit import Fit
 from pneusa.inverse.observed import training_fit
 from pneusa.inverse.report import as_learned, closure_samples, formula_values
@@ -41,7 +41,9 @@ class LearnedFigures(AfterTest):
         trained_here = data.fine_axes is not None and model.trainer.global_step > 0
         if model.method in model.fit_report.fit and (data.observations is not None or trained_here):
             fit = training_fit(model.simulator, data, model.fit_report.constants)
-            fit.problem, fit.fields = as_learned(fit.problem, model.fit_report), Fields()
+            fit = replace(
+                fit, problem=as_learned(fit.problem, model.fit_report), estimate=Estimate({})
+            )
             _observed(fit).savefig(self.folder / "fit.png", dpi=110)
             if fit.closure:
                 figure = _learned_term(fit, model.fit_report.formula)
@@ -52,7 +54,7 @@ class LearnedFigures(AfterTest):
 @torch.no_grad()
 def _observed(fit: Fit) -> Figure:
     seen = fit.observations.thinned(_POINTS)
-    misses = replace(fit, observations=seen).paced()[1] * seen.scales
+    misses = replace(fit, observations=seen).evaluated[1] * seen.scales
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     by_time, by_place = figure.subplots(1, 2, sharey=True)
     for component in np.unique(seen.component):

@@ -10,9 +10,9 @@ import pneusa
 from pneusa.data import Custom
 from pneusa.discovery.candidates import Library, candidates, spell
 from pneusa.discovery.selection import select
-from pneusa.discovery.subsets import best_subsets
 from pneusa.discovery.terms import Terms
 from pneusa.errors import InputError
+from pneusa.inverse.subsets import best_subsets
 from pneusa.problem.posing import pose
 from pneusa.solvers.closure import parse_in_fields
 

@@ -7,6 +7,7 @@ import pneusa
 from pneusa.data import Custom, KleinGordon
 from pneusa.errors import InputError
 from pneusa.inverse.fit import Fit
+from pneusa.inverse.stages import invert
 from pneusa.inverse.uncertainty import assess
 from pneusa.models import Direct, PNeuSA
 from pneusa.solvers.time_grid import Stepping
@@ -44,14 +45,7 @@ def drift(tmp_path, *, noise=0.0, seed=0, spoil_after=np.inf, **changes):
 
 
 def fitted(data, step=0.1):
-    fit = Fit(
-        data.problem,
-        data.observations,
-        Stepping("etdrk4", step),
-        dict(data.problem.equation.unknowns),
-    )
-    fit.run()
-    return fit
+    return invert(Fit.of(data.problem, data.observations, Stepping("etdrk4", step)))
 
 
 def test_a_run_fits_saves_and_resumes_without_claiming_a_score(tmp_path, capsys):

@@ -4,21 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import torch
 import xarray as xr
 from scipy.io import loadmat
 
 import pneusa
 from pneusa.data import Custom
 from pneusa.errors import InputError, PneusaWarning
-from pneusa.inverse import gauss_newton
-from pneusa.inverse import stages as inversion
-from pneusa.inverse.fields import Fields
-from pneusa.inverse.fit import Fit
-from pneusa.inverse.least_squares import Jacobian
-from pneusa.inverse.matrix_free import Gradients
+from pneusa.inverse import dense, stages
+from pneusa.inverse.derivatives import adjoints, jacobian
+from pneusa.inverse.fit import Fit, Residual
+from pneusa.inverse.layout import Layout
+from pneusa.inverse.normal_equations import Jacobian
 from pneusa.inverse.stages import invert
-from pneusa.inverse.uncertainty import assess
+from pneusa.inverse.uncertainty import assess, learned_fields
 from pneusa.models import Direct
 from pneusa.networks import LocalClosure
 from pneusa.problem.denoising import inpainted, noise_level
@@ -43,14 +41,12 @@ def solve(data, model=None, **options):
 
 
 def unfitted(data, stepping=None):
-    problem, seen = data.problem, data.observations
-    fields, starts = Fields.of(problem, seen, data.priors), dict(problem.equation.unknowns)
-    return Fit(problem, seen, stepping or Stepping(), starts, fields=fields, beliefs=data.priors)
+    return Fit.of(data.problem, data.observations, stepping or Stepping(), data.priors)
 
 
 def fitted(data):
-    invert(fit := unfitted(data))
-    return fit, fit.fields.described(data.problem.with_constants(fit.constants))
+    fit = invert(unfitted(data))
+    return fit, learned_fields(fit)
 
 
 def distance(found, truth):
@@ -109,10 +105,10 @@ def test_gradients_alone_give_the_same_field_and_standard_error(monkeypatch):
     """A uniform change in k mimics r, which only the prior then holds."""
     data = rod(learn=["k", "r"], constants={"r": 0.2})
     exact = fitted(data)[0]
-    monkeypatch.setattr(gauss_newton, "MOST_WORK", 0)
+    monkeypatch.setattr(dense, "MOST_WORK", 0)
     fit, by_gradients = fitted(data)
-    assert fit.fields.is_large
-    assert not exact.fields.is_large
+    assert fit.estimate.is_large
+    assert not exact.estimate.is_large
     truth = conductivity(data.problem.axes[0].coordinates)
     assert distance(by_gradients["k"]["values"][0] + fit.constants["r"], truth) < 0.015
     error, wanted = (assess(f, grid=False).standard_errors["r"] for f in (fit, exact))
@@ -120,9 +116,9 @@ def test_gradients_alone_give_the_same_field_and_standard_error(monkeypatch):
     assert abs(fit.constants["r"]) < 3 * error
 
 
-@pytest.mark.parametrize("most_work", [gauss_newton.MOST_WORK, 0])
+@pytest.mark.parametrize("most_work", [dense.MOST_WORK, 0])
 def test_the_map_shows_where_nothing_was_seen(monkeypatch, most_work):
-    monkeypatch.setattr(gauss_newton, "MOST_WORK", most_work)
+    monkeypatch.setattr(dense, "MOST_WORK", most_work)
     u = snapshots(lambda t, x: np.exp(-t) * np.sin(5 * x + np.cos(x)), 0.01, times=4, points=64)
     data = Custom(
         equations={"u": "-u"},
@@ -138,45 +134,44 @@ def test_the_map_shows_where_nothing_was_seen(monkeypatch, most_work):
     assert np.mean(error < 2 * std.numpy()) > 0.8
 
 
-def test_a_gradient_is_the_slope_of_the_misfit():
+def test_the_tangent_and_the_adjoint_are_the_slope_of_the_residuals():
     data = rod(60, learn=["k", "r", "initial.u"], priors={"k": {"bounds": [0, None]}})
-    with torch.no_grad():
-        gradients = Gradients(unfitted(data, Stepping(step=0.02)))
-        _, [slope] = gradients.backward()
-        point, costs = gradients.point, []
-        direction = np.random.default_rng(0).normal(size=len(point))
-        for side in (1, -1):
-            gradients.move(point + side * 1e-6 * direction)
-            costs.append(np.sum(gradients.misses() ** 2) / 2)
-    assert slope @ direction == pytest.approx((costs[0] - costs[1]) / 2e-6, rel=1e-5)
+    fit = unfitted(data, Stepping(step=0.02))
+    (residual, values), layout = fit.evaluated, Layout(fit)
+    point, direction = layout.gather(fit.theta), np.random.default_rng(0).normal(size=len(layout))
+    high, low = (residual.values(layout.theta(point + h * direction)) for h in (1e-6, -1e-6))
+    slope = (high - low) / 2e-6
+    assert jacobian(residual, fit).times(direction) == pytest.approx(slope, rel=1e-5, abs=1e-7)
+    [gradient] = adjoints(residual, fit.theta, layout, [values])[1]
+    assert gradient @ direction == pytest.approx(values @ slope, rel=1e-5)
 
 
 def test_many_distinct_times_take_few_steps():
     for stepping in (Stepping(), Stepping(step=0.01)):
         data = rod(2500, coefficients={"k": "true"}, learn=["r"], axes={"x": axis(0, "2*pi", 12)})
-        fit = unfitted(data, stepping)
-        assert len(fit.segments().time_grid.steps) < 400
+        residual = Residual(fit := unfitted(data, stepping))
+        assert len(residual.time_grid.steps) < 400
         seen = data.observations
-        predicted = fit.all_misses() * seen.scales + seen.values
+        predicted = residual.values(fit.theta) * seen.scales + seen.values
         assert predicted == pytest.approx(np.sin(seen.coordinates[0] - seen.times), abs=1e-5)
 
 
 def test_the_arrow_of_blocks_equals_dense_algebra():
     rng = np.random.default_rng(0)
     shared, own, groups = rng.normal(size=(40, 3)), rng.normal(size=(40, 4)), rng.integers(0, 2, 40)
-    dense = np.hstack([shared, *(own * (groups == g)[:, None] for g in range(2))])
+    whole = np.hstack([shared, *(own * (groups == g)[:, None] for g in range(2))])
     precision, vector, misses = rng.uniform(size=11), rng.normal(size=11), rng.normal(size=40)
-    jacobian, inverse = (
+    found, inverse = (
         Jacobian(shared, own, groups, 2),
-        np.linalg.inv(dense.T @ dense + np.diag(precision)),
+        np.linalg.inv(whole.T @ whole + np.diag(precision)),
     )
-    assert jacobian.times(vector) == pytest.approx(dense @ vector)
-    assert jacobian.transposed(misses) == pytest.approx(dense.T @ misses)
-    assert jacobian.normal(precision).solve(vector) == pytest.approx(inverse @ vector)
-    assert jacobian.normal(precision).log_determinant() == pytest.approx(
+    assert found.times(vector) == pytest.approx(whole @ vector)
+    assert found.transposed(misses) == pytest.approx(whole.T @ misses)
+    assert found.normal(precision).solve(vector) == pytest.approx(inverse @ vector)
+    assert found.normal(precision).log_determinant() == pytest.approx(
         -np.linalg.slogdet(inverse)[1]
     )
-    common, each = jacobian.normal(precision).covariances()
+    common, each = found.normal(precision).covariances()
     assert common == pytest.approx(inverse[:3, :3])
     assert each[1] == pytest.approx(inverse[7:, 7:])
 
@@ -330,8 +325,8 @@ def test_a_wave_speed_that_is_a_cycle_off_needs_the_low_frequencies_first(monkey
     )
     speed = fitted(data)[1]["c"]["values"][0]
     assert speed[5:43].numpy() == pytest.approx(1, abs=0.02)
-    monkeypatch.setattr(inversion, "_stages", lambda fit: ())
-    monkeypatch.setattr(gauss_newton, "_ITERATIONS", 6)
+    monkeypatch.setattr(stages, "_stages", lambda fit: ())
+    monkeypatch.setattr(dense, "_ITERATIONS", 6)
     assert distance(fitted(data)[1]["c"]["values"][0, 5:43], np.ones(38)) > 0.1
 
 
@@ -342,7 +337,7 @@ def test_gaps_in_a_record_leak_no_high_frequency_through_the_filter():
     fit = unfitted(from_snapshots(u, "-r*u", constants={"r": 1}, learn=["r"]))
     seen = fit.observations
     gappy = replace(fit, observations=seen.where(~seen.held_out(0.1, latest=False)), cutoff=1.5)
-    assert np.abs(gappy.all_misses()).max() < 0.01
+    assert np.abs(gappy.evaluated[1]).max() < 0.01
 
 
 def test_chaos_is_fitted_in_segments():

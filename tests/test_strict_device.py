@@ -18,8 +18,7 @@ from lightning import Callback
 import pneusa
 from pneusa import ranks, runs
 from pneusa.data import Custom, Wave
-from pneusa.inverse import gauss_newton
-from pneusa.inverse import matrix_free as adjoint
+from pneusa.inverse import dense, matrix_free
 from pneusa.models import PINN, Direct, NeuSA, PNeuSA
 from pneusa.networks import LocalClosure, SpectralMLP
 from pneusa.solvers.rollout import Rollout
@@ -133,16 +132,16 @@ def field_by_gradients():
     import strict_device
 
     with (
-        mock.patch.object(gauss_newton, "MOST_WORK", 0),
-        mock.patch.object(adjoint, "_ITERATIONS", (6, 6)),
-        mock.patch.object(adjoint, "_ROUNDS", 1),
-        mock.patch.object(adjoint, "Gradients", wraps=adjoint.Gradients) as made,
+        mock.patch.object(dense, "MOST_WORK", 0),
+        mock.patch.object(matrix_free, "_ITERATIONS", (6, 6)),
+        mock.patch.object(matrix_free, "_ROUNDS", 1),
+        mock.patch.object(matrix_free, "adjoints", wraps=matrix_free.adjoints) as made,
     ):
         data = rod(60, t_end=1, axes={"x": axis(0, "2*pi", 8)})
         model = pneusa.solve(data, **OPTIONS | strict_device.trainer_options()).model
     found = model.fit_report.fields["k"]
     truth = conductivity(found["coordinates"][0].numpy())
-    return made.call_args.args[0].device.type, distance(found["values"][0], truth)
+    return made.call_args.args[0].fit.device.type, distance(found["values"][0], truth)
 
 
 def work(folder):

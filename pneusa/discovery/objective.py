@@ -9,27 +9,24 @@ import numpy as np
 import torch
 
 from pneusa.discovery.candidates import Library, spell
-from pneusa.discovery.refinement import Model, Refined, refine
+from pneusa.discovery.refinement import Hypothesis, Refined, refine
 from pneusa.discovery.selection import Formula, Selection, select
 from pneusa.discovery.snapshots import FEWEST_TIMES
 from pneusa.errors import BlowUpError, InputError
-from pneusa.inverse.fields import Fields
-from pneusa.inverse.fit import Fit, root_mean_square
-from pneusa.inverse.guard import judge, unless_it_strays, whole_misses
+from pneusa.inverse.estimate import Estimate
+from pneusa.inverse.fields import first_guess, restart_at
+from pneusa.inverse.fit import Fit
+from pneusa.inverse.history import History
 from pneusa.inverse.observed import training_fit
-from pneusa.inverse.report import FitReport, as_given, report, state_hashes
+from pneusa.inverse.report import FitReport, report, state_hashes
 from pneusa.inverse.stages import invert
-from pneusa.perturbative.objective import Batch, Validation, Watcher
+from pneusa.perturbative.guard import FAR_WORSE, judge
+from pneusa.perturbative.objective import Batch, Validation
 from pneusa.problem.case import Case
-from pneusa.problem.denoising import noise_level
-from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.observations import Observations
-from pneusa.problem.profiles import FileProfile
 from pneusa.problem.unknowns import INITIAL
 from pneusa.solvers.simulator import Simulator
 
-# A state that misses its snapshot by more than this share, and twice its noise, is another one.
-_OTHER_STATE = 0.02
 _WINDOWS = 64
 # With more values than this, the weak form is precise and the solver slow. It then fits only the
 # initial state, to about so many of the first values.
@@ -45,12 +42,12 @@ class DiscoveryObjective:
         case: Case,
         library: Library,
         fraction: float,
-        watch: Watcher,
+        history: History,
         device: torch.device,
     ) -> None:
         assert case.all_observations is not None
         self._simulator, self._case, self._library = simulator, case, library
-        self._all, self._watch, self._device = case.all_observations, watch, device
+        self._all, self._history, self._device = case.all_observations, history, device
         self._is_held_out = self._all.held_out(fraction, latest=True)
         if len(np.unique(self._all.times[~self._is_held_out])) < FEWEST_TIMES:
             self._is_held_out[:] = False
@@ -66,33 +63,34 @@ class DiscoveryObjective:
 
     @torch.no_grad()
     def validate(self, *, is_trained: bool) -> Validation:
-        misses = self._forecast if is_trained else whole_misses(self._trial)
-        return Validation(float(np.log1p(np.mean(misses**2))))
+        residuals = self._forecast if is_trained else self._trial.whole_residuals()
+        return Validation(float(np.log1p(np.mean(residuals**2))))
 
     @torch.no_grad()
     def finish(self) -> FitReport:
         is_held_out = bool(self._is_held_out.any())
         selection = self._select(self._all) if is_held_out else self._first_selection
-        given = self._fit(self._all)
-        misfit = as_given(given).misfit()
+        given = self._given
+        misfit = given.as_given().misfit()
         found = FitReport({}, fit={"given": misfit}, values=len(given.observations))
         found.states = state_hashes(given.problem)
         is_empty = not any(formula.weights for formula in selection.chosen.values())
         if is_empty and not self._case.problem.has_unknowns:
             return _described(found, selection, selection.chosen, is_refined=False)
         try:
-            if len(given.observations) > _MOST_REFINED and not given.fields.coefficients:
-                refined = Refined(Model.of(_early(given), selection.chosen))
+            has_coefficient = any(field.component is None for field in given.fields)
+            if len(given.observations) > _MOST_REFINED and not has_coefficient:
+                refined = Refined(Hypothesis.of(_early(given), selection.chosen))
             else:
-                refined, selection = refine(given, selection, self._device)
+                refined, selection = refine(given, selection)
             formulas, found = self._report(refined, given.observations, misfit)
         except (BlowUpError, InputError) as error:
             reason = f"the equation that was found can't be solved ({str(error).rstrip('.')})"
             found.guard = {"helps": False, "reason": reason}
             return _described(found, selection, selection.chosen, is_refined=False)
-        verdict = judge(self._forecast, whole_misses(self._trial), is_held_out=is_held_out)
-        # Chaos alone stays within twice the misfit.
-        found.guard = unless_it_strays(verdict, found.fit.get("direct", np.inf), misfit, by=2)
+        misfits = found.fit.get("direct", np.inf), misfit
+        residuals = self._forecast, self._trial.whole_residuals()
+        found.guard = judge(*residuals, misfits, is_held_out=is_held_out, allowed=FAR_WORSE)
         return _described(found, selection, formulas, is_refined=refined.errors is not None)
 
     def _report(
@@ -101,9 +99,9 @@ class DiscoveryObjective:
         model, errors = refined.model, refined.errors or refined.model.weak_errors
         fit = model.held()
         if refined.errors is None and (fit.fields or fit.constants):
-            invert(fit, is_near=True, device=self._device)
+            fit = invert(fit, is_near=True)
         found = report(fit, seen, given, complete=False)
-        values, all_errors = model.fit.constants | fit.constants, found.standard_errors | errors
+        values, all_errors = fit.estimate.constants, found.standard_errors | errors
         names = self._case.problem.equation.unknowns
         found.constants = {name: values[name] for name in names}
         found.standard_errors = {name: all_errors[name] for name in names}
@@ -113,31 +111,26 @@ class DiscoveryObjective:
     def _select(self, seen: Observations) -> Selection:
         return select(self._case.problem, seen, self._library)
 
-    def _fit(self, seen: Observations) -> Fit:
-        """Of the equation as given, with every initial state unknown that can't be trusted."""
-        case, starts = self._case, self._case.problem.equation.unknowns
-        doubted = [INITIAL + name for name in case.problem.initial if self._is_doubtful(name)]
-        unknown = tuple(dict.fromkeys((*case.problem.unknown_fields, *doubted)))
+    @cached_property
+    def _given(self) -> Fit:
+        """Of the equation as given, with each initial state unknown that the snapshots correct."""
+        case, seen = self._case, self._all
+        problem = case.problem.until(case.problem.t_train)
+        doubted = [
+            INITIAL + name
+            for name, profile in problem.initial.items()
+            if first_guess(problem, name, seen) is not profile
+        ]
+        unknown = tuple(dict.fromkeys((*problem.unknown_fields, *doubted)))
         seen = seen if any(name.startswith(INITIAL) for name in unknown) else seen.after_start()
-        fit = training_fit(self._simulator, case, dict(starts), seen)
-        problem = replace(fit.problem, unknown_fields=unknown)
-        fields = Fields.of(problem, seen, case.priors)
-        return replace(fit, problem=problem, fields=fields, watch=self._watch)
-
-    def _is_doubtful(self, name: str) -> bool:
-        """Whether a given initial state holds noise, or isn't the first snapshot."""
-        problem, profile = self._case.problem, self._case.problem.initial[name]
-        if isinstance(profile, FileProfile) and noise_level(profile.field.values):
-            return True
-        sample = problem.samples[0]
-        state = Discretisation(problem.select([sample])).initial_state().numpy()
-        for component in problem.equation.components[name]:
-            first = self._all.snapshot(component, sample, 0.0)
-            if first is not None and first.covers(problem.axes):
-                allowed = max(2 * noise_level(first.values), _OTHER_STATE * first.values.std())
-                if root_mean_square(first.on(problem.axes) - state[component]) > allowed:
-                    return True
-        return False
+        problem = replace(problem, unknown_fields=unknown)
+        return replace(
+            training_fit(self._simulator, case, {}, seen),
+            problem=problem,
+            estimate=Estimate.start(problem, seen, case.priors),
+            accelerator=self._device,
+            history=self._history,
+        )
 
     @cached_property
     def _first_selection(self) -> Selection:
@@ -149,22 +142,23 @@ class DiscoveryObjective:
 
         It starts anew from a snapshot every few intervals, or chaos would spoil any forecast.
         """
-        fit, seen = self._fit(self._all), self._all
+        fit, seen = self._given, self._all
         times = np.unique(seen.times)
         stride = max(2, ceil(len(times) / _WINDOWS))
         starts = np.union1d(0.0, times[-1 - stride :: -stride])
-        if all(fit.fields.can_start_at(t, fit.problem, seen) for t in starts[1:].tolist()):
-            fit.fields.divide(starts, fit.problem, seen)
-        chosen = ~np.isin(seen.times, fit.fields.starts)
+        restarts = {t: restart_at(t, fit.problem, seen) for t in starts[1:].tolist()}
+        if all(restarts.values()):
+            fit = fit.divided({t: restart for t, restart in restarts.items() if restart})
+        chosen = ~np.isin(seen.times, fit.estimate.starts)
         chosen &= self._is_held_out if self._is_held_out.any() else True
         return replace(fit, observations=seen.where(chosen))
 
     @cached_property
     def _forecast(self) -> np.ndarray:
-        """The misses of the terms that are selected without the held-out snapshots."""
+        """The residuals of the terms that are selected without the held-out snapshots."""
         chosen = self._first_selection.chosen
         try:
-            return whole_misses(Model.of(self._trial, chosen).fit)
+            return Hypothesis.of(self._trial, chosen).fit.whole_residuals()
         except InputError:
             return np.full(1, np.inf)
 

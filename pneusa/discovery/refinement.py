@@ -5,14 +5,14 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from pneusa.discovery.search import evidence
 from pneusa.discovery.selection import Formula, Selection
 from pneusa.errors import BlowUpError, InputError
-from pneusa.inverse.fit import Fit, root_mean_square
-from pneusa.inverse.stages import invert, polish
-from pneusa.inverse.uncertainty import SPURIOUS, assess, independent_values
+from pneusa.inverse.fit import Fit
+from pneusa.inverse.noise import effective_size, root_mean_square
+from pneusa.inverse.stages import SPURIOUS, invert, polish
+from pneusa.inverse.uncertainty import assess
 from pneusa.problem.extension import extended
 
 # In the weak form's standard errors: the most that the solver's may be, and its weights may move.
@@ -20,15 +20,15 @@ _AS_PRECISE, _AGREEING = 1.3, 2.5
 
 
 @dataclass(frozen=True)
-class Model:
+class Hypothesis:
     """A formula for each field, as a `Fit` whose last constants are the formulas' weights."""
 
     formulas: Mapping[str, Formula]
     fit: Fit
 
     @classmethod
-    def of(cls, given: Fit, formulas: Mapping[str, Formula]) -> "Model":
-        """At the weak form's weights and constants, and with a copy of the `given` fields."""
+    def of(cls, given: Fit, formulas: Mapping[str, Formula]) -> "Hypothesis":
+        """At the weak form's weights and constants, and with the `given` fields."""
         names = _names(formulas)
         terms = {
             field: " + ".join(f"{names[field, text]}*{text}" for text in formula.weights) or "0"
@@ -37,8 +37,8 @@ class Model:
         weights = {name: formulas[field].weights[text] for (field, text), name in names.items()}
         problem = extended(given.problem, terms, weights)
         constants = given.constants | {n: value for n, (value, _) in _pooled(formulas).items()}
-        fit = replace(given, problem=problem, constants=constants | weights)
-        return cls(formulas, replace(fit, fields=given.fields.copy()))
+        estimate = given.estimate.with_constants(constants | weights)
+        return cls(formulas, replace(given, problem=problem, estimate=estimate))
 
     @property
     def weak_errors(self) -> dict[str, float]:
@@ -48,9 +48,7 @@ class Model:
 
     def held(self) -> Fit:
         """With only those unknowns that the weak form has not fitted."""
-        fit, known = self.fit, self.weak_errors
-        free = {name: value for name, value in fit.constants.items() if name not in known}
-        return replace(fit, problem=fit.problem.with_constants(fit.constants), constants=free)
+        return self.fit.holding(*self.weak_errors)
 
     def with_values(self, errors: Mapping[str, float]) -> dict[str, Formula]:
         """The formulas with the fit's weights, and with these standard errors."""
@@ -74,14 +72,14 @@ class Refined:
         trial: The fit through the solver, if that could move the weights.
     """
 
-    model: Model
+    model: Hypothesis
     errors: dict[str, float] | None = None
     trial: Fit | None = None
 
 
-def refine(given: Fit, selection: Selection, device: torch.device) -> tuple[Refined, Selection]:
+def refine(given: Fit, selection: Selection) -> tuple[Refined, Selection]:
     """The best model, and the selection as the solver has reordered it."""
-    best = _refined(Model.of(given, selection.chosen), device, is_near=False)
+    best = _refined(Hypothesis.of(given, selection.chosen), is_near=False)
     formulas = dict(selection.formulas)
     for field, (first, *others) in selection.formulas.items():
         rival = next((other for other in others if other.rivals(first)), None)
@@ -89,9 +87,9 @@ def refine(given: Fit, selection: Selection, device: torch.device) -> tuple[Refi
             continue
         # A rival may not suit the walls.
         with suppress(InputError):
-            start = replace(given, fields=best.trial.fields)
+            start = given.at(best.trial.estimate.with_constants(given.constants))
             other = _refined(
-                Model.of(start, {**best.model.formulas, field: rival}), device, is_near=True
+                Hypothesis.of(start, {**best.model.formulas, field: rival}), is_near=True
             )
             if other.trial is None:
                 continue
@@ -104,23 +102,19 @@ def refine(given: Fit, selection: Selection, device: torch.device) -> tuple[Refi
     return best, replace(selection, formulas=formulas)
 
 
-def _refined(model: Model, device: torch.device, *, is_near: bool) -> Refined:
+def _refined(model: Hypothesis, *, is_near: bool) -> Refined:
     fit, weak = model.fit, model.weak_errors
-    trial = replace(fit, constants=dict(fit.constants), fields=fit.fields.copy())
     try:
-        if is_near:
-            invert(trial, is_near=True, device=device)
-        else:
-            polish(trial, device)
-        unrefined = replace(model, fit=replace(fit, fields=trial.fields.copy()))
-        if not weak or trial.fields.spurious > SPURIOUS:
+        trial = invert(fit, is_near=True) if is_near and fit.fields else polish(fit)
+        unrefined = replace(model, fit=fit.at(trial.estimate.with_constants(fit.constants)))
+        if not weak or trial.estimate.spurious > SPURIOUS:
             return Refined(unrefined)
-        trust = assess(trial, grid=True)
+        diagnostics = assess(trial, grid=True)
     except BlowUpError:
         return Refined(model)
-    errors = {name: error or np.inf for name, error in trust.standard_errors.items()}
+    errors = {name: error or np.inf for name, error in diagnostics.standard_errors.items()}
     is_better = all(
-        np.hypot(errors[name], trust.grid_shifts.get(name, 0)) < _AS_PRECISE * error
+        np.hypot(errors[name], diagnostics.grid_shifts.get(name, 0)) < _AS_PRECISE * error
         and abs(trial.constants[name] - fit.constants[name]) < _AGREEING * error
         for name, error in weak.items()
     )
@@ -131,9 +125,9 @@ def _refined(model: Model, device: torch.device, *, is_near: bool) -> Refined:
 
 def _lead(fit: Fit, other: Fit) -> float:
     """By how much the other's χ² is worse."""
-    first, second = (f.paced()[1] for f in (fit, other))
+    first, second = (f.evaluated[1] for f in (fit, other))
     variance = min(map(root_mean_square, (first, second))) ** 2
-    variance *= len(first) / independent_values(first)
+    variance *= len(first) / effective_size(first)
     rise, distance = second @ second - first @ first, np.sum((first - second) ** 2)
     return evidence(rise / variance, distance / variance)
 

@@ -7,8 +7,8 @@ from itertools import islice
 
 import numpy as np
 
-from pneusa.discovery.subsets import Subset, best_subsets, column_lengths, least_squares
 from pneusa.discovery.weak_form import Misfit, WeakForm
+from pneusa.inverse.subsets import Subset, best_subsets, column_lengths, least_squares
 
 _MOST_TERMS = 12
 # The fall in χ² that a term must bring, and what each factor or derivative in it adds to that.

@@ -10,11 +10,11 @@ import sympy
 from pneusa.discovery.candidates import Candidate, Library, candidates, spell
 from pneusa.discovery.search import Search, Trial
 from pneusa.discovery.snapshots import Snapshots, read_snapshots
-from pneusa.discovery.subsets import Subset
 from pneusa.discovery.terms import Piece, Term, Terms
 from pneusa.discovery.weak_form import WeakForm
 from pneusa.equations.operators import slope
 from pneusa.errors import InputError
+from pneusa.inverse.subsets import Subset
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 

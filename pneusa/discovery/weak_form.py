@@ -23,11 +23,11 @@ from scipy.sparse import csr_array
 from sympy import Expr
 
 from pneusa.discovery.snapshots import Snapshots
-from pneusa.discovery.subsets import column_lengths
 from pneusa.discovery.terms import Orders, Term, Terms
 from pneusa.discovery.tiles import Tile, along, cardinal, cover
 from pneusa.equations.operators import TIME, jets, slope
 from pneusa.equations.program import bound
+from pneusa.inverse.subsets import column_lengths
 from pneusa.problem.discretisation import Discretisation
 
 _JITTER = 1e-11

@@ -1,56 +1,88 @@
-"""Chooses the fields' priors: those under which the observations are most probable."""
+"""Empirical Bayes: the fields' priors are those under which the observations are most probable.
 
-from collections.abc import Callable, Sequence
+The evidence is that of the linearised problem; see MacKay, Bayesian Interpolation, 1992.
+"""
+
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from pneusa.inverse.fields import Field
-from pneusa.inverse.series import Smoothness
-
-# For the fields' priors as they stand: minus twice the log evidence, and for each field its
-# slope along the logarithm of every mode's variance.
-Evidence = Callable[[], tuple[float, list[np.ndarray]]]
+from pneusa.inverse.fields import UnknownField
+from pneusa.inverse.fit import Fit
+from pneusa.inverse.layout import Layout
+from pneusa.inverse.normal_equations import Diagonal, Jacobian
+from pneusa.inverse.priors import Gaussians, Matern
 
 # 1/ν, from nearly a Gaussian covariance to an exponential one.
 _ROUGHNESS = (0.02, 2.0)
 _EVALUATIONS = 15
 
 
+def with_fields(fit: Fit, fields: list[UnknownField]) -> Fit:
+    changed = {field.key: field for field in fields}
+    merged = tuple(changed.get(field.key, field) for field in fit.estimate.fields)
+    return fit.at(replace(fit.estimate, fields=merged))
+
+
 def choose_priors(
-    members: Sequence[Field], evidence: Evidence, *, keeps_order: bool = False
-) -> None:
-    """Changes whatever the user left open, each by a factor of e at most."""
+    fit: Fit, prior: Gaussians, curvature: Jacobian | Diagonal, gradient: np.ndarray, noise: float
+) -> tuple[Fit, np.ndarray]:
+    """The fit with its new priors, and the share of each unknown that the data determine.
+
+    It changes whatever the user left open, each by a factor of e at most.
+
+    Args:
+        prior: The present one, of which the constants' and the readout's parts stay.
+        curvature: JᵀJ, beside the `gradient` Jᵀr and the variance of the `noise`.
+    """
     from scipy.optimize import approx_fprime, minimize
 
-    def adopt(logs: np.ndarray) -> None:
-        for member, own in zip(members, np.split(logs, len(members)), strict=True):
-            member.smoothness = Smoothness.of_logs(own)
+    layout, fields = Layout(fit), fit.fields
+    offset, count = layout.gather(fit.theta) - prior.centre, layout.parameters
+    shares = np.zeros(len(layout))
+
+    def with_logs(logs: np.ndarray) -> list[UnknownField]:
+        priors = map(Matern.of_logs, np.split(logs, len(fields)))
+        return [replace(field, prior=own) for field, own in zip(fields, priors, strict=True)]
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        adopt(logs)
-        value, by_mode = evidence()
+        """Minus twice the log evidence: the least cost, plus the log of the Occam factor."""
+        trials = with_logs(logs)
+        by_key = dict.fromkeys(layout.keys, 1.0) | {field.key: field.variances for field in trials}
+        variances = np.append(prior.width[:count] ** 2, layout.gather(by_key)[count:])
+        precision = noise / variances
+        normal, pull = curvature.normal(precision), gradient + precision * offset
+        step = normal.solve(pull)
+        shares[count:] = (1 - normal.variances() * precision).clip(0, 1)[count:]
+        value = (precision @ offset**2 - pull @ step) / noise + normal.log_determinant()
+        value += np.log(variances[count:]).sum() + sum(f.prior.hyperprior(f.series) for f in trials)
+        by_mode = layout.scatter(shares - (offset - step) ** 2 / variances)
         slopes = [
-            approx_fprime(member.smoothness.logs, partial(_tangent, member, slope), 1e-6)
-            for member, slope in zip(members, by_mode, strict=True)
+            approx_fprime(f.prior.logs, partial(_linearised, f, by_mode[f.key].sum(axis=0)), 1e-6)
+            for f in trials
         ]
-        return value + sum(m.smoothness.doubt(m.series) for m in members), np.concatenate(slopes)
+        return value, np.concatenate(slopes)
 
-    start = np.concatenate([member.smoothness.logs for member in members])
-    limits = np.concatenate([_limits(member, keeps_order=keeps_order) for member in members])
+    # Under a diagonal curvature, short waves converge last, and would pass for a smooth field.
+    keeps_order = isinstance(curvature, Diagonal)
+    start = np.concatenate([field.prior.logs for field in fields])
+    limits = np.concatenate([_limits(field, keeps_order=keeps_order) for field in fields])
     options = {"maxfun": _EVALUATIONS, "gtol": 0.1, "ftol": 0}
-    adopt(minimize(cost, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x)
+    best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=limits, options=options).x
+    return with_fields(fit, with_logs(best)), shares
 
 
-def _tangent(member: Field, slope: np.ndarray, logs: np.ndarray) -> float:
-    smoothness = Smoothness.of_logs(logs)
-    return slope @ np.log(smoothness.variances(member.series)) + smoothness.doubt(member.series)
+def _linearised(field: UnknownField, slope: np.ndarray, logs: np.ndarray) -> float:
+    """The cost, from its `slope` along the logarithm of each mode's variance."""
+    prior = Matern.of_logs(logs)
+    return slope @ np.log(prior.variances(field.series)) + prior.hyperprior(field.series)
 
 
-def _limits(member: Field, *, keeps_order: bool) -> np.ndarray:
-    axes, belief, now = member.series.axes, member.belief, member.smoothness.logs[:, None]
+def _limits(field: UnknownField, *, keeps_order: bool) -> np.ndarray:
+    axes, given, now = field.series.axes, field.given, field.prior.logs[:, None]
     low = np.log([1e-300, *(axis.spacing for axis in axes), _ROUGHNESS[0]])
-    high = np.log([member.limit, *(axis.length for axis in axes), _ROUGHNESS[1]])
-    is_given = [bool(belief.strength), *[bool(belief.lengths)] * len(axes), keeps_order]
+    high = np.log([field.limit, *(axis.length for axis in axes), _ROUGHNESS[1]])
+    is_given = [bool(given.strength), *[bool(given.lengths)] * len(axes), keeps_order]
     limits = np.clip(now + np.array([-1, 1]), low[:, None], high[:, None])
     return np.where(np.array(is_given)[:, None], now, limits)

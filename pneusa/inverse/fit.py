@@ -1,366 +1,330 @@
-"""The misses of a model at its observations, and the fit of its constants and its readout."""
+"""A least-squares problem, and its residual as a pure function of θ."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
-from torch import Tensor
+from torch import Tensor, nn
 
-from pneusa.equations.operators import degree
+from pneusa.equations.operators import TIME, degree
+from pneusa.equations.scanning import SWITCHES
 from pneusa.errors import BlowUpError
-from pneusa.inverse.fields import Fields
-from pneusa.inverse.least_squares import Jacobian, Prior, minimise
-from pneusa.inverse.readout import Readout
+from pneusa.inverse.estimate import READOUT, Constants, Estimate, Theta
+from pneusa.inverse.fields import Restart, UnknownField
+from pneusa.inverse.history import History, digest
+from pneusa.inverse.noise import root_mean_square
+from pneusa.inverse.readout import ReadOut
 from pneusa.inverse.segments import Experiment, Segments
+from pneusa.networks.local import linear_readout
 from pneusa.numerics.bases import CPU
 from pneusa.numerics.sharing import ALONE, Team
-from pneusa.perturbative.objective import Watcher, unwatched
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.problem.observations import Observations, lifts_at
 from pneusa.problem.problem import Problem
-from pneusa.problem.unknowns import Belief
-from pneusa.progress import progress
+from pneusa.problem.unknowns import Prior
 from pneusa.solvers.closure import ClosureTerm
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import why_double
-from pneusa.solvers.step_control import choose_time_grid
 from pneusa.solvers.system import System, direct_system
-from pneusa.solvers.time_grid import Stepping
+from pneusa.solvers.time_grid import Stepping, TimeGrid
 
-Constants = dict[str, float]
-
-# Over a short time the misses are nearly linear in the unknowns, so there is one minimum; each
-# horizon starts from the last one's.
-_HORIZONS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
-ROUGH_TOLERANCE, _TOLERANCE_PER_MISFIT = 1e-3, 3e-3
-# A relative misfit below which no growing horizon is needed.
-_NEARLY_FITS = 0.03
-# A start that misses by more than this is as good as blown up.
-_WILD = 10.0
-_FEWEST_VALUES, _ROUGH_VALUES = 10, 20_000
-_NUDGE = 1e-6
+# The loosest tolerance of the steps. Single precision serves down to a misfit of this size.
+ROUGH = 1e-3
+# The standard errors by which the steps' error may move an unknown at worst.
+_TIME_BIAS = 0.3
 # The values of the states that are solved at once, beyond which they leave the cache.
 _PART_VALUES = 2**17
-# Even steps may add this share of the misfit, and single precision serves down to this misfit.
-_TIME_SHARE, SINGLE_PRECISION = 0.3, 1e-3
-_FEWEST_STEPS, _HALVINGS = 16, 8
-# Weights × grid values × steps in one Jacobian: what windows aim for, and the most that is tried.
-WINDOWS_WORK, MOST_WORK = 3e7, 2e8
+# Weights × grid values × steps that one Jacobian of windows aims for.
+WINDOWS_WORK = 3e7
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Fit:
-    """A least-squares problem. Its copies by `replace` share the unknowns, which a fit changes.
+    """A problem, its observations, and the estimate that has been reached.
 
     Attributes:
-        readout: The part of the closure that is fitted, if any is.
-        cutoff: The frequency above which the misses of records are left out.
-        step: An even step to take, in place of chosen ones.
+        held: The keys of θ that stay as they are.
+        readout_prior: The centre and the widths of θ[READOUT], if there is one.
+        window: The intervals in a window that starts from an observed state; None for none.
+        cutoff: The frequency above which the residuals of records are left out.
+        fewest_steps: See `Experiment`.
+        accelerator: Where a fit that is too large for a dense Jacobian runs.
     """
 
     problem: Problem
     observations: Observations
     stepping: Stepping
-    constants: Constants
+    estimate: Estimate
+    priors: Mapping[str, Prior] = field(default_factory=dict)
+    held: frozenset[str] = frozenset()
     closure: ClosureTerm | None = None
-    readout: Readout | None = None
-    readout_prior: Prior | None = None
+    readout_prior: tuple[np.ndarray, np.ndarray] | None = None
     window: int | None = None
-    team: Team = ALONE
-    watch: Watcher = unwatched
-    fields: Fields = field(default_factory=Fields)
-    beliefs: Mapping[str, Belief] = field(default_factory=dict)
     cutoff: float | None = None
-    step: float | None = None
+    fewest_steps: int | None = None
     dtype: torch.dtype = torch.float64
     device: torch.device = CPU
+    accelerator: torch.device = CPU
+    team: Team = ALONE
+    history: History = field(default_factory=History)
 
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        seen: Observations,
+        stepping: Stepping,
+        priors: Mapping[str, Prior] | None = None,
+    ) -> "Fit":
+        """Of all that the problem names as unknown, from the given values."""
+        priors = priors or {}
+        return cls(problem, seen, stepping, Estimate.start(problem, seen, priors), priors)
+
+    @property
+    def theta(self) -> Theta:
+        return self.estimate.theta
+
+    @property
+    def constants(self) -> Constants:
+        """Those that are not held."""
+        return {n: v for n, v in self.estimate.constants.items() if n not in self.held}
+
+    @property
+    def fields(self) -> list[UnknownField]:
+        """Those that are not held."""
+        return [own for own in self.estimate.fields if own.key not in self.held]
+
+    @property
+    def parameters(self) -> list[str]:
+        """The keys of the constants and of the readout, unless they are held."""
+        return [*self.constants, *({READOUT} & self.theta.keys() - self.held)]
+
+    def at(self, estimate: Estimate) -> "Fit":
+        return self if estimate is self.estimate else replace(self, estimate=estimate)
+
+    def holding(self, *keys: str) -> "Fit":
+        return replace(self, held=self.held | set(keys))
+
+    def holding_fields(self) -> "Fit":
+        return self.holding(*(own.key for own in self.fields))
+
+    def divided(self, restarts: Mapping[float, Restart]) -> "Fit":
+        """Multiple shooting: a segment starts at each of these times, from an unknown state."""
+        return self.at(self.estimate.divided(restarts, self.problem, self.observations))
+
+    def as_given(self) -> "Fit":
+        """With nothing learned."""
+        estimate = Estimate({}).with_constants(self.problem.equation.unknowns)
+        return replace(self, estimate=estimate, closure=None)
+
+    def without_closure(self) -> "Fit":
+        theta = {key: value for key, value in self.theta.items() if key != READOUT}
+        return replace(self, estimate=replace(self.estimate, theta=theta), closure=None)
+
+    @cached_property
     @torch.no_grad()
-    def run(self, *, is_near: bool = False) -> None:
-        """Fits the constants and the readout, with the fields as they are.
+    def evaluated(self) -> tuple["Residual", np.ndarray]:
+        """The residual on a plan that suits its size, and its values at θ."""
+        model = self.for_misfit(np.inf)
+        while True:
+            values = (residual := Residual(model)).values(self.theta)
+            finer = self.for_misfit(root_mean_square(values))
+            if not finer.is_finer_than(model):
+                return residual, values
+            model = finer
 
-        `is_near` says that it starts from a fit to most of the same observations.
-        """
-        # Where to fall back to, latest first, if a longer horizon blows up.
-        earlier = [self.point, self.prior().centre]
-        if self.window is None and not is_near and self.roughly().misfit() > _NEARLY_FITS:
-            for shorter in progress([*self.roughly().growing()], "fitting on a growing window"):
-                with suppress(BlowUpError):
-                    shorter.descend(earlier, final=False)
-                    earlier.insert(0, self.point)
+    def whole_residuals(self) -> np.ndarray:
+        """Those of whole trajectories and not of windows. They are infinite after a blow-up."""
         try:
-            self.descend(earlier, final=True)
-        except BlowUpError as error:
-            raise BlowUpError(f"The fit found no stable start. {error}") from None
-
-    def roughly(self) -> "Fit":
-        seen = self.observations.thinned(_ROUGH_VALUES)
-        return replace(self, stepping=self.stepping.loosened(ROUGH_TOLERANCE), observations=seen)
-
-    def growing(self) -> Iterator["Fit"]:
-        """The same on ever longer times, from the first that holds enough values."""
-        times = self.observations.times
-        for end in times.max() * np.array(_HORIZONS):
-            seen = self.observations.until(end)
-            if len(seen.after_start()) >= min(
-                len(times), _FEWEST_VALUES * (1 + len(self.constants))
-            ):
-                yield replace(self, observations=seen)
-
-    def at_level(self, misfit: float) -> "Fit":
-        """With steps that are no shorter than such a misfit calls for."""
-        tolerance = min(ROUGH_TOLERANCE, _TOLERANCE_PER_MISFIT * misfit)
-        return replace(self, stepping=self.stepping.loosened(tolerance))
-
-    @torch.no_grad()
-    def misfit(self) -> float:
-        """The relative error on the observations, of whole trajectories and not of windows."""
-        try:
-            return root_mean_square(replace(self, window=None).paced()[1])
+            return (replace(self, window=None) if self.window else self).evaluated[1]
         except BlowUpError:
-            return np.inf
+            return np.full(len(self.observations), np.inf)
 
-    def paced(self) -> tuple["Fit", np.ndarray]:
-        """A fit of fields with no more steps or digits than show in its misses, and those."""
-        if not self.problem.unknown_fields:
-            return self, self.all_misses()
-        if not self.is_costly:
-            misses = (rough := self.at_level(np.inf)).all_misses()
-            fit = self.at_level(10 * root_mean_square(misses))
-            return fit, misses if fit.stepping == rough.stepping else fit.all_misses()
-        if (single := self.in_single_precision()) is not self:
-            fit = single._evenly()
-            if root_mean_square(misses := fit.all_misses()) > SINGLE_PRECISION:
-                return fit, misses
-        return (fit := self._evenly()), fit.all_misses()
+    def misfit(self) -> float:
+        """The relative error on the observations."""
+        return root_mean_square(self.whole_residuals())
 
-    def _evenly(self) -> "Fit":
-        """Halves the stable step for as long as that changes the first few states' misses."""
-        if self.stepping.is_given:
-            return self
-        fit, coarse = self.at_stable_step(), None
-        for _ in range(_HALVINGS):
-            finer, fine = replace(fit, step=(fit.step or 0) / 2), None
-            with suppress(BlowUpError):
-                coarse = fit.first_part().all_misses() if coarse is None else coarse
-                fine = finer.first_part().all_misses()
-                allowed = max(_TIME_SHARE * root_mean_square(fine), self.stepping.tolerance or 0)
-                if root_mean_square(fine - coarse) <= allowed:
-                    break
-            fit, coarse = finer, fine
-        return fit
+    def for_misfit(self, misfit: float) -> "Fit":
+        """With no more steps or digits than would show in the result.
 
-    def at_stable_step(self) -> "Fit":
-        """With the longest even step that the unknowns allow as they stand."""
-        discrete, end = self.system().discrete, float(self.observations.times.max())
-        problem = replace(discrete.problem, times=np.array([0, end]), t_train=end)
-        first = self.first_states()[:, : len(problem.samples)]
-        stable = replace(self.stepping, step=None, substeps=None, tolerance=None)
-        found = choose_time_grid(direct_system(discrete.posing(problem)), first, stable)
-        step = min(float(found.steps.max()), end / _FEWEST_STEPS, self.step or np.inf)
-        stepping = replace(self.stepping, integrator=found.stepping.integrator)
-        return replace(self, stepping=stepping, step=step)
+        A change δ in n residuals of the size σ moves an unknown by √n δ/σ standard errors at most.
+        """
+        tolerance = min(ROUGH, _TIME_BIAS * misfit / np.sqrt(len(self.observations)))
+        is_loosened = not self.stepping.is_given
+        model = replace(self, stepping=self.stepping.loosened(tolerance)) if is_loosened else self
+        return model.in_single_precision() if self.is_costly and misfit > ROUGH else model
+
+    def is_finer_than(self, other: "Fit") -> bool:
+        ours, theirs = (fit.stepping.tolerance or 1.0 for fit in (self, other))
+        return ours < theirs / 2 or self.dtype.itemsize > other.dtype.itemsize
+
+    def in_single_precision(self) -> "Fit":
+        """If that can hold the problem."""
+        first = self.first_states(self.theta)[:, : len(self.problem.samples)]
+        is_held = not self.closure and not why_double(self.system(self.theta).discrete, first)
+        return replace(self, dtype=torch.float32) if is_held else self
 
     @property
     def is_linear(self) -> bool:
         """Whether only the initial state of a linear equation is unknown, which has one minimum."""
-        equation = self.problem.equation
-        bounds = [member.belief.bounds for member in self.fields.members]
-        if len(self.point) or self.fields.coefficients or self.closure or np.isfinite(bounds).any():
+        equation, fields = self.problem.equation, self.fields
+        is_bent = any(f.component is None or np.isfinite(f.given.bounds).any() for f in fields)
+        if self.parameters or self.closure or is_bent:
             return False
         return all(degree(rate, equation.state) <= 1 for rate in equation.rates)
 
-    def in_single_precision(self) -> "Fit":
-        """If that can hold the problem."""
-        first = self.first_states()[:, : len(self.problem.samples)]
-        is_held = not self.closure and not why_double(self.system().discrete, first)
-        return replace(self, dtype=torch.float32) if is_held else self
+    @property
+    def has_moving_switch(self) -> bool:
+        """Whether the time of a jump or a kink depends on θ, so that each θ needs its own plan."""
+        switches = (node for rate in self.problem.equation.rates for node in rate.atoms(*SWITCHES))
+        names = {s.name for node in switches if node.has(TIME) for s in node.free_symbols}
+        return not names.isdisjoint(self.constants)
+
+    @property
+    def segment_count(self) -> int:
+        return len(self.estimate.starts) * len(self.problem.samples)
+
+    @property
+    def state_size(self) -> int:
+        """The values in one segment's state."""
+        return len(self.problem.equation.state) * prod(self.problem.points)
 
     @property
     def is_costly(self) -> bool:
-        """Whether its states overflow a processor's cache."""
-        return self.count * self._state_values > _PART_VALUES
+        """Whether it has unknown fields, and states that overflow a processor's cache."""
+        return bool(self.estimate.fields) and self.segment_count * self.state_size > _PART_VALUES
 
-    @property
-    def _state_values(self) -> int:
-        return len(self.problem.equation.state) * prod(self.problem.points)
-
-    def _shares(self) -> list[np.ndarray]:
+    def shares(self) -> list[np.ndarray]:
         """The observed samples, in parts that are solved one after another."""
         samples = np.unique(self.observations.sample)
-        if self.device.type != "cpu" or not self.problem.unknown_fields:
+        if self.device.type != "cpu" or not self.is_costly:
             return [samples]
-        each = max(1, _PART_VALUES // (len(self.fields.starts) * self._state_values))
+        each = max(1, _PART_VALUES // (len(self.estimate.starts) * self.state_size))
         return np.array_split(samples, -(-len(samples) // each))
 
-    def first_part(self) -> "Fit":
-        seen = self.observations
-        return replace(self, observations=seen.where(np.isin(seen.sample, self._shares()[0])))
+    def first_part(self) -> tuple["Fit", np.ndarray]:
+        """With the observations of the first of the `shares`, and which those are."""
+        rows = np.isin(self.observations.sample, self.shares()[0])
+        return replace(self, observations=self.observations.where(rows)), rows
 
-    def parts(self) -> list[tuple[np.ndarray, Segments]]:
-        """Which values each part holds, and its segments."""
-        experiment, samples = self.experiment(), self.observations.sample
-        return [
-            (np.isin(samples, own), experiment.whole(own, cutoff=self.cutoff))
-            for own in self._shares()
-        ]
+    def system(self, theta: Theta) -> System:
+        problem, closure = self.estimate.at(theta).applied(self.problem), self.closure
+        if closure and READOUT in theta and (network := linear_readout(closure.function)):
+            closure = replace(closure, function=ReadOut(network, theta[READOUT]))
+        return direct_system(Discretisation(problem, self.dtype, self.device)).closed_by(closure)
 
-    def all_misses(self) -> np.ndarray:
-        if self.window:
-            return self.misses(self.segments())
-        misses = np.empty(len(self.observations))
-        for rows, segments in self.parts():
-            misses[rows] = self.misses(segments)
-        return misses
-
-    @property
-    def point(self) -> np.ndarray:
-        return np.append(list(self.constants.values()), self.readout.values if self.readout else [])
-
-    @property
-    def sizes(self) -> np.ndarray:
-        """What a change in each constant is relative to."""
-        starts = self.problem.equation.unknowns
-        return np.array(
-            [max(abs(v), 1e-3 * abs(starts[n])) or 1.0 for n, v in self.constants.items()]
-        )
-
-    def prior(self, width: float = np.inf) -> Prior:
-        centre, widths = self.point[: len(self.constants)], width * self.sizes
-        bounds = [self.beliefs.get(name, Belief()).bounds for name in self.constants]
-        if self.readout and (weights := self.readout_prior):
-            centre, widths = np.append(centre, weights.centre), np.append(widths, weights.width)
-        bounds += [Belief().bounds] * (len(centre) - len(bounds))
-        return Prior(centre, widths, *np.reshape(bounds, (-1, 2)).T)
-
-    def system(self) -> System:
-        problem = self.fields.applied(self.problem.with_constants(self.constants))
-        discrete = Discretisation(problem, self.dtype, self.device)
-        return direct_system(discrete).closed_by(self.closure)
-
-    def first_states(self) -> State:
-        problem = self.problem.with_constants(self.constants)
-        return self._posed(problem, np.arange(self.count), self.fields.tensors())[1]
+    def first_states(self, theta: Theta) -> State:
+        """Where each segment starts."""
+        estimate = self.estimate.at(theta)
+        discrete = Discretisation(estimate.applied(self.problem), self.dtype, self.device)
+        states = estimate.first_states(self.problem).to(self.device, self.dtype)
+        return discrete.spaces.projection(self.problem.modes)(states)
 
     def experiment(self) -> Experiment:
-        how: Any = {"initial": self.first_states(), "starts": self.fields.starts, "step": self.step}
-        return Experiment(self.system().discrete, self.observations, self.stepping, **how)
+        return Experiment(
+            self.system(self.theta).discrete,
+            self.observations,
+            self.stepping,
+            initial=self.first_states(self.theta),
+            starts=self.estimate.starts,
+            fewest_steps=self.fewest_steps,
+        )
+
+    def digest(self, *options: object) -> str:
+        """A hash of all that a minimisation from here depends on."""
+        network = self.closure and self.closure.function
+        weights = network.state_dict().values() if isinstance(network, nn.Module) else ()
+        settings = (
+            *(self.problem.fingerprint(), self.stepping, self.priors, sorted(self.held)),
+            *(list(self.theta), self.estimate.starts.tolist(), self.window, self.cutoff, options),
+        )
+        tensors = (part.numpy() for part in (*self.theta.values(), *weights))
+        return digest(settings, (*vars(self.observations).values(), *tensors))
+
+
+class Residual:
+    """θ ↦ (model − observed) / the field's size: a pure function, on the plan made at `fit.theta`.
+
+    Args:
+        segments: What to compare in place of the fit's own.
+
+    Attributes:
+        parts: What is solved at once, each with the rows of the residual that it gives.
+    """
+
+    @torch.no_grad()
+    def __init__(self, fit: Fit, segments: Segments | None = None) -> None:
+        self.fit = fit
+        self.parts: list[tuple[np.ndarray | slice, Segments]]
+        if segments or fit.window:
+            self.parts = [(slice(None), segments or self._windows())]
+            return
+        experiment, samples = fit.experiment(), fit.observations.sample
+        self.parts = [
+            (np.isin(samples, own), experiment.whole(own, cutoff=fit.cutoff))
+            for own in fit.shares()
+        ]
+
+    def _windows(self) -> Segments:
+        fit, experiment = self.fit, self.fit.experiment()
+        assert fit.window
+        one = experiment.windows(np.zeros(1, int), np.zeros(1), fit.window)
+        unknowns = sum(value.numel() for value in fit.theta.values())
+        count = int(np.clip(WINDOWS_WORK / (one.work * max(1, unknowns)), 32, 256))
+        samples, positions = np.arange(count) % len(fit.problem.samples), np.arange(count) + 0.5
+        return experiment.windows(samples, positions / count, fit.window)
 
     @property
-    def count(self) -> int:
-        """How many segments there are, if they are no windows."""
-        return len(self.fields.starts) * len(self.problem.samples)
+    def work(self) -> float:
+        """Grid values × steps, of which one in single precision counts half."""
+        return sum(segments.work for _, segments in self.parts) * self.fit.dtype.itemsize / 8
 
-    def segments(self) -> Segments:
-        experiment = self.experiment()
-        if self.window is None:
-            return experiment.whole(cutoff=self.cutoff)
-        states = len(self.problem.samples)
-        one = experiment.windows(np.zeros(1, int), np.zeros(1), self.window)
-        count = int(np.clip(WINDOWS_WORK / (one.work * max(1, len(self.point))), 32, 256))
-        positions = (np.arange(count) + 0.5) / count
-        return experiment.windows(np.arange(count) % states, positions, self.window)
+    @property
+    def time_grid(self) -> TimeGrid:
+        return self.parts[0][1].time_grid
 
-    def misses(self, segments: Segments) -> np.ndarray:
-        return finite(self.misses_at(segments, self.constants, self.fields.tensors())[0])
+    def part(self, segments: Segments, theta: Theta) -> Tensor:
+        """Derivatives of either mode reach θ."""
+        fit, system, shift = self.fit, self.fit.system(theta), 0.0
+        if segments.numbers is not None:
+            segments = replace(segments, initial=fit.first_states(theta)[:, segments.numbers])
+        if (seen := segments.seen) and fit.problem.equation.learns_wall_values:
+            # The observations have lost the lifts of the wall values as they were given.
+            given = fit.problem.with_constants(fit.problem.equation.unknowns)
+            now, before = (_lifts(problem, seen) for problem in (system.discrete.problem, given))
+            shift = (now - before).to(segments.initial)  # type: ignore[assignment]
+        return segments.residuals(Rollout(system, segments.time_grid.stepping), shift)
 
-    def misses_at(
-        self,
-        segments: Segments,
-        constants: Mapping[str, float | Tensor],
-        amplitudes: Sequence[Tensor],
-    ) -> Float[Tensor, "copy value"]:
-        """For other values of the unknowns, which gradients reach. See `Fields.tensors`."""
-        problem = self.problem.with_constants(constants)
-        if segments.numbers is None or (seen := segments.seen) is None:
-            return segments.misses(direct_system(Discretisation(problem)).closed_by(self.closure))
-        batch, initial = self._posed(problem, segments.numbers, amplitudes)
-        rollout = Rollout(direct_system(batch).closed_by(self.closure), segments.time_grid.stepping)
-        shift = None
-        if problem.equation.learns_wall_values:
-            now, given = (
-                torch.stack(
-                    torch.broadcast_tensors(*lifts_at(p, seen.sample, seen.times, seen.coordinates))
-                )
-                for p in (problem, problem.with_constants(problem.equation.unknowns))
-            )
-            shift = (now - given)[seen.component, np.arange(len(seen))] / torch.tensor(seen.scales)
-            shift = shift.to(initial)
-        return segments.misses_from(rollout, initial, shift=shift)
+    def joined(self, parts: list[np.ndarray]) -> np.ndarray:
+        """The parts' rows in their places, along the last dimension."""
+        if len(parts) == 1:
+            return parts[0]
+        whole = np.empty((*parts[0].shape[:-1], len(self.fit.observations)), parts[0].dtype)
+        for (rows, _), part in zip(self.parts, parts, strict=True):
+            whole[..., rows] = part
+        return whole
 
-    def _posed(
-        self, problem: Problem, numbers: np.ndarray, amplitudes: Sequence[Tensor]
-    ) -> tuple[Discretisation, State]:
-        """A batch that holds each copy of these segments, and where they start."""
-        states = self.fields.first_states(problem, amplitudes)[:, :, numbers.tolist()]
-        copies = max(map(len, amplitudes), default=1)
-        samples = np.take(problem.samples, np.tile(numbers, copies), mode="wrap").tolist()
-        batch = self.fields.applied(problem, amplitudes, len(numbers)).select(samples)
-        discrete = Discretisation(batch, self.dtype, self.device)
-        states = states.expand(-1, copies, *states.shape[2:]).flatten(1, 2)
-        return discrete, discrete.spaces.projection(problem.modes)(
-            states.to(self.device, self.dtype)
-        )
+    @torch.no_grad()
+    def values(self, theta: Theta) -> np.ndarray:
+        return self.joined([finite(self.part(segments, theta)) for _, segments in self.parts])
 
-    def columns(self, segments: Segments, misses: np.ndarray) -> np.ndarray:
-        """Those of the Jacobian for the constants and the readout."""
-        columns = [np.zeros((len(misses), 0))]
-        nudges = (_NUDGE if self.dtype == torch.float64 else _NUDGE**0.5) * self.sizes
-        for (name, value), nudge in zip(self.constants.items(), nudges, strict=True):
-            nudged = replace(self, constants=self.constants | {name: value + float(nudge)})
-            columns.append((nudged.misses(segments) - misses)[:, None] / nudge)
-        if self.readout:
-            if segments.numbers is not None:
-                segments = replace(segments, initial=self.first_states()[:, segments.numbers])
-            columns.append(self.readout.jacobian(self.system(), segments, self.team))
-        return np.hstack(columns)
-
-    def move(self, point: np.ndarray) -> "Fit":
-        self.constants.update(zip(list(self.constants), point.tolist(), strict=False))
-        if self.readout:
-            self.readout.values = point[len(self.constants) :]
-        return self
-
-    def _stable_start(self, candidates: list[np.ndarray]) -> Segments:
-        for point in candidates[:-1]:
-            with suppress(BlowUpError):
-                if np.abs(self.move(point).misses(segments := self.segments())).mean() < _WILD:
-                    return segments
-        return self.move(candidates[-1]).segments()
-
-    def descend(self, candidates: list[np.ndarray], *, final: bool) -> None:
-        segments = self._stable_start(candidates)
-        # A short horizon may say little about a constant, which must then stay where it is.
-        prior = self.prior(np.inf if final else 0.5)
-        enough, floor = (0.02, 1e-6) if self.readout else (1e-6, 1e-10)
-        best, _ = minimise(
-            lambda point: self.move(point).misses(segments),
-            lambda point, misses: Jacobian(self.move(point).columns(segments, misses)),
-            self.point,
-            prior,
-            enough=enough if final else 0.2,
-            floor=floor if final else ROUGH_TOLERANCE,
-            iterations=20 if final else 5,
-            on_step=self.show,
-        )
-        self.move(best)
-
-    def show(self, misses: np.ndarray) -> None:
-        figures = {"misfit": root_mean_square(misses), **self.constants}
-        self.watch({f"least_squares/{name}": value for name, value in figures.items()})
+    def for_theta(self, theta: Theta) -> "Residual":
+        """This one, unless its plan can't serve that θ."""
+        fit = self.fit
+        return Residual(fit.at(fit.estimate.at(theta))) if fit.has_moving_switch else self
 
 
-def root_mean_square(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))
+def _lifts(problem: Problem, seen: Observations) -> Tensor:
+    lifts = lifts_at(problem, seen.sample, seen.times, seen.coordinates)
+    own = torch.stack(torch.broadcast_tensors(*lifts))[seen.component, np.arange(len(seen))]
+    return own / torch.tensor(seen.scales)
 
 
-def finite(misses: Tensor) -> np.ndarray:
-    values = misses.detach().cpu().double().numpy()
-    if not np.abs(values).max() < 1e100:
+def finite(values: Tensor) -> np.ndarray:
+    found = values.detach().cpu().double().numpy()
+    if not max(found.max(initial=0), -found.min(initial=0)) < 1e100:
         raise BlowUpError("The solution blew up while it was being fitted.")
-    return values
+    return found

@@ -8,7 +8,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 import sympy
 
-from pneusa.inverse.least_squares import solve
+from pneusa.inverse.subsets import best_subsets, column_lengths, least_squares
 from pneusa.problem.problem import Problem
 from pneusa.solvers.closure import FeatureMap
 
@@ -18,7 +18,7 @@ Term = tuple[int, tuple[int, ...]]
 _DEGREE, _LONE_DEGREE = 3, 5
 _MOST_TERMS = 8
 # A term must cut the misfit by this factor, and none is added once the misfit is below the floor.
-_PRICE, _FLOOR = 1.5, 3e-3
+_PENALTY, _FLOOR = 1.5, 3e-3
 
 
 def sparse_fit(inputs: np.ndarray, output: np.ndarray) -> dict[tuple[int, ...], float]:
@@ -26,33 +26,18 @@ def sparse_fit(inputs: np.ndarray, output: np.ndarray) -> dict[tuple[int, ...], 
     indices = range(len(inputs))
     products = [p for n in range(_DEGREE + 1) for p in combinations_with_replacement(indices, n)]
     products += [(i,) * n for n in range(_DEGREE + 1, _LONE_DEGREE + 1) for i in indices]
-    library = np.stack([inputs[list(product)].prod(axis=0) for product in products])
-    size = np.linalg.norm(output) + 1e-300
-    gram, moments = library @ library.T, library @ output / size
-
-    def weights(chosen: list[int]) -> np.ndarray:
-        return solve(gram[np.ix_(chosen, chosen)], moments[chosen, None], 1e-12)[:, 0]
-
-    def misfit(chosen: list[int]) -> float:
-        return float(np.sqrt(max(1 - weights(chosen) @ moments[chosen], 0)))
-
-    def extended(chosen: list[int]) -> list[int]:
-        others = (i for i in range(len(products)) if i not in chosen)
-        # Of products that are equal, such as u and 1*u, the first and simplest wins.
-        return min(([*chosen, i] for i in others), key=lambda c: round(misfit(c), 7))
-
-    found: list[list[int]] = [[]]
-    for _ in range(min(_MOST_TERMS, len(products))):
-        chosen = extended(found[-1])
-        for _ in range(2 * len(chosen)):
-            chosen = extended(chosen[1:])
-        found.append(chosen)
-    # A greedy start can hide a short formula that a longer one contains.
-    for count in reversed(range(1, len(found) - 1)):
-        shortened = ([i for i in found[count + 1] if i != out] for out in found[count + 1])
-        found[count] = min((found[count], *shortened), key=misfit)
-    best = sorted(min(found, key=lambda c: max(misfit(c), _FLOOR) * _PRICE ** len(c)))
-    return {products[i]: float(w * size) for i, w in zip(best, weights(best), strict=True)}
+    columns = np.stack([-output, *(inputs[list(product)].prod(axis=0) for product in products)])
+    factor = np.linalg.qr(columns.T, mode="r")
+    # Of products that are equal, such as u and 1*u, only the first and simplest is a candidate.
+    units = factor[:, 1:] / column_lengths(factor[:, 1:])
+    repeats = np.triu(np.abs(units.T @ units) > 1 - 1e-12, 1).any(axis=0)
+    squares = best_subsets(factor, (), (1 + np.flatnonzero(~repeats)).tolist(), _MOST_TERMS)
+    floor = _FLOOR**2 * squares[()]
+    best = min(
+        squares, key=lambda s: (max(squares[s], floor) * _PENALTY ** (2 * len(s)), squares[s])
+    )
+    weights = least_squares(factor, best) if best else np.zeros(0)
+    return {products[at - 1]: float(weights[at]) for at in best}
 
 
 def with_terms(

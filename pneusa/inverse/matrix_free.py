@@ -1,27 +1,28 @@
 """Fits fields by L-BFGS, on gradients whose cost doesn't grow with the number of unknowns.
 
-A gradient is one solve and one pass back through it. Passing noise back instead gives a random
-field whose covariance is JᵀJ. Its energy, by place and by octave, tells how well the data
-determine a field there. That preconditions the descent.
+A gradient is one solve and its adjoint. The adjoint of noise is a random field whose covariance is
+JᵀJ. Its energy, by place and by octave, tells how well the data determine a field there. That
+preconditions the descent.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
 
-from pneusa.errors import BlowUpError
-from pneusa.inverse.coarse_model import stand_in
-from pneusa.inverse.evidence import choose_priors
-from pneusa.inverse.fields import Field
-from pneusa.inverse.fit import Fit, finite, root_mean_square
-from pneusa.inverse.least_squares import Jacobian
+from pneusa.inverse.coarse_model import coarse_model
+from pneusa.inverse.dense import OnStep
+from pneusa.inverse.derivatives import adjoints, tangents_of
+from pneusa.inverse.estimate import READOUT, Estimate, Posterior, Theta
+from pneusa.inverse.evidence import choose_priors, with_fields
+from pneusa.inverse.fields import UnknownField
+from pneusa.inverse.fit import Fit, Residual, finite
+from pneusa.inverse.layout import Layout
+from pneusa.inverse.lbfgs import lbfgs
+from pneusa.inverse.noise import root_mean_square
+from pneusa.inverse.normal_equations import Diagonal, Jacobian
 from pneusa.inverse.series import octaves
-from pneusa.inverse.uncertainty import independent_values
-from pneusa.numerics.bases import Basis
-from pneusa.progress import progress
 
 _ROUNDS, _PROBES = 6, 2
 # A round takes as many gradients as fit this many grid values × steps, within these limits.
@@ -31,85 +32,38 @@ _WORTH_A_ROUND, _ALL_ROUNDS_WORK = 0.25, 2.5e9
 _MIMICKING_PASSES = 12
 
 
-class Gradients:
-    """A model's misses, and products with their Jacobian. `defect` is added to the misses.
+def descend(fit: Fit, on_step: OnStep, *, final: bool, is_near: bool) -> Estimate:
+    """Rounds of L-BFGS, each with a coarse model and a preconditioner of its own."""
+    spent = 0
+    for _ in range(_ROUNDS if final and not is_near else 1):
+        now = _Round(fit)
+        before = root_mean_square(now.residuals)
+        now.descend(now.iterations // (1 + is_near), on_step)
+        fit, work = fit.at(now.fit.estimate), now.iterations * now.work
+        spent += work
+        is_stalled = root_mean_square(now.residuals) > (1 - _WORTH_A_ROUND) * before
+        if is_stalled or spent + work > _ALL_ROUNDS_WORK:
+            break
+    return fit.estimate
 
-    A vector of unknowns holds the constants, then every amplitude of each field.
-    """
 
-    def __init__(self, fit: Fit, defect: np.ndarray | None = None) -> None:
-        self.fit = fit
-        self.defect = np.zeros(len(fit.observations)) if defect is None else defect
-        self._parts = fit.parts()
+def sampled_posterior(fit: Fit) -> Posterior:
+    """From one or two draws, which tell a variance as an average over some correlation lengths."""
+    from scipy.ndimage import gaussian_filter
 
-    def stay_stable(self) -> None:
-        """Shortens an even step if the unknowns have moved so far that it needs that."""
-        if (step := self.fit.step) and (
-            (stable := self.fit.at_stable_step()).step or 0
-        ) < 0.96 * step:
-            self.fit, self._parts = stable, stable.parts()
-
-    @property
-    def work(self) -> int:
-        return sum(segments.work for _, segments in self._parts)
-
-    @property
-    def point(self) -> np.ndarray:
-        fields = (member.amplitudes.ravel() for member in self.fit.fields.members)
-        return np.concatenate([list(self.fit.constants.values()), *fields])
-
-    def move(self, point: np.ndarray) -> None:
-        fit, (constants, *fields) = self.fit, self.split(point)
-        prior = replace(fit, readout=None).prior()
-        fit.constants.update(
-            zip(fit.constants, constants.clip(prior.low, prior.high).tolist(), strict=True)
-        )
-        for member, part in zip(fit.fields.members, fields, strict=True):
-            member.amplitudes[:] = part.reshape(member.amplitudes.shape)
-
-    def split(self, vector: np.ndarray) -> list[np.ndarray]:
-        sizes = [len(self.fit.constants), *(m.amplitudes.size for m in self.fit.fields.members)]
-        return np.split(vector, np.cumsum(sizes)[:-1])
-
-    def misses(self) -> np.ndarray:
-        misses = self.defect.copy()
-        for rows, segments in self._parts:
-            misses[rows] += self.fit.misses(segments)
-        return misses
-
-    def constants_columns(self, misses: np.ndarray) -> np.ndarray:
-        columns, fit = (
-            np.zeros((len(misses), len(self.fit.constants))),
-            replace(self.fit, readout=None),
-        )
-        for rows, segments in self._parts if fit.constants else ():
-            columns[rows] = fit.columns(segments, (misses - self.defect)[rows])
-        return columns
-
-    @torch.enable_grad()
-    def backward(
-        self, others: Sequence[np.ndarray] = (), *, own: bool = True
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The misses r, and as rows Jᵀr if it is to be their `own`, and Jᵀ times the `others`."""
-        fit, misses = self.fit, self.defect.copy()
-        constants = torch.tensor([*fit.constants.values()], dtype=torch.float64)
-        leaves = [part.requires_grad_() for part in (constants, *fit.fields.tensors())]
-        products = np.zeros((own + len(others), len(self.point)))
-        for rows, segments in self._parts:
-            named = dict(zip(fit.constants, constants, strict=True))
-            found = fit.misses_at(segments, named, leaves[1:])[0]
-            misses[rows] += finite(found)
-            for at, vector in enumerate([misses] * own + [*others]):
-                weights = torch.from_numpy(vector[rows]).to(found)
-                slopes = torch.autograd.grad(
-                    found,
-                    leaves,
-                    weights,
-                    retain_graph=at + 1 < len(products),
-                    materialize_grads=True,
-                )
-                products[at] += finite(torch.cat([slope.flatten() for slope in slopes]))
-        return misses, products
+    now, axes, variances = _Round(fit), fit.problem.axes, {}
+    probes = now.probes[: 1 if now.iterations < _ITERATIONS[1] else _PROBES]
+    draws = [now.layout.scatter(now.draw(seed, probe)) for seed, probe in enumerate(probes)]
+    for field in now.fit.fields:
+        values = field.series.values(torch.tensor(np.stack([d[field.key] for d in draws])), axes)
+        widths = [
+            np.clip(length / axis.spacing, axis.cells / 16, axis.cells / 10)
+            for length, axis in zip(field.prior.lengths, axes, strict=True)
+        ]
+        squares = gaussian_filter(values.square().mean(dim=0).numpy(), [0, *widths])
+        prior = field.series.values(torch.from_numpy(field.variances), axes, 2)
+        variances[field.key] = torch.from_numpy(squares).minimum(prior)[: len(fit.problem.samples)]
+    return Posterior(tuple(fit.constants), *now.projected(), tuple(now.fit.fields), variances)
 
 
 class Illumination:
@@ -118,11 +72,11 @@ class Illumination:
     The data determine the share λ / (1 + λ). `probes` are Jᵀ times noise of unit variance.
     """
 
-    def __init__(self, member: Field, probes: np.ndarray, noise: float) -> None:
+    def __init__(self, field: UnknownField, probes: np.ndarray, noise: float) -> None:
         from scipy.ndimage import gaussian_filter
 
-        self._series = series = member.series
-        self._spread = torch.from_numpy(np.sqrt(member.prior_variances))
+        self._series = series = field.series
+        self._spread = torch.from_numpy(np.sqrt(field.variances))
         self._windows = torch.from_numpy(octaves(series))
         whitened = torch.from_numpy(probes).view(len(probes), -1, series.size) * self._spread
         modes = np.indices(series.shape).reshape(len(series.shape), -1)
@@ -145,230 +99,175 @@ class Illumination:
         for window, left in zip(self._windows, self._left, strict=True):
             local = series.values(given * window, series.axes) * left.sqrt()
             total = total + series.amplitudes(local) * window
-        return (total if transposed else total * self._spread).numpy().ravel()
-
-
-def _refit_prior(member: Field, precisions: np.ndarray) -> None:
-    """By the evidence, were each mode measured on its own with that precision."""
-    # The fit has shrunk each mode by about the share that the data determine.
-    shares = 1 - 1 / (1 + precisions * member.prior_variances)
-    scores = precisions * (member.amplitudes / shares.clip(0.3)) ** 2
-
-    def evidence() -> tuple[float, list[np.ndarray]]:
-        left = 1 / (1 + precisions * member.prior_variances)
-        slope = (1 - left) * (1 - scores * left)
-        return float(np.sum(scores * left - np.log(left))), [slope.sum(axis=0)]
-
-    # Short waves converge last, and would pass for a sign that the field has none.
-    choose_priors([member], evidence, keeps_order=True)
+        return (total if transposed else total * self._spread).numpy()
 
 
 class _Round:
-    """A stand-in that agrees with the fit at its present point, and the preconditioner there."""
+    """A coarse model that agrees with the fit at its θ, and the priors and preconditioner there.
 
-    def __init__(self, fit: Fit, device: torch.device) -> None:
-        model, misses = (fit if fit.closure else replace(fit, device=device)).paced()
-        [(_, first)] = (part := model.first_part()).parts()
-        values = first.initial.new_tensor(part.observations.values / part.observations.scales)[None]
+    Attributes:
+        probes: Jᵀ times noise of unit variance.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        device = fit.device if fit.closure else fit.accelerator
+        self.fit = fit = replace(fit.holding(READOUT), device=device)
+        own, self.residuals = fit.evaluated
+        first, self.layout = own.parts[0][1], Layout(fit)
+        assert first.seen
+        values = first.initial.new_tensor(first.seen.values / first.seen.scales)
         signal = finite(first.low_pass(values) if first.low_pass else values)
-        tolerance = min(root_mean_square(misses), 0.1 * root_mean_square(signal))
-        cheap = stand_in(model, first.time_grid, misses, tolerance, holds_modes=False)
-        self.misses = misses
-        self.gradients = Gradients(cheap, None if cheap is model else misses - cheap.all_misses())
-        self.iterations = int(np.clip(_WORK / self.gradients.work, *_ITERATIONS))
-        self.lights: list[Illumination] = []
-        self._weigh()
+        tolerance = min(root_mean_square(self.residuals), 0.1 * root_mean_square(signal))
+        self._model = coarse_model(fit, own, self.residuals, tolerance)
+        self.work = sum(segments.work for _, segments in self._model.parts)
+        self.iterations = int(np.clip(_WORK / self.work, *_ITERATIONS))
+        noise = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(self.residuals)))
+        coarse, products = self._adjoints([self.residuals, *noise])
+        # The defect makes the coarse model exact at the start.
+        self._defect, self._gradient, self.probes = (
+            self.residuals - coarse,
+            products[0],
+            products[1:],
+        )
+        self._noise = self.layout.prior(fit, self.residuals).noise(self.residuals)
+        self._refit_priors()
+        self._prior = self.layout.prior(self.fit, self.residuals)
+        drawn = [self.layout.scatter(probe) for probe in self.probes]
+        self._lights = {
+            f.key: Illumination(f, np.stack([one[f.key] for one in drawn]), self._noise)
+            for f in self.fit.fields
+        }
+        self._whiten_constants()
 
-    def _weigh(self) -> None:
-        self.independent = independent_values(self.misses)
-        self.noise = float(self.misses @ self.misses / self.independent) + 1e-30
+    def _adjoints(self, vectors: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        return adjoints(self._model, self.fit.theta, self.layout, vectors)
 
-    def prepare(self) -> np.ndarray:
-        """Refits the priors and the preconditioner, and returns Jᵀr and the probes."""
+    def _tangents(self, steps: np.ndarray) -> np.ndarray:
+        return tangents_of(self._model, self.fit.theta, self.layout, steps)
+
+    def _refit_priors(self) -> None:
+        """By the evidence, were each mode measured on its own."""
         from scipy.ndimage import gaussian_filter
 
-        gradients, rng = self.gradients, np.random.default_rng(0)
-        noise = list(rng.choice([-1.0, 1.0], (_PROBES, len(self.misses))))
-        products = gradients.backward(noise)[1]
-        parts = [np.stack(part) for part in zip(*map(gradients.split, products), strict=True)]
-        self.lights = []
-        for member, (_, *drawn) in zip(gradients.fit.fields.members, parts[1:], strict=True):
-            shape = member.series.shape
-            squares = np.mean(np.square(drawn), axis=0).reshape(-1, *shape)
-            effects = gaussian_filter(squares, [0, *[2] * len(shape)]).reshape(len(squares), -1)
-            member.scale(float(np.sum(effects * member.prior_variances)), self.misses)
-            if member.amplitudes.any():
-                is_held = member.series.held_by(gradients.fit.problem.axes)
-                _refit_prior(member, effects * is_held / self.noise)
-            self.lights.append(Illumination(member, np.stack(drawn), self.noise))
-        self._columns = gradients.constants_columns(self.misses)
-        norms = np.linalg.norm(self._columns, axis=0).clip(1e-150)
-        values, vectors = np.linalg.eigh((self._columns / norms).T @ (self._columns / norms))
-        self._whitening = vectors * np.sqrt(self.noise / (values + 1e-6)) / norms[:, None]
+        layout, curvatures = self.layout, self.layout.scatter(np.mean(self.probes**2, axis=0))
+        for field in self.fit.fields:
+            shape, squares = field.series.shape, curvatures[field.key]
+            smooth = gaussian_filter(squares.reshape(-1, *shape), [0, *[2] * len(shape)])
+            self.fit = with_fields(
+                self.fit, [field.scaled(smooth.reshape(squares.shape), self.residuals)]
+            )
+            is_held = field.series.held_by(self._model.fit.problem.axes)
+            curvatures[field.key] = smooth.reshape(squares.shape) * is_held
+        point, diagonal = layout.gather(self.fit.theta), layout.gather(curvatures)
+        if point[layout.parameters :].any():
+            prior = layout.prior(self.fit, self.residuals)
+            # The fit has shrunk each mode by about the share that the data determine.
+            shares = 1 - 1 / (1 + diagonal.clip(1e-300) * prior.width**2 / self._noise)
+            gradient = diagonal * point * (1 - 1 / shares.clip(0.3))
+            self.fit = choose_priors(self.fit, prior, Diagonal(diagonal), gradient, self._noise)[0]
+
+    def _whiten_constants(self) -> None:
+        count = self.layout.parameters
+        self._columns = np.zeros((0, len(self.residuals)))
+        if count:
+            self._columns = self._tangents(np.eye(count, len(self.layout)))
+        norms = np.linalg.norm(self._columns, axis=1).clip(1e-150)
+        values, vectors = np.linalg.eigh(self._columns @ self._columns.T / norms / norms[:, None])
+        self._whitening = vectors * np.sqrt(self._noise / (values + 1e-6)) / norms[:, None]
         self._whitening[norms <= 1e-150] = 0
-        return products
 
-    def root(self, vector: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        constants, *fields = self.gradients.split(vector)
-        each = (i.root(f, transposed=transposed) for i, f in zip(self.lights, fields, strict=True))
+    def _root(self, vector: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """Times a square root of the posterior's covariance, roughly."""
+        parts, count = self.layout.scatter(vector), self.layout.parameters
+        parts |= {k: own.root(parts[k], transposed=transposed) for k, own in self._lights.items()}
         whitening = self._whitening.T if transposed else self._whitening
-        return np.concatenate([whitening @ constants, *each])
+        return np.append(whitening @ vector[:count], self.layout.gather(parts)[count:])
 
-    def precisions(self) -> np.ndarray:
-        fit = self.gradients.fit
-        each = (np.tile(1 / m.prior_variances, len(m.amplitudes)) for m in fit.fields.members)
-        return np.concatenate([np.zeros(len(fit.constants)), *each])
+    def _preconditioned(self, slope: np.ndarray) -> np.ndarray:
+        """For the fields alone."""
+        return np.isfinite(self._prior.width) * self._root(self._root(slope, transposed=True))
 
-    def descend(self, iterations: int, show: Callable[[np.ndarray], None]) -> None:
-        """On the cost of `Prior`, in variables for which its curvature is about 1."""
-        from scipy.optimize import minimize
-
-        slope, gradients = self.prepare()[0], self.gradients
-        start, precisions = gradients.point, self.precisions()
+    def descend(self, iterations: int, on_step: OnStep) -> None:
+        """On the cost of `Gaussians`, in variables for which its curvature is about 1."""
+        prior, layout = self._prior, self.layout
+        start, latest = layout.gather(self.fit.theta), (self.fit.theta, self.residuals)
 
         def cost(
-            point: np.ndarray, misses: np.ndarray, slope: np.ndarray
+            point: np.ndarray, values: np.ndarray, slope: np.ndarray
         ) -> tuple[float, np.ndarray]:
-            squares = float(misses @ misses) + 1e-300
-            value = self.independent * np.log(squares) + precisions @ point**2
-            slope = self.independent * slope / squares + precisions * point
-            return value / 2, self.root(slope, transposed=True)
-
-        first = cost(start, self.misses, slope)
-        # L-BFGS starts with a step of length 1, which this makes half of Newton's.
-        unit = np.linalg.norm(first[1]) / 2 + 1e-300
-        best, ticks = (first[0], start), iter(progress(range(iterations + 1), "fitting by L-BFGS"))
-
-        def scaled(vector: np.ndarray) -> tuple[float, np.ndarray]:
-            nonlocal best
-            value, slope = first
-            if vector.any():
-                next(ticks, None)
-                gradients.move(start + self.root(unit * vector))
-                try:
-                    gradients.stay_stable()
-                    misses, [slope] = gradients.backward()
-                except BlowUpError:
-                    return 1.0, 0 * vector
-                value, slope = cost(gradients.point, misses, slope)
-                if value < best[0]:
-                    best, self.misses = (value, gradients.point), misses
-                    show(misses)
-            return (value - first[0]) / unit**2, slope / unit
-
-        costs = [0.0]
-
-        def watch(intermediate_result: object) -> None:
-            costs.append((best[0] - first[0]) / self.independent)
-            # Three steps must gain more than noise does, and a hundredth of all that was gained.
-            enough = max(0.5 / self.independent, -0.01 * costs[-1])
-            if len(costs) > 4 and costs[-4] - costs[-1] < enough:
-                raise StopIteration
-
-        options = {"maxfun": iterations, "maxcor": 20, "ftol": 0, "gtol": 0, "maxls": 6}
-        minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", callback=watch, options=options)
-        gradients.move(best[1])
-
-    @torch.no_grad()
-    def record(self, axes: Sequence[Basis]) -> None:
-        """Leaves the uncertainties with the fields, on the grid of those axes."""
-        from scipy.ndimage import gaussian_filter
-
-        fields = self.gradients.fit.fields
-        self._weigh()
-        probes = self.prepare()[1:]
-        draws = probes[: 1 if self.iterations < _ITERATIONS[1] else len(probes)]
-        errors = [self.gradients.split(self._unrecovered(*draw))[1:] for draw in enumerate(draws)]
-        for member, *own in zip(fields.members, *errors, strict=True):
-            series = member.series
-            values = series.values(
-                torch.tensor(np.stack(own)).unflatten(1, (-1, series.size)), axes
+            slope = slope / prior.noise(values) + point / prior.width**2
+            return prior.effective * prior.cost(point, values) / 2, self._root(
+                slope, transposed=True
             )
-            # So few draws tell the variance only as an average over some correlation lengths.
-            widths = [
-                np.clip(length / axis.spacing, axis.cells / 16, axis.cells / 10)
-                for length, axis in zip(member.smoothness.lengths, axes, strict=True)
-            ]
-            squares = gaussian_filter(values.square().mean(dim=0).numpy(), [0, *widths])
-            prior = series.values(torch.from_numpy(member.prior_variances), axes, 2)
-            member.variances = torch.from_numpy(squares).minimum(prior)
-        fields.linearised = self._linearised()
 
-    def _unrecovered(self, seed: int, probe: np.ndarray) -> np.ndarray:
-        """A draw from the posterior: what a fit would miss of fields drawn from the prior.
+        def after(step: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal latest
+            point = np.clip(start + self._root(step), prior.low, prior.high)
+            self._replan(theta := layout.theta(point))
+            values, [slope] = adjoints(self._model, theta, layout, offset=self._defect)
+            latest = theta, values + self._defect
+            return cost(point, latest[1], slope)
+
+        def adopt() -> None:
+            self.fit, self.residuals = self.fit.at(self.fit.estimate.at(latest[0])), latest[1]
+            on_step(self.fit.estimate, self.residuals)
+
+        first = cost(start, self.residuals, self._gradient)
+        # Half of Newton's step first, and on while the steps gain more than noise does.
+        length = float(np.linalg.norm(first[1])) / 2 + 1e-150
+        lbfgs(after, first, iterations, length=length, enough=0.5, on_step=adopt)
+
+    def _replan(self, theta: Theta) -> None:
+        """Steps that stability alone has chosen must shorten as a speed grows."""
+        self._model = model = self._model.for_theta(theta)
+        if not (model.fit.stepping.is_given or model.fit.stepping.tolerance):
+            part = model.fit.at(model.fit.estimate.at(theta))
+            steps = len(part.first_part()[0].experiment().time_grid.ends)
+            if steps > len(model.time_grid.ends):
+                self._model = Residual(part)
+
+    def draw(self, seed: int, probe: np.ndarray) -> np.ndarray:
+        """From the posterior: what a fit would miss of fields that are drawn from the prior.
 
         Conjugate gradients recover the draw, for as many steps as a round takes. So the result is
         too large, if anything, as the fit itself may have been cut short.
         """
         from scipy.sparse.linalg import LinearOperator, cg
 
-        fit, point, precisions = self.gradients.fit, self.gradients.point, self.precisions()
-        about, is_field = Gradients(fit, self.gradients.defect - self.misses), precisions > 0
-        small = 1e-4 if fit.dtype == torch.float64 else 0.02
+        is_field, precisions = np.isfinite(self._prior.width), self._prior.width**-2
 
         def curvature(step: np.ndarray) -> np.ndarray:
-            scale = small / np.sqrt(np.mean(precisions * step**2) + 1e-300)
-            about.move(point + scale * step)
-            try:
-                slope = about.backward()[1][0]
-            finally:
-                about.move(point)
-            return is_field * slope / scale / self.noise + precisions * step
+            [product] = self._adjoints([*self._tangents(step[None])])[1]
+            return is_field * product / self._noise + precisions * step
 
-        def preconditioned(slope: np.ndarray) -> np.ndarray:
-            return is_field * self.root(self.root(slope, transposed=True))
-
-        draw = np.random.default_rng(seed).standard_normal(len(point))
-        draw = np.divide(draw, np.sqrt(precisions), out=0 * draw, where=is_field)
-        right = precisions * draw + is_field * probe / np.sqrt(self.noise) - curvature(draw)
+        spread = np.where(is_field, self._prior.width, 0)
+        draw = spread * np.random.default_rng(seed).standard_normal(len(spread))
+        right = precisions * draw + is_field * probe / np.sqrt(self._noise) - curvature(draw)
         matrix, inverse = (
-            LinearOperator((len(point),) * 2, f, dtype=float) for f in (curvature, preconditioned)
+            LinearOperator((len(draw),) * 2, f, dtype=float)
+            for f in (curvature, self._preconditioned)
         )
         return draw + cg(matrix, right, rtol=1e-9, maxiter=self.iterations - 2, M=inverse)[0]
 
-    def _linearised(self) -> tuple[Jacobian, np.ndarray]:
+    def projected(self) -> tuple[Jacobian, np.ndarray]:
         """J and the prior's precision, for the constants and what of the fields can mimic them.
 
         Each pass adds the fields' steepest way to imitate what is left of each constant's effect.
         """
-        gradients, count = self.gradients, len(self._whitening)
-        point, misses = gradients.point, gradients.misses() if count else self.misses
-        weights = np.sqrt(self.noise * self.precisions())
-        # Of a standard deviation of the prior.
-        small = 1e-4 if gradients.fit.dtype == torch.float64 else 0.1
-        columns, basis, variances = [*self._columns.T], np.zeros((0, len(point))), np.zeros(count)
+        count, weights = self.layout.parameters, np.sqrt(self._noise) / self._prior.width
+        columns, basis, variances = self._columns, np.zeros((0, len(weights))), np.zeros(count)
         while True:
-            jacobian = Jacobian(np.reshape(columns, (-1, len(misses))).T)
-            precision = np.repeat([0.0, 1.0], [count, len(basis)])
-            inverse = jacobian.normal(precision).covariances()[0][:count]
+            found, precision = Jacobian(columns.T), np.repeat([0.0, 1.0], [count, len(basis)])
+            inverse = found.normal(precision).covariances()[0][:count]
             before, variances = variances, inverse.diagonal()
             if len(basis) >= _MIMICKING_PASSES * count or (variances < 1.05 * before).all():
-                return jacobian, precision
-            slopes = gradients.backward([*map(jacobian.times, inverse)], own=False)[1]
+                return found, precision
+            slopes = self._adjoints([*map(found.times, inverse)])[1]
             for slope in slopes + inverse[:, count:] @ basis * weights:
                 # The basis is orthonormal under the prior, whose precision it then leaves at 1.
-                slope[:count] = 0
-                way = weights * self.root(self.root(slope, transposed=True))
+                way = weights * self._preconditioned(slope)
                 for _ in range(2):
                     way -= basis @ way @ basis
-                basis = np.vstack([basis, way := way / (np.linalg.norm(way) + 1e-300)])
-                step = np.divide(way, weights, out=0 * way, where=weights > 0)
-                gradients.move(point + step * (size := small * np.sqrt(self.noise)))
-                columns.append((gradients.misses() - misses) / size)
-                gradients.move(point)
-
-
-@torch.no_grad()
-def descend(fit: Fit, device: torch.device, *, final: bool, is_near: bool = False) -> None:
-    """Rounds of L-BFGS, each on a stand-in of its own. A `final` one leaves uncertainties."""
-    spent = 0
-    for _ in range(_ROUNDS if final and not is_near else 1):
-        now = _Round(fit, device)
-        before = root_mean_square(now.misses)
-        now.descend(now.iterations // (1 + is_near), fit.show)
-        spent += (work := now.iterations * now.gradients.work)
-        is_stalled = root_mean_square(now.misses) > (1 - _WORTH_A_ROUND) * before
-        if is_stalled or spent + work > _ALL_ROUNDS_WORK:
-            break
-    if final:
-        fit.fields.pending = partial(now.record, fit.problem.axes)
+                basis = np.vstack([basis, way / (np.linalg.norm(way) + 1e-300)])
+            steps = basis[-count:] / np.where(weights > 0, weights, np.inf)
+            columns = np.vstack([columns, self._tangents(steps)])

@@ -9,14 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from pneusa.errors import BlowUpError, InputError
-from pneusa.inverse.fields import Fields
-from pneusa.inverse.fit import Constants, Fit
-from pneusa.inverse.guard import judge, unless_it_strays, whole_misses
-from pneusa.inverse.report import FitReport, as_given, report, solved
+from pneusa.inverse.estimate import READOUT, Constants
+from pneusa.inverse.fit import Fit, Residual, finite
+from pneusa.inverse.history import History
+from pneusa.inverse.lbfgs import lbfgs
+from pneusa.inverse.report import FitReport, report, solved
 from pneusa.inverse.segments import Experiment, Segments
 from pneusa.networks.local import LinearReadout, linear_readout
 from pneusa.numerics.sharing import ALONE, Team
-from pneusa.perturbative.objective import Batch, Picture, Validation, Watcher, unwatched
+from pneusa.perturbative.guard import judge
+from pneusa.perturbative.objective import Batch, Picture, Validation
 from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.observations import Observations
@@ -64,12 +66,12 @@ def training_fit(
     problem, stepping = case.problem.until(case.problem.t_train), simulator.stepping
     # Least squares builds a solver for each trial, too many to compile.
     seen = seen or training_observations(case)
-    fit = Fit(problem, seen, replace(stepping, compile=False), dict(constants), beliefs=case.priors)
-    fit.fields = Fields.of(problem, seen, case.priors)
-    if simulator.closure is not None and simulator.feature_map is not None:
-        network = deepcopy(simulator.closure).cpu().double().eval()
-        fit.closure = ClosureTerm(simulator.feature_map, network, 1.0)
-    return fit
+    fit = Fit.of(problem, seen, replace(stepping, compile=False), case.priors)
+    fit = fit.at(fit.estimate.with_constants(constants))
+    if simulator.closure is None or simulator.feature_map is None:
+        return fit
+    network = deepcopy(simulator.closure).cpu().double().eval().requires_grad_(False)
+    return replace(fit, closure=ClosureTerm(simulator.feature_map, network, 1.0))
 
 
 @dataclass
@@ -106,13 +108,13 @@ class ObservedObjective:
         constants: Constants,
         split: Split,
         steps: float,
+        history: History,
         team: Team = ALONE,
-        watch: Watcher = unwatched,
     ) -> None:
         self._simulator, self._case, self._discrete = simulator, case, discrete
         self._constants, self._split, self._window = constants, split, split.window
         self._growing = float(np.clip(steps / 2, *_GROWING_STEPS))
-        self._readout, self._team, self._watch = linear_readout(simulator.closure), team, watch
+        self._readout, self._team, self._history = linear_readout(simulator.closure), team, history
         self._all, self._complete = training_observations(case), case.observations is None
         # Windows start from whole states, so they can't spare single values.
         self._is_held_out = self._all.held_out(split.fraction, latest=bool(split.window))
@@ -120,7 +122,7 @@ class ObservedObjective:
         self._checked: tuple[Fit | None, np.ndarray, Picture | None] = (None, np.zeros(0), None)
         self._device = discrete.grid.device
         if discrete.problem.unknown_fields:
-            self._discrete = discrete.posing(self._fit().fields.applied(discrete.problem))
+            self._discrete = discrete.posing(self._fit().estimate.applied(discrete.problem))
 
     def start(self, *, is_new: bool) -> None:
         """Readies a closure for Adam, and scales a new one."""
@@ -162,30 +164,31 @@ class ObservedObjective:
     def validate(self, *, is_trained: bool) -> Validation:
         """On the values or states that are held out, or else on those that were fitted."""
         fit = self._solved_without_held_out() if is_trained else self._fit()
-        misses, picture = self._held_out_misses(fit)
-        return Validation(float(np.log1p(np.mean(misses**2))), None, picture, dict(fit.constants))
+        residuals, picture = self._held_out_residuals(fit)
+        return Validation(
+            float(np.log1p(np.mean(residuals**2))), None, picture, dict(fit.constants)
+        )
 
     @torch.no_grad()
-    def _held_out_misses(self, fit: Fit) -> tuple[np.ndarray, Picture | None]:
+    def _held_out_residuals(self, fit: Fit) -> tuple[np.ndarray, Picture | None]:
         """They are infinite after a blow-up."""
         if self._checked[0] is fit:
             return self._checked[1:]
         own, held = replace(fit, observations=self._all), self._is_held_out
         if (problem := self._case.val_problem) is not None:
-            own.problem = problem.until(problem.t_train)
-            own.observations = _fine_solves(self._case, own.problem)
+            problem = problem.until(problem.t_train)
+            own = replace(own, problem=problem, observations=_fine_solves(self._case, problem))
             held = np.zeros(len(own.observations), dtype=bool)
-        shown = held if held.any() else ~held
-        whole = whole_misses(own)
-        misses, picture = whole[shown], _picture(own, whole, shown)
+        shown, whole = held if held.any() else ~held, own.whole_residuals()
+        residuals, picture = whole[shown], _picture(own, whole, shown)
         if own.window:
             try:
-                segments = own.segments() if not held.any() else self._last_windows(own)
-                misses = own.misses(segments)
+                windows = self._last_windows(own) if held.any() else None
+                residuals = Residual(own, windows).values(own.theta)
             except BlowUpError:
-                misses = np.full(1, np.inf)
-        self._checked = fit, misses, picture
-        return misses, picture
+                residuals = np.full(1, np.inf)
+        self._checked = fit, residuals, picture
+        return residuals, picture
 
     def _last_windows(self, fit: Fit) -> Segments:
         states, times = np.arange(len(fit.problem.samples)), self._all.times[self._is_held_out]
@@ -195,24 +198,24 @@ class ObservedObjective:
     def finish(self) -> FitReport:
         """The final fit, to all observations, and the guard's verdict on the fit before it."""
         fit, closure = self._solved_without_held_out(), self._simulator.closure
-        given = replace(as_given(fit), observations=self._all)
-        is_held_out = bool(self._is_held_out.any() or self._case.val_problem)
-        verdict = judge(
-            *(self._held_out_misses(f)[0] for f in (fit, given)), is_held_out=is_held_out
-        )
+        given = replace(fit.as_given(), observations=self._all)
+        held_out, as_given = (self._held_out_residuals(own)[0] for own in (fit, given))
         if self._is_held_out.any():
-            if closure is not None and not fit.readout:
+            if closure is not None and READOUT not in fit.theta:
                 self._split.weights = deepcopy(closure.state_dict())
                 self._refine(closure)
                 fit = replace(fit, closure=self._fit().closure)
-            everything = replace(fit, observations=self._all)
-            fit = solved(everything, complete=self._complete, is_near=True, device=self._device)
+            fit = solved(
+                replace(fit, observations=self._all), complete=self._complete, is_near=True
+            )
         self._solved = None
-        if self._readout and fit.readout:
-            self._readout.set_readout(fit.readout.closure.current_readout())
+        if self._readout and READOUT in fit.theta:
+            self._readout.set_readout(fit.theta[READOUT])
         found = report(fit, self._all, misfit := given.misfit(), complete=self._complete)
         own = found.fit.get("segments", found.fit.get("closure" if closure else "direct", np.inf))
-        return replace(found, guard=unless_it_strays(verdict, own, misfit))
+        is_held_out = bool(self._is_held_out.any() or self._case.val_problem)
+        verdict = judge(held_out, as_given, (own, misfit), is_held_out=is_held_out)
+        return replace(found, guard=verdict)
 
     def _fit(self) -> Fit:
         """With a copy of the closure as the optimiser left it."""
@@ -221,7 +224,9 @@ class ObservedObjective:
         )
         # Unknown fields bring their own multiple shooting.
         window = None if fit.fields else self._window
-        return replace(fit, window=window, team=self._team, watch=self._watch)
+        return replace(
+            fit, window=window, accelerator=self._device, team=self._team, history=self._history
+        )
 
     def _solved_without_held_out(self) -> Fit:
         if self._solved is None:
@@ -230,7 +235,7 @@ class ObservedObjective:
                 network.load_state_dict(self._split.weights or network.state_dict())
                 if readout := linear_readout(network):
                     readout.resume_training()
-            self._solved = solved(fit, complete=self._complete, device=self._device)
+            self._solved = solved(fit, complete=self._complete)
         return self._solved
 
     @torch.enable_grad()
@@ -245,31 +250,33 @@ class ObservedObjective:
             count = max(states, self._case.batch_size)
             positions = np.linspace(1 - 1e-9, 0, count)
             segments = experiment.windows(np.arange(count) % states, positions, self._window)
-        optimiser = torch.optim.LBFGS(
-            closure.parameters(), max_iter=_REFINEMENTS, line_search_fn="strong_wolfe"
-        )
-        best = np.inf, deepcopy(closure.state_dict())
+        weights = [weight for weight in closure.parameters() if weight.requires_grad]
+        start, latest = [weight.detach().clone() for weight in weights], np.inf
 
-        def evaluate() -> Tensor:
-            nonlocal best
-            optimiser.zero_grad()
-            if not (loss := self._misfit(segments)).isfinite():
-                raise BlowUpError
-            if loss < best[0]:
-                best = float(loss.detach()), deepcopy(closure.state_dict())
-                self._watch({"least_squares/misfit": float(np.sqrt(np.expm1(best[0])))})
+        @torch.no_grad()
+        def move(step: np.ndarray) -> None:
+            parts = torch.from_numpy(step).split([_reals(weight).numel() for weight in weights])
+            for weight, first, part in zip(map(_reals, weights), start, parts, strict=True):
+                weight.copy_(_reals(first) + part.view_as(weight).to(weight))
+
+        def cost(step: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal latest
+            move(step)
+            latest = finite(loss := self._misfit(segments)).item()
             # Not `backward`, which would wake the hooks that average gradients over devices.
-            weights = [weight for weight in closure.parameters() if weight.requires_grad]
-            for weight, slope in zip(
-                weights, torch.autograd.grad(loss, weights, allow_unused=True), strict=True
-            ):
-                weight.grad = slope if slope is None else slope.contiguous()
-            return loss.detach()
+            slopes = torch.autograd.grad(loss, weights, materialize_grads=True)
+            return latest, np.concatenate([finite(_reals(slope)).ravel() for slope in slopes])
 
+        def show() -> None:
+            self._history.watch({"least_squares/misfit": float(np.sqrt(np.expm1(latest)))})
+
+        step = np.zeros(sum(_reals(weight).numel() for weight in weights))
         with suppress(BlowUpError):
-            optimiser.step(evaluate)
-        optimiser.zero_grad()
-        closure.load_state_dict(self._team.gather({n: w.cpu() for n, w in best[1].items()})[0])
+            value, slope = first = cost(step)
+            # Polyak's step, which would take a linear loss to zero.
+            length = value / (float(np.linalg.norm(slope)) + 1e-150) + 1e-150
+            step = lbfgs(cost, first, _REFINEMENTS, length=length, on_step=show)
+        move(self._team.gather(step)[0])
 
     def _attempt(self, batch: Batch) -> Tensor:
         experiment, problem = self._experiment, self._discrete.problem
@@ -291,7 +298,7 @@ class ObservedObjective:
         return weight * self._misfit(experiment.whole(samples, first))
 
     def _misfit(self, segments: Segments) -> Tensor:
-        return segments.misses(self._rollout).square().mean().log1p()
+        return segments.residuals(self._rollout).square().mean().log1p()
 
     @torch.no_grad()
     def _calibrate(self, readout: LinearReadout) -> None:
@@ -323,9 +330,13 @@ class ObservedObjective:
         readout.calibrate(feature_map.features(values).stacked().flatten(1), rates)
 
 
-def _picture(fit: Fit, misses: np.ndarray, shown: np.ndarray) -> Picture | None:
+def _reals(weight: Tensor) -> Tensor:
+    return torch.view_as_real(weight.resolve_conj()) if weight.is_complex() else weight
+
+
+def _picture(fit: Fit, residuals: np.ndarray, shown: np.ndarray) -> Picture | None:
     """How far a whole trajectory misses the first state's first field."""
-    seen = replace(fit.observations, values=misses * fit.observations.scales).where(shown)
+    seen = replace(fit.observations, values=residuals * fit.observations.scales).where(shown)
     seen = seen.where((seen.sample == seen.sample[0]) & (seen.component == seen.component[0]))
     if not np.isfinite((seen := seen.thinned(_PICTURED_VALUES)).values).all():
         return None

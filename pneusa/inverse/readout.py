@@ -1,81 +1,55 @@
-"""A closure's linear readout as the unknowns of a least-squares problem through the solver."""
+"""A closure as a function of its last layer, so that least squares can fit that."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from pneusa.equations.operators import Applied
-from pneusa.inverse.least_squares import Prior
-from pneusa.inverse.segments import Segments
 from pneusa.networks.local import LinearReadout
-from pneusa.numerics.sharing import Team
 from pneusa.solvers.closure import FeatureMap, Features
-from pneusa.solvers.system import System
-
-_NUDGE = 1e-7
-_VALUES_AT_ONCE = 2**22
 
 
-class Readout:
-    def __init__(self, closure: LinearReadout) -> None:
-        self.closure = closure
-
-    @property
-    def values(self) -> np.ndarray:
-        return self.closure.current_readout().detach().cpu().double().flatten().numpy().copy()
-
-    @values.setter
-    def values(self, values: np.ndarray) -> None:
-        self.closure.set_readout(torch.tensor(values).view_as(self.closure.current_readout()))
-
-    def prior(self, feature_map: FeatureMap, *, simplest: bool) -> Prior:
-        """Towards a cubic, or else towards the weights as they are."""
-        rough = torch.tensor(
-            [expression.has(Applied) for expression in feature_map.inputs.values()]
-        )
-        widths = self.closure.prior_widths(rough if simplest else None).flatten().numpy()
-        return Prior(np.zeros(widths.size) if simplest else self.values, widths)
-
-    def jacobian(self, system: System, segments: Segments, team: Team) -> np.ndarray:
-        """One rollout carries many copies of the segments, each with one weight nudged."""
-        size = max(
-            8, _VALUES_AT_ONCE // (segments.initial.numel() * len(segments.time_grid.outputs))
-        )
-
-        def columns(weights: Tensor) -> Tensor:
-            assert system.closure is not None
-            nudged = replace(system.closure, function=_Nudged(self.closure, weights))
-            misses = segments.misses(system.closed_by(nudged), copies=len(weights) + 1)
-            return (misses[1:] - misses[0]) / _NUDGE
-
-        own = torch.tensor(team.part(len(self.values)), dtype=torch.long).split(size)
-        return team.join(team.together(lambda: torch.cat([*map(columns, own)]))).numpy().T
+def readout_prior(
+    network: LinearReadout, feature_map: FeatureMap, *, simplest: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Its centre and widths: towards a cubic, or else towards the weights as they are."""
+    rough = torch.tensor([expression.has(Applied) for expression in feature_map.inputs.values()])
+    widths = network.prior_widths(rough if simplest else None).numpy()
+    return network.current_readout().detach().numpy() * (not simplest), widths
 
 
-class _Nudged:
-    """The copies stay so close to the first that the closure's tangent there serves them all."""
+@dataclass(frozen=True, eq=False)
+class ReadOut:
+    """The network with this `readout` in place of its own."""
 
-    def __init__(self, closure: LinearReadout, weights: Tensor) -> None:
-        self.closure, self.copies = closure, torch.arange(1, len(weights) + 1)
-        self.target, self.term, self.gate = torch.unravel_index(
-            weights, closure.current_readout().shape
-        )
+    network: LinearReadout
+    readout: Tensor
 
     def __call__(self, features: Features) -> Tensor:
-        closure, stacked = self.closure, features.stacked()
-        points = stacked.view(len(stacked), len(self.copies) + 1, -1)
-        with torch.enable_grad():
-            first = points[:, 0].clone().requires_grad_()
-            terms, basis, scale = closure.expand(first)
-            output = (closure.current_readout() @ basis * terms).sum(dim=1) * scale
-            slopes = [torch.autograd.grad(o.sum(), first, retain_graph=True)[0] for o in output]
-        result = output[:, None].repeat(1, points.shape[1], 1)
-        for target, slope in zip(result, slopes, strict=True):
-            target -= (slope * first).sum(dim=0)
-            for feature, weight in zip(points, slope, strict=True):
-                target.addcmul_(feature, weight)
-        nudges = terms[self.term] * basis[self.gate] * (_NUDGE * scale[self.target])
-        result[self.target, self.copies] += nudges
-        return result.view(-1, *stacked.shape[1:])
+        stacked = features.stacked()
+        is_moved = forward_ad.unpack_dual(self.readout).tangent is not None
+        output = self._to_first_order if is_moved else self._output
+        return output(stacked.flatten(1), self.readout)[0].unflatten(1, stacked.shape[1:])
+
+    def _output(self, points: Tensor, readout: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
+        terms, basis, scale = parts = self.network.expand(points)
+        return (readout @ basis * terms).sum(dim=1) * scale, parts
+
+    def _to_first_order(self, points: Tensor, readout: Tensor) -> tuple[Tensor]:
+        """The same value and tangent, from the Taylor expansion about this point.
+
+        The network is pointwise, so one small matrix of slopes at each point serves hundreds of
+        tangents, which would otherwise each pass through all layers.
+        """
+        here, weights = points.detach(), readout.detach()
+        output, pull_back, (terms, basis, scale) = torch.func.vjp(
+            lambda points: self._output(points, weights), here, has_aux=True
+        )
+        units = torch.eye(len(output), dtype=output.dtype)[..., None].expand(-1, *output.shape)
+        slopes = torch.stack([pull_back(unit)[0] for unit in units])
+        design = (terms[:, None] * basis).flatten(0, 1)
+        by_readout = ((readout - weights).flatten(1) * scale) @ design
+        return (output + by_readout + (slopes * (points - here)).sum(dim=1),)

@@ -8,14 +8,13 @@ import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError
-from pneusa.inverse.fields import Fields
-from pneusa.inverse.fit import MOST_WORK, Constants, Fit
+from pneusa.inverse.estimate import READOUT, Constants, Estimate
+from pneusa.inverse.fit import Fit, Residual
 from pneusa.inverse.formula import Term, sparse_fit, spell, with_terms
-from pneusa.inverse.readout import Readout
-from pneusa.inverse.stages import invert, join
-from pneusa.inverse.uncertainty import assess, noisy_starts
+from pneusa.inverse.readout import readout_prior
+from pneusa.inverse.stages import continued, invert, joined
+from pneusa.inverse.uncertainty import assess, learned_fields, noisy_starts
 from pneusa.networks.local import linear_readout
-from pneusa.numerics.bases import CPU
 from pneusa.problem.extension import extended
 from pneusa.problem.learned import with_learned
 from pneusa.problem.observations import Observations
@@ -24,7 +23,8 @@ from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.rollout import Rollout
 
 _SAMPLED_POINTS = 20_000
-_JACOBIAN_ENTRIES = 2**23
+# In the Jacobian of a closure's readout: its entries, and weights × grid values × steps.
+_JACOBIAN_ENTRIES, _MOST_WORK = 2**23, 2e8
 
 
 @dataclass
@@ -64,33 +64,27 @@ def state_hashes(problem: Problem) -> list[str]:
     return [hashlib.sha256(state.tobytes()).hexdigest() for state in problem.initial_values()]
 
 
-def solved(fit: Fit, *, complete: bool, is_near: bool = False, device: torch.device = CPU) -> Fit:
+def solved(fit: Fit, *, complete: bool, is_near: bool = False) -> Fit:
     """After least squares on the unknowns, and on the closure's readout if that is not too large.
 
     `complete` says that the observations are fine solves of the equation itself.
     """
-    if fit.closure and (linear := linear_readout(fit.closure.function)):
-        readout = Readout(linear)
-        prior = readout.prior(fit.closure.feature_map, simplest=not complete)
-        joint = replace(fit, readout=readout, readout_prior=prior)
+    if fit.closure and (network := linear_readout(fit.closure.function)):
+        is_new, readout = READOUT not in fit.theta, network.current_readout().detach()
+        joint = fit.at(fit.estimate.at({READOUT: readout.clone()})) if is_new else fit
+        prior = readout_prior(network, fit.closure.feature_map, simplest=not complete)
+        joint, unknowns = replace(joint, readout_prior=prior), len(fit.constants) + readout.numel()
         if fit.window is None:
             # The Jacobian has a row for each value and a column for each weight.
-            joint.observations = fit.observations.thinned(_JACOBIAN_ENTRIES // len(joint.point))
-        if fit.readout or joint.segments().work * len(joint.point) <= MOST_WORK:
+            seen = fit.observations.thinned(_JACOBIAN_ENTRIES // unknowns)
+            joint = replace(joint, observations=seen)
+        if not is_new or Residual(joint).work * unknowns <= _MOST_WORK:
             fit = joint
-    if len(start := fit.point) or fit.fields:
-        before = fit.misfit() if fit.window else np.inf
-        invert(fit, is_near=is_near, device=device)
-        # What helps over a short window may still harm a whole trajectory.
-        if fit.window and fit.misfit() > before:
-            fit.move(start)
-    return fit
-
-
-def as_given(fit: Fit) -> Fit:
-    """With nothing learned."""
-    starts = dict(fit.problem.equation.unknowns)
-    return replace(fit, constants=starts, closure=None, readout=None, fields=Fields())
+    if not (fit.parameters or fit.fields):
+        return fit
+    found = invert(fit, is_near=is_near)
+    # What helps over a short window may still harm a whole trajectory.
+    return fit if fit.window and found.misfit() > fit.misfit() else found
 
 
 def report(fit: Fit, observations: Observations, given: float, *, complete: bool) -> FitReport:
@@ -99,22 +93,23 @@ def report(fit: Fit, observations: Observations, given: float, *, complete: bool
     `given` is their misfit with nothing learned.
     """
     notes = []
-    if fit.closure and linear_readout(fit.closure.function) and not fit.readout:
+    if fit.closure and linear_readout(fit.closure.function) and READOUT not in fit.theta:
         notes.append(
             "The closure is too large to be finished by least squares, so it rests on the "
             "training steps alone. Give it fewer model.inputs or model.targets."
         )
     if fit.closure and fit.constants:
         notes.append("The closure can mimic a constant's term: trust data.learn less beside it.")
-    trust, segments = assess(fit, grid=not complete), len(fit.fields.starts)
-    fit, own = replace(fit, observations=observations), "closure" if fit.closure else "direct"
+    diagnostics, segments = assess(fit, grid=not complete), len(fit.estimate.starts)
+    if observations is not fit.observations:
+        fit = replace(fit, observations=observations)
+    own = "closure" if fit.closure else "direct"
     errors = {"given": given} if fit.problem.has_unknowns else {}
     if segments > 1:
         errors["segments"] = fit.misfit()
-        join(fit)
+        fit = joined(fit)
     if fit.closure:
-        plain = replace(fit, closure=None, readout=None)
-        errors["direct"] = plain.misfit() if fit.problem.has_unknowns else given
+        errors["direct"] = fit.without_closure().misfit() if fit.problem.has_unknowns else given
     errors[own] = fit.misfit()
     if errors[own] > 2 * errors.get("segments", np.inf):
         notes.append(
@@ -126,32 +121,33 @@ def report(fit: Fit, observations: Observations, given: float, *, complete: bool
     if fit.closure and not complete and np.isfinite(errors["closure"]):
         formula, errors["formula"] = _formula(fit)
     return FitReport(
-        constants=fit.constants,
-        standard_errors=trust.standard_errors,
-        grid_shifts=trust.grid_shifts,
+        constants=fit.estimate.constants,
+        standard_errors=diagnostics.standard_errors,
+        grid_shifts=diagnostics.grid_shifts,
         fit={method: error for method, error in errors.items() if np.isfinite(error)},
         values=len(fit.observations),
         formula=formula,
         states=state_hashes(fit.problem),
-        warnings=noisy_starts(fit, errors[own]) + notes + trust.warnings,
-        fields=fit.fields.described(fit.problem.with_constants(fit.constants)),
+        warnings=noisy_starts(fit, errors[own]) + notes + diagnostics.warnings,
+        fields=learned_fields(fit),
         segments=segments,
-        by_gradients=fit.fields.is_large,
+        by_gradients=fit.estimate.is_large,
     )
 
 
 @torch.no_grad()
 def closure_samples(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """The closure's inputs and outputs, one row each, along its own training trajectories."""
-    assert fit.closure is not None
-    system, segments = fit.system(), replace(fit, window=None).segments()
+    system = fit.system(fit.theta)
+    assert system.closure is not None
+    segments = fit.experiment().whole()
     time_grid = segments.time_grid.keeping(64)
     states = Rollout(system, time_grid.stepping)(segments.initial, time_grid)
-    feature_map = fit.closure.feature_map
+    feature_map = system.closure.feature_map
     features = feature_map.features(
         Evaluator(system.discrete, feature_map.expressions).at(states, time_grid.times)
     )
-    inputs, outputs = features.stacked().flatten(1), fit.closure.function(features).flatten(1)
+    inputs, outputs = features.stacked().flatten(1), system.closure.function(features).flatten(1)
     chosen = np.random.default_rng(0).permutation(inputs.shape[1])[:_SAMPLED_POINTS]
     return inputs.numpy()[:, chosen], outputs.numpy()[:, chosen]
 
@@ -170,27 +166,28 @@ def _formula(fit: Fit) -> tuple[dict[str, Any], float]:
         for target, output in zip(feature_map.targets, outputs, strict=True)
         for factors, weight in sparse_fit(inputs, output).items()
     }
-    learned = fit.fields.described(fit.problem.with_constants(fit.constants))
+    given = with_learned(replace(fit.problem, unknown_fields=()), learned_fields(fit))
     while True:
         terms = list(found)
-        problem = with_terms(fit.problem, feature_map, terms, list(found.values()))
-        unknowns = {**problem.equation.unknowns, **fit.constants}
-        names = list(unknowns)[len(fit.constants) :]
-        problem = with_learned(replace(problem, unknown_fields=()), learned)
-        trial = Fit(problem, fit.observations, fit.stepping, unknowns, window=fit.window)
+        problem = with_terms(given, feature_map, terms, list(found.values()))
+        starts = {**problem.equation.unknowns, **fit.constants}
+        names = list(starts)[len(fit.constants) :]
+        start = Estimate({}).with_constants(starts)
+        trial = Fit(problem, fit.observations, fit.stepping, start, fit.priors, window=fit.window)
         if not terms:
             break
         try:
-            trial.run()
+            trial = trial.at(continued(trial))
             errors = assess(trial, grid=False).standard_errors
         except BlowUpError:
             break
-        found = {term: unknowns[name] for term, name in zip(terms, names, strict=True)}
+        found = {term: trial.constants[name] for term, name in zip(terms, names, strict=True)}
         # A closure fitted to noise suggests terms that the observations can't tell from zero.
-        evidence = [abs(unknowns[name]) / (errors[name] or np.inf) for name in names]
+        evidence = [abs(trial.constants[name]) / (errors[name] or np.inf) for name in names]
         if min(evidence) > 4:
             break
         del found[terms[int(np.argmin(evidence))]]
+    unknowns = trial.constants
     weights = [unknowns[name] for name in names]
     values = np.stack([formula_values(terms, weights, inputs, t) for t in feature_map.targets])
     formula = {

@@ -1,4 +1,4 @@
-"""Rollouts that are compared with observations: whole trajectories, or multiple shooting."""
+"""The plan of a fit: rollouts on fixed steps, and how they are compared with observations."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Float
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from pneusa.equations.operators import TIME
 from pneusa.errors import InputError
 from pneusa.numerics.bases import Map
-from pneusa.numerics.dense_output import POINTS, lagrange_stencils, lagrange_weights
+from pneusa.numerics.dense_output import lagrange_stencils, lagrange_weights
 from pneusa.numerics.grid import Grid
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.observations import Observations
@@ -21,29 +21,31 @@ from pneusa.problem.problem import nearest
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.sensors import sensors
 from pneusa.solvers.step_control import choose_time_grid
-from pneusa.solvers.system import System, direct_system
-from pneusa.solvers.time_grid import Stepping, TimeGrid, steps_for
+from pneusa.solvers.system import direct_system
+from pneusa.solvers.time_grid import Stepping, TimeGrid
 
 # Steps end on each observed time up to so many. Beyond, the times are interpolated.
 _MOST_STOPS = 300
-_FEWEST_STEPS, _FILTER_ORDER, _LONGEST_GAP = 128, 8, 7
+# The fewest steps to interpolate between, where no tolerance controls that.
+_FEWEST_STEPS = 128
+_FILTER_ORDER, _LONGEST_GAP = 8, 7
 
 
 @dataclass(frozen=True)
 class Segments:
-    """Rollouts that start together, and how far they miss, relative to each field's size.
+    """Rollouts that start together, and their residuals, relative to each field's size.
 
     Attributes:
         seen: The values that they are compared with; None for windows, which take whole states.
-        numbers: Each segment's, as `Fields` counts them, and `owners` that of each value.
-        low_pass: What the misses go through.
+        numbers: Each segment's, as `Estimate` counts them, and `owners` that of each value.
+        low_pass: What the residuals go through.
     """
 
     initial: State
     samples: np.ndarray
     starts: np.ndarray
     time_grid: TimeGrid
-    compare: Callable[[Float[Tensor, "copy component time segment *space"]], Tensor]
+    compare: Callable[[Trajectory], Tensor]
     seen: Observations | None = None
     numbers: np.ndarray | None = None
     owners: np.ndarray | None = None
@@ -53,25 +55,12 @@ class Segments:
     def work(self) -> int:
         return self.initial.numel() * len(self.time_grid.steps)
 
-    def misses(self, model: System | Rollout, copies: int = 1) -> Float[Tensor, "copy value"]:
-        rollout = Rollout(model, self.time_grid.stepping) if isinstance(model, System) else model
-        initial, samples = torch.cat([self.initial] * copies, dim=1), np.tile(self.samples, copies)
-        return self.misses_from(rollout, initial, samples)
-
-    def misses_from(
-        self,
-        rollout: Rollout,
-        initial: State,
-        samples: np.ndarray | None = None,
-        shift: Tensor | None = None,
-    ) -> Float[Tensor, "copy value"]:
-        """From other states, in copies of the segments. `shift` is added to the misses."""
-        copies = initial.shape[1] // len(self.samples)
-        starts = np.tile(self.starts, copies) if self.starts.any() else None
-        states = rollout(initial, self.time_grid, starts=starts, samples=samples)
-        misses = self.compare(states.unflatten(2, (copies, -1)).movedim(2, 0))
-        misses = misses if shift is None else misses + shift
-        return self.low_pass(misses) if self.low_pass else misses
+    def residuals(self, rollout: Rollout, shift: Tensor | float = 0.0) -> Tensor:
+        """Of a system that holds all of the problem's samples. `shift` is added to the model."""
+        starts = self.starts if self.starts.any() else None
+        states = rollout(self.initial, self.time_grid, starts=starts, samples=self.samples)
+        residuals = self.compare(states) + shift
+        return self.low_pass(residuals) if self.low_pass else residuals
 
 
 class Experiment:
@@ -80,7 +69,7 @@ class Experiment:
     Args:
         initial: Where the segments start, by default the problem's initial states.
         starts: When they do. Each value belongs to the last segment that started by its time.
-        step: An even step to take, with the observed times interpolated.
+        fewest_steps: If given, the observed times are interpolated between so many steps or more.
     """
 
     def __init__(
@@ -91,7 +80,7 @@ class Experiment:
         *,
         initial: State | None = None,
         starts: np.ndarray | None = None,
-        step: float | None = None,
+        fewest_steps: int | None = None,
     ) -> None:
         self.discrete, self.observations = discrete, observations
         self._initial = discrete.initial_state() if initial is None else initial
@@ -101,30 +90,35 @@ class Experiment:
         times = (
             np.union1d([0.0, 1.0], np.round(elapsed / end, 12 - 3 * (len(self._starts) > 1))) * end
         )
-        self.time_grid = self._steps(times, stepping, step)
-
-    def _steps(self, times: np.ndarray, stepping: Stepping, step: float | None) -> TimeGrid:
-        def chosen(times: np.ndarray, *, dense: bool = False) -> TimeGrid:
-            problem = replace(self.discrete.problem, times=times, t_train=times[-1])
-            system = direct_system(self.discrete.posing(problem))
-            first = self._initial[:, : len(problem.samples)]
-            return choose_time_grid(system, first, stepping, check=False, dense=dense)
-
-        is_crowded = len(times) > _MOST_STOPS and stepping.stride == 1
-        if step is None and len(self._starts) > 1:
-            # Segments share their steps, so these are short enough for nearly all of the time.
-            whole = chosen(np.union1d(self._starts, self.observations.times.max()))
-            stepping, step = whole.stepping, float(np.quantile(whole.steps, 0.2))
-            if not is_crowded:
-                return TimeGrid.dividing(stepping, times, steps_for(np.diff(times), step))
-        elif step is None and is_crowded and (stepping.is_given or not stepping.tolerance):
-            even = chosen(np.linspace(0, times[-1], _FEWEST_STEPS + 1))
+        is_dense = stepping.stride == 1 and bool(fewest_steps or len(times) > _MOST_STOPS)
+        if is_dense and (stepping.is_given or not stepping.tolerance):
+            even = self._chosen(np.linspace(0, end, 1 + (fewest_steps or _FEWEST_STEPS)), stepping)
             if len(even.steps) == len(even.nodes) - 1:  # Nothing is interpolated across a switch.
-                return TimeGrid.through(even.stepping, even.nodes, times)
-        if step is None:
-            return chosen(times, dense=is_crowded)
-        ends = np.linspace(0, times[-1], max(POINTS, int(steps_for(times[-1], step)) + 1))
-        return TimeGrid.through(replace(stepping, stride=1), ends, times)
+                self.time_grid = TimeGrid.through(even.stepping, even.nodes, times)
+                return
+        self.time_grid = self._chosen(times, stepping, dense=is_dense)
+
+    def _chosen(self, times: np.ndarray, stepping: Stepping, *, dense: bool = False) -> TimeGrid:
+        """Steps that all segments share, in the time since each one's start."""
+        problem, count = self.discrete.problem, len(self._starts)
+
+        def choose(start: float, initial: State) -> TimeGrid:
+            samples = np.resize(problem.samples, initial.shape[1]).tolist()
+            posed = replace(problem.select(samples), times=start + times, t_train=start + times[-1])
+            system = direct_system(self.discrete.posing(posed))
+            return choose_time_grid(system, initial, stepping, check=False, dense=dense)
+
+        if count == 1 or not any(rate.has(TIME) for rate in problem.equation.rates):
+            return choose(0.0, self._initial)
+        # Each segment meets another part of the forcing. All take the most steps, and every switch.
+        dense, nodes = False, [times]
+        grids = [*map(choose, self._starts, self._initial.chunk(count, dim=1))]
+        finest = max(grids, key=lambda grid: len(grid.steps))
+        for start, grid in zip(self._starts, grids, strict=True):
+            if grid is finest or len(grid.steps) < len(grid.nodes) - 1:
+                nodes.append(np.delete(grid.nodes, grid.outputs) - start)
+        joined = np.unique(np.concatenate(nodes))
+        return TimeGrid(finest.stepping, joined, joined.searchsorted(times))
 
     def _start_of(self, seen: Observations) -> np.ndarray:
         return self._starts.searchsorted(seen.times * (1 + 1e-9), side="right") - 1
@@ -132,7 +126,7 @@ class Experiment:
     def whole(
         self, samples: np.ndarray | None = None, end: float = np.inf, cutoff: float | None = None
     ) -> Segments:
-        """For any kind of observations. The misses of records lose what is above `cutoff`."""
+        """For any kind of observations. The residuals of records lose what is above `cutoff`."""
         grid, count = self.discrete.grid, len(self.discrete.problem.samples)
         time_grid = self.time_grid.until(max(end, self.time_grid.times[1]))
         times, stencils = time_grid.times, None
@@ -157,7 +151,7 @@ class Experiment:
             numbers % count,
             self._starts[numbers // count],
             time_grid,
-            lambda states: (read(states[:, :parts]) - values) / scales,
+            lambda states: (read(states[:parts]) - values) / scales,
             seen,
             numbers,
             owners,
@@ -184,7 +178,7 @@ class Experiment:
             samples,
             times[first],
             replace(time_grid, outputs=time_grid.outputs[1:]),
-            lambda states: ((states - seen[:, 1:]) / scales).flatten(1),
+            lambda states: ((states - seen[:, 1:]) / scales).flatten(),
         )
 
     @cached_property
@@ -225,11 +219,11 @@ def _low_pass(seen: Observations, cutoff: float, grid: Grid) -> Map | None:
     ratios = np.fft.rfftfreq(shape[1], tick) / cutoff
     gain = grid.tensor((1 + ratios ** (2 * _FILTER_ORDER)) ** -0.5)
 
-    def apply(misses: Tensor) -> Tensor:
-        records = misses.new_zeros(len(misses), shape[0] * shape[1]).index_add(1, places, misses)
-        records = records.index_add(1, gaps, (misses[:, neighbours] * weights).sum(dim=2))
-        spectra = torch.fft.rfft(records.unflatten(1, shape)) * gain
-        return torch.fft.irfft(spectra, n=shape[1]).flatten(1).index_select(1, places)
+    def apply(values: Tensor) -> Tensor:
+        records = values.new_zeros(shape[0] * shape[1]).index_add(0, places, values)
+        records = records.index_add(0, gaps, (values[neighbours] * weights).sum(dim=1))
+        spectra = torch.fft.rfft(records.view(shape)) * gain
+        return torch.fft.irfft(spectra, n=shape[1]).flatten().index_select(0, places)
 
     return apply
 

@@ -1,7 +1,7 @@
-"""An unknown field as its start plus a series, and a Gaussian prior on that series."""
+"""An unknown field as its start plus a series."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
 from math import ceil, prod
 
@@ -115,64 +115,20 @@ def corrected(start: Tensor, change: Tensor, bounds: tuple[float, float]) -> Ten
 
 @dataclass(frozen=True, eq=False)
 class CorrectedProfile:
-    """A coefficient. `amplitudes` has one row, or one for each `repeats` states of a batch."""
+    """A coefficient: its start plus the series of one row of `amplitudes`."""
 
     start: Profile
     series: Series
     amplitudes: Tensor
     bounds: tuple[float, float]
-    repeats: int = 1
     states = 1
 
     def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor:
         start, change = self.start(where), self.series.values(self.amplitudes, where.grid.axes)
         values = corrected(start, change, self.bounds)
         if orders and any(orders):
-            each = replace(where, samples=tuple(range(len(values))))
-            slopes = TensorProfile(values - start)(each, orders).reshape(values.shape)
-            values = self.start(where, orders) + slopes
-        return values.repeat_interleave(self.repeats, dim=0) if len(values) > 1 else values[0]
-
-
-@dataclass(frozen=True)
-class Smoothness:
-    """A Matérn prior: the variance of a mode falls as (1 + |k ℓ|² / 2ν)^−(ν + d/2).
-
-    Attributes:
-        strength: The standard deviation of the sum of all modes.
-        lengths: ℓ, along each axis.
-        roughness: 1/ν.
-    """
-
-    strength: float
-    lengths: tuple[float, ...]
-    roughness: float = 0.5
-
-    def variances(self, series: Series) -> np.ndarray:
-        squares = np.square(self.lengths) @ series.wavenumbers**2
-        power = 1 / self.roughness + len(self.lengths) / 2
-        logs = -power * np.log1p(self.roughness * squares / 2)
-        shares = np.exp((logs - logs.max()).clip(-40))
-        return self.strength**2 * shares / shares.sum()
-
-    @property
-    def logs(self) -> np.ndarray:
-        return np.log([self.strength, *self.lengths, self.roughness])
-
-    @classmethod
-    def of_logs(cls, logs: np.ndarray) -> "Smoothness":
-        strength, *lengths, roughness = np.exp(logs).tolist()
-        return cls(strength, tuple(lengths), roughness)
-
-    def doubt(self, series: Series) -> float:
-        """Minus twice the log of a prior on the prior, which matters only where data are weak.
-
-        It leaves the lengths equal and near a sixth of the domain. It keeps the strength from
-        falling further than the data demand, which would claim certainty.
-        """
-        lengths, sizes = np.log(self.lengths), np.log([axis.length / 6 for axis in series.axes])
-        unlike = 3 * np.log1p(lengths.var() / 0.01)
-        return float(np.sum((lengths - sizes) ** 2) / 2 + unlike - np.log(self.strength))
+            return self.start(where, orders) + TensorProfile(values - start)(where, orders)
+        return values[0]
 
 
 def octaves(series: Series) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Leads a fit of fields past its local minima, by whichever way the observations allow.
+"""Leads a fit past its local minima, through stages that each transform its residual.
 
-Snapshots allow multiple shooting, and the records of waves a continuation in frequency. Any other
-observations are fitted over a growing time.
+Snapshots allow multiple shooting (Bock, 1983), and the records of waves a continuation in
+frequency (Bunks and others, 1995). Any other observations are fitted over a growing horizon.
 """
 
 from collections.abc import Iterator
@@ -12,88 +12,101 @@ import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError
-from pneusa.inverse.fit import Fit
-from pneusa.inverse.gauss_newton import gauss_newton
-from pneusa.inverse.matrix_free import descend
-from pneusa.inverse.uncertainty import SPURIOUS, model_error
-from pneusa.numerics.bases import CPU
+from pneusa.inverse.estimate import Estimate
+from pneusa.inverse.fields import Restart, restart_at
+from pneusa.inverse.fit import ROUGH, Fit
+from pneusa.inverse.gauss_newton import minimise
+from pneusa.inverse.noise import model_error
 from pneusa.problem.observations import Observations
 
+# Beyond this share of spurious information, a fit stays wherever it happens to be.
+SPURIOUS = 0.25
+# Over a short time the residuals are nearly linear in the unknowns, so there is one minimum.
+_HORIZONS = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0)
+_FEWEST_VALUES, _ROUGH_VALUES = 10, 20_000
+# Misfits: one that needs no horizons, one that is still about linear in the unknowns, one that
+# is worth the costly horizons of a field, and one that is as good as a blow-up.
+_NEAR, _TRACKING, _FAR, _WILD = 0.03, 0.15, 0.5, 10.0
 _MOST_SEGMENTS, _FEWEST_INTERVALS = 32, 4
-# A rollout that misses by less than this is near enough for its misses to be about linear.
-_TRACKING = 0.15
-_FAR = 0.5
 # Cut-offs, as shares of the frequency below which half of the records' energy lies.
 _CUTOFFS, _FEWEST_CYCLES = (0.45, 0.7, 1.1, 1.6), 3
 
+Division = dict[float, Restart]
+
 
 @torch.no_grad()
-def invert(fit: Fit, *, is_near: bool = False, device: torch.device = CPU) -> None:
-    """Fits all of the unknowns. `is_near` is `Fit.run`'s, and gradients are taken on `device`."""
+def invert(fit: Fit, *, is_near: bool = False) -> Fit:
+    """Fits all free unknowns. `is_near` says that it has been fitted to most of these values."""
     try:
-        if is_near and fit.fields:
-            _settle(fit, device, final=True, is_near=True)
-        elif not fit.fields:
-            fit.run(is_near=is_near)
-            if not (is_near or fit.closure or fit.window) and _strays(fit) > _TRACKING:
-                _rescue_from_chaos(fit, device)
-        elif fit.closure:
-            fit.run()
-            _settle(fit, device, final=True)
-        elif not fit.is_linear and len(divisions := _divisions(fit)) > 1:
-            _shoot(fit, divisions, device)
-        else:
-            for stage in _stages(fit):
-                _settle(stage, device, final=False)
-            _settle(fit, device, final=True)
+        if is_near:
+            return fit.at(minimise(fit, is_near=True))
+        if fit.closure and fit.fields:
+            return fit.at(minimise(fit.at(continued(fit.holding_fields()))))
+        if fit.fields and not fit.is_linear and len(divisions := _divisions(fit)) > 1:
+            return _shoot(fit, divisions)
+        found = fit.at(continued(fit))
+        if fit.fields or fit.closure or fit.window or _model_error(found) <= _TRACKING:
+            return found
+        return _rescued_from_chaos(fit, found)
     except BlowUpError as error:
-        if not fit.fields:
-            raise
+        advice = " For a learned field, give another start, or bounds in data.priors."
         raise BlowUpError(
-            f"The fit found no stable start. {error} For a learned field, give another start, or "
-            "bounds in data.priors."
+            f"The fit found no stable start. {error}{advice * bool(fit.fields)}"
         ) from None
 
 
 @torch.no_grad()
-def polish(fit: Fit, device: torch.device = CPU) -> None:
-    """From constants that are nearly right: one fit, on the longest segments that follow the data.
+def polish(fit: Fit) -> Fit:
+    """From constants that are nearly right: one stage, on the longest segments that track the data.
 
     It ends early if its information on the constants proves spurious.
     """
     if not fit.fields:
-        return invert(fit, device=device)
-
-    def strays(starts: np.ndarray) -> float:
-        fit.fields.divide(starts, fit.problem, fit.observations)
-        return _strays(fit)
-
-    divisions = _divisions(fit)
-    if len(divisions) > 1 and strays(divisions[0]) > _TRACKING:
-        limit = max(_TRACKING, 1.5 * strays(divisions[-1]))
-        for starts in divisions:
-            if strays(starts) <= limit:
-                break
-    _settle(fit, device, final=True, give_up=SPURIOUS if fit.constants else np.inf)
+        return invert(fit)
+    if len(divisions := _divisions(fit)) > 1 and _model_error(fit) > _TRACKING:
+        fit = fit.divided(divisions[_fewest_segments(fit, divisions, len(divisions) - 1)])
+    return fit.at(minimise(fit, give_up=SPURIOUS if fit.constants else np.inf))
 
 
-def _settle(
-    fit: Fit, device: torch.device, *, final: bool, is_near: bool = False, give_up: float = np.inf
-) -> None:
+def continued(fit: Fit) -> Estimate:
+    """Fits by way of horizons or cut-offs. Each stage starts from the latest stable result."""
+    reached = [fit.estimate]
+
+    def from_stable_start(stage: Fit) -> Fit:
+        for estimate in reached[:0:-1]:
+            with suppress(BlowUpError):
+                if np.abs((start := stage.at(estimate)).evaluated[1]).mean() < _WILD:
+                    return start
+        return stage
+
+    for stage in _stages(fit):
+        with suppress(BlowUpError):
+            reached.append(minimise(from_stable_start(stage), final=False))
+    return minimise(from_stable_start(fit))
+
+
+def _stages(fit: Fit) -> list[Fit]:
+    if fit.is_linear or fit.window or not (fit.fields or fit.parameters):
+        return []
     if not fit.fields:
-        fit.descend([fit.point], final=final)
-    elif fit.fields.is_large or not gauss_newton(fit, final=final, give_up=give_up):
-        fit.fields.is_large = True
-        descend(fit, device, final=final, is_near=is_near)
-
-
-def _stages(fit: Fit) -> Iterator[Fit]:
-    if fit.is_linear:
-        return
+        return [*_horizons(rough)] if (rough := _roughly(fit)).misfit() > _NEAR else []
     if cutoffs := _cutoffs(fit.observations):
-        yield from (replace(fit, cutoff=cutoff) for cutoff in cutoffs)
-    elif fit.roughly().misfit() > _FAR:
-        yield from [*fit.growing()][-4:-1]
+        return [replace(fit, cutoff=cutoff) for cutoff in cutoffs]
+    return [*_horizons(fit)][-4:-1] if _roughly(fit).misfit() > _FAR else []
+
+
+def _roughly(fit: Fit) -> Fit:
+    seen = fit.observations.thinned(_ROUGH_VALUES)
+    return replace(fit, stepping=fit.stepping.loosened(ROUGH), observations=seen)
+
+
+def _horizons(fit: Fit) -> Iterator[Fit]:
+    """From the first that holds enough values."""
+    times = fit.observations.times
+    for end in times.max() * np.array(_HORIZONS):
+        seen = fit.observations.until(end)
+        if len(seen.after_start()) >= min(len(times), _FEWEST_VALUES * (1 + len(fit.constants))):
+            yield replace(fit, observations=seen)
 
 
 def _cutoffs(seen: Observations) -> list[float]:
@@ -112,96 +125,89 @@ def _cutoffs(seen: Observations) -> list[float]:
     return [share * median for share in _CUTOFFS] if cycles >= _FEWEST_CYCLES else []
 
 
-def _divisions(fit: Fit) -> list[np.ndarray]:
-    """The starts of ever more segments, for as long as there are snapshots to start from."""
-    seen, found = fit.observations, [np.zeros(1)]
+def _divisions(fit: Fit) -> list[Division]:
+    """Into ever more segments, for as long as there are snapshots to start from."""
+    seen, found = fit.observations, [Division()]
     times = np.union1d(0.0, seen.times)
     most = min(_MOST_SEGMENTS, (len(times) - 1) / _FEWEST_INTERVALS)
-    while (count := 2 * len(found[-1])) <= most:
-        starts = times[np.arange(count) * (len(times) - 1) // count]
-        if not all(fit.fields.can_start_at(t, fit.problem, seen) for t in starts[1:].tolist()):
-            break
-        found.append(starts)
+    while (count := 2 ** len(found)) <= most:
+        division = Division()
+        for t in times[np.arange(1, count) * (len(times) - 1) // count].tolist():
+            if not (restart := found[-1].get(t) or restart_at(t, fit.problem, seen)):
+                return found
+            division[t] = restart
+        found.append(division)
     return found
 
 
-def _strays(fit: Fit) -> float:
-    """The part of the misfit that is no noise."""
+def _model_error(fit: Fit) -> float:
     try:
-        return model_error(fit.paced()[1] if fit.is_costly else fit.at_level(np.inf).all_misses())
+        return model_error(replace(fit, stepping=fit.stepping.loosened(ROUGH)).evaluated[1])
     except BlowUpError:
         return np.inf
 
 
-def _shoot(fit: Fit, divisions: list[np.ndarray], device: torch.device) -> None:
-    """Multiple shooting: each segment starts from an unknown state of its own.
+def _fewest_segments(fit: Fit, divisions: list[Division], most: int, least: int = 0) -> int:
+    """The division with the longest segments that track the data, from the states as they are."""
+    if most > least:
+        limit = max(_TRACKING, 1.3 * _model_error(fit.divided(divisions[most])))
+    while most > least and _model_error(fit.divided(divisions[most - 1])) <= limit:
+        most -= 1
+    return most
 
-    Short segments leave chaos no time to act, and long ones tell more. So the segments start
-    short, and are joined for as long as the fit can be trusted.
+
+def _is_no_worse(fit: Fit, before: Fit) -> bool:
+    """Fewer segments have fewer unknowns, and so fit the noise a little less."""
+    return fit.misfit() < 1.1 * before.misfit() + 1e-4
+
+
+def _shoot(fit: Fit, divisions: list[Division]) -> Fit:
+    """Short segments leave chaos no time to act, and long ones tell more.
+
+    So the segments start short, and are joined for as long as the fit can be trusted.
     """
-
-    def divided(at: int) -> Fit:
-        fit.fields.divide(divisions[at], fit.problem, fit.observations)
-        return fit
-
-    def fewest(most: int, least: int) -> int:
-        """The longest segments that follow the data, from the states as they are."""
-        states, limit = fit.fields.copy(), max(_TRACKING, 1.3 * _strays(divided(most)))
-        while most > least and _strays(divided(most - 1)) <= limit:
-            most -= 1
-        fit.fields.become(states)
-        return most
-
     at, least = len(divisions) - 1, 0
-    if len(fit.point):
+    if not fit.parameters:
+        at = _fewest_segments(fit, divisions, at)
+    fit = fit.divided(divisions[at])
+    if fit.parameters:
         # An initial state that no snapshot shows is still a guess, and would mislead the constants.
         seen = fit.observations
-        if fit.fields.initial and seen.times.min() > 0:
-            seen = seen.where(seen.times >= divisions[at][1])
+        if fit.estimate.initial and seen.times.min() > 0:
+            seen = seen.where(seen.times >= fit.estimate.starts[1])
         with suppress(BlowUpError):
-            replace(divided(at), observations=seen).roughly().descend([fit.point], final=True)
-    else:
-        at = fewest(at, least)
-    _settle(divided(at), device, final=True)
-    while (fewer := fewest(at, least)) < at:
-        before, kept = fit.misfit(), (fit.fields.copy(), fit.point)
+            fit = fit.at(minimise(_roughly(replace(fit, observations=seen).holding_fields())))
+    fit = fit.at(minimise(fit))
+    while (fewer := _fewest_segments(fit, divisions, at, least)) < at:
         with suppress(BlowUpError):
-            _settle(divided(fewer), device, final=True, give_up=SPURIOUS)
-            if fit.fields.spurious < SPURIOUS and fit.misfit() < 1.1 * before + 1e-4:
-                at = fewer
+            trial = fit.at(minimise(fit.divided(divisions[fewer]), give_up=SPURIOUS))
+            if trial.estimate.spurious < SPURIOUS and _is_no_worse(trial, fit):
+                fit, at = trial, fewer
                 continue
-        fit.move(kept[1]).fields.become(kept[0])
         least = fewer + 1
+    return fit
 
 
-def join(fit: Fit, device: torch.device = CPU) -> None:
-    """Makes one trajectory of the segments, with the constants as they are.
+def joined(fit: Fit) -> Fit:
+    """One trajectory in place of the segments, with the constants as they are.
 
     The learned fields are fitted to all of it, unless chaos carries it away from the data.
     """
-    if len(fit.fields.starts) == 1:
-        return
-    fit.fields.find_uncertainties()
-    before, is_large = fit.misfit(), fit.fields.is_large
-    fit.fields.divide(np.zeros(1), fit.problem, fit.observations)
-    kept = fit.fields.copy()
-    if fit.fields and not is_large and _strays(fit) < _FAR:
-        problem = fit.problem.with_constants(fit.constants)
+    whole = fit.divided({})
+    if whole.fields and not fit.estimate.is_large and _model_error(whole) < _FAR:
         with suppress(BlowUpError):
-            _settle(replace(fit, problem=problem, constants={}, readout=None), device, final=True)
-            if fit.misfit() < 1.1 * before + 1e-4:
-                return
-        fit.fields.become(kept)
+            if _is_no_worse(trial := whole.at(minimise(whole.holding(*fit.parameters))), fit):
+                return trial
+    return whole
 
 
-def _rescue_from_chaos(fit: Fit, device: torch.device) -> None:
+def _rescued_from_chaos(start: Fit, found: Fit) -> Fit:
     """Constants that no whole trajectory could fit are tried on segments, from their starts."""
-    if len(divisions := _divisions(fit)) < 3:
-        return
-    before, kept = fit.misfit(), (fit.fields.copy(), fit.point)
-    with suppress(BlowUpError):
-        fit.move(np.array([fit.problem.equation.unknowns[name] for name in fit.constants]))
-        _shoot(fit, divisions, device)
-        if _strays(fit) < min(_TRACKING, before) / 10:
-            return
-    fit.move(kept[1]).fields.become(kept[0])
+    if len(divisions := _divisions(start)) > 2:
+        with suppress(BlowUpError):
+            if (
+                _model_error(trial := _shoot(start, divisions))
+                < min(_TRACKING, found.misfit()) / 10
+            ):
+                return trial
+    return found

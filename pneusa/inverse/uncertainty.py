@@ -1,13 +1,20 @@
 """How far a fit can be trusted: standard errors, and the bias from the grid and the time step."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from pneusa.errors import BlowUpError
-from pneusa.inverse.fit import Constants, Fit, root_mean_square
-from pneusa.inverse.least_squares import Jacobian
+from pneusa.inverse.derivatives import jacobian
+from pneusa.inverse.estimate import READOUT, Constants, Posterior
+from pneusa.inverse.fit import Fit, Residual
+from pneusa.inverse.layout import Layout
+from pneusa.inverse.noise import autocorrelation, root_mean_square
+from pneusa.inverse.series import corrected
+from pneusa.inverse.stages import SPURIOUS
 from pneusa.problem.denoising import noise_level
 from pneusa.problem.profiles import FileProfile
 from pneusa.problem.unknowns import INITIAL
@@ -19,13 +26,10 @@ _NO_EFFECT = 1e-7
 # ... or if its standard error is more than this share of both it and its start.
 _VAGUE = 0.25
 _BIASED = 2e-3
-_MOST_ALIKE = 0.98
-# Beyond this share of spurious information, a fit stays wherever it happens to be.
-SPURIOUS = 0.25
 
 
 @dataclass
-class Trust:
+class Diagnostics:
     # None for a constant about which the observations say nothing.
     standard_errors: dict[str, float | None] = field(default_factory=dict)
     # How far each constant would move on a finer grid.
@@ -33,60 +37,47 @@ class Trust:
     warnings: list[str] = field(default_factory=list)
 
 
-def likeness(misses: np.ndarray) -> float:
-    """The correlation of neighbouring misses: high if the model is wrong, and none for noise."""
-    return float(np.clip(misses[1:] @ misses[:-1] / (misses @ misses + 1e-300), 0, 1))
-
-
-def model_error(misses: np.ndarray) -> float:
-    """The size of the misses without their white noise."""
-    return root_mean_square(misses) * likeness(misses) ** 0.5
-
-
-def independent_values(misses: np.ndarray) -> float:
-    """How many the misses count for, as a first-order autoregression."""
-    alike = min(likeness(misses), _MOST_ALIKE)
-    return max(len(misses) * (1 - alike) / (1 + alike), min(len(misses), 10))
-
-
 @torch.no_grad()
-def assess(fit: Fit, *, grid: bool) -> Trust:
-    fit.fields.find_uncertainties()
-    trust, (fit, misses) = Trust(), fit.paced()
-    misfit = root_mean_square(misses)
-    if fit.constants:
-        _judge_constants(fit, trust, misses, *(linearised := _linearised(fit, misses)))
+def assess(fit: Fit, *, grid: bool) -> Diagnostics:
+    """The standard errors and, with `grid`, the bias from the grid and from a closure's step."""
+    found, (residual, residuals) = Diagnostics(), fit.evaluated
+    misfit = root_mean_square(residuals)
+    posterior = _posterior(fit) if fit.constants else None
+    if posterior:
+        _judge_constants(fit, found, residuals, posterior)
     if grid and (fit.constants or fit.fields):
         try:
             if fit.window:
-                whole = replace(fit, window=None, readout=None)
-                _check_grid(whole, trust, own := whole.all_misses(), _linearised(whole, own))
+                whole = replace(fit.holding(READOUT), window=None)
+                _check_grid(whole, found, _posterior(whole))
             else:
-                _check_grid(fit, trust, misses, linearised if fit.constants else None)
+                _check_grid(fit, found, posterior)
         except BlowUpError:
-            trust.warnings.append("The grid's bias is unknown: the solve on a finer one blew up.")
-    is_alike = likeness(misses) > 0.5 and misfit > 0.02
+            found.warnings.append("The grid's bias is unknown: the solve on a finer one blew up.")
+    is_alike = autocorrelation(residuals) > 0.5 and misfit > 0.02
     if fit.window is None and grid and (is_alike or (misfit > 0.3 and not _is_noise(fit, misfit))):
-        trust.warnings.append(
+        found.warnings.append(
             f"The fit still misses the observations by {misfit:.1%}. Unless that is their noise, "
             "check the equation, the initial state, the grid and the starting values."
         )
     if fit.closure and grid:
-        segments = fit.segments()
-        halved = replace(segments, time_grid=segments.time_grid.halved())
-        change_in_time = root_mean_square(fit.misses(halved) - misses)
+        rows, segments = residual.parts[0]
+        halved = Residual(residual.fit, replace(segments, time_grid=segments.time_grid.halved()))
+        change_in_time = root_mean_square(halved.values(fit.theta) - residuals[rows])
         if change_in_time > max(misfit, 1e-3):
-            trust.warnings.append(
+            found.warnings.append(
                 f"Half the time step changes the fit by {change_in_time:.1%}, so the closure has "
                 "learned the step's error too. Lower --model.step."
             )
-    return trust
+    return found
 
 
-def _linearised(fit: Fit, misses: np.ndarray) -> tuple[Jacobian, np.ndarray]:
-    if fit.fields.linearised:
-        return fit.fields.linearised
-    return Jacobian(fit.columns(fit.segments(), misses)), fit.prior().precision(misses)
+def _posterior(fit: Fit) -> Posterior:
+    if fit.estimate.posterior:
+        return fit.estimate.posterior()
+    (residual, residuals), fit = fit.evaluated, fit.holding_fields()
+    precision = Layout(fit).prior(fit, residuals).precision(residuals)
+    return Posterior(tuple(fit.constants), jacobian(residual, fit), precision)
 
 
 def _is_noise(fit: Fit, misfit: float) -> bool:
@@ -116,33 +107,30 @@ def noisy_starts(fit: Fit, misfit: float = np.inf) -> list[str]:
 
 
 def _judge_constants(
-    fit: Fit,
-    trust: Trust,
-    misses: np.ndarray,
-    jacobian: Jacobian,
-    precision: np.ndarray,
+    fit: Fit, found: Diagnostics, residuals: np.ndarray, posterior: Posterior
 ) -> None:
-    if fit.fields.spurious > SPURIOUS:
-        trust.warnings.append(
+    linear, precision, spurious = posterior.jacobian, posterior.precision, fit.estimate.spurious
+    if spurious > SPURIOUS:
+        found.warnings.append(
             "The learned initial state has taken up so much noise that the constants may be stuck "
             "near their starts. Their standard errors are widened, and only rough. Compare fits "
             "from other starts, or put a formula with constants in data.initial."
         )
-    norms, starts = np.sqrt(jacobian.diagonal + precision), fit.problem.equation.unknowns
-    shared, own = (normal := jacobian.normal(precision)).covariances()
+    norms, starts = np.sqrt(linear.diagonal + precision), fit.problem.equation.unknowns
+    variances = (normal := linear.normal(precision)).variances()
     # The numbers that the fit took from the data: one for each unknown that no prior holds.
-    taken = np.sum(1 - np.append(shared.diagonal(), own.diagonal(0, 1, 2)) * precision)
-    freedom = len(misses) - taken
-    for at, (name, value) in enumerate(fit.constants.items()):
+    freedom = len(residuals) - np.sum(1 - variances * precision)
+    for name, value in fit.constants.items():
+        at = posterior.constants.index(name)
         size, error = max(abs(value), abs(starts[name])), np.inf
-        has_effect = norms[at] * (size or 1.0) > _NO_EFFECT * np.sqrt(len(misses))
-        if has_effect and freedom > 0.5 and shared[at, at] * (norms[at] * _COLLINEAR) ** 2 < 1:
-            influence = jacobian.times(normal.solve(np.eye(1, len(norms), at)[0]))
+        has_effect = norms[at] * (size or 1.0) > _NO_EFFECT * np.sqrt(len(residuals))
+        if has_effect and freedom > 0.5 and variances[at] * (norms[at] * _COLLINEAR) ** 2 < 1:
+            influence = linear.times(normal.solve(np.eye(1, len(norms), at)[0]))
             # The second estimate allows for noise whose size differs between fields or places.
-            sandwich = len(misses) * influence**2 @ misses**2
-            error = float(np.sqrt(max(shared[at, at] * (misses @ misses), sandwich) / freedom))
-            error /= max(1 - 2 * fit.fields.spurious, 0.01) ** 0.5
-        trust.standard_errors[name] = error if np.isfinite(error) else None
+            sandwich = len(residuals) * influence**2 @ residuals**2
+            error = float(np.sqrt(max(variances[at] * (residuals @ residuals), sandwich) / freedom))
+            error /= max(1 - 2 * spurious, 0.01) ** 0.5
+        found.standard_errors[name] = error if np.isfinite(error) else None
         more = "or observe more fields, places or times."
         if not has_effect:
             why = f"near {value:.3g} it changes none of them. Start it elsewhere in data.constants"
@@ -153,38 +141,80 @@ def _judge_constants(
         else:
             why = ""
         if why:
-            trust.warnings.append(f"The observations can't determine {name}: {why}, {more}")
-        if name in fit.beliefs and value in fit.beliefs[name].bounds:
-            trust.warnings.append(
+            found.warnings.append(f"The observations can't determine {name}: {why}, {more}")
+        if name in fit.priors and value in fit.priors[name].bounds:
+            found.warnings.append(
                 f"{name} ended on its bound, {value:g}: the observations favour a value beyond it."
             )
 
 
-def _check_grid(
-    fit: Fit, trust: Trust, misses: np.ndarray, linearised: tuple[Jacobian, np.ndarray] | None
-) -> None:
-    """By how the misses change on a finer grid, and the Gauss–Newton step that follows from it."""
-    if linearised is None:
-        part = fit.first_part()
-        fit, misses = part, misses[np.isin(fit.observations.sample, part.observations.sample)]
-    finer = replace(fit, problem=fit.problem.refined(2.0 if len(fit.problem.axes) == 1 else 1.5))
-    change = (finer.at_stable_step() if finer.step else finer).all_misses() - misses
+def _check_grid(fit: Fit, found: Diagnostics, posterior: Posterior | None) -> None:
+    """By how the residuals change on a finer grid, and the Gauss–Newton step that follows."""
+    residual, residuals = fit.evaluated
+    model = residual.fit
+    if posterior is None:
+        model, rows = model.first_part()
+        residuals = residuals[rows]
+    finer = replace(model, problem=fit.problem.refined(2.0 if len(fit.problem.axes) == 1 else 1.5))
+    change = Residual(finer).values(fit.theta) - residuals
     points, size = " × ".join(map(str, finer.problem.points)), root_mean_square(change)
-    if fit.problem.unknown_fields and size > max(root_mean_square(misses), _BIASED):
-        trust.warnings.append(
+    if fit.problem.unknown_fields and size > max(root_mean_square(residuals), _BIASED):
+        found.warnings.append(
             f"On {points} points the fit changes by {size:.1%}, more than it misses, so the "
             "learned fields make up for the grid's error too. Use more points."
         )
-    if linearised is None:
+    if posterior is None:
         return
-    jacobian, precision = linearised
-    shifts = -jacobian.normal(precision).solve(jacobian.transposed(change))
-    for (name, value), shift in zip(fit.constants.items(), shifts.tolist(), strict=False):
-        if (error := trust.standard_errors[name]) is None:
+    shifts = -posterior.jacobian.normal(posterior.precision).solve(
+        posterior.jacobian.transposed(change)
+    )
+    for name, value in fit.constants.items():
+        if (error := found.standard_errors[name]) is None:
             continue
-        trust.grid_shifts[name] = shift
+        shift = float(shifts[posterior.constants.index(name)])
+        found.grid_shifts[name] = shift
         if abs(shift) > max(_BIASED * abs(value), error / 3):
-            trust.warnings.append(
+            found.warnings.append(
                 f"The grid biases {name}: on {points} points it would move from {value:.5g} to "
                 f"about {value + shift:.5g}. Use more points."
             )
+
+
+@torch.no_grad()
+def learned_fields(fit: Fit) -> dict[str, dict[str, Any]]:
+    """As `LearnedFields`: each with its start, its standard error and its prior."""
+    estimate = fit.estimate
+    if not fit.problem.unknown_fields:
+        return {}
+    assert estimate.posterior
+    posterior, problem = estimate.posterior(), fit.problem.with_constants(estimate.constants)
+    discrete, count, axes = fit.system(fit.theta).discrete, len(problem.samples), problem.axes
+    initial = discrete.assemble(fit.first_states(fit.theta)[:, None, :count])
+    where, found = replace(problem.bindings(), held=True), {}
+    for name in problem.unknown_fields:
+        parts, own = [f for f in posterior.priors if f.name == name], name.removeprefix(INITIAL)
+        if own == name:
+            start = where.spread(problem.coefficients[name](where))[None]
+            values = discrete.problem.coefficients[name](where)[None]
+        else:
+            start, values = problem.initial_fields()[own], initial[own][:, 0]
+        prior = sum(f.series.values(torch.tensor(f.variances), axes, 2) for f in parts)
+        left, first = sum(posterior.variances[f.key] for f in parts), parts[0]
+        assert isinstance(left, Tensor)
+        change = first.series.values(fit.theta[first.key][:count], axes)
+        low, high = (
+            corrected(start.real, change + side * left.sqrt(), first.given.bounds)
+            for side in (-1, 1)
+        )
+        maps = {"values": values, "start": start, "std": (high - low) / 2}
+        maps["determined"] = (1 - left / prior).nan_to_num(1.0).clamp(0, 1)
+        within = (slice(None), *(axis.within for axis in axes))
+        found[name] = {key: part[within].clone() for key, part in maps.items()} | {
+            "coordinates": [torch.tensor(axis.coordinates[axis.within]) for axis in axes],
+            "prior": {
+                "strength": first.prior.strength,
+                "length": {a.name: n for a, n in zip(axes, first.prior.lengths, strict=True)},
+                "order": 1 / first.prior.roughness,
+            },
+        }
+    return found

@@ -13,7 +13,8 @@ from pneusa.discovery.objective import DiscoveryObjective
 from pneusa.errors import InputError, warn
 from pneusa.evaluation.baselines import baselines, surviving
 from pneusa.evaluation.evaluate import Solved, timed_solve
-from pneusa.inverse.fit import Constants
+from pneusa.inverse.estimate import Constants
+from pneusa.inverse.history import History
 from pneusa.inverse.observed import ObservedObjective, Split
 from pneusa.inverse.report import FitReport, as_learned
 from pneusa.models.base import Model
@@ -76,6 +77,8 @@ class Direct(Model):
         self.automatic_optimization = closure is not None
         self._split, self.validates_slowly = Split(self.window), bool(linear_readout(closure))
         self.fit_report: FitReport | None = None
+        # Of a fit that has not finished; see `History`.
+        self.iterates: dict[str, dict[str, Any]] = {}
         # The time step, and for unresolved scales the grid, that the closure was trained with.
         self._trained_stepping: dict[str, Any] | None = None
         self._trained_points: tuple[int, ...] | None = None
@@ -147,13 +150,14 @@ class Direct(Model):
                 f"observations, so data.val_fraction can't hold out {fraction:.0%}."
             )
         self._split.fraction = min(fraction, self._split.fraction if self.trained_steps else 1)
+        history = History(self.iterates, self.watch)
         if self.library:
-            how = (self._split.fraction, self.watch, self.device)
+            how = (self._split.fraction, history, self.device)
             return DiscoveryObjective(simulator, self.data, self.library, *how)
         # Not the fitted constants, so that a resumed run goes on as if unbroken.
         start = dict(problem.equation.unknowns) if self.closure is not None else self.constants
         discrete = super().discretise(problem.with_constants(start))
-        given = (start, self._split, steps if steps > 0 else inf, self.team, self.watch)
+        given = (start, self._split, steps if steps > 0 else inf, history, self.team)
         return ObservedObjective(simulator, self.data, discrete, *given)
 
     def start_training(self) -> None:
@@ -171,6 +175,7 @@ class Direct(Model):
     def finish_training(self) -> None:
         assert self.objective is not None
         self.fit_report = self.objective.finish()
+        self.iterates.clear()
 
     def validate(self) -> Validation:
         assert self.objective is not None
@@ -235,6 +240,7 @@ class Direct(Model):
             "wiring": self._features(),
             "val_fraction": self._split.fraction,
             "optimised_weights": self._split.weights,
+            "iterates": self.iterates,
         }
 
     def restore_state(self, state: dict[str, Any]) -> None:
@@ -246,6 +252,7 @@ class Direct(Model):
         super().restore_state(state)
         self.fit_report = state["findings"] and FitReport(**state["findings"])
         self._trained_stepping, self._trained_points = state["stepping"], state["points"]
+        self.iterates = state.get("iterates", {})
         self._split = Split(
             self.window, state.get("val_fraction", 0.0), state.get("optimised_weights")
         )

@@ -13,7 +13,8 @@ from pneusa.evaluation.diagnostics import structured_residual
 from pneusa.evaluation.evaluate import Solved, timed
 from pneusa.models.base import ResidualModel
 from pneusa.networks import LocalClosure
-from pneusa.perturbative.closure_training import ResidualObjective, Verdict
+from pneusa.perturbative.closure_training import ResidualObjective
+from pneusa.perturbative.guard import Verdict
 from pneusa.perturbative.objective import Validation
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.settings import positive

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from pneusa.errors import BlowUpError
 from pneusa.networks.local import LinearReadout, linear_readout
+from pneusa.perturbative.guard import Verdict
 from pneusa.perturbative.objective import Batch, Validation, Watcher, unwatched
 from pneusa.perturbative.residual import ResidualLoss
 from pneusa.problem.discretisation import Trajectory
@@ -33,25 +34,6 @@ _STRETCHES = (1.0, -1.0, 1.0, 1.6, 1.0, -1.6)
 _BACKGROUND_STRETCH, _STRETCHED_BACKGROUND_WEIGHT = 1.4, 0.3
 # A stretched state may be near a pole: outputs this many times the usual size are left out.
 _OUTLIER = 1e3
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """The guard's: the residual with the closure over that without, on the worst training state."""
-
-    epsilon: float
-    residual_ratio: float
-
-    @property
-    def helps(self) -> bool:
-        return self.residual_ratio < 1
-
-    @property
-    def reason(self) -> str:
-        if self.residual_ratio == inf:
-            return "its rollout blew up in the training window"
-        times = f"{self.residual_ratio:.2g} times"
-        return f"the equation's residual in the training window is {times} that of ε=0"
 
 
 @dataclass

@@ -43,6 +43,10 @@ class Observations:
     def until(self, end: float) -> "Observations":
         return self.where(self.times <= end * (1 + 1e-9))
 
+    def scale_of(self, component: int) -> float:
+        """A component that isn't observed takes the size of one that is."""
+        return float(self.scales[np.argmax(self.component == component)])
+
     def after_start(self) -> "Observations":
         return self.where(self.times > 0)
 

@@ -17,7 +17,7 @@ INITIAL = "initial."
 
 
 @dataclass(frozen=True)
-class Belief:
+class Prior:
     """What is known of an unknown beforehand. Whatever is None is chosen from the data.
 
     Attributes:
@@ -104,8 +104,8 @@ def check_learnable(problem: Problem) -> None:
             raise InputError(f"data.learn: '{name}' is complex. Learn its parts separately.")
 
 
-def read_priors(specs: Any, problem: Problem) -> dict[str, Belief]:
-    unknowns, beliefs = [*problem.equation.unknowns, *problem.unknown_fields], {}
+def read_priors(specs: Any, problem: Problem) -> dict[str, Prior]:
+    unknowns, priors = [*problem.equation.unknowns, *problem.unknown_fields], {}
     scope, axes = problem.scope, [axis.name for axis in problem.axes]
     for name, spec in mapping(specs, "data.priors").items():
         if name not in unknowns:
@@ -123,8 +123,8 @@ def read_priors(specs: Any, problem: Problem) -> dict[str, Belief]:
             lengths = tuple(scope.positive(each[axis], f"{setting}.length") for axis in axes)
         if spec.get("strength") is not None:
             strength = scope.positive(spec["strength"], f"{setting}.strength")
-        beliefs[name] = Belief(bounds, lengths, strength)
-    return beliefs
+        priors[name] = Prior(bounds, lengths, strength)
+    return priors
 
 
 def _read_bounds(pair: Any, setting: str, scope: Scope) -> tuple[float, float]:

@@ -24,9 +24,9 @@ def sensors(
     coordinates: np.ndarray,
     stencils: Stencils | None = None,
 ) -> Map:
-    """Maps (copy, *shape, *space) to (copy, value). `frames` are flat indices into `shape`.
+    """Maps (*shape, *space) to a vector. `frames` are flat indices into `shape`.
 
-    `shape` ends in (time, sample). With `stencils`, the states come at the nodes that those
+    `shape` is (component, time, sample). With `stencils`, the states come at the nodes that those
     times are interpolated from.
     """
     distinct, positions = zip(
@@ -38,9 +38,9 @@ def sensors(
         maps = [grid.interpolation(distinct)]
         if stencils:
             is_smaller = prod(mesh[1:]) < grid.size
-            maps.insert(is_smaller, partial(_between_nodes, stencils, len(shape) - 1))
+            maps.insert(is_smaller, partial(interpolate, stencils=stencils))
         picks = torch.tensor(np.ravel_multi_index((frames, *positions), mesh), device=grid.device)
-        return chain([*maps, lambda states: states.flatten(1).index_select(1, picks)])
+        return chain([*maps, lambda states: states.flatten().index_select(0, picks)])
     if not stencils:
         return _scattered(grid, len(shape), frames, coordinates)
     *lead, time, sample = (index[:, None] for index in np.unravel_index(frames, shape))
@@ -48,11 +48,7 @@ def sensors(
     near = np.ravel_multi_index((*lead, stencils.nodes[time[:, 0]], sample), nodes)
     read = _scattered(grid, len(shape), near.ravel(), coordinates.repeat(near.shape[1], axis=1))
     weights = grid.tensor(stencils.weights[time[:, 0]])
-    return lambda states: (read(states).unflatten(1, weights.shape) * weights).sum(dim=2)
-
-
-def _between_nodes(stencils: Stencils, dim: int, states: Tensor) -> Tensor:
-    return interpolate(states.flatten(0, dim - 1), stencils).unflatten(0, states.shape[:dim])
+    return lambda states: (read(states).view(weights.shape) * weights).sum(dim=1)
 
 
 def _scattered(grid: Grid, dims: int, frames: np.ndarray, coordinates: np.ndarray) -> Map:
@@ -73,10 +69,10 @@ def _scattered(grid: Grid, dims: int, frames: np.ndarray, coordinates: np.ndarra
     chosen, picks = (torch.tensor(at, device=grid.device) for at in (used.repeat(groups), slots))
 
     def read(states: Tensor) -> Tensor:
-        values = states.flatten(1, dims).index_select(1, chosen)
-        values = in_full(partial(torch.einsum, "cg...n,gvn->cgv..."), values, rows[-1])
+        values = states.flatten(0, dims - 1).index_select(0, chosen)
+        values = in_full(partial(torch.einsum, "g...n,gvn->gv..."), values, rows[-1])
         for weights in reversed(rows[:-1]):
-            values = in_full(partial(torch.einsum, "cgv...n,gvn->cgv..."), values, weights)
-        return values.flatten(1).index_select(1, picks)
+            values = in_full(partial(torch.einsum, "gv...n,gvn->gv..."), values, weights)
+        return values.flatten().index_select(0, picks)
 
     return read

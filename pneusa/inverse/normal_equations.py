@@ -1,47 +1,10 @@
-"""Levenberg–Marquardt with a Gaussian prior, for noise of unknown size."""
+"""The normal equations (JᵀJ + P) x = b, for a Jacobian J and a prior's diagonal precision P."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
-
-from pneusa.errors import BlowUpError
-from pneusa.numerics.normal_equations import solve_normal
-
-_DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0)
-
-
-@dataclass(frozen=True)
-class Prior:
-    """Independent Gaussians, within bounds.
-
-    Attributes:
-        width: Infinite for a parameter that the data alone decide.
-        independent: How many values the misses count for at most. Those that come from a model's
-            error are correlated, and outweigh a prior less than their number.
-    """
-
-    centre: np.ndarray
-    width: np.ndarray
-    low: np.ndarray | float = -np.inf
-    high: np.ndarray | float = np.inf
-    independent: float = 2000
-
-    def variance(self, misses: np.ndarray) -> float:
-        """That of white noise which would leave the parameters as uncertain."""
-        return float(misses @ misses / min(len(misses), self.independent))
-
-    def precision(self, misses: np.ndarray) -> np.ndarray:
-        """What is added to the diagonal of JᵀJ."""
-        return self.variance(misses) / self.width**2
-
-    def cost(self, point: np.ndarray, misses: np.ndarray) -> float:
-        """Minus twice the log posterior, per independent value."""
-        penalty = np.sum(((point - self.centre) / self.width) ** 2)
-        independent = min(len(misses), self.independent)
-        return float(np.log(np.mean(misses**2) + 1e-30) + penalty / independent)
 
 
 class Jacobian:
@@ -80,8 +43,8 @@ class Jacobian:
             result[rows] += self._own[rows] @ own
         return result.numpy()
 
-    def transposed(self, misses: np.ndarray) -> np.ndarray:
-        vector = torch.from_numpy(misses)
+    def transposed(self, residuals: np.ndarray) -> np.ndarray:
+        vector = torch.from_numpy(residuals)
         each = torch.stack([vector[rows] @ self._own[rows] for rows in self._rows])
         return _joined(vector @ self._shared, each)
 
@@ -122,6 +85,30 @@ class Normal:
         shared = self._schur / common / common[:, None]
         return shared.numpy(), (own / each[:, None] / each[..., None]).numpy()
 
+    def variances(self) -> np.ndarray:
+        """The diagonal of the inverse."""
+        shared, own = self.covariances()
+        return np.append(shared.diagonal(), own.diagonal(0, 1, 2))
+
+
+@dataclass(frozen=True)
+class Diagonal:
+    """JᵀJ as if each unknown were measured on its own, and the normal equations of that."""
+
+    diagonal: np.ndarray
+
+    def normal(self, precision: np.ndarray) -> "Diagonal":
+        return Diagonal((self.diagonal + precision).clip(1e-200))
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        return right / self.diagonal
+
+    def log_determinant(self) -> float:
+        return float(np.log(self.diagonal).sum())
+
+    def variances(self) -> np.ndarray:
+        return 1 / self.diagonal
+
 
 def _inverse(matrices: Tensor) -> Tensor:
     """Of symmetric matrices, which rounding may have left short of positive."""
@@ -145,55 +132,3 @@ def _as_index(rows: np.ndarray) -> slice | Tensor:
     """A slice where it can be, which copies nothing."""
     is_run = len(rows) and rows[-1] - rows[0] + 1 == len(rows)
     return slice(rows[0], rows[-1] + 1) if is_run else torch.from_numpy(rows)
-
-
-def solve(gram: np.ndarray, right: np.ndarray, ridge: float) -> np.ndarray:
-    return solve_normal(torch.tensor(gram), torch.tensor(right), ridge).numpy()
-
-
-def minimise(
-    misses_at: Callable[[np.ndarray], np.ndarray],
-    jacobian_at: Callable[[np.ndarray, np.ndarray], Jacobian],
-    point: np.ndarray,
-    prior: Prior,
-    *,
-    enough: float,
-    floor: float,
-    iterations: int,
-    misses: np.ndarray | None = None,
-    on_step: Callable[[np.ndarray], None] = lambda misses: None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The best point and its misses. `misses` are those of the first point, if they are known.
-
-    It stops at misses of the size `floor`, or once a step gains less than the share `enough`.
-    """
-    misses, level = misses_at(point) if misses is None else misses, 0
-    for _ in range(iterations):
-        if np.mean(misses**2) < floor**2:
-            break
-        try:
-            jacobian = jacobian_at(point, misses)
-        except BlowUpError:
-            break
-        cost, precision = prior.cost(point, misses), prior.precision(misses)
-        slope = jacobian.transposed(misses) + precision * (point - prior.centre)
-        # What presses on its bound stays there, and the others move as if it were fixed.
-        is_held = np.where(slope > 0, point <= prior.low, point >= prior.high)
-        precision = np.where(is_held, 1e20 * jacobian.diagonal, precision)
-        gained = 0.0
-        for level in range(max(0, level - 2), len(_DAMPINGS)):  # noqa: B020
-            step = jacobian.normal(precision, _DAMPINGS[level]).solve(-slope)
-            if not -slope @ step > 1e-3 * enough * (misses @ misses):
-                break
-            moved = np.clip(point + step, prior.low, prior.high)
-            try:
-                trial = misses_at(moved)
-            except BlowUpError:
-                continue
-            if (gained := cost - prior.cost(moved, trial)) > 0:
-                point, misses = moved, trial
-                on_step(misses)
-                break
-        if not gained > enough:
-            break
-    return point, misses
