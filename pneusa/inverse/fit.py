@@ -19,7 +19,6 @@ from pneusa.inverse.noise import root_mean_square
 from pneusa.inverse.readout import ReadOut
 from pneusa.inverse.segments import Experiment, Segments
 from pneusa.networks.local import linear_readout
-from pneusa.numerics.bases import CPU
 from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.problem.observations import Observations, lifts_at
@@ -30,6 +29,7 @@ from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import why_double
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
+from pneusa.spaces.bases import CPU
 
 # The loosest tolerance of the steps. Single precision serves down to a misfit of this size.
 ROUGH = 1e-3

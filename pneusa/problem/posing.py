@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,7 +13,6 @@ from sympy import S
 from pneusa.equations.build import EquationText, check_name, first_order, symbolic
 from pneusa.equations.left_sides import by_field
 from pneusa.errors import InputError
-from pneusa.numerics.grid import Grid
 from pneusa.numerics.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.problem import Problem
@@ -27,6 +26,8 @@ from pneusa.problem.profiles import (
 )
 from pneusa.problem.settings import Scope, is_list, mapping
 from pneusa.problem.unknowns import dependants, split_unknowns
+from pneusa.spaces.bases import Basis
+from pneusa.spaces.grid import Grid
 
 
 def pose(
@@ -124,7 +125,7 @@ def pose(
         formulas={n: p.expression for n, p in exact.items() if isinstance(p, ExpressionProfile)},
         left_sides=left_sides,
     ).build()
-    grid = tuple(equation.calculus.axes)
+    grid = cast(tuple[Basis, ...], tuple(equation.calculus.axes))
     problem = Problem(
         equation=equation,
         axes=grid,

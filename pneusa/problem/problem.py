@@ -15,10 +15,11 @@ from torch import Tensor
 
 from pneusa.equations.equation import Equation
 from pneusa.equations.operators import Noise
-from pneusa.numerics.bases import Basis
-from pneusa.numerics.grid import Grid
-from pneusa.problem.profiles import Bindings, Profile
+from pneusa.problem.profiles import Bindings, Profile, TensorProfile
 from pneusa.problem.settings import Scope
+from pneusa.spaces.bases import Basis
+from pneusa.spaces.grid import Grid
+from pneusa.values import untransformed
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,13 @@ class Problem:
     @cached_property
     def differs_by_state(self) -> bool:
         """Whether the states differ in their equation too."""
-        return bool(self.equation.per_state) or self.is_random
+        # The other values are the parameters of initial states.
+        constants = (
+            v for n, v in self.constants.items() if n.partition(".")[0] in self.scope.names
+        )
+        profiles = (*self.coefficients.values(), *self.background_coefficients.values())
+        is_stacked = any(v.numel() > 1 for v in constants) or any(p.states > 1 for p in profiles)
+        return bool(self.equation.per_state) or is_stacked or self.is_random
 
     def select(self, samples: Sequence[int]) -> "Problem":
         return replace(self, samples=tuple(samples))
@@ -91,6 +98,16 @@ class Problem:
             name: torch.as_tensor(value, dtype=torch.float64) for name, value in values.items()
         }
         return replace(self, constants={**self.constants, **given})
+
+    def parameters(self) -> dict[str, Tensor]:
+        """θ: the constants that are symbols, and the coefficients that are given as tensors."""
+        given = {n: p.values for n, p in self.coefficients.items() if isinstance(p, TensorProfile)}
+        return {**self.constants, **given}
+
+    def with_parameters(self, values: Mapping[str, Tensor]) -> "Problem":
+        fields = {name: TensorProfile(v) for name, v in values.items() if name in self.coefficients}
+        constants = {name: v for name, v in values.items() if name not in fields}
+        return replace(self.with_constants(constants), coefficients={**self.coefficients, **fields})
 
     def refined(self, factor: float) -> "Problem":
         """The same problem with over `factor` times the cells, in sizes that suit an FFT.
@@ -119,10 +136,9 @@ class Problem:
         parts = []
         for name, indices in self.equation.components.items():
             values = fields[name]
-            imaginary = values.imag if values.is_complex() else torch.zeros_like(values)
-            parts += [values.real, imaginary][: len(indices)]
-        memory = [torch.zeros_like(parts[0])] * (len(self.equation.state) - len(parts))
-        return torch.stack(parts + memory)
+            parts += [values.real, (values + 0j).imag] if indices[1:] else [values.real]
+        parts += [torch.zeros_like(parts[0]) for _ in self.equation.state[len(parts) :]]
+        return torch.stack(parts)
 
     def initial_values(self) -> np.ndarray:
         """Shaped (sample, component, *space)."""
@@ -130,8 +146,8 @@ class Problem:
 
     @cached_property
     def _initial_values(self) -> np.ndarray:
-        components = self.components_of(self.initial_fields()).detach()
-        return components.transpose(0, 1).contiguous().numpy()
+        components = self.components_of(self.initial_fields())
+        return untransformed(Tensor.numpy, components.transpose(0, 1).contiguous())
 
     def fingerprint(self, *, background: bool = False) -> str:
         """A hash of all that affects a solve on this grid, with or without a background."""

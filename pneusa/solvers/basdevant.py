@@ -6,8 +6,7 @@ import sympy
 import torch
 from torch import Tensor
 
-from pneusa.equations.operators import Applied, expand_in
-from pneusa.numerics.grid import Derivative
+from pneusa.equations.operators import Applied, Derivative, expand_in
 from pneusa.solvers.system import RightHandSide, System
 
 # Two derivatives of the products magnify their rounding, to a few roundings for each point a side.

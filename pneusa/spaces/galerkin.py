@@ -1,0 +1,138 @@
+"""The functions that each component may be, and the Galerkin solve for its time derivative.
+
+Between walls, a state lies in the span of *trial* functions Φ that meet its conditions. With a left
+side M ∂t y = F, its time derivative is Φ (Ψᵀ W M Φ)⁻¹ Ψᵀ W F, for the quadrature weights W. The
+*test* functions Ψ meet each condition's highest derivative alone. Under a condition on the flux
+they then include the constants, so whatever the equation conserves, the grid does too.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+from math import prod
+
+import numpy as np
+import torch
+from sympy import Expr
+from torch import Tensor
+
+from pneusa.equations.equation import Condition, Equation
+from pneusa.equations.operators import Derivative
+from pneusa.errors import InputError
+from pneusa.spaces.bases import Map
+from pneusa.spaces.grid import Grid, chain
+from pneusa.spaces.pencils import Pencils, Span, along, by_component, inverse
+
+# The most values between walls that a left side is solved for at once.
+_MOST_VALUES = 4096
+
+
+class Spaces:
+    """For one equation on one grid. `value` evaluates an expression of the constants."""
+
+    def __init__(self, equation: Equation, grid: Grid, value: Callable[[Expr], Tensor]) -> None:
+        self.equation, self.grid, self._value = equation, grid, value
+        self.walled = [index for index, axis in enumerate(grid.axes) if axis.takes_conditions]
+        self._span = cache(self._make_span)
+
+    def span(self, component: int, index: int, modes: int) -> Span:
+        conditions = self.equation.conditions[component][index] if index in self.walled else ()
+        return self._span(index, conditions, modes)
+
+    def projection(self, modes: Sequence[int]) -> Map:
+        """From values of every component to the nearest state within the first `modes`."""
+        if not self.walled:
+            return self.grid.truncation(modes)
+        return by_component([self._project(c, modes) for c in range(len(self.equation.state))])
+
+    def solution(self, modes: Sequence[int], rows: Sequence[int]) -> Map:
+        """From the right-hand sides of the components in `rows` to their time derivatives."""
+        if not self.walled and not self.equation.masses:
+            return self.grid.truncation(modes)
+        return by_component([self._solve(row, modes) for row in rows])
+
+    def high_pass(self, component: int, modes: Sequence[int]) -> Map:
+        """What of one right-hand side a solve within the first `modes` leaves out."""
+        solve, zeros = self._solve(component, modes), (0,) * len(modes)
+        terms = [
+            (weight, self.grid.differentiation(Derivative(orders, 0, zeros)))
+            for orders, weight in self.mass(component).items()
+        ]
+
+        def apply(values: Tensor) -> Tensor:
+            change = solve(values)
+            return reduce(torch.sub, (w * derivative(change) for w, derivative in terms), values)
+
+        return apply
+
+    def mass(self, component: int) -> dict[tuple[int, ...], Tensor]:
+        """M, as the weight of each derivative."""
+        terms = self.equation.masses.get(component)
+        if not terms:
+            return {(0,) * len(self.grid.axes): self.grid.tensor(np.ones(()))}
+        return {orders: self._value(weight) for orders, weight in terms}
+
+    def _project(self, component: int, modes: Sequence[int]) -> Map:
+        grid = self.grid
+        series = [n if i in self.walled else modes[i] for i, n in enumerate(grid.shape)]
+        maps = [grid.truncation(series)]
+        for index in self.walled:
+            span = self.span(component, index, modes[index])
+            if span.trial.shape[-1] < grid.shape[index]:
+                maps.append(along(span.trial @ span.galerkin(), index, grid))
+        return chain(maps)
+
+    def _solve(self, component: int, modes: Sequence[int]) -> Map:
+        if component not in self.equation.masses:
+            return self._project(component, modes)
+        if prod(self.grid.shape[index] for index in self.walled) > _MOST_VALUES:
+            raise InputError(
+                f"data.axes: a left side such as diff(laplace(u), t) takes at most {_MOST_VALUES} "
+                "points between walls in all. Use fewer."
+            )
+        pencils = Pencils(self.grid, self.walled)
+        spans = [self.span(component, index, modes[index]) for index in self.walled]
+        trial, test, _ = pencils.joined(spans)
+        terms = self.mass(component).items()
+        left = reduce(torch.add, (pencils.term(o, w, test, trial) for o, w in terms))
+        solver = trial.to(left.dtype) @ inverse(left) @ test.to(left.dtype)
+        series = [n if i in self.walled else modes[i] for i, n in enumerate(self.grid.shape)]
+        truncate = self.grid.truncation(series)
+        return chain(
+            [truncate, pencils.analysis(), pencils.multiplier(solver), pencils.synthesis()]
+        )
+
+    def _make_span(self, index: int, conditions: tuple[Condition, ...], modes: int) -> Span:
+        axis, tensor = self.grid.axes[index], self.grid.tensor
+        if not axis.takes_conditions:
+            kept = axis.lowest(modes)
+            amplitudes = tensor(axis.amplitudes()[kept])
+            return Span(tensor(axis.functions(axis.coordinates)[:, kept]), amplitudes, amplitudes)
+        modes = min(max(modes, len(conditions) + 2), axis.points)
+        norms = np.sqrt(np.arange(modes) + 0.5)
+
+        def at_wall(side: int, order: int) -> np.ndarray:
+            return axis.functions(np.array([axis.ends[side]]), order)[0, :modes] * norms
+
+        weights, count = axis.weights / axis.length, len(conditions)
+        for side in {condition.side for condition in conditions if condition.is_pole}:
+            # The equation has no value on the pole, where the volume has no weight either.
+            weights = weights * np.abs(axis.coordinates - axis.ends[side]) / axis.length
+        leading = np.reshape([at_wall(c.side, c.order) for c in conditions], (count, modes))
+        basis = np.linalg.qr(leading.T, mode="complete")[0]
+        functions = axis.functions(axis.coordinates)[:, :modes] * norms
+        trial, others = tensor(basis[:, count:]), tensor(basis[:, :count])
+        if any(weight != 0 for condition in conditions for weight in condition.weights[:-1]):
+            rows = [
+                sum(
+                    self._value(weight).reshape(-1, 1) * tensor(at_wall(condition.side, order))
+                    for order, weight in enumerate(condition.weights)
+                )
+                for condition in conditions
+            ]
+            matrix = torch.stack(torch.broadcast_tensors(*rows), dim=1).squeeze(0)
+            trial = trial - others @ (torch.linalg.inv(matrix @ others) @ (matrix @ trial))
+        return Span(
+            tensor(functions) @ trial,
+            tensor((functions @ basis[:, count:]).T * weights),
+            tensor(basis[:, count:].T @ (axis.amplitudes()[:modes] / norms[:, None])),
+        )
