@@ -91,7 +91,7 @@ def _functions(series: Basis, axis: Basis) -> np.ndarray:
     numbers, order, sizes = _modes(series)
     # Beyond an open edge, a field keeps its value on the edge.
     functions = series.functions(axis.coordinates.clip(*axis.ends))[:, order] / sizes
-    return functions * (numbers <= _highest(axis) * (1 + 1e-9))
+    return functions * (numbers <= axis.highest_wavenumber * (1 + 1e-9))
 
 
 def corrected(start: Tensor, change: Tensor, bounds: tuple[float, float]) -> Tensor:
