@@ -58,9 +58,11 @@ class DenseOutput(Outputs):
         self._reach = 0.0
 
     def __call__(self, t: float, step: float) -> Stretch:
-        times, within = self.times, super().__call__(t, step)
-        free = on_ladder(times[-1] - times[0], min(step, self._reach)) if self._reach else 0.0
-        return Stretch(times[-1], free) if free > self._spacing(t) else within
+        # A free step may end a rounding error short of an output, which is no stop to go to.
+        times, span = self.times, self.times[-1] - self.times[0]
+        t = later if (later := t + 1e-12 * span) < times[-1] else t
+        free = on_ladder(span, min(step, self._reach)) if self._reach else 0.0
+        return Stretch(times[-1], free) if free > self._spacing(t) else super().__call__(t, step)
 
     def accepts(self, block: Block, step: float) -> bool:
         nodes, times = block.nodes, self.times
