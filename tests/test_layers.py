@@ -6,12 +6,14 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-# From the bottom. A module at the top level that is not named here is part of the application.
+# From the bottom. `app` and `studies` are at the top.
 LAYERS = [
-    {"errors", "progress", "config", "init_args", "cluster", "stopping", "values"},
+    {"errors", "progress", "init_args", "values"},
+    {"storage"},
+    {"config", "io"},
     {"equations"},
     {"spaces"},
-    {"numerics", "stepping", "hardware"},
+    {"numerics", "stepping"},
     {"problem"},
     {"solvers"},
     {"networks"},

@@ -136,12 +136,16 @@ class Fit:
                 return residual, values
             model = finer
 
-    def whole_residuals(self) -> np.ndarray:
-        """Those of whole trajectories and not of windows. They are infinite after a blow-up."""
+    def residuals(self) -> np.ndarray:
+        """They are infinite after a blow-up."""
         try:
-            return (replace(self, window=None) if self.window else self).evaluated[1]
+            return self.evaluated[1]
         except BlowUpError:
             return np.full(len(self.observations), np.inf)
+
+    def whole_residuals(self) -> np.ndarray:
+        """Those of whole trajectories and not of windows."""
+        return (replace(self, window=None) if self.window else self).residuals()
 
     def misfit(self) -> float:
         """The relative error on the observations."""

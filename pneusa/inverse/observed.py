@@ -165,9 +165,10 @@ class ObservedObjective:
         """On the values or states that are held out, or else on those that were fitted."""
         fit = self._solved_without_held_out() if is_trained else self._fit()
         residuals, picture = self._held_out_residuals(fit)
-        return Validation(
-            float(np.log1p(np.mean(residuals**2))), None, picture, dict(fit.constants)
-        )
+        is_apart = self._is_held_out.any() or self._case.val_problem
+        fitted = fit.residuals() if is_apart else residuals
+        loss, train_loss = (float(np.log1p(np.mean(each**2))) for each in (residuals, fitted))
+        return Validation(loss, None, picture, dict(fit.constants), train_loss)
 
     @torch.no_grad()
     def _held_out_residuals(self, fit: Fit) -> tuple[np.ndarray, Picture | None]:

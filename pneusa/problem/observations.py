@@ -10,10 +10,11 @@ from torch import Tensor
 
 from pneusa.equations.operators import TIME
 from pneusa.equations.program import bound
-from pneusa.errors import InputError
+from pneusa.errors import InputError, warn
 from pneusa.problem.denoising import inpainted
 from pneusa.problem.discretisation import Discretisation, Fields
-from pneusa.problem.files import GriddedField, Points, read_points
+from pneusa.problem.files import Points, Recording
+from pneusa.problem.interpolation import GriddedField
 from pneusa.problem.problem import Problem
 
 # A snapshot has this share of its mesh, and so many points along each axis.
@@ -144,14 +145,21 @@ def lifts_at(
     return [lift.flatten() for lift in lifts]
 
 
-def read_observations(
-    spec: Any, problem: Problem, outputs: np.ndarray, states: int
-) -> Observations:
-    fields, setting = list(problem.equation.components), "data.observations"
-    points = read_points(spec, problem.axes, fields, setting=setting, times=outputs)
+def read_recording(spec: Any, setting: str, problem: Problem, outputs: np.ndarray) -> Recording:
+    """No column with another of the problem's names is taken for a field."""
+    others = [*problem.scope.names, *problem.scope.definitions, *problem.coefficients]
+    fields = list(problem.equation.components)
+    return Recording(spec, problem.axes, fields, setting=setting, times=outputs, reserved=others)
+
+
+def read_observations(points: Points, problem: Problem, states: int) -> Observations:
+    setting = "data.observations"
     if points.sample.max() >= states:
         raise InputError(
             f"{setting} holds {points.sample.max() + 1} samples, but there are {states} initial "
             "state(s). Give one for each, or pick a sample with `index`."
         )
-    return Observations.of_points(points, problem)
+    seen = Observations.of_points(points, problem)
+    if early := int((points.times < 0).sum()):
+        warn(f"{setting} has {early} value(s) from before t = 0, which are left out.")
+    return seen

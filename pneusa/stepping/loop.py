@@ -32,7 +32,7 @@ _dispatched, _expected = 0, 0.0
 class Loop:
     """Repeats `body(*rows, *constants)` for each row of some streams.
 
-    The first `stacked` of its outputs are written to the rows of other streams, and the rest summed.
+    The first `stacked` of its outputs go to the rows of other streams, and the rest are summed.
     """
 
     def __init__(

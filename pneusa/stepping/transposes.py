@@ -17,28 +17,33 @@ _OPPOSITE = {"backward": "forward", "forward": "backward", "ortho": "ortho"}
 
 
 class _RealFFT(torch.autograd.Function):
-    """`rfftn`, or with `inverse` `irfftn`, for real values of these `sizes` along `dims`."""
+    """`rfftn`, or with `inverse` `irfftn`, or the transpose of either.
+
+    The transpose of a transpose is the transform itself, so a tangent pays for no weights.
+    """
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, inverse: bool, how: "_Axes") -> Tensor:
-        return (torch.fft.irfftn if inverse else torch.fft.rfftn)(x, how.sizes, how.dims, how.norm)
+    def forward(x: Tensor, inverse: bool, how: "_Axes", transposed: bool) -> Tensor:
+        if not transposed:
+            transform = torch.fft.irfftn if inverse else torch.fft.rfftn
+            return transform(x, how.sizes, how.dims, how.norm)
+        size, opposite = how.sizes[-1], (how.sizes, how.dims, _OPPOSITE[how.norm])
+        pairs = [1.0 if 2 * mode in (0, size) else 2.0 for mode in range(size // 2 + 1)]
+        weights = torch.tensor(pairs, dtype=x.dtype.to_complex(), device=x.device)
+        weights = weights.view(-1, *[1] * (-how.dims[-1] - 1))
+        if inverse:
+            return torch.fft.rfftn(x, *opposite) * weights
+        return torch.fft.irfftn(x * (1 / weights), *opposite)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
-        ctx.inverse, ctx.how = inputs[1:]
+        ctx.inverse, ctx.how, ctx.transposed = inputs[1:]
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        how, size = ctx.how, ctx.how.sizes[-1]
-        pairs = [1.0 if 2 * mode in (0, size) else 2.0 for mode in range(size // 2 + 1)]
-        weights = torch.tensor(pairs, dtype=gradient.dtype.to_complex(), device=gradient.device)
-        weights = weights.view(-1, *[1] * (-how.dims[-1] - 1))
-        opposite = _Axes(how.sizes, how.dims, _OPPOSITE[how.norm])
-        if ctx.inverse:
-            return _RealFFT.apply(gradient, False, opposite) * weights, None, None
-        return _RealFFT.apply(gradient * (1 / weights), True, opposite), None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        return _RealFFT.apply(gradient, ctx.inverse, ctx.how, not ctx.transposed), None, None, None
 
 
 class _Axes:
@@ -50,7 +55,8 @@ def _rfftn(x: Tensor, s: Any = None, dim: Any = None, norm: str | None = None) -
     if s is not None or dim is None:
         return torch.fft.rfftn(x, s, dim, norm)
     dims = _negative(x, dim)
-    return _RealFFT.apply(x, False, _Axes([x.shape[d] for d in dims], dims, norm or "backward"))
+    how = _Axes([x.shape[d] for d in dims], dims, norm or "backward")
+    return _RealFFT.apply(x, False, how, False)
 
 
 def _irfftn(x: Tensor, s: Any = None, dim: Any = None, norm: str | None = None) -> Tensor:
@@ -59,7 +65,8 @@ def _irfftn(x: Tensor, s: Any = None, dim: Any = None, norm: str | None = None) 
     dims = _negative(x, dim)
     if [x.shape[d] for d in dims] != [*s[:-1], s[-1] // 2 + 1]:
         return torch.fft.irfftn(x, s, dim, norm)
-    return _RealFFT.apply(x.to(x.dtype.to_complex()), True, _Axes(s, dims, norm or "backward"))
+    how = _Axes(s, dims, norm or "backward")
+    return _RealFFT.apply(x.to(x.dtype.to_complex()), True, how, False)
 
 
 def _along_one(transform: Callable[..., Tensor]) -> Callable[..., Tensor]:
