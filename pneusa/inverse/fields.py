@@ -9,7 +9,7 @@ from pneusa.inverse.priors import Matern
 from pneusa.inverse.series import Series
 from pneusa.problem.denoising import denoised, noise_level
 from pneusa.problem.discretisation import Discretisation
-from pneusa.problem.files import GriddedField
+from pneusa.problem.interpolation import GriddedField
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import FileProfile, Profile
