@@ -10,7 +10,7 @@ import xarray as xr
 from lightning import LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from pneusa.errors import noted_warnings
+from pneusa.errors import InputError, noted_warnings
 from pneusa.evaluation.evaluate import Evaluation
 from pneusa.evaluation.run_folder import (
     device_name,
@@ -24,7 +24,7 @@ from pneusa.models.direct import Direct
 from pneusa.problem.case import Case
 from pneusa.problem.learned import learned_dataset
 from pneusa.storage.atomic import writing
-from pneusa.storage.formats import LAST_CHECKPOINT, SOLUTION
+from pneusa.storage.formats import LAST_CHECKPOINT, SOLUTION, read_checkpoint
 
 from .base import AfterTest
 
@@ -66,13 +66,17 @@ class RunFolder(AfterTest):
     """Writes `solution.nc`, `metrics.json`, `learned.nc` and, in training, `last.ckpt`.
 
     A run may be stopped in the middle of a step, a validation or the least squares, when the
-    weights are in no state to save. So it saves between steps, for about 1% of the time.
+    weights are in no state to save. So it saves between steps, for about 1% of the time, and the
+    iterations of least squares amend that checkpoint.
     """
 
     def __init__(self, folder: Path, *, solution: bool = True) -> None:
         self.folder, self.solution = Path(folder), solution
         self._due, self._is_trained, self._is_before_step = -inf, False, False
         self._has_solution = False
+        # The step that this fit's checkpoint is before, and whether that lacks an iteration.
+        self._saved_step: int | None = None
+        self._is_behind = False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
@@ -97,19 +101,38 @@ class RunFolder(AfterTest):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._due, self._is_trained = -inf, False
+        self._saved_step, self._is_behind = None, False
 
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        is_between_steps = trainer.global_step and batch_idx % trainer.accumulate_grad_batches == 0
-        if not is_between_steps or trainer.checkpoint_callback is None:
+        # Least squares may follow the very first step.
+        is_worth_it = trainer.global_step or isinstance(pl_module, Direct)
+        is_between_steps = batch_idx % trainer.accumulate_grad_batches == 0
+        if not (is_worth_it and is_between_steps) or trainer.checkpoint_callback is None:
             return
         started = monotonic()
         is_due = started > self._due or trainer.global_step + 1 == trainer.max_steps
         if trainer.strategy.broadcast(is_due):
             self._save(trainer, is_before_step=True)
-            pause = _TRAINING_PER_CHECKPOINT * (monotonic() - started)
-            self._due = started + min(pause, _MOST_SECONDS)
+            self._pause(started)
+
+    def on_iteration(self, model: Model) -> None:
+        """A model calls this after each iteration of least squares."""
+        self._is_behind = self._saved_step is not None and model.trainer.is_global_zero
+        if (started := monotonic()) > self._due and self._is_behind:
+            self._amend(model)
+            self._pause(started)
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        if not isinstance(exception, Exception):  # A signal.
+            if self._is_behind and isinstance(pl_module, Model):
+                self._amend(pl_module)
+        elif isinstance(exception, InputError) and self._saved_step == 0:
+            # No training is lost, and the folder is free for the mended settings.
+            (self.folder / LAST_CHECKPOINT).unlink(missing_ok=True)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._is_trained = True
@@ -137,3 +160,14 @@ class RunFolder(AfterTest):
             trainer.save_checkpoint(self.folder / LAST_CHECKPOINT, weights_only=False)
         finally:
             self._is_before_step = False
+        self._saved_step, self._is_behind = trainer.global_step if is_before_step else None, False
+
+    def _amend(self, model: Model) -> None:
+        path, checkpoint = read_checkpoint(self.folder)
+        checkpoint["pneusa"] |= model.iteration_state()
+        AtomicCheckpoints().save_checkpoint(checkpoint, path)
+        self._is_behind = False
+
+    def _pause(self, started: float) -> None:
+        pause = _TRAINING_PER_CHECKPOINT * (monotonic() - started)
+        self._due = started + min(pause, _MOST_SECONDS)

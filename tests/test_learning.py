@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import pneusa
 from pneusa.data import Custom, KleinGordon
@@ -176,3 +177,25 @@ def test_a_coarse_grid_is_said_to_bias_the_public_viscosity(shared_data):
     trust, bias = assess(fit, grid=True), fit.constants["nu"] - 0.01 / np.pi
     assert any("grid biases nu" in warning for warning in trust.warnings)
     assert trust.grid_shifts["nu"] == pytest.approx(-bias, rel=0.5)
+
+
+@pytest.mark.parametrize("step", [None, 0.05])
+def test_the_time_of_a_jump(tmp_path, step):
+    """The decay stops at t = 0.53, between two observed times."""
+    t, x = np.linspace(0.1, 1, 10), np.arange(16) * np.pi / 8
+    u = np.exp(-0.1 * t - np.minimum(t, 0.53))[:, None] * np.cos(x)
+    u += 1e-4 * np.random.default_rng(0).normal(size=u.shape)
+    data = Custom(
+        equations={"u": "0.1*u_xx - heaviside(T0 - t)*u"},
+        constants={"T0": 0.5},
+        learn=["T0"],
+        axes=RING,
+        initial={"u": "cos(x)"},
+        t_end=1,
+        observations={"u": xr.DataArray(u, {"t": t, "x": x})},
+    )
+    metrics = pneusa.solve(data, Direct(step=step), enable_progress_bar=False).metrics
+    # Each value after the jump has the slope −u.
+    error = 1e-4 / np.linalg.norm(u[t > 0.53])
+    assert metrics["standard_errors"]["T0"] == pytest.approx(error, rel=0.2)
+    assert metrics["constants"]["T0"] == pytest.approx(0.53, abs=3 * error)

@@ -6,17 +6,15 @@ from math import prod
 import numpy as np
 from scipy.fft import dctn, idctn
 from scipy.interpolate import CubicSpline
-from scipy.ndimage import uniform_filter
 from scipy.stats import chi2
 
 from pneusa.errors import InputError
+from pneusa.problem.denoising import wiener
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 
 FEWEST_TIMES, _FEWEST_POINTS = 6, 16
 _MOST_MISSING, _REFILLS = 0.35, 4
-# How many neighbouring modes estimate a mode's power, and the chance that noise passes as signal.
-_NEIGHBOURS, _FALSE_ALARM = 49, 1e-7
 # The points along a block's side, its offsets, and the deviations by which a mode must stand out.
 _BLOCK, _SHIFTS, _STANDS_OUT = 16, (0, 4, 8, 12), 4.5
 # Less energy than this, in variances of the noise, is worth no test function.
@@ -62,7 +60,7 @@ def read_snapshots(observations: Observations, problem: Problem) -> list[Snapsho
         gaps = np.isnan(values)
         _fill(mesh, values)
         for left in reversed(range(1 + _REFILLS * gaps.any())):
-            smooth, noise, power = map(np.array, zip(*map(_wiener, values), strict=True))
+            smooth, noise, power = map(np.array, zip(*map(_filtered, values), strict=True))
             if left:
                 values[gaps] = smooth[gaps]
         # With a share s seen, short modes hold s times the noise's variance, and long ones 1 / s.
@@ -121,25 +119,17 @@ def _fill(mesh: tuple[np.ndarray, ...], values: np.ndarray) -> None:
         )
 
 
-def _wiener(values: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+def _filtered(values: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     """The filtered values, the noise's deviation, and each filtered mode's power over the noise's.
 
     The noise is white, and is measured on the modes that are short along every axis.
     """
-    mean, variation = values.mean(), values.std() or 1.0
-    modes = dctn(values - mean, norm="ortho")
-    short = modes[tuple(slice(size // 2, None) for size in values.shape)]
-    variance = max(np.median(short**2) / chi2.median(1), (_LEAST_NOISE * variation) ** 2)
-    width = round(_NEIGHBOURS ** (1 / values.ndim)) | 1
-    power, count = uniform_filter(modes**2, width), width**values.ndim
-    # At an edge of the spectrum, mirrored neighbours count twice.
-    count /= 2
-    is_signal = power > variance * chi2.isf(_FALSE_ALARM, count) / count
-    modes *= is_signal * (1 - variance / np.maximum(power, variance))
-    smooth, noise = idctn(modes, norm="ortho"), float(np.sqrt(variance))
-    if modes.any():
-        smooth += _sharp_parts(values - mean - smooth, noise)
-    return smooth + mean, noise, (dctn(smooth, norm="ortho") / noise) ** 2
+    short = dctn(values, norm="ortho")[tuple(slice(size // 2, None) for size in values.shape)]
+    noise = float(np.sqrt(np.median(short**2) / chi2.median(1)))
+    noise = max(noise, _LEAST_NOISE * (values.std() or 1.0))
+    if np.ptp(smooth := wiener(values, noise)):
+        smooth += _sharp_parts(values - smooth, noise)
+    return smooth, noise, (dctn(smooth - values.mean(), norm="ortho") / noise) ** 2
 
 
 def _sharp_parts(rest: np.ndarray, noise: float) -> np.ndarray:

@@ -35,7 +35,7 @@ _TELLING, _GROWTH = 0.1, 1.6
 _LOOSEST, _UNFAITHFUL = 0.01, 0.3
 _DRAWS = 2
 
-OnStep = Callable[[Estimate, np.ndarray], None]
+OnStep = Callable[[Estimate], None]
 
 
 class TooLargeError(Exception):
@@ -197,9 +197,9 @@ class LevenbergMarquardt:
                 continue
             if prior.cost(moved, trial) < cost:
                 gained, point, self._damping = cost - prior.cost(moved, trial), moved, level
-                self.fit = self.fit.at(self.fit.estimate.at(theta))
+                self.fit = self.fit.moved(theta, trial)
                 self._residual, self.residuals = residual, trial
-                on_step(self.fit.estimate, trial)
+                on_step(self.fit.estimate)
                 break
         expected = found.times(point - self._made_at[0])
         surprise = root_mean_square(self.residuals - self._made_at[1] - expected)

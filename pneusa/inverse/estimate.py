@@ -50,6 +50,7 @@ class Estimate:
         restarts: In multiple shooting, the snapshots that the later segments start from, by time.
         is_large: Whether a dense Jacobian costs too much, so that the fit takes gradients alone.
         spurious: The share of the information on the constants that is fitted noise.
+        misfit: The last one that a minimisation saw, which tells how fine a plan is needed.
         posterior: Computes that of the last fit of fields, once it is wanted.
     """
 
@@ -59,6 +60,7 @@ class Estimate:
     restarts: Mapping[float, Restart] = field(default_factory=dict)
     is_large: bool = False
     spurious: float = 0.0
+    misfit: float = np.inf
     posterior: Callable[[], Posterior] | None = None
 
     @classmethod

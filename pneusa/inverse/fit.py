@@ -29,6 +29,7 @@ from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import why_double
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
+from pneusa.values import is_live
 from pneusa.spaces.bases import CPU
 
 # The loosest tolerance of the steps. Single precision serves down to a misfit of this size.
@@ -105,6 +106,12 @@ class Fit:
     def at(self, estimate: Estimate) -> "Fit":
         return self if estimate is self.estimate else replace(self, estimate=estimate)
 
+    def moved(self, theta: Theta, residuals: np.ndarray) -> "Fit":
+        return self.at(replace(self.estimate.at(theta), misfit=root_mean_square(residuals)))
+
+    def observing(self, seen: Observations) -> "Fit":
+        return self if seen is self.observations else replace(self, observations=seen)
+
     def holding(self, *keys: str) -> "Fit":
         return replace(self, held=self.held | set(keys))
 
@@ -128,7 +135,7 @@ class Fit:
     @torch.no_grad()
     def evaluated(self) -> tuple["Residual", np.ndarray]:
         """The residual on a plan that suits its size, and its values at θ."""
-        model = self.for_misfit(np.inf)
+        model = self.for_misfit(self.estimate.misfit)
         while True:
             values = (residual := Residual(model)).values(self.theta)
             finer = self.for_misfit(root_mean_square(values))
@@ -217,7 +224,8 @@ class Fit:
     def system(self, theta: Theta) -> System:
         problem, closure = self.estimate.at(theta).applied(self.problem), self.closure
         if closure and READOUT in theta and (network := linear_readout(closure.function)):
-            closure = replace(closure, function=ReadOut(network, theta[READOUT]))
+            readout = theta[READOUT]
+            closure = replace(closure, function=ReadOut(network, readout, is_live(readout)))
         return direct_system(Discretisation(problem, self.dtype, self.device)).closed_by(closure)
 
     def first_states(self, theta: Theta) -> State:

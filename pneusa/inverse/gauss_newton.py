@@ -10,7 +10,6 @@ from pneusa.inverse.dense import LevenbergMarquardt, TooLargeError
 from pneusa.inverse.estimate import Estimate, Posterior
 from pneusa.inverse.fit import Fit
 from pneusa.inverse.matrix_free import descend, sampled_posterior
-from pneusa.inverse.noise import root_mean_square
 
 
 @torch.no_grad()
@@ -28,9 +27,9 @@ def minimise(
     key, history = fit.digest(final, is_near, give_up), fit.history
     estimate, is_done = history.recall(key, fit.estimate)
 
-    def on_step(reached: Estimate, residuals: np.ndarray) -> None:
+    def on_step(reached: Estimate) -> None:
         history.record(key, reached, is_done=False)
-        figures = {"misfit": root_mean_square(residuals), **fit.at(reached).constants}
+        figures = {"misfit": reached.misfit, **fit.at(reached).constants}
         history.watch({f"least_squares/{name}": value for name, value in figures.items()})
 
     def is_large() -> bool:

@@ -39,6 +39,7 @@ class History:
             "fields": fields,
             "is_large": bool(estimate.is_large),
             "spurious": float(estimate.spurious),
+            "misfit": float(estimate.misfit),
             "is_done": is_done,
         }
 
@@ -51,7 +52,7 @@ class History:
             for own, (prior, active, is_scaled) in zip(start.fields, found["fields"], strict=True)
         )
         theta = {name: value.cpu() for name, value in found["theta"].items()}
-        rest = {name: found[name] for name in ("is_large", "spurious")}
+        rest = {name: found[name] for name in ("is_large", "spurious", "misfit")}
         return replace(start, theta=theta, fields=fields, **rest), found["is_done"]
 
 

@@ -209,8 +209,8 @@ class _Round:
             return cost(point, latest[1], slope)
 
         def adopt() -> None:
-            self.fit, self.residuals = self.fit.at(self.fit.estimate.at(latest[0])), latest[1]
-            on_step(self.fit.estimate, self.residuals)
+            self.fit, self.residuals = self.fit.moved(*latest), latest[1]
+            on_step(self.fit.estimate)
 
         first = cost(start, self.residuals, self._gradient)
         # Half of Newton's step first, and on while the steps gain more than noise does.

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -89,6 +90,16 @@ class Split:
     weights: dict[str, Tensor] | None = None
 
 
+class _Check(NamedTuple):
+    """A fit's residuals on what is held out and on the `others`; infinite after a blow-up."""
+
+    fit: Fit
+    on_all: Fit
+    held_out: np.ndarray
+    others: np.ndarray
+    picture: Picture | None
+
+
 class ObservedObjective:
     """The misfit to observations: log(1 + mean ((model − observed) / the field's size)²).
 
@@ -119,7 +130,7 @@ class ObservedObjective:
         # Windows start from whole states, so they can't spare single values.
         self._is_held_out = self._all.held_out(split.fraction, latest=bool(split.window))
         self._solved: Fit | None = None
-        self._checked: tuple[Fit | None, np.ndarray, Picture | None] = (None, np.zeros(0), None)
+        self._checked: _Check | None = None
         self._device = discrete.grid.device
         if discrete.problem.unknown_fields:
             self._discrete = discrete.posing(self._fit().estimate.applied(discrete.problem))
@@ -164,18 +175,17 @@ class ObservedObjective:
     def validate(self, *, is_trained: bool) -> Validation:
         """On the values or states that are held out, or else on those that were fitted."""
         fit = self._solved_without_held_out() if is_trained else self._fit()
-        residuals, picture = self._held_out_residuals(fit)
-        is_apart = self._is_held_out.any() or self._case.val_problem
-        fitted = fit.residuals() if is_apart else residuals
-        loss, train_loss = (float(np.log1p(np.mean(each**2))) for each in (residuals, fitted))
-        return Validation(loss, None, picture, dict(fit.constants), train_loss)
+        check = self._check(fit)
+        fitted = fit.residuals() if fit.window or self._case.val_problem else check.others
+        loss, train_loss = (float(np.log1p(np.mean(each**2))) for each in (check.held_out, fitted))
+        return Validation(loss, None, check.picture, dict(fit.constants), train_loss)
 
     @torch.no_grad()
-    def _held_out_residuals(self, fit: Fit) -> tuple[np.ndarray, Picture | None]:
-        """They are infinite after a blow-up."""
-        if self._checked[0] is fit:
-            return self._checked[1:]
-        own, held = replace(fit, observations=self._all), self._is_held_out
+    def _check(self, fit: Fit) -> _Check:
+        if self._checked and self._checked.fit is fit:
+            return self._checked
+        own = on_all = fit.observing(self._all)
+        held = self._is_held_out
         if (problem := self._case.val_problem) is not None:
             problem = problem.until(problem.t_train)
             own = replace(own, problem=problem, observations=_fine_solves(self._case, problem))
@@ -188,8 +198,8 @@ class ObservedObjective:
                 residuals = Residual(own, windows).values(own.theta)
             except BlowUpError:
                 residuals = np.full(1, np.inf)
-        self._checked = fit, residuals, picture
-        return residuals, picture
+        self._checked = _Check(fit, on_all, residuals, whole[~held], picture)
+        return self._checked
 
     def _last_windows(self, fit: Fit) -> Segments:
         states, times = np.arange(len(fit.problem.samples)), self._all.times[self._is_held_out]
@@ -199,23 +209,22 @@ class ObservedObjective:
     def finish(self) -> FitReport:
         """The final fit, to all observations, and the guard's verdict on the fit before it."""
         fit, closure = self._solved_without_held_out(), self._simulator.closure
-        given = replace(fit.as_given(), observations=self._all)
-        held_out, as_given = (self._held_out_residuals(own)[0] for own in (fit, given))
+        check, given = self._check(fit), fit.as_given().observing(self._all)
+        as_given = self._check(given).held_out
         if self._is_held_out.any():
+            fit = check.on_all
             if closure is not None and READOUT not in fit.theta:
                 self._split.weights = deepcopy(closure.state_dict())
                 self._refine(closure)
                 fit = replace(fit, closure=self._fit().closure)
-            fit = solved(
-                replace(fit, observations=self._all), complete=self._complete, is_near=True
-            )
+            fit = solved(fit, complete=self._complete, is_near=True)
         self._solved = None
         if self._readout and READOUT in fit.theta:
             self._readout.set_readout(fit.theta[READOUT])
         found = report(fit, self._all, misfit := given.misfit(), complete=self._complete)
         own = found.fit.get("segments", found.fit.get("closure" if closure else "direct", np.inf))
         is_held_out = bool(self._is_held_out.any() or self._case.val_problem)
-        verdict = judge(held_out, as_given, (own, misfit), is_held_out=is_held_out)
+        verdict = judge(check.held_out, as_given, (own, misfit), is_held_out=is_held_out)
         return replace(found, guard=verdict)
 
     def _fit(self) -> Fit:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from pneusa.equations.operators import Applied
 from pneusa.networks.local import LinearReadout
@@ -23,33 +22,28 @@ def readout_prior(
 
 @dataclass(frozen=True, eq=False)
 class ReadOut:
-    """The network with this `readout` in place of its own."""
+    """The network with this `readout` in place of its own.
+
+    Attributes:
+        is_linearised: Whether it is its Taylor expansion about the present inputs and readout,
+            which has the same value and tangent. The network is pointwise, so one small matrix of
+            slopes at each point then serves hundreds of tangents, and none passes its layers.
+    """
 
     network: LinearReadout
     readout: Tensor
+    is_linearised: bool
 
     def __call__(self, features: Features) -> Tensor:
         stacked = features.stacked()
-        is_moved = forward_ad.unpack_dual(self.readout).tangent is not None
-        output = self._to_first_order if is_moved else self._output
-        return output(stacked.flatten(1), self.readout)[0].unflatten(1, stacked.shape[1:])
-
-    def _output(self, points: Tensor, readout: Tensor) -> tuple[Tensor, tuple[Tensor, ...]]:
-        terms, basis, scale = parts = self.network.expand(points)
-        return (readout @ basis * terms).sum(dim=1) * scale, parts
-
-    def _to_first_order(self, points: Tensor, readout: Tensor) -> tuple[Tensor]:
-        """The same value and tangent, from the Taylor expansion about this point.
-
-        The network is pointwise, so one small matrix of slopes at each point serves hundreds of
-        tangents, which would otherwise each pass through all layers.
-        """
-        here, weights = points.detach(), readout.detach()
-        output, pull_back, (terms, basis, scale) = torch.func.vjp(
-            lambda points: self._output(points, weights), here, has_aux=True
-        )
-        units = torch.eye(len(output), dtype=output.dtype)[..., None].expand(-1, *output.shape)
-        slopes = torch.stack([pull_back(unit)[0] for unit in units])
-        design = (terms[:, None] * basis).flatten(0, 1)
-        by_readout = ((readout - weights).flatten(1) * scale) @ design
-        return (output + by_readout + (slopes * (points - here)).sum(dim=1),)
+        points, readout = stacked.flatten(1), self.readout
+        if self.is_linearised:
+            points, readout = points.detach(), readout.detach()
+        terms, basis, scale = self.network.expand(points)
+        output = (readout @ basis * terms).sum(dim=1) * scale
+        if self.is_linearised:
+            design = (terms[:, None] * basis).flatten(0, 1)
+            output = output + ((self.readout - readout).flatten(1) * scale) @ design
+            slopes = self.network.slopes(terms, basis, readout)
+            output = output + (slopes * (stacked.flatten(1) - points)).sum(dim=1)
+        return output.unflatten(1, stacked.shape[1:])

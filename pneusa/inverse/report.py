@@ -101,8 +101,7 @@ def report(fit: Fit, observations: Observations, given: float, *, complete: bool
     if fit.closure and fit.constants:
         notes.append("The closure can mimic a constant's term: trust data.learn less beside it.")
     diagnostics, segments = assess(fit, grid=not complete), len(fit.estimate.starts)
-    if observations is not fit.observations:
-        fit = replace(fit, observations=observations)
+    fit = fit.observing(observations)
     own = "closure" if fit.closure else "direct"
     errors = {"given": given} if fit.problem.has_unknowns else {}
     if segments > 1:

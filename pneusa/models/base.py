@@ -149,13 +149,17 @@ class Model(LightningModule, RemembersInitArgs):
 
     def saved_state(self) -> dict[str, Any]:
         """What a checkpoint holds beside the weights: tensors and plain Python values only."""
-        counts = {"steps": self.trained_steps, "iterations": self._iterations}
+        counts = {"steps": self.trained_steps} | self.iteration_state()
         found = self.validation and (self.validation.loss, self.validation.gain)
         return counts | {
             "seconds": self.training_seconds,
             "validation": found,
             "optimisation": asdict(self.optimisation),
         }
+
+    def iteration_state(self) -> dict[str, Any]:
+        """The part of that which an iteration of least squares changes. It holds at any step."""
+        return {"iterations": self._iterations}
 
     def restore_state(self, state: dict[str, Any]) -> None:
         self.trained_steps, self.training_seconds = state["steps"], state["seconds"]
@@ -190,6 +194,11 @@ class Model(LightningModule, RemembersInitArgs):
         self._iterations += 1
         for logger in self.loggers:
             logger.log_metrics(dict(figures), step=self._iterations)
+        self._tell_callbacks("on_iteration")
+
+    def _tell_callbacks(self, hook: str, *arguments: object) -> None:
+        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+            getattr(callback, hook, lambda *_: None)(self, *arguments)
 
     @property
     def is_scored(self) -> bool:
@@ -424,8 +433,7 @@ class Model(LightningModule, RemembersInitArgs):
 
     def _announce_solution(self, evaluation: Evaluation) -> None:
         if len(evaluation.samples) == len(self.data.test_problem.samples):
-            for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
-                getattr(callback, "on_solution", lambda *_: None)(self, evaluation)
+            self._tell_callbacks("on_solution", evaluation)
 
     def on_test_epoch_end(self) -> None:
         shares = self.team.gather(self._batches)

@@ -240,8 +240,10 @@ class Direct(Model):
             "wiring": self._features(),
             "val_fraction": self._split.fraction,
             "optimised_weights": self._split.weights,
-            "iterates": self.iterates,
         }
+
+    def iteration_state(self) -> dict[str, Any]:
+        return super().iteration_state() | {"iterates": self.iterates}
 
     def restore_state(self, state: dict[str, Any]) -> None:
         if state["wiring"] != self._features():

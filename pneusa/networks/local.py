@@ -43,6 +43,7 @@ class LinearReadout(Protocol):
     """
 
     def expand(self, points: Samples) -> tuple[Samples, Samples, Tensor]: ...
+    def slopes(self, terms: Samples, basis: Samples, readout: Tensor) -> Tensor: ...
     def current_readout(self) -> Tensor: ...
     def set_readout(self, readout: Tensor) -> None: ...
     def prior_widths(self, has_derivative: Tensor | None) -> Tensor: ...
@@ -79,6 +80,7 @@ class LocalClosure(nn.Module, RemembersInitArgs):
     solved_readout: Tensor
     is_solved: Tensor
     pairs: Tensor
+    units: Tensor
 
     def __init__(self, width: int | None = None) -> None:
         super().__init__()
@@ -93,6 +95,7 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         self.register_buffer(
             "pairs", torch.triu_indices(self.inputs, self.inputs), persistent=False
         )
+        self.register_buffer("units", torch.eye(features, self.inputs), persistent=False)
         terms = self.inputs + self.pairs.shape[1]
         self.first = nn.Linear(features, self.width)
         self.second = nn.Linear(self.width, self.width)
@@ -288,6 +291,25 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         hidden = in_full(torch.addmm, self.second.bias[:, None], self.second.weight, hidden).tanh_()
         basis = torch.cat([torch.ones_like(scaled[:1]), scaled, hidden])
         return torch.cat([inputs, products]), basis, self.output_scale
+
+    def slopes(
+        self, terms: Samples, basis: Samples, readout: Tensor
+    ) -> Float[Tensor, "target feature sample"]:
+        """∂ output / ∂ feature at the points of an expansion.
+
+        The chain rule is written out, as a traced step can hold no call of autograd.
+        """
+        sizes = [1, len(self.scale), self.width]
+        (_, scaled, second), gates = basis.split(sizes), readout @ basis
+        _, by_scaled, by_second = (readout.transpose(1, 2) @ terms).split(sizes, dim=1)
+        first = torch.addmm(self.first.bias[:, None], self.first.weight, scaled).tanh()
+        by_first = self.second.weight.T @ (by_second * (1 - second**2))
+        by_scaled = by_scaled + self.first.weight.T @ (by_first * (1 - first**2))
+        by_inputs, by_products = gates.split([self.inputs, self.pairs.shape[1]], dim=1)
+        for factor, other in ((0, 1), (1, 0)):
+            places = self.units.index_select(1, self.pairs[factor])
+            by_scaled = by_scaled + places @ (by_products * terms.index_select(0, self.pairs[other]))
+        return (by_scaled + self.units @ by_inputs) * self.output_scale[..., None] / self.scale
 
 
 def _gated(term: Monomial, gate: int) -> Monomial:

@@ -15,6 +15,10 @@ _ORDERS, _FEWEST_POINTS = (4, 6), 16
 _MEDIAN = 0.6745
 # Relative to a field's variation, less noise than this is rounding.
 _NEGLIGIBLE = 1e-4
+# The neighbours that estimate a mode's power, in all and along one dimension.
+_NEIGHBOURS, _WIDEST = 49, 9
+# The chance that noise passes as signal.
+_FALSE_ALARM = 1e-7
 
 
 def noise_level(values: np.ndarray) -> float:
@@ -35,28 +39,40 @@ def noise_level(values: np.ndarray) -> float:
 
 
 def denoised(field: GriddedField, axes: Sequence[Basis]) -> GriddedField:
-    """By a Wiener filter, 1 − noise / power, on the modes that stand out of the noise."""
-    from scipy.ndimage import binary_propagation, uniform_filter
-
+    """Each sample through the `wiener` filter, at the field's `noise_level`."""
     if np.iscomplexobj(field.values):
         real, imaginary = (
             denoised(replace(field, values=part), axes).values
             for part in (field.values.real, field.values.imag)
         )
         return replace(field, values=real + 1j * imaginary)
-    if not (noise := noise_level(field.values) ** 2):
+    if not (noise := noise_level(field.values)):
         return field
-    rings = [d for d, axis in enumerate(axes, 1) if axis.boundary == "periodic"]
-    lines = [d for d in range(1, field.values.ndim) if d not in rings]
-    spectrum = fft.fftn(fft.dctn(field.values, axes=lines, norm="ortho"), axes=rings, norm="ortho")
-    sizes = [1, *[9 if len(axes) == 1 else 5] * len(axes)]
-    edges = ["wrap" if d in rings else "reflect" for d in range(spectrum.ndim)]
-    power = uniform_filter(np.abs(spectrum) ** 2, sizes, mode=edges)
-    # A lone peak of the noise would live on as a short wave, and call for short steps.
-    is_signal = binary_propagation(power > 10 * noise, mask=power > 3 * noise)
-    spectrum = spectrum * np.where(is_signal, 1 - noise / power.clip(noise), 0)
-    values = fft.ifftn(spectrum, axes=rings, norm="ortho").real
-    return replace(field, values=fft.idctn(values, axes=lines, norm="ortho"))
+    rings = [dim for dim, axis in enumerate(axes) if axis.boundary == "periodic"]
+    return replace(field, values=np.stack([wiener(own, noise, rings) for own in field.values]))
+
+
+def wiener(values: np.ndarray, noise: float, rings: Sequence[int] = ()) -> np.ndarray:
+    """The empirical Wiener filter: a mode is scaled by 1 − noise² / power, or else dropped.
+
+    Its power is the mean of its neighbours', and must pass a χ² test. The modes are Fourier's along
+    the periodic dimensions, `rings`, and cosines along the others.
+    """
+    from scipy.ndimage import uniform_filter
+    from scipy.special import chdtri
+
+    dims, mean, variance = range(values.ndim), values.mean(), noise**2
+    lines = [dim for dim in dims if dim not in rings]
+    modes = fft.fftn(fft.dctn(values - mean, axes=lines, norm="ortho"), axes=rings, norm="ortho")
+    width = min(round(_NEIGHBOURS ** (1 / values.ndim)) | 1, _WIDEST)
+    edges = ["wrap" if dim in rings else "reflect" for dim in dims]
+    power = uniform_filter(np.abs(modes) ** 2, width, mode=edges)
+    # At an edge of the spectrum, mirrored neighbours count twice.
+    count = width**values.ndim / 2
+    is_signal = power > variance * chdtri(count, _FALSE_ALARM) / count
+    modes = modes * is_signal * (1 - variance / np.maximum(power, variance))
+    smooth = fft.idctn(fft.ifftn(modes, axes=rings, norm="ortho").real, axes=lines, norm="ortho")
+    return smooth + mean
 
 
 def inpainted(values: np.ndarray) -> np.ndarray:

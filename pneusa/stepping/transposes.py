@@ -1,5 +1,6 @@
-"""Real FFTs whose adjoints are real FFTs. PyTorch's own take a complex one of twice the size.
+"""Linear operations whose adjoints, and the transposes of those, cost what they do.
 
+PyTorch's adjoint of a real FFT is a complex one of twice the size.
 With w = 2 for the modes of the halved axis that stand for a conjugate pair, and 1 for the others,
 
     rfftᵀ g = irfft(g / w)          irfftᵀ g = w rfft(g)
@@ -8,6 +9,7 @@ where each transpose is scaled as the transform itself is.
 """
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -73,6 +75,29 @@ def _along_one(transform: Callable[..., Tensor]) -> Callable[..., Tensor]:
     return lambda x, n=None, dim=-1, norm=None: transform(x, n and [n], [dim], norm)
 
 
+class _Stack(torch.autograd.Function):
+    """PyTorch's adjoint selects each part, and the transpose of that pads each with zeros."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(dim: int, *parts: Tensor) -> Tensor:
+        return torch.stack(parts, dim)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.dim = inputs[0]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *gradient.unbind(ctx.dim)
+
+
+def _stack(tensors: Sequence[Tensor], dim: int = 0) -> Tensor:
+    dtype = reduce(torch.promote_types, (tensor.dtype for tensor in tensors))
+    return _Stack.apply(dim, *(tensor.to(dtype) for tensor in tensors))
+
+
 def _negative(x: Tensor, dim: int | Sequence[int]) -> list[int]:
     return [d % x.dim() - x.dim() for d in ([dim] if isinstance(dim, int) else dim)]
 
@@ -83,4 +108,5 @@ LINEAR: dict[Callable[..., Tensor], Callable[..., Tensor]] = {
     torch.fft.irfftn: _irfftn,
     torch.fft.rfft: _along_one(_rfftn),
     torch.fft.irfft: _along_one(_irfftn),
+    torch.stack: _stack,
 }
