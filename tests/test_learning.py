@@ -199,3 +199,22 @@ def test_the_time_of_a_jump(tmp_path, step):
     error = 1e-4 / np.linalg.norm(u[t > 0.53])
     assert metrics["standard_errors"]["T0"] == pytest.approx(error, rel=0.2)
     assert metrics["constants"]["T0"] == pytest.approx(0.53, abs=3 * error)
+
+
+def test_steps_that_suit_a_trivial_start_do_not_bias_a_weak_signal():
+    """At a = 0 any step is exact. The noise is so large that the misfit hardly falls."""
+    t, x = np.array([0.5, 1.0]), np.arange(4096) * np.pi / 2048
+    u = np.cos(x - 12 * t[:, None])
+    u += 0.5 * np.random.default_rng(0).normal(size=u.shape)
+    data = Custom(
+        equations={"u": "-c*u_x"},
+        coefficients={"c": "12 + 1e-9*sin(x)"},
+        constants={"a": 0},
+        learn=["a"],
+        axes={"x": RING["x"] | {"points": 4}},
+        initial={"u": "a*cos(x)"},
+        t_end=1,
+        observations={"u": xr.DataArray(u, {"t": t, "x": x})},
+    )
+    fit = invert(Fit.of(data.problem, data.observations, Stepping()))
+    assert fit.constants["a"] == pytest.approx(1, abs=3 * 0.5 / 64)

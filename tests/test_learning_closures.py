@@ -1,17 +1,27 @@
 """Closures for missing terms and unresolved scales."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import sympy
+import xarray as xr
 from lightning import Trainer
 
 import pneusa
 from pneusa.data import Custom
 from pneusa.errors import InputError
+from pneusa.inverse.derivatives import jacobian
+from pneusa.inverse.estimate import READOUT
+from pneusa.inverse.fit import Fit, Residual
 from pneusa.inverse.formula import sparse_fit
+from pneusa.inverse.layout import Layout
 from pneusa.models import Direct, PNeuSA
 from pneusa.networks import LocalClosure, SpectralMLP
+from pneusa.solvers.closure import ClosureTerm, build_closure
+from pneusa.solvers.methods import DirectMethod
 from pneusa.solvers.rollout import Rollout
+from pneusa.solvers.time_grid import Stepping
 from tests.runs import SMALL, launch
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
@@ -169,3 +179,28 @@ def test_compile_holds_in_training_validation_and_evaluation(steppings):
     data = Custom(**SMALL, estimate_error=False, reference="none")
     pneusa.solve(data, PNeuSA(substeps=1, compile=True), max_steps=2, **QUIET)
     assert set(steppings) == {(1, True)}
+
+
+def test_a_readouts_jacobian_is_the_slope_of_the_residuals():
+    torch.manual_seed(0)
+    t, x = np.linspace(0.1, 0.6, 6), np.arange(8) * np.pi / 4
+    data = Custom(
+        equations={"u": "0.1*u_xx", "v": "u"},
+        constants={"a": 0.8},
+        learn=["a"],
+        axes={"x": {"range": [0, "2*pi"], "points": 8, "boundary": "periodic"}},
+        initial={"u": "a*sin(x)", "v": "cos(x)"},
+        t_end=0.6,
+        observations={"v": xr.DataArray(np.cos(x + t[:, None]), {"t": t, "x": x})},
+    )
+    feature_map, network = DirectMethod(["u", "v_x"]).feature_map(data.problem), LocalClosure(3)
+    build_closure(network, feature_map.layout(data.problem.axes), anew=True)
+    network.double().requires_grad_(False).calibrate(3 * torch.rand(2, 4), torch.rand(2, 4))
+    fit = Fit.of(data.problem, data.observations, Stepping(step=0.02))
+    estimate = fit.estimate.at({READOUT: 0.3 * torch.randn_like(network.readout)})
+    fit = replace(fit, closure=ClosureTerm(feature_map, network, 1.0), estimate=estimate)
+    residual, layout = Residual(fit), Layout(fit)
+    point, direction = layout.gather(fit.theta), np.random.default_rng(0).normal(size=len(layout))
+    high, low = (residual.values(layout.theta(point + h * direction)) for h in (1e-6, -1e-6))
+    found = jacobian(residual, fit).times(direction)
+    assert found == pytest.approx((high - low) / 2e-6, rel=1e-5, abs=1e-7)

@@ -13,8 +13,8 @@ from pneusa.data import Custom
 from pneusa.errors import InputError
 from pneusa.models import Direct
 from pneusa.networks import LocalClosure
+from tests import test_learning_fields as fields
 from tests.test_learning import RING, drift
-from tests.test_learning_fields import rod
 
 pytestmark = [
     pytest.mark.skipif(os.name != "posix", reason="Needs POSIX signals."),
@@ -32,7 +32,7 @@ def logistic(tmp_path):
 
 CASES = {
     "constants": (lambda folder: drift(folder, noise=0.01), lambda: Direct(step=0.1), {}),
-    "field": (lambda _: rod(100), lambda: Direct(step=0.1), {}),
+    "field": (lambda _: fields.drift(0, ["initial.u"]), lambda: Direct(step=0.1), {}),
     "closure": (
         logistic,
         lambda: Direct(closure=LocalClosure(2), inputs=["u"], step=0.2),

@@ -23,7 +23,7 @@ _SAVING = 0.2
 def coarse_model(fit: Fit, own: Residual, residuals: np.ndarray, tolerance: float) -> Residual:
     """The cheapest whose residuals at the fit's θ are within `tolerance`; perhaps its `own`."""
     # A closure belongs to its grid and its step, and a switch needs a step to end on it.
-    if fit.closure or len(own.time_grid.steps) < len(own.time_grid.nodes) - 1:
+    if fit.closure or own.time_grid.has_jumps:
         return own
     part, rows = replace(fit, device=own.fit.device, fewest_steps=_FEWEST_STEPS).first_part()
     part = part.in_single_precision() if root_mean_square(residuals) > ROUGH else part

@@ -57,7 +57,9 @@ class LevenbergMarquardt:
 
     def __init__(self, fit: Fit, start: Theta, *, final: bool) -> None:
         self.fit, self._start, self._final = fit, start, final
-        self._damping, self._tolerance, self._planned_for = 0, _LOOSEST, np.inf
+        self._damping, self._tolerance = 0, _LOOSEST
+        # The residuals at the θ for which the steps were planned.
+        self._planned_at: np.ndarray | None = None
         # How many numbers the fit has taken from the data, and the largest change in a prior's log.
         self._taken, self._priors_moved = 0.0, 0.0
         self._is_stale, self._is_checked, self._is_last = True, False, False
@@ -89,7 +91,7 @@ class LevenbergMarquardt:
 
     def _begin(self) -> None:
         self._residual, self.residuals = self.fit.evaluated
-        self._planned_for = root_mean_square(self.residuals)
+        self._planned_at = self.residuals
 
     @cached_property
     def _floor(self) -> float:
@@ -115,10 +117,12 @@ class LevenbergMarquardt:
     def _linearise(self, *, check: bool) -> None:
         """Readies the plan, the Jacobian, the priors and the active modes."""
         fit, misfit = self.fit, root_mean_square(self.residuals)
-        has_moved = misfit < self._planned_for / 3 or (self._is_stale and self._taken > 0)
-        if has_moved and not fit.stepping.is_given:
-            self._residual, self._planned_for = Residual(fit.for_misfit(misfit)), misfit
-            self.residuals = self._residual.values(fit.theta)
+        # Steps suit the solution that they were planned on, which may have been a trivial one.
+        change = root_mean_square(self.residuals - self._planned_at)
+        has_moved = change > misfit * (1 / 3 if self._final else 3)
+        if (has_moved or (self._is_stale and self._taken > 0)) and not fit.stepping.is_given:
+            self._residual = Residual(fit.for_misfit(misfit))
+            self.residuals = self._planned_at = self._residual.values(fit.theta)
         while True:
             if self._is_stale:
                 self._differentiate()
@@ -263,7 +267,7 @@ class LevenbergMarquardt:
         return max(float(np.mean((self._tangents(step, error) - plain) ** 2)) for error in errors)
 
     def posterior(self) -> Posterior:
-        if self._planned_for == np.inf:  # The descent was that of an earlier run.
+        if self._planned_at is None:  # The descent was that of an earlier run.
             self._begin()
             self._linearise(check=True)
         fit, prior = self.fit, self._new_prior(None)

@@ -29,8 +29,8 @@ from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import why_double
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
-from pneusa.values import is_live
 from pneusa.spaces.bases import CPU
+from pneusa.values import is_live
 
 # The loosest tolerance of the steps. Single precision serves down to a misfit of this size.
 ROUGH = 1e-3

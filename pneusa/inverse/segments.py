@@ -16,10 +16,9 @@ from pneusa.numerics.dense_output import lagrange_stencils, lagrange_weights
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import nearest
+from pneusa.solvers.planning import make_plan
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.sensors import sensors
-from pneusa.solvers.step_control import choose_time_grid
-from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
 from pneusa.spaces.bases import Map
 from pneusa.spaces.grid import Grid
@@ -93,7 +92,7 @@ class Experiment:
         is_dense = stepping.stride == 1 and bool(fewest_steps or len(times) > _MOST_STOPS)
         if is_dense and (stepping.is_given or not stepping.tolerance):
             even = self._chosen(np.linspace(0, end, 1 + (fewest_steps or _FEWEST_STEPS)), stepping)
-            if len(even.steps) == len(even.nodes) - 1:  # Nothing is interpolated across a switch.
+            if not even.has_jumps:  # Nothing is interpolated across a switch.
                 self.time_grid = TimeGrid.through(even.stepping, even.nodes, times)
                 return
         self.time_grid = self._chosen(times, stepping, dense=is_dense)
@@ -105,8 +104,8 @@ class Experiment:
         def choose(start: float, initial: State) -> TimeGrid:
             samples = np.resize(problem.samples, initial.shape[1]).tolist()
             posed = replace(problem.select(samples), times=start + times, t_train=start + times[-1])
-            system = direct_system(self.discrete.posing(posed))
-            return choose_time_grid(system, initial, stepping, check=False, dense=dense)
+            discrete = self.discrete.posing(posed)
+            return make_plan(discrete, initial, stepping, check=False, dense=dense)
 
         if count == 1 or not any(rate.has(TIME) for rate in problem.equation.rates):
             return choose(0.0, self._initial)
@@ -115,7 +114,7 @@ class Experiment:
         grids = [*map(choose, self._starts, self._initial.chunk(count, dim=1))]
         finest = max(grids, key=lambda grid: len(grid.steps))
         for start, grid in zip(self._starts, grids, strict=True):
-            if grid is finest or len(grid.steps) < len(grid.nodes) - 1:
+            if grid is finest or grid.has_jumps:
                 nodes.append(np.delete(grid.nodes, grid.outputs) - start)
         joined = np.unique(np.concatenate(nodes))
         return TimeGrid(finest.stepping, joined, joined.searchsorted(times))

@@ -308,7 +308,9 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         by_inputs, by_products = gates.split([self.inputs, self.pairs.shape[1]], dim=1)
         for factor, other in ((0, 1), (1, 0)):
             places = self.units.index_select(1, self.pairs[factor])
-            by_scaled = by_scaled + places @ (by_products * terms.index_select(0, self.pairs[other]))
+            by_scaled = by_scaled + places @ (
+                by_products * terms.index_select(0, self.pairs[other])
+            )
         return (by_scaled + self.units @ by_inputs) * self.output_scale[..., None] / self.scale
 
 

@@ -110,6 +110,10 @@ class TimeGrid:
         """The lengths of the steps that are taken."""
         return _lengths(self.ends)
 
+    @property
+    def has_jumps(self) -> bool:
+        return len(self.strides) < len(self.ends) - 1
+
     def halved(self) -> "TimeGrid":
         if len(self.passed):
             ends = TimeGrid.dividing(self.stepping, self.ends, 2).nodes
