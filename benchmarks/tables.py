@@ -7,6 +7,7 @@ from itertools import product
 from benchmarks.contenders.peers import PEERS
 from benchmarks.derivatives import PARTS, STEPS
 from benchmarks.measuring import Record
+from benchmarks.reading import reading_table
 from benchmarks.settings import LARGE, PEER_ERRORS, STEP_POINTS, STEPS_PER_OUTPUT
 from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, TITLES, Task
 from pneusa.studies.published import published_values
@@ -164,6 +165,7 @@ _TABLES: dict[str, Callable[[Sequence[Record]], Rows]] = {
     "memory": _memory,
     "commands": _commands,
     "derivatives": _derivatives,
+    "reading": reading_table,
 }
 
 

@@ -17,6 +17,8 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 Listed = Annotated[list[Item], BeforeValidator(listed)]
 # A mapping of names to values. A key with nothing under it is an empty one.
 Named = Annotated[dict[str, Item], BeforeValidator(lambda value: {} if value is None else value)]
+# A key with nothing after it is off.
+Flag = Annotated[bool, BeforeValidator(lambda value: value is not None and value)]
 
 # By the first word of pydantic's name for an error.
 _KINDS = {
@@ -25,6 +27,7 @@ _KINDS = {
     "bool": "true or false",
     "float": "a number",
     "int": "a whole number",
+    "path": "the path of a file",
     "string": "text",
 }
 
@@ -80,6 +83,7 @@ def _explain(error: Mapping[str, Any], setting: str) -> InputError:
     if isinstance(own := error.get("ctx", {}).get("error"), InputError):
         return own
     key = parts.pop() if kind == "missing" else None
+    parts = parts[:-2] if (is_name := "[key]" in parts) else parts
     place = f"{setting}{' ' if setting.endswith(':') else '.'}{'.'.join(parts)}".rstrip(":. ")
     if key:
         return InputError(f"{place} lacks the key '{key}'. Add it.")
@@ -88,6 +92,10 @@ def _explain(error: Mapping[str, Any], setting: str) -> InputError:
     if kind == "too_short":
         return InputError(f"{place} is empty. Fill it in.")
     shown = reprlib.repr(error["input"])
+    if is_name:
+        return InputError(
+            f"{place}: {shown} is no name. In YAML, put quotes around a name such as on or true."
+        )
     if wanted := _KINDS.get(kind.partition("_")[0], error.get("ctx", {}).get("expected")):
         return InputError(f"{place} must be {wanted}, not {shown}.")
     return InputError(f"{place} can't be {shown}. {error['msg']}.")

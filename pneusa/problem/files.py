@@ -224,7 +224,7 @@ def _is_off_grid(query: Query, array: "xr.DataArray", where: _Where) -> bool:
             codes = _positions(codes * len(distinct) + positions)[1]
         return int(codes.max()) + 1
 
-    if query.series and SENSOR in array.dims:
+    if query.series and SENSOR in (*array.dims, *query.dims):
         return True
     if set(array.dims) <= set(where):
         # Sensors on a line differ from a grid only in that they may share a place.
@@ -298,7 +298,8 @@ def _points(
         present = ~np.isnan(values)
         columns = (np.array(query.fields.index(field)), *where.values(), values)
         pieces.append([np.broadcast_to(column, values.shape)[present] for column in columns])
-    indices, samples, times, *coordinates, values = map(np.concatenate, zip(*pieces, strict=True))
+    joined = map(np.concatenate, zip(*pieces, strict=True)) if pieces[1:] else pieces[0]
+    indices, samples, times, *coordinates, values = joined
     if not len(values):
         raise query.error("has only gaps (NaN or empty cells). Expected at least one value.")
     return Points(indices, samples, times, tuple(coordinates), values)

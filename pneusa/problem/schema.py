@@ -6,9 +6,9 @@ What needs the problem's own names, such as a number typed as `2*pi*a`, is read 
 
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
 
-from pneusa.config.schema import Listed, Named, Schema
+from pneusa.config.schema import Flag, Listed, Named, Schema
 from pneusa.io.schema import Date, TimeUnit
 from pneusa.problem.settings import count, positive
 
@@ -45,7 +45,7 @@ class ScoreSettings(Schema):
     fields: Listed[str] = Field([])
     region: Named[Any] = Field({})
     windows: Named[Any] = Field({})
-    per_time: bool = False
+    per_time: StrictBool = False
 
 
 class ProblemSettings(Schema):
@@ -77,7 +77,7 @@ class ProblemSettings(Schema):
     linear: Named[Any] = setting(
         {}, "For some fields, a fixed operator L instead of the derived one."
     )
-    dealias: bool = setting(False, "Keep only the lower two thirds of the modes.")
+    dealias: Flag = setting(False, "Keep only the lower two thirds of the modes.")
     initial_parameters: Named[Any] = setting(
         {}, "Names that initial expressions may use, each drawn from [low, high]."
     )
@@ -125,13 +125,13 @@ class TrainingSettings(Schema):
     fine_points: Any = setting(
         None, "Points per axis of the solves that score, and that `Direct` imitates."
     )
-    score: Annotated[ScoreSettings, _PLAIN] = setting(
+    score: Named[Any] = setting(
         {}, "The fields, region and extra windows that errors are measured on."
     )
     val_fraction: Share = setting(
         VAL_FRACTION, "The share of the observations that validates. The final fit uses all."
     )
-    estimate_error: bool = setting(
+    estimate_error: Flag = setting(
         True, "Whether to run the finer solve that estimated_error and the advice need."
     )
     batch_size: Number = setting(
