@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import sympy
+import torch
 import xarray as xr
 from lightning import Trainer
 

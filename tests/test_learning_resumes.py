@@ -63,7 +63,7 @@ def test_a_stopped_fit_repeats_no_iteration(tmp_path, case):
 
     def stopping(self, figures):
         watch(self, figures)
-        seen.append(figures)
+        seen.append({name.split("/")[1]: value for name, value in figures.items()})
         if len(seen) == stop:
             signal.raise_signal(signal.SIGTERM)
 
@@ -72,8 +72,9 @@ def test_a_stopped_fit_repeats_no_iteration(tmp_path, case):
         with pytest.raises(SystemExit, match="143"):
             run(case, tmp_path, "run")
         resumed = run(case, tmp_path, "run")
-    assert stop < len(seen) < stop + count - 1
-    assert seen[stop]["misfit"] < 2 * seen[stop - 1]["misfit"] < seen[0]["misfit"]
+    # Begun anew, it would take `stop` iterations more, from the first one's misfit.
+    assert stop < len(seen) <= count + 1
+    assert seen[stop]["misfit"] < 1.2 * seen[stop - 1]["misfit"] < seen[0]["misfit"]
     assert abs(resumed.solution.u - unbroken.solution.u).max() < 2e-3
 
     shown = curves(tmp_path / "run")
