@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from pneusa.evaluation.evaluate import Evaluation
 from pneusa.evaluation.figures import Frames, write_figure
-from pneusa.learning.fields import Fields
-from pneusa.learning.fitting import Fit
-from pneusa.learning.observed import training_fit
-from pneusa.learning.report import as_learned, closure_samples, formula_values
+from pneusa.inverse.estimate import Estimate
+from pneusa.inverse.fit import Fit
+from pneusa.inverse.observed import training_fit
+from pneusa.inverse.report import as_learned, closure_samples, formula_values
 from pneusa.models.base import Model
 from pneusa.models.direct import Direct
 from pneusa.problem.learned import LearnedFields
@@ -24,7 +24,7 @@ _POINTS = 4000
 
 
 class LearnedFigures(AfterTest):
-    """Draws a fit's misses, each learned field, and a learned term against its inputs."""
+    """Draws a fit's residuals, each learned field, and a learned term against its inputs."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = Path(folder)
@@ -40,7 +40,8 @@ class LearnedFigures(AfterTest):
         trained_here = data.fine_axes is not None and model.trainer.global_step > 0
         if model.method in model.fit_report.fit and (data.observations is not None or trained_here):
             fit = training_fit(model.simulator, data, model.fit_report.constants)
-            fit.problem, fit.fields = as_learned(fit.problem, model.fit_report), Fields()
+            learned = as_learned(fit.problem, model.fit_report)
+            fit = replace(fit, problem=learned, estimate=Estimate({}))
             write_figure(_observed(fit), self.folder / "fit.png")
             if fit.closure:
                 figure = _learned_term(fit, model.fit_report.formula)
@@ -51,13 +52,13 @@ class LearnedFigures(AfterTest):
 @torch.no_grad()
 def _observed(fit: Fit) -> Figure:
     seen = fit.observations.thinned(_POINTS)
-    misses = replace(fit, observations=seen).paced()[1] * seen.scales
+    residuals = replace(fit, observations=seen).evaluated[1] * seen.scales
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     by_time, by_place = figure.subplots(1, 2, sharey=True)
     for component in np.unique(seen.component):
         own, name = seen.component == component, fit.problem.equation.state[component].name
-        by_time.scatter(seen.times[own], misses[own], s=4, label=name)
-        by_place.scatter(seen.coordinates[0, own], misses[own], s=4)
+        by_time.scatter(seen.times[own], residuals[own], s=4, label=name)
+        by_place.scatter(seen.coordinates[0, own], residuals[own], s=4)
     by_time.set(xlabel="t", ylabel="model − observation")
     by_time.legend(frameon=False)
     by_place.set(xlabel=fit.problem.axes[0].name)

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import pneusa
 from pneusa.data import Custom, KleinGordon
 from pneusa.errors import InputError
-from pneusa.learning.fitting import Fit
-from pneusa.learning.uncertainty import assess
+from pneusa.inverse.fit import Fit
+from pneusa.inverse.stages import invert
+from pneusa.inverse.uncertainty import assess
 from pneusa.models import Direct, PNeuSA
 from pneusa.solvers.time_grid import Stepping
 from tests.runs import launch
@@ -44,14 +46,7 @@ def drift(tmp_path, *, noise=0.0, seed=0, spoil_after=np.inf, **changes):
 
 
 def fitted(data, step=0.1):
-    fit = Fit(
-        data.problem,
-        data.observations,
-        Stepping("etdrk4", step),
-        dict(data.problem.equation.unknowns),
-    )
-    fit.run()
-    return fit
+    return invert(Fit.of(data.problem, data.observations, Stepping("etdrk4", step)))
 
 
 def test_a_run_fits_saves_and_resumes_without_claiming_a_score(tmp_path, capsys):
@@ -182,3 +177,44 @@ def test_a_coarse_grid_is_said_to_bias_the_public_viscosity(shared_data):
     trust, bias = assess(fit, grid=True), fit.constants["nu"] - 0.01 / np.pi
     assert any("grid biases nu" in warning for warning in trust.warnings)
     assert trust.grid_shifts["nu"] == pytest.approx(-bias, rel=0.5)
+
+
+@pytest.mark.parametrize("step", [None, 0.05])
+def test_the_time_of_a_jump(tmp_path, step):
+    """The decay stops at t = 0.53, between two observed times."""
+    t, x = np.linspace(0.1, 1, 10), np.arange(16) * np.pi / 8
+    u = np.exp(-0.1 * t - np.minimum(t, 0.53))[:, None] * np.cos(x)
+    u += 1e-4 * np.random.default_rng(0).normal(size=u.shape)
+    data = Custom(
+        equations={"u": "0.1*u_xx - heaviside(T0 - t)*u"},
+        constants={"T0": 0.5},
+        learn=["T0"],
+        axes=RING,
+        initial={"u": "cos(x)"},
+        t_end=1,
+        observations={"u": xr.DataArray(u, {"t": t, "x": x})},
+    )
+    metrics = pneusa.solve(data, Direct(step=step), enable_progress_bar=False).metrics
+    # Each value after the jump has the slope −u.
+    error = 1e-4 / np.linalg.norm(u[t > 0.53])
+    assert metrics["standard_errors"]["T0"] == pytest.approx(error, rel=0.2)
+    assert metrics["constants"]["T0"] == pytest.approx(0.53, abs=3 * error)
+
+
+def test_steps_that_suit_a_trivial_start_do_not_bias_a_weak_signal():
+    """At a = 0 any step is exact. The noise is so large that the misfit hardly falls."""
+    t, x = np.array([0.5, 1.0]), np.arange(4096) * np.pi / 2048
+    u = np.cos(x - 12 * t[:, None])
+    u += 0.5 * np.random.default_rng(0).normal(size=u.shape)
+    data = Custom(
+        equations={"u": "-c*u_x"},
+        coefficients={"c": "12 + 1e-9*sin(x)"},
+        constants={"a": 0},
+        learn=["a"],
+        axes={"x": RING["x"] | {"points": 4}},
+        initial={"u": "a*cos(x)"},
+        t_end=1,
+        observations={"u": xr.DataArray(u, {"t": t, "x": x})},
+    )
+    fit = invert(Fit.of(data.problem, data.observations, Stepping()))
+    assert fit.constants["a"] == pytest.approx(1, abs=3 * 0.5 / 64)

@@ -18,13 +18,13 @@ from pneusa.errors import BlowUpError, InputError, suggest, warn
 from pneusa.evaluation.advice import warn_if_inaccurate
 from pneusa.evaluation.evaluate import Evaluation, Solved, Wanted, evaluate, timed_solve
 from pneusa.init_args import RemembersInitArgs
-from pneusa.learning.closure_training import ResidualObjective, Windows, exact_support
-from pneusa.learning.identity import check_identity, check_shapes, identify
-from pneusa.learning.objective import Batch, Objective, Validation
-from pneusa.learning.optimisation import Optimisation, advance
-from pneusa.learning.residual import ResidualLoss
+from pneusa.models.identity import check_identity, check_shapes, identify
+from pneusa.models.optimisation import Optimisation, advance
 from pneusa.numerics.clock import clock
 from pneusa.numerics.sharing import Team
+from pneusa.perturbative.closure_training import ResidualObjective, Windows, exact_support
+from pneusa.perturbative.objective import Batch, Objective, Validation
+from pneusa.perturbative.residual import ResidualLoss
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.schema import VAL_FRACTION
@@ -149,13 +149,17 @@ class Model(LightningModule, RemembersInitArgs):
 
     def saved_state(self) -> dict[str, Any]:
         """What a checkpoint holds beside the weights: tensors and plain Python values only."""
-        counts = {"steps": self.trained_steps, "iterations": self._iterations}
+        counts = {"steps": self.trained_steps} | self.iteration_state()
         found = self.validation and (self.validation.loss, self.validation.gain)
         return counts | {
             "seconds": self.training_seconds,
             "validation": found,
             "optimisation": asdict(self.optimisation),
         }
+
+    def iteration_state(self) -> dict[str, Any]:
+        """The part of that which an iteration of least squares changes. It holds at any step."""
+        return {"iterations": self._iterations}
 
     def restore_state(self, state: dict[str, Any]) -> None:
         self.trained_steps, self.training_seconds = state["steps"], state["seconds"]
@@ -190,6 +194,11 @@ class Model(LightningModule, RemembersInitArgs):
         self._iterations += 1
         for logger in self.loggers:
             logger.log_metrics(dict(figures), step=self._iterations)
+        self._tell_callbacks("on_iteration")
+
+    def _tell_callbacks(self, hook: str, *arguments: object) -> None:
+        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+            getattr(callback, hook, lambda *_: None)(self, *arguments)
 
     @property
     def is_scored(self) -> bool:
@@ -424,8 +433,7 @@ class Model(LightningModule, RemembersInitArgs):
 
     def _announce_solution(self, evaluation: Evaluation) -> None:
         if len(evaluation.samples) == len(self.data.test_problem.samples):
-            for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
-                getattr(callback, "on_solution", lambda *_: None)(self, evaluation)
+            self._tell_callbacks("on_solution", evaluation)
 
     def on_test_epoch_end(self) -> None:
         shares = self.team.gather(self._batches)

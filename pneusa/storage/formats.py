@@ -29,7 +29,7 @@ def _checkpoint_2(checkpoint: Stored) -> None:
     state["is_trained"] = checkpoint.pop("pneusa_is_trained", False)
     _add_missing(state, {"iterations": 0, "validation": None, "optimisation": {}})
     if "findings" in state:
-        _add_missing(state, {"val_fraction": 0.0, "optimised_weights": None})
+        _add_missing(state, {"val_fraction": 0.0, "optimised_weights": None, "iterates": {}})
     if findings := state.get("findings"):
         _add_missing(findings, {"fields": {}, "segments": 1, "by_gradients": False})
         _add_missing(findings, {"guard": None, "discovery": None})
