@@ -14,8 +14,8 @@ import pandas as pd
 
 from benchmarks.measuring import Job, Record
 from benchmarks.tasks import Trial
-from pneusa.spaces.bases import Cosine
 from pneusa.problem.files import Recording, read_clock
+from pneusa.spaces.bases import Cosine
 
 _ROWS, _TURNS = 1_000_000, 5
 _TABLES = {

@@ -13,11 +13,11 @@ from benchmarks.suites import SUITES
 from benchmarks.tables import fill_in, tables
 from benchmarks.tasks import LARGE_TASKS, PAPER_TASKS, STEP_TASKS, Setting, Task
 from pneusa.errors import PneusaWarning
-from pneusa.numerics.compiled import compile_or_keep
-from pneusa.numerics.dense_output import interpolate, lagrange_stencils, strided
 from pneusa.perturbative import residual
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.methods import PerturbativeMethod
+from pneusa.stepping.compiled import compile_or_keep
+from pneusa.stepping.dense_output import interpolate, lagrange_stencils, strided
 from tests.solving import axis, simulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")

@@ -18,8 +18,8 @@ from pneusa import config
 from pneusa.app.messages import explaining_failures
 from pneusa.app.parser import App
 from pneusa.data import Custom
+from pneusa.machine.clock import clock
 from pneusa.models import PNeuSA
-from pneusa.numerics.clock import clock
 from pneusa.spaces.bases import BASES, Place
 from pneusa.studies.commands import study
 from tests.runs import SMALL, metrics_of

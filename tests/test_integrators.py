@@ -8,10 +8,10 @@ import pytest
 import torch
 
 from pneusa.errors import BlowUpError
-from pneusa.numerics.integrators import ETDRK4, LinearOperator
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.methods import PerturbativeMethod
 from pneusa.solvers.time_grid import TimeGrid
+from pneusa.stepping.integrators import ETDRK4, LinearOperator
 from tests.solving import axis, error, mesh, orders, pose, simulator, solve
 
 INTEGRATORS = ["rk4", "etdrk4"]

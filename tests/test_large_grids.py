@@ -5,13 +5,13 @@ import pytest
 import torch
 
 from pneusa import Simulator
-from pneusa.numerics.integrators import LinearOperator
 from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import Stepping
 from pneusa.spaces.bases import Cosine, Fourier
 from pneusa.spaces.grid import Grid
 from pneusa.stepping.adams import Adams
+from pneusa.stepping.integrators import LinearOperator
 from tests.solving import axis, error, first_sample, mesh, pose, simulator, solve
 
 VORTICITY = "0.01*laplace(u) + diff(inverse_laplace(u), y)*u_x - diff(inverse_laplace(u), x)*u_y"

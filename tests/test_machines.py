@@ -24,9 +24,9 @@ from pneusa.app import cluster, launcher, stopping
 from pneusa.app.placement import placed, processes_to_start
 from pneusa.data import Custom
 from pneusa.errors import BlowUpError, InputError, PneusaError, PneusaWarning
+from pneusa.machine import memory
 from pneusa.models import Direct, PNeuSA
 from pneusa.networks import LocalClosure
-from pneusa.numerics import memory
 from pneusa.spaces.bases import CPU
 from tests.runs import SMALL, write_config
 

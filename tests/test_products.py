@@ -2,9 +2,9 @@
 
 import pytest
 import torch
-from pneusa.numerics.loop import Loop
 
 from pneusa.spaces.products import along, matrix_map
+from pneusa.stepping.loop import Loop
 
 
 @pytest.fixture(autouse=True)

@@ -6,8 +6,8 @@ import torch
 
 from pneusa import Simulator
 from pneusa.errors import InputError
-from pneusa.numerics.integrators import RKN4
 from pneusa.solvers.methods import DirectMethod, PerturbativeMethod
+from pneusa.stepping.integrators import RKN4
 from tests.solving import (
     axis,
     error,

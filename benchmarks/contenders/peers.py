@@ -11,10 +11,10 @@ from torch import Tensor
 
 from benchmarks.tasks import Setting, Task, Trial, scored_by_series
 from pneusa.equations.operators import Derivative
-from pneusa.numerics.dense_output import interpolate, lagrange_stencils
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.time_grid import steps_for
 from pneusa.spaces.grid import Grid
+from pneusa.stepping.dense_output import interpolate, lagrange_stencils
 
 
 def exponax(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:

@@ -25,8 +25,8 @@ from pneusa.evaluation.run_folder import (
     write_metrics,
 )
 from pneusa.evaluation.scores import at_times
-from pneusa.numerics.clock import clock
-from pneusa.numerics.memory import check_memory
+from pneusa.machine.clock import clock
+from pneusa.machine.memory import check_memory
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.schema import TrainingSettings
 from pneusa.progress import progress, quietly, say

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from pneusa.init_args import RemembersInitArgs
-from pneusa.numerics.memory import check_memory
+from pneusa.machine.memory import check_memory
 from pneusa.problem.case import Case
 from pneusa.problem.paper import BurgersCase, KleinGordonCase, WaveCase
 

@@ -17,7 +17,7 @@ from pneusa.evaluation.scores import (
     reference_of,
     solved_reference,
 )
-from pneusa.numerics.clock import clock
+from pneusa.machine.clock import clock
 from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.solvers.references import FINER_TOLERANCE, Finer

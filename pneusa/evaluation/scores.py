@@ -10,7 +10,7 @@ from torch import Tensor
 from pneusa.equations.operators import TIME, split_complex
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
-from pneusa.numerics.memory import chunks
+from pneusa.machine.memory import chunks
 from pneusa.problem.case import Case, ExactSolution
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.problem.files import Points, Series

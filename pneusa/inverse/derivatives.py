@@ -19,7 +19,7 @@ _STATE_VALUES, _KEPT_VALUES = 2**17, 2**25
 
 def tangents(residual: Residual, theta: Theta, directions: Theta) -> np.ndarray:
     """J v, a row for each direction. Those are stacked in dimension 0, for some of θ's keys."""
-    moved, team = {key: theta[key] for key in directions}, residual.fit.team
+    moved, processes = {key: theta[key] for key in directions}, residual.fit.processes
     count = len(next(iter(directions.values())))
 
     def along(segments: Segments, direction: Theta) -> Tensor:
@@ -30,7 +30,7 @@ def tangents(residual: Residual, theta: Theta, directions: Theta) -> np.ndarray:
 
     def share(segments: Segments) -> Tensor:
         """This process's rows."""
-        size, own = segments.initial.numel(), team.part(count)
+        size, own = segments.initial.numel(), processes.part(count)
         kept = max(size * len(segments.time_grid.outputs), 16 * len(segments.seen or ()))
         at_once = max(4, min(_STATE_VALUES // size, _KEPT_VALUES // kept))
         chosen = {key: part[own.start : own.stop] for key, part in directions.items()}
@@ -39,7 +39,9 @@ def tangents(residual: Residual, theta: Theta, directions: Theta) -> np.ndarray:
         return torch.func.vmap(partial(along, segments), chunk_size=at_once)(chosen)
 
     with torch.no_grad():
-        parts = [team.join(team.together(partial(share, own))) for _, own in residual.parts]
+        parts = [
+            processes.join(processes.together(partial(share, own))) for _, own in residual.parts
+        ]
     return residual.joined([*map(finite, parts)])
 
 

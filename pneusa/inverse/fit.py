@@ -18,8 +18,8 @@ from pneusa.inverse.history import History, digest
 from pneusa.inverse.noise import root_mean_square
 from pneusa.inverse.readout import ReadOut
 from pneusa.inverse.segments import Experiment, Segments
+from pneusa.machine.sharing import ALONE, ProcessGroup
 from pneusa.networks.local import linear_readout
-from pneusa.numerics.sharing import ALONE, Team
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.problem.observations import Observations, lifts_at
 from pneusa.problem.problem import Problem
@@ -69,7 +69,7 @@ class Fit:
     dtype: torch.dtype = torch.float64
     device: torch.device = CPU
     accelerator: torch.device = CPU
-    team: Team = ALONE
+    processes: ProcessGroup = ALONE
     history: History = field(default_factory=History)
 
     @classmethod

@@ -16,8 +16,8 @@ from pneusa.inverse.history import History
 from pneusa.inverse.lbfgs import lbfgs
 from pneusa.inverse.report import FitReport, report, solved
 from pneusa.inverse.segments import Experiment, Segments
+from pneusa.machine.sharing import ALONE, ProcessGroup
 from pneusa.networks.local import LinearReadout, linear_readout
-from pneusa.numerics.sharing import ALONE, Team
 from pneusa.perturbative.guard import judge
 from pneusa.perturbative.objective import Batch, Picture, Validation
 from pneusa.problem.case import Case
@@ -120,12 +120,16 @@ class ObservedObjective:
         split: Split,
         steps: float,
         history: History,
-        team: Team = ALONE,
+        processes: ProcessGroup = ALONE,
     ) -> None:
         self._simulator, self._case, self._discrete = simulator, case, discrete
         self._constants, self._split, self._window = constants, split, split.window
         self._growing = float(np.clip(steps / 2, *_GROWING_STEPS))
-        self._readout, self._team, self._history = linear_readout(simulator.closure), team, history
+        self._readout, self._processes, self._history = (
+            linear_readout(simulator.closure),
+            processes,
+            history,
+        )
         self._all, self._complete = training_observations(case), case.observations is None
         # Windows start from whole states, so they can't spare single values.
         self._is_held_out = self._all.held_out(split.fraction, latest=bool(split.window))
@@ -235,7 +239,11 @@ class ObservedObjective:
         # Unknown fields bring their own multiple shooting.
         window = None if fit.fields else self._window
         return replace(
-            fit, window=window, accelerator=self._device, team=self._team, history=self._history
+            fit,
+            window=window,
+            accelerator=self._device,
+            processes=self._processes,
+            history=self._history,
         )
 
     def _solved_without_held_out(self) -> Fit:
@@ -286,7 +294,7 @@ class ObservedObjective:
             # Polyak's step, which would take a linear loss to zero.
             length = value / (float(np.linalg.norm(slope)) + 1e-150) + 1e-150
             step = lbfgs(cost, first, _REFINEMENTS, length=length, on_step=show)
-        move(self._team.gather(step)[0])
+        move(self._processes.gather(step)[0])
 
     def _attempt(self, batch: Batch) -> Tensor:
         experiment, problem = self._experiment, self._discrete.problem

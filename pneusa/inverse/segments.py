@@ -12,7 +12,6 @@ from torch import Tensor
 
 from pneusa.equations.operators import TIME
 from pneusa.errors import InputError
-from pneusa.numerics.dense_output import lagrange_stencils, lagrange_weights
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import nearest
@@ -22,6 +21,7 @@ from pneusa.solvers.sensors import sensors
 from pneusa.solvers.time_grid import Stepping, TimeGrid
 from pneusa.spaces.bases import Map
 from pneusa.spaces.grid import Grid
+from pneusa.stepping.dense_output import lagrange_stencils, lagrange_weights
 
 # Steps end on each observed time up to so many. Beyond, the times are interpolated.
 _MOST_STOPS = 300

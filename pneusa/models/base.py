@@ -18,10 +18,10 @@ from pneusa.errors import BlowUpError, InputError, suggest, warn
 from pneusa.evaluation.advice import warn_if_inaccurate
 from pneusa.evaluation.evaluate import Evaluation, Solved, Wanted, evaluate, timed_solve
 from pneusa.init_args import RemembersInitArgs
+from pneusa.machine.clock import clock
+from pneusa.machine.sharing import ProcessGroup
 from pneusa.models.identity import check_identity, check_shapes, identify
 from pneusa.models.optimisation import Optimisation, advance
-from pneusa.numerics.clock import clock
-from pneusa.numerics.sharing import Team
 from pneusa.perturbative.closure_training import ResidualObjective, Windows, exact_support
 from pneusa.perturbative.objective import Batch, Objective, Validation
 from pneusa.perturbative.residual import ResidualLoss
@@ -177,8 +177,8 @@ class Model(LightningModule, RemembersInitArgs):
         return data
 
     @property
-    def team(self) -> Team:
-        return Team(self.global_rank, self.trainer.world_size)
+    def processes(self) -> ProcessGroup:
+        return ProcessGroup(self.global_rank, self.trainer.world_size)
 
     @property
     def is_training_on(self) -> bool:
@@ -436,7 +436,7 @@ class Model(LightningModule, RemembersInitArgs):
             self._tell_callbacks("on_solution", evaluation)
 
     def on_test_epoch_end(self) -> None:
-        shares = self.team.gather(self._batches)
+        shares = self.processes.gather(self._batches)
         self.evaluation = found = Evaluation.joining([batch for share in shares for batch in share])
         self._batches, data = [], self.data
         if len(found.samples) < (wanted := len(data.test_problem.samples)):
@@ -479,11 +479,11 @@ class ResidualModel(Model):
     ) -> ResidualObjective:
         """With this weight on the closure, and a guard that chooses among the `candidates`."""
         assert self.closure is not None
-        simulator, team, held_out = self.simulator, self.team, self.data.val_problem
+        simulator, processes, held_out = self.simulator, self.processes, self.data.val_problem
 
         def loss_of(problem: Problem) -> ResidualLoss:
             return ResidualLoss(
-                simulator, self.discretise(problem.until(problem.t_train)), weight, team
+                simulator, self.discretise(problem.until(problem.t_train)), weight, processes
             )
 
         validating = partial(loss_of, held_out) if held_out else None

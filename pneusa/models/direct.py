@@ -157,7 +157,7 @@ class Direct(Model):
         # Not the fitted constants, so that a resumed run goes on as if unbroken.
         start = dict(problem.equation.unknowns) if self.closure is not None else self.constants
         discrete = super().discretise(problem.with_constants(start))
-        given = (start, self._split, steps if steps > 0 else inf, history, self.team)
+        given = (start, self._split, steps if steps > 0 else inf, history, self.processes)
         return ObservedObjective(simulator, self.data, discrete, *given)
 
     def start_training(self) -> None:

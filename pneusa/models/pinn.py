@@ -122,7 +122,7 @@ class PINN(Model):
         lattice = self.discretise(self.collocation.lattice(self.data.problem))
         weights = self.initial_weight, self.boundary_weight
         return CollocationObjective(
-            PointwiseResidual(lattice, self), self.collocation, *weights, self.team
+            PointwiseResidual(lattice, self), self.collocation, *weights, self.processes
         )
 
     def validate(self) -> Validation:

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 
 from pneusa.errors import InputError
 from pneusa.init_args import RemembersInitArgs
-from pneusa.numerics.normal_equations import solve_normal
-from pneusa.numerics.sharing import ALONE, Team
+from pneusa.machine.sharing import ALONE, ProcessGroup
+from pneusa.networks.normal_equations import solve_normal
 from pneusa.solvers.closure import Features, Layout, Monomial
 from pneusa.spaces.precision import in_full
 
@@ -49,12 +49,17 @@ class LinearReadout(Protocol):
     def prior_widths(self, has_derivative: Tensor | None) -> Tensor: ...
     def calibrate(self, points: Samples, wanted: Samples) -> None: ...
     def spread_units(
-        self, points: Samples, wanted: Samples, weights: Tensor, team: Team
+        self, points: Samples, wanted: Samples, weights: Tensor, processes: ProcessGroup
     ) -> None: ...
     def hold_units(self) -> None: ...
     def support(self, wanted: Sequence[Sequence[Monomial]]) -> Tensor | None: ...
     def solve_readout(
-        self, points: Samples, wanted: Samples, weights: Tensor, support: Tensor | None, team: Team
+        self,
+        points: Samples,
+        wanted: Samples,
+        weights: Tensor,
+        support: Tensor | None,
+        processes: ProcessGroup,
     ) -> float: ...
     def resume_training(self) -> None: ...
 
@@ -134,7 +139,7 @@ class LocalClosure(nn.Module, RemembersInitArgs):
 
     @torch.no_grad()
     def spread_units(
-        self, points: Samples, wanted: Samples, weights: Tensor, team: Team = ALONE
+        self, points: Samples, wanted: Samples, weights: Tensor, processes: ProcessGroup = ALONE
     ) -> None:
         """Spaces the first layer's units evenly over the context, at the slope that fits best.
 
@@ -160,7 +165,7 @@ class LocalClosure(nn.Module, RemembersInitArgs):
 
         def misfit(candidate: dict[str, Tensor]) -> float:
             self.load_state_dict(candidate)
-            return self._best_readout(points, wanted, weights, team)[1]
+            return self._best_readout(points, wanted, weights, processes)[1]
 
         self.load_state_dict(min(candidates, key=misfit))
 
@@ -189,14 +194,14 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         wanted: Samples,
         weights: Tensor,
         support: Tensor | None = None,
-        team: Team = ALONE,
+        processes: ProcessGroup = ALONE,
     ) -> float:
         """The output is linear in the readout, so weighted least squares gives the best one.
 
         Returns the share of `wanted` that it misses. With a `support`, all other weights are zero.
         """
         if support is None:
-            readout, squares = self._best_readout(points, wanted, weights, team)
+            readout, squares = self._best_readout(points, wanted, weights, processes)
             self.set_readout(readout)
             size = float((wanted / self.output_scale * weights).double().norm())
             return max(squares, 0) ** 0.5 / (size or 1.0)
@@ -242,20 +247,20 @@ class LocalClosure(nn.Module, RemembersInitArgs):
         return widths
 
     def _best_readout(
-        self, points: Samples, wanted: Samples, weights: Tensor, team: Team
+        self, points: Samples, wanted: Samples, weights: Tensor, processes: ProcessGroup
     ) -> tuple[Tensor, float]:
         """The readout, and the sum of squares that it leaves, the ridge's included."""
         targets, terms, gates = self.readout.shape
         gram = points.new_zeros(terms * gates, terms * gates, dtype=torch.float64)
         moments = gram.new_zeros(terms * gates, targets)
         scaled = wanted / self.output_scale * weights
-        for start in range(0, points.shape[1], _ROWS_AT_ONCE)[team.rank :: team.size]:
+        for start in range(0, points.shape[1], _ROWS_AT_ONCE)[processes.rank :: processes.size]:
             rows = slice(start, start + _ROWS_AT_ONCE)
             term, basis, _ = self.expand(points[:, rows])
             design = ((term * weights[rows]).double()[:, None] * basis.double()).flatten(0, 1)
             gram += design @ design.T
             moments += design @ scaled[:, rows].double().T
-        gram, moments = team.sum(gram), team.sum(moments)
+        gram, moments = processes.sum(gram), processes.sum(moments)
         ridge = [_RIDGE_CONSTANT, *[_RIDGE_LINEAR] * len(self.scale), *[_RIDGE_HIDDEN] * self.width]
         solution = solve_normal(gram, moments, gram.new_tensor(ridge * terms))
         misfit = scaled.double().square().sum() - (solution * moments).sum()

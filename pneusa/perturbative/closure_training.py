@@ -122,7 +122,7 @@ class ResidualObjective:
                 points, wanted, weights = self._points(loss.without_closure)
                 self._readout.calibrate(points, wanted)
                 if self._spreads_units:
-                    self._readout.spread_units(points, wanted, weights, loss.team)
+                    self._readout.spread_units(points, wanted, weights, loss.processes)
         if windows.steps and windows.weights is not None:
             current = deepcopy(self._closure.state_dict())
             self._closure.load_state_dict(windows.weights)
@@ -209,7 +209,7 @@ class ResidualObjective:
         best = self._exact or (readout.current_readout().clone(), None)
         trajectory = loss.without_closure if is_exact else self.trajectory
         for _ in range(0 if self._exact else 1 if is_exact else _ROUNDS):
-            left = readout.solve_readout(*self._points(trajectory), self._support, loss.team)
+            left = readout.solve_readout(*self._points(trajectory), self._support, loss.processes)
             trial = self._try(loss, loss.closure.weight)
             ratio, before = self._ratio(trial), self._ratio(best[1])
             self._watch({"least_squares/misfit": left, "least_squares/residual_ratio": ratio})

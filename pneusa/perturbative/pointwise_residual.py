@@ -14,8 +14,8 @@ from pneusa.equations.equation import Equation, leading_order
 from pneusa.equations.operators import TIME, Applied, Mean, Shape, base_of, derivative_of, jets
 from pneusa.equations.program import bound
 from pneusa.errors import BlowUpError, InputError
+from pneusa.machine.sharing import ALONE, ProcessGroup
 from pneusa.networks.coordinate import Coordinates, Outputs
-from pneusa.numerics.sharing import ALONE, Team
 from pneusa.perturbative.collocation import (
     CollocationPoints,
     Draw,
@@ -230,7 +230,7 @@ class CollocationObjective:
     collocation: RandomCollocation | GridCollocation
     initial_weight: float
     boundary_weight: float
-    team: Team = ALONE
+    processes: ProcessGroup = ALONE
 
     def loss(self, batch: Batch) -> Tensor:
         # A batch depends on the seed and the step alone, and is the same on every device.
@@ -251,20 +251,20 @@ class CollocationObjective:
         draw = self.collocation.draw(problem, _VALIDATION_SEED)
         shown = draw.residual.share(0, -(-len(draw.residual) // _PICTURED_POINTS))
         with torch.enable_grad():
-            loss = float(self.team.sum(self._loss(draw).detach())) / self.team.size
+            loss = float(self.processes.sum(self._loss(draw).detach())) / self.processes.size
             misses = self.residual.interior(shown)[0].detach().cpu().numpy()
         places = {a.name: a.coordinates[n] for a, n in zip(problem.axes, shown.nodes, strict=True)}
         picture = Picture.of_points("residual", misses, {"t": shown.times, **places})
         return Validation(loss if isfinite(loss) else inf, picture=picture)
 
     def _loss(self, draw: Draw) -> Tensor:
-        residual, team = self.residual, self.team
+        residual, processes = self.residual, self.processes
 
         def mean_square(
             misses: Callable[[CollocationPoints], Misses], points: CollocationPoints
         ) -> Tensor:
-            own = points.share(team.rank, team.size)
-            return misses(own).square().sum() * team.size / len(points)
+            own = points.share(processes.rank, processes.size)
+            return misses(own).square().sum() * processes.size / len(points)
 
         loss = mean_square(residual.interior, draw.residual)
         loss = loss + self.initial_weight * mean_square(residual.initial, draw.initial)

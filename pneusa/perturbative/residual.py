@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from pneusa.equations.operators import degree
+from pneusa.machine.memory import chunks
+from pneusa.machine.sharing import ALONE, ProcessGroup
 from pneusa.networks.deferred import deferred_weight_gradients
-from pneusa.numerics.memory import chunks
-from pneusa.numerics.sharing import ALONE, Team
 from pneusa.perturbative.objective import Picture, pictured
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.solvers.background import background_states
@@ -39,18 +39,28 @@ class ResidualLoss:
     """
 
     def __init__(
-        self, simulator: Simulator, discrete: Discretisation, weight: float, team: Team = ALONE
+        self,
+        simulator: Simulator,
+        discrete: Discretisation,
+        weight: float,
+        processes: ProcessGroup = ALONE,
     ) -> None:
         closure = simulator.closure_term(discrete, weight)
         assert closure is not None
         # The steps suit all states, so that the number of devices changes no result.
-        self.closure, self.time_grid, self.team = closure, simulator.time_grid(discrete), team
+        self.closure, self.time_grid, self.processes = (
+            closure,
+            simulator.time_grid(discrete),
+            processes,
+        )
         problem = discrete.problem
         self.count = len(problem.samples)
-        self.states = team.part(self.count) if self.count >= team.size else range(self.count)
+        self.states = (
+            processes.part(self.count) if self.count >= processes.size else range(self.count)
+        )
         if self.is_divided:
             discrete = discrete.posing(problem.select([problem.samples[i] for i in self.states]))
-        self.system, self.initial = team.together(
+        self.system, self.initial = processes.together(
             lambda: simulator.pose(discrete, discrete.initial_state(), self.time_grid)
         )
         self.rollout = Rollout(self.system.closed_by(closure), self.time_grid.stepping)
@@ -76,8 +86,8 @@ class ResidualLoss:
 
     def of_all(self, values: Tensor, dim: int = 0) -> Tensor:
         """Values of this device's states, joined with the others'. Every device gets the same."""
-        return self.team.join(
-            values if self.is_divided or not self.team.rank else values.narrow(dim, 0, 0), dim
+        return self.processes.join(
+            values if self.is_divided or not self.processes.rank else values.narrow(dim, 0, 0), dim
         )
 
     def over_whole_trajectories(self, samples: np.ndarray, *, gradients: bool) -> Tensor:
@@ -130,7 +140,7 @@ class ResidualLoss:
         rollout = Rollout(system, self.anchors.stepping)
         # The guard and the test take these steps again.
         rollout.steps_ahead = 3 * len(self.anchors.steps)
-        return self.team.together(lambda: rollout(initial, self.anchors, label=label))
+        return self.processes.together(lambda: rollout(initial, self.anchors, label=label))
 
     @cached_property
     def without_closure(self) -> Trajectory:

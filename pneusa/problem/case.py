@@ -11,7 +11,7 @@ from sympy import Expr
 from pneusa.equations.build import symbolic
 from pneusa.equations.operators import TIME
 from pneusa.errors import InputError, noting_warnings, warn
-from pneusa.numerics.memory import check_memory
+from pneusa.machine.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.checks import check_coefficients, check_initial
 from pneusa.problem.files import Points, Recording, Series, read_clock

@@ -13,7 +13,7 @@ from sympy import S
 from pneusa.equations.build import EquationText, check_name, first_order, symbolic
 from pneusa.equations.left_sides import by_field
 from pneusa.errors import InputError
-from pneusa.numerics.memory import check_memory
+from pneusa.machine.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import (

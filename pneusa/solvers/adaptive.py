@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from pneusa.errors import BlowUpError, TooCostlyError
-from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.progress import progress
 from pneusa.solvers.error_ratio import ErrorRatio
@@ -23,6 +22,7 @@ from pneusa.spaces.grid import LARGE
 from pneusa.stepping.adams import Adams, Multistep
 from pneusa.stepping.controller import Controller, Proposal
 from pneusa.stepping.estimators import ORDER, WINDOW, Block, Estimator, StepDoubling
+from pneusa.stepping.integrators import INTEGRATORS
 from pneusa.stepping.outputs import DenseOutput, Outputs
 from pneusa.stepping.schedules import Breakpoints, Cells, lay_nodes
 from pneusa.stepping.tangents import dual, stacked

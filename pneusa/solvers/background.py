@@ -10,9 +10,8 @@ import torch
 from pneusa.equations.equation import Equation
 from pneusa.equations.operators import Mean, degree
 from pneusa.equations.parity import keeps_parity
-from pneusa.numerics.clock import clock
-from pneusa.numerics.dense_output import interpolate, lagrange_stencils
-from pneusa.numerics.memory import check_memory, chunks, gather
+from pneusa.machine.clock import clock
+from pneusa.machine.memory import check_memory, chunks, gather
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.problem import Problem
 from pneusa.solvers.cache import Arrays, cached
@@ -22,6 +21,7 @@ from pneusa.solvers.system import RightHandSide, System
 from pneusa.solvers.time_grid import TimeGrid
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.grid import Grid
+from pneusa.stepping.dense_output import interpolate, lagrange_stencils
 
 Interpolation = Literal["hermite", "linear"]
 

@@ -16,10 +16,10 @@ from torch import Tensor
 from pneusa.equations.equation import in_background
 from pneusa.equations.operators import TIME, base_of, derivative_of, jets
 from pneusa.equations.program import bound, hoist
-from pneusa.numerics.integrators import Drive
-from pneusa.numerics.memory import chunks
+from pneusa.machine.memory import chunks
 from pneusa.problem.discretisation import Discretisation, Trajectory
 from pneusa.spaces.grid import LARGE, Grid
+from pneusa.stepping.integrators import Drive
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from pneusa.errors import BlowUpError, InputError
-from pneusa.numerics.compiled import compile_or_keep
-from pneusa.numerics.dense_output import Stencils, interpolate, lagrange_stencils
-from pneusa.numerics.integrators import ETDRK4, INTEGRATORS, RKN4, Drive, LinearOperator, SplitRate
-from pneusa.numerics.memory import chunks, gather
+from pneusa.machine.memory import chunks, gather
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.progress import progress
 from pneusa.solvers.evaluator import Drives
@@ -35,6 +32,9 @@ from pneusa.spaces.bases import Map
 from pneusa.spaces.grid import chain
 from pneusa.stepping import loop
 from pneusa.stepping.checkpointing import Checkpointing
+from pneusa.stepping.compiled import compile_or_keep
+from pneusa.stepping.dense_output import Stencils, interpolate, lagrange_stencils
+from pneusa.stepping.integrators import ETDRK4, INTEGRATORS, RKN4, Drive, LinearOperator, SplitRate
 from pneusa.stepping.scan import Scan
 from pneusa.stepping.tracing import Graph, trace
 from pneusa.values import concrete

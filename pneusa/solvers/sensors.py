@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.dense_output import Stencils, interpolate
 from pneusa.spaces.bases import Map
 from pneusa.spaces.grid import Grid, chain
 from pneusa.spaces.precision import in_full
+from pneusa.stepping.dense_output import Stencils, interpolate
 
 # A mesh is used if the values fill at least one in so many of its places.
 _SPARSEST = 256

@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from pneusa.equations.operators import TIME, derive
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
-from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.checks import check_coefficients
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.posing import pose
@@ -43,6 +42,7 @@ from pneusa.solvers.stepper import Stepper
 from pneusa.solvers.stored import Setup, read_config, read_setup
 from pneusa.solvers.system import RightHandSide, System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
+from pneusa.stepping.integrators import INTEGRATORS
 from pneusa.values import is_live, untransformed
 
 

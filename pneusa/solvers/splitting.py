@@ -15,12 +15,12 @@ from torch import Tensor
 
 from pneusa.equations.equation import Term, in_background, local_slopes
 from pneusa.equations.operators import TIME
-from pneusa.numerics.integrators import Integrator, LinearOperator
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.system import System
 from pneusa.spaces.pencils import with_samples
 from pneusa.spaces.stiff import StiffOperator
+from pneusa.stepping.integrators import Integrator, LinearOperator
 from pneusa.values import concrete
 
 # The most points of a series on one axis, and values between several walls, in a dense matrix.

@@ -13,11 +13,11 @@ from torch.autograd.forward_ad import unpack_dual
 from pneusa.equations.equation import Equation, in_background
 from pneusa.equations.operators import TIME
 from pneusa.errors import BlowUpError
-from pneusa.numerics.integrators import INTEGRATORS, Integrator
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.scales import component_norms, noise_like
 from pneusa.solvers.splitting import Splitting
 from pneusa.solvers.system import RightHandSide, direct_system
+from pneusa.stepping.integrators import INTEGRATORS, Integrator
 
 # A rough answer looks at this many states.
 _STATES = 16

@@ -10,7 +10,6 @@ from scipy.fft import next_fast_len
 from pneusa.equations.equation import Equation, Expressions
 from pneusa.equations.operators import derivative_of, jets
 from pneusa.errors import BlowUpError, warn
-from pneusa.numerics.integrators import INTEGRATORS
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.scales import Forcing
@@ -18,6 +17,7 @@ from pneusa.solvers.splitting import has_varying_diffusion, needs_splitting
 from pneusa.solvers.stability import stable_step
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid, check_count, steps_for
+from pneusa.stepping.integrators import INTEGRATORS
 
 # For a closure's even step: the loosest tolerance, and the fewest steps in the training time.
 _EVEN_TOLERANCE, _FEWEST_EVEN_STEPS = 1e-3, 100

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from pneusa.equations.equation import Equation, Expressions
 from pneusa.equations.operators import HighPass
-from pneusa.numerics.integrators import Drive
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.closure import ClosureTerm
 from pneusa.solvers.evaluator import Evaluator, History, stack
+from pneusa.stepping.integrators import Drive
 
 
 @dataclass(frozen=True)

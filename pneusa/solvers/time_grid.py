@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from pneusa.errors import InputError, suggest
-from pneusa.numerics.dense_output import strided
-from pneusa.numerics.integrators import INTEGRATORS, Integrator
 from pneusa.problem.settings import count, positive
+from pneusa.stepping.dense_output import strided
+from pneusa.stepping.integrators import INTEGRATORS, Integrator
 
 # Relative to the times, a step this short only carries the time across a switch.
 SLIVER = 1e-13

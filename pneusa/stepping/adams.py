@@ -10,9 +10,9 @@ import torch
 from numpy.polynomial.polynomial import polyfromroots
 from torch import Tensor
 
-from pneusa.numerics.integrators import LinearOperator
 from pneusa.stepping import phi as functions
 from pneusa.stepping.estimators import ORDER, WINDOW, Block, Estimate, Estimator
+from pneusa.stepping.integrators import LinearOperator
 from pneusa.stepping.phi import EXPM1, phi
 
 # The nodes whose rates a step reads.

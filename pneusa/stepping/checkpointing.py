@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from pneusa.errors import PneusaError
-from pneusa.numerics.memory import free_memory, release_freed_memory
+from pneusa.machine.memory import free_memory, release_freed_memory
 from pneusa.values import is_wrapped
 
 # From a state to those after some steps.

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.dense_output import POINTS, interpolate, lagrange_stencils, stray
 from pneusa.stepping.controller import Controller
+from pneusa.stepping.dense_output import POINTS, interpolate, lagrange_stencils, stray
 from pneusa.stepping.estimators import Block, longest
 from pneusa.stepping.schedules import Stops, Stretch, on_ladder
 from pneusa.stepping.tangents import widened

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from pneusa.numerics.memory import gather
+from pneusa.machine.memory import gather
 from pneusa.spaces.precision import in_full
 
 # Degree five, one above the integrators' order. It needs no rates, which stiffness makes noisy.

@@ -13,7 +13,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """One of `size` processes. All must make the same calls in the same order."""
 
     rank: int = 0
@@ -48,4 +48,4 @@ class Team:
         return value
 
 
-ALONE = Team()
+ALONE = ProcessGroup()

@@ -1,0 +1,1 @@
+"""What the machine gives a solve: memory, a clock, and other processes."""

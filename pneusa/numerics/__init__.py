@@ -1,1 +1,0 @@
-"""Integrators, and the recorded loop: tensors in, tensors out."""
