@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from pneusa.spaces.products import along, matrix_map
-from pneusa.stepping.loop import Loop
+from pneusa.stepping.scan import Scan
 
 
 @pytest.fixture(autouse=True)
@@ -50,6 +50,7 @@ def test_forward_derivatives_and_vmap():
 @pytest.mark.parametrize("dim", [-1, -2])
 def test_a_recorded_step_repeats_it(dim):
     matrix, state = torch.randn(2, 5, 5)
-    loop = Loop.of(matrix_map(matrix, dim), state, [], [], check=False)
+    apply = matrix_map(matrix, dim)
+    [states] = Scan(lambda state: [apply(state)], steps=3)(state)
     wanted = by_einsum(matrix.matrix_power(3), dim, state)
-    torch.testing.assert_close(loop(state, [], [], 3)[-1], wanted, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(states[-1], wanted, atol=1e-4, rtol=1e-4)

@@ -8,6 +8,7 @@ import os
 import shutil
 import warnings
 from functools import partial
+from math import exp
 from pathlib import Path
 from unittest import mock
 
@@ -144,14 +145,33 @@ def field_by_gradients():
     return made.call_args.args[0].fit.device.type, distance(found["values"][0], truth)
 
 
+def with_zero_tangents():
+    """CUDA has this kernel. The stand-in hasn't, so forward mode crashes it even on x*y."""
+    import strict_device  # noqa: F401
+
+    def zeros(size, *, dtype=None, device=None, **_):
+        return torch.zeros(size, dtype=dtype, device=device)
+
+    torch.library.impl("aten::_efficientzerotensor", "PrivateUse1", zeros)
+
+
+def gradient(device):
+    """With automatic steps, which a tangent helps to choose."""
+    sim = pneusa.Simulator(equations={"u": "a*u_xx"}, constants={"a": 0}, axes=SMALL["axes"])
+    a = torch.tensor(0.5, dtype=torch.float64, device=device, requires_grad=True)
+    u = sim({"u": sim.coords["x"].cos().to(device)}, [0, 1], constants={"a": a})["u"]
+    return torch.autograd.grad(u[-1, 0], a)[0].item()
+
+
 def work(folder):
     """Each rank first does some of the runs on one device, by itself."""
     warnings.simplefilter("ignore")
+    with_zero_tangents()
     os.environ["PNEUSA_CACHE"], rank = str(folder / "cache"), os.environ.pop("LOCAL_RANK")
     if rank == "1":
         alone = {"stalls": stalls_a_step(), "tf32": with_tf32(), "field": field_by_gradients()}
     else:
-        alone = {"1": stop_and_resume(folder, 1)}
+        alone = {"1": stop_and_resume(folder, 1), "gradient": gradient("fake")}
     os.environ.update(PNEUSA_CACHE=str(folder / "cache"), LOCAL_RANK=rank)
     (folder / f"{rank}.json").write_text(json.dumps(alone | {"2": stop_and_resume(folder, 2)}))
 
@@ -178,6 +198,7 @@ def test_the_strict_device_gives_the_cpus_results_and_seldom_waits(tmp_path, mon
     launcher.launch(partial(work, tmp_path), 2)
     second, first = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (1, 0))
     check_models(first)
+    assert first["gradient"] == pytest.approx(-exp(-0.5), rel=1e-5)
     check_tf32(second["tf32"]["high"], second["tf32"]["highest"])
     assert second["field"] == ["fake", pytest.approx(0, abs=0.25)]  # It starts 0.41 off.
     for loop in ("background", "ε=0 correction", "rollout with the closure"):

@@ -157,10 +157,10 @@ class ScatteredReference:
             own = points.field == index
             places, samples = np.stack(points.coordinates)[:, own], points.sample[own]
             frames = nearest(problem.times, points.times[own]) * self.samples + samples
-            parts = list(problem.equation.components[name])
-            values = sensors(discrete.grid, states.shape[1:3], frames, places)(states[parts])
+            parts = problem.equation.components[name]
+            read = sensors(discrete.grid, states.shape[1:3], frames, places)
             lifts = lifts_at(problem, np.array(problem.samples)[samples], points.times[own], places)
-            real, *imaginary = (v.cpu() + lifts[p] for v, p in zip(values, parts, strict=True))
+            real, *imaginary = (read(states[part]).cpu() + lifts[part] for part in parts)
             fields[name] = real + 1j * imaginary[0] if imaginary else real
         return fields
 
