@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 from math import ceil, prod
+from typing import Any
 
 import numpy as np
 import torch
@@ -70,9 +71,39 @@ def _scattered(grid: Grid, dims: int, frames: np.ndarray, coordinates: np.ndarra
 
     def read(states: Tensor) -> Tensor:
         values = states.flatten(0, dims - 1).index_select(0, chosen)
+        return _AtPoints.apply(values, rows).flatten().index_select(0, picks)
+
+    return read
+
+
+class _AtPoints(torch.autograd.Function):
+    """From (group, …, *space) to (group, …, point), given each axis's (group, point, node) weights.
+
+    Under `vmap` a batch joins the dots. PyTorch's own rule would copy the weights for each member.
+    """
+
+    @staticmethod
+    def forward(values: Tensor, rows: Sequence[Tensor]) -> Tensor:
         values = in_full(partial(torch.einsum, "g...n,gvn->gv..."), values, rows[-1])
         for weights in reversed(rows[:-1]):
             values = in_full(partial(torch.einsum, "gv...n,gvn->gv..."), values, weights)
-        return values.flatten().index_select(0, picks)
+        return values.movedim(1, -1)
 
-    return read
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.rows = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        values = gradient.movedim(-1, 1)
+        for weights in ctx.rows[:-1]:
+            values = in_full(partial(torch.einsum, "gv...,gvn->gv...n"), values, weights)
+        return in_full(partial(torch.einsum, "gv...,gvn->g...n"), values, ctx.rows[-1]), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return _AtPoints.apply(tangent, ctx.rows)
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, values: Tensor, rows: Sequence[Tensor]) -> tuple[Tensor, int]:
+        return _AtPoints.apply(values.movedim(dims[0], 1), rows), 1
