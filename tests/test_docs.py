@@ -16,7 +16,7 @@ from pneusa.app.cli import main
 from tests.runs import launch
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("docs/*.ipynb")]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), *ROOT.glob("docs/*.ipynb")]
 PACKAGES = [pneusa, pneusa.models, pneusa.data, pneusa.networks, pneusa.callbacks]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -108,6 +108,14 @@ def test_the_readmes_examples(tmp_path):
     assert metrics["estimated_error"] < 1e-3
     assert not metrics.get("warnings")
     assert run_code(examples("README.md", "python"))["nu"].grad < 0
+
+
+def test_the_gallerys_fit_agrees_with_the_published_one(shared_data, monkeypatch):
+    monkeypatch.chdir(shared_data / "experiments")
+    with pytest.warns(UserWarning, match="taken as exact|still misses"):
+        metrics = run_code(examples("docs/gallery.md", "python"))["result"].metrics
+    for name, published in {"D": 684, "r": 0.0483}.items():
+        assert abs(metrics["constants"][name] - published) < 2 * metrics["standard_errors"][name]
 
 
 def test_the_heated_rod(tmp_path):
