@@ -27,7 +27,7 @@ def sparse_fit(inputs: np.ndarray, output: np.ndarray) -> dict[tuple[int, ...], 
     products = [p for n in range(_DEGREE + 1) for p in combinations_with_replacement(indices, n)]
     products += [(i,) * n for n in range(_DEGREE + 1, _LONE_DEGREE + 1) for i in indices]
     columns = np.stack([-output, *(inputs[list(product)].prod(axis=0) for product in products)])
-    factor = np.linalg.qr(columns.T, mode="r")
+    factor = np.asarray(np.linalg.qr(columns.T, mode="r"))
     # Of products that are equal, such as u and 1*u, only the first and simplest is a candidate.
     units = factor[:, 1:] / column_lengths(factor[:, 1:])
     repeats = np.triu(np.abs(units.T @ units) > 1 - 1e-12, 1).any(axis=0)

@@ -28,7 +28,7 @@ class Layout:
         self._shapes = {key: fit.theta[key].shape for key in self.keys}
         self._ends = np.cumsum([shape.numel() for shape in self._shapes.values()])
         places = self._parts(np.arange(self._ends[-1]))
-        shared, own = [places[key].ravel() for key in fit.parameters], []
+        shared, own = [places[key].ravel() for key in fit.parameters], list[np.ndarray]()
         self.parameters = sum(map(len, shared))
         for field in fit.fields:
             modes = places[field.key][:, slice(None) if fit.estimate.is_large else field.active]
@@ -83,4 +83,5 @@ class Layout:
         bounds = {n: fit.priors.get(n, Prior()).bounds for n in fit.constants}
         low, high = ({k: bounds.get(k, Prior().bounds)[at] for k in self._shapes} for at in (0, 1))
         effective = effective_size(residuals) * max(1 - taken / len(residuals), 0.1)
-        return Gaussians(*map(self.gather, (centres, widths, low, high)), effective)
+        centre, width, lowest, highest = map(self.gather, (centres, widths, low, high))
+        return Gaussians(centre, width, lowest, highest, effective)
