@@ -79,7 +79,7 @@ def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
     for name, value in guard.get("constants", metrics.get("constants", {})).items():
         error = metrics["standard_errors"][name]
         doubt = "(undetermined)" if error is None else f"± {error:.2g} (standard error)"
-        yield f"Fitted {name} = {value:.8g} {doubt}."
+        yield f"{'Dropped' if 'constants' in guard else 'Fitted'} {name} = {value:.8g} {doubt}."
     for name, field in metrics.get("fields", {}).items():
         yield (
             f"Fitted {name}: it moved by {field['change']:.3g} ± {field['standard_error']:.2g} "

@@ -62,5 +62,6 @@ def noted_warnings() -> list[str]:
 def suggest(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the closest known name, or else lists them."""
     names = list(known)
-    close = get_close_matches(str(name), names, n=1)
+    close = [known for known in names if known.lower() == str(name).lower()]
+    close = close or get_close_matches(str(name), names, n=1)
     return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(names)}."

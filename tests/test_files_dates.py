@@ -3,6 +3,7 @@
 import csv
 from datetime import datetime, time, timedelta
 
+import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -46,6 +47,26 @@ def table(tmp_path):
         return {"path": tmp_path / name, **keys}
 
     return save
+
+
+@pytest.mark.parametrize("header", ["t / min", "t/min", "time_min", "Time in min"])
+def test_a_unit_in_a_header_is_converted(table, header):
+    assert times(table([0, 30, 90], header, coords={"t": header}), "h") == [0, 0.5, 1.5]
+
+
+@pytest.mark.parametrize("day", ["3/{}/2024", "2024-03-{}", "{}.11.2024", "11/{}/2024"])
+def test_a_twelve_hour_clock(table, day):
+    cells = [
+        f"{day.format(d)} {at}" for d, at in [(13, "11:00 PM"), (14, "12:30 AM"), (14, "1:00 PM")]
+    ]
+    assert times(table(cells), "h") == [0, 1.5, 14]
+
+
+def test_an_hdf5_table_is_read_and_its_late_rows_are_counted(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["log"] = pd.DataFrame({"t": [1.0, 2, 5], "x": 0.5, "T": 1.0}).to_records(index=False)
+    with pytest.warns(PneusaWarning, match=r"1 value\(s\) from after t_end"):
+        assert times(tmp_path / "a.h5", None, t_end=3) == [1, 2]
 
 
 @pytest.mark.parametrize("form", ["h5netcdf", "scipy", "array", "long", "wide", "by time"])

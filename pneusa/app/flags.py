@@ -1,12 +1,15 @@
 """A command line as one config, and the flags that only the command can read."""
 
+import json
+import re
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pneusa import config
-from pneusa.errors import InputError
+from pneusa.errors import InputError, suggest
 from pneusa.storage.formats import BEST_CHECKPOINT, CONFIG
 
 _HELP = ("-h", "--help")
@@ -46,9 +49,12 @@ def read_command(arguments: Sequence[str]) -> Command:
     applied = [(flag[2:], read_value(flag, text)) for flag, text in flags if _is_applied(flag)]
     classes = [{key: value} for key, value in applied if "." not in key]
     contents = config.merge(*map(config.read, sources), *classes)
+    before = deepcopy(contents["data"]["init_args"])
     for key, value in applied:
         if "." in key:
             config.assign(contents, key, value)
+    others = [text or "" for flag, text in flags if not _is_applied(flag)]
+    _check_new_names(before, contents, others)
     contents["data"] = config.with_absolute_paths(contents["data"], Path.cwd(), "data")
     if name != "fit" and dict(flags).get("--ckpt_path", contents.get("ckpt_path")) == config.BEST:
         if not sources:
@@ -56,6 +62,19 @@ def read_command(arguments: Sequence[str]) -> Command:
         flags = [(flag, value) for flag, value in flags if flag != "--ckpt_path"]
         flags.append(("--ckpt_path", str(sources[-1].parent / BEST_CHECKPOINT)))
     return Command(name, contents, sources, flags)
+
+
+def _check_new_names(before: dict[str, Any], contents: dict[str, Any], texts: list[str]) -> None:
+    """A flag that adds a name which nothing mentions was meant to change another one."""
+    data = contents["data"]["init_args"]
+    mentions = json.dumps([contents, texts], default=str, ensure_ascii=False, skipkeys=True)
+    for group in ("constants", "coefficients", "definitions"):
+        known, now = (config.mapping(one.get(group), f"data.{group}") for one in (before, data))
+        for name in map(str, now.keys() - known.keys()):
+            # Its own key is one. A derivative's suffix or an escaped line break may adjoin it.
+            if len(re.findall(rf"(?:(?<![^\W\d])|\\n){re.escape(name)}(?![^\W_])", mentions)) < 2:
+                advice = suggest(name, map(str, known)) if known else "Use it, or drop the flag."
+                raise InputError(f"data.{group}.{name} is used nowhere. {advice}")
 
 
 def _is_applied(flag: str) -> bool:

@@ -4,6 +4,7 @@ import json
 import re
 from argparse import ArgumentError
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +16,24 @@ from torch.optim import Optimizer
 from pneusa import config
 from pneusa.app import runs
 from pneusa.app.flags import Command
+from pneusa.app.hardware import dtype_of
 from pneusa.app.messages import quiet_lightning
 from pneusa.app.trainers import SEED, TRAINER_DEFAULTS, Options
+from pneusa.config.classes import keywords_of
 from pneusa.data import Custom
 from pneusa.errors import InputError, PneusaError
 from pneusa.models.base import Model
+from pneusa.problem.schema import CaseSettings
 from pneusa.progress import say
 
 _CLASSES = ("model", "optimizer", "lr_scheduler")
+_OWN = ("out", "ckpt_path", "seed_everything", "save_figures", "save_solution", "animate")
 
 
 def run(command: Command) -> Path | None:
     flags = [flag if text is None else f"{flag}={text}" for flag, text in command.unread_flags()]
+    if precision := dict(command.flags).get("--trainer.precision"):
+        dtype_of(precision)
     app = App(command.contents, flags, command.name)
     return runs.run(app.model, app.data, app.options(summary=True))
 
@@ -39,6 +46,7 @@ class App(LightningCLI):
     ) -> None:
         others = dict(contents)
         self.command, self._data = command, others.pop("data")
+        config.import_class(others["model"]["class_path"], "pneusa.models", Model, "model")
         try:
             with quiet_lightning():
                 super().__init__(
@@ -55,7 +63,24 @@ class App(LightningCLI):
                     },
                 )
         except (ArgumentError, ValueError) as error:
-            raise _shortened(error) from None
+            raise self._misplaced(others, flags, error) or _shortened(error) from None
+
+    def _misplaced(
+        self, contents: Mapping[str, Any], flags: Sequence[str], error: Exception
+    ) -> InputError | None:
+        """For a flag or a config's key that is misspelt, or lacks its section."""
+        known = [*(f"data.{name}" for name in CaseSettings.model_fields), *_CLASSES]
+        known += [*(f"trainer.{name}" for name in keywords_of(Trainer)), *_OWN]
+        known += [f"model.{name}" for name in config.STEPPING]
+        typed = [flag.partition("=")[0].removeprefix("--").removesuffix("+") for flag in flags]
+        for name in (*typed, *contents):
+            section, *rest = name.split(".")
+            is_known = section in (*_CLASSES, "data") or ".".join([section, *rest[:1]]) in known
+            if not is_known and name != "trainer" and name in str(error):
+                close = [key for key in known if key.partition(".")[2] == name]
+                if close := close or get_close_matches(name, known, n=1):
+                    return InputError(f"There is no setting '{name}'. Did you mean '{close[0]}'?")
+        return None
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(Trainer, "trainer")

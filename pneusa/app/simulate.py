@@ -13,7 +13,7 @@ from pydantic import Field
 from pneusa import config
 from pneusa.app.flags import Command, read_value
 from pneusa.app.folders import Claim
-from pneusa.app.hardware import choose_accelerator
+from pneusa.app.hardware import choose_accelerator, dtype_of
 from pneusa.app.messages import explaining_failures
 from pneusa.config.schema import Schema
 from pneusa.errors import BlowUpError, InputError, noting_warnings
@@ -112,7 +112,7 @@ class _Simulation:
 
     def __init__(self, simulator: Simulator, times: np.ndarray, trainer: _TrainerSettings) -> None:
         self.simulator, self.times, problem = simulator, times, simulator.problem
-        self.device, self.dtype = _device(trainer.accelerator), _dtype(trainer.precision)
+        self.device, self.dtype = _device(trainer.accelerator), dtype_of(trainer.precision)
         first = Discretisation(problem.select(problem.samples[:16]))
         values = torch.tensor(first.problem.initial_values()).transpose(0, 1)
         self.why_double = why_double(first, values) if self.dtype == torch.float32 else None
@@ -195,16 +195,6 @@ class _Simulation:
                 name: chosen.coefficients[name](chosen.bindings()).expand(shape).numpy()
                 for name in drawn
             }
-
-
-def _dtype(precision: str) -> torch.dtype:
-    known = {"32": torch.float32, "64": torch.float64}
-    if (bits := precision.removesuffix("-true")) not in known:
-        raise InputError(
-            f"trainer.precision {precision} is too coarse for spectral derivatives. "
-            "Use 32-true or 64-true."
-        )
-    return known[bits]
 
 
 def _device(accelerator: str) -> torch.device:

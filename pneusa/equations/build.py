@@ -23,11 +23,14 @@ from pneusa.errors import InputError, suggest
 
 def check_name(name: object, setting: str) -> None:
     if not isinstance(name, str) or not name.isidentifier():
-        hint = " YAML reads on, off, yes and no as true or false: quote them."
-        raise InputError(
-            f"{setting}: {name!r} is no name. Use letters and digits."
-            + (hint if isinstance(name, bool) else "")
-        )
+        hint = ""
+        if isinstance(name, bool):
+            hint = " YAML reads on, off, yes and no as true or false: quote them."
+        elif ":" in str(name):
+            hint = " In YAML, put a space after the colon."
+        elif str(name)[:1].isdigit():
+            hint = " In YAML a comma starts a new entry, so write decimals with a point."
+        raise InputError(f"{setting}: {name!r} is no name. Use letters and digits.{hint}")
 
 
 def symbolic(name: str, *, is_complex: bool = False) -> Expr:

@@ -63,10 +63,13 @@ def _dates(texts: pd.Series, date_format: str) -> pd.Series:
 def _only_format(texts: pd.Series) -> str:
     """ISO 8601, or else the one order of day and month that reads every date."""
     first = texts.iloc[0]
-    if re.match(r"\d{4}\D", first):
+    # pandas finds the format of a 12-hour clock only in the morning.
+    morning, is_12_hour = re.subn(r"(?i)\d+(:[\d:.]+ ?)[ap]m", r"11\1AM", first)
+    if (is_year_first := re.match(r"\d{4}\D", first)) and not is_12_hour:
         return "ISO8601"
     with warnings.catch_warnings(action="ignore"):
-        guesses = {guess_datetime_format(first, dayfirst=order) for order in (True, False)}
+        orders = (False, not is_year_first)
+        guesses = {guess_datetime_format(morning, dayfirst=order) for order in orders}
     # A year of two digits could as well be the day.
     formats = [f for f in guesses if f and "%Y" in f and _dates(texts, f).notna().all()]
     if len(formats) != 1:

@@ -102,6 +102,10 @@ def _members(
             yield from _members(item, f"{name}/", [*parents, item], matlab=matlab)
         elif isinstance(item, h5py.Dataset) and _holds_numbers(item):
             yield name, _variable(name, item, matlab=matlab)
+        elif isinstance(item, h5py.Dataset) and item.ndim == 1:
+            for column in item.dtype.names or ():
+                if item.dtype[column].kind in "biufc":
+                    yield f"{name}/{column}", xr.Variable(f"{name}_rows", item[column])
 
 
 def _holds_numbers(stored: h5py.Dataset) -> bool:

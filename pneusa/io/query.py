@@ -111,8 +111,9 @@ def place(point: Mapping[str, float]) -> str:
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    name, unit, *_ = *re.split(r"\s*[\[(](.*)[\])]$", unicodedata.normalize("NFKC", name)), ""
-    return name, unit
+    """From `t (s)`, `t [s]` or `t / s`."""
+    name, *units = re.split(r"\s*[\[(](.*)[\])]$| / (.+)$", unicodedata.normalize("NFKC", name))
+    return name, next(filter(None, units), "")
 
 
 def bare(name: str) -> str:

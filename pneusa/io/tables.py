@@ -12,6 +12,7 @@ from pneusa.io.cells import CLOCK, DAY, GAPS, Notation, as_text, is_number, is_t
 from pneusa.io.dates import parse_times
 from pneusa.io.header import Header, Row, spread
 from pneusa.io.query import NAMELESS, ROW, TIME, Query, UnreadableError, bare, split_unit
+from pneusa.io.schema import SECONDS
 from pneusa.io.variables import KINDS, unreadable, variable
 from pneusa.io.wide import is_label, parse_header, wide_dataset
 
@@ -47,7 +48,9 @@ def from_frame(
             is_t = query.placed.get(TIME) == position or query.dimension_called(labels[i]) == TIME
             is_t = is_t and bare(labels[i]) not in query.fields
             column = _parsed(texts[i], frame.index, notation, query, is_t=is_t)
-        column.attrs["units"] = split_unit(labels[i])[1] or units[i].strip("[]()")
+        # As in `t/min`, `time_min` and `t in min`.
+        last = [word for word in re.split(r"[/_ ]", labels[i])[1:][-1:] if word.lower() in SECONDS]
+        column.attrs["units"] = split_unit(labels[i])[1] or units[i].strip("[]()") or "".join(last)
         columns.append(column)
     labels = [labels[i] for i in kept]
     wide = wide_dataset(labels, header.line, columns, notation, query)

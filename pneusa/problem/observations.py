@@ -97,7 +97,7 @@ class Observations:
             raise InputError(
                 f"data.observations has no value of a training state in (0, t_train = {end:g}]: "
                 f"it runs from t = {points.times.min():g} to {points.times.max():g}. "
-                "Raise data.t_train, or count time from the initial state."
+                "Raise data.t_train, count time from the initial state, or check the times' unit."
             )
         parts = []
         for index, (name, components) in enumerate(equation.components.items()):
@@ -162,4 +162,6 @@ def read_observations(points: Points, problem: Problem, states: int) -> Observat
     seen = Observations.of_points(points, problem)
     if early := int((points.times < 0).sum()):
         warn(f"{setting} has {early} value(s) from before t = 0, which are left out.")
+    if late := int((points.times > problem.times[-1] * (1 + 1e-7)).sum()):
+        warn(f"{setting} has {late} value(s) from after t_end, which are left out.")
     return seen

@@ -270,8 +270,9 @@ def _precision_and_device(
 
 def read_times(times: Any) -> np.ndarray:
     """Rising times in double precision. Even times that were rounded are even again."""
-    if isinstance(times, Tensor) and _varies(times):
-        raise InputError("No gradient reaches the times. Pass times.detach().")
+    parts = times if isinstance(times, list | tuple) else [times]
+    if any(isinstance(part, Tensor) and _varies(part) for part in parts):
+        raise InputError("No gradient reaches the times. Pass times.detach(), or t.detach().")
     return untransformed(_read_times, _tensor(times, "times"))
 
 

@@ -39,7 +39,7 @@ class Stepping:
                 checked = count(value, setting, 1) if is_count else positive(value, setting)
                 object.__setattr__(self, name, checked)
         if self.memory_budget is not None and self.memory_budget < 1e5:
-            raise InputError("model.memory_budget is in bytes: for 2 GB, write 2e9.")
+            raise InputError("model.memory_budget is in bytes, from 1e5 up: for 2 GB, write 2e9.")
 
     @property
     def is_given(self) -> bool:
