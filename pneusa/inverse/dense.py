@@ -75,11 +75,16 @@ class LevenbergMarquardt:
             if not fit.fields and root_mean_square(self.residuals) < self._floor:
                 break
             try:
-                self._linearise(check=self._final and not is_trial)
+                self._linearise(check=self._is_last)
             except BlowUpError:
                 if fit.fields:
                     raise
                 break
+            except TooLargeError:
+                # The last Jacobian still gives a better start than gradients would find.
+                if self._taken:
+                    self._step(on_step)
+                raise
             gained = self._step(on_step)
             if is_trial and (spurious := self._spurious_share()) > give_up:
                 return replace(self.fit.estimate, spurious=spurious)
@@ -115,7 +120,10 @@ class LevenbergMarquardt:
         return self.fit.theta if self.fit.fields else None
 
     def _linearise(self, *, check: bool) -> None:
-        """Readies the plan, the Jacobian, the priors and the active modes."""
+        """Readies the plan, the Jacobian, the priors and the active modes.
+
+        Steps are judged by the user's own model, so only the uncertainties need a `check`.
+        """
         fit, misfit = self.fit, root_mean_square(self.residuals)
         # Steps suit the solution that they were planned on, which may have been a trivial one.
         change = root_mean_square(self.residuals - self._planned_at)

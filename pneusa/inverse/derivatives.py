@@ -14,7 +14,7 @@ from pneusa.inverse.normal_equations import Jacobian
 from pneusa.inverse.segments import Segments
 
 # In one batch of tangents: the values of a state, and of all that is kept.
-_STATE_VALUES, _KEPT_VALUES = 2**17, 2**25
+_STATE_VALUES, _KEPT_VALUES = 2**19, 2**25
 
 
 def tangents(residual: Residual, theta: Theta, directions: Theta) -> np.ndarray:
