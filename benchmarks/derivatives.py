@@ -37,6 +37,7 @@ def ours(part: str, steps: int = STEPS, **stepping: Any) -> Trial:
         constants={"a": 1},
         axes={"x": {"range": [0, _LENGTH], "points": _POINTS, "boundary": "periodic"}},
         dealias=True,
+        precision="32-true",
         **stepping,
     )
     start, times = {"u": torch.tensor(_START)}, [0, steps * _STEP]

@@ -21,7 +21,7 @@ def windowed_errors(model: Model, evaluation: Evaluation) -> Errors:
         return {}
     errors = {name: m.by_window(model.data.score) for name, m in evaluation.misfits.items()}
     errors["direct"] = errors.pop("direct")
-    if model.report().get("guard", {}).get("kept"):
+    if model.report().get("guard", {}).get("kept") and "closure" in errors:
         errors["unguarded"] = errors["closure"]
     return errors
 
@@ -46,7 +46,10 @@ class WindowedError(AfterTest):
             | ({"training": model.training_seconds} if model.trained_steps else {}),
             "integrator": describe_steps(evaluation.time_grid),
             "precision": str(model.working_dtype).removeprefix("torch."),
+            "points": data.problem.points_by_axis,
         }
+        if model.divergence:
+            metrics["diverged"] = {"method": model.method, "reason": model.divergence}
         if model.why_double:
             metrics["precision_note"] = model.why_double
         if not errors:

@@ -114,6 +114,11 @@ def _discovered(formula: Mapping[str, Any]) -> Iterator[str]:
 def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
     used = metrics["integrator"]
     yield f"Integrator: {used['name']}, {used['steps']} steps, the shortest {used['step']:.3g}."
+    if "points" in metrics:
+        yield f"Points: {', '.join(f'{n} along {axis}' for axis, n in metrics['points'].items())}."
+    if "diverged" in metrics:
+        method = metrics["diverged"]["method"]
+        yield f"The {LABELS.get(method, method)} solution diverged. The answer is the direct one."
     if "device" in metrics:
         several = f"{metrics['devices']} × " * (metrics.get("devices", 1) > 1)
         yield f"Device: {several}{metrics['device']}."

@@ -9,3 +9,4 @@ model:
 data:
   class_path: pneusa.data.Burgers
   init_args: {background_modes: 51, t_train: 1, t_end: 2, reference: same_grid}
+trainer: {precision: 32-true}

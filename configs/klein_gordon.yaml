@@ -9,4 +9,4 @@ data:
   init_args: {background_modes: 31, t_train: 3, t_end: 5, batch_size: 8}
 trainer:
   max_steps: 40  # least squares on the last layer does the rest
-  precision: 64-true  # in one dimension it costs no time
+  precision: 64-true

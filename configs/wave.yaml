@@ -9,3 +9,4 @@ model:
 data:
   class_path: pneusa.data.Wave
   init_args: {background_sharpness: 50, project_speed: true, reference: converged}
+trainer: {precision: 32-true}

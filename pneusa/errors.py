@@ -22,6 +22,14 @@ class BlowUpError(PneusaError, ArithmeticError):
     """A solution or a loss stopped being finite."""
 
 
+class DivergedError(BlowUpError):
+    """A method has left the direct solution far behind."""
+
+
+class UnresolvedError(InputError):
+    """No affordable grid resolves a solution."""
+
+
 class TooCostlyError(PneusaError):
     """A solve that only checks another one has given up."""
 
@@ -31,10 +39,13 @@ class PneusaWarning(UserWarning):
 
 
 _NOTES: ContextVar[tuple[list[str], ...]] = ContextVar("notes", default=())
+_IS_MUTED = ContextVar("is muted", default=False)
 
 
 def warn(message: str) -> None:
     """While warnings are being noted, each is given only once."""
+    if _IS_MUTED.get():
+        return
     unaware = [notes for notes in _NOTES.get() if message not in notes]
     for notes in unaware:
         notes.append(message)
@@ -53,6 +64,16 @@ def noting_warnings(earlier: Iterable[str] = ()) -> Iterator[list[str]]:
         yield notes
     finally:
         _NOTES.reset(before)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """For a trial whose result is not the answer."""
+    before = _IS_MUTED.set(True)
+    try:
+        yield
+    finally:
+        _IS_MUTED.reset(before)
 
 
 def noted_warnings() -> list[str]:

@@ -37,7 +37,12 @@ def _automatic(task: Task, problem: Problem, tolerance: float, dtype: torch.dtyp
     state = {name: values.to(dtype) for name, values in problem.initial_fields().items()}
 
     def run() -> dict[str, Tensor]:
-        simulator = Simulator.of(problem, DirectMethod(), Stepping(tolerance=tolerance))
+        simulator = Simulator.of(
+            problem,
+            DirectMethod(),
+            Stepping(tolerance=tolerance),
+            precision=str(8 * dtype.itemsize),
+        )
         return dict(simulator(state, problem.times))
 
     return Trial(run, lambda fields: {"error": task.error(fields)})

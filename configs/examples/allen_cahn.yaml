@@ -5,10 +5,9 @@ data:
   init_args:
     equations: {u: d*u_xx + 5*u - 5*u^3}
     constants: {d: 1e-4}
-    axes: {x: {range: [-1, 1], points: 512, boundary: periodic}}
+    axes: {x: {range: [-1, 1], boundary: periodic}}
     initial: {u: x^2*cos(pi*x)}
     t_train: 0.8
     t_end: 1
     outputs: 201
     background_modes: 129
-trainer: {precision: 64-true}

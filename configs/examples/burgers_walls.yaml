@@ -5,10 +5,9 @@ data:
   init_args:
     equations: {u: nu*u_xx - u*u_x}
     constants: {nu: 0.01/pi}
-    axes: {x: {range: [-1, 1], points: 1023, boundary: dirichlet}}
+    axes: {x: {range: [-1, 1], boundary: dirichlet}}
     initial: {u: -sin(pi*x)}
     t_train: 0.7
     t_end: 1
     outputs: 101
     background_modes: 255
-trainer: {precision: 64-true}

@@ -5,10 +5,9 @@ data:
   init_args:
     equations: {u: -u*u_x - b*u_xxx}
     constants: {b: 0.0025}
-    axes: {x: {range: [-1, 1], points: 256, boundary: periodic}}
+    axes: {x: {range: [-1, 1], boundary: periodic}}
     initial: {u: cos(pi*x)}
     t_train: 0.7
     t_end: 1
     outputs: 201
     background_modes: 31
-trainer: {precision: 64-true}

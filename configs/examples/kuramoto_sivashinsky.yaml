@@ -4,10 +4,9 @@ data:
   class_path: pneusa.data.Custom
   init_args:
     equations: {u: -u*u_x - u_xx - u_xxxx}
-    axes: {x: {range: [0, 32*pi], points: 256, boundary: periodic}}
+    axes: {x: {range: [0, 32*pi], boundary: periodic}}
     initial: {u: cos(x/16)*(1 + sin(x/16))}
     t_train: 30
     t_end: 50
     outputs: 101
     background_modes: 65
-trainer: {precision: 64-true}

@@ -9,12 +9,11 @@ data:
         + diff(inverse_laplace(w), y)*w_x - diff(inverse_laplace(w), x)*w_y
     constants: {nu: 0.004}
     axes:
-      x: {range: [-pi, pi], points: 96, boundary: periodic}
-      y: {range: [-pi, pi], points: 96, boundary: periodic}
+      x: {range: [-pi, pi], boundary: periodic}
+      y: {range: [-pi, pi], boundary: periodic}
     initial:
       w: 3*exp(-4*((x - 0.65)^2 + y^2)) + 3*exp(-4*((x + 0.65)^2 + y^2))
     t_train: 6
     t_end: 8
     outputs: 41
     background_modes: 25
-trainer: {precision: 64-true}

@@ -11,8 +11,8 @@ data:
     coefficients: {c2: 1 - 0.1*exp(-((x - 1.1)^2 + (z - 0.9)^2)/0.1)}
     background_coefficients: {c2: 1}
     axes:
-      x: {range: [0, 2], points: 33, boundary: open, layer: 8}
-      z: {range: [0, 2], points: 33, boundary: open, layer: 8}
+      x: {range: [0, 2], boundary: open}
+      z: {range: [0, 2], boundary: open}
     initial: {u: 0, u_t: 0}
     t_train: 2
     t_end: 3

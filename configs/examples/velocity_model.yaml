@@ -17,4 +17,4 @@ data:
     t_end: 1.2
     outputs: 41
     score: {fields: [u]}
-trainer: {max_steps: 30, precision: 64-true}
+trainer: {max_steps: 30}

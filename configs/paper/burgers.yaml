@@ -23,5 +23,6 @@ data:
     t_end: 2
     reference: paper
 trainer:
+  precision: 32-true
   max_steps: 500
   gradient_clip_val: 1.0

@@ -19,4 +19,5 @@ data:
     t_end: 2
     reference: paper
 trainer:
+  precision: 32-true
   max_steps: 200

@@ -22,5 +22,6 @@ data:
     linear: {v: u_xx - m*u}
     reference: paper
 trainer:
+  precision: 32-true
   max_steps: 1000
   gradient_clip_val: 1.0

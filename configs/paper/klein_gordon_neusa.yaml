@@ -19,4 +19,5 @@ data:
     linear: {v: u_xx}
     reference: paper
 trainer:
+  precision: 32-true
   max_steps: 1000

@@ -18,4 +18,5 @@ data:
     t_end: 3
     reference: paper
 trainer:
+  precision: 32-true
   max_steps: 10000

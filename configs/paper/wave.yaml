@@ -21,5 +21,6 @@ data:
     project_speed: false
     reference: paper
 trainer:
+  precision: 32-true
   max_steps: 1000
   gradient_clip_val: 1.0

@@ -19,4 +19,5 @@ data:
     project_speed: false
     reference: paper
 trainer:
+  precision: 32-true
   max_steps: 20000

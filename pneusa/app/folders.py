@@ -15,7 +15,7 @@ import yaml
 
 from pneusa.app import cluster
 from pneusa.app.stopping import Stopped, advising
-from pneusa.errors import InputError
+from pneusa.errors import InputError, PneusaError
 from pneusa.progress import say
 from pneusa.storage.atomic import locked, write
 from pneusa.storage.formats import CONFIG, LAST_CHECKPOINT, METRICS, SOLUTION
@@ -86,7 +86,7 @@ class Claim:
     def held(self, config: Callable[[], Mapping[str, Any]]) -> Iterator[None]:
         """Takes a folder that is empty or that the same run left unfinished, and writes the config.
 
-        It is freed again if bad input or a signal ends the run with nothing saved.
+        It is freed again if a failure or a signal ends the run with nothing saved.
         """
         folder = self.folder
         is_used = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
@@ -112,7 +112,7 @@ class Claim:
                 yield
                 if not cluster.job():
                     (folder / _KEY).unlink()
-            except (InputError, Stopped):
+            except (PneusaError, Stopped):
                 saved = [*folder.glob("checkpoints/*.ckpt"), *folder.glob(SOLUTION)]
                 if not self._is_finished and not saved:
                     self._clear()

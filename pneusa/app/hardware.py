@@ -1,16 +1,8 @@
-"""Which kind of device a run takes, and which precision. Needs no Lightning."""
+"""Which kind of device a run takes. Needs no Lightning."""
 
 import torch
 
 from pneusa.errors import InputError
-
-
-def dtype_of(precision: object) -> torch.dtype:
-    """That of a `trainer.precision`. Half precision is too coarse for spectral derivatives."""
-    known = {"32": torch.float32, "64": torch.float64}
-    if (bits := str(precision).removesuffix("-true")) not in known:
-        raise InputError(f"trainer.precision can't be {precision}. Use 32-true or 64-true.")
-    return known[bits]
 
 
 def choose_accelerator(asked: str) -> str:

@@ -16,7 +16,6 @@ from torch.optim import Optimizer
 from pneusa import config
 from pneusa.app import runs
 from pneusa.app.flags import Command
-from pneusa.app.hardware import dtype_of
 from pneusa.app.messages import quiet_lightning
 from pneusa.app.trainers import SEED, TRAINER_DEFAULTS, Options
 from pneusa.config.classes import keywords_of
@@ -25,6 +24,7 @@ from pneusa.errors import InputError, PneusaError
 from pneusa.models.base import Model
 from pneusa.problem.schema import CaseSettings
 from pneusa.progress import say
+from pneusa.spaces.precision import dtype_of
 
 _CLASSES = ("model", "optimizer", "lr_scheduler")
 _OWN = ("out", "ckpt_path", "seed_everything", "save_figures", "save_solution", "animate")

@@ -1,66 +1,50 @@
 """`pneusa simulate`: the direct solve alone, for one state or a data set. It needs no Lightning."""
 
-from collections.abc import Iterator
-from math import prod
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-import xarray as xr
 from pydantic import Field
 
 from pneusa import config
 from pneusa.app.flags import Command, read_value
 from pneusa.app.folders import Claim
-from pneusa.app.hardware import choose_accelerator, dtype_of
+from pneusa.app.hardware import choose_accelerator
 from pneusa.app.messages import explaining_failures
+from pneusa.app.simulation import Simulation
 from pneusa.config.schema import Schema
-from pneusa.errors import BlowUpError, InputError, noting_warnings
-from pneusa.evaluation.run_folder import (
-    describe_steps,
-    device_name,
-    solution_dataset,
-    write_dataset,
-    write_metrics,
-)
-from pneusa.evaluation.scores import at_times
-from pneusa.machine.clock import clock
-from pneusa.machine.memory import check_memory
-from pneusa.problem.discretisation import Discretisation
+from pneusa.errors import InputError, noting_warnings
+from pneusa.evaluation.run_folder import write_metrics
 from pneusa.problem.schema import TrainingSettings
-from pneusa.progress import progress, quietly, say
-from pneusa.solvers.scales import why_double
-from pneusa.solvers.simulator import Simulator
+from pneusa.progress import quietly, say
 from pneusa.solvers.stored import read_config, read_setup
-from pneusa.solvers.time_grid import TimeGrid
-from pneusa.storage.formats import FORMATS, SOLUTION
+from pneusa.spaces.precision import dtype_of
+from pneusa.storage.formats import SOLUTION
 
 _USAGE = """\
 usage: pneusa simulate --config CONFIG [options]
 
 Solves the config's equation directly for each of its states, and writes solution.nc as it goes.
-Nothing is scored. Given the run folder of a `Direct` model, it uses what that run learned.
+A finer solve of the hardest state estimates the error. Given the run folder of a `Direct` model, it
+uses what that run learned.
 
   --out DIR                        the run folder; by default a new one in runs/
   --animate true                   also write figures/fields.gif
   --save_figures false             leave out figures/fields.png
   --data.KEY VALUE                 as for `fit`; --data.train_states is the number of states
   --model.KEY VALUE                integrator, step, substeps, tolerance, stride or compile
-  --trainer.precision 64-true      32-true by default
+  --data.estimate_error false      leave out the finer solve
+  --trainer.precision 32-true      double by default; 64-true also stores a set in double
   --trainer.accelerator cpu|gpu    by default a GPU if there is one
 """
 # The keys of a config, and the settings of its data, that only `fit` and `test` use.
 _UNUSED = ("seed_everything", "save_solution", "optimizer", "lr_scheduler")
-_UNUSED_DATA = (*TrainingSettings.model_fields, "background_modes", "background_coefficients")
-# Values in a batch of states, and in its outputs: for a CPU and its cache, and for a GPU.
-_BATCH_VALUES = ((2**16, 2**24), (2**22, 2**28))
-
-Batch = dict[str, np.ndarray]
+_UNUSED_DATA = {*TrainingSettings.model_fields, "background_modes", "background_coefficients"}
+_UNUSED_DATA -= {"estimate_error"}
 
 
 class _TrainerSettings(Schema):
-    precision: str = "32-true"
+    precision: str | None = None
     accelerator: str = "auto"
     enable_progress_bar: bool = True
 
@@ -85,116 +69,36 @@ def run(command: Command) -> Path | None:
         # An untrained closure would only add noise.
         changes = {"method": "direct"} | ({} if read.ckpt_path else {"closure": None})
         setup = read_setup(settings, changes)
-        simulation = _Simulation(Simulator.of_setup(setup), setup.output_times, read.trainer)
+        device, precision = _device(read.trainer.accelerator), read.trainer.precision
+        dtype = None if precision is None else dtype_of(precision)
+        scoring = {k: v for k, v in read.data["init_args"].items() if k == "estimate_error"}
+        estimates = TrainingSettings.read(scoring, "data").estimate_error
         claim = Claim.of(settings, read.out, config.class_name(read.data), Path("runs"))
         folder = claim.folder
         if claim.finished_before_requeue:
             claim.say_that_it_stays()
             return folder
         with claim.held(lambda: settings):
+            simulation = Simulation(setup, dtype, device)
             simulation.write(folder / SOLUTION)
             if read.save_figures or read.animate:
                 simulation.draw(folder / "figures", read.save_figures, read.animate)
-            write_metrics(folder, metrics := simulation.metrics())
+            metrics = simulation.metrics() | (simulation.estimate() if estimates else {})
+            write_metrics(folder, metrics)
     used, seconds = metrics["integrator"], metrics["seconds"]["direct"]
+    points, failed = " × ".join(map(str, metrics["points"].values())), len(simulation.failures)
     say(
-        f"Solved {metrics['states']} state(s) in {seconds:.2f} s on {metrics['device']}, "
-        f"with {used['name']} in {used['steps']} steps."
+        f"Solved {metrics['states'] - failed} state(s) in {seconds:.2f} s on {metrics['device']}, "
+        f"with {used['name']} in {used['steps']} steps on {points} points."
+        + f" {failed} failed."
+        * bool(failed)
     )
+    if "estimated_error" in metrics:
+        say(f"Estimated error, from a finer solve: {metrics['estimated_error']:.2e}.")
     if "precision_note" in metrics:
         say(f"Double precision was used, as {metrics['precision_note']}.")
     say(f"Run folder: {folder}")
     return folder
-
-
-class _Simulation:
-    """Solves a problem's states a batch at a time, so that memory doesn't grow with them."""
-
-    def __init__(self, simulator: Simulator, times: np.ndarray, trainer: _TrainerSettings) -> None:
-        self.simulator, self.times, problem = simulator, times, simulator.problem
-        self.device, self.dtype = _device(trainer.accelerator), dtype_of(trainer.precision)
-        first = Discretisation(problem.select(problem.samples[:16]))
-        values = torch.tensor(first.problem.initial_values()).transpose(0, 1)
-        self.why_double = why_double(first, values) if self.dtype == torch.float32 else None
-        self.dtype = torch.float64 if self.why_double else self.dtype
-        simulator.stepping = simulator.with_integrator(first, first.initial_state())
-        each = len(problem.equation.state) * prod(problem.points)
-        check_memory(
-            2.0 * each * len(problem.times) * self.dtype.itemsize,
-            "One state's solution",
-            self.device,
-        )
-        at_once, in_all = _BATCH_VALUES[self.device.type != "cpu"]
-        self.size = max(1, min(at_once // each, in_all // (each * len(problem.times))))
-        self.seconds, self.shown = 0.0, Batch()
-        self.time_grids: list[TimeGrid] = []
-
-    def write(self, path: Path) -> None:
-        problem = self.simulator.problem
-        frame = solution_dataset(problem, problem.samples, self.times, {}, "direct")
-        write_dataset(path, frame, map(self._labelled, self._batches()))
-
-    def _labelled(self, batch: Batch) -> xr.Dataset:
-        problem = self.simulator.problem
-        fields, space = problem.equation.components, [axis.name for axis in problem.axes]
-        self.shown = self.shown or {name: batch[name][:1].copy() for name in fields}
-        dataset = xr.Dataset(
-            {n: (["sample", *["t"] * (n in fields), *space], values) for n, values in batch.items()}
-        )
-        return dataset if len(problem.samples) > 1 else dataset.squeeze("sample")
-
-    def draw(self, folder: Path, figure: bool, animation: bool) -> None:
-        from pneusa.evaluation import figures
-
-        axes = self.simulator.problem.axes
-        frames = figures.frames_of(self.shown, self.times, {axis.name: axis.shown for axis in axes})
-        if figure:
-            figures.write_figure(figures.solution_figure(frames), folder / "fields.png")
-        if animation:
-            figures.write_animation(frames, folder / "fields.gif")
-
-    def metrics(self) -> dict[str, Any]:
-        return {
-            "format": FORMATS["metrics"],
-            "reference": "none",
-            "reference_note": "none",
-            "method": "direct",
-            "states": len(self.simulator.problem.samples),
-            "seconds": {"direct": self.seconds},
-            "integrator": describe_steps(max(self.time_grids, key=lambda grid: len(grid.nodes))),
-            "device": device_name(self.device),
-            "precision": str(self.dtype).removeprefix("torch."),
-        } | ({"precision_note": self.why_double} if self.why_double else {})
-
-    @torch.no_grad()
-    def _batches(self) -> Iterator[Batch]:
-        simulator, problem = self.simulator, self.simulator.problem
-        # A data set needs its inputs: the coefficient fields that differ by state.
-        two = problem.select(problem.samples[:2]).bindings()
-        fields_of_two = {name: profile(two) for name, profile in problem.coefficients.items()}
-        drawn = [n for n, v in fields_of_two.items() if v.dim() > len(problem.axes) and len(v) > 1]
-        starts = range(0, len(problem.samples), self.size)
-        for start in progress(starts, "batches" if len(starts) > 1 else None):
-            chosen = problem.select(problem.samples[start : start + self.size])
-            discrete, started = Discretisation(chosen, self.dtype, self.device), clock(self.device)
-            try:
-                initial = discrete.initial_state()
-                states, time_grid = simulator.solve(discrete, initial, label="solve")
-            except BlowUpError as error:
-                which = f"Among the states {chosen.samples[0]} to {chosen.samples[-1]}: "
-                raise BlowUpError(which * (len(problem.samples) > 1) + str(error)) from None
-            fields = discrete.results(at_times(states, problem.times, self.times), self.times)
-            batch = {name: values.cpu().numpy() for name, values in fields.items()}
-            self.seconds += clock(self.device) - started
-            self.time_grids.append(time_grid)
-            simulator.check_solution(
-                discrete, states, self.dtype, "Use --trainer.precision 64-true."
-            )
-            shape = (len(chosen.samples), *problem.points)
-            yield batch | {
-                name: chosen.coefficients[name](chosen.bindings()).expand(shape).numpy()
-                for name in drawn
-            }
 
 
 def _device(accelerator: str) -> torch.device:

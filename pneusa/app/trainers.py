@@ -16,7 +16,7 @@ from pneusa.callbacks.devices import KeepSignalHandler, WaitForSolves
 from pneusa.config import BEST
 from pneusa.data import Custom
 from pneusa.data.module import STEPS_PER_EPOCH
-from pneusa.errors import InputError, warn
+from pneusa.errors import BlowUpError, InputError, warn
 from pneusa.models.base import Model
 from pneusa.progress import quietly, say, shows_bars
 from pneusa.storage.atomic import write
@@ -24,7 +24,13 @@ from pneusa.storage.formats import BEST_CHECKPOINT
 
 SEED = 42
 STEPS = 300
-TRAINER_DEFAULTS = {"devices": 1, "log_every_n_steps": 10, "enable_model_summary": False}
+_REFITS = 2
+TRAINER_DEFAULTS = {
+    "devices": 1,
+    "precision": "64-true",
+    "log_every_n_steps": 10,
+    "enable_model_summary": False,
+}
 # By default a fit validates this often after its start, at intervals within these limits.
 _VALIDATIONS, _INTERVALS = 4, (10, 100)
 _OPTIMISATION = ("optimizer", "lr_scheduler")
@@ -65,6 +71,7 @@ class Options:
 def _make_trainer(options: Options, model: Model, folder: Path | None) -> Trainer:
     """Lightning's trainer, with our callbacks and logger added."""
     settings: dict[str, Any] = TRAINER_DEFAULTS | options.trainer
+    settings["precision"] = settings["precision"] or TRAINER_DEFAULTS["precision"]
     for name in ("limit_train_batches", "limit_test_batches"):
         if settings.get(name) == 0:
             raise InputError(f"trainer.{name} is 0, which leaves that stage out. Remove it.")
@@ -177,7 +184,11 @@ def execute(
             model.check_devices(data, trainer.world_size)  # Before DDP starts its processes.
             _fit(trainer, model, data, checkpoint)
             checkpoint = None
-        if not reason:
+            # What was fitted may need a finer grid than its start did.
+            for _ in range(_REFITS):
+                if model.choose_points():
+                    _fit(trainer := _make_trainer(options, model, folder), model, data, None)
+        if not reason and not model.divergence:
             best = _keep_best(trainer, folder)
             checkpoint = best if options.best else checkpoint
             if options.best and not best.is_file():
@@ -190,6 +201,11 @@ def execute(
 def _fit(trainer: Trainer, model: Model, data: Custom, checkpoint: str | Path | None) -> None:
     try:
         trainer.fit(model, datamodule=data, ckpt_path=checkpoint, weights_only=True)
+    except BlowUpError as error:
+        # A fit has no other answer, and other devices would wait for this one.
+        if model.learns_from_data or trainer.world_size > 1 or not hasattr(model, "simulator"):
+            raise
+        model.give_up_training(error)
     except RuntimeError as error:
         if not str(error).startswith("Early stopping conditioned on"):
             raise

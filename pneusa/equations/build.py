@@ -17,7 +17,7 @@ from pneusa.equations.operators import TIME, split_complex
 from pneusa.equations.parity import check_even_order
 from pneusa.equations.parser import Definitions, Text, parse
 from pneusa.equations.spellings import time_derivative
-from pneusa.equations.walls import Walls, WallValues, rate_of, without_poles
+from pneusa.equations.walls import Held, Walls, WallValues, rate_of, without_poles
 from pneusa.errors import InputError, suggest
 
 
@@ -89,17 +89,21 @@ class EquationText:
     formulas: Mapping[str, Expr] = field(default_factory=dict)
     # By field, the EXPR of a key diff(EXPR, t).
     left_sides: Mapping[str, str] = field(default_factory=dict)
+    held: Held = field(default_factory=dict)
+    # See `with_layers`.
+    fades: bool = True
 
     def build(self) -> Equation:
         """Its axes are these, with the conditions that `inverse_laplace` takes on real walls."""
         self._check_names()
         plain, names, _ = self._scope((), {})
         read = partial(parse, names=names, calculus=plain, definitions=self.definitions)
-        walls = Walls(self.boundaries, self.wall_values, self.equations, plain, read, self.formulas)
+        given = self.boundaries, self.wall_values, self.held
+        walls = Walls(*given, self.equations, plain, read, self.formulas)
         masses = {n: read_mass(n, text, plain, read, walls) for n, text in self.left_sides.items()}
         equation = replace(self, axes=walls.axes)._lifted(walls.lifts(), masses)
         check_even_order(equation)
-        return with_layers(without_poles(walls.imposed_on(equation)))
+        return with_layers(without_poles(walls.imposed_on(equation)), fades=self.fades)
 
     def _lifted(self, whole: Mapping[str, Expr], masses: Mapping[str, Any]) -> Equation:
         complex_names = set(self.complex_names)

@@ -1,6 +1,6 @@
 """A PDE, written once as its right-hand side, and the parts that derive from it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
@@ -92,6 +92,10 @@ class Equation:
     masses: Mapping[int, tuple[tuple[tuple[int, ...], Expr], ...]] = field(default_factory=dict)
     # For each layer's absorption, its axis and the squares of the wave speeds along that.
     absorptions: Mapping[Symbol, tuple[int, Expressions]] = field(default_factory=dict)
+    # For each memory, what is differentiated, and along which axis.
+    memories: tuple[tuple[Expr, int], ...] = ()
+    # The factors that turn nonlinear terms off in the middle of a layer, each with its axis.
+    fades: Mapping[Symbol, int] = field(default_factory=dict)
 
     @property
     def state(self) -> tuple[Symbol, ...]:
@@ -259,8 +263,10 @@ def _is_shifted(term: Expr, state: tuple[Symbol, ...]) -> bool:
     return substitute(term, dict.fromkeys(jets([term], state), S.Zero)) != 0
 
 
-def leading_order(expressions: Expressions, calculus: Calculus, index: int) -> int:
-    """The highest derivative of a field along one axis, outside of any mean."""
+def leading_order(
+    expressions: Expressions, calculus: Calculus, index: int, fields: Sequence[Symbol] = ()
+) -> int:
+    """The highest derivative along one axis of these fields or of any, outside of any mean."""
     local = (part.replace(Mean, lambda *_: sympy.Dummy()) for part in expressions)
-    found = jets(map(calculus.pointwise, local), calculus.fields)
+    found = jets(map(calculus.pointwise, local), fields or calculus.fields)
     return max((derivative_of(jet, len(calculus.axes)).orders[index] for jet in found), default=0)

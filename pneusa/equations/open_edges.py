@@ -2,6 +2,9 @@
 
 In the layer, each ∂x becomes ∂x / (1 + σ/∂t). That is ∂x f − ψ for a *memory* field with
 ∂t ψ = σ (∂x f − ψ). The absorption σ is zero within the range, where the equation stays as it was.
+
+The layers of the two ends meet, and there a field passes from one end's level to the other's. The
+levels between are no equilibria, so a nonlinear term without derivatives fades out there.
 """
 
 from dataclasses import replace
@@ -10,11 +13,19 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from pneusa.equations.equation import Equation, local_slopes
-from pneusa.equations.operators import TIME, Applied, Derivative, derivative_of, jets, substitute
+from pneusa.equations.operators import (
+    TIME,
+    Applied,
+    Derivative,
+    degree,
+    derivative_of,
+    jets,
+    substitute,
+)
 from pneusa.errors import InputError
 
 
-def with_layers(equation: Equation) -> Equation:
+def with_layers(equation: Equation, *, fades: bool) -> Equation:
     """The equation with memory fields after its own components, if it has open axes."""
     calculus, count = equation.calculus, len(equation.calculus.axes)
     absorptions = {
@@ -25,7 +36,11 @@ def with_layers(equation: Equation) -> Equation:
     if not absorptions:
         return equation
     speeds = {symbol: (index, _speeds(equation, index)) for index, symbol in absorptions.items()}
+    if fades:
+        equation = _faded(equation, list(absorptions))
+        calculus = equation.calculus
     memories: dict[tuple[Expr, int], Symbol] = {}
+    differentiated: dict[Symbol, tuple[Expr, int]] = {}
     layered = replace(calculus, coefficients=(*calculus.coefficients, *absorptions.values()))
 
     def stretched(node: Applied) -> Expr:
@@ -41,7 +56,8 @@ def with_layers(equation: Equation) -> Equation:
             is_whole = result.is_Add and all(axis.periodic for axis in calculus.axes)
             change = Applied.of(result, once) if is_whole else layered.differentiate(result, index)
             name = Symbol(f"memory {len(memories) + 1}", real=True)
-            result = change - memories.setdefault((change, index), name)
+            memory = memories.setdefault((change, index), name)
+            differentiated[memory], result = (result, index), change - memory
             layered = replace(layered, fields=(*calculus.fields, *memories.values()))
         return result
 
@@ -65,6 +81,30 @@ def with_layers(equation: Equation) -> Equation:
         lifts=(*equation.lifts, *zeros),
         conditions=equation.conditions and (*equation.conditions, *[((),) * count] * len(more)),
         absorptions=speeds,
+        memories=tuple(differentiated.values()),
+    )
+
+
+def _faded(equation: Equation, indices: list[int]) -> Equation:
+    calculus, state = equation.calculus, equation.state
+    fades = {Symbol(f"fade along {calculus.axes[i].name}", real=True): i for i in indices}
+
+    def is_reaction(term: Expr) -> bool:
+        return degree(term, state) > 1 and not term.has(Applied)
+
+    changes = [
+        (sympy.Mul(*fades) - 1) * sympy.Add(*filter(is_reaction, sympy.Add.make_args(rate)))
+        for rate in equation.rates
+    ]
+    if not any(changes):
+        return equation
+    changes = [sympy.expand_mul(change, deep=False) for change in changes]
+    return replace(
+        equation,
+        calculus=replace(calculus, coefficients=(*calculus.coefficients, *fades)),
+        rates=tuple(map(sympy.Add, equation.rates, changes)),
+        explicit=tuple(map(sympy.Add, equation.explicit, changes)),
+        fades=fades,
     )
 
 

@@ -1,14 +1,15 @@
 """Whether an equation suits sine and cosine series, which mirror a field at the walls."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from sympy import Expr
 
 from pneusa.equations.equation import Equation, leading_order
 from pneusa.equations.operators import Applied
-from pneusa.errors import InputError, warn
+from pneusa.equations.walls import Held
+from pneusa.errors import InputError
 
-# A break of parity this small, as of tanh(x) far from its front, is not worth a warning.
+# A break of parity this small, as of tanh(x) far from its front, does no harm.
 _HARMLESS = 1e-6
 
 
@@ -26,16 +27,29 @@ def check_even_order(equation: Equation) -> None:
             )
 
 
-def warn_of_lost_parity(equation: Equation, formulas: Mapping[Expr, Expr]) -> None:
-    """`formulas` are those of the coefficients that have one."""
-    for index, axis in enumerate(equation.calculus.axes):
-        if not keeps_parity(equation, index, formulas, tolerance=_HARMLESS):
-            series = "sine" if axis.is_odd() else "cosine"
-            warn(
-                f"The equation does not keep the parity of the {series} series along {axis.name}, "
-                "so the error falls only as a power of the number of points. "
-                "Use boundary: walls, which has no such limit, or check estimated_error."
+def lost_parity(equation: Equation, formulas: Mapping[Expr, Expr]) -> list[str]:
+    """The axes along which it is. `formulas` are those of the coefficients that have one."""
+    axes = enumerate(equation.calculus.axes)
+    return [a.name for i, a in axes if not keeps_parity(equation, i, formulas, tolerance=_HARMLESS)]
+
+
+def held_orders(equation: Equation, names: Collection[str]) -> Held:
+    """The conditions that walls need to stand in for the series of these axes.
+
+    A series holds every other derivative at zero. An equation of the order 2n needs the first n.
+    """
+    calculus, held = equation.calculus, dict[str, dict[str, range]]()
+    parts = (*equation.rates, *map(equation.left_side, equation.masses))
+    for name, components in equation.components.items():
+        own = [equation.state[at] for at in components]
+        held[name] = {
+            axis.name: range(
+                axis.held_order, leading_order(parts, calculus, index, own) // 2 * 2, 2
             )
+            for index, axis in enumerate(calculus.axes)
+            if axis.name in names and axis.held_order is not None
+        }
+    return held
 
 
 def keeps_parity(

@@ -19,6 +19,8 @@ from pneusa.errors import InputError
 
 # Field, then axis, to the values that a sine or cosine series takes on its two walls.
 WallValues = Mapping[str, Mapping[str, tuple[Expr, Expr]]]
+# Where walls stand in for such a series: field, then axis, to the derivatives that it would hold.
+Held = Mapping[str, Mapping[str, Sequence[int]]]
 
 
 def rate_of(expression: Expr) -> Expr:
@@ -36,6 +38,7 @@ class Walls:
         self,
         specs: Any,
         values: WallValues,
+        held: Held,
         equations: Mapping[str, Any],
         calculus: Calculus,
         read: Callable[..., Expr],
@@ -56,6 +59,9 @@ class Walls:
             )
             self.given[name][index].append(wall)
             self._used |= used
+        for (name, own), (index, axis) in product(self.given.items(), enumerate(calculus.axes)):
+            orders = held.get(name, {}).get(axis.name, ())
+            own[index] += _holding(orders, values.get(name, {}).get(axis.name))
         self._walled = [index for index, axis in enumerate(calculus.axes) if axis.takes_conditions]
         # For each velocity, such as u_t, the field whose conditions it takes.
         self._origins: dict[str, str] = {}
@@ -66,9 +72,7 @@ class Walls:
                 self._complete(index, rates)
         for (name, own), (index, axis) in product(self.given.items(), enumerate(calculus.axes)):
             if axis.held_order is not None:
-                weights = (*[S.Zero] * axis.held_order, S.One)
-                pair = values.get(name, {}).get(axis.name, (S.Zero, S.Zero))
-                own[index] = [Wall(Condition(side, weights), pair[side]) for side in (0, 1)]
+                own[index] = _holding([axis.held_order], values.get(name, {}).get(axis.name))
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -163,6 +167,15 @@ class Walls:
             ]
         for name, walls in self.given.items():
             _check_distinct(name, axis, walls[index])
+
+
+def _holding(orders: Sequence[int], pair: tuple[Expr, Expr] | None) -> list[Wall]:
+    """The first of these derivatives has the pair's values on the two walls, and the others 0."""
+    return [
+        Wall(Condition(side, (*[S.Zero] * n, S.One)), pair[side] if pair and not at else S.Zero)
+        for side in (0, 1)
+        for at, n in enumerate(orders)
+    ]
 
 
 def without_poles(equation: Equation) -> Equation:

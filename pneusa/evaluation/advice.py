@@ -12,7 +12,7 @@ from pneusa.solvers.time_grid import Stepping
 # The check that holds what is left of the error once the time step has none.
 GRID_ERROR = "grid vs finer"
 # An error above this draws a warning, and so does rounding above the second.
-_INACCURATE, _ROUNDED = 1e-2, 1e-4
+INACCURATE, _ROUNDED = 1e-2, 1e-4
 
 
 def error_sources(checks: Mapping[str, Misfit], method: str) -> dict[str, float]:
@@ -46,8 +46,10 @@ def remedy(source: str, method: str, problem: Problem, stepping: Stepping) -> st
         return "lower --model.tolerance" if stepping.tolerance else "set --model.tolerance"
     return {
         "network": "train it for longer, or use --model Direct",
-        "rounding": "use --trainer.precision 64-true",
-        "grid": "use more points",
+        "rounding": "leave out trainer.precision",
+        "grid": "lower --model.tolerance"
+        if problem.chosen
+        else "use more points, or leave them out",
     }[source]
 
 
@@ -64,7 +66,7 @@ def warn_if_inaccurate(
         return
     errors, cause = checks[f"{method} vs finer"].by_field(), max(sources, key=sources.__getitem__)
     worst = float(errors.max())
-    if worst > (_ROUNDED if cause == "rounding" else _INACCURATE):
+    if worst > (_ROUNDED if cause == "rounding" else INACCURATE):
         name, among = names[int(np.argmax(errors.max(axis=0)))], " in one state" * (len(errors) > 1)
         warn(
             f"The estimated error of {name} is {100 * worst:.2g}%{among}, mainly from the {cause}: "

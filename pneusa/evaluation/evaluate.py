@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from pneusa.errors import BlowUpError, TooCostlyError, warn
+from pneusa.errors import BlowUpError, DivergedError, TooCostlyError, warn
 from pneusa.evaluation.advice import GRID_ERROR
 from pneusa.evaluation.scores import (
     Misfit,
@@ -22,13 +22,14 @@ from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.solvers.references import FINER_TOLERANCE, Finer
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import couplings, worst_unresolved
+from pneusa.solvers.scales import couplings, spectra_of
 from pneusa.solvers.simulator import Simulator
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import TimeGrid
 
-# A solution this many times larger than its reference has blown up.
-_RUNAWAY = 1e6
+# A solution this many times larger than its reference has blown up. A method has diverged once it
+# is the second figure times larger than the direct solution.
+_RUNAWAY, _DIVERGED = 1e6, 10
 # Below this error, no solve is spent on finding its cause.
 _WORTH_EXPLAINING = 1e-5
 # A finer solve gives up beyond this many times the solve's steps and points, and beyond this many
@@ -70,6 +71,24 @@ def solve_directly(
 ) -> Trajectory:
     rollout = Rollout(direct_system(discrete), time_grid.stepping)
     return rollout(discrete.initial_state(), time_grid, label=label)
+
+
+def bounded(direct: Solved, solves: Iterable[Solved], own: str) -> Iterator[Solved]:
+    """The solves, unless one blows up or the model's `own` diverges from the direct one.
+
+    If the direct solution is the answer already, those that stay finite are kept.
+    """
+    size = float(direct.states.abs().amax())
+    try:
+        for solved in solves:
+            growth = float(solved.states.abs().amax()) / size if size else 0.0
+            if solved.method == own and growth > _DIVERGED:
+                raise BlowUpError(f"It grows to {growth:.2g} times the direct solution.")
+            if own != direct.method or growth < _RUNAWAY**2:
+                yield solved
+    except BlowUpError as error:
+        if own != direct.method:
+            raise DivergedError(str(error)) from None
 
 
 @dataclass
@@ -144,10 +163,14 @@ def evaluate(
     if wanted.estimate or (wanted.score and case.truth is None):
         solves = list(solves)
         wanted.on_solution(result)
-    how, reference, natural = _finer_than(case, discrete, time_grid), None, None
+    how, reference, natural = finer_than(discrete, time_grid, case), None, None
     try:
         for solved in solves:
-            natural = _natural_sizes(case, discrete, solved.states) if natural is None else natural
+            natural = (
+                natural_sizes(case.score.fields, discrete, solved.states)
+                if natural is None
+                else natural
+            )
             if wanted.score:
                 reference = reference or reference_of(case, discrete, how)
                 _score(case, discrete, reference, solved, natural, result)
@@ -163,17 +186,18 @@ def evaluate(
     return result
 
 
-def _finer_than(case: Case, discrete: Discretisation, time_grid: TimeGrid) -> Finer:
+def finer_than(discrete: Discretisation, time_grid: TimeGrid, case: Case | None = None) -> Finer:
     work = len(time_grid.ends) * len(discrete.problem.samples) * discrete.grid.size
-    converged = case.converged and case.reference_solver == "finer"
-    most = np.inf if case.fine_axes or converged else max(_MOST_SOLVES * work, _AFFORDABLE)
+    converged = bool(case and case.converged and case.reference_solver == "finer")
+    axes = case.fine_axes if case else None
+    most = np.inf if axes or converged else max(_MOST_SOLVES * work, _AFFORDABLE)
     # Given or tight steps may be more accurate than the usual finer solve.
     stepping, tolerance = time_grid.stepping, FINER_TOLERANCE
     if discrete.grid.dtype == torch.float64 and len(discrete.grid.axes) == 1 and stepping.is_given:
         tolerance /= 10
     elif not stepping.is_given and stepping.tolerance:
         tolerance = float(np.clip(stepping.tolerance / 4, 1e-9, tolerance))
-    return Finer(case.fine_axes, tolerance, work=most, converged=converged)
+    return Finer(axes, tolerance, work=most, converged=converged)
 
 
 def _noting(
@@ -184,7 +208,7 @@ def _noting(
         result.diagnostics |= solved.diagnostics
         if solved.method == result.method:
             kept = at_times(solved.states, discrete.problem.times, times)
-            fields = discrete.results(kept, times)
+            fields = discrete.with_given_start(discrete.results(kept, times), None, times)
             result.solution = {name: values.cpu().numpy() for name, values in fields.items()}
         yield solved
 
@@ -207,12 +231,14 @@ def _score(
         result.shown = first, predicted[name][0].numpy()
 
 
-def _natural_sizes(case: Case, discrete: Discretisation, states: Trajectory) -> np.ndarray:
-    """`Misfit.natural` for the scored fields."""
+def natural_sizes(
+    fields: Sequence[str], discrete: Discretisation, states: Trajectory
+) -> np.ndarray:
+    """`Misfit.natural` for these fields."""
     times, names = discrete.problem.times, list(discrete.equation.components)
     found = [couplings(discrete, states[:, i], times[i]) for i in (0, len(times) // 2, -1)]
     sizes = (np.max(found, axis=0) * times[-1]) ** 2 / discrete.grid.size
-    return sizes[[names.index(name) for name in case.score.fields]].T[..., None]
+    return sizes[[names.index(name) for name in fields]].T[..., None]
 
 
 def _check_bounded(method: str, misfit: Misfit) -> None:
@@ -259,7 +285,9 @@ def _checks(
     checks |= {f"{method} vs direct": between(fields[method], direct) for method in fields}
     if "structured" not in fields and error < _WORTH_EXPLAINING:
         return checks
-    tail, _ = worst_unresolved(discrete, solves["direct"], 9)
+    spectra, every = spectra_of(discrete), len(time_grid.times) // 9 + 1
+    spectra.see(discrete.problem.times[::every], solves["direct"][:, ::every])
+    tail = spectra.shares().max()
     # Chosen steps are stable, so what fills the top modes is the solution.
     if error > 10 * (stepping.tolerance or 0) and tail > error / 2 and not stepping.is_given:
         return checks | {GRID_ERROR: checks["direct vs finer"]}

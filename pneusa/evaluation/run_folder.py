@@ -13,6 +13,7 @@ from xarray.backends import H5NetCDFStore
 
 from pneusa.errors import BlowUpError, noted_warnings
 from pneusa.problem.problem import Problem
+from pneusa.problem.profiles import ExpressionProfile
 from pneusa.solvers.time_grid import TimeGrid
 from pneusa.storage.atomic import write, writing
 from pneusa.storage.formats import METRICS
@@ -26,9 +27,14 @@ def write_dataset(path: Path, dataset: xr.Dataset, batches: Iterable[xr.Dataset]
         for batch in batches:
             stop = start + batch.sizes.get("sample", 0)
             for name, values in batch.items():
+                stored = values.variable
+                if values.dtype == bool:  # NetCDF has none, and this is how xarray marks them.
+                    stored = values.astype("int8").assign_attrs(dtype="bool").variable
                 if name not in netcdf.variables:
-                    netcdf.create_variable(name, values.dims, values.dtype)
-                netcdf[name][slice(start, stop) if stop else ...] = values.to_numpy()
+                    netcdf.create_variable(name, stored.dims, stored.dtype).attrs.update(
+                        stored.attrs
+                    )
+                netcdf[name][slice(start, stop) if stop else ...] = stored.to_numpy()
             start = stop
             file.check()
 
@@ -62,6 +68,16 @@ def describe_steps(time_grid: TimeGrid) -> dict[str, Any]:
     }
 
 
+def _derived(problem: Problem) -> dict[str, torch.Tensor]:
+    """The constants that are written in terms of those that differ by state, for every state."""
+    where, found = problem.select(range(problem.states)).bindings(), {}
+    for name in problem.settings["constants"]:
+        expression = problem.scope.names[name]
+        if expression.free_symbols and name not in problem.constants:
+            found[name] = ExpressionProfile(expression, f"data.constants.{name}")(where).flatten()
+    return found
+
+
 def solution_dataset(
     problem: Problem,
     samples: Sequence[int],
@@ -74,7 +90,7 @@ def solution_dataset(
     where = problem.select(samples).bindings()
     own = {
         name: ("sample", where.select(values).expand(len(samples)).numpy())
-        for name, values in problem.constants.items()
+        for name, values in (problem.constants | _derived(problem)).items()
         if values.dim() and name not in problem.equation.components
     }
     dataset = xr.Dataset(

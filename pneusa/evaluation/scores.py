@@ -137,6 +137,7 @@ class Reference:
         found = discrete.fields(
             at_times(states, discrete.problem.times, self.times), self.coordinates, self.times
         )
+        found = discrete.with_given_start(found, self.coordinates, self.times)
         return {name: found[name].cpu() for name in self.fields}
 
     def misfit(self, prediction: Fields, natural: np.ndarray | None = None) -> Misfit:

@@ -25,8 +25,8 @@ from pneusa.problem.observations import Observations, lifts_at
 from pneusa.problem.problem import Problem
 from pneusa.problem.unknowns import Prior
 from pneusa.solvers.closure import ClosureTerm
+from pneusa.solvers.conditioning import why_double
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import why_double
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
 from pneusa.spaces.bases import CPU

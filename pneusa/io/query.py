@@ -102,7 +102,7 @@ class Query:
                 raise InputError(f"{setting}{key}: unknown {kind} '{name}'. {advice}")
         for name in (name for name in self.dims if self.dims.count(name) > 1):
             raise InputError(f"{setting}.dims: '{name}' is there twice. Name each once.")
-        for name in self.index.keys() & self.lengths.keys():
+        for name in self.index.keys() & {*self.lengths, *self.axes}:
             raise InputError(f"{setting}.index: all of '{name}' is read. Remove it.")
 
 

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from pneusa.data import Custom
-from pneusa.errors import BlowUpError, InputError, suggest, warn
+from pneusa.errors import BlowUpError, DivergedError, InputError, suggest, warn
 from pneusa.evaluation.advice import warn_if_inaccurate
-from pneusa.evaluation.evaluate import Evaluation, Solved, Wanted, evaluate, timed_solve
+from pneusa.evaluation.evaluate import Evaluation, Solved, Wanted, bounded, evaluate, timed_solve
 from pneusa.init_args import RemembersInitArgs
 from pneusa.machine.clock import clock
 from pneusa.machine.sharing import ProcessGroup
@@ -31,8 +31,9 @@ from pneusa.problem.schema import VAL_FRACTION
 from pneusa.problem.settings import positive
 from pneusa.progress import say
 from pneusa.solvers.closure import build_closure, to_precision
+from pneusa.solvers.conditioning import why_double
 from pneusa.solvers.methods import DirectMethod, Method
-from pneusa.solvers.scales import why_double
+from pneusa.solvers.resolution import Choice, choose_points
 from pneusa.solvers.simulator import Simulator
 from pneusa.solvers.time_grid import Stepping, TimeGrid
 from pneusa.storage.formats import FORMATS, migrate_checkpoint
@@ -95,7 +96,13 @@ class Model(LightningModule, RemembersInitArgs):
         self._iterations, self._is_finished = 0, False
         # Why the run is in double precision although single was asked for.
         self.why_double: str | None = None
+        # Why the direct solution is the answer, if the model's own method has diverged.
+        self.divergence: str | None = None
+        self._is_training_lost = False
         self._identity: dict[str, str] | None = None
+        self._bases: dict[str, Any] | None = None
+        # The problem and the constants that points were last chosen for, and the choice.
+        self._choice: tuple[object, Choice] | None = None
         self._batches: list[Evaluation] = []
 
     def build(self, problem: Problem) -> nn.Module | None:
@@ -105,6 +112,10 @@ class Model(LightningModule, RemembersInitArgs):
             self.closure = self.closure if feature_map.targets else nn.Identity()
             build_closure(self.closure, feature_map.layout(problem.axes), anew=True)
         return self.closure
+
+    def as_known(self, problem: Problem) -> Problem:
+        """With what has been learned so far, for choosing its points."""
+        return problem
 
     def why_no_training(self, data: Custom) -> str | None:
         """The reason if there is nothing to train, and else None."""
@@ -232,8 +243,28 @@ class Model(LightningModule, RemembersInitArgs):
                 f"{type(self).__name__} can't use data.learn or data.observations. "
                 "Use --model pneusa.models.Direct, or remove them."
             )
+        self._assemble()
+        self._is_training_lost &= stage != "fit"
+        if stage == "fit" and (reason := self.why_no_training(data)):
+            warn(f"There is nothing to train: {reason}.")
+            self.trainer.fit_loop.max_epochs = self.trainer.num_sanity_val_steps = 0
+        elif stage == "fit":
+            self.check_devices(data, self.trainer.world_size)
+            self.automatic_optimization = self.needs_optimiser()
+            if not self.automatic_optimization:
+                self.trainer.val_check_interval = 1
+            if data.observations is None and data.val_fraction != VAL_FRACTION:
+                warn("data.val_fraction is unused without data.observations. Use data.val_states.")
+
+    def _assemble(self) -> None:
+        """Puts the data on their grid, and makes the network and the simulator for that."""
+        data = self.data
+        if self._bases:
+            data.take_bases(**self._bases)
+        self.choose_points()
+        problem = data.problem
         if self._identity is None:
-            self._identity = identify(self, self.build(problem), problem)
+            self._identity, self._bases = identify(self, self.build(problem), problem), data.bases
         else:
             now = identify(self, None, problem) | {"network": self._identity["network"]}
             check_identity(self._identity, now)
@@ -249,16 +280,20 @@ class Model(LightningModule, RemembersInitArgs):
             self.why_double = why_double(Discretisation(first), values)
         # Lightning converts only after it has loaded a checkpoint, which would round the weights.
         to_precision(self, self.working_dtype)
-        if stage == "fit" and (reason := self.why_no_training(data)):
-            warn(f"There is nothing to train: {reason}.")
-            self.trainer.fit_loop.max_epochs = self.trainer.num_sanity_val_steps = 0
-        elif stage == "fit":
-            self.check_devices(data, self.trainer.world_size)
-            self.automatic_optimization = self.needs_optimiser()
-            if not self.automatic_optimization:
-                self.trainer.val_check_interval = 1
-            if data.observations is None and data.val_fraction != VAL_FRACTION:
-                warn("data.val_fraction is unused without data.observations. Use data.val_states.")
+
+    def choose_points(self) -> bool:
+        """For the axes that have none. Returns whether they are clearly more than before."""
+        data, before = self.data, self.data.problem.points
+        if not data.problem.chosen:
+            return False
+        known = self.as_known(data.posed)
+        key = data.posed, [values.tolist() for values in known.constants.values()]
+        if not self._choice or self._choice[0] != key:
+            device = self.trainer.strategy.root_device
+            self._choice = key, choose_points(known, self.stepping.tolerance, device)
+        points, projected = self._choice[1]
+        data.take_points(points, projected=projected)
+        return any(new > 1.1 * old for new, old in zip(data.problem.points, before, strict=True))
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         if not list(self.parameters()):
@@ -385,6 +420,7 @@ class Model(LightningModule, RemembersInitArgs):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         header = {"format": FORMATS["checkpoint"], "identity": self._identity, "is_trained": False}
+        header["bases"] = self._bases
         # The run folder's callback has said by now whether the training has ended.
         checkpoint["pneusa"] = header | checkpoint.get("pneusa", {}) | self.saved_state()
 
@@ -395,9 +431,15 @@ class Model(LightningModule, RemembersInitArgs):
                 "A network is sized from its equation. Load it with "
                 "trainer.test(model, datamodule=…, ckpt_path=…) or pneusa.solve(…, checkpoint=…)."
             )
-        check_identity(state["identity"], self._identity)
+        self._bases = state["bases"]
+        if self.data.take_bases(**state["bases"]):
+            self._identity = None
+            self._assemble()
+        check_identity(state["identity"], self._identity or {})
         check_shapes(checkpoint["state_dict"], self.state_dict())
         self.restore_state(state)
+        if self.data.problem.chosen:
+            self._assemble()
         if self.trainer.state.fn == TrainerFn.FITTING and (weights := list(self.parameters())):
             self.optimisation.take_over(checkpoint, state["optimisation"], weights)
         for callback in self.trainer.early_stopping_callbacks:
@@ -417,7 +459,9 @@ class Model(LightningModule, RemembersInitArgs):
             raise InputError(self.untrained_message())
 
     def on_test_start(self) -> None:
-        self._check_trained()
+        if not self._is_training_lost:
+            self.divergence = None
+            self._check_trained()
         self._batches = []
         if self.trainer.world_size > len(self.data.test_problem.samples):
             warn("There are fewer initial states to score than devices, so some devices idle.")
@@ -425,18 +469,43 @@ class Model(LightningModule, RemembersInitArgs):
     def test_step(self, samples: Tensor, batch_idx: int) -> None:
         if batch_idx % self.trainer.world_size != self.global_rank:
             return
-        discrete = self.discretise(self.data.test_problem.select(samples.tolist()))
+        try:
+            self._batches.append(self._evaluate(samples.tolist()))
+        except DivergedError as error:
+            self.divergence = str(error)
+            self._batches.append(self._evaluate(samples.tolist()))
+
+    @property
+    def answer(self) -> str:
+        """The method whose solution is the run's."""
+        return "direct" if self.divergence else self.method
+
+    def give_up_training(self, error: BlowUpError) -> None:
+        """What it has trained so far is of no use, and the direct solution will be the answer."""
+        self.divergence, self._is_training_lost = f"In training: {error}", True
+
+    def _evaluate(self, samples: list[int]) -> Evaluation:
+        discrete = self.discretise(self.data.test_problem.select(samples))
         first, time_grid = self.first_solve(discrete)
-        solves = chain([first], self.solves(discrete, time_grid))
-        wanted = Wanted(self.method, self.is_scored, self.is_estimated, self._announce_solution)
-        self._batches.append(evaluate(self.data, discrete, time_grid, solves, wanted))
+        others = self.solves(discrete, time_grid)
+        if not self.learns_from_data:
+            others = bounded(first, others, self.answer)
+        wanted = Wanted(self.answer, self.is_scored, self.is_estimated, self._announce_solution)
+        return evaluate(self.data, discrete, time_grid, chain([first], others), wanted)
 
     def _announce_solution(self, evaluation: Evaluation) -> None:
         if len(evaluation.samples) == len(self.data.test_problem.samples):
             self._tell_callbacks("on_solution", evaluation)
 
     def on_test_epoch_end(self) -> None:
-        shares = self.processes.gather(self._batches)
+        self.divergence = next(filter(None, self.processes.gather(self.divergence)), None)
+        if self.divergence:
+            warn(
+                f"The {self.method} solution diverged, so the answer is the direct solution. "
+                f"{self.divergence}"
+            )
+        own = [b if b.method == self.answer else self._evaluate(b.samples) for b in self._batches]
+        shares = self.processes.gather(own)
         self.evaluation = found = Evaluation.joining([batch for share in shares for batch in share])
         self._batches, data = [], self.data
         if len(found.samples) < (wanted := len(data.test_problem.samples)):
@@ -445,10 +514,10 @@ class Model(LightningModule, RemembersInitArgs):
                 "Remove trainer.limit_test_batches for all."
             )
         warn_if_inaccurate(
-            found.checks, self.method, data.score.fields, data.problem, self.stepping
+            found.checks, self.answer, data.score.fields, data.problem, self.stepping
         )
         if found.misfits:
-            error = float(found.misfits[self.method].overall().mean())
+            error = float(found.misfits[self.answer].overall().mean())
             self.log("error", error, rank_zero_only=True)
 
 

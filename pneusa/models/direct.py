@@ -109,6 +109,14 @@ class Direct(Model):
         is_judged = self.is_scored or self.why_no_training(self.data)
         return super().is_estimated and self.closure is None and bool(is_judged)
 
+    def as_known(self, problem: Problem) -> Problem:
+        if self.closure is not None or self.library:
+            raise InputError(
+                f"data.axes.{problem.chosen[0]} needs points: no grid can be chosen for an "
+                "equation whose terms are yet to be learned."
+            )
+        return as_learned(problem, self.kept)
+
     def why_no_training(self, data: Custom) -> str | None:
         learns = self.closure is not None or self.library or data.problem.has_unknowns
         return None if learns else "a direct solve has no parameters"

@@ -104,7 +104,7 @@ class PNeuSA(ResidualModel):
 
     def on_test_start(self) -> None:
         super().on_test_start()
-        if self.why_no_training(self.data):
+        if self.why_no_training(self.data) or self.divergence:
             return
         if self.verdict is None:
             warn("Training was cut short before its least squares. Resume it with `fit`.")

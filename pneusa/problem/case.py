@@ -1,9 +1,9 @@
 """A problem with its split into training and scoring, and the data that it is compared with."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sympy import Expr
@@ -14,7 +14,9 @@ from pneusa.errors import InputError, noting_warnings, warn
 from pneusa.machine.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.checks import check_coefficients, check_initial
+from pneusa.problem.draws import MAX_STATES
 from pneusa.problem.files import Points, Recording, Series, read_clock
+from pneusa.problem.grids import on_points
 from pneusa.problem.observations import read_observations, read_recording
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem, merge_times
@@ -48,12 +50,52 @@ class Case:
         reference_solver: Then, the name of what solves for it; None if nothing is scored.
         converged: Whether that was asked to be a converged one.
         warnings: Those that reading the settings gave.
+        posed: The problem before any of its points were chosen, with all of its states.
     """
+
+    # Whether its axes keep their series, whatever the equation is.
+    keeps_series: ClassVar[bool] = False
 
     @CaseSettings.as_keywords
     def __init__(self, **given: Any) -> None:
         super().__init__()
-        read = CaseSettings.read(given, "data")
+        self._given = dict(CaseSettings.read(given, "data"))
+        self._pose(has_data=self.keeps_series)
+
+    @property
+    def bases(self) -> dict[str, Any]:
+        """What a network that is trained on it depends on, beside the settings."""
+        return {key: self.problem.settings[key] for key in ("between_walls", "plain_layers")}
+
+    def take_bases(self, between_walls: Collection[str], plain_layers: bool) -> bool:
+        """Those of a trained network. Returns whether they are other ones."""
+        own, has_layers = self.bases, bool(self.problem.equation.absorptions)
+        kinds = {axis.name: axis.has_parity for axis in self.problem.given_axes}
+        names = [name for name in between_walls if kinds.get(name)]
+        if own["between_walls"] == names and (
+            own["plain_layers"] == plain_layers or not has_layers
+        ):
+            return False
+        self._pose(between_walls=names, plain_layers=plain_layers)
+        return True
+
+    def take_points(self, points: Mapping[str, int], *, projected: bool) -> None:
+        """For the axes whose settings have none."""
+        found = on_points(self.posed, points, projected=projected)
+
+        def moved(problem: Problem) -> Problem:
+            return replace(found, samples=problem.samples, times=problem.times)
+
+        self.problem, self.test_problem = moved(self.problem), moved(self.test_problem)
+        self.val_problem = self.val_problem and moved(self.val_problem)
+        self.score.inside([axis.coordinates for axis in found.axes])
+
+    @property
+    def batch_size(self) -> int:
+        return self._batch_size or int(np.clip(_BATCH_POINTS // prod(self.problem.points), 2, 32))
+
+    def _pose(self, *, has_data: bool = False, **bases: Any) -> None:
+        read = CaseSettings.model_construct(**self._given)
         held_out, validating, observations = read.test_states, read.val_states, read.observations
         self.val_fraction = read.val_fraction
         if self.val_fraction >= 1:
@@ -64,11 +106,18 @@ class Case:
             )
         trained = read.train_states
         trained = None if trained is None else settings.count(trained, "data.train_states", 1)
+        if (states := (trained or 1) + held_out + validating) > MAX_STATES:
+            raise InputError(
+                f"data.train_states and those held out are {states:,} states; the limit is "
+                f"{MAX_STATES:,}. Make several sets, each with its own data.family_seed."
+            )
         with noting_warnings() as notes:
             problem = pose(
                 **{name: getattr(read, name) for name in ProblemSettings.model_fields},
-                states=(trained or 1) + held_out + validating,
+                states=states,
                 learn=read.learn,
+                has_data=has_data or observations is not None or read.fine_points is not None,
+                **bases,
             )
         fine_points, t_train = read.fine_points, read.t_train
         check_learnable(problem)
@@ -76,6 +125,11 @@ class Case:
             raise InputError(
                 "data.fine_points takes the equation to be complete, but data.learn or "
                 "data.observations say that it is not. Drop one."
+            )
+        if problem.chosen and (fine_points is not None or problem.unknown_fields):
+            what = "data.fine_points" if fine_points else "a field that is yet to be learned"
+            raise InputError(
+                f"data.axes.{problem.chosen[0]} needs points: no grid can be chosen for {what}."
             )
         scope = problem.scope
         end = scope.positive(read.t_end, "data.t_end")
@@ -88,11 +142,12 @@ class Case:
         self.problem = problem = replace(
             problem, samples=tuple(train), times=times, t_train=min(until, end)
         )
+        self.posed = problem.select([*dict.fromkeys((*train, *test, *val))])
         self.val_problem = problem.select(val) if val else None
         self.estimate_error = read.estimate_error
-        self.batch_size = int(np.clip(_BATCH_POINTS // prod(problem.points), 2, 32))
+        self._batch_size = None
         if read.batch_size is not None:
-            self.batch_size = scope.count(read.batch_size, "data.batch_size", 1)
+            self._batch_size = scope.count(read.batch_size, "data.batch_size", 1)
         self.fine_axes = None if fine_points is None else _read_fine_axes(fine_points, problem)
         self.priors = read_priors(read.priors, problem)
         self.observations = self.all_observations = None
@@ -107,7 +162,11 @@ class Case:
                 if spec is not None
             }
             self.clock = read_clock(
-                read.time_unit, read.time_origin, recordings.values(), read.initial, problem.axes
+                read.time_unit,
+                read.time_origin,
+                recordings.values(),
+                read.initial,
+                problem.given_axes,
             )
             if observations is not None:
                 points = recordings["observations"].points(self.clock)
@@ -117,7 +176,8 @@ class Case:
                 self.observations = seen if learns_start else seen.after_start()
             self._set_reference(read.reference, recordings.get("reference"), test)
         self.score = Score.read(read.score, problem, self._reference_fields())
-        self.score.inside([axis.coordinates for axis in problem.axes])
+        if not problem.chosen:
+            self.score.inside([axis.coordinates for axis in problem.axes])
 
     def interface(self) -> np.ndarray | None:
         """The grid points near a material interface, for Λ; None if there are no interfaces."""

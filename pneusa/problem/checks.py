@@ -1,6 +1,6 @@
 """Whether a problem's initial states, coefficients and sources suit its grid and its walls."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import islice, product
 
 import numpy as np
@@ -17,7 +17,7 @@ from pneusa.equations.operators import (
     jets,
     split_complex,
 )
-from pneusa.equations.parity import warn_of_lost_parity
+from pneusa.equations.parity import lost_parity
 from pneusa.equations.scanning import Scan, evaluate, formula
 from pneusa.errors import InputError, warn
 from pneusa.problem.conditions import check_conditions
@@ -25,10 +25,11 @@ from pneusa.problem.denoising import noise_level
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import ExpressionProfile, FileProfile
+from pneusa.problem.spectra import TOP, UNDER_RESOLVED, Spectra
 from pneusa.problem.unknowns import INITIAL
 from pneusa.spaces.bases import Basis
 
-_UNDER_RESOLVED, _OFF_THE_WALLS = 1e-3, 1e-2
+_OFF_THE_WALLS = 1e-2
 # A pole, and a corner's lift: both are sharp on purpose.
 _AT_WALLS = PowerOrZero, Gegenbauer
 _ROUNDING = 1e-13
@@ -40,11 +41,7 @@ _MOST_POINTS, _MOST_LINES = 4096, 64
 def check_coefficients(problem: Problem) -> None:
     """What can be said of the equation only once its coefficients are known."""
     equation, calculus = problem.equation, problem.equation.calculus
-    formulas: dict[Expr, Expr] = {}
-    for symbol in calculus.coefficients:
-        name, _, part = symbol.name.partition(".")
-        if isinstance(profile := problem.coefficients.get(name), ExpressionProfile):
-            formulas[symbol] = split_complex(profile.expression)[part == "imag"]
+    formulas = problem.formulas()
     for jet in jets(equation.rates, formulas):
         symbol = base_of(jet)
         for index, order in enumerate(derivative_of(jet, len(problem.axes)).orders):
@@ -55,13 +52,34 @@ def check_coefficients(problem: Problem) -> None:
                     "write the coefficient as {expression: …, project: 1}."
                 )
     check_conditions(problem)
-    warn_of_lost_parity(equation, formulas)
+    for axis in problem.axes:
+        if not axis.is_chosen and axis.name in lost_parity(equation, formulas):
+            series = "sine" if axis.is_odd() else "cosine"
+            warn(
+                f"The equation does not keep the parity of the {series} series along {axis.name}, "
+                "so the error falls only as a power of the number of points. Use boundary: walls, "
+                "which has no such limit."
+            )
+    for setting, expression in _formulas(problem):
+        _check_between_points(problem, setting, expression)
+
+
+def missed_axes(problem: Problem) -> set[str]:
+    """The chosen axes between whose points an initial state, a coefficient or a source hides."""
+    profiles = (getattr(profile, "formula", profile) for profile in problem.initial.values())
+    expressions = [p.expression for p in profiles if isinstance(p, ExpressionProfile)]
+    expressions += [expression for _, expression in _formulas(problem)]
+    return {name for e in expressions for name in _missing(problem, e, problem.chosen)}
+
+
+def _formulas(problem: Problem) -> Iterator[tuple[str, Expr]]:
+    """The coefficients' and the rates', each with its setting."""
     for profile in problem.coefficients.values():
         if isinstance(profile, ExpressionProfile):
-            _check_between_points(problem, profile.setting, profile.expression)
-    for name, indices in equation.components.items():
+            yield profile.setting, profile.expression
+    for name, indices in problem.equation.components.items():
         for index in indices:
-            _check_between_points(problem, f"data.equations.{name}", equation.rates[index])
+            yield f"data.equations.{name}", problem.equation.rates[index]
 
 
 def check_initial(problem: Problem, *, is_fitted: bool = False) -> None:
@@ -70,8 +88,10 @@ def check_initial(problem: Problem, *, is_fitted: bool = False) -> None:
     A fit to observations has its own advice for a state that is learned, or that holds noise.
     """
     discrete = Discretisation(problem)
+    if len(problem.chosen) == len(problem.axes):
+        return
     grid, values = discrete.grid, torch.tensor(problem.initial_values()).transpose(0, 1)
-    states = values - discrete.lifts()
+    states = discrete.continued(values, with_margin=True) - discrete.lifts()
     moved = states - discrete.spaces.projection(problem.points)(states)
     for name, parts in problem.equation.components.items():
         state = states[list(parts)]
@@ -86,39 +106,54 @@ def check_initial(problem: Problem, *, is_fitted: bool = False) -> None:
         broken = [
             axis
             for dim, axis in enumerate(grid.axes, start=2)
-            if axis.misses_boundary(state.movedim(dim, -1).numpy())
+            if not axis.is_chosen and axis.misses_boundary(state.movedim(dim, -1).numpy())
         ]
         if (
             off := moved[list(parts)].abs().max()
             / values[list(parts)].abs().max().clamp(min=state.abs().max())
-        ) > _OFF_THE_WALLS:
+        ) > _OFF_THE_WALLS and not problem.chosen:
             warn(
-                f"data.initial: {name} does not meet data.boundaries, so it was changed by up to "
-                f"{off:.0%} near the walls, and the first moments converge slowly."
+                f"data.initial: {name} does not meet the conditions on its walls, so it was "
+                f"changed by up to {off:.0%} near them, and at first converges slowly."
             )
         for axis in broken:
             warn(
                 f"data.initial: {name} does not fit the {axis.boundary} boundary along "
                 f"{axis.name}, so it will ring near the ends and converge slowly."
             )
-        lost = (state - grid.truncation(problem.modes)(state)).norm()
-        variation = (state - state.mean(grid.dims, True)).norm() + _ROUNDING * state.norm()
-        if lost > _UNDER_RESOLVED * variation:
+        if broken:
+            continue
+        spectra = Spectra(discrete)
+        spectra.see(problem.times[:1], states[:, None])
+        field, given = list(problem.equation.components).index(name), spectra.given_axes
+        lost, tail = (spectra.shares(band)[given, field].max() for band in (0, TOP))
+        if lost > UNDER_RESOLVED:
             warn(
-                f"data.initial: {name} loses {lost / variation:.1%} of its norm to data.dealias, "
-                "which keeps two thirds of the modes. Use more points."
+                f"data.initial: {name} loses {lost:.1%} of its norm to data.dealias, which keeps "
+                "two thirds of the modes. Use more points."
             )
-        elif not broken and (tail := grid.tail_fraction(state)) > _UNDER_RESOLVED:
+        elif tail > UNDER_RESOLVED and off <= _OFF_THE_WALLS:
             warn(
                 f"data.initial: {name} is under-resolved, with {tail:.1%} of its norm in the top "
                 "tenth of the modes. Use more points."
             )
-        elif not broken and isinstance(profile, ExpressionProfile):
+        elif isinstance(profile, ExpressionProfile):
             _check_between_points(problem, profile.setting, profile.expression)
 
 
 def _check_between_points(problem: Problem, setting: str, expression: Expr) -> None:
     """Warns of a spike or a ripple that the grid's points miss, as a finer grid's may too."""
+    given = [axis.name for axis in problem.axes if not axis.is_chosen]
+    for name in _missing(problem, expression, given):
+        warn(
+            f"{setting} has a feature along {name} that falls between the grid's points, so "
+            "neither the solve nor its error estimate sees it properly. Use more points, or for "
+            "a point source, dirac(…)."
+        )
+
+
+def _missing(problem: Problem, expression: Expr, names: Collection[str]) -> Iterator[str]:
+    """Those of the axes whose points miss a feature of the expression."""
     calculus = problem.equation.calculus
     spans = {c: (a.start, a.stop) for c, a in zip(calculus.coordinates, problem.axes, strict=True)}
     spans[TIME] = (problem.times[0], problem.times[-1])
@@ -134,12 +169,8 @@ def _check_between_points(problem: Problem, setting: str, expression: Expr) -> N
         for term in sympy.Add.make_args(part)
     ]
     for axis, coordinate in zip(problem.axes, calculus.coordinates, strict=True):
-        if any(_is_missed(term, coordinate, axis, spans) for term in terms):
-            warn(
-                f"{setting} has a feature along {axis.name} that falls between the grid's "
-                "points, so neither the solve nor its error estimate sees it properly. Use "
-                "more points, or for a point source, dirac(…)."
-            )
+        if axis.name in names and any(_is_missed(t, coordinate, axis, spans) for t in terms):
+            yield axis.name
 
 
 def _is_missed(

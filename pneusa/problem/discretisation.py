@@ -13,9 +13,11 @@ from torch import Tensor
 from pneusa.equations.equation import jacobian_terms
 from pneusa.equations.operators import TIME, HighPass, base_of, derivative_of
 from pneusa.equations.program import bound
+from pneusa.problem.layers import continued
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import inputs_of
-from pneusa.spaces.bases import CPU, Map
+from pneusa.problem.projection import ProjectedState, evaluate
+from pneusa.spaces.bases import CPU, Map, Open
 from pneusa.spaces.galerkin import Spaces
 from pneusa.spaces.grid import Grid
 from pneusa.spaces.stiff import StiffOperator
@@ -78,6 +80,10 @@ class Discretisation:
     def value(self, leaf: Expr) -> Tensor:
         if leaf in self.equation.absorptions:
             return self._absorption(*self.equation.absorptions[leaf])
+        if leaf in self.equation.fades:
+            axis = self.grid.axes[index := self.equation.fades[leaf]]
+            assert isinstance(axis, Open)
+            return self.grid.tensor(self.grid.along(index, axis.fade))
         symbol, problem = base_of(leaf), self.problem
         label = symbol.name.removeprefix("background ") if symbol.is_Symbol else ""
         name, _, part = label.partition(".")
@@ -114,7 +120,28 @@ class Discretisation:
         return speed * grid.tensor(grid.along(index, axis.absorption))
 
     def initial_state(self) -> State:
-        return self.state_of(self.grid.tensor(self.problem.initial_values()).transpose(0, 1))
+        components = self.grid.tensor(self.problem.initial_values()).transpose(0, 1)
+        return self.state_of(self.continued(components, with_margin=True))
+
+    def continued(self, components: Tensor, *, with_margin: bool) -> Tensor:
+        """With what lies beyond any open edges; see `layers.continued`."""
+        if not self.equation.absorptions:
+            return components
+        exact, given = self.exact, components.double()
+        states = continued(exact, given - exact.lifts(), with_margin=with_margin)
+        return (states + exact.lifts()).to(components.dtype)
+
+    def with_given_start(
+        self, fields: Fields, coordinates: Sequence[np.ndarray] | None, times: np.ndarray
+    ) -> Fields:
+        """A solve of the problem's own states, with their formulas in place of a projection."""
+        fields, coordinates = dict(fields), coordinates or [axis.shown for axis in self.grid.axes]
+        for name, profile in self.problem.initial.items():
+            if isinstance(profile, ProjectedState) and name in fields and times[0] == 0:
+                start = evaluate(profile.formula.expression, self.problem.bindings(), coordinates)
+                start = start.to(fields[name]).expand_as(fields[name][:, 0])
+                fields[name] = torch.cat([start[:, None], fields[name][:, 1:]], dim=1)
+        return fields
 
     def state_of(self, components: Tensor) -> State:
         """From the fields' components on the grid, shaped (component, sample, *space)."""

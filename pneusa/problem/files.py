@@ -63,6 +63,10 @@ def read_field(
     (array,) = read_fields(query).values()
     where = _located(query, array, axes, None)
     if len(axes) > 1 and _is_off_grid(query, array, where):
+        if any(axis.is_chosen for axis in axes):
+            raise query.error(
+                "is on a mesh, which is read onto a grid. Give every axis its points."
+            )
         return from_mesh(query, array.values, where, axes, smooth=stack)
     values, vectors = _gridded(query, array.values, where, axes)
     _require_finite(query, name, values, vectors)
@@ -162,7 +166,9 @@ def _query(
 ) -> Query:
     ranges = {axis.name: (axis.start, axis.stop) for axis in axes}
     lengths = {} if times is None else {TIME: [len(times)]}
-    lengths |= {axis.name: sorted({axis.points, axis.cells + 1}) for axis in axes}
+    lengths |= {
+        axis.name: sorted({axis.points, axis.cells + 1}) for axis in axes if not axis.is_chosen
+    }
     return Query(spec, setting, fields, ranges, lengths, **options)
 
 
@@ -200,6 +206,10 @@ def _located(
 def _implied(query: Query, axis: Basis, array: "xr.DataArray") -> np.ndarray:
     if axis.name not in array.dims:
         return np.array([float(axis.start)])
+    if axis.is_chosen:
+        raise query.error(
+            f"has no coordinates along {axis.name}. Give `coords`, or data.axes.{axis.name}.points."
+        )
     if array.sizes[axis.name] == axis.points:
         return axis.coordinates
     values = array.transpose(axis.name, ...).values

@@ -149,7 +149,8 @@ def read_recording(spec: Any, setting: str, problem: Problem, outputs: np.ndarra
     """No column with another of the problem's names is taken for a field."""
     others = [*problem.scope.names, *problem.scope.definitions, *problem.coefficients]
     fields = list(problem.equation.components)
-    return Recording(spec, problem.axes, fields, setting=setting, times=outputs, reserved=others)
+    axes = problem.given_axes
+    return Recording(spec, axes, fields, setting=setting, times=outputs, reserved=others)
 
 
 def read_observations(points: Points, problem: Problem, states: int) -> Observations:

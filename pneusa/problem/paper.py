@@ -91,6 +91,7 @@ class WaveSettings(PaperSettings):
 class PaperCase(Case):
     families: ClassVar[Mapping[str, Family]]
     default_score: ClassVar[Mapping[str, Any]] = {}
+    keeps_series = True
 
     def __init__(self, problem: dict[str, Any], read: PaperSettings) -> None:
         """`problem` has the paper's equation, as settings of `Case`."""

@@ -1,6 +1,5 @@
 """From the settings that describe an equation to a `Problem`."""
 
-import zlib
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from math import prod
@@ -11,10 +10,14 @@ import torch
 from sympy import S
 
 from pneusa.equations.build import EquationText, check_name, first_order, symbolic
+from pneusa.equations.equation import Equation
 from pneusa.equations.left_sides import by_field
+from pneusa.equations.walls import Held
 from pneusa.errors import InputError
 from pneusa.machine.memory import check_memory
-from pneusa.problem import settings
+from pneusa.problem import grids, settings
+from pneusa.problem.draws import Distribution, draw
+from pneusa.problem.layers import with_margins
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import (
     Bindings,
@@ -37,6 +40,11 @@ def pose(
     learn: Collection[str] = (),
     free: Collection[str] = (),
     complex_names: Collection[str] = (),
+    has_data: bool = False,
+    between_walls: Collection[str] | None = None,
+    plain_layers: bool = False,
+    points: Mapping[str, int] | None = None,
+    projected: bool = False,
     **problem_settings: Any,
 ) -> Problem:
     """The problem with all of its states, over a time of 1, from its `ProblemSettings`.
@@ -45,6 +53,10 @@ def pose(
         states: How many states are wanted, of whatever is drawn at random.
         free: Constants that stay symbols, so that they can be given values later.
         complex_names: Fields, coefficients and free constants that will be given complex values.
+        has_data: Whether observations or a caller's tensors will be put on the given points.
+        between_walls: The series that walls stand in for; by default those that lose their parity.
+        plain_layers: Leave open edges without margins and fades, as a format 1 checkpoint has them.
+        points: Those that were chosen, with `projected`; see `grids.on_points`.
     """
     read = ProblemSettings.read(problem_settings, "data")
     arguments = dict(read, states=states, learn=learn, free=free, complex_names=complex_names)
@@ -56,7 +68,7 @@ def pose(
     coefficients, definitions = _defining_derived(arguments, unknown_fields)
     scope = Scope(definitions=definitions)
     # Ranges, times and references take an unknown's start. In all else it stays a symbol.
-    as_given, listed, uniform = _read_constants(constants, scope, free, complex_names)
+    as_given, listed, drawn = _read_constants(constants, scope, free, complex_names)
     scope = (
         _read_constants(constants, scope, [*free, *learn], complex_names)[0] if learn else as_given
     )
@@ -65,8 +77,14 @@ def pose(
     implied = {rate for name, rate in rates.items() if name not in field_of.values()}
     walled = [name for name in rates if name not in implied]
     grid, wall_values = settings.read_axes(read.axes, walled, as_given, scope)
-    points = [axis.points for axis in grid]
-    check_memory(300.0 * len(rates) * prod(points), f"A grid of {' × '.join(map(str, points))}")
+    shape = [axis.points for axis in grid]
+    check_memory(300.0 * len(rates) * prod(shape), f"A grid of {' × '.join(map(str, shape))}")
+    for axis in grid:
+        if axis.is_chosen and read.initial is None:
+            raise InputError(
+                f"axes.{axis.name} needs points: a simulator is given its states on a grid. To "
+                "have one chosen, use a config with an initial state, and Simulator.from_config."
+            )
 
     exact, with_coefficients = read_coefficients(coefficients, grid, scope, "data.coefficients")
     group = "data.background_coefficients"
@@ -85,7 +103,7 @@ def pose(
 
     everything = (*profiles.items(), *exact.items(), *smoothed.items())
     count = _count_states(listed, everything)
-    values = _draw(ranges, uniform, seed, count or states)
+    values = draw(ranges, drawn, seed, count or states)
     values |= {name: torch.tensor(column, dtype=torch.float64) for name, column in listed.items()}
     # Stand-ins, until the free constants are given their values.
     parts = (symbol.name for name in free for symbol in scope.names[name].free_symbols)
@@ -93,7 +111,7 @@ def pose(
     values |= {name: torch.tensor(start, dtype=torch.float64) for name, start in starts.items()}
     first = Bindings(Grid(grid), values, seed=seed)
     is_complex = [name for name, profile in everything if not free and profile(first).is_complex()]
-    equation = EquationText(
+    text = EquationText(
         equations=rates,
         axes=grid,
         constants=scope.names,
@@ -103,16 +121,21 @@ def pose(
         linear={field_of.get(key, key): text for key, text in read.linear.items()},
         wall_values=wall_values,
         learn=starts,
-        per_state=[*listed, *uniform],
+        per_state=[*listed, *drawn],
         complex_names=[*is_complex, *complex_names],
         boundaries=read.boundaries,
         formulas={n: p.expression for n, p in exact.items() if isinstance(p, ExpressionProfile)},
         left_sides=left_sides,
-    ).build()
-    grid = cast(tuple[Basis, ...], tuple(equation.calculus.axes))
+        fades=not plain_layers,
+    )
+
+    def build(axes: tuple[Basis, ...], held: Held) -> Equation:
+        return replace(text, axes=axes, held=held).build()
+
+    equation = text.build()
     problem = Problem(
         equation=equation,
-        axes=grid,
+        axes=cast(tuple[Basis, ...], tuple(equation.calculus.axes)),
         initial=profiles,
         samples=(0,),
         times=np.array([0.0, 1.0]),
@@ -126,37 +149,42 @@ def pose(
         unknown_fields=tuple(unknown_fields),
         scope=with_coefficients.at({symbolic(name): start for name, start in starts.items()}),
         settings=arguments,
+        given_axes=grid,
     )
-    if (background_modes := read.background_modes) is None:
-        sizes = {axis.name: len(axis.coordinates[axis.within]) for axis in grid}
-        background_modes = {name: n if smoothed else n // 4 | 1 for name, n in sizes.items()}
-    modes = tuple(map(min, settings.read_modes(background_modes, grid, as_given), problem.modes))
-    is_drawn = ranges or uniform or problem.is_random or any(p.states > 1 for _, p in everything)
-    return replace(problem, background_modes=modes, states=count or (states if is_drawn else 1))
+    is_drawn = ranges or drawn or problem.is_random or any(p.states > 1 for _, p in everything)
+    problem = replace(problem, states=count or (states if is_drawn else 1))
+    if between_walls is None:
+        problem = grids.keeping_accuracy(problem, build, has_data=has_data or bool(learn))
+    else:
+        problem = grids.between_walls(problem, build, between_walls)
+    moved = [a.name for a, b in zip(problem.axes, grid, strict=True) if a.boundary != b.boundary]
+    arguments |= {"between_walls": moved, "plain_layers": plain_layers}
+    if problem.equation.absorptions and not plain_layers:
+        problem = with_margins(problem)
+    return grids.on_points(problem, points or {}, projected=projected)
 
 
 def _read_constants(
     specs: Any, scope: Scope, free: Collection[str], complex_names: Collection[str]
-) -> tuple[Scope, dict[str, list[float]], dict[str, tuple[float, float]]]:
+) -> tuple[Scope, dict[str, list[float]], dict[str, Distribution]]:
     """The scope with the constants, and those that are listed or drawn by state.
 
     A constant may be an expression of those before it.
     """
-    listed, uniform = {}, {}
+    listed, drawn = {}, {}
     for name, spec in specs.items():
         check_name(name, "data.constants")
         setting, value = f"data.constants.{name}", symbolic(name, is_complex=name in complex_names)
         if name in free:
             pass
         elif isinstance(spec, Mapping):
-            limits = mapping(spec, setting, ["uniform"], ["uniform"])["uniform"]
-            uniform[name] = scope.interval(limits, f"{setting}.uniform")
+            drawn[name] = Distribution.read(spec, setting, scope)
         elif is_list(spec) and len(spec):
             listed[name] = [scope.number(entry, setting) for entry in spec]
         else:
             value = scope.expression(spec, setting)
         scope = scope.including({name: value})
-    return scope, listed, uniform
+    return scope, listed, drawn
 
 
 def _read_starts(learn: Collection[str], scope: Scope) -> dict[str, float]:
@@ -179,15 +207,13 @@ def _defining_derived(
     return specs, {**arguments["definitions"], **moved}
 
 
-def _read_parameters(
-    specs: Any, scope: Scope, axes: Collection[str]
-) -> dict[str, tuple[float, float]]:
+def _read_parameters(specs: Any, scope: Scope, axes: Collection[str]) -> dict[str, Distribution]:
     group, ranges = "data.initial_parameters", {}
     for name, limits in specs.items():
         check_name(name, group)
         if name in scope.names or name in axes:
             raise InputError(f"{group}: '{name}' is already a constant or an axis. Rename it.")
-        ranges[name] = scope.interval(limits, f"{group}.{name}")
+        ranges[name] = Distribution.read(limits, f"{group}.{name}", scope)
     return ranges
 
 
@@ -204,20 +230,3 @@ def _count_states(
             "Give each the same number, or one."
         )
     return max(several.values(), default=None)
-
-
-def _draw(
-    parameters: Mapping[str, tuple[float, float]],
-    constants: Mapping[str, tuple[float, float]],
-    seed: int,
-    count: int,
-) -> dict[str, torch.Tensor]:
-    """State i is the same whatever the count, and a constant's draws whatever the others."""
-    streams = [(parameters, list[int]())] * bool(parameters)
-    streams += [({name: pair}, [zlib.crc32(name.encode())]) for name, pair in constants.items()]
-    values: dict[str, torch.Tensor] = {}
-    for ranges, key in streams:
-        low, high = np.array(list(ranges.values())).T
-        rows = [np.random.default_rng([seed, i, *key]).uniform(low, high) for i in range(count)]
-        values |= dict(zip(ranges, torch.tensor(np.array(rows)).unbind(1), strict=True))
-    return values

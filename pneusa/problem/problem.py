@@ -11,11 +11,12 @@ import numpy as np
 import sympy
 import torch
 from scipy.fft import next_fast_len
+from sympy import Expr
 from torch import Tensor
 
 from pneusa.equations.equation import Equation
-from pneusa.equations.operators import Noise
-from pneusa.problem.profiles import Bindings, Profile, TensorProfile
+from pneusa.equations.operators import Noise, split_complex
+from pneusa.problem.profiles import Bindings, ExpressionProfile, Profile, TensorProfile
 from pneusa.problem.settings import Scope
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.grid import Grid
@@ -33,7 +34,8 @@ class Problem:
         seed: That of the random fields.
         unknown_fields: The coefficients and initial states (initial.u) that are to be learned.
         scope: The names that further settings may use.
-        settings: The arguments of `pose` that made it.
+        settings: The arguments of `pose` that make it again.
+        given_axes: As the settings describe them, before any was chosen or put between walls.
     """
 
     equation: Equation
@@ -52,6 +54,7 @@ class Problem:
     unknown_fields: tuple[str, ...] = ()
     scope: Scope = field(default_factory=Scope)
     settings: Mapping[str, Any] = field(default_factory=dict)
+    given_axes: tuple[Basis, ...] = ()
 
     @property
     def points(self) -> tuple[int, ...]:
@@ -63,6 +66,16 @@ class Problem:
         if not self.dealias:
             return self.points
         return tuple(axis.modes_up_to((axis.period - 1) // 3) for axis in self.axes)
+
+    @property
+    def points_by_axis(self) -> dict[str, int]:
+        """Those within each axis's range."""
+        return {axis.name: len(axis.coordinates[axis.within]) for axis in self.axes}
+
+    @property
+    def chosen(self) -> list[str]:
+        """The axes whose points are the run's choice."""
+        return [axis.name for axis in self.axes if axis.is_chosen]
 
     @property
     def has_unknowns(self) -> bool:
@@ -85,6 +98,15 @@ class Problem:
         profiles = (*self.coefficients.values(), *self.background_coefficients.values())
         is_stacked = any(v.numel() > 1 for v in constants) or any(p.states > 1 for p in profiles)
         return bool(self.equation.per_state) or is_stacked or self.is_random
+
+    def formulas(self) -> dict[Expr, Expr]:
+        """Those of the coefficients that have one."""
+        found = {}
+        for symbol in self.equation.calculus.coefficients:
+            name, _, part = symbol.name.partition(".")
+            if isinstance(profile := self.coefficients.get(name), ExpressionProfile):
+                found[symbol] = split_complex(profile.expression)[part == "imag"]
+        return found
 
     def select(self, samples: Sequence[int]) -> "Problem":
         return replace(self, samples=tuple(samples))

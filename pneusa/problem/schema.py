@@ -34,8 +34,8 @@ def setting(default: Any, description: str) -> Any:
 
 class AxisSettings(Schema):
     range: Any
-    points: Number
     boundary: Any
+    points: Number = None
     values: Any = None
     layer: Number = None
     output_points: Number = None
@@ -55,14 +55,14 @@ class ProblemSettings(Schema):
         ..., "For each field, its time derivative, under a key such as u, u_t or u_tt."
     )
     axes: Named[Annotated[AxisSettings, _PLAIN]] = setting(
-        ..., "For each axis, its range, points, boundary and any non-zero wall values."
+        ..., "For each axis, its range, boundary, any non-zero wall values and any points."
     )
     initial: dict[str, Any] | None = None
     boundaries: Named[Any] = setting(
         {}, "By field and axis, the conditions between walls, such as u_x + 2*u = 0."
     )
     constants: Named[Any] = setting(
-        {}, "Named numbers. A list, or {uniform: [low, high]}, gives each state its own."
+        {}, "Named numbers. A list, or a draw such as {uniform: [0, 1]}, gives each state its own."
     )
     definitions: Named[Any] = setting({}, "Names for expressions.")
     coefficients: Profiles = setting({}, "Named fields in space: expressions, files or arrays.")
@@ -79,7 +79,8 @@ class ProblemSettings(Schema):
     )
     dealias: Flag = setting(False, "Keep only the lower two thirds of the modes.")
     initial_parameters: Named[Any] = setting(
-        {}, "Names that initial expressions may use, each drawn from [low, high]."
+        {},
+        "Names that initial expressions may use, each drawn: from [low, high], or as a constant.",
     )
     family_seed: Count = setting(0, "The seed of all that is drawn for the states.")
 

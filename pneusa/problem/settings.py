@@ -1,7 +1,7 @@
 """Reads the settings that depend on a problem's own names: numbers, axes, times and modes."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,17 @@ from pneusa.equations.calculus import Calculus
 from pneusa.equations.parser import Definitions, parse
 from pneusa.equations.walls import WallValues
 from pneusa.errors import InputError, suggest
-from pneusa.spaces.bases import BASES, Basis, Open
+from pneusa.spaces.bases import BASES, Basis, Cosine, Open
 from pneusa.spaces.polynomials import Legendre
 
 _MAX_OUTPUTS = 1_000_000
+# Between walls every operator is a dense matrix, whose eigenvectors take the cube of this.
+_MAX_WALL_POINTS = 4096
+# Until an axis's points are chosen: of a box of one axis or an open axis, and of any other.
+_FIRST_POINTS = 65, 25
 _KINDS: dict[str, type[Basis]] = {**BASES, "walls": Legendre, "open": Open}
 # The key that each kind of boundary takes beside the range and the points.
-_OWN_KEYS = {"walls": "output_points", "open": "layer", "dirichlet": "values", "neumann": "values"}
+_OWN_KEYS = {"open": "layer", "dirichlet": "values", "neumann": "values"}
 _BOUNDARY_HINTS = {
     ("absorb", "pml", "radiat", "sponge", "transparent"): "For waves that leave, write open.",
     ("robin", "mixed", "inflow", "outflow", "cheb", "legendre", "wall"): (
@@ -112,10 +116,17 @@ def read_axes(
                 f"{setting}: '{name}' is no axis in space. Rename it, or leave it out."
             )
         span = scope.interval(spec["range"], f"{setting}.range")
-        points = scope.count(spec["points"], f"{setting}.points", 4)
-        axes.append(
-            _axis(_basis(spec["boundary"], f"{setting}.boundary"), name, span, points, spec, scope)
+        kind = _basis(spec["boundary"], f"{setting}.boundary")
+        is_chosen, points = (
+            spec.get("points") is None,
+            _FIRST_POINTS[kind != Open and len(specs) > 1],
         )
+        points = points if is_chosen else scope.count(spec["points"], f"{setting}.points", 4)
+        axis, reported = _axis(kind, name, span, points, spec, scope), None
+        if spec.get("output_points") is not None:
+            shown = scope.count(spec["output_points"], f"{setting}.output_points", 2)
+            reported = BASES.get(kind.boundary, Cosine)(name, *span, shown)
+        axes.append(replace(axis, reported=reported, is_chosen=is_chosen))
         if (values := spec.get("values")) is None:
             continue
         by_field = values if isinstance(values, Mapping) else dict.fromkeys(fields, values)
@@ -134,7 +145,7 @@ def _axis(
     setting, own = f"data.axes.{name}", _OWN_KEYS.get(kind.boundary, "")
     for key in (key for key in _OWN_KEYS.values() if key != own and spec.get(key) is not None):
         if key != "values":
-            fix = f"Remove it, or use boundary: {'open' if key == 'layer' else 'walls'}."
+            fix = "Remove it, or use boundary: open."
             raise InputError(f"{setting}.{key} has no meaning on a {kind.boundary} axis. {fix}")
         if kind.periodic:
             raise InputError(f"{setting}.values: a {kind.boundary} axis has no walls. Remove them.")
@@ -142,9 +153,11 @@ def _axis(
     if kind is Open:
         layer = None if spec.get(own) is None else scope.count(spec[own], f"{setting}.{own}", 2)
         return Open.around(name, *span, points, layer and 2 * layer)
-    if kind is Legendre and spec.get(own) is not None:
-        even = scope.count(spec[own], f"{setting}.{own}", 2)
-        return Legendre(name, *span, points, output_points=even)
+    if kind is Legendre and points > _MAX_WALL_POINTS:
+        raise InputError(
+            f"{setting}.points is {points}; between walls the limit is {_MAX_WALL_POINTS}. Leave "
+            "it out, and give output_points for results on a fine grid."
+        )
     return kind(name, *span, points)
 
 
@@ -176,21 +189,21 @@ def read_times(outputs: Any, t_end: float, scope: Scope) -> np.ndarray:
     return times
 
 
-def read_modes(modes: Any, axes: Sequence[Basis], scope: Scope) -> list[int]:
-    """One count for all axes, or a count per axis."""
-    setting, most = "data.background_modes", [len(axis.coordinates[axis.within]) for axis in axes]
+def read_modes(modes: Any, axes: Sequence[Basis], scope: Scope) -> list[int | None]:
+    """One count for all axes, or a count for some of them."""
+    setting = "data.background_modes"
+    most = [np.inf if axis.is_chosen else len(axis.coordinates[axis.within]) for axis in axes]
     if isinstance(modes, Mapping):
-        mapping(modes, setting, [axis.name for axis in axes])
-        asked = [
-            scope.count(modes.get(a.name, n), setting, 1) for a, n in zip(axes, most, strict=True)
-        ]
+        given = list(
+            map(mapping(modes, setting, [a.name for a in axes]).get, (a.name for a in axes))
+        )
     else:
-        asked, most = [scope.count(modes, setting, 1)] * len(axes), [max(most)] * len(axes)
+        given, most = [modes] * len(axes), [max(most)] * len(axes)
+    asked = [None if count is None else scope.count(count, setting, 1) for count in given]
     for wanted, points in zip(asked, most, strict=True):
-        if wanted > points:
+        if wanted and wanted > points:
             raise InputError(
                 f"{setting} is {wanted}, more than the grid's {points} points. "
                 f"Use {points} or fewer, or add points."
             )
-    # The modes that are asked for span the range, and an open axis's period is longer.
-    return [n * a.points // len(a.coordinates[a.within]) for n, a in zip(asked, axes, strict=True)]
+    return asked

@@ -91,6 +91,7 @@ class Arguments:
         constants: Mapping[str, Any],
         coefficients: Mapping[str, Any],
         own: Mapping[str, Tensor],
+        t: float,
     ) -> Call:
         """`own` are the simulator's constants and coefficients, which the call's replace."""
         base = self._problem
@@ -135,6 +136,9 @@ class Arguments:
         components = problem.components_of(spread)
         if isinstance(state, FullState) and state.whole is not None:
             components = self._continued(components, state.whole)
+        elif problem.equation.absorptions:
+            discrete = Discretisation(replace(problem, times=np.array([t])), device=device)
+            components = discrete.continued(components, with_margin=False)
         return Call(problem, components, bool(counts))
 
     def _posed(
@@ -215,7 +219,7 @@ class Arguments:
                 f"{what} has the shape {tuple(field.shape)}. Expected ({wanted}), with or without "
                 "a first dimension of samples."
             )
-        # Beyond an open edge, a field keeps its value on the edge.
+        # Beyond an open edge, a coefficient keeps its value on the edge.
         for dim, axis in enumerate(axes, start=-len(axes)):
             if field.dim() and 1 < field.shape[dim] < axis.points:
                 nearest = (np.arange(axis.points) - axis.within.start).clip(0, field.shape[dim] - 1)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from pneusa.errors import BlowUpError, TooCostlyError
 from pneusa.problem.discretisation import State, Trajectory
+from pneusa.problem.spectra import STEPS_PER_LOOK, Watch
 from pneusa.progress import progress
 from pneusa.solvers.error_ratio import ErrorRatio
 from pneusa.solvers.rollout import Rollout, collect
@@ -49,6 +50,7 @@ class AdaptiveSolver:
         multistep: Allow Adams's steps, which a `Rollout` can't repeat.
         fewest: The least number of steps between two outputs.
         most: The number of steps in all beyond which it gives up.
+        watch: Is shown the initial state, and some states of each block.
     """
 
     def __init__(
@@ -62,7 +64,9 @@ class AdaptiveSolver:
         multistep: bool = False,
         fewest: int = 1,
         most: float = np.inf,
+        watch: Watch | None = None,
     ) -> None:
+        self._watch = watch
         self.stepping, self._label, self._most = stepping, label, most
         self._discrete = discrete = system.discrete
         integrator = INTEGRATORS[str(stepping.integrator)].reliable
@@ -109,7 +113,22 @@ class AdaptiveSolver:
         """The steps that were taken."""
         return TimeGrid.through(self.stepping, np.array(self._nodes), np.array(self._times))
 
+    @property
+    def ratios(self) -> np.ndarray:
+        """Each sample's error ratio in the latest block. The largest sets the step."""
+        return self._ratio.by_sample
+
+    @property
+    def steps_taken(self) -> int:
+        return len(self._nodes) - 1
+
+    @property
+    def steps_left(self) -> float:
+        """Were they as long as the latest ones."""
+        return self._rollout.steps_ahead
+
     def __iter__(self) -> Iterator[Tensor]:
+        self._show(self._times[:1], self._initial[:, None])
         yield dual(self._initial, len(self._samples))
         later = (state for block in self._blocks() for state in self._outputs.take(block))
         for state in progress(later, self._label, len(self._times) - 1):
@@ -129,7 +148,13 @@ class AdaptiveSolver:
             state = block.states[:, -1]
             if len(nodes) > self._most:
                 raise TooCostlyError(f"it takes more than {self._most:.0f} steps")
+            self._show(block.nodes[1:], block.states)
             yield block
+
+    def _show(self, nodes: list[float], states: Tensor) -> None:
+        if self._watch:
+            some = slice((len(nodes) - 1) % STEPS_PER_LOOK, None, STEPS_PER_LOOK)
+            self._watch(np.array(nodes[some]), self.decode(states[:, some, : len(self._samples)]))
 
     def _next_block(self, state: Tensor, t: float, proposal: Proposal) -> tuple[Block, Proposal]:
         """The first block from `t` that passes, and the proposal for the one after it."""

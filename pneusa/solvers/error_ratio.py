@@ -52,6 +52,8 @@ class ErrorRatio:
         self._span = discrete.problem.t_train - discrete.problem.times[0]
         self._eps = torch.finfo(initial.dtype).eps
         self._values = ErrorMeasure(*self._posed)
+        # Of the latest block's state.
+        self.by_sample = np.zeros(self._samples)
         # The latest block's readings and their time.
         self._latest: dict[ErrorMeasure, tuple[Reading, float]] = {}
         # How many times the tolerance is allowed, and the steps and ratios tried from this node.
@@ -72,7 +74,8 @@ class ErrorRatio:
         """Of a block from `state`, after so many others from there."""
         found = [self._ratios(estimate, rejections) for estimate in block.estimates]
         ratios, samples = np.max(found, axis=0), self._samples
-        ratio = float(np.nan_to_num(ratios[:, :samples], nan=np.inf, posinf=np.inf).max())
+        self.by_sample = np.nan_to_num(ratios[:, :samples], nan=np.inf, posinf=np.inf).max(axis=0)
+        ratio = float(self.by_sample.max())
         if self._refine:
             ratio = self._relaxed(ratio, block, rejections)
         if ratios.shape[1] == samples or ratio > Controller.limit:

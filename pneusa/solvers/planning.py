@@ -16,6 +16,7 @@ from torch.autograd import forward_ad
 
 from pneusa.errors import warn
 from pneusa.problem.discretisation import Discretisation, State
+from pneusa.problem.spectra import Watch
 from pneusa.solvers.closure import ClosureTerm, Features
 from pneusa.solvers.step_control import choose_time_grid, with_integrator
 from pneusa.solvers.system import RightHandSide, direct_system
@@ -85,16 +86,15 @@ def make_plan(
     closed: bool = False,
     check: bool = True,
     dense: bool = False,
+    watch: Watch | None = None,
 ) -> TimeGrid:
     """The integrator and the steps for the equation itself, with a closure and its live `weights`.
 
-    `closed` says that some closure will be added. `check` and `dense` are `choose_time_grid`'s.
+    `closed` says that some closure will be added. The other keywords are `choose_time_grid`'s.
     """
     names = [name for name, value in discrete.problem.parameters().items() if is_wanted(value)]
     moves_state = is_wanted(initial)
-    resolves = (
-        bool(names or weights or moves_state) and stepping.tolerance and not stepping.is_given
-    )
+    resolves = bool(names or weights or moves_state) and stepping.is_automatic
 
     def steps(discrete: Discretisation, initial: State, *own: Tensor) -> TimeGrid:
         nonlocal stepping
@@ -102,7 +102,9 @@ def make_plan(
 
         def choose(discrete: Discretisation, initial: State, own: Sequence[Tensor]) -> TimeGrid:
             system = direct_system(discrete).closed_by(closure and _reading(closure, weights, own))
-            return choose_time_grid(system, initial, stepping, check=check, dense=dense)
+            return choose_time_grid(
+                system, initial, stepping, check=check, dense=dense, watch=watch
+            )
 
         if resolves and not torch.is_inference_mode_enabled():
             with forward_mode(()), ExitStack() as level:

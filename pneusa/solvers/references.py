@@ -14,7 +14,7 @@ from pneusa.problem.problem import Problem, nearest
 from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.cache import Arrays, cached
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import Forcing, unresolved_share
+from pneusa.solvers.scales import Forcing, spectra_of
 from pneusa.solvers.stability import stable_step
 from pneusa.solvers.step_control import choose_time_grid, with_integrator
 from pneusa.solvers.system import direct_system
@@ -85,6 +85,7 @@ def finer(discrete: Discretisation, coordinates: Coordinates, how: Finer | None 
         tolerance, fewest = min(max(tolerance / 25, 1e-10 * cells), 1e-7), 2
     initial, onto = fine.initial_state(), fine.grid.interpolation(coordinates)
     stepping = with_integrator(fine, initial, Stepping(tolerance=tolerance))
+    spectra = spectra_of(fine, until=problem.times[1])
     solver = AdaptiveSolver(
         direct_system(fine),
         initial,
@@ -94,21 +95,17 @@ def finer(discrete: Discretisation, coordinates: Coordinates, how: Finer | None 
         multistep=True,
         fewest=fewest,
         most=how.work / prod(initial.shape[1:]),
+        watch=spectra.see,
     )
-    states, largest = [], initial
-    for encoded in solver:
-        states.append(onto(state := solver.decode(encoded)).clone())
-        if fine.equation.conditions or fine.equation.absorptions:
-            largest = torch.maximum(largest, state.abs())
-    if (tail := unresolved_share(fine, state, problem.times[-1], [largest])) > (
-        1e-3 if axes else 1e-2
-    ):
+    states = [onto(solver.decode(encoded)).clone() for encoded in solver]
+    if (tail := spectra.shares().max()) > (1e-3 if axes else 1e-2):
         warn(
             f"Even a grid of {' × '.join(map(str, fine.grid.shape))} points leaves {tail:.1%} of "
             "the solution in its top modes, so the errors here may be too low. "
             + ("Raise data.fine_points." if axes else "Use more points.")
         )
-    return fine.assemble(torch.stack(states, dim=1), coordinates)
+    fields = fine.assemble(torch.stack(states, dim=1), coordinates)
+    return fine.with_given_start(fields, coordinates, problem.times)
 
 
 def wave_differences(

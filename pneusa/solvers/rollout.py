@@ -22,6 +22,7 @@ from torch.autograd import forward_ad
 from pneusa.errors import BlowUpError, InputError
 from pneusa.machine.memory import chunks, gather
 from pneusa.problem.discretisation import State, Trajectory
+from pneusa.problem.spectra import STEPS_PER_LOOK, Watch
 from pneusa.progress import progress
 from pneusa.solvers.evaluator import Drives
 from pneusa.solvers.jumps import saltation
@@ -37,7 +38,7 @@ from pneusa.stepping.dense_output import Stencils, interpolate, lagrange_stencil
 from pneusa.stepping.integrators import ETDRK4, INTEGRATORS, RKN4, Drive, LinearOperator, SplitRate
 from pneusa.stepping.scan import Scan
 from pneusa.stepping.tracing import Graph, trace
-from pneusa.values import concrete
+from pneusa.values import concrete, is_wrapped
 
 # Successive steps of one length, which is 0 across a jump.
 Run = tuple[range, float]
@@ -47,14 +48,14 @@ Block = tuple[int, Tensor | None, Tensor]
 # Each check makes a GPU wait.
 _STEPS_BETWEEN_CHECKS = 16
 # In double precision an instability can stay finite for a whole run.
-_LARGEST_GROWTH = 1e30
+LARGEST_GROWTH = 1e30
 # An incomplete equation counts as blown up once it has grown this much.
 _RUNAWAY = 1e3
 # Up to this many values in a state, a step's time goes to dispatch rather than to arithmetic.
 _SCAN_VALUES = 2**15
 # From this many steps on, a scan saves more than its trace costs.
 _SCAN_STEPS = 24
-_LENGTHS_KEPT, _STEPS_BETWEEN_SPLITS = 32, 2
+_LENGTHS_KEPT, _STEPS_BETWEEN_SPLITS, _MOST_LOOKS = 32, 2, 100
 # What autograd may store for each value of a state and each step, and what no budget is needed for.
 _BYTES_PER_VALUE, _HARMLESS_BYTES = 500, 1e9
 
@@ -101,6 +102,8 @@ class Rollout:
         self._use(self.rate)
         self._steps_taken, self.steps_ahead = 0, 0.0
         self._before_step: Callable[[float], None] | None = None
+        self._watch: Watch | None = None
+        self._is_checked = True
 
     def __call__(
         self,
@@ -111,10 +114,13 @@ class Rollout:
         samples: np.ndarray | None = None,
         label: str | None = None,
         before_step: Callable[[float], None] | None = None,
+        watch: Watch | None = None,
+        checked: bool = True,
     ) -> Trajectory:
         """Each initial state may have its own start time, and be any of the problem's samples.
 
         `before_step` is told the node that a step starts from, unless the step is a traced one.
+        `watch` is shown states between the outputs too. Unless `checked`, a sample may blow up.
         """
         system, checkpointing = self.system, None
         if samples is not None and system.discrete.problem.differs_by_state:
@@ -128,7 +134,7 @@ class Rollout:
         if system.closure:
             # It may compute something else than in the last call.
             rollout._traces.clear()
-        rollout._before_step = before_step
+        rollout._before_step, rollout._watch, rollout._is_checked = before_step, watch, checked
         time_grid, stencils = _with_longer_steps(time_grid)
         samples = np.arange(initial.shape[1]) if samples is None else samples
         kept = rollout._kept(initial, time_grid, starts, samples, label, checkpointing)
@@ -201,11 +207,20 @@ class Rollout:
             yield state[:, None]
         ticks = iter(progress(range(len(nodes) - 1), label, len(nodes) - 1))
         sound = node, state
-        for count, states, last in self._blocks(state, nodes, kept, samples, starts, checkpointing):
-            node = 1 + max(itertools.islice(ticks, count))
-            limit = _LARGEST_GROWTH * (1 + _size(last).double()) if limit is None else limit
-            if not last.is_meta and (
-                node % _STEPS_BETWEEN_CHECKS < count or node == len(nodes) - 1
+        stride = max(STEPS_PER_LOOK, len(nodes) // _MOST_LOOKS)
+        looks = np.arange(stride, len(nodes) * bool(self._watch), stride)
+        both = np.union1d(kept, looks)
+        blocks = self._blocks(state, nodes, both.tolist(), samples, starts, checkpointing)
+        for count, states, last in blocks:
+            before, node = node, 1 + max(itertools.islice(ticks, count))
+            if states is not None and len(looks):
+                here = both[both.searchsorted(before, "right") : both.searchsorted(node, "right")]
+                states = self._looking(nodes[here], states, here % stride == 0, np.isin(here, kept))
+            limit = LARGEST_GROWTH * (1 + _size(last).double()) if limit is None else limit
+            if (
+                self._is_checked
+                and not last.is_meta
+                and (node % _STEPS_BETWEEN_CHECKS < count or node == len(nodes) - 1)
             ):
                 if not _size(last) < limit:
                     since = nodes[sound[0] : node + 1]
@@ -213,6 +228,17 @@ class Rollout:
                 sound = node, last
             if states is not None:
                 yield states
+
+    def _looking(
+        self, times: np.ndarray, states: Tensor, is_look: np.ndarray, is_kept: np.ndarray
+    ) -> Tensor | None:
+        """Shows some of the states to the watcher, and returns those that are outputs."""
+        if self._watch and is_look.any() and not is_wrapped(states):
+            shown = states.detach()[:, is_look.nonzero()[0].tolist()]
+            self._watch(times[is_look], self.decode(shown))
+        if is_kept.all() or not is_kept.any():
+            return states if is_kept.any() else None
+        return states[:, is_kept.nonzero()[0].tolist()]
 
     def _blocks(
         self,

@@ -5,7 +5,6 @@ Every measure here is taken field by field, so none depends on the units.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 import sympy
@@ -17,15 +16,12 @@ from pneusa.equations.equation import Equation
 from pneusa.equations.operators import TIME
 from pneusa.equations.program import bound
 from pneusa.equations.scanning import SWITCHES, Scan
-from pneusa.problem.discretisation import Discretisation, State, Trajectory
+from pneusa.problem.discretisation import Discretisation, State
+from pneusa.problem.spectra import Spectra
 from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import SLIVER
 
 _PROBES = 256
-# Within these ranges, single precision holds every product of fields, weights and wavenumbers.
-_FIELD_RANGE, _WEIGHT_RANGE, _LENGTH_RANGE = 1e8, 1e10, 1e5
-# An offset this many times a variation costs single precision too many of its seven digits.
-_OFFSET = 100
 
 
 @dataclass(frozen=True)
@@ -126,76 +122,6 @@ def is_rough(equation: Equation) -> bool:
     )
 
 
-@torch.no_grad()
-def why_double(discrete: Discretisation, fields: Tensor) -> str | None:
-    """Why single precision can't solve a problem from these components' values, if it can't."""
-    problem, equation, exact = discrete.problem, discrete.equation, discrete.exact
-    span = problem.times[-1] - problem.times[0]
-    for axis in problem.axes:
-        if max(abs(axis.start), abs(axis.stop)) > _OFFSET * axis.length:
-            return f"the range of {axis.name} is far from zero"
-        if axis.needs_double:
-            return "derivatives between walls would lose too many digits"
-    weights = [part.abs().max() for part in bound(_weights(equation), [], exact)()]
-    sizes = fields.flatten(1).abs().amax(dim=1).tolist()
-    for values, limit in (
-        ([axis.length for axis in problem.axes], _LENGTH_RANGE),
-        ([span, *sizes], _FIELD_RANGE),
-        (torch.stack(weights).tolist(), _WEIGHT_RANGE),
-    ):
-        if any(value and not 1 / limit < value < limit for value in values):
-            return "the problem's units make its numbers very large or very small"
-    low, high = fields.flatten(2).aminmax(dim=2)
-    offsets = high.abs() / _OFFSET
-    if (is_flat := high - low < offsets).any():
-        rate = RightHandSide(direct_system(exact))
-        slopes = rate(exact.state_of(fields.double()), rate.evaluator.drive_at(problem.times[0]))
-        # The slope at the start says nothing of where a forcing will take the field.
-        is_forced = any(part.has(TIME) for part in equation.rates)
-        stays = span * slopes.flatten(2).abs().amax(dim=2) < offsets
-        hidden = (is_flat & (stays | is_forced)).any(dim=1)
-        if hidden.any():
-            return f"{equation.state[int(hidden.nonzero()[0])]} varies little beside its size"
-    return None
-
-
-@lru_cache(maxsize=32)
-def _weights(equation: Equation) -> tuple[Expr, ...]:
-    """The coefficient fields, and the factor of each term that is the same everywhere."""
-    calculus = equation.calculus
-    terms = (term for rate in equation.rates for term in sympy.Add.make_args(rate))
-    return (*calculus.coefficients, *(calculus.pull_constant(term)[0] for term in terms))
-
-
-def unresolved_share(
-    discrete: Discretisation, state: State, t: float, others: Sequence[State] = ()
-) -> float:
-    """The largest share of any field's variation that is in the top tenth of the modes.
-
-    What stays of a field that has left the domain is measured against its `others`, at other times.
-    """
-    equation, problem = discrete.equation, discrete.problem
-    rounding = 100 * torch.finfo(state.dtype).eps * (t - problem.times[0])
-    sizes = field_norms(equation, [state])[0]
-    is_signal, left = sizes > rounding * couplings(discrete, state, t), np.ones(len(sizes))
-    if others and (equation.conditions or equation.absorptions):
-        peaks = np.max([field_norms(equation, [other])[0] for other in (state, *others)], axis=0)
-        left = (sizes / (peaks + 1e-300)).max(axis=1)
-    return max(
-        share * discrete.grid.tail_fraction(state[list(parts)][:, kept.nonzero()[0]], problem.modes)
-        if kept.any()
-        else 0.0
-        for parts, kept, share in zip(equation.components.values(), is_signal, left, strict=True)
-    )
-
-
-def worst_unresolved(
-    discrete: Discretisation, states: Trajectory, looks: int
-) -> tuple[float, float]:
-    """The largest `unresolved_share` at `looks` evenly spread outputs, and its time."""
-    times = discrete.problem.times
-    picks = np.unique(np.linspace(0, len(times) - 1, looks).round().astype(int)).tolist()
-    others = states[:, :: len(times) // 16 + 1].unbind(1)
-    return max(
-        (unresolved_share(discrete, states[:, i], times[i], others), times[i]) for i in picks
-    )
+def spectra_of(discrete: Discretisation, *, until: float = -np.inf) -> Spectra:
+    """For a solve of this problem."""
+    return Spectra(discrete, until=until, terms=couplings)

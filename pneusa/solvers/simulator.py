@@ -19,6 +19,7 @@ from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import mapping, positive
+from pneusa.problem.spectra import Spectra, Watch
 from pneusa.problem.tensors import Arguments, Call, read_times
 from pneusa.progress import quietly
 from pneusa.solvers.adaptive import AdaptiveSolver
@@ -31,19 +32,22 @@ from pneusa.solvers.background import (
 )
 from pneusa.solvers.cache import Arrays, cached
 from pneusa.solvers.closure import ClosureTerm, build_closure, following
+from pneusa.solvers.conditioning import why_double
 from pneusa.solvers.evaluator import stack
 from pneusa.solvers.methods import DirectMethod, Method, method_named
 from pneusa.solvers.planning import for_each_member, is_wanted, live_weights, make_plan
+from pneusa.solvers.resolution import resolved
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import why_double
-from pneusa.solvers.solution_check import SolutionCheck
+from pneusa.solvers.scales import spectra_of
+from pneusa.solvers.solution_check import some_outputs, warn_if_rounded, warn_if_unresolved
 from pneusa.solvers.step_control import choose_time_grid, with_integrator
 from pneusa.solvers.stepper import Stepper
 from pneusa.solvers.stored import Setup, read_config, read_setup
 from pneusa.solvers.system import RightHandSide, System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
+from pneusa.spaces.precision import dtype_of
 from pneusa.stepping.integrators import INTEGRATORS
-from pneusa.values import is_live, untransformed
+from pneusa.values import is_live, is_wrapped, untransformed
 
 
 class Simulator(nn.Module):
@@ -80,6 +84,8 @@ class Simulator(nn.Module):
         compile: Fuse each time step with torch.compile, which pays off on long runs.
         memory_budget: The bytes that a gradient may take, beyond which it computes steps again.
             By default half of the device's free memory.
+        precision: 32-true or 64-true fixes that of the solve. By default it is the state's, raised
+            where the problem would magnify its rounding. Results have the state's in any case.
     """
 
     _like: Tensor
@@ -111,6 +117,7 @@ class Simulator(nn.Module):
         stride: int = 1,
         compile: bool = False,
         memory_budget: float | None = None,
+        precision: str | None = None,
     ) -> None:
         problem = pose(
             equations=equations,
@@ -130,7 +137,7 @@ class Simulator(nn.Module):
             raise InputError("Only method='perturbative' has a background. Set it, or drop that.")
         stepping = Stepping(integrator, step, substeps, tolerance, stride, compile, memory_budget)
         chosen = method_named(method, closure, inputs, targets, interpolation)
-        self._assemble(problem, chosen, stepping, closure, epsilon)
+        self._assemble(problem, chosen, stepping, closure, epsilon, precision)
 
     @classmethod
     def of(
@@ -142,10 +149,11 @@ class Simulator(nn.Module):
         epsilon: float | None = None,
         *,
         on_disk: bool = False,
+        precision: str | None = None,
     ) -> Self:
         """For a problem that is posed already. `on_disk` caches its steps and backgrounds."""
         simulator = cls.__new__(cls)
-        simulator._assemble(problem, method, stepping, closure, epsilon)
+        simulator._assemble(problem, method, stepping, closure, epsilon, precision)
         simulator.on_disk = on_disk
         return simulator
 
@@ -158,12 +166,16 @@ class Simulator(nn.Module):
             **changes: Other values for `method` and the arguments after it, or for the config's
                 data settings.
         """
-        return cls.of_setup(read_setup(read_config(config), changes))
+        precision = changes.pop("precision", None)
+        setup = read_setup(read_config(config), changes, takes_tensors=True)
+        problem = resolved(setup.problem, setup.stepping.tolerance)
+        return cls.of_setup(replace(setup, problem=problem), precision)
 
     @classmethod
-    def of_setup(cls, setup: Setup) -> Self:
+    def of_setup(cls, setup: Setup, precision: str | None = None) -> Self:
         method = method_named(setup.method, setup.closure, **setup.options)
-        simulator = cls.of(setup.problem, method, setup.stepping, setup.closure, setup.epsilon)
+        parts = setup.problem, method, setup.stepping, setup.closure, setup.epsilon
+        simulator = cls.of(*parts, precision=precision)
         setup.load_weights()
         return simulator
 
@@ -174,8 +186,10 @@ class Simulator(nn.Module):
         stepping: Stepping,
         closure: nn.Module | None,
         epsilon: float | None,
+        precision: str | None,
     ) -> None:
         super().__init__()
+        self._dtype = None if precision is None else dtype_of(precision, "precision")
         self.problem, self.method, self.stepping, self.on_disk = problem, method, stepping, False
         weight = float(closure is not None) if epsilon is None else epsilon
         self.epsilon = positive(weight, "model.epsilon", or_zero=True)
@@ -199,8 +213,8 @@ class Simulator(nn.Module):
         self.register_buffer("_like", torch.zeros(0, dtype=torch.float64), persistent=False)
         self.dense = method.dense
         # A closure on the equation itself may be there to stand in for what the grid misses.
-        is_coarse = isinstance(method, DirectMethod) and bool(self.epsilon)
-        self.check_solution, self._has_run = SolutionCheck(grid=not is_coarse), False
+        self.judges_grid = not (isinstance(method, DirectMethod) and self.epsilon)
+        self._judges_rounding, self._has_run = True, False
 
     @property
     def coords(self) -> dict[str, Tensor]:
@@ -252,15 +266,17 @@ class Simulator(nn.Module):
             return torch.compiler.disable(Simulator.forward)(
                 self, state, times, return_state=return_state, **options
             )
-        call, clock = self.read(state, constants, coefficients), read_times(times)
+        clock = read_times(times)
+        call = self.read(state, constants, coefficients, clock[0])
         discrete, initial = self.discretise(call, clock)
         states = initial[:, None]
         if len(clock) > 1:
+            is_plain = not any(map(is_wrapped, (initial, *discrete.problem.parameters().values())))
+            spectra = spectra_of(discrete) if self.judges_grid and is_plain else None
+            watch = spectra.see if spectra else None
             with quietly():
-                states = self.solve(discrete, initial, repeatable=False)[0]
-            remedy = "Pass the state in float64."
-            check = partial(self.check_solution, dtype=call.components.dtype, remedy=remedy)
-            for_each_member(check, discrete, states)
+                states = self.solve(discrete, initial, repeatable=False, watch=watch)[0]
+            for_each_member(partial(self._check, spectra, call.components.dtype), discrete, states)
         fields = call.like_given(discrete.results(states))
         return (fields, call.state(discrete, states[:, -1], clock[-1])) if return_state else fields
 
@@ -280,7 +296,8 @@ class Simulator(nn.Module):
             constants: Other values for some constants.
             coefficients: Other values for some coefficients.
         """
-        call, clock = self.read(state, constants, coefficients), read_times([t])
+        clock = read_times([t])
+        call = self.read(state, constants, coefficients, clock[0])
         discrete, initial = self.discretise(call, clock)
         backgrounds = partial(background_at, discrete, initial)
         system, start = self.method.pose(discrete, initial, lambda _: backgrounds())
@@ -306,29 +323,42 @@ class Simulator(nn.Module):
         state: Mapping[str, Any],
         constants: Mapping[str, Any] | None,
         coefficients: Mapping[str, Any] | None,
+        t: float,
     ) -> Call:
         """A call's arguments, with the present values of the simulator's own parameters."""
         own = {**self._arguments.live, **dict(self.learned.items())}
         given = mapping(constants, "constants"), mapping(coefficients, "coefficients")
-        return self._arguments.read(state, *given, own)
+        return self._arguments.read(state, *given, own, t)
 
     def discretise(self, call: Call, times: np.ndarray) -> tuple[Discretisation, State]:
-        """In the call's precision, or in double where single precision is unsafe."""
+        """In the fixed precision, or else the call's, raised where that is unsafe."""
         given = call.components
-        discrete = Discretisation(call.at(times), given.dtype, given.device)
-        if given.dtype != torch.float64 and any(for_each_member(why_double, discrete, given)):
+        discrete = Discretisation(call.at(times), self._dtype or given.dtype, given.device)
+        is_free = self._dtype is None and given.dtype != torch.float64
+        if is_free and any(for_each_member(why_double, discrete, given)):
             discrete = discrete.exact
         return discrete, discrete.state_of(given.to(discrete.grid.dtype))
 
     def plan(
-        self, discrete: Discretisation, initial: State, weights: Sequence[Tensor] | None = None
+        self,
+        discrete: Discretisation,
+        initial: State,
+        weights: Sequence[Tensor] | None = None,
+        watch: Watch | None = None,
     ) -> TimeGrid:
         """The integrator and the steps. `weights` are the closure's live ones, if known already."""
         closure = self._planned_closure(discrete)
         weights = live_weights(closure, discrete, initial) if weights is None else weights
         options = {"closed": self.closure is not None, "check": not self._has_run}
         plan = make_plan(
-            discrete, initial, self.stepping, closure, weights, dense=self.dense, **options
+            discrete,
+            initial,
+            self.stepping,
+            closure,
+            weights,
+            dense=self.dense,
+            watch=watch,
+            **options,
         )
         self._has_run = True
         return plan
@@ -341,25 +371,30 @@ class Simulator(nn.Module):
         label: str | None = None,
         *,
         repeatable: bool = True,
+        watch: Watch | None = None,
     ) -> tuple[Trajectory, TimeGrid]:
         """The states at the problem's times, by the simulator's method, and the steps taken.
 
         Unless those must be `repeatable` by another solve, some may be a multistep method's.
+        `watch` is shown the equation's own solution on the way, wherever that is computed.
         """
         if time_grid is None:
             closure = self._planned_closure(discrete)
             weights = live_weights(closure, discrete, initial)
             inputs = (initial, *discrete.problem.parameters().values(), *weights)
-            if self._is_adaptive and not any(map(is_wanted, inputs)):
+            if self.is_adaptive and not any(map(is_wanted, inputs)):
                 # With no derivative to take, the pass that chooses the steps is the answer.
-                return untransformed(
-                    partial(self._adapt, discrete, initial, closure, label, repeatable)
-                )
-            time_grid = self.plan(discrete, initial, weights)
+                def adapt() -> tuple[Trajectory, TimeGrid]:
+                    solver = self.adaptive(discrete, initial, label, watch, repeatable=repeatable)
+                    return solver.solve(), solver.time_grid()
+
+                return untransformed(adapt)
+            time_grid = self.plan(discrete, initial, weights, watch)
+        is_seen = self.stepping.is_automatic or not isinstance(self.method, DirectMethod)
         closure = self.closure_term(discrete)
         system, start = self.pose(discrete, initial, time_grid)
         states = Rollout(system.closed_by(closure and closure.folded()), time_grid.stepping)(
-            start, time_grid, label=label
+            start, time_grid, label=label, watch=None if is_seen else watch
         )
         if system.background is not None:
             background = background_states(discrete, system.background, time_grid)
@@ -421,28 +456,54 @@ class Simulator(nn.Module):
         return f"{self.problem.equation.signature()}, method={self.method.name}"
 
     @property
-    def _is_adaptive(self) -> bool:
+    def is_adaptive(self) -> bool:
         """Whether its steps are those of an adaptive solve of what it integrates."""
         stepping, name = self.stepping, self.stepping.integrator
-        is_automatic = bool(stepping.tolerance) and not stepping.is_given and stepping.stride == 1
+        is_automatic = stepping.is_automatic and stepping.stride == 1
         is_own = not name or INTEGRATORS[name].reliable is INTEGRATORS[name]
         return is_automatic and is_own and isinstance(self.method, DirectMethod)
 
-    def _adapt(
+    def adaptive(
         self,
         discrete: Discretisation,
         initial: State,
-        closure: ClosureTerm | None,
         label: str | None,
-        repeatable: bool,
-    ) -> tuple[Trajectory, TimeGrid]:
+        watch: Watch | None,
+        *,
+        repeatable: bool = True,
+    ) -> AdaptiveSolver:
+        """The solve of a simulator that `is_adaptive`."""
         stepping = self.with_integrator(discrete, initial)
         multistep = not (repeatable or self.stepping.integrator)
-        system = direct_system(discrete).closed_by(closure)
-        solver = AdaptiveSolver(
-            system, initial, stepping, label=label, dense=self.dense, multistep=multistep
+        system = direct_system(discrete).closed_by(self._planned_closure(discrete))
+        return AdaptiveSolver(
+            system,
+            initial,
+            stepping,
+            label=label,
+            dense=self.dense,
+            multistep=multistep,
+            watch=watch,
         )
-        return solver.solve(), solver.time_grid()
+
+    def _check(
+        self,
+        spectra: Spectra | None,
+        dtype: torch.dtype,
+        discrete: Discretisation,
+        states: Trajectory,
+    ) -> None:
+        """Gives each warning once. `dtype` is the precision of the results."""
+        if self.judges_grid:
+            spectra = spectra or spectra_of(discrete)
+            spectra.discrete = discrete  # With plain values.
+            spectra.see(*some_outputs(discrete.problem.times, states))
+            self.judges_grid = not warn_if_unresolved(spectra)
+        if self._judges_rounding:
+            is_fixed = self._dtype == torch.float32
+            remedy = "Leave out `precision`." if is_fixed else "Pass the state in float64."
+            lowest = torch.float32 if is_fixed else dtype
+            self._judges_rounding = not warn_if_rounded(discrete, states, lowest, remedy)
 
     def _planned_closure(self, discrete: Discretisation) -> ClosureTerm | None:
         """The closure, where it has a say in the steps."""

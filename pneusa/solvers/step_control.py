@@ -11,12 +11,15 @@ from pneusa.equations.equation import Equation, Expressions
 from pneusa.equations.operators import derivative_of, jets
 from pneusa.errors import BlowUpError, warn
 from pneusa.problem.discretisation import Discretisation, State
+from pneusa.problem.spectra import Watch
 from pneusa.solvers.adaptive import AdaptiveSolver
+from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import Forcing
 from pneusa.solvers.splitting import has_varying_diffusion, needs_splitting
 from pneusa.solvers.stability import stable_step
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid, check_count, steps_for
+from pneusa.stepping.dense_output import POINTS
 from pneusa.stepping.integrators import INTEGRATORS
 
 # For a closure's even step: the loosest tolerance, and the fewest steps in the training time.
@@ -25,6 +28,7 @@ _EVEN_TOLERANCE, _FEWEST_EVEN_STEPS = 1e-3, 100
 _STIFF_STEPS = 500
 # On fewer points, dispatch and ETDRK4's weights cost more than the transforms.
 _TRANSFORMED_POINTS = 2**12
+_INACCURATE = 1e-2
 
 
 def with_integrator(
@@ -97,24 +101,41 @@ def _spares_transforms(discrete: Discretisation) -> bool:
 
 @torch.no_grad()
 def choose_time_grid(
-    system: System, initial: State, stepping: Stepping, *, check: bool = True, dense: bool = False
+    system: System,
+    initial: State,
+    stepping: Stepping,
+    *,
+    check: bool = True,
+    dense: bool = False,
+    watch: Watch | None = None,
 ) -> TimeGrid:
     """Steps for a system without a background.
 
-    `check` warns of a given step that is too long, and `dense` is `AdaptiveSolver`'s.
+    `check` warns of a given step or stride that is too long. `dense` and `watch` are
+    `AdaptiveSolver`'s.
     """
-    discrete, times = system.discrete, system.discrete.problem.times
+    discrete = system.discrete
     stepping = with_integrator(discrete, initial, stepping, closed=bool(system.closure))
-    if not stepping.is_given and stepping.tolerance is not None:
-        steps = AdaptiveSolver(system, initial, stepping, label="choosing the step", dense=dense)
+    if stepping.is_automatic:
+        label = "choosing the step"
+        steps = AdaptiveSolver(system, initial, stepping, label=label, dense=dense, watch=watch)
         for _ in steps:
             pass
-        return steps.time_grid()
-    forcing = Forcing.of(discrete)
+        time_grid = steps.time_grid()
+    else:
+        time_grid = _even_steps(discrete, initial, stepping)
+    if check and (stepping.is_given or stepping.stride > 1):
+        _check_given(discrete, initial, time_grid)
+    if check and stepping.stride > 1:
+        _check_stride(system, initial, time_grid)
+    return time_grid
+
+
+def _even_steps(discrete: Discretisation, initial: State, stepping: Stepping) -> TimeGrid:
+    """Given ones or stable ones, which also end on the forcing's switches."""
+    forcing, times = Forcing.of(discrete), discrete.problem.times
     if stepping.is_given:
         time_grid = _given_steps(discrete, stepping)
-        if check:
-            _check_given(discrete, initial, time_grid, forcing)
     else:
         stable = stable_step(discrete, initial, str(stepping.integrator))
         step = min(stable, np.diff(forcing.cuts).min(initial=np.inf))
@@ -148,10 +169,34 @@ def _given_steps(discrete: Discretisation, stepping: Stepping) -> TimeGrid:
     return TimeGrid.dividing(stepping, times, counts)
 
 
-def _check_given(
-    discrete: Discretisation, initial: State, time_grid: TimeGrid, forcing: Forcing
-) -> None:
-    longest, integrator = time_grid.strides.max(), time_grid.integrator
+def _check_stride(system: System, initial: State, time_grid: TimeGrid) -> None:
+    """Compares the first strides, and what is interpolated between them, with single steps."""
+    stepping = time_grid.stepping
+    nodes = time_grid.nodes[: 2 * POINTS * stepping.stride + 1]
+    kept = np.unique(np.linspace(0, len(nodes) - 1, 4 * POINTS).round().astype(int))
+    try:
+        long, short = (
+            Rollout(system, own)(initial, TimeGrid(own, nodes, kept)).transpose(1, 2).flatten(2)
+            for own in (stepping, replace(stepping, stride=1))
+        )
+    except BlowUpError:  # The solve itself says so.
+        return
+    spread = (short - short.mean(dim=2, keepdim=True)).norm(dim=2)
+    rounding = torch.finfo(short.dtype).eps ** 0.5 * short.norm(dim=(0, 2))
+    error = float(((long - short).norm(dim=2) / (spread + rounding)).nan_to_num(0).max())
+    if error > _INACCURATE:
+        warn(
+            f"A stride of {stepping.stride} puts the first outputs {error:.0%} off. Lower "
+            "--model.stride, or leave it out."
+        )
+
+
+def _check_given(discrete: Discretisation, initial: State, time_grid: TimeGrid) -> None:
+    longest, integrator, forcing = (
+        time_grid.strides.max(),
+        time_grid.integrator,
+        Forcing.of(discrete),
+    )
     # L may damp what the other terms would grow, so an exponential integrator has no sharp limit.
     if not (integrator.exponential or integrator.splits) and longest > 1.1 * (
         stable := stable_step(discrete, initial, integrator.name)

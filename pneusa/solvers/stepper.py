@@ -60,7 +60,7 @@ class Stepper:
             coefficients: Other values for some coefficients.
         """
         simulator = self._simulator
-        call = simulator.read(state, constants, coefficients)
+        call = simulator.read(state, constants, coefficients, t)
         given = call.components
         key = call.problem, given.dtype, given.device, is_wanted(given)
         if self._flow and self._flow[0] == key:

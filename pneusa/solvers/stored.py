@@ -66,8 +66,14 @@ def read_config(name: str | Path) -> dict[str, Any]:
     return contents | ({"ckpt_path": str(own)} if is_trained else {})
 
 
-def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup:
-    """From a merged config."""
+def read_setup(
+    contents: Mapping[str, Any], changes: Mapping[str, Any], *, takes_tensors: bool = False
+) -> Setup:
+    """From a merged config, with any points still to be chosen.
+
+    A simulator that `takes_tensors` on the config's points keeps their series, unless its closure
+    was trained between walls.
+    """
     model, given = config.class_name(contents["model"]), contents["model"]["init_args"]
     if model not in _MODELS and "method" not in changes:
         raise InputError(f"A {model} is no simulator. Pass method='direct' for its equation.")
@@ -80,8 +86,12 @@ def read_setup(contents: Mapping[str, Any], changes: Mapping[str, Any]) -> Setup
         state = read_checkpoint(contents["ckpt_path"])[1] if contents.get("ckpt_path") else {}
     own = {"method", "closure", "epsilon", *STEPPING, *_METHOD_KEYS}
     case = _case(contents["data"], {k: v for k, v in changes.items() if k not in own})
+    if learned := state.get("pneusa", {}):
+        case.take_bases(**learned["bases"])
+    elif takes_tensors:
+        walled = [name for name in case.bases["between_walls"] if name in case.problem.chosen]
+        case.take_bases(walled, plain_layers=False)
     problem = case.problem
-    learned = state.get("pneusa", {})
     findings = learned.get("findings") or {}
     is_dropped = given.get("guard", True) and not (findings.get("guard") or {}).get("helps", True)
     if not is_dropped and findings.get("discovery"):

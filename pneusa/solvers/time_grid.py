@@ -45,6 +45,11 @@ class Stepping:
     def is_given(self) -> bool:
         return bool(self.step or self.substeps)
 
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the steps are chosen for the tolerance."""
+        return bool(self.tolerance) and not self.is_given
+
     def as_trained(self, trained: Mapping[str, Any] | None) -> "Stepping":
         """With the integrator and the step of a closure's training, unless it has its own."""
         if not trained:

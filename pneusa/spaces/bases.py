@@ -6,14 +6,15 @@ into one period, so a sine or cosine series has real coefficients for modes 0 to
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from math import ceil
+from math import ceil, sqrt
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
+from scipy.special import erfc
 from torch import Tensor
 
 from pneusa.equations.axes import Axis
@@ -54,10 +55,16 @@ class Place(NamedTuple):
 
 @dataclass(frozen=True)
 class Basis(Axis, ABC):
-    """An axis of a box: evenly spaced points on [start, stop], and the series through them."""
+    """An axis of a box: evenly spaced points on [start, stop], and the series through them.
 
-    # Whether its derivatives lose too many digits for single precision.
-    needs_double: ClassVar[bool] = False
+    Attributes:
+        reported: The axis on whose points results are given; by default this one.
+        is_chosen: Whether the number of points is the run's choice.
+    """
+
+    reported: "Basis | None" = field(default=None, kw_only=True)
+    is_chosen: bool = field(default=False, kw_only=True)
+
     # The cells that there are beyond the number of points, and the index of the first point.
     _extra_cells: ClassVar[int]
     _first: ClassVar[int] = 0
@@ -83,7 +90,7 @@ class Basis(Axis, ABC):
     @property
     def shown(self) -> np.ndarray:
         """The coordinates that results are given on."""
-        return self.coordinates[self.within]
+        return self.reported.coordinates if self.reported else self.coordinates[self.within]
 
     @property
     def period(self) -> int:
@@ -104,6 +111,11 @@ class Basis(Axis, ABC):
     def derivative_norm(self) -> float:
         """About the largest eigenvalue of the first derivative, which limits explicit steps."""
         return self.highest_wavenumber
+
+    @property
+    def condition(self) -> float:
+        """How many times its derivatives magnify rounding, beyond what their wavenumbers do."""
+        return max(map(abs, self.ends)) / self.length
 
     @property
     def weights(self) -> np.ndarray:
@@ -191,6 +203,13 @@ class Basis(Axis, ABC):
     def mean_weights(self, parity: int) -> np.ndarray:
         """Weights for the average of values that are even (1), odd (−1) or neither (0) at walls."""
 
+    def energies(self, values: Tensor, dim: int) -> Tensor:
+        """The mean square that each mode number holds, from 0 up (Parseval's identity)."""
+        squares = self.analyse(values, dim, odd=self.is_odd()).abs().square()
+        # A mode stands for its negative too.
+        counts = np.where(2 * self.mode_numbers() % self.period, 2.0, 1.0)
+        return squares * squares.new_tensor(counts).view(-1, *[1] * (-dim - 1))
+
     def synthesise(self, coefficients: Tensor, dim: int, *, odd: bool) -> Tensor:
         """Values on the axis. Missing high modes count as zero, and surplus ones are dropped."""
         if odd and not self.periodic:
@@ -255,7 +274,7 @@ class Basis(Axis, ABC):
     def coefficient_derivative(self, place: Place, order: int) -> Map:
         """Differentiates values that may slope at the ends, which the series could not follow."""
         share = (self.coordinates - self.start) / self.length
-        return place.product(_spline(share)(share, nu=order) / self.length**order)
+        return place.product(cardinal_splines(share)(share, nu=order) / self.length**order)
 
     def interpolation(self, place: Place, positions: np.ndarray) -> Map:
         """Evaluates the series at any positions."""
@@ -347,6 +366,8 @@ class Open(Fourier):
     layer: int = 0
     # How many of those come before the range.
     before: int = 0
+    # How many of those, at either end, absorb nothing: they hold the tails of the initial state.
+    margin: int = 0
 
     boundary, absorbs, _extra_cells = "open", True, -1
 
@@ -380,19 +401,42 @@ class Open(Fourier):
 
     @property
     def absorption(self) -> np.ndarray:
-        """It rises smoothly from zero at either end of the range."""
-        depth = (np.arange(self.points) - self.within.stop + 1) % self.points / (self.layer + 1)
+        """It rises smoothly from zero at either margin."""
+        thickness = self.layer - 2 * self.margin
+        depth = (np.abs(self.past_join) / (thickness + 1)).clip(max=0.5)
         # A thick layer absorbs enough with less.
-        peak = _ABSORPTION / self.spacing * min(1, 2 * _LAYER_POINTS / self.layer)
-        return np.where(depth < 1, peak * np.sin(np.pi * depth) ** _LAYER_POWER, 0)
+        peak = _ABSORPTION / self.spacing * min(1, 2 * _LAYER_POINTS / thickness)
+        return np.where(depth < 0.5, peak * np.cos(np.pi * depth) ** _LAYER_POWER, 0)
+
+    @property
+    def past_join(self) -> np.ndarray:
+        """Each point's cells from the middle of the layer: negative beyond the high end."""
+        middle = self.within.stop - 1 + (self.layer + 1) / 2
+        return (np.arange(self.points) - middle + self.points / 2) % self.points - self.points / 2
+
+    @property
+    def join_width(self) -> float:
+        """In cells. A step this wide is as well resolved as it is confined to the layer."""
+        return sqrt((self.layer - 2 * self.margin + 1) / (2 * np.pi))
+
+    @property
+    def fade(self) -> np.ndarray:
+        """It is 1, but for 0 around the join, where the levels of the two ends meet."""
+        return erfc(5 - np.abs(self.past_join) / (0.7 * self.join_width)) / 2
+
+    def with_layer(self, thickness: float, margin: int) -> Self:
+        """With this many points that absorb, and a margin."""
+        new = self.around(self.name, *self.ends, self.cells + 1, thickness + 2 * margin)
+        return replace(self, points=new.points, layer=new.layer, before=new.before, margin=margin)
 
     def with_cells(self, cells: int) -> Self:
-        return self.around(self.name, *self.ends, cells + 1, self.layer * cells / self.cells)
+        ratio, resized = cells / self.cells, replace(self, points=cells + 1 + self.layer)
+        return resized.with_layer((self.layer - 2 * self.margin) * ratio, ceil(self.margin * ratio))
 
     def oversampled(self, factor: int, most_dense: int) -> Self:
         points = factor * self.points
         layer = points - factor * self.cells - 1
-        return replace(self, points=points, layer=layer, before=factor * self.before)
+        return replace(self, points=points, layer=layer, before=factor * self.before, margin=0)
 
     def trigonometric(self) -> Basis:
         return Cosine(self.name, *self.ends, self.cells + 1)
@@ -406,7 +450,7 @@ class Open(Fourier):
 
     def mean_weights(self, parity: int) -> np.ndarray:
         weights = np.zeros(self.points)
-        weights[self.within] = _spline(np.linspace(0, 1, self.cells + 1)).integrate(0, 1)
+        weights[self.within] = cardinal_splines(np.linspace(0, 1, self.cells + 1)).integrate(0, 1)
         return weights
 
     def _taper(self, wavenumbers: np.ndarray) -> np.ndarray:
@@ -427,7 +471,7 @@ class _BetweenWalls(Basis):
     def mean_weights(self, parity: int) -> np.ndarray:
         share = (self.coordinates - self.start) / self.length
         if parity == 0:
-            return _spline(share).integrate(0, 1)
+            return cardinal_splines(share).integrate(0, 1)
         if parity < 0:
             numbers = np.arange(1, self.cells, 2)
             return (
@@ -471,7 +515,7 @@ class Cosine(_BetweenWalls):
 BASES: dict[str, type[Basis]] = {basis.boundary: basis for basis in (Fourier, Sine, Cosine)}
 
 
-def _spline(points: np.ndarray) -> Any:
+def cardinal_splines(points: np.ndarray) -> Any:
     """The cardinal splines of degree 7, for values that mirror at no wall."""
     from scipy.interpolate import make_interp_spline
 

@@ -23,7 +23,7 @@ from pneusa.spaces.grid import Grid, chain
 from pneusa.spaces.pencils import Pencils, Span, along, by_component, inverse
 
 # The most values between walls that a left side is solved for at once.
-_MOST_VALUES = 4096
+MOST_VALUES = 4096
 
 
 class Spaces:
@@ -84,9 +84,9 @@ class Spaces:
     def _solve(self, component: int, modes: Sequence[int]) -> Map:
         if component not in self.equation.masses:
             return self._project(component, modes)
-        if prod(self.grid.shape[index] for index in self.walled) > _MOST_VALUES:
+        if prod(self.grid.shape[index] for index in self.walled) > MOST_VALUES:
             raise InputError(
-                f"data.axes: a left side such as diff(laplace(u), t) takes at most {_MOST_VALUES} "
+                f"data.axes: a left side such as diff(laplace(u), t) takes at most {MOST_VALUES} "
                 "points between walls in all. Use fewer."
             )
         pencils = Pencils(self.grid, self.walled)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from pneusa.equations.operators import Derivative
 from pneusa.spaces.bases import CPU, Basis, Map, Place, matrix_of
-from pneusa.values import concrete
+from pneusa.spaces.products import matrix_map
 
 # From this many values on, a transform's time goes to memory rather than to dispatch.
 LARGE = 2**15
@@ -156,21 +156,17 @@ class Grid:
         pairs = zip(self.dims, self.axes, parities, strict=True)
         return chain(self.place(dim).product(a.mean_weights(p)[None]) for dim, a, p in pairs)
 
-    def tail_fraction(self, values: Tensor, modes: Sequence[int] | None = None) -> float:
-        """The share of the variation in the top tenth of `modes`: large if under-resolved.
-
-        `values` is one field, as (part, sample, *space), and the share that of its worst sample.
-        """
-        dims, values = (0, *self.dims), values.detach().double()
-        size = values.abs().amax(dims, keepdim=True)
-        values = values / size.where(size > 0, 1)
-        exact = Grid(self.axes, device=values.device)
-        tail = values - exact.truncation([int(0.9 * n) for n in modes or self.shape])(values)
-        variation = torch.linalg.vector_norm(values - values.mean(self.dims, True), dim=dims)
-        # A variation in the last half of the digits may be rounding, which fills every mode.
-        floor = 4 * (torch.finfo(self.dtype).eps * self.size) ** 0.5
-        share = torch.linalg.vector_norm(tail, dim=dims) / (variation + floor)
-        return float(concrete(share.where(variation > floor, 0)).max())
+    def energies(self, values: Tensor) -> list[Tensor]:
+        """For each axis, the mean square that each mode number holds, in the last dimension."""
+        found = []
+        for dim, axis in zip(self.dims, self.axes, strict=True):
+            squares = axis.energies(values, dim)
+            for other, across in zip(self.dims, self.axes, strict=True):
+                if other != dim:
+                    weights = squares.new_tensor(across.weights / across.weights.sum())
+                    squares = matrix_map(weights[None], other)(squares)
+            found.append(squares.flatten(-len(self.dims)))
+        return found
 
     @cached_property
     def _inverse_laplacian(self) -> np.ndarray:

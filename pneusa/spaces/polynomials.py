@@ -23,13 +23,11 @@ class Legendre(Basis):
 
     Attributes:
         flat: For each wall, whether the inverse Laplacian has zero slope there, and not zero value.
-        output_points: How many evenly spaced points results are given on; by default its own.
     """
 
     flat: tuple[bool, bool] = (False, False)
-    output_points: int | None = None
 
-    boundary, takes_conditions, needs_double, _extra_cells = "walls", True, True, -1
+    boundary, takes_conditions, _extra_cells = "walls", True, -1
 
     @property
     def coordinates(self) -> np.ndarray:
@@ -37,9 +35,9 @@ class Legendre(Basis):
         return np.concatenate([[self.start], inner, [self.stop]])
 
     @property
-    def shown(self) -> np.ndarray:
-        count = self.output_points
-        return np.linspace(self.start, self.stop, count) if count else self.coordinates
+    def condition(self) -> float:
+        """Beside a wall, a second derivative grows as the fourth power of the points."""
+        return max(super().condition, float(self.points) ** 4)
 
     @property
     def weights(self) -> np.ndarray:
@@ -68,7 +66,11 @@ class Legendre(Basis):
         return self
 
     def trigonometric(self) -> Basis:
-        return Cosine(self.name, *self.ends, self.points)
+        """That which it stands in for, if any."""
+        return (self.reported or Cosine(self.name, *self.ends, 2)).with_cells(self.cells)
+
+    def energies(self, values: Tensor, dim: int) -> Tensor:
+        return matrix_map(values.new_tensor(_orthonormal(self.points)), dim)(values).square()
 
     def held_orders(self, below: int) -> list[int]:
         return []
@@ -159,6 +161,12 @@ def _lobatto(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     nodes = np.concatenate([[-1], roots_jacobi(points - 2, 1, 1)[0], [1]])
     last = eval_legendre(points - 1, nodes)
     return nodes, 2 / (points * (points - 1) * last**2), last
+
+
+@lru_cache(maxsize=16)
+def _orthonormal(points: int) -> np.ndarray:
+    """From values to the amplitudes of the polynomials whose mean square is 1."""
+    return Legendre("", -1, 1, points).amplitudes() / np.sqrt(2 * np.arange(points) + 1)[:, None]
 
 
 @lru_cache(maxsize=64)

@@ -1,4 +1,4 @@
-"""Matrix products that keep every bit of single precision, whatever PyTorch is set to.
+"""Precisions by name, and matrix products that keep every bit, whatever PyTorch is set to.
 
 TF32 keeps ten bits, and a spectral derivative magnifies that error by the highest wavenumber.
 """
@@ -8,8 +8,18 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from pneusa.errors import InputError
+
 _WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 _BY_BACKEND = hasattr(torch.backends, "fp32_precision")
+
+
+def dtype_of(precision: object, setting: str = "trainer.precision") -> torch.dtype:
+    """From Lightning's name for it. Half precision is too coarse for spectral derivatives."""
+    known = {"32": torch.float32, "64": torch.float64}
+    if (bits := str(precision).removesuffix("-true")) not in known:
+        raise InputError(f"{setting} can't be {precision}. Use 32-true or 64-true.")
+    return known[bits]
 
 
 def in_full(product: Callable[..., Tensor], *factors: Tensor) -> Tensor:

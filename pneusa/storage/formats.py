@@ -24,10 +24,14 @@ def _add_missing(contents: Stored, defaults: Stored) -> None:
 
 
 def _checkpoint_2(checkpoint: Stored) -> None:
-    """Format 1 gained keys over time. Format 2 has them all, and all under `pneusa`."""
+    """Format 1 gained keys over time. Format 2 has them all, and all under `pneusa`.
+
+    Its networks were trained on the series that the config names, and in layers without a fade.
+    """
     state = checkpoint["pneusa"]
     state["is_trained"] = checkpoint.pop("pneusa_is_trained", False)
     _add_missing(state, {"iterations": 0, "validation": None, "optimisation": {}})
+    state["bases"] = {"between_walls": [], "plain_layers": True}
     if "findings" in state:
         _add_missing(state, {"val_fraction": 0.0, "optimised_weights": None, "iterates": {}})
     if findings := state.get("findings"):

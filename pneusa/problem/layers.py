@@ -1,0 +1,159 @@
+"""What an initial state is beyond an open edge, in the layer and in its memory.
+
+Where a formula has not settled at the edge, the layer gets a margin in which the formula goes on.
+From the last known point, a field is continued smoothly to a constant level, and the levels of the
+two ends are joined in the middle of the layer. The memory ψ is then set so that the layer takes
+that join as flat, and the continuation as a wave that is leaving.
+"""
+
+from dataclasses import replace
+from functools import lru_cache, reduce
+from math import ceil
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from scipy.special import erfc
+from sympy import Expr
+from torch import Tensor
+
+from pneusa.equations.operators import Derivative, Noise, base_of, derivative_of, jets
+from pneusa.equations.program import bound
+from pneusa.errors import InputError
+from pneusa.problem.problem import Problem
+from pneusa.problem.profiles import ExpressionProfile
+from pneusa.spaces.bases import Cosine, Open, cardinal_splines
+
+if TYPE_CHECKING:
+    from pneusa.problem.discretisation import Discretisation
+
+# A formula has settled where it is this close to its last value, as a share of its range.
+_SETTLED = 1e-6
+# The points at each end that give its slope, and the cells over which a continuation levels off.
+_STENCIL, _REACH = 8, 4
+_STATES = 16
+
+
+def with_margins(problem: Problem) -> Problem:
+    """With open axes that have room for the initial formulas, and for any fade."""
+    axes, given = list(problem.axes), problem.settings["axes"]
+    for index, axis in enumerate(axes):
+        if isinstance(axis, Open):
+            is_thin = problem.equation.fades and given[axis.name].get("layer") is None
+            margin = _margin(problem.select(range(min(problem.states, _STATES))), index)
+            axes[index] = axis.with_layer(axis.layer * (2 if is_thin else 1), margin)
+    return replace(problem, axes=tuple(axes))
+
+
+def _margin(problem: Problem, index: int) -> int:
+    """The cells beyond either end until every formula has settled; at most as many as the range."""
+    axis, cells, margin = problem.axes[index], problem.axes[index].cells, 0
+    profiles = problem.initial.values()
+    if not profiles or not all(
+        isinstance(p, ExpressionProfile) and not p.expression.has(Noise) for p in profiles
+    ):
+        return 0
+    wide = [other.trigonometric() if other.absorbs else other for other in problem.axes]
+    wide[index] = Cosine(
+        axis.name, axis.start - axis.length, axis.stop + axis.length, 3 * cells + 1
+    )
+    for profile in profiles:
+        try:
+            values = profile(problem.bindings().on(wide)).detach().numpy()
+        except InputError:  # It has no value that far out.
+            return 0
+        values = np.moveaxis(values, index - len(wide), 0)
+        size = np.abs(values - values[0])[cells : 2 * cells + 1].max(initial=0)
+        for inward in (values[: cells + 1], values[::-1][: cells + 1]):
+            is_off = (np.abs(inward - inward[0]) > _SETTLED * size).reshape(len(inward), -1).any(1)
+            margin = max(margin, ceil(cells + 1 - is_off.argmax()) * is_off.any())
+    return int(min(margin, cells))
+
+
+def continued(discrete: "Discretisation", components: Tensor, *, with_margin: bool) -> Tensor:
+    """All components, from the fields within the range and, if they hold there, its margins."""
+    equation, grid = discrete.equation, discrete.grid
+    layers = {
+        index: _Layer(discrete, symbol, with_margin)
+        for symbol, (index, _) in equation.absorptions.items()
+    }
+    fields = components[: len(equation.state) - len(equation.memories)]
+    for layer in layers.values():
+        fields = fields.where(layer.is_known, layer.continuation(fields, 0))
+    values = dict(zip(equation.state, fields, strict=False))
+    # The memory that waves would have if they were all leaving.
+    leaving = dict(values)
+
+    def evaluate(expression: Expr, known: dict[Expr, Tensor]) -> Tensor:
+        found = jets([expression], equation.state)
+        inputs = (
+            grid.differentiation(derivative_of(jet, len(grid.axes)))(known[base_of(jet)])
+            for jet in found
+        )
+        return bound([expression], found, discrete)(*inputs)[0]
+
+    axis_of = {}
+    for memory, (operand, index) in zip(
+        equation.state[len(fields) :], equation.memories, strict=True
+    ):
+        layer, axis_of[memory] = layers[index], index
+        if any(axis_of.get(symbol) == index for symbol in operand.free_symbols):
+            # ψ is σ times the integral of ∂x F over the past, which for F(x ∓ ct) is ∓F/c.
+            values[memory] = -layer.absorption * layer.slowness * evaluate(operand, leaving)
+            leaving[memory] = values[memory]
+            continue
+        given = evaluate(operand, values)
+        slope = layer.continuation(given, 1)
+        values[memory] = leaving[memory] = (layer.differentiate(given) - slope) * ~layer.is_known
+        velocity = dict(zip(equation.state, equation.rates, strict=True)).get(operand)
+        if velocity in values:
+            # A mean along the edge that is taken to come in would go on coming for ever.
+            incoming = slope + layer.slowness * values[velocity]
+            across = [dim for dim in grid.dims if dim != grid.dims[index]]
+            leaving[memory] = values[memory] + (incoming.mean(across, True) if across else incoming)
+    return torch.stack(list(values.values()))
+
+
+class _Layer:
+    """One open axis. `slowness` is 1/c beyond the high end, and −1/c beyond the low one."""
+
+    def __init__(self, discrete: "Discretisation", absorption: Expr, with_margin: bool) -> None:
+        grid, (index, squares) = discrete.grid, discrete.equation.absorptions[absorption]
+        axis = grid.axes[index]
+        assert isinstance(axis, Open)
+        self._place, self._axis = grid.place(index), axis
+        self._margin = axis.margin * with_margin
+        is_known = np.abs(axis.past_join) > axis.layer / 2 - self._margin
+        self.is_known = grid.tensor(grid.along(index, is_known)).bool()
+        self.absorption = discrete.value(absorption)
+        square = reduce(torch.maximum, (discrete.constant(part).abs() for part in squares))
+        side = grid.tensor(grid.along(index, 2 * _share_of_high(axis) - 1))
+        self.slowness = side * square.where(square > 0, 1).rsqrt()
+        once = tuple(int(at == index) for at in range(len(grid.axes)))
+        self.differentiate = grid.differentiation(Derivative(once, 0, (0,) * len(once)))
+
+    def continuation(self, values: Tensor, order: int) -> Tensor:
+        """Of the values, or of their slope, at every point beyond the known ones."""
+        points, matrix = _continuation(self._axis, self._margin, order)
+        ends = values.index_select(self._place.dim, torch.tensor(points, device=values.device))
+        return self._place.product(matrix)(ends)
+
+
+def _share_of_high(axis: Open) -> np.ndarray:
+    return erfc(axis.past_join / axis.join_width) / 2
+
+
+@lru_cache(maxsize=32)
+def _continuation(axis: Open, margin: int, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The points at the two ends, and the matrix from their values to the continuation."""
+    inward, high = np.arange(min(_STENCIL, axis.cells + 1)), _share_of_high(axis)
+    derivative = cardinal_splines(inward)(inward[:3], nu=order)
+    points, parts = [], []
+    for sign, edge, share in ((1, axis.within.stop - 1, high), (-1, axis.within.start, 1 - high)):
+        points.append((edge + sign * (margin - inward)) % axis.points)
+        depth = ((axis.layer + 1) / 2 - margin + sign * axis.past_join)[:, None]
+        # The parabola through the last three points, in Newton's form, which then levels off.
+        change = depth * [1, -1, 0] + depth * (depth + 1) / 2 * [1, -2, 1]
+        weights = [1, 0, 0] + change * np.exp(-((depth / _REACH) ** 4))
+        parts.append(share[:, None] * weights @ derivative * (-sign / axis.spacing) ** order)
+    return np.concatenate(points), np.hstack(parts)
