@@ -146,9 +146,11 @@ def test_without_parity_the_error_falls_as_a_power(text, rate, boundary, f):
         ("diff(c*u_x, x)", "dirichlet", "1 + x"),
     ],
 )
-def test_lost_parity_is_warned_of(text, boundary, coefficient):
+def test_lost_parity_moves_between_walls_or_is_warned_of(text, boundary, coefficient):
+    discrete = pose(text, 0, axis(boundary), coefficients={"c": coefficient})
+    assert discrete.grid.axes[0].boundary == "walls"
     with pytest.warns(PneusaWarning, match="parity.*along x"):
-        pose(text, 0, axis(boundary), coefficients={"c": coefficient})
+        pose(text, np.zeros(32), axis(boundary), coefficients={"c": coefficient})
 
 
 def test_a_coefficient_that_has_levelled_off_draws_no_warning():

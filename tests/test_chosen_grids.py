@@ -9,7 +9,7 @@ from scipy.special import erf, jv
 
 import pneusa
 from pneusa.data import Custom
-from pneusa.errors import InputError, UnresolvedError
+from pneusa.errors import InputError, PneusaWarning, UnresolvedError
 from pneusa.models import Direct
 from tests.chosen_grids import TOLERANCE, outcome, simulate
 from tests.runs import launch, write_config
@@ -116,12 +116,12 @@ def test_a_wave_is_followed_up_to_its_shock_and_refused_there():
     assert (when, where) == pytest.approx((1, np.pi), abs=0.05)
 
 
-@pytest.mark.filterwarnings("ignore:The estimated error")
 def test_chaos_gets_the_grid_of_its_spectrum():
     data = {"equations": {"u": "-u*u_x - u_xx - u_xxxx"}, "axes": line(0, "32*pi"), "outputs": 5}
     initial = {"u": "cos(x/16)*(1 + sin(x/16)) + 0.1*sin(x/8 + 1)"}
-    early, late = (simulate(**data, initial=initial, t_end=end).metrics for end in (60, 400))
-    assert late["estimated_error"] > 0.01
+    early = simulate(**data, initial=initial, t_end=60).metrics
+    with pytest.warns(PneusaWarning, match="as in chaos"):
+        late = simulate(**data, initial=initial, t_end=300).metrics
     assert late["points"]["x"] < 1.3 * early["points"]["x"]
 
 

@@ -1,6 +1,7 @@
 """What a run does right without being told: its precision, its basis, and what a failure spares."""
 
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -76,9 +77,9 @@ def test_walls_stand_in_for_slopes_and_for_a_fourth_order():
     assert error(result.solution.u.values[-1], x**4 - 2 * x**3 + x) < 1e-7
 
 
-@pytest.mark.filterwarnings("ignore:The equation does not keep the parity")
 @pytest.mark.parametrize("trained_on_array", [False, True])
 def test_a_closure_keeps_the_basis_that_it_was_trained_on(tmp_path, trained_on_array):
+    warnings.filterwarnings("ignore", "The equation does not keep the parity")
     x = np.arange(1, 25) / 25
     np.savez(tmp_path / "u.npz", x=x, u=np.sin(np.pi * x))
     starts = [{"u": "sin(pi*x)"}, {"u": {"path": str(tmp_path / "u.npz")}}]

@@ -107,10 +107,12 @@ def test_an_offset_does_not_hide_the_signal(model, start):
     assert not result.metrics["warnings"]
 
 
-def test_rounding_that_limits_the_answer_is_named():
-    # The solution decays, and then what rounding left in the unstable mode grows.
+def test_rounding_that_would_limit_the_answer_raises_the_precision():
+    # The solution decays, and then what rounding left in the unstable mode would grow.
     result = run(Direct, "u_xx + 3*u", "sin(2*x)", 6, axis("dirichlet", 15))
-    assert any("rounding" in w and "64-true" in w for w in result.metrics["warnings"])
+    assert result.metrics["precision"] == "float64"
+    exact = np.exp(-result.solution.t) * np.sin(2 * result.solution.x)
+    assert abs(result.solution.u - exact).max() < 1e-9
 
 
 @pytest.mark.parametrize(("model", "dealias"), [(PNeuSA, False), (Direct, True)])

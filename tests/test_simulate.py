@@ -9,7 +9,7 @@ import xarray as xr
 import yaml
 from PIL import Image
 
-from pneusa.app import run, simulate
+from pneusa.app import run, simulation
 from pneusa.errors import BlowUpError, InputError
 from tests.runs import launch, metrics_of, write_config
 from tests.solving import axis
@@ -54,7 +54,7 @@ def test_a_data_set_holds_each_states_solution_and_constant(solved, tmp_path):
 
 def test_batches_and_the_number_of_states_change_nothing(solved, monkeypatch):
     whole = solved(train_states=9)
-    monkeypatch.setattr(simulate, "_BATCH_VALUES", ((3 * 32, 2**24),) * 2)
+    monkeypatch.setattr(simulation, "_BATCH_VALUES", ((3 * 32, 2**24),) * 2)
     xr.testing.assert_allclose(solved(out="batched"), whole.isel(sample=slice(7)), atol=1e-5)
 
 
@@ -112,7 +112,7 @@ def test_a_bad_flag_is_named_and_leaves_nothing(solved, tmp_path, flags, message
 
 
 def test_a_blow_up_leaves_no_solution(solved, tmp_path):
-    with pytest.raises(BlowUpError, match=r"states 0 to 6: .*near t = (1|0\.99)"):
+    with pytest.raises(BlowUpError, match=r"All 7 states failed.*near t = (1|0\.99)"):
         solved(equations={"u_t": "u^2 + 0*nu"}, initial={"u": 1})
     assert not list(tmp_path.glob("run/*.nc"))
 

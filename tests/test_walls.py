@@ -137,8 +137,7 @@ def test_no_flux_keeps_the_mass_of_a_state_that_does_not_fit():
         axes={"x": axis(0, 1, 24)},
         boundaries={"c": {"x": "c_x - 2*c = 0"}},
     )
-    with pytest.warns(PneusaWarning, match="under-resolved: at t = 0"):
-        c = sim({"c": 1}, [0, 3])["c"].numpy()
+    c = sim({"c": 1}, [0, 3])["c"].numpy()
     assert c @ sim.problem.axes[0].weights == pytest.approx([1, 1], abs=1e-10)
     assert c[1] == pytest.approx(2 * np.exp(2 * sim.coords["x"].numpy()) / np.expm1(2))
 

@@ -9,8 +9,8 @@ data:
     definitions: {omega: laplace(psi)}
     constants: {Ra: 1.0e+4, Pr: 0.71}
     axes:
-      x: {range: [0, 2*pi/3.117], boundary: periodic}
-      z: {range: [0, 1], boundary: walls}
+      x: {range: [0, 2*pi/3.117], points: 32, boundary: periodic}
+      z: {range: [0, 1], points: 24, boundary: walls}
     boundaries:
       T: {z: {low: T = 1, high: T = 0}}
       psi: {z: [psi = 0, psi_z = 0]}

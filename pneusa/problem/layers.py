@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from numpy.polynomial.polynomial import polyder, polyvander
 from scipy.special import erfc
 from sympy import Expr
 from torch import Tensor
@@ -22,15 +23,15 @@ from pneusa.equations.program import bound
 from pneusa.errors import InputError
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import ExpressionProfile
-from pneusa.spaces.bases import Cosine, Open, cardinal_splines
+from pneusa.spaces.bases import Cosine, Open
 
 if TYPE_CHECKING:
     from pneusa.problem.discretisation import Discretisation
 
 # A formula has settled where it is this close to its last value, as a share of its range.
 _SETTLED = 1e-6
-# The points at each end that give its slope, and the cells over which a continuation levels off.
-_STENCIL, _REACH = 8, 4
+# The points at each end that a parabola is fitted to, and the cells over which that levels off.
+_STENCIL, _REACH = 5, 4.5
 _STATES = 16
 
 
@@ -104,13 +105,16 @@ def continued(discrete: "Discretisation", components: Tensor, *, with_margin: bo
             continue
         given = evaluate(operand, values)
         slope = layer.continuation(given, 1)
-        values[memory] = leaving[memory] = (layer.differentiate(given) - slope) * ~layer.is_known
+        leaving[memory] = layer.differentiate(given) - slope
         velocity = dict(zip(equation.state, equation.rates, strict=True)).get(operand)
         if velocity in values:
             # A mean along the edge that is taken to come in would go on coming for ever.
             incoming = slope + layer.slowness * values[velocity]
             across = [dim for dim in grid.dims if dim != grid.dims[index]]
-            leaving[memory] = values[memory] + (incoming.mean(across, True) if across else incoming)
+            leaving[memory] = leaving[memory] + (
+                incoming.mean(across, True) if across else incoming
+            )
+        values[memory] = leaving[memory] * ~layer.is_known
     return torch.stack(list(values.values()))
 
 
@@ -147,13 +151,14 @@ def _share_of_high(axis: Open) -> np.ndarray:
 def _continuation(axis: Open, margin: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """The points at the two ends, and the matrix from their values to the continuation."""
     inward, high = np.arange(min(_STENCIL, axis.cells + 1)), _share_of_high(axis)
-    derivative = cardinal_splines(inward)(inward[:3], nu=order)
+    fit = np.linalg.pinv(polyvander(-inward, 2))
+    # The value on the edge is kept as it is, or a continuation would start with a jump.
+    fit[0] = inward == 0
     points, parts = [], []
     for sign, edge, share in ((1, axis.within.stop - 1, high), (-1, axis.within.start, 1 - high)):
         points.append((edge + sign * (margin - inward)) % axis.points)
-        depth = ((axis.layer + 1) / 2 - margin + sign * axis.past_join)[:, None]
-        # The parabola through the last three points, in Newton's form, which then levels off.
-        change = depth * [1, -1, 0] + depth * (depth + 1) / 2 * [1, -2, 1]
-        weights = [1, 0, 0] + change * np.exp(-((depth / _REACH) ** 4))
-        parts.append(share[:, None] * weights @ derivative * (-sign / axis.spacing) ** order)
+        depth = (axis.layer + 1) / 2 - margin + sign * axis.past_join
+        level, *others = polyder(fit, order, sign / axis.spacing)
+        change = polyvander(depth, len(others))[:, 1:] @ others
+        parts.append(share[:, None] * (level + change * np.exp(-((depth / _REACH) ** 4))[:, None]))
     return np.concatenate(points), np.hstack(parts)

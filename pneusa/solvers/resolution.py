@@ -22,7 +22,7 @@ from pneusa.problem.checks import missed_axes
 from pneusa.problem.discretisation import Discretisation, Trajectory
 from pneusa.problem.grids import MOST_WALL_POINTS, on_points
 from pneusa.problem.problem import Problem
-from pneusa.problem.spectra import UNDER_RESOLVED, Spectra
+from pneusa.problem.spectra import TOP, UNDER_RESOLVED, Spectra
 from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import spectra_of
@@ -211,7 +211,9 @@ class _Search:
         # Harmonics leave gaps, so an empty band shows nothing unless it is wider than those.
         held = np.flatnonzero(spectra.amplitudes(index).max(axis=(0, 1)) > tolerance)
         gap = np.diff(held, prepend=0).max(initial=0)
-        return int((tails > tolerance).sum()), held.max(initial=0) + 2 * gap
+        # The top modes are what checks look at, and a spectrum may end abruptly.
+        below_top = (tails > _LOOSER * tolerance).sum() / (1 - TOP) + 1
+        return max((tails > tolerance).sum(), below_top), held.max(initial=0) + 2 * gap
 
     def _affordable(
         self, points: Points, wanted: Mapping[str, float], spectra: Spectra | None

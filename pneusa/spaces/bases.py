@@ -274,7 +274,7 @@ class Basis(Axis, ABC):
     def coefficient_derivative(self, place: Place, order: int) -> Map:
         """Differentiates values that may slope at the ends, which the series could not follow."""
         share = (self.coordinates - self.start) / self.length
-        return place.product(cardinal_splines(share)(share, nu=order) / self.length**order)
+        return place.product(_spline(share)(share, nu=order) / self.length**order)
 
     def interpolation(self, place: Place, positions: np.ndarray) -> Map:
         """Evaluates the series at any positions."""
@@ -450,7 +450,7 @@ class Open(Fourier):
 
     def mean_weights(self, parity: int) -> np.ndarray:
         weights = np.zeros(self.points)
-        weights[self.within] = cardinal_splines(np.linspace(0, 1, self.cells + 1)).integrate(0, 1)
+        weights[self.within] = _spline(np.linspace(0, 1, self.cells + 1)).integrate(0, 1)
         return weights
 
     def _taper(self, wavenumbers: np.ndarray) -> np.ndarray:
@@ -471,7 +471,7 @@ class _BetweenWalls(Basis):
     def mean_weights(self, parity: int) -> np.ndarray:
         share = (self.coordinates - self.start) / self.length
         if parity == 0:
-            return cardinal_splines(share).integrate(0, 1)
+            return _spline(share).integrate(0, 1)
         if parity < 0:
             numbers = np.arange(1, self.cells, 2)
             return (
@@ -515,7 +515,7 @@ class Cosine(_BetweenWalls):
 BASES: dict[str, type[Basis]] = {basis.boundary: basis for basis in (Fourier, Sine, Cosine)}
 
 
-def cardinal_splines(points: np.ndarray) -> Any:
+def _spline(points: np.ndarray) -> Any:
     """The cardinal splines of degree 7, for values that mirror at no wall."""
     from scipy.interpolate import make_interp_spline
 
