@@ -230,7 +230,7 @@ def test_a_spelling_with_one_meaning_is_read(typed, meant):
         ({"x": axis("no-flux")}, "write neumann"),
         ({"x": axis("fixed")}, "write dirichlet"),
         ({"constants": {"a": [1, 2], "b": [1, 2, 3]}}, "different numbers"),
-        ({"constants": {"a": {"normal": [0, 1]}}}, "uniform"),
+        ({"constants": {"a": {"loguniform": [1, 2]}}}, "log_uniform"),
         ({"constants": {"a": [1, 2]}, "t_end": "a"}, "a varies"),
         ({"reference": {"expressions": {"v": 0}}}, "unknown key 'v'"),
     ],

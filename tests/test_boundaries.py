@@ -126,7 +126,9 @@ def test_without_parity_the_error_falls_as_a_power(text, rate, boundary, f):
     first, errors = int(boundary == "dirichlet"), []
     for cells in (8, 32):
         x = axis(boundary, cells + 1 - 2 * first)
-        discrete = pose(text, f"{f}(x)", x, coefficients={"c": "1 + x/3"}, t_end=0.2)
+        # An array keeps its series.
+        start = getattr(np, f)(np.pi * np.arange(first, cells + 1 - first) / cells)
+        discrete = pose(text, start, x, coefficients={"c": "1 + x/3"}, t_end=0.2)
         wanted = reference[:: 512 // cells][first : cells + 1 - first]
         errors.append(error(solve(discrete, integrator="rk4", step=1e-3)["u"][-1], wanted))
     assert errors[1] < 2e-3

@@ -119,9 +119,8 @@ def test_a_wave_is_followed_up_to_its_shock_and_refused_there():
 def test_chaos_gets_the_grid_of_its_spectrum():
     data = {"equations": {"u": "-u*u_x - u_xx - u_xxxx"}, "axes": line(0, "32*pi"), "outputs": 5}
     initial = {"u": "cos(x/16)*(1 + sin(x/16)) + 0.1*sin(x/8 + 1)"}
-    early = simulate(**data, initial=initial, t_end=60).metrics
-    with pytest.warns(PneusaWarning, match="as in chaos"):
-        late = simulate(**data, initial=initial, t_end=300).metrics
+    data |= {"initial": initial, "estimate_error": False, "model": {"tolerance": 1e-4}}
+    early, late = (simulate(**data, t_end=end).metrics for end in (60, 300))
     assert late["points"]["x"] < 1.3 * early["points"]["x"]
 
 

@@ -157,8 +157,10 @@ class UnstableLater(Product):
 
 def test_a_kept_closure_that_blows_up_is_named_as_the_cause():
     model = PNeuSA(closure=UnstableLater(1.0), substeps=2)
-    with pytest.raises(pneusa.BlowUpError, match=r"closure blew up by t = .*ε=0 is stable"):
-        pneusa.solve(Custom(**SMALL), model, **FAST)
+    with pytest.warns(pneusa.PneusaWarning, match=r"closure blew up by t = .*ε=0 is stable"):
+        metrics = pneusa.solve(Custom(**SMALL), model, **FAST).metrics
+    assert metrics["method"] == "direct"
+    assert set(metrics["error"]) == {"background", "structured", "direct"}
 
 
 def test_auto_epsilon_finds_the_weight_that_makes_the_closure_exact():

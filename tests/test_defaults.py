@@ -102,6 +102,8 @@ OPEN = {"equations": {"u_tt": "u_xx"}, "axes": line(-5, 5, "open", points=101)}
 @pytest.mark.parametrize(("keeps_layer", "left"), [(True, 1e-6), (False, 1e-2)])
 @pytest.mark.parametrize("equations", [{"u_tt": "u_xx"}, {"u": "-p_x", "p": "-u_x"}])
 def test_chained_calls_let_a_wave_leave(equations, keeps_layer, left):
+    if not keeps_layer:  # The little that is left has no smooth shape.
+        warnings.filterwarnings("ignore", "The solution is under-resolved")
     sim = pneusa.Simulator(**OPEN | {"equations": equations})
     state = dict.fromkeys(sim.problem.equation.components, 0)
     state["u"] = torch.exp(-2 * sim.coords["x"] ** 2)

@@ -131,5 +131,5 @@ def test_the_data_set_example_gives_each_state_its_viscosity(tmp_path):
     flags = [f"--out={tmp_path / 'run'}", "--data.train_states=3", "--save_figures=false"]
     assert main(["simulate", f"--config={tmp_path / 'config.yaml'}", *flags]) == 0
     data = xr.load_dataset(tmp_path / "run/solution.nc")
-    assert dict(data.u.sizes) == {"sample": 3, "t": 51, "x": 256}
+    assert dict(data.u.sizes) == {"sample": 3, "t": 51, "x": 128}
     assert len(set(data.nu.values)) == 3

@@ -173,7 +173,8 @@ def test_a_stride_holds_in_training_least_squares_and_baselines(tmp_path, steppi
     )
     metrics = pneusa.solve(logistic(tmp_path), model, max_steps=2, **QUIET).metrics
     assert {"direct", "closure", "formula"} <= metrics["error"].keys()
-    assert set(steppings) == {(2, False)}
+    # A stride is checked once against single steps, for each simulator.
+    assert steppings.count((2, False)) > 10 * steppings.count((1, False))
 
 
 def test_compile_holds_in_training_validation_and_evaluation(steppings):

@@ -5,7 +5,7 @@ data:
   init_args:
     equations: {T: "diff((0.2 + 2*T)*T_x, x)"}
     definitions: {air: exp(-(20*t)^2)}
-    axes: {x: {range: [0, 1], boundary: walls, output_points: 101}}
+    axes: {x: {range: [0, 1], points: 33, boundary: walls, output_points: 101}}
     boundaries:
       T: {x: {low: T_x = 0, high: T_x = -20*(T - air)}}
     initial: {T: 1}

@@ -125,9 +125,9 @@ class Spectra:
         return self._sharpest[field][1:]
 
     def _first_of(self, index: int, band: float) -> int:
-        """A band has two modes at least, as a symmetric field lacks every other one."""
+        """A band has two modes if it can, as a symmetric field lacks every other one."""
         highest = self.highest[index]
-        return max(1, min(int((1 - band) * highest) + 1, highest - 1)) if band else highest + 1
+        return min(int((1 - band) * highest) + 1, highest - (highest > 4)) if band else highest + 1
 
     def _other_sizes(self) -> np.ndarray:
         """Of the lifts and of other fields' terms, whose rounding reaches a field too."""

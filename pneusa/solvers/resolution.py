@@ -39,8 +39,9 @@ _ROOM, _LOOSER = 1.25, 10
 # Two solves agree within this many tolerances. Beyond the second figure they have parted.
 _AGREEMENT, _PARTED = 3, 0.1
 _OUTPUTS, _STATES, _FAILURES = 8, 8, 3
-# The points of an axis, and for an open one, whose layer shrinks with them.
-_FEWEST, _FEWEST_OPEN, _MOST, _MOST_OPEN = 16, 49, 2**14, 2**11
+# The points of an axis, and for an open one, whose layer shrinks with them. A box of one axis has
+# twice the fewest, to be drawn.
+_FEWEST, _FEWEST_OPEN, _MOST, _MOST_OPEN = 8, 33, 2**14, 2**11
 # The grid points of a survey, and its steps times those: a minute or two on a CPU.
 _MOST_VALUES, _MOST_WORK = 2**23, 5e8
 
@@ -122,7 +123,8 @@ class _Search:
         while missed := missed_axes(self._seen_by(points)):
             wanted = {name: 2 * n if name in missed else n for name, n in points.items()}
             points = self._affordable(points, wanted, None)
-        least = {a.name: _FEWEST_OPEN if a.absorbs else _FEWEST for a in self._axes.values()}
+        fewest = _FEWEST if len(self._problem.axes) > 1 else 2 * _FEWEST
+        least = {a.name: _FEWEST_OPEN if a.absorbs else fewest for a in self._axes.values()}
         survey, before = None, np.inf
         while True:
             survey = survey or self._survey(points)
