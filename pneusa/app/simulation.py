@@ -24,6 +24,7 @@ from pneusa.machine.clock import clock
 from pneusa.machine.memory import check_memory
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.problem.grids import on_points
+from pneusa.problem.problem import Problem
 from pneusa.problem.spectra import UNDER_RESOLVED
 from pneusa.progress import progress
 from pneusa.solvers.conditioning import why_double
@@ -41,7 +42,8 @@ _BATCH_VALUES = ((2**16, 2**24), (2**22, 2**28))
 # A chosen grid fails a state whose top modes hold this many tolerances. It is chosen again for so
 # many of the worst.
 _UNRESOLVED, _WORST = 30, 8
-_NAMED_FAILURES = 10
+# So many failed states are named in a warning.
+_NAMED = 10
 
 
 class Simulation:
@@ -56,24 +58,23 @@ class Simulation:
     """
 
     def __init__(self, setup: Setup, asked: torch.dtype | None, device: torch.device) -> None:
-        self._setup, self._asked, self._device, self._times = (
-            setup,
-            asked,
-            device,
-            setup.output_times,
-        )
+        self._setup, self._asked, self._device = setup, asked, device
+        self._times, self._lost = setup.output_times, set[int]()
         self._tolerance = setup.stepping.tolerance or Stepping.tolerance or 0.0
         self._seconds = {"direct": 0.0}
-        self._prepare(())
+        self._prepare(self._resolved(()))
 
-    def _prepare(self, hardest: Iterable[int]) -> None:
+    def _resolved(self, hardest: Iterable[int]) -> Problem:
         problem, started = self._setup.problem, clock(self._device)
-        if problem.chosen:
-            points, projected = choose_points(
-                problem, self._tolerance, self._device, also=hardest, may_fail=True
-            )
-            problem = on_points(problem, points, projected=projected)
-            self._seconds["grid"] = self._seconds.get("grid", 0.0) + clock(self._device) - started
+        if not problem.chosen:
+            return problem
+        points, projected = choose_points(
+            problem, self._tolerance, self._device, also=hardest, lost=self._lost
+        )
+        self._seconds["grid"] = self._seconds.get("grid", 0.0) + clock(self._device) - started
+        return on_points(problem, points, projected=projected)
+
+    def _prepare(self, problem: Problem) -> None:
         self._simulator = simulator = Simulator.of_setup(replace(self._setup, problem=problem))
         first = Discretisation(problem.select(problem.samples[:16]))
         values = torch.tensor(first.problem.initial_values()).transpose(0, 1)
@@ -95,14 +96,12 @@ class Simulation:
 
     def write(self, path: Path) -> None:
         self._write(path)
-        if self._unresolved:
-            before = self._simulator.problem.points
-            worst = sorted(self._unresolved, key=self._unresolved.__getitem__)[-_WORST:]
-            kept = dict(vars(self))
-            self._prepare(worst)
-            if self._simulator.problem.points == before:
-                vars(self).update(kept)
-            else:
+        if self._unresolved.keys() - self._lost:
+            worst = sorted(self._unresolved.keys() - self._lost, key=self._unresolved.__getitem__)
+            if (
+                problem := self._resolved(worst[-_WORST:])
+            ).points != self._simulator.problem.points:
+                self._prepare(problem)
                 self._write(path)
         self._warn()
 
@@ -114,17 +113,14 @@ class Simulation:
     def _warn(self) -> None:
         if self.failures:
             numbers, count = sorted(self.failures), len(self._simulator.problem.samples)
-            named = ", ".join(map(str, numbers[:_NAMED_FAILURES])) + ", …" * (
-                len(numbers) > _NAMED_FAILURES
-            )
+            named = ", ".join(map(str, numbers[:_NAMED])) + ", …" * (len(numbers) > _NAMED)
             warn(
                 f"{len(numbers)} of {count} states failed, and are NaN: {named}. "
                 f"State {numbers[0]}: {self.failures[numbers[0]]}"
             )
         worst = max(self._tails, key=self._tails.__getitem__)
-        if self._simulator.judges_grid and self._tails[worst] > max(
-            UNDER_RESOLVED, _UNRESOLVED * self._tolerance * bool(self._simulator.problem.chosen)
-        ):
+        allowed = _UNRESOLVED * self._tolerance if self._simulator.problem.chosen else 0
+        if self._simulator.judges_grid and self._tails[worst] > max(UNDER_RESOLVED, allowed):
             which = f" of state {worst}" * (len(self._simulator.problem.samples) > 1)
             warn(
                 f"The solution{which} is under-resolved: {self._tails[worst]:.1%} of a field is in "
@@ -137,10 +133,8 @@ class Simulation:
         starts = range(0, len(problem.samples), self._size)
         for start in progress(starts, "batches" if len(starts) > 1 else None):
             chosen = problem.select(problem.samples[start : start + self._size])
-            discrete, started = (
-                Discretisation(chosen, self._dtype, self._device),
-                clock(self._device),
-            )
+            started = clock(self._device)
+            discrete = Discretisation(chosen, self._dtype, self._device)
             solved = solve_ensemble(self._simulator, discrete)
             is_failed = self._take_stock(discrete, solved)
             fields = self._results(discrete, solved.states)
@@ -163,12 +157,9 @@ class Simulation:
         problem = discrete.problem
         self.failures |= {problem.samples[at]: text for at, text in solved.failures.items()}
         chosen = solved.tails[[axis.is_chosen for axis in problem.axes]].max(axis=0, initial=0)
-        for at, sample in enumerate(problem.samples):
-            # A lone state has been surveyed.
-            is_unresolved = (
-                chosen[at] > _UNRESOLVED * self._tolerance and self._setup.problem.samples[1:]
-            )
-            if sample not in self.failures and is_unresolved:
+        # A lone state has been surveyed.
+        for at, sample in enumerate(problem.samples if self._setup.problem.samples[1:] else ()):
+            if sample not in self.failures and chosen[at] > _UNRESOLVED * self._tolerance:
                 self._unresolved[sample] = chosen[at]
                 self.failures[sample] = (
                     f"The grid that was chosen leaves {chosen[at]:.1e} of it in the top modes. "
@@ -197,13 +188,7 @@ class Simulation:
     ) -> xr.Dataset:
         problem, good = discrete.problem, np.flatnonzero(~is_failed).tolist()
         if self._stored is None:
-            parts = (
-                torch.view_as_real(v) if v.is_complex() else v
-                for v in (v[good[:16]] for v in fields.values())
-            )
-            is_held = good and all(
-                lost_to_rounding(v, torch.float32).max() <= ROUNDED for v in parts
-            )
+            is_held = good and all(_fits_single(values[good]) for values in fields.values())
             self._stored = torch.float32 if is_held else torch.float64
         real, space = self._stored, [axis.name for axis in problem.axes]
         arrays = {
@@ -221,10 +206,8 @@ class Simulation:
     def _inputs(self, discrete: Discretisation) -> Iterator[tuple[str, np.ndarray]]:
         """A data set needs the coefficient fields that differ by state."""
         problem, whole = discrete.problem, self._simulator.problem
-        two, shown = (
-            whole.select(whole.samples[:2]).bindings(),
-            [a.reported or a for a in problem.axes],
-        )
+        two = whole.select(whole.samples[:2]).bindings()
+        shown = [axis.reported or axis for axis in problem.axes]
         for name, profile in problem.coefficients.items():
             if (values := profile(two)).dim() > len(shown) and len(values) > 1:
                 values = profile(problem.bindings().on(shown))
@@ -295,3 +278,8 @@ class Simulation:
             warn(f"The estimated error of {name} is {100 * worst:.2g}%{which}. {remedy}")
         by_field = {"estimated_error_by_field": errors} if len(errors) > 1 else {}
         return {"estimated_error": worst} | by_field
+
+
+def _fits_single(values: torch.Tensor) -> bool:
+    real = torch.view_as_real(values) if values.is_complex() else values
+    return bool(lost_to_rounding(real, torch.float32).max() <= ROUNDED)

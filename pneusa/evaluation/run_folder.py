@@ -90,7 +90,7 @@ def solution_dataset(
     where = problem.select(samples).bindings()
     own = {
         name: ("sample", where.select(values).expand(len(samples)).numpy())
-        for name, values in (problem.constants | _derived(problem)).items()
+        for name, values in {**problem.constants, **_derived(problem)}.items()
         if values.dim() and name not in problem.equation.components
     }
     dataset = xr.Dataset(

@@ -55,6 +55,11 @@ class Case:
 
     # Whether its axes keep their series, whatever the equation is.
     keeps_series: ClassVar[bool] = False
+    posed: Problem
+    problem: Problem
+    test_problem: Problem
+    val_problem: Problem | None
+    score: Score
 
     @CaseSettings.as_keywords
     def __init__(self, **given: Any) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from math import ceil, pi, prod
 
-from sympy import I, S
+from sympy import Add, I, S
 
 from pneusa.equations.equation import Equation
 from pneusa.equations.operators import TIME, Noise
@@ -107,6 +107,6 @@ def _projecting(problem: Problem) -> Problem:
     for name, profile in initial.items():
         if isinstance(profile, ExpressionProfile) and not profile.expression.has(Noise):
             parts = zip((S.One, I), equation.components[name], strict=False)
-            lift = sum(unit * equation.lifts[at] for unit, at in parts).subs(TIME, 0)
+            lift = Add(*(unit * equation.lifts[at] for unit, at in parts)).subs(TIME, 0)
             initial[name] = ProjectedState(profile, lift)
     return replace(problem, initial=initial)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 import sympy
@@ -101,10 +102,10 @@ def _growth_rate(exact: Discretisation, fields: Tensor) -> float:
     matrices = np.zeros((*weights[0].shape, len(waves), count, count), complex)
     with np.errstate(all="ignore"):
         for (row, column, orders, inversions), weight in zip(terms, weights, strict=True):
-            left = (
-                exact.spaces.mass(row).items() if row in equation.masses else [((0,), np.ones(()))]
-            )
-            mass = sum(w.mean().item() * (waves**powers).prod(axis=1) for powers, w in left)
+            mass: Any = 1
+            if row in equation.masses:
+                left = exact.spaces.mass(row).items()
+                mass = sum(float(w.mean()) * (waves**powers).prod(axis=1) for powers, w in left)
             symbol = (waves**orders).prod(axis=1) / laplacian**inversions / mass
             matrices[..., row, column] += weight[..., None] * symbol
     matrices[~np.isfinite(matrices)] = 0

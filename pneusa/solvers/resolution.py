@@ -38,7 +38,7 @@ Points = Mapping[str, int]
 _ROOM, _LOOSER = 1.25, 10
 # Two solves agree within this many tolerances. Beyond the second figure they have parted.
 _AGREEMENT, _PARTED = 3, 0.1
-_OUTPUTS, _STATES, _FAILURES = 8, 8, 3
+_OUTPUTS, _STATES = 8, 8
 # The points of an axis, and for an open one, whose layer shrinks with them. A box of one axis has
 # twice the fewest, to be drawn.
 _FEWEST, _FEWEST_OPEN, _MOST, _MOST_OPEN = 8, 33, 2**14, 2**11
@@ -68,11 +68,12 @@ def choose_points(
     device: torch.device = CPU,
     *,
     also: Iterable[int] = (),
-    may_fail: bool = False,
+    lost: set[int] | None = None,
 ) -> Choice:
     """For the first states, those with the most extreme constants, and any that are `also` named.
 
-    If some `may_fail`, a few that blow up or that no grid resolves are left out.
+    Given a set of the `lost` ones, those are left out, and any that blow up or that no grid
+    resolves join them, as long as one remains.
     """
     if any(lift.has(Gegenbauer) for lift in problem.equation.lifts):
         raise InputError(
@@ -87,16 +88,16 @@ def choose_points(
     states = list(dict.fromkeys(map(int, (*samples[:_STATES], *extremes, *also))))
     picks = np.linspace(0, len(problem.times) - 1, _OUTPUTS).round().astype(int)
     problem = replace(problem, times=problem.times[np.union1d(picks, 1)], t_train=problem.times[-1])
-    for failures in range(_FAILURES + 1):
+    states = [state for state in states if state not in (lost or ())]
+    while True:
         search = _Search(problem.select(states), tolerance or Stepping.tolerance or 0.0, device)
         try:
             with muted():
                 return search.choose()
         except (BlowUpError, UnresolvedError):
-            if not may_fail or len(states) == 1 or failures == _FAILURES:
+            if lost is None or len(states) == 1:
                 raise
-            del states[search.hardest]
-    raise AssertionError
+            lost.add(states.pop(search.hardest))
 
 
 class _TooCoarse(Exception):
@@ -121,7 +122,7 @@ class _Search:
     def choose(self) -> Choice:
         points = {a.name: self._problem.points_by_axis[a.name] for a in self._axes.values()}
         while missed := missed_axes(self._seen_by(points)):
-            wanted = {name: 2 * n if name in missed else n for name, n in points.items()}
+            wanted = {name: 2.0 * n if name in missed else n for name, n in points.items()}
             points = self._affordable(points, wanted, None)
         fewest = _FEWEST if len(self._problem.axes) > 1 else 2 * _FEWEST
         least = {a.name: _FEWEST_OPEN if a.absorbs else fewest for a in self._axes.values()}
@@ -219,7 +220,7 @@ class _Search:
 
     def _affordable(
         self, points: Points, wanted: Mapping[str, float], spectra: Spectra | None
-    ) -> Points:
+    ) -> dict[str, int]:
         grown = dict(points)
         for axis in self._axes.values():
             if wanted[axis.name] > (now := points[axis.name]):
