@@ -9,7 +9,7 @@ from scipy.special import erf, jv
 
 import pneusa
 from pneusa.data import Custom
-from pneusa.errors import InputError, PneusaWarning, UnresolvedError
+from pneusa.errors import InputError, UnresolvedError
 from pneusa.models import Direct
 from tests.chosen_grids import TOLERANCE, outcome, simulate
 from tests.runs import launch, write_config
