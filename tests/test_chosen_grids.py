@@ -116,6 +116,26 @@ def test_a_wave_is_followed_up_to_its_shock_and_refused_there():
     assert (when, where) == pytest.approx((1, np.pi), abs=0.05)
 
 
+def test_a_jump_that_stays_is_blamed_on_the_start():
+    initial = {"u": "heaviside(x - 2)*heaviside(4 - x)"}
+    with pytest.raises(UnresolvedError, match=r"t = 0, x = (1\.99|2|3\.99|4).*initial state"):
+        simulate(equations={"u": "-u_x"}, axes=line(0, 10), initial=initial, t_end=3)
+
+
+def test_a_simulator_on_chosen_points_takes_its_own_results(tmp_path):
+    config = write_config(
+        tmp_path / "c.yaml",
+        {"substeps": None},
+        equations={"u": "u_xx + 6*u*(1 - u)"},
+        axes=line(-20, 25, "dirichlet", values=[1, 0]),
+        initial={"u": "1/(1 + exp(x))^2"},
+    )
+    sim = pneusa.Simulator.from_config(config, method="direct")
+    halfway = sim(sim.initial_state(), [0, 0.5])["u"][0, -1]
+    exact = 1 / (1 + torch.exp(sim.coords["x"] - 5)) ** 2
+    assert (sim({"u": halfway}, [0.5, 1])["u"][-1] - exact).abs().max() < ALLOWED
+
+
 def test_chaos_gets_the_grid_of_its_spectrum():
     data = {"equations": {"u": "-u*u_x - u_xx - u_xxxx"}, "axes": line(0, "32*pi"), "outputs": 5}
     initial = {"u": "cos(x/16)*(1 + sin(x/16)) + 0.1*sin(x/8 + 1)"}

@@ -113,6 +113,22 @@ def test_chained_calls_let_a_wave_leave(equations, keeps_layer, left):
     assert state["u"].abs().max() < left
 
 
+def test_what_a_wave_leaves_behind_is_judged_by_the_waves_size():
+    sim = pneusa.Simulator(equations={"u_tt": "u_xx"}, axes=line(-5, 5, "open", points=161))
+    x = sim.coords["x"]
+    state = {"u": 2 + torch.tanh(2 * x) + torch.exp(-4 * (x - 1) ** 2), "u_t": 0}
+    for t in range(12):
+        state = sim(state, [t, t + 1], return_state=True)[1]
+    assert (state["u"] - 2).abs().max() < 1e-5
+
+
+def test_a_single_states_rounding_is_no_want_of_points():
+    sim = pneusa.Simulator(equations={"p": "-p_x"}, axes=line(0, "2*pi", "periodic", points=128))
+    with pytest.warns(pneusa.errors.PneusaWarning) as caught:
+        sim({"p": (101325 + torch.sin(sim.coords["x"])).float()}, [0, 1])
+    assert [str(warning.message)[:8] for warning in caught] == ["Rounding"]
+
+
 WAVES = {
     "pulse": ("u_xx", "exp(-x^2/6)", "x/3*exp(-x^2/6)", lambda t, x: np.exp(-((x - t) ** 2) / 6)),
     "front": ("u_xx", "tanh(x)", "-sech(x)^2", lambda t, x: np.tanh(x - t)),

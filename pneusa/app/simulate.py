@@ -93,6 +93,8 @@ def run(command: Command) -> Path | None:
         + f" {failed} failed."
         * bool(failed)
     )
+    if "grid" in metrics["seconds"]:
+        say(f"Choosing the points took {metrics['seconds']['grid']:.2f} s.")
     if "estimated_error" in metrics:
         say(f"Estimated error, from a finer solve: {metrics['estimated_error']:.2e}.")
     if "precision_note" in metrics:

@@ -32,6 +32,9 @@ class Spectra:
             spectrum. A rough start that is being smoothed is so judged by what it leaves.
         terms: For a state and its time, the norms of the terms that other fields add to each
             field's rate. Where those cancel, the field is their rounding.
+
+    Attributes:
+        dtype: The precision whose rounding doesn't count; at first the grid's.
     """
 
     def __init__(
@@ -42,6 +45,7 @@ class Spectra:
         terms: Callable[[Discretisation, State, float], np.ndarray] | None = None,
     ) -> None:
         self.discrete, self._until, self._terms = discrete, until, terms
+        self.dtype = discrete.grid.dtype
         problem, components = discrete.problem, discrete.equation.components.values()
         self.given_axes = [index for index, axis in enumerate(problem.axes) if not axis.is_chosen]
         # Each axis's highest mode that evolves.
@@ -93,6 +97,10 @@ class Spectra:
         self._catch_up()
         return np.sqrt(self._variation)
 
+    def go_on_from(self, scales: np.ndarray) -> None:
+        """Counts the `scales` of an earlier part of the solve."""
+        self._variation = np.fmax(self._variation, scales**2)
+
     def tails(self, index: int) -> np.ndarray:
         """From each mode of an axis on, shaped (field, sample, mode)."""
         self._catch_up()
@@ -113,7 +121,7 @@ class Spectra:
     @np.errstate(all="ignore")
     def relative(self, squares: np.ndarray) -> np.ndarray:
         """Mean squares by field, sample and anything, as shares of the scales, without rounding."""
-        eps = _ROUNDINGS * torch.finfo(self.discrete.grid.dtype).eps
+        eps = _ROUNDINGS * torch.finfo(self.dtype).eps
         norms = np.sqrt(squares) - eps * np.sqrt(self._size)[..., None]
         if (norms > 0).any():
             norms -= eps * self._other_sizes()[..., None]

@@ -27,6 +27,8 @@ class FullState(dict[str, Tensor]):
 
     # All components on the whole grid, shaped (component, sample, *space).
     whole: Tensor | None = None
+    # `Spectra.scales` so far, lest what a wave leaves behind be judged by its own size.
+    scales: np.ndarray | None = None
 
 
 class Call(NamedTuple):

@@ -292,7 +292,19 @@ class _Search:
         discrete, shares = spectra.discrete, spectra.shares()[list(self._axes)].max(axis=0)
         field, self.hardest = map(int, np.unravel_index(shares.argmax(), shares.shape))
         name, components = list(discrete.equation.components.items())[field]
-        t, state = spectra.sharpest(field)
+        (t, state), initial = spectra.sharpest(field), discrete.initial_state()
+        start = spectra_of(discrete)
+        start.see(discrete.problem.times[:1], initial[:, None])
+        start.go_on_from(spectra.scales)
+        is_given = 2 * start.shares()[list(self._axes), field, self.hardest].max() > shares.max()
+        if is_given:
+            t, state = discrete.problem.times[0], initial
+        cause = (
+            "The initial state is that rough, and the equation doesn't smooth it. Widen its jump,"
+            if is_given
+            else "For a shock, a blow-up or a point source, add diffusion or smooth it. Otherwise "
+            "lower data.t_end,"
+        )
         values, grid = state[list(components), self.hardest], discrete.grid
         lower = [
             int(n / _ROOM) if a.is_chosen else n
@@ -307,8 +319,7 @@ class _Search:
         return UnresolvedError(
             f"No affordable grid resolves {name}{which} to {self._tolerance:g} near t = {t:.4g}, "
             f"{place}: on {_shape(discrete.problem)} points, the top modes still hold "
-            f"{shares.max():.1e} of it. For a shock, a blow-up, a jump or a point source, add "
-            f"diffusion or smooth it. Otherwise lower data.t_end, {remedy}"
+            f"{shares.max():.1e} of it. {cause} {remedy}"
         )
 
 

@@ -408,8 +408,8 @@ class Rollout:
             remedies.append("more --data.background_modes")
         return BlowUpError(
             f"The {label or 'solution'} blew up by t = {t:.4g}, with {self.integrator.name} at a "
-            f"step of {h:.3g}. Try {', or '.join(remedies)}; or the equation itself has no "
-            "solution beyond that time."
+            f"step of {h:.3g}. Try {', or '.join(remedies)}"
+            + ("." if uses_background else "; or the equation has no solution beyond that time.")
         )
 
 

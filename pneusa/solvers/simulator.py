@@ -20,7 +20,7 @@ from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import mapping, positive
 from pneusa.problem.spectra import Spectra, Watch
-from pneusa.problem.tensors import Arguments, Call, read_times
+from pneusa.problem.tensors import Arguments, Call, FullState, read_times
 from pneusa.progress import quietly
 from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.background import (
@@ -169,7 +169,10 @@ class Simulator(nn.Module):
         precision = changes.pop("precision", None)
         setup = read_setup(read_config(config), changes, takes_tensors=True)
         problem = resolved(setup.problem, setup.stepping.tolerance)
-        return cls.of_setup(replace(setup, problem=problem), precision)
+        # A result must serve as a state, unless `output_points` asks for other points.
+        pairs = zip(problem.axes, problem.given_axes, strict=True)
+        axes = tuple(replace(axis, reported=given.reported) for axis, given in pairs)
+        return cls.of_setup(replace(setup, problem=replace(problem, axes=axes)), precision)
 
     @classmethod
     def of_setup(cls, setup: Setup, precision: str | None = None) -> Self:
@@ -269,16 +272,23 @@ class Simulator(nn.Module):
         clock = read_times(times)
         call = self.read(state, constants, coefficients, clock[0])
         discrete, initial = self.discretise(call, clock)
-        states = initial[:, None]
+        states, spectra = initial[:, None], None
         if len(clock) > 1:
             is_plain = not any(map(is_wrapped, (initial, *discrete.problem.parameters().values())))
             spectra = spectra_of(discrete) if self.judges_grid and is_plain else None
             watch = spectra.see if spectra else None
+            scales = state.scales if isinstance(state, FullState) else None
+            if spectra and scales is not None and scales.shape[1] == initial.shape[1]:
+                spectra.go_on_from(scales)
             with quietly():
                 states = self.solve(discrete, initial, repeatable=False, watch=watch)[0]
             for_each_member(partial(self._check, spectra, call.components.dtype), discrete, states)
         fields = call.like_given(discrete.results(states))
-        return (fields, call.state(discrete, states[:, -1], clock[-1])) if return_state else fields
+        if not return_state:
+            return fields
+        last = call.state(discrete, states[:, -1], clock[-1])
+        last.scales = spectra.scales if spectra else None
+        return fields, last
 
     def rhs(
         self,
@@ -497,6 +507,8 @@ class Simulator(nn.Module):
         if self.judges_grid:
             spectra = spectra or spectra_of(discrete)
             spectra.discrete = discrete  # With plain values.
+            if dtype == torch.float32:
+                spectra.dtype = dtype
             spectra.see(*some_outputs(discrete.problem.times, states))
             self.judges_grid = not warn_if_unresolved(spectra)
         if self._judges_rounding:
