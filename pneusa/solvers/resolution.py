@@ -118,6 +118,8 @@ class _Search:
         self._problem, self._tolerance, self._device = problem, tolerance, device
         self._axes = {i: axis for i, axis in enumerate(problem.axes) if axis.is_chosen}
         self._steps, self.hardest = 0, 0
+        self._step_tolerance = min(_LOOSER * tolerance, max(tolerance, 1e-3))
+        self._tops = np.full(len(self._axes), np.inf)
 
     def choose(self) -> Choice:
         points = {a.name: self._problem.points_by_axis[a.name] for a in self._axes.values()}
@@ -128,7 +130,9 @@ class _Search:
         least = {a.name: _FEWEST_OPEN if a.absorbs else fewest for a in self._axes.values()}
         survey, before = None, np.inf
         while True:
-            survey = survey or self._survey(points)
+            if not survey and self._shows_its_steps(survey := self._survey(points)):
+                self._step_tolerance = self._tolerance / _LOOSER
+                survey = self._survey(points)
             needed, wanted = {}, {}
             for index, axis in self._axes.items():
                 name, (modes, room) = axis.name, self._modes(survey.spectra, index)
@@ -180,7 +184,7 @@ class _Search:
             if seen[-1] >= first and spectra.shares()[list(self._axes)].max() > hopeless:
                 raise _TooCoarse
 
-        asked = Stepping(tolerance=min(_LOOSER * self._tolerance, max(self._tolerance, 1e-3)))
+        asked = Stepping(tolerance=self._step_tolerance)
         solver = AdaptiveSolver(
             direct_system(discrete),
             initial,
@@ -201,6 +205,12 @@ class _Search:
         finally:
             self._steps = solver.steps_taken
         return _Survey(spectra, None, None)
+
+    def _shows_its_steps(self, survey: _Survey) -> bool:
+        """Whether a tail may be the steps' own error: it is as small, and has stopped falling."""
+        tops = survey.spectra.shares(1 - 1 / _ROOM)[list(self._axes)].max(axis=(1, 2))
+        least, self._tops = np.maximum(self._tops / 2, self._tolerance), tops
+        return bool(((least < tops) & (tops < _LOOSER * self._step_tolerance)).any())
 
     def _modes(self, spectra: Spectra, index: int) -> tuple[float, float]:
         """The highest mode that the tolerance needs, and that which a survey needs to show it."""
