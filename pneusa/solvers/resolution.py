@@ -208,6 +208,8 @@ class _Search:
 
     def _shows_its_steps(self, survey: _Survey) -> bool:
         """Whether a tail may be the steps' own error: it is as small, and has stopped falling."""
+        if survey.states is None:
+            return False
         tops = survey.spectra.shares(1 - 1 / _ROOM)[list(self._axes)].max(axis=(1, 2))
         least, self._tops = np.maximum(self._tops / 2, self._tolerance), tops
         return bool(((least < tops) & (tops < _LOOSER * self._step_tolerance)).any())
