@@ -118,6 +118,7 @@ class _Search:
         self._problem, self._tolerance, self._device = problem, tolerance, device
         self._axes = {i: axis for i, axis in enumerate(problem.axes) if axis.is_chosen}
         self._steps, self.hardest = 0, 0
+        self._first = problem.points_by_axis
         self._step_tolerance = min(_LOOSER * tolerance, max(tolerance, 1e-3))
         self._tops = np.full(len(self._axes), np.inf)
 
@@ -140,6 +141,8 @@ class _Search:
                 needed[name] = _fast(axis, max(least[name], modes * per_mode))
                 wanted[name] = max(_ROOM * max(least[name], modes * per_mode), room * per_mode)
             if survey.states is None or any(wanted[name] > points[name] for name in points):
+                if survey.states is not None:
+                    points = self._trimmed(points, wanted)
                 points, survey = self._affordable(points, wanted, survey.spectra), None
                 continue
             needed = {name: min(n, int(points[name] / _ROOM**0.5)) for name, n in needed.items()}
@@ -229,6 +232,15 @@ class _Search:
         # The top modes are what checks look at, and a spectrum may end abruptly.
         below_top = (tails > _LOOSER * tolerance).sum() / (1 - TOP) + 1
         return max((tails > tolerance).sum(), below_top), held.max(initial=0) + 2 * gap
+
+    def _trimmed(self, points: Points, wanted: Mapping[str, float]) -> dict[str, int]:
+        """Without most of the first survey's points along an axis that has no use for them."""
+        return {
+            axis.name: _fast(axis, _ROOM * wanted[axis.name])
+            if self._first[axis.name] == points[axis.name] > _ROOM**2 * wanted[axis.name]
+            else points[axis.name]
+            for axis in self._axes.values()
+        }
 
     def _affordable(
         self, points: Points, wanted: Mapping[str, float], spectra: Spectra | None
