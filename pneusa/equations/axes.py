@@ -1,17 +1,22 @@
 """What an equation needs to know of an axis. `pneusa.spaces` adds the points and the series."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self
 
 
 @dataclass(frozen=True)
 class Axis:
-    """The range [start, stop] of one coordinate, and what holds at its ends."""
+    """The range [start, stop] of one coordinate, and what holds at its ends.
+
+    Attributes:
+        interfaces: The rising places at which the medium jumps.
+    """
 
     name: str
     start: float
     stop: float
     points: int
+    interfaces: tuple[float, ...] = field(default=(), kw_only=True)
 
     # The `boundary` of a config, for messages and stored runs.
     boundary: ClassVar[str]

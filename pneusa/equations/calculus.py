@@ -2,7 +2,7 @@
 
 import cmath
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,8 +14,10 @@ from pneusa.equations.operators import (
     TIME,
     Applied,
     Delta,
+    Jump,
     Mean,
     Noise,
+    Operator,
     Shape,
     base_of,
     derivative_of,
@@ -23,7 +25,8 @@ from pneusa.equations.operators import (
     jets,
     split_complex,
 )
-from pneusa.errors import warn
+
+_STEPS = sympy.Heaviside, sympy.sign
 
 
 @dataclass(frozen=True)
@@ -50,27 +53,27 @@ class Calculus:
         factor, rest = self.pull_constant(real)
         if factor != 1:
             return factor * self.differentiate(rest, index)
-        if rest.has(*self.fields) and rest not in self.fields and not isinstance(rest, Applied):
+        is_product = rest.has(*self.fields) and rest not in self.fields
+        if (is_product or self.jumps(rest, index)) and not isinstance(rest, Applied):
             flip = self._flip(rest, index)
             if flip is not None:
                 flips = tuple(flip * (other == index) for other in range(len(self.axes)))
                 start = derivative_of(rest, len(self.axes))._replace(flips=flips)
                 return self._raise_order(Applied.of(rest, start), index)
         if self.jumps(rest, index):
-            warn(
-                f"The derivative along {self.axes[index].name} of a jump (heaviside, sign, or the "
-                "slope of abs, max or min) leaves out its spike, which estimated_error can't see. "
-                "Smooth the jump with sigmoid or tanh."
+            raise ValueError(
+                "it differentiates a jump (heaviside, sign, or the slope of abs, max or min) that "
+                "no series here can follow. Use boundary: walls, or smooth it with tanh"
             )
         return self._chain_rule(rest, index)
 
     def jumps(self, expression: Expr, index: int) -> bool:
-        """Whether the chain rule along an axis would meet a step, whose slope it takes as zero."""
-        if isinstance(expression, Applied | Mean):
-            return False
-        if isinstance(expression, sympy.sign | sympy.Heaviside):
-            return expression.has(self.coordinates[index], *self.fields, *self.coefficients)
-        return any(self.jumps(argument, index) for argument in expression.args)
+        """Whether it has a step whose place along an axis the chain rule can't tell."""
+        varying = self.coordinates[index], *self.fields, *self.coefficients
+        return any(
+            step.has(*varying) and not self._zero_of(step.args[0], index)
+            for step in _steps(expression)
+        )
 
     def inverse_laplace(self, expression: Expr) -> Expr:
         real, imaginary = split_complex(expression)
@@ -107,10 +110,8 @@ class Calculus:
     def delta(self, argument: Expr) -> Expr:
         """δ(a x + b) is δ(x + b/a) / |a|, along the first axis that the argument is linear in."""
         for index, coordinate in enumerate(self.coordinates):
-            slope = self._chain_rule(argument, index)
-            is_given = not argument.has(*self.fields, *self.coefficients, sympy.I)
-            if is_given and slope != 0 and not slope.has(*self.coordinates):
-                return Delta(-argument.subs(coordinate, 0) / slope, coordinate, 0) / abs(slope)
+            if found := self._zero_of(argument, index):
+                return Delta(found[0], coordinate, 0) / abs(found[1])
         raise ValueError(
             "dirac takes an axis minus a position, as in dirac(x - 1). For a kick in time, use a "
             "narrow Gaussian"
@@ -198,6 +199,32 @@ class Calculus:
                 return False
         return True
 
+    def _zero_of(self, argument: Expr, index: int) -> tuple[Expr, Expr] | None:
+        """Where a formula that is linear along an axis passes zero, and its slope."""
+        coordinate = self.coordinates[index]
+        if argument.has(*self.fields, *self.coefficients, sympy.I, *_STEPS):
+            return None
+        slope = self._chain_rule(argument, index)
+        if slope == 0 or slope.has(*self.coordinates):
+            return None
+        return -argument.subs(coordinate, 0) / slope, slope
+
+    def _spikes(self, expression: Expr, index: int) -> Expr:
+        """Σ [f] δ(x − x₀), for the jump [f] at each of its steps."""
+        sides: dict[Expr, dict[Expr, Expr]] = {}
+        for step in _steps(expression):
+            if found := self._zero_of(step.args[0], index):
+                place = sympy.Float(found[0], 15) if found[0].is_number else found[0]
+                sides.setdefault(place, {})[step] = found[1]
+        total = S.Zero
+        for place, slopes in sides.items():
+            before, after = (
+                _outside_operators(expression, {s: s.func(side * w) for s, w in slopes.items()})
+                for side in (-1, 1)
+            )
+            total += (after - before) * Jump(place, self.coordinates[index], 0)
+        return total
+
     def _mirror_sign(self, atom: Expr, index: int) -> int:
         if isinstance(atom, Mean):
             return 1
@@ -252,7 +279,7 @@ class Calculus:
             if isinstance(node, Delta):
                 position, coordinate, order = node.args
                 inner = self._chain_rule(coordinate - position, index)
-                return Delta(position, coordinate, order + 1) * inner
+                return node.func(position, coordinate, order + 1) * inner
             if isinstance(node, Noise):
                 length, mention, orders, coordinates = node.args
                 raised = (order + int(other == index) for other, order in enumerate(orders))
@@ -261,7 +288,22 @@ class Calculus:
                 return S.Zero
             return S.One if node == self.coordinates[index] else None
 
-        return derive(expression, rule)
+        return derive(expression, rule) + self._spikes(expression, index)
+
+
+def _steps(expression: Expr) -> Iterator[Expr]:
+    """Those outside of any operator, whose result the grid differentiates as a whole."""
+    if isinstance(expression, _STEPS):
+        yield expression
+    if not isinstance(expression, Operator):
+        for argument in expression.args:
+            yield from _steps(argument)
+
+
+def _outside_operators(expression: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+    return expression.xreplace(
+        {**{node: node for node in expression.atoms(Operator)}, **replacements}
+    )
 
 
 def _value(expression: Expr, values: Mapping[Expr, float]) -> complex:

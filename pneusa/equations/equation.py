@@ -12,6 +12,7 @@ from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import (
     TIME,
     Applied,
+    Jump,
     Mean,
     PowerOrZero,
     base_of,
@@ -107,11 +108,20 @@ class Equation:
 
     def signature(self) -> str:
         """Readable text that differs between different equations."""
-        pairs = zip(self.state, self.rates, strict=True)
+        # A step implies its derivative.
+        rates = (rate.replace(Jump, lambda *_: S.Zero) for rate in self.rates)
+        pairs = zip(self.state, rates, strict=True)
         sides = {at: f"({self.text(self.left_side(at))})" for at in self.masses}
         return "; ".join(
             f"{sides.get(at, part)}_t = {self.text(rate)}" for at, (part, rate) in enumerate(pairs)
         )
+
+    def smoothness(self, component: int, index: int) -> int:
+        """How many of a component's derivatives, from the 0th on, pass an interface unbroken."""
+        own = [self.state[component]]
+        own += [self.state[at] for at, rate in enumerate(self.rates) if rate == own[0]]
+        parts = (*self.rates, *map(self.left_side, self.masses))
+        return leading_order(parts, self.calculus, index, own) // 2
 
     def left_side(self, component: int) -> Expr:
         """M times the component."""

@@ -89,6 +89,10 @@ class Delta(Shape):
         return f"dirac{chr(39) * int(order)}({printer.doprint(coordinate - position)})"
 
 
+class Jump(Delta):
+    """The δ that is the derivative of a step."""
+
+
 class Noise(Shape):
     """A random field, of a correlation length, a mention's number, orders and coordinates."""
 

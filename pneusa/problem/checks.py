@@ -48,8 +48,8 @@ def check_coefficients(problem: Problem) -> None:
             if order and calculus.jumps(formulas[symbol], index):
                 raise InputError(
                     f"data.coefficients.{symbol} has a jump, and the equation needs its derivative "
-                    f"along {problem.axes[index].name}. Smooth the jump with sigmoid or tanh, or "
-                    "write the coefficient as {expression: …, project: 1}."
+                    f"along {problem.axes[index].name}. Write it with steps such as "
+                    "heaviside(x - 1), use boundary: walls, or smooth it with tanh."
                 )
     check_conditions(problem)
     for axis in problem.axes:

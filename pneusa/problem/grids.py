@@ -1,13 +1,15 @@
 """Which basis and how many points each axis gets, where those are not simply as given."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from math import ceil, pi, prod
 
 from sympy import Add, I, S
 
 from pneusa.equations.equation import Equation
-from pneusa.equations.operators import TIME, Noise
+from pneusa.equations.interfaces import check_continuous, interfaces
+from pneusa.equations.operators import TIME, Applied, Noise
 from pneusa.equations.parity import held_orders, lost_parity
 from pneusa.equations.walls import Held
 from pneusa.errors import InputError
@@ -17,6 +19,7 @@ from pneusa.problem.profiles import ExpressionProfile
 from pneusa.problem.projection import ProjectedState
 from pneusa.problem.settings import read_modes
 from pneusa.spaces.bases import Basis
+from pneusa.spaces.elements import Elements
 from pneusa.spaces.galerkin import MOST_VALUES
 from pneusa.spaces.polynomials import Legendre
 
@@ -26,6 +29,34 @@ _SPARSER = pi / 2
 MOST_WALL_POINTS = 1024
 
 Build = Callable[[tuple[Basis, ...], Held], Equation]
+
+
+def unlisted_interfaces(problem: Problem, varied: Collection[str]) -> dict[str, list[float]]:
+    """By bounded axis, the fixed places of the flux's steps that are not among its `interfaces`.
+
+    `varied` are the constants that a fit or a call will change.
+    """
+    equation, formulas, found = problem.equation, problem.formulas(projected=True), {}
+    for index, axis in enumerate(problem.axes):
+        places = set() if axis.periodic else interfaces(equation, formulas, index)
+        for name in {str(symbol) for place in places for symbol in place.free_symbols} & {*varied}:
+            raise InputError(
+                f"'{name}' places an interface, which a fit or a call can't move. Fix its value, "
+                "or smooth the jump with tanh."
+            )
+        rounding, known = 1e-9 * axis.length, [*axis.ends, *axis.interfaces]
+        for place in sorted(float(place) for place in places if place.is_number):
+            if axis.start < place < axis.stop and min(abs(place - at) for at in known) > rounding:
+                known.append(place)
+                found[axis.name] = known[2:]
+        if axis.interfaces:
+            check_continuous(equation, formulas, index)
+            if any(n.derivative.inversions for rate in equation.rates for n in rate.atoms(Applied)):
+                raise InputError(
+                    f"data.equations: inverse_laplace can't cross the layers of {axis.name}. "
+                    "Smooth their jumps with tanh."
+                )
+    return found
 
 
 def keeping_accuracy(problem: Problem, build: Build, *, has_data: bool) -> Problem:
@@ -43,25 +74,31 @@ def keeping_accuracy(problem: Problem, build: Build, *, has_data: bool) -> Probl
         if axis.name in lost
         and (axis.is_chosen or (is_free and _SPARSER * axis.points <= MOST_WALL_POINTS))
     ]
-    try:
+    # InputError means that the series holds other conditions than the equation needs.
+    with suppress(InputError):
         walled = between_walls(problem, build, names)
         if names:
             check_conditions(walled)
-    except InputError:  # The series holds other conditions than the equation needs.
-        return problem
-    values = prod(axis.points for axis in walled.axes if axis.takes_conditions)
-    return problem if walled.equation.masses and values > MOST_VALUES else walled
+        values = prod(axis.points for axis in walled.axes if axis.takes_conditions)
+        if not walled.equation.masses or values <= MOST_VALUES:
+            return walled
+    return between_walls(problem, build, ())
 
 
 def between_walls(problem: Problem, build: Build, names: Collection[str]) -> Problem:
-    """With polynomials in place of these axes' series, which still give the results' points."""
+    """With polynomials in place of these axes' series, which still give the results' points.
+
+    Layers always get them.
+    """
+    names = {*names, *(axis.name for axis in problem.axes if axis.interfaces and axis.has_parity)}
     if not names:
         return problem
 
     def walled(axis: Basis) -> Basis:
         points = axis.points if axis.is_chosen else ceil(_SPARSER * axis.points)
-        shown = axis.reported or axis
-        return Legendre(axis.name, *axis.ends, points, reported=shown, is_chosen=axis.is_chosen)
+        kind = Elements if axis.interfaces else Legendre
+        own = kind(axis.name, *axis.ends, points, interfaces=axis.interfaces)
+        return replace(own, reported=axis.reported or axis, is_chosen=axis.is_chosen)
 
     axes = tuple(walled(axis) if axis.name in names else axis for axis in problem.axes)
     equation = build(axes, held_orders(problem.equation, names))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pneusa.spaces.bases import Basis
+from pneusa.spaces.elements import Elements
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ def _resampled(
         inner = _resampled(values, points, axis.trigonometric(), order, smooth)
         widths = [(axis.within.start, axis.points - axis.within.stop), *[(0, 0)] * (inner.ndim - 1)]
         return np.pad(inner, widths, "constant" if order else "edge")
+    if isinstance(axis, Elements):
+        # A derivative is the axis's own, with the δ of each jump.
+        onto = axis.matrix(order) @ axis.from_points(points, degree=7 if smooth else 1)
+        return np.tensordot(onto, values, 1)
     targets, tolerance = axis.coordinates, 1e-12 * max(abs(axis.start), abs(axis.stop))
     nearest = np.searchsorted(points, targets - tolerance).clip(max=len(points) - 1)
     coincide = np.abs(points[nearest] - targets) <= tolerance

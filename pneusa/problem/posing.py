@@ -55,7 +55,8 @@ def pose(
         complex_names: Fields, coefficients and free constants that will be given complex values.
         has_data: Whether observations or a caller's tensors will be put on the given points.
         between_walls: The series that walls stand in for; by default those that lose their parity.
-        plain_layers: Leave open edges without margins and fades, as a format 1 checkpoint has them.
+        plain_layers: As a format 1 checkpoint has it: open edges without margins and fades, and no
+            axis split at a jump.
         points: Those that were chosen, with `projected`; see `grids.on_points`.
     """
     read = ProblemSettings.read(problem_settings, "data")
@@ -153,6 +154,10 @@ def pose(
     )
     is_drawn = ranges or drawn or problem.is_random or any(p.states > 1 for _, p in everything)
     problem = replace(problem, states=count or (states if is_drawn else 1))
+    if not plain_layers and (found := grids.unlisted_interfaces(problem, [*learn, *free])):
+        axes = {n: {**spec, "interfaces": found[n]} for n, spec in read.axes.items() if n in found}
+        bases = {"between_walls": between_walls, "points": points, "projected": projected}
+        return pose(**{**arguments, **bases, "axes": {**read.axes, **axes}}, has_data=has_data)
     if between_walls is None:
         problem = grids.keeping_accuracy(problem, build, has_data=has_data or bool(learn))
     else:

@@ -16,7 +16,13 @@ from torch import Tensor
 
 from pneusa.equations.equation import Equation
 from pneusa.equations.operators import Noise, split_complex
-from pneusa.problem.profiles import Bindings, ExpressionProfile, Profile, TensorProfile
+from pneusa.problem.profiles import (
+    Bindings,
+    ExpressionProfile,
+    Profile,
+    ProjectedProfile,
+    TensorProfile,
+)
 from pneusa.problem.settings import Scope
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.grid import Grid
@@ -99,12 +105,15 @@ class Problem:
         is_stacked = any(v.numel() > 1 for v in constants) or any(p.states > 1 for p in profiles)
         return bool(self.equation.per_state) or is_stacked or self.is_random
 
-    def formulas(self) -> dict[Expr, Expr]:
-        """Those of the coefficients that have one."""
+    def formulas(self, *, projected: bool = False) -> dict[Expr, Expr]:
+        """Those of the coefficients that have one; with `projected`, also of what is projected."""
         found = {}
         for symbol in self.equation.calculus.coefficients:
             name, _, part = symbol.name.partition(".")
-            if isinstance(profile := self.coefficients.get(name), ExpressionProfile):
+            profile = self.coefficients.get(name)
+            if projected and isinstance(profile, ProjectedProfile):
+                profile = profile.profile
+            if isinstance(profile, ExpressionProfile):
                 found[symbol] = split_complex(profile.expression)[part == "imag"]
         return found
 

@@ -70,7 +70,8 @@ class Bindings:
             return grid.tensor(np.array(float(leaf)))
         for index, axis in enumerate(grid.axes):
             if axis.name == leaf.name:
-                places = axis.coordinates.clip(*axis.ends) if self.held else axis.coordinates
+                places = axis.coordinates_in(grid.dtype)
+                places = places.clip(*axis.ends) if self.held else places
                 return grid.tensor(grid.along(index, places))
         values = self.constants[leaf.name].to(grid.device, grid.dtype, copy=True)
         return self.select(values).view(-1, *[1] * len(grid.axes)) if values.dim() else values

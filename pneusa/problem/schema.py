@@ -38,6 +38,7 @@ class AxisSettings(Schema):
     points: Number = None
     values: Any = None
     layer: Number = None
+    interfaces: Listed[Any] = Field([])
     output_points: Number = None
 
 

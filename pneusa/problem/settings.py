@@ -14,6 +14,7 @@ from pneusa.equations.parser import Definitions, parse
 from pneusa.equations.walls import WallValues
 from pneusa.errors import InputError, suggest
 from pneusa.spaces.bases import BASES, Basis, Cosine, Open
+from pneusa.spaces.elements import FEWEST_POINTS, Elements
 from pneusa.spaces.polynomials import Legendre
 
 _MAX_OUTPUTS = 1_000_000
@@ -150,6 +151,8 @@ def _axis(
         if kind.periodic:
             raise InputError(f"{setting}.values: a {kind.boundary} axis has no walls. Remove them.")
         raise InputError(f"{setting}.values: between walls, give them in data.boundaries.")
+    if kind.periodic and spec.get("interfaces"):
+        raise InputError(f"{setting}.interfaces needs walls, which a {kind.boundary} axis lacks.")
     if kind is Open:
         layer = None if spec.get(own) is None else scope.count(spec[own], f"{setting}.{own}", 2)
         return Open.around(name, *span, points, layer and 2 * layer)
@@ -158,7 +161,18 @@ def _axis(
             f"{setting}.points is {points}; between walls the limit is {_MAX_WALL_POINTS}. Leave "
             "it out, and give output_points for results on a fine grid."
         )
-    return kind(name, *span, points)
+    places = sorted({scope.number(p, f"{setting}.interfaces") for p in spec.get("interfaces", ())})
+    if not places:
+        return kind(name, *span, points)
+    if not span[0] < places[0] <= places[-1] < span[1]:
+        raise InputError(f"{setting}.interfaces must lie between the walls, not at {places}.")
+    fewest = FEWEST_POINTS * (len(places) + 1)
+    if points < fewest and spec.get("points") is not None:
+        raise InputError(
+            f"{setting}.points must be at least {fewest} for {len(places) + 1} layers."
+        )
+    layered = Elements if kind is Legendre else kind
+    return layered(name, *span, max(points, fewest), interfaces=tuple(places))
 
 
 def _basis(boundary: Any, setting: str) -> type[Basis]:

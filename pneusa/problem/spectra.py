@@ -134,8 +134,9 @@ class Spectra:
 
     def _first_of(self, index: int, band: float) -> int:
         """A band has two modes if it can, as a symmetric field lacks every other one."""
-        highest = self.highest[index]
-        return min(int((1 - band) * highest) + 1, highest - (highest > 4)) if band else highest + 1
+        highest, layers = self.highest[index], len(self.discrete.grid.axes[index].interfaces) + 1
+        fewest = layers * (1 + (highest > 4 * layers))
+        return min(int((1 - band) * highest), highest - fewest) + 1 if band else highest + 1
 
     def _other_sizes(self) -> np.ndarray:
         """Of the lifts and of other fields' terms, whose rounding reaches a field too."""

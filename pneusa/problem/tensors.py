@@ -17,18 +17,57 @@ from pneusa.problem.files import read_field
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import mapping
+from pneusa.spaces.bases import Basis
+from pneusa.spaces.elements import Elements
+from pneusa.spaces.products import matrix_map
 from pneusa.values import concrete, is_live, untransformed
 
 _CPU = torch.device("cpu")
 
 
 class FullState(dict[str, Tensor]):
-    """Fields by name that also hold what lies beyond open edges, so that a solve can go on."""
+    """Fields by name that also hold what lies off their points, so that a solve can go on."""
 
     # All components on the whole grid, shaped (component, sample, *space).
     whole: Tensor | None = None
     # `Spectra.scales` so far, lest what a wave leaves behind be judged by its own size.
     scales: np.ndarray | None = None
+
+
+def tensor_axes(problem: Problem) -> tuple[Basis, ...]:
+    """Those that a caller's tensors are on. Layers stand in for the even points that are given."""
+    pairs = zip(problem.axes, problem.given_axes, strict=True)
+    return tuple(given if given.interfaces and not own.is_chosen else own for own, given in pairs)
+
+
+def on_tensor_axes(problem: Problem, values: Tensor) -> Tensor:
+    """From the whole grid."""
+    pairs = zip(problem.axes, tensor_axes(problem), strict=True)
+    for dim, (own, shown) in enumerate(pairs, start=-len(problem.axes)):
+        if own.boundary != shown.boundary:
+            values = _times(own.interpolation_matrix(shown.coordinates), values, dim)
+        values = values.narrow(dim, shown.within.start, shown.within.stop - shown.within.start)
+    return values
+
+
+def _on_grid(problem: Problem, values: Tensor, *, is_state: bool) -> Tensor:
+    """From the tensors' axes. Beyond an open edge, a field keeps its value on the edge."""
+    pairs = zip(problem.axes, tensor_axes(problem), strict=True)
+    for dim, (own, shown) in enumerate(pairs, start=-len(problem.axes)):
+        if not values.dim() or values.shape[dim] == 1:
+            continue
+        if isinstance(own, Elements) and own.boundary != shown.boundary:
+            matrix = own.from_points(shown.coordinates, degree=7 if is_state else 1)
+            values = _times(matrix, values, dim)
+        elif own.absorbs:
+            nearest = (np.arange(own.points) - own.within.start).clip(0, values.shape[dim] - 1)
+            values = values.index_select(dim, torch.tensor(nearest, device=values.device))
+    return values
+
+
+def _times(matrix: np.ndarray, values: Tensor, dim: int) -> Tensor:
+    values = values if values.is_floating_point() or values.is_complex() else values.double()
+    return matrix_map(values.new_tensor(matrix), dim)(values)
 
 
 class Call(NamedTuple):
@@ -52,10 +91,10 @@ class Call(NamedTuple):
             name: torch.complex(parts[first], parts[second[0]]) if second else parts[first]
             for name, (first, *second) in problem.equation.components.items()
         }
-        if not problem.equation.absorptions:
+        if not any(axis.absorbs or axis.interfaces for axis in problem.axes):
             return FullState(self.like_given(fields))
-        within: Any = (..., *(axis.within for axis in problem.axes))
-        state = FullState(self.like_given({name: v[within] for name, v in fields.items()}))
+        shown = {name: on_tensor_axes(problem, values) for name, values in fields.items()}
+        state = FullState(self.like_given(shown))
         state.whole = components
         return state
 
@@ -78,7 +117,7 @@ class Arguments:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._variants: dict[tuple[object, ...], Problem] = {}
-        self._shape = tuple(len(axis.coordinates[axis.within]) for axis in problem.axes)
+        self._shape = tuple(len(axis.coordinates[axis.within]) for axis in tensor_axes(problem))
         self._last: tuple[object, Problem] | None = None
         self.live = {
             name: value
@@ -177,6 +216,9 @@ class Arguments:
                 "state: its absorbing layer is of other fields or samples. Pass dict(state), which "
                 "has no layer."
             )
+        if not self._problem.equation.absorptions:
+            shown = on_tensor_axes(self._problem, whole := whole.to(components))
+            return components + (whole - _on_grid(self._problem, shown, is_state=True))
         is_given = torch.zeros(len(whole), 1, *whole.shape[2:], dtype=torch.bool)
         fields = sum(map(len, self._problem.equation.components.values()))
         is_given[:fields, :, *(axis.within for axis in self._problem.axes)] = True
@@ -221,12 +263,7 @@ class Arguments:
                 f"{what} has the shape {tuple(field.shape)}. Expected ({wanted}), with or without "
                 "a first dimension of samples."
             )
-        # Beyond an open edge, a coefficient keeps its value on the edge.
-        for dim, axis in enumerate(axes, start=-len(axes)):
-            if field.dim() and 1 < field.shape[dim] < axis.points:
-                nearest = (np.arange(axis.points) - axis.within.start).clip(0, field.shape[dim] - 1)
-                field = field.index_select(dim, torch.tensor(nearest, device=field.device))
-        return field
+        return _on_grid(self._problem, field, is_state=is_state)
 
 
 def _cast(values: Tensor, real: torch.dtype) -> Tensor:

@@ -20,7 +20,14 @@ from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import mapping, positive
 from pneusa.problem.spectra import Spectra, Watch
-from pneusa.problem.tensors import Arguments, Call, FullState, read_times
+from pneusa.problem.tensors import (
+    Arguments,
+    Call,
+    FullState,
+    on_tensor_axes,
+    read_times,
+    tensor_axes,
+)
 from pneusa.progress import quietly
 from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.background import (
@@ -170,8 +177,12 @@ class Simulator(nn.Module):
         setup = read_setup(read_config(config), changes, takes_tensors=True)
         problem = resolved(setup.problem, setup.stepping.tolerance)
         # A result must serve as a state, unless `output_points` asks for other points.
-        pairs = zip(problem.axes, problem.given_axes, strict=True)
-        axes = tuple(replace(axis, reported=given.reported) for axis, given in pairs)
+        axes = tuple(
+            replace(own, reported=given.reported) if shown is own else own
+            for own, given, shown in zip(
+                problem.axes, problem.given_axes, tensor_axes(problem), strict=True
+            )
+        )
         return cls.of_setup(replace(setup, problem=replace(problem, axes=axes)), precision)
 
     @classmethod
@@ -222,9 +233,8 @@ class Simulator(nn.Module):
     @property
     def coords(self) -> dict[str, Tensor]:
         """Each axis's grid points, in double precision unless the simulator has been cast."""
-        return {
-            a.name: torch.tensor(a.coordinates[a.within]).to(self._like) for a in self.problem.axes
-        }
+        axes = tensor_axes(self.problem)
+        return {a.name: torch.tensor(a.coordinates[a.within]).to(self._like) for a in axes}
 
     @property
     def times(self) -> Tensor:
@@ -237,7 +247,7 @@ class Simulator(nn.Module):
             raise InputError("Only a simulator from a config has an initial state of its own.")
         like, fields = self._like, self.problem.initial_fields().items()
         return {
-            name: values[(slice(None), *(axis.within for axis in self.problem.axes))].to(
+            name: on_tensor_axes(self.problem, values).to(
                 like.device,
                 like.dtype.to_complex() if values.is_complex() else like.dtype,
                 copy=True,

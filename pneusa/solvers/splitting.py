@@ -68,6 +68,11 @@ class Splitting:
                 varying[term] = weight
             elif (part := weight.as_independent(*moving, as_Add=True)[0]) != 0:
                 fixed[term] = with_samples(discrete.constant(part), self._grid)
+        # A frozen diffusivity enters in flux form, which holds the δ of its jumps.
+        for term in varying:
+            for index, axis in enumerate(self._grid.axes):
+                if axis.interfaces and term.orders[index] == sum(term.orders) == 2:
+                    fixed.pop(term._replace(orders=tuple(n // 2 for n in term.orders)), None)
         self._dense = self._dense_axes(fixed)
         held = {term: self._representable(term, weight) for term, weight in fixed.items()}
         self._fixed = {term: weight for term, weight in held.items() if weight is not None}
@@ -138,8 +143,11 @@ class Splitting:
         # One axis's eigenfunctions at a time only approximate a mixed derivative.
         is_mixed = any(sum(term.orders[index] > 0 for index in walled) > 1 for term in weights)
         size = len(self._system.explicit) * prod(grid.shape[index] for index in walled)
-        if is_mixed and len(walled) == len(grid.axes) and size <= _DENSE_VALUES:
+        layered = [index for index in walled if grid.axes[index].interfaces]
+        if (is_mixed or layered[1:]) and len(walled) == len(grid.axes) and size <= _DENSE_VALUES:
             return walled
+        if layered:
+            return layered[:1]
         varies = any(w.shape[-1] > 1 for term, w in weights.items() if term.is_diffusive)
         is_small = len(grid.axes) == 1 and grid.size <= _DENSE_POINTS
         return [0] if varies and is_small else []

@@ -82,6 +82,10 @@ class Basis(Axis, ABC):
         indices = np.arange(self._first, self._first + self.points)
         return self.start + self.length * indices / self.cells
 
+    def coordinates_in(self, dtype: torch.dtype) -> np.ndarray:
+        """Those at which a formula is evaluated in this precision."""
+        return self.coordinates
+
     @property
     def within(self) -> slice:
         """The points that lie in the range."""
@@ -167,6 +171,10 @@ class Basis(Axis, ABC):
     def held_orders(self, below: int) -> list[int]:
         """The derivatives that the series makes zero on the walls, or equal at joined ends."""
         return [order for order in range(below) if self.periodic or self.is_odd(order)]
+
+    def jumps(self, orders: int) -> np.ndarray:
+        """Of each of the `functions`, and its first derivatives: a row for each at an interface."""
+        return np.zeros((0, self.points))
 
     def misses_boundary(self, values: np.ndarray) -> bool:
         """Whether values, along their last dimension, break what the series holds at the ends.

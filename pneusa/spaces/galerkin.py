@@ -36,7 +36,9 @@ class Spaces:
 
     def span(self, component: int, index: int, modes: int) -> Span:
         conditions = self.equation.conditions[component][index] if index in self.walled else ()
-        return self._span(index, conditions, modes)
+        is_layered = bool(self.grid.axes[index].interfaces)
+        smoothness = self.equation.smoothness(component, index) if is_layered else 0
+        return self._span(index, conditions, modes, smoothness)
 
     def projection(self, modes: Sequence[int]) -> Map:
         """From values of every component to the nearest state within the first `modes`."""
@@ -101,23 +103,28 @@ class Spaces:
             [truncate, pencils.analysis(), pencils.multiplier(solver), pencils.synthesis()]
         )
 
-    def _make_span(self, index: int, conditions: tuple[Condition, ...], modes: int) -> Span:
+    def _make_span(
+        self, index: int, conditions: tuple[Condition, ...], modes: int, smoothness: int
+    ) -> Span:
         axis, tensor = self.grid.axes[index], self.grid.tensor
         if not axis.takes_conditions:
             kept = axis.lowest(modes)
             amplitudes = tensor(axis.amplitudes()[kept])
             return Span(tensor(axis.functions(axis.coordinates)[:, kept]), amplitudes, amplitudes)
-        modes = min(max(modes, len(conditions) + 2), axis.points)
+        modes = min(max(modes, (len(conditions) + 2) * (len(axis.interfaces) + 1)), axis.points)
         norms = np.sqrt(np.arange(modes) + 0.5)
+        joins = axis.jumps(smoothness)[:, :modes] * norms
 
         def at_wall(side: int, order: int) -> np.ndarray:
             return axis.functions(np.array([axis.ends[side]]), order)[0, :modes] * norms
 
-        weights, count = axis.weights / axis.length, len(conditions)
+        weights, count = axis.weights / axis.length, len(conditions) + len(joins)
         for side in {condition.side for condition in conditions if condition.is_pole}:
             # The equation has no value on the pole, where the volume has no weight either.
             weights = weights * np.abs(axis.coordinates - axis.ends[side]) / axis.length
-        leading = np.reshape([at_wall(c.side, c.order) for c in conditions], (count, modes))
+        leading = np.reshape(
+            [*(at_wall(c.side, c.order) for c in conditions), *joins], (count, modes)
+        )
         basis = np.linalg.qr(leading.T, mode="complete")[0]
         functions = axis.functions(axis.coordinates)[:, :modes] * norms
         trial, others = tensor(basis[:, count:]), tensor(basis[:, :count])
@@ -129,7 +136,7 @@ class Spaces:
                 )
                 for condition in conditions
             ]
-            matrix = torch.stack(torch.broadcast_tensors(*rows), dim=1).squeeze(0)
+            matrix = torch.stack(torch.broadcast_tensors(*rows, *tensor(joins)), dim=1).squeeze(0)
             trial = trial - others @ (torch.linalg.inv(matrix @ others) @ (matrix @ trial))
         return Span(
             tensor(functions) @ trial,

@@ -151,9 +151,9 @@ def times_matrices(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 def inverse(matrices: Tensor) -> Tensor:
     """A mode that the left side loses, such as the Laplacian's mean, stays as it is."""
-    if matrices.shape[-1] > 1:
-        return torch.linalg.inv(matrices)
-    return (matrices != 0) / matrices.where(matrices != 0, 1)
+    is_kept = (matrices != 0).any(dim=(-2, -1), keepdim=True)
+    whole = matrices.where(is_kept, torch.eye(matrices.shape[-1]).to(matrices))
+    return is_kept * (torch.linalg.inv(whole) if matrices.shape[-1] > 1 else 1 / whole)
 
 
 def _kronecker(first: Tensor, second: Tensor) -> Tensor:
