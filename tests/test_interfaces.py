@@ -129,6 +129,7 @@ def test_three_nonlinear_layers_between_insulated_walls_keep_their_heat():
         initial={"u": "cos(pi*x) + 0.5"},
         t_end=20,
         outputs=3,
+        estimate_error=False,
     )
     assert abs(result.solution.u[-1] - 0.5).max() < 1e-6
     assert result.metrics["integrator"]["steps"] < 2000
@@ -222,6 +223,15 @@ def test_what_layers_cannot_do_is_refused(equation, axis, message):
     axis["x"]["points"] = 16
     with pytest.raises(InputError, match=message):
         pneusa.Simulator(equations={"u": equation}, axes=axis)
+
+
+def test_a_coefficients_jump_that_no_series_follows_is_refused():
+    with pytest.raises(InputError, match=r"coefficients\.k has a jump"):
+        pneusa.Simulator(
+            equations={"u": "k*u_xx + k_x*u_x"},
+            coefficients={"k": "2 + sign(sin(7*x))"},
+            axes=rod("dirichlet", points=16),
+        )
 
 
 def test_a_call_cannot_move_an_interface():

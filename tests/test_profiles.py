@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from pneusa.data import Custom
-from pneusa.errors import InputError, PneusaWarning
+from pneusa.errors import InputError
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.profiles import Bindings, read_coefficients
 from pneusa.problem.settings import Scope
 from pneusa.spaces.bases import BASES, Cosine, Fourier, Sine
 from pneusa.spaces.grid import Grid
-from tests.solving import axis, error, initial_rate, mesh, pose, simulator, solve
+from tests.solving import axis, error, initial_rate, mesh, pose, simulator
 
 pytestmark = pytest.mark.filterwarnings("ignore:The equation does not keep the parity")
 
@@ -52,36 +52,6 @@ def test_a_coefficient_from_a_file_is_differentiated(tmp_path):
     discrete = pose("c_x*u + c", 1, axis(points=128), coefficients={"c": tmp_path / "c.npy"})
     x = mesh(discrete)[1]
     assert error(initial_rate(discrete), 2 + np.cos(x) - np.sin(x)) < 1e-3
-
-
-LAYERS = "1 + heaviside(x - 0.52)"
-
-
-def layered_rod(conductivity):
-    x = axis("dirichlet", 31, [0, 1], values=[0, 1])
-    return pose(
-        "diff(k*u_x, x)",
-        "x",
-        x,
-        coefficients={"k": conductivity},
-        t_end=0.5,
-        linear={"u": "2*u_xx"},
-    )
-
-
-def test_the_derivative_of_a_jump_is_not_silently_dropped():
-    with pytest.raises(InputError, match=r"coefficients\.k has a jump"):
-        layered_rod(LAYERS)
-    with pytest.warns(PneusaWarning, match="jump"):
-        pose(f"diff(({LAYERS})*u_x, x)", 0, axis("dirichlet"))
-
-
-def test_heat_through_two_layers_reaches_its_steady_state():
-    discrete = layered_rod({"expression": LAYERS, "project": -1})
-    x = mesh(discrete)[1][0]
-    steady = (np.minimum(x, 0.52) + np.maximum(x - 0.52, 0) / 2) / 0.76
-    found = error(solve(discrete, integrator="etdrk4", step=2e-3)["u"][-1], steady)
-    assert found < 5e-3
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,10 @@ class Axis:
         """Whether the series is odd or even about the walls, which an odd derivative swaps."""
         return self.held_order is not None
 
+    def interface_at(self, place: float) -> float | None:
+        """The one that is there, but for rounding."""
+        return next((at for at in self.interfaces if abs(at - place) < 1e-9 * self.length), None)
+
     def is_odd(self, flips: int = 0) -> bool:
         """Whether a field's series is a sine series after `flips` changes of parity."""
         return bool(flips % 2) != (self.held_order == 0)

@@ -150,6 +150,15 @@ class Calculus:
                 spelled[jet] = self.by_chain_rule(formulas[base_of(jet)], orders)
         return expression.xreplace(spelled)
 
+    def on_interfaces(self, expression: Expr) -> Expr:
+        """Without the δ of any step within a series or an element, where it would only ring."""
+
+        def is_astray(jump: Expr) -> bool:
+            axis, place = self.axes[self.coordinates.index(jump.args[1])], jump.args[0]
+            return not place.is_number or axis.interface_at(float(place)) is None
+
+        return expression.xreplace(dict.fromkeys(filter(is_astray, expression.atoms(Jump)), S.Zero))
+
     def pull_constant(self, expression: Expr) -> tuple[Expr, Expr]:
         """The factor that is the same everywhere and always, and the rest."""
         varying = (*self.fields, *self.coefficients, *self.coordinates, TIME)
@@ -211,11 +220,14 @@ class Calculus:
 
     def _spikes(self, expression: Expr, index: int) -> Expr:
         """Σ [f] δ(x − x₀), for the jump [f] at each of its steps."""
-        sides: dict[Expr, dict[Expr, Expr]] = {}
+        axis, sides = self.axes[index], dict[Expr, dict[Expr, Expr]]()
         for step in _steps(expression):
             if found := self._zero_of(step.args[0], index):
-                place = sympy.Float(found[0], 15) if found[0].is_number else found[0]
-                sides.setdefault(place, {})[step] = found[1]
+                if (place := found[0]).is_number:
+                    own = axis.interface_at(float(place))
+                    place = sympy.Float(place if own is None else own, 15)
+                if not place.is_number or axis.start < place < axis.stop:
+                    sides.setdefault(place, {})[step] = found[1]
         total = S.Zero
         for place, slopes in sides.items():
             before, after = (

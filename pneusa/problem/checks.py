@@ -8,6 +8,7 @@ import sympy
 import torch
 from sympy import Expr
 
+from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import (
     TIME,
     Gegenbauer,
@@ -45,11 +46,11 @@ def check_coefficients(problem: Problem) -> None:
     for jet in jets(equation.rates, formulas):
         symbol = base_of(jet)
         for index, order in enumerate(derivative_of(jet, len(problem.axes)).orders):
-            if order and calculus.jumps(formulas[symbol], index):
+            if order and _drops_a_jump(calculus, formulas[symbol], index, order):
                 raise InputError(
                     f"data.coefficients.{symbol} has a jump, and the equation needs its derivative "
-                    f"along {problem.axes[index].name}. Write it with steps such as "
-                    "heaviside(x - 1), use boundary: walls, or smooth it with tanh."
+                    f"along {problem.axes[index].name}. Write the term as a whole, as in "
+                    "diff(k*u_x, x) between walls, or smooth the jump with tanh."
                 )
     check_conditions(problem)
     for axis in problem.axes:
@@ -62,6 +63,11 @@ def check_coefficients(problem: Problem) -> None:
             )
     for setting, expression in _formulas(problem):
         _check_between_points(problem, setting, expression)
+
+
+def _drops_a_jump(calculus: Calculus, formula: Expr, index: int, order: int) -> bool:
+    slope = calculus.by_chain_rule(formula, [0] * index + [order])
+    return calculus.jumps(formula, index) or calculus.on_interfaces(slope) != slope
 
 
 def missed_axes(problem: Problem) -> set[str]:

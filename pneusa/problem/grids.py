@@ -44,11 +44,10 @@ def unlisted_interfaces(problem: Problem, varied: Collection[str]) -> dict[str, 
                 f"'{name}' places an interface, which a fit or a call can't move. Fix its value, "
                 "or smooth the jump with tanh."
             )
-        rounding, known = 1e-9 * axis.length, [*axis.ends, *axis.interfaces]
-        for place in sorted(float(place) for place in places if place.is_number):
-            if axis.start < place < axis.stop and min(abs(place - at) for at in known) > rounding:
-                known.append(place)
-                found[axis.name] = known[2:]
+        for place in (float(place) for place in places if place.is_number):
+            if axis.interface_at(place) is None:
+                axis = replace(axis, interfaces=(*axis.interfaces, place))
+                found[axis.name] = sorted(axis.interfaces)
         if axis.interfaces:
             check_continuous(equation, formulas, index)
             if any(n.derivative.inversions for rate in equation.rates for n in rate.atoms(Applied)):

@@ -177,7 +177,10 @@ class ExpressionProfile:
 def _differentiated(
     expression: Expr, axes: tuple[Basis, ...], orders: tuple[int, ...]
 ) -> list[Expr]:
-    return [Calculus(axes).by_chain_rule(part, orders) for part in split_complex(expression)]
+    calculus, parts = Calculus(axes), split_complex(expression)
+    return [
+        calculus.on_interfaces(calculus.by_chain_rule(p, orders)) if orders else p for p in parts
+    ]
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,19 @@ from collections.abc import Mapping, Sequence
 from math import pi, prod
 
 import numpy as np
+import sympy
 import torch
 from sympy import Expr
 from torch import Tensor
 
+from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Term, in_background, local_slopes
-from pneusa.equations.operators import TIME
+from pneusa.equations.operators import TIME, Applied, Jump
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.system import System
+from pneusa.spaces.bases import Basis
+from pneusa.spaces.elements import Elements
 from pneusa.spaces.pencils import with_samples
 from pneusa.spaces.stiff import StiffOperator
 from pneusa.stepping.integrators import Integrator, LinearOperator
@@ -59,20 +63,25 @@ class Splitting:
     def __init__(self, system: System) -> None:
         self._system, discrete = system, system.discrete
         self._grid, self._spaces, state = discrete.grid, discrete.spaces, discrete.equation.state
-        self._slopes = local_slopes(system.rates, discrete.equation.calculus)
+        calculus = discrete.equation.calculus
+        slopes = local_slopes(system.rates, calculus)
+        self._slopes = {term: calculus.on_interfaces(weight) for term, weight in slopes.items()}
         moving = (*state, *map(in_background, state), TIME)
         fixed: dict[Term, Tensor] = {}
         varying: dict[Term, Expr] = {}
+        # The δ at an interface is as stiff as the diffusivity that jumps, and is frozen with it.
+        self._spiky = {
+            term: spikes
+            for term, weight in self._slopes.items()
+            if sum(term.orders) == 1 and (spikes := _spikes(weight, calculus)).has(*moving)
+        }
         for term, weight in self._slopes.items():
             if weight.has(*moving) and term.is_diffusive:
                 varying[term] = weight
+            elif term in self._spiky:
+                varying[term] = self._spiky[term]
             elif (part := weight.as_independent(*moving, as_Add=True)[0]) != 0:
                 fixed[term] = with_samples(discrete.constant(part), self._grid)
-        # A frozen diffusivity enters in flux form, which holds the δ of its jumps.
-        for term in varying:
-            for index, axis in enumerate(self._grid.axes):
-                if axis.interfaces and term.orders[index] == sum(term.orders) == 2:
-                    fixed.pop(term._replace(orders=tuple(n // 2 for n in term.orders)), None)
         self._dense = self._dense_axes(fixed)
         held = {term: self._representable(term, weight) for term, weight in fixed.items()}
         self._fixed = {term: weight for term, weight in held.items() if weight is not None}
@@ -89,7 +98,7 @@ class Splitting:
                 self._system.modes,
                 dense=self._dense,
                 separated=[index for index in self._spaces.walled if index not in self._dense],
-                fluxes=self._frozen,
+                fluxes=() if self._spiky else self._frozen,
             )
             self._operator = LinearOperator(*stiff.factorised())
         return self._operator
@@ -100,7 +109,7 @@ class Splitting:
         if not self.varies:
             return self._operator is None
         drive = next(self._evaluator.drives(times[None], samples))
-        weights = map(self._envelope, self._evaluator(state.detach(), drive))
+        weights = map(self._envelope, self._varying, self._evaluator(state.detach(), drive))
         found = dict(zip(self._varying, weights, strict=True))
         if self._frozen:
             # A step that has gone astray is no reason to change.
@@ -121,7 +130,7 @@ class Splitting:
         damped = {term.row for term in held if term.row == term.column and term.is_diffusive}
         sizes = np.zeros((count, count))
         for term, weight in zip(self._slopes, evaluator(state, evaluator.drive_at(t)), strict=True):
-            if term in held and term.is_diffusive:
+            if (term in held and term.is_diffusive) or term in self._spiky:
                 continue
             # Diffusion damps the short waves that the points near a wall could hold.
             numbers = [
@@ -173,7 +182,7 @@ class Splitting:
             return weight
         return _largest(weight, varying) if term.is_diffusive else None
 
-    def _envelope(self, weight: Tensor) -> Tensor:
+    def _envelope(self, term: Term, weight: Tensor) -> Tensor:
         """A diffusivity's profile along the dense axes, at its largest along the others."""
         weight = with_samples(weight.detach(), self._grid)
         is_few = len(weight) * self._grid.size <= _PROFILE_VALUES
@@ -181,8 +190,30 @@ class Splitting:
         if lost := [dim for dim in range(weight.dim()) if dim not in kept]:
             weight = _largest(weight, lost)
         # Where it vanishes, as ahead of a front, it may soon not.
-        floor = _FLOOR * _largest(weight, range(1, weight.dim()))
-        return weight.where(weight.abs() > floor.abs(), floor)
+        return _with_floor(weight, self._grid.axes) if term.is_diffusive else weight
+
+
+def _spikes(weight: Expr, calculus: Calculus) -> Expr:
+    """The terms with a step's derivative, or with a coefficient's across layers."""
+    layered = [index for index, axis in enumerate(calculus.axes) if axis.interfaces]
+    nodes = [
+        node
+        for node in weight.atoms(Applied)
+        if not node.has(*calculus.fields) and any(node.derivative.orders[i] for i in layered)
+    ]
+    terms = sympy.Add.make_args(sympy.expand_mul(weight, deep=False))
+    return sympy.Add(*(term for term in terms if term.has(Jump, *nodes)))
+
+
+def _with_floor(weight: Tensor, axes: Sequence[Basis]) -> Tensor:
+    """Each layer has its own, as L must keep the ratio at an interface."""
+    for dim, axis in enumerate(axes, start=1):
+        if isinstance(axis, Elements) and weight.shape[dim] > 1:
+            layers = weight.split([part.points for part in axis.parts], dim)
+            others = [*axes[: dim - 1], axis.parts[0], *axes[dim:]]
+            return torch.cat([_with_floor(layer, others) for layer in layers], dim)
+    floor = _FLOOR * _largest(weight, range(1, weight.dim()))
+    return weight.where(weight.abs() > floor.abs(), floor)
 
 
 def _has_drifted(weight: Tensor, frozen: Tensor) -> bool:

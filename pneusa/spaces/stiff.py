@@ -165,7 +165,7 @@ class StiffOperator:
         grid, conditions = self._grid, [own[index] for own in self._spaces.equation.conditions]
         span = self._spaces.span(component, index, self._modes[index])
         own = {
-            term: weight[0].reshape(-1, 1) * differences(grid, index, term.orders[index])
+            term: _profile(weight[0], index) * differences(grid, index, term.orders[index])
             for term, weight in self._weights.items()
             if sum(term.orders) == term.orders[index] > 0
             and conditions[term.row] == conditions[component]
@@ -189,6 +189,11 @@ class StiffOperator:
                 for own in self._eigenbases
             ]
         )
+
+
+def _profile(weight: Tensor, index: int) -> Tensor:
+    """Along one axis, as a column."""
+    return weight.movedim(index, 0).reshape(weight.shape[index], -1).mean(dim=1, keepdim=True)
 
 
 def _eigenvectors(matrices: Tensor, sizes: list[int]) -> tuple[Tensor, Tensor, Tensor] | None:
