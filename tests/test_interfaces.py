@@ -5,6 +5,7 @@ import pytest
 import torch
 import xarray as xr
 from scipy.optimize import brentq
+from scipy.special import erf
 
 import pneusa
 from pneusa.data import Custom
@@ -135,6 +136,29 @@ def test_three_nonlinear_layers_between_insulated_walls_keep_their_heat():
     assert result.metrics["integrator"]["steps"] < 2000
 
 
+def test_two_bodies_meet_at_the_temperature_of_their_effusivities():
+    u = simulate(
+        equations={"u": "diff(k*u_x, x)/(1 + 3*heaviside(x))"},
+        coefficients={"k": "1 + 3*heaviside(x)"},
+        axes={"x": {"range": [-1, 1], "boundary": "neumann"}},
+        initial={"u": "300 + 50*heaviside(x)"},
+        t_end=0.01,
+        outputs=2,
+    ).solution.u[-1]
+    assert abs(u - 340 - xr.where(u.x < 0, 40, 10) * erf(u.x / 0.2)).max() < 1e-3
+
+
+def test_a_stepped_cantilever_sinks_by_the_integral_of_its_moments():
+    ends = {"low": ["u = 0", "u_x = 0"], "high": ["u_xx = 0", "u_xxx = 0"]}
+    sim = pneusa.Simulator(
+        equations={"u_tt": f"-diff(({LAYERS})*u_xx, x, 2) - 8*u_t + 1"},
+        axes=rod("walls", points=16),
+        boundaries={"u": {"x": ends}},
+    )
+    tip = sim({"u": 0, "u_t": 0}, [0, 10])["u"][-1, -1]
+    assert tip == pytest.approx(15 / 128 + 1 / 1280, rel=1e-5)
+
+
 @pytest.mark.parametrize("across", ["periodic", "walls"])
 def test_layers_in_a_plane(across):
     exact = "(x - 0.9*(x - 0.5)*heaviside(x - 0.5))*exp(-t)*(2 + cos(2*pi*y))"
@@ -216,6 +240,7 @@ def test_the_perturbative_method_in_layers():
         ("u_xx", rod("dirichlet", interfaces=[0.2, 0.4, 0.6, 0.8]), "at least 20 for 5 layers"),
         (f"laplace(({LAYERS})*u)", rod("neumann"), "u itself would jump"),
         (f"diff(({LAYERS})*u_x, x) + inverse_laplace(u)", rod("neumann"), "can't cross"),
+        ("diff((2 + heaviside(x - t))*u_x, x)", rod("dirichlet"), "whose place varies"),
         ("diff((2 + heaviside(u - 1))*u_x, x)", rod("dirichlet"), "Use boundary: walls"),
     ],
 )

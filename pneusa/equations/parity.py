@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from sympy import Expr
 
 from pneusa.equations.equation import Equation, leading_order
+from pneusa.equations.interfaces import interfaces
 from pneusa.equations.operators import Applied
 from pneusa.equations.walls import Held
 from pneusa.errors import InputError
@@ -29,8 +30,13 @@ def check_even_order(equation: Equation) -> None:
 
 def lost_parity(equation: Equation, formulas: Mapping[Expr, Expr]) -> list[str]:
     """The axes along which it is. `formulas` are those of the coefficients that have one."""
-    axes = enumerate(equation.calculus.axes)
-    return [a.name for i, a in axes if not keeps_parity(equation, i, formulas, tolerance=_HARMLESS)]
+    return [
+        axis.name
+        for index, axis in enumerate(equation.calculus.axes)
+        if not keeps_parity(equation, index, formulas, tolerance=_HARMLESS)
+        # The series can take the derivative of a flux only by the product rule.
+        or (axis.has_parity and interfaces(equation, formulas, index))
+    ]
 
 
 def held_orders(equation: Equation, names: Collection[str]) -> Held:

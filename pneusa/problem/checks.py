@@ -9,6 +9,7 @@ import torch
 from sympy import Expr
 
 from pneusa.equations.calculus import Calculus
+from pneusa.equations.interfaces import interfaces
 from pneusa.equations.operators import (
     TIME,
     Gegenbauer,
@@ -53,7 +54,13 @@ def check_coefficients(problem: Problem) -> None:
                     "diff(k*u_x, x) between walls, or smooth the jump with tanh."
                 )
     check_conditions(problem)
-    for axis in problem.axes:
+    for index, axis in enumerate(problem.axes):
+        is_trained = problem.settings["plain_layers"]
+        if axis.is_odd() and not is_trained and interfaces(equation, formulas, index):
+            raise InputError(
+                f"data.axes.{axis.name}: a sine series can't follow a jump in a flux whose place "
+                "varies. Use boundary: walls, or smooth the jump with tanh."
+            )
         if not axis.is_chosen and axis.name in lost_parity(equation, formulas):
             series = "sine" if axis.is_odd() else "cosine"
             warn(

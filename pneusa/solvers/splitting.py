@@ -6,24 +6,24 @@ by its largest value. One that varies with time or the state is frozen until it 
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from math import pi, prod
 
 import numpy as np
-import sympy
 import torch
 from sympy import Expr
 from torch import Tensor
 
-from pneusa.equations.calculus import Calculus
-from pneusa.equations.equation import Term, in_background, local_slopes
-from pneusa.equations.operators import TIME, Applied, Jump
+from pneusa.equations.equation import Expressions, Term, in_background, local_slopes
+from pneusa.equations.interfaces import Flux, rough_fluxes
+from pneusa.equations.operators import TIME
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.system import System
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.elements import Elements
 from pneusa.spaces.pencils import with_samples
-from pneusa.spaces.stiff import StiffOperator
+from pneusa.spaces.stiff import Nested, StiffOperator
 from pneusa.stepping.integrators import Integrator, LinearOperator
 from pneusa.values import concrete
 
@@ -35,6 +35,9 @@ _DRIFT = 0.15
 _FLOOR = 0.03
 # Up to this many values in all, each sample's L has its own diffusivity.
 _PROFILE_VALUES = 2**12
+
+# What a weight is of: a term, or a flux's outside or inside.
+Key = Term | tuple[Flux, str]
 
 
 def needs_splitting(discrete: Discretisation) -> bool:
@@ -63,42 +66,43 @@ class Splitting:
     def __init__(self, system: System) -> None:
         self._system, discrete = system, system.discrete
         self._grid, self._spaces, state = discrete.grid, discrete.spaces, discrete.equation.state
-        calculus = discrete.equation.calculus
-        slopes = local_slopes(system.rates, calculus)
-        self._slopes = {term: calculus.on_interfaces(weight) for term, weight in slopes.items()}
-        moving = (*state, *map(in_background, state), TIME)
-        fixed: dict[Term, Tensor] = {}
-        varying: dict[Term, Expr] = {}
-        # The δ at an interface is as stiff as the diffusivity that jumps, and is frozen with it.
-        self._spiky = {
-            term: spikes
-            for term, weight in self._slopes.items()
-            if sum(term.orders) == 1 and (spikes := _spikes(weight, calculus)).has(*moving)
-        }
-        for term, weight in self._slopes.items():
-            if weight.has(*moving) and term.is_diffusive:
-                varying[term] = weight
-            elif term in self._spiky:
-                varying[term] = self._spiky[term]
-            elif (part := weight.as_independent(*moving, as_Add=True)[0]) != 0:
-                fixed[term] = with_samples(discrete.constant(part), self._grid)
-        self._dense = self._dense_axes(fixed)
+        self._moving, calculus = (
+            (*state, *map(in_background, state), TIME),
+            discrete.equation.calculus,
+        )
+        self._dense = self._dense_axes(self._split(system.rates)[0])
+        # The product rule fails at a jump, so there a flux's derivative stays whole.
+        whole = [index for index in self._dense if not self._grid.axes[index].has_parity]
+        rates, fluxes = rough_fluxes(system.rates, calculus, discrete.problem.formulas(), whole)
+        fixed, varying = self._split(rates)
+        self._slopes = local_slopes(rates, calculus)
         held = {term: self._representable(term, weight) for term, weight in fixed.items()}
-        self._fixed = {term: weight for term, weight in held.items() if weight is not None}
+        self._fixed: dict[Key, Tensor] = {t: w for t, w in held.items() if w is not None}
+        self._fluxes = [f for f in fluxes if f.is_diffusive or not f.inside.has(*self._moving)]
+        for key in product(self._fluxes, ("outside", "inside")):
+            if (weight := getattr(*key)).has(*self._moving):
+                varying[key] = weight
+            else:
+                self._fixed[key] = self._along_dense(discrete.constant(weight), by_sample=True)
         self._varying, self.varies = list(varying), bool(varying)
         self._evaluator = Evaluator(discrete, list(varying.values()), system.background)
-        self._frozen: dict[Term, Tensor] = {}
+        self._frozen: dict[Key, Tensor] = {}
         self._operator: LinearOperator | None = None
 
     def __call__(self) -> LinearOperator:
         if self._operator is None:
+            weights = {**self._fixed, **self._frozen}
             stiff = StiffOperator(
                 self._spaces,
-                {**self._fixed, **self._frozen},
+                {term: weight for term, weight in weights.items() if isinstance(term, Term)},
                 self._system.modes,
                 dense=self._dense,
                 separated=[index for index in self._spaces.walled if index not in self._dense],
-                fluxes=() if self._spiky else self._frozen,
+                fluxes=[term for term in self._frozen if isinstance(term, Term)],
+                nested=[
+                    Nested(f.term, f.orders, weights[f, "outside"], weights[f, "inside"])
+                    for f in self._fluxes
+                ],
             )
             self._operator = LinearOperator(*stiff.factorised())
         return self._operator
@@ -109,7 +113,7 @@ class Splitting:
         if not self.varies:
             return self._operator is None
         drive = next(self._evaluator.drives(times[None], samples))
-        weights = map(self._envelope, self._varying, self._evaluator(state.detach(), drive))
+        weights = map(self._envelope, self._evaluator(state.detach(), drive))
         found = dict(zip(self._varying, weights, strict=True))
         if self._frozen:
             # A step that has gone astray is no reason to change.
@@ -126,11 +130,12 @@ class Splitting:
         """Roughly, from the spectral radius of the terms that L leaves out."""
         system, count = self._system, len(state)
         evaluator = Evaluator(system.discrete, list(self._slopes.values()), system.background)
-        held = {*self._fixed, *self._varying}
+        held = {term for term in (*self._fixed, *self._varying) if isinstance(term, Term)}
         damped = {term.row for term in held if term.row == term.column and term.is_diffusive}
+        damped |= {flux.term.row for flux in self._fluxes if flux.is_diffusive}
         sizes = np.zeros((count, count))
         for term, weight in zip(self._slopes, evaluator(state, evaluator.drive_at(t)), strict=True):
-            if (term in held and term.is_diffusive) or term in self._spiky:
+            if term in held and term.is_diffusive:
                 continue
             # Diffusion damps the short waves that the points near a wall could hold.
             numbers = [
@@ -143,6 +148,17 @@ class Splitting:
             sizes[term.row, term.column] += left_out * prod(np.power(numbers, term.orders)) / mass
         radius = np.abs(np.linalg.eigvals(np.nan_to_num(sizes, posinf=0))).max()
         return Integrator.radius / radius if radius else np.inf
+
+    def _split(self, rates: Expressions) -> tuple[dict[Term, Tensor], dict[Key, Expr]]:
+        """The Jacobian's fixed weights, and the diffusivities that vary."""
+        discrete, fixed, varying = self._system.discrete, dict[Term, Tensor](), dict[Key, Expr]()
+        for term, weight in local_slopes(rates, calculus := discrete.equation.calculus).items():
+            weight = calculus.on_interfaces(weight)
+            if weight.has(*self._moving) and term.is_diffusive:
+                varying[term] = weight
+            elif (part := weight.as_independent(*self._moving, as_Add=True)[0]) != 0:
+                fixed[term] = with_samples(discrete.constant(part), self._grid)
+        return fixed, varying
 
     def _dense_axes(self, weights: Mapping[Term, Tensor]) -> list[int]:
         """The axes along which L is a full matrix."""
@@ -182,27 +198,18 @@ class Splitting:
             return weight
         return _largest(weight, varying) if term.is_diffusive else None
 
-    def _envelope(self, term: Term, weight: Tensor) -> Tensor:
-        """A diffusivity's profile along the dense axes, at its largest along the others."""
-        weight = with_samples(weight.detach(), self._grid)
-        is_few = len(weight) * self._grid.size <= _PROFILE_VALUES
-        kept = [index + 1 for index in self._dense] + [0] * (is_few and bool(self._dense))
-        if lost := [dim for dim in range(weight.dim()) if dim not in kept]:
-            weight = _largest(weight, lost)
-        # Where it vanishes, as ahead of a front, it may soon not.
-        return _with_floor(weight, self._grid.axes) if term.is_diffusive else weight
+    def _envelope(self, weight: Tensor) -> Tensor:
+        is_few = len(with_samples(weight, self._grid)) * self._grid.size <= _PROFILE_VALUES
+        weight = self._along_dense(weight.detach(), by_sample=is_few and bool(self._dense))
+        # Where a diffusivity vanishes, as ahead of a front, it may soon not.
+        return _with_floor(weight, self._grid.axes)
 
-
-def _spikes(weight: Expr, calculus: Calculus) -> Expr:
-    """The terms with a step's derivative, or with a coefficient's across layers."""
-    layered = [index for index, axis in enumerate(calculus.axes) if axis.interfaces]
-    nodes = [
-        node
-        for node in weight.atoms(Applied)
-        if not node.has(*calculus.fields) and any(node.derivative.orders[i] for i in layered)
-    ]
-    terms = sympy.Add.make_args(sympy.expand_mul(weight, deep=False))
-    return sympy.Add(*(term for term in terms if term.has(Jump, *nodes)))
+    def _along_dense(self, weight: Tensor, *, by_sample: bool) -> Tensor:
+        """Its profile along the dense axes, at its largest along the others."""
+        weight = with_samples(weight, self._grid)
+        kept = [index + 1 for index in self._dense] + [0] * by_sample
+        lost = [dim for dim in range(weight.dim()) if dim not in kept]
+        return _largest(weight, lost) if lost else weight
 
 
 def _with_floor(weight: Tensor, axes: Sequence[Basis]) -> Tensor:

@@ -96,10 +96,13 @@ class Pencils:
         """
         grid, count = self.grid, len(orders)
         symbol = self.series.symbol(Derivative(tuple(orders), inversions, (0,) * count))
-        sizes = [grid.shape[index] if index in self.dense else -1 for index in range(count)]
-        weights = self._gather(with_samples(weight, grid).expand(-1, *sizes))[..., None]
-        matrices = test @ (weights * (self.derivative(orders) @ trial))
+        matrices = test @ (self.column(weight) * (self.derivative(orders) @ trial))
         return grid.tensor(symbol[..., None, None]) * matrices
+
+    def column(self, weight: Tensor) -> Tensor:
+        """Its values along the dense axes, as (sample, *modes, value, 1)."""
+        sizes = [n if index in self.dense else -1 for index, n in enumerate(self.grid.shape)]
+        return self._gather(with_samples(weight, self.grid).expand(-1, *sizes))[..., None]
 
     def _gather(self, spectrum: Tensor) -> Tensor:
         """The dense axes, moved into one last dimension. Each leaves a length of 1 behind."""

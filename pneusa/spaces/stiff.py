@@ -8,6 +8,7 @@ eigenfunctions, which is the fast diagonalisation method (Lynch, Rice and Thomas
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from operator import sub
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -33,6 +34,15 @@ from pneusa.values import is_live
 _CONDITION, _SEPARATION = 1e5, 1e-9
 
 
+class Nested(NamedTuple):
+    """outside · ∂^orders (inside · term), along dense axes."""
+
+    term: Term
+    orders: tuple[int, ...]
+    outside: Tensor
+    inside: Tensor
+
+
 class StiffOperator:
     """Assembles L from the values of its weights, and is differentiable in them.
 
@@ -43,6 +53,7 @@ class StiffOperator:
         dense: The axes along which L is a matrix.
         separated: The axes between walls along which it is diagonalised one axis at a time.
         fluxes: The terms a ∂²u to take as ∂(a ∂u) between walls, which conserves the integral of u.
+        nested: Further terms, whose weights vary only by sample and along the dense axes.
     """
 
     def __init__(
@@ -54,8 +65,9 @@ class StiffOperator:
         dense: Sequence[int] = (),
         separated: Sequence[int] = (),
         fluxes: Collection[Term] = (),
+        nested: Collection[Nested] = (),
     ) -> None:
-        self._spaces, self._grid, self._modes, self._fluxes = spaces, spaces.grid, modes, fluxes
+        self._spaces, self._grid, self._modes = spaces, spaces.grid, modes
         self._weights = {term: with_samples(w, self._grid) for term, w in weights.items()}
         self._pencils = Pencils(self._grid, dense, separated)
         self._components = range(len(spaces.equation.state))
@@ -70,8 +82,17 @@ class StiffOperator:
         # By row and column, each shaped (sample, *modes, test function, trial function).
         self._blocks: dict[tuple[int, int], Tensor] = {}
         for term, weight in self._weights.items():
-            at = term.row, term.column
-            self._blocks[at] = self._blocks.get(at, 0) + self._matrices(term, weight)
+            at, test, orders = (term.row, term.column), self._spans[term.row].test, term.orders
+            if term in fluxes:
+                walls = set(dense) & set(spaces.walled)
+                outer = [int(order == 2 and index in walls) for index, order in enumerate(orders)]
+                test = test @ self._pencils.derivative(outer)
+                term = term._replace(orders=tuple(map(sub, orders, outer)))
+            self._blocks[at] = self._blocks.get(at, 0) + self._matrices(term, weight, test)
+        for term, orders, outside, inside in nested:
+            at, test = (term.row, term.column), self._spans[term.row].test
+            test = test * self._pencils.column(outside).mT @ self._pencils.derivative(orders)
+            self._blocks[at] = self._blocks.get(at, 0) + self._matrices(term, inside, test)
 
     def symbol(self) -> tuple[Tensor, bool]:
         """For a series along every axis and M = 1: L by mode, and whether it couples components.
@@ -124,31 +145,28 @@ class StiffOperator:
         symbol = matrices[..., 0] if is_diagonal else matrices
         return chain(analyse), chain(synthesise), symbol, not is_diagonal
 
-    def _matrices(self, term: Term, weight: Tensor) -> Tensor:
+    def _matrices(self, term: Term, weight: Tensor, test: Tensor) -> Tensor:
         """One term's matrix for each mode."""
         pencils, orders = self._pencils, term.orders
         factors = []
-        for index, (trial, test, _) in self._eigenbases[term.row].items():
-            applied = differences(self._grid, index, orders[index]) @ trial
+        for index, own in self._eigenbases[term.row].items():
+            applied = differences(self._grid, index, orders[index]) @ own.trial
             if weight.shape[index + 1] > 1:
                 applied = weight.reshape(len(weight), -1, 1) * applied
                 weight = weight.new_ones([1] * weight.dim())
-            diagonal = (test * applied.mT).sum(-1)
+            diagonal = (own.test * applied.mT).sum(-1)
             shape = [diagonal.shape[-1] if i == index else 1 for i in range(len(orders))]
             factors.append(diagonal.reshape(-1, *shape, 1, 1))
-        test, trial = self._spans[term.row].test, self._spans[term.column].trial
-        if term in self._fluxes:
-            walls = set(pencils.dense) & set(self._spaces.walled)
-            outer = [int(order == 2 and index in walls) for index, order in enumerate(orders)]
-            test, orders = test @ pencils.derivative(outer), tuple(map(sub, orders, outer))
+        trial = self._spans[term.column].trial
         return reduce(
             torch.mul, factors, pencils.term(orders, weight, test, trial, term.inversions)
         )
 
     def _solved_row(self, row: int) -> Tensor:
         """One component's blocks side by side, times M⁻¹."""
+        test = self._spans[row].test
         masses = (
-            self._matrices(Term(row, row, orders), with_samples(weight, self._grid))
+            self._matrices(Term(row, row, orders), with_samples(weight, self._grid), test)
             for orders, weight in self._spaces.mass(row).items()
         )
         mass = reduce(torch.add, masses)
