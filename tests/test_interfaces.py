@@ -266,3 +266,25 @@ def test_a_call_cannot_move_an_interface():
     )
     with pytest.raises(InputError, match="'a' places an interface"):
         sim({"u": 0}, [0, 1], constants={"a": 0.4})
+
+
+@pytest.mark.parametrize(
+    ("conductivity", "potential"),
+    [
+        ("1", lambda u: u),
+        ("(1 + u^2)", lambda u: u + u**3 / 3),
+        ("(1 + 3*heaviside(r - 0.005))", lambda u: np.minimum(4 * u, u + 0.5625)),
+    ],
+)
+def test_a_heated_sphere_in_flux_form(conductivity, potential):
+    """In the steady state, the integral of the conductivity along u is 1 − (r / R)²."""
+    u = simulate(
+        equations={"u": f"1/r^2*diff(r^2*{conductivity}*u_r, r) + 6e4"},
+        axes={"r": {"range": [0, 0.01], "boundary": "walls"}},
+        boundaries={"u": {"r": {"high": "u = 0"}}},
+        initial={"u": 0},
+        t_end=3e-4,
+        outputs=2,
+        estimate_error=False,
+    ).solution.u[-1]
+    assert abs(potential(u) - 1 + 1e4 * u.r**2).max() < 1e-5

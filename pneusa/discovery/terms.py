@@ -13,7 +13,7 @@ from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import (
     Applied,
     Delta,
-    Mean,
+    Nonlocal,
     base_of,
     degree,
     derivative_of,
@@ -130,12 +130,12 @@ class Terms:
 
     def _pieces(self, part: int, expression: Expr, setting: str) -> Iterator[Piece]:
         equation, calculus = self.problem.equation, self.problem.equation.calculus
-        if expression.has(Mean, Delta) or any(
+        if expression.has(Nonlocal, Delta) or any(
             node.derivative.inversions for node in expression.atoms(Applied)
         ):
             raise InputError(
-                f"model.discover takes local terms, but {setting} holds mean, dirac or "
-                "inverse_laplace. Give that part as a coefficient or an observed field."
+                f"model.discover takes local terms, but {setting} holds dirac or a nonlocal "
+                "operator. Give that part as a coefficient or an observed field."
             )
         factor, rest = calculus.pull_constant(expression)
         if rest.is_Add:

@@ -16,8 +16,9 @@ from pneusa.equations.open_edges import with_layers
 from pneusa.equations.operators import TIME, split_complex
 from pneusa.equations.parity import check_even_order
 from pneusa.equations.parser import Definitions, Text, parse
+from pneusa.equations.poles import without_poles, without_volumes
 from pneusa.equations.spellings import time_derivative
-from pneusa.equations.walls import Held, Walls, WallValues, rate_of, without_poles
+from pneusa.equations.walls import Held, Walls, WallValues, rate_of
 from pneusa.errors import InputError, suggest
 
 
@@ -90,8 +91,8 @@ class EquationText:
     # By field, the EXPR of a key diff(EXPR, t).
     left_sides: Mapping[str, str] = field(default_factory=dict)
     held: Held = field(default_factory=dict)
-    # See `with_layers`.
-    fades: bool = True
+    # In the form that a format 1 checkpoint was trained on: without fades, and with volumes.
+    is_plain: bool = False
 
     def build(self) -> Equation:
         """Its axes are these, with the conditions that `inverse_laplace` takes on real walls."""
@@ -103,7 +104,7 @@ class EquationText:
         masses = {n: read_mass(n, text, plain, read, walls) for n, text in self.left_sides.items()}
         equation = replace(self, axes=walls.axes)._lifted(walls.lifts(), masses)
         check_even_order(equation)
-        return with_layers(without_poles(walls.imposed_on(equation)), fades=self.fades)
+        return with_layers(without_poles(walls.imposed_on(equation)), fades=not self.is_plain)
 
     def _lifted(self, whole: Mapping[str, Expr], masses: Mapping[str, Any]) -> Equation:
         complex_names = set(self.complex_names)
@@ -120,6 +121,8 @@ class EquationText:
                     sum(w * calculus.by_chain_rule(rate_of(part), orders) for orders, w in left)
                     for part in lifts[name]
                 ]
+                if not self.is_plain:
+                    real, imaginary = (without_volumes(calculus, p) for p in (real, imaginary))
                 rates[name] = real - moving[0], imaginary - moving[1]
             turned = {n for n in rates if rates[n][1] != 0 or lifts[n][1] != 0} - complex_names
             if not turned:

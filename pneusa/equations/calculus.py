@@ -15,9 +15,11 @@ from pneusa.equations.operators import (
     Applied,
     Delta,
     Jump,
-    Mean,
+    Multiplier,
     Noise,
+    Nonlocal,
     Operator,
+    Reduction,
     Shape,
     base_of,
     derivative_of,
@@ -46,8 +48,10 @@ class Calculus:
         real, imaginary = split_complex(expression)
         if imaginary != 0:
             return self.differentiate(real, index) + sympy.I * self.differentiate(imaginary, index)
-        if real.is_number or isinstance(real, Mean):
+        if real.is_number or (isinstance(real, Reduction) and real.reduces(index)):
             return S.Zero
+        if isinstance(real, Nonlocal) and not self._ends_series(real, index):
+            return real.on(self.differentiate(real.args[0], index))
         if real.is_Add:
             return sympy.Add(*(self.differentiate(term, index) for term in real.args))
         factor, rest = self.pull_constant(real)
@@ -95,17 +99,6 @@ class Calculus:
         return factor * Applied.of(
             argument, derivative._replace(inversions=derivative.inversions + 1)
         )
-
-    def mean(self, expression: Expr) -> Expr:
-        real, imaginary = split_complex(expression)
-        if imaginary != 0:
-            return self.mean(real) + sympy.I * self.mean(imaginary)
-        if real.is_Add:
-            return sympy.Add(*map(self.mean, real.args))
-        factor, rest = self.pull_constant(real)
-        if not rest.has(*self.fields, *self.coefficients, *self.coordinates):
-            return real
-        return factor * Mean(rest, sympy.Tuple(*(self._parity(rest, a) for a in self.axes)))
 
     def delta(self, argument: Expr) -> Expr:
         """δ(a x + b) is δ(x + b/a) / |a|, along the first axis that the argument is linear in."""
@@ -194,7 +187,9 @@ class Calculus:
         if not axis.has_parity:
             return True
         draw = random.Random(0).uniform
-        atoms = sorted(expression.atoms(Symbol, Applied, Mean, Shape), key=sympy.default_sort_key)
+        atoms = sorted(
+            expression.atoms(Symbol, Applied, Nonlocal, Shape), key=sympy.default_sort_key
+        )
         inside = {atom: draw(0.2, 0.8) for atom in atoms}
         for coordinate, other in zip(self.coordinates, self.axes, strict=True):
             inside[coordinate] = other.start + other.length * draw(0.3, 0.7)
@@ -238,20 +233,26 @@ class Calculus:
         return total
 
     def _mirror_sign(self, atom: Expr, index: int) -> int:
-        if isinstance(atom, Mean):
+        if isinstance(atom, Reduction) and atom.reduces(index):
             return 1
+        if isinstance(atom, Nonlocal) and not self._ends_series(atom, index):
+            return self.parity(atom.args[0], index)
         if isinstance(atom, Shape):
             along = atom.order_along(self.coordinates[index])
             return -1 if along is not None and self.axes[index].is_odd(along) else 1
         derivative = derivative_of(atom, len(self.axes))
         order = derivative.orders[index]
-        if not atom.has(*self.fields) and not derivative.inversions:
+        if not atom.has(*self.fields, Multiplier) and not derivative.inversions:
             return (-1) ** order
         return -1 if self.axes[index].is_odd(order + derivative.flips[index]) else 1
 
-    def _parity(self, expression: Expr, axis: Axis) -> int:
+    def _ends_series(self, node: Nonlocal, index: int) -> bool:
+        """Whether it takes its argument as the fields' sines or cosines, which ∂ would swap."""
+        return isinstance(node, Multiplier) and index in node.axes and self.axes[index].has_parity
+
+    def parity(self, expression: Expr, index: int) -> int:
         """1 if the expression is even at the walls, −1 if it is odd, and else 0."""
-        index = self.axes.index(axis)
+        axis = self.axes[index]
         for flip in () if expression.has(*self.coefficients) else (0, 1):
             if self.keeps_parity(expression, index, flip=flip):
                 return -1 if axis.is_odd(flip) else 1
@@ -296,8 +297,14 @@ class Calculus:
                 length, mention, orders, coordinates = node.args
                 raised = (order + int(other == index) for other, order in enumerate(orders))
                 return Noise(length, mention, sympy.Tuple(*raised), coordinates)
-            if isinstance(node, Mean):
+            if isinstance(node, Reduction) and node.reduces(index):
                 return S.Zero
+            if isinstance(node, Nonlocal) and self._ends_series(node, index):
+                return self._raise_order(
+                    Applied.of(node, derivative_of(node, len(self.axes))), index
+                )
+            if isinstance(node, Nonlocal):
+                return node.on(self._chain_rule(node.args[0], index))
             return S.One if node == self.coordinates[index] else None
 
         return derive(expression, rule) + self._spikes(expression, index)

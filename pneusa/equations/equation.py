@@ -13,8 +13,9 @@ from pneusa.equations.operators import (
     TIME,
     Applied,
     Jump,
-    Mean,
+    Multiplier,
     PowerOrZero,
+    Reduction,
     base_of,
     degree,
     derivative_of,
@@ -235,13 +236,14 @@ def local_slopes(rates: Expressions, calculus: Calculus) -> dict[Term, Expr]:
 
 
 def split_linear(expression: Expr, calculus: Calculus) -> tuple[Expr, Expr]:
-    """The terms that are a constant times a diagonal jet, and the others."""
+    """The terms that are a constant times a diagonal jet or its multiplier, and the others."""
     factor, rest = calculus.pull_constant(expression)
     if rest.is_Add:
         parts = [split_linear(term, calculus) for term in rest.args]
         linear = sympy.Add(*(factor * t for part, _ in parts for t in sympy.Add.make_args(part)))
         return linear, factor * sympy.Add(*(other for _, other in parts))
-    if base_of(rest) in calculus.fields and calculus.is_diagonal(rest):
+    jet = rest.args[0] if isinstance(rest, Multiplier) else rest
+    if base_of(jet) in calculus.fields and calculus.is_diagonal(jet):
         return expression, S.Zero
     return S.Zero, expression
 
@@ -276,7 +278,8 @@ def _is_shifted(term: Expr, state: tuple[Symbol, ...]) -> bool:
 def leading_order(
     expressions: Expressions, calculus: Calculus, index: int, fields: Sequence[Symbol] = ()
 ) -> int:
-    """The highest derivative along one axis of these fields or of any, outside of any mean."""
-    local = (part.replace(Mean, lambda *_: sympy.Dummy()) for part in expressions)
+    """The highest derivative along one axis of these fields or of any, outside of reductions."""
+    reduced = {n for part in expressions for n in part.atoms(Reduction) if n.reduces(index)}
+    local = (part.xreplace({node: sympy.Dummy() for node in reduced}) for part in expressions)
     found = jets(map(calculus.pointwise, local), fields or calculus.fields)
     return max((derivative_of(jet, len(calculus.axes)).orders[index] for jet in found), default=0)

@@ -54,15 +54,75 @@ class HighPass(Operator):
         return tuple(map(int, self.args[1]))
 
 
-class Mean(Operator):
-    """The average over the domain. The second argument has each axis's parity at its walls."""
+class Nonlocal(Operator):
+    """An operator whose result at a point depends on its argument elsewhere."""
+
+
+class Reduction(Nonlocal):
+    """One whose result doesn't vary along some axes."""
+
+    def reduces(self, index: int) -> bool:
+        raise NotImplementedError
+
+
+class Mean(Reduction):
+    """An average. The second argument has each axis's parity at its walls, or `KEPT`."""
+
+    KEPT = 2
 
     @property
-    def parities(self) -> tuple[int, ...]:
-        return tuple(map(int, self.args[1]))
+    def parities(self) -> tuple[int | None, ...]:
+        return tuple(None if parity == self.KEPT else int(parity) for parity in self.args[1])
+
+    def reduces(self, index: int) -> bool:
+        return self.parities[index] is not None
 
     def _sympystr(self, printer: Any) -> str:
-        return f"mean({printer.doprint(self.args[0])})"
+        axes = [f"axis {at}" for at in range(len(self.parities)) if self.reduces(at)]
+        return (
+            f"mean({', '.join([printer.doprint(self.args[0]), *axes * (None in self.parities)])})"
+        )
+
+
+class At(Reduction):
+    """The value at a place.
+
+    Its further arguments are the axis's index, the place, the order of a derivative along the axis,
+    and whether the values are in the fields' own series.
+    """
+
+    def reduces(self, index: int) -> bool:
+        return bool(self.args[1] == index)
+
+
+def wavenumber(index: int) -> Symbol:
+    return Symbol(f"wavenumber {index}", real=True)
+
+
+def displacement(index: int) -> Symbol:
+    return Symbol(f"displacement {index}", real=True)
+
+
+class Multiplier(Nonlocal):
+    """Multiplies each mode by even + i odd, which are its further arguments."""
+
+    _variable = staticmethod(wavenumber)
+
+    @property
+    def axes(self) -> list[int]:
+        """The indices of those along which it acts."""
+        given = sympy.Tuple(*self.args[1:])
+        return [index for index in range(3) if given.has(self._variable(index))]
+
+    @property
+    def free_symbols(self) -> set[Symbol]:
+        return super().free_symbols - {*map(self._variable, self.axes)}
+
+
+class Convolution(Multiplier):
+    """With a kernel of the displacements, which is its second argument."""
+
+    _variable = staticmethod(displacement)
 
 
 class Shape(sympy.Function):

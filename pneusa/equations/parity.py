@@ -6,7 +6,7 @@ from sympy import Expr
 
 from pneusa.equations.equation import Equation, leading_order
 from pneusa.equations.interfaces import interfaces
-from pneusa.equations.operators import Applied
+from pneusa.equations.operators import Applied, Multiplier
 from pneusa.equations.walls import Held
 from pneusa.errors import InputError
 
@@ -71,10 +71,11 @@ def keeps_parity(
     rates = equation.rates
     if formulas:
         rates = tuple(calculus.spelling_out(calculus.pointwise(rate), formulas) for rate in rates)
-    # What inverse_laplace is applied to is fitted with a field's series too.
+    # What inverse_laplace or a multiplier is applied to is fitted with a field's series too.
     sources = [
         node.args[0] for rate in rates for node in rate.atoms(Applied) if node.derivative.inversions
     ]
+    sources += [n.args[0] for rate in rates for n in rate.atoms(Multiplier) if index in n.axes]
     return all(
         calculus.keeps_parity(expression, index, tolerance=tolerance)
         for expression in (*rates, *sources)

@@ -14,7 +14,7 @@ from typing import NamedTuple, NoReturn
 import sympy
 from sympy import Expr
 
-from pneusa.equations import spellings
+from pneusa.equations import nonlocal_terms, spellings
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.functions import FUNCTIONS, TORCH
 from pneusa.equations.operators import (
@@ -25,6 +25,7 @@ from pneusa.equations.operators import (
     Shape,
     degree,
     split_complex,
+    wavenumber,
 )
 from pneusa.errors import InputError, suggest
 
@@ -68,7 +69,11 @@ def parse(
 
     `setting` says in an error where the text came from.
     """
-    return _Parser(text, {**_BUILT_IN, **names}, calculus, setting, definitions).whole()
+    result = _Parser(text, {**_BUILT_IN, **names}, calculus, setting, definitions).whole()
+    numbers = {*map(wavenumber, range(len(calculus.axes)))}
+    if setting != "data.definitions" and numbers & result.free_symbols:
+        raise InputError(f"{setting}: wavenumber(…) belongs in the first argument of multiplier.")
+    return result
 
 
 def _source(text: Text, setting: str) -> str:
@@ -234,7 +239,8 @@ class _Parser:
     def indices(self, letters: str) -> list[int]:
         return list(map(self.axis_names.index, spellings.split_axes(letters, self.axis_names)))
 
-    def functions(self, token: _Token) -> dict[str, tuple[Callable[..., Expr], int]]:
+    def functions(self, token: _Token) -> dict[str, tuple[Callable[..., Expr], int | None]]:
+        """Each with the number of its arguments, unless it counts them itself."""
         # Each mention has its own number, which edits to other settings leave alone.
         earlier = sum(
             other.text == token.text for other in self.tokens if other.column < token.column
@@ -245,7 +251,12 @@ class _Parser:
             "pow": (_power, 2),
             "laplace": (partial(self.laplace, token), 1),
             "inverse_laplace": (self.calculus.inverse_laplace, 1),
-            "mean": (self.calculus.mean, 1),
+            "mean": (partial(nonlocal_terms.mean, self.calculus), None),
+            "integral": (partial(nonlocal_terms.integral, self.calculus), None),
+            "at": (partial(nonlocal_terms.at, self.calculus), None),
+            "wavenumber": (partial(nonlocal_terms.wavenumber_along, self.calculus), 1),
+            "multiplier": (partial(nonlocal_terms.multiplier, self.calculus), 2),
+            "convolve": (partial(nonlocal_terms.convolve, self.calculus), 2),
             "dirac": (self.calculus.delta, 1),
             "noise": (partial(self.calculus.noise, mention=mention), 1),
             "grad": (partial(self.gradient, token), 1),
@@ -271,7 +282,7 @@ class _Parser:
                 return self.velocity(token, arguments[0])
             return self.along(token, arguments[0], self.directions(token, arguments[1:]))
         function, count = functions[name]
-        if len(arguments) != count:
+        if count not in (None, len(arguments)):
             self.fail(token, f"{token.text} takes {count} argument(s), not {len(arguments)}.")
         if name in _REAL_ONLY and any(argument.has(sympy.I) for argument in arguments):
             self.fail(token, f"{token.text} takes real values. Use real(…), imag(…) or abs(…).")

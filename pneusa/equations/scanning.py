@@ -20,6 +20,7 @@ from torch import Tensor
 
 from pneusa.equations.operators import Operator, Shape, derive
 from pneusa.equations.program import bound
+from pneusa.values import untransformed
 
 SWITCHES = (sympy.Heaviside, sympy.sign, sympy.Abs, sympy.Max, sympy.Min)
 
@@ -66,8 +67,12 @@ def _slope(expression: Expr, variable: Expr) -> Expr:
 def evaluate(expression: Expr, values: Mapping[Expr, np.ndarray]) -> np.ndarray:
     """Of a `formula`, for arrays that broadcast."""
     values = {_UNKNOWN: np.ones(()), **values}
-    inputs = (torch.tensor(array, dtype=torch.float64, device="cpu") for array in values.values())
-    return bound([expression], list(values), _Numbers())(*inputs)[0].numpy()
+
+    def compute() -> np.ndarray:
+        inputs = (torch.tensor(v, dtype=torch.float64, device="cpu") for v in values.values())
+        return bound([expression], list(values), _Numbers())(*inputs)[0].numpy()
+
+    return untransformed(compute)
 
 
 @dataclass

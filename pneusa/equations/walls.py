@@ -13,7 +13,8 @@ from pneusa.equations.axes import Axis
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Condition, Equation
 from pneusa.equations.lifts import lift
-from pneusa.equations.operators import TIME, PowerOrZero, derivative_of, derive, jets, slope
+from pneusa.equations.operators import TIME, derivative_of, derive, jets, slope
+from pneusa.equations.poles import without_volumes
 from pneusa.equations.wall_text import STEPS, Wall, condition_texts, place, read_condition
 from pneusa.errors import InputError
 
@@ -66,7 +67,10 @@ class Walls:
         # For each velocity, such as u_t, the field whose conditions it takes.
         self._origins: dict[str, str] = {}
         if self._walled:
-            rates = {n: read(text, setting=f"data.equations.{n}") for n, text in equations.items()}
+            rates = {
+                name: without_volumes(calculus, read(text, setting=f"data.equations.{name}"))
+                for name, text in equations.items()
+            }
             self._find_velocities(rates)
             for index in self._walled:
                 self._complete(index, rates)
@@ -156,7 +160,10 @@ class Walls:
                     f"one condition holds. Start the range of {axis.name} off the pole."
                 )
             if not any(wall.condition.side == side for wall in own):
-                if any(jet == self._symbols[root] for jet, _ in singular):
+                # A zero slope makes up for one power of r.
+                slopes = (jet for jet, orders in singular if orders[index] == 1)
+                flat = slope(local.xreplace(dict.fromkeys(slopes, S.Zero)), self._symbols[root])
+                if calculus.poles(flat, index, side):
                     raise InputError(
                         f"data.boundaries.{root}.{axis.name} needs a condition at "
                         f"{place(axis, side)}, such as {root} = 0."
@@ -176,23 +183,6 @@ def _holding(orders: Sequence[int], pair: tuple[Expr, Expr] | None) -> list[Wall
         for side in (0, 1)
         for at, n in enumerate(orders)
     ]
-
-
-def without_poles(equation: Equation) -> Equation:
-    """The equation with 1/r as zero at r = 0, where a condition stands in for it."""
-    calculus, whole = equation.calculus, sympy.Tuple(*equation.rates, *equation.explicit)
-    walls = product(range(len(calculus.axes)), (0, 1))
-    finite = {
-        node: PowerOrZero(*node.args)
-        for i, side in walls
-        for node in calculus.poles(whole, i, side)
-    }
-    if not finite:
-        return equation
-    rates, explicit = (
-        [part.xreplace(finite) for part in parts] for parts in (equation.rates, equation.explicit)
-    )
-    return replace(equation, rates=tuple(rates), explicit=tuple(explicit))
 
 
 def _check_distinct(field: str, axis: Axis, walls: Sequence[Wall]) -> None:

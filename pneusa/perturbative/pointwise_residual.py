@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from pneusa.equations.equation import Equation, leading_order
-from pneusa.equations.operators import TIME, Applied, Mean, Shape, base_of, derivative_of, jets
+from pneusa.equations.operators import TIME, Applied, Nonlocal, Shape, base_of, derivative_of, jets
 from pneusa.equations.program import bound
 from pneusa.errors import BlowUpError, InputError
 from pneusa.machine.sharing import ALONE, ProcessGroup
@@ -62,10 +62,10 @@ def check_local(equation: Equation) -> None:
             "data.equations: inverse_laplace is not local, so a PINN can't evaluate it at a "
             "point. Use another model, such as pneusa.models.PNeuSA."
         )
-    if any(rate.has(Mean, Shape) for rate in equation.rates):
+    if any(rate.has(Nonlocal, Shape) for rate in equation.rates):
         raise InputError(
-            "data.equations: a PINN can't evaluate mean, dirac or noise at a point. Move dirac "
-            "and noise to data.coefficients, or use another model."
+            "data.equations: a PINN can't evaluate a nonlocal term, dirac or noise at a point. "
+            "Move dirac and noise to data.coefficients, or use another model."
         )
 
 

@@ -74,7 +74,10 @@ class Case:
 
     def take_bases(self, between_walls: Collection[str], plain_layers: bool) -> bool:
         """Those of a trained network. Returns whether they are other ones."""
-        own, has_layers = self.bases, any(a.absorbs or a.interfaces for a in self.problem.axes)
+        own, has_layers = (
+            self.bases,
+            any(a.absorbs or a.takes_conditions for a in self.problem.axes),
+        )
         kinds = {axis.name: axis.has_parity for axis in self.problem.given_axes}
         names = [name for name in between_walls if kinds.get(name)]
         if own["between_walls"] == names and (

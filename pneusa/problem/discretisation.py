@@ -7,11 +7,11 @@ from functools import cached_property, reduce
 import numpy as np
 import torch
 from jaxtyping import Float
-from sympy import Expr
+from sympy import Expr, default_sort_key
 from torch import Tensor
 
-from pneusa.equations.equation import jacobian_terms
-from pneusa.equations.operators import TIME, HighPass, base_of, derivative_of
+from pneusa.equations.equation import Term, jacobian_terms
+from pneusa.equations.operators import TIME, HighPass, Multiplier, base_of, derivative_of, slope
 from pneusa.equations.program import bound
 from pneusa.problem.layers import continued
 from pneusa.problem.problem import Problem
@@ -20,6 +20,7 @@ from pneusa.problem.projection import ProjectedState, evaluate
 from pneusa.spaces.bases import CPU, Map, Open
 from pneusa.spaces.galerkin import Spaces
 from pneusa.spaces.grid import Grid
+from pneusa.spaces.multipliers import mode_factors
 from pneusa.spaces.stiff import StiffOperator
 from pneusa.values import is_live, untransformed
 
@@ -203,4 +204,10 @@ class Discretisation:
         """The equation's linear part in double precision; see `StiffOperator.symbol`."""
         exact, terms = self.exact, jacobian_terms(self.equation.linear, self.equation.calculus)
         weights = dict(zip(terms, bound(list(terms.values()), [], exact)(), strict=True))
+        for row, part in enumerate(self.equation.linear):
+            for node in sorted(part.atoms(Multiplier), key=default_sort_key):
+                jet, factors = node.args[0], mode_factors(node, exact.grid, exact)
+                column = self.equation.state.index(base_of(jet))
+                term = Term(row, column, *derivative_of(jet, len(self.grid.axes))[:2])
+                weights[term] = weights.get(term, 0) + exact.constant(slope(part, node)) * factors
         return StiffOperator(exact.spaces, weights, exact.grid.shape).symbol()

@@ -9,7 +9,7 @@ from sympy import Add, I, S
 
 from pneusa.equations.equation import Equation
 from pneusa.equations.interfaces import check_continuous, interfaces
-from pneusa.equations.operators import TIME, Applied, Noise
+from pneusa.equations.operators import TIME, Applied, Noise, Operator
 from pneusa.equations.parity import held_orders, lost_parity
 from pneusa.equations.walls import Held
 from pneusa.errors import InputError
@@ -141,7 +141,7 @@ def _background_modes(problem: Problem) -> tuple[int, ...]:
 def _projecting(problem: Problem) -> Problem:
     equation, initial = problem.equation, dict(problem.initial)
     for name, profile in initial.items():
-        if isinstance(profile, ExpressionProfile) and not profile.expression.has(Noise):
+        if isinstance(profile, ExpressionProfile) and not profile.expression.has(Noise, Operator):
             parts = zip((S.One, I), equation.components[name], strict=False)
             lift = Add(*(unit * equation.lifts[at] for unit, at in parts)).subs(TIME, 0)
             initial[name] = ProjectedState(profile, lift)

@@ -127,7 +127,7 @@ def pose(
         boundaries=read.boundaries,
         formulas={n: p.expression for n, p in exact.items() if isinstance(p, ExpressionProfile)},
         left_sides=left_sides,
-        fades=not plain_layers,
+        is_plain=plain_layers,
     )
 
     def build(axes: tuple[Basis, ...], held: Held) -> Equation:

@@ -16,10 +16,12 @@ from pneusa.equations.build import check_name
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import (
     Applied,
+    At,
     Delta,
     Derivative,
     HighPass,
     Mean,
+    Multiplier,
     Noise,
     split_complex,
 )
@@ -32,6 +34,7 @@ from pneusa.problem.interpolation import GriddedField
 from pneusa.problem.settings import Scope
 from pneusa.spaces.bases import Basis, Map
 from pneusa.spaces.grid import Grid, chain
+from pneusa.spaces.multipliers import mode_factors
 from pneusa.values import concrete
 
 _PROJECTION_SAMPLES, _MOST_NODES = 2**21, 2048
@@ -88,9 +91,20 @@ class Bindings:
         if isinstance(node, HighPass):
             low_pass = grid.truncation(node.modes)
             return lambda values: values - low_pass(self.spread(values))
-        assert isinstance(node, Applied | Mean)
-        is_mean = isinstance(node, Mean)
-        apply = grid.mean(node.parities) if is_mean else grid.differentiation(node.derivative)
+        if isinstance(node, Mean):
+            apply = grid.mean(node.parities)
+        elif isinstance(node, At):
+            _, index, place, order, is_series = node.args
+            row = grid.axes[index].weights_at(float(place), int(order), is_series=bool(is_series))
+            apply = grid.place(int(index)).product(row[None])
+        elif isinstance(node, Multiplier):
+            others = {*range(len(grid.axes))} - {*node.axes}
+            series = Grid(grid.axes, grid.dtype, grid.device, nodal=others)
+            factors = mode_factors(node, series, self)
+            apply = chain([series.analysis(), factors.mul, series.synthesis()])
+        else:
+            assert isinstance(node, Applied)
+            apply = grid.differentiation(node.derivative)
         return lambda values: apply(self.spread(values))
 
     def spread(self, values: Tensor) -> Tensor:

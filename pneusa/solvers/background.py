@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from pneusa.equations.equation import Equation
-from pneusa.equations.operators import Mean, degree
+from pneusa.equations.operators import Nonlocal, degree
 from pneusa.equations.parity import keeps_parity
 from pneusa.machine.clock import clock
 from pneusa.machine.memory import check_memory, chunks, gather
@@ -37,7 +37,9 @@ def _smallest_axes(
 ) -> tuple[Basis, ...]:
     calculus = equation.calculus
     power = max(1, *(degree(term, equation.state) for term in equation.explicit))
-    if power == np.inf or any(term.has(Mean, *calculus.coefficients) for term in equation.explicit):
+    if power == np.inf or any(
+        term.has(Nonlocal, *calculus.coefficients) for term in equation.explicit
+    ):
         return full
     axes = []
     for index, (axis, modes) in enumerate(zip(full, background_modes, strict=True)):

@@ -17,6 +17,7 @@ from torch import Tensor
 from pneusa.equations.equation import Expressions, Term, in_background, local_slopes
 from pneusa.equations.interfaces import Flux, rough_fluxes
 from pneusa.equations.operators import TIME
+from pneusa.equations.poles import at_poles
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.system import System
@@ -84,6 +85,8 @@ class Splitting:
                 varying[key] = weight
             else:
                 self._fixed[key] = self._along_dense(discrete.constant(weight), by_sample=True)
+        if self._dense != self._spaces.walled:
+            varying = {key: weight for key, weight in varying.items() if _is_diffusivity(key)}
         self._varying, self.varies = list(varying), bool(varying)
         self._evaluator = Evaluator(discrete, list(varying.values()), system.background)
         self._frozen: dict[Key, Tensor] = {}
@@ -113,7 +116,7 @@ class Splitting:
         if not self.varies:
             return self._operator is None
         drive = next(self._evaluator.drives(times[None], samples))
-        weights = map(self._envelope, self._evaluator(state.detach(), drive))
+        weights = map(self._envelope, self._varying, self._evaluator(state.detach(), drive))
         found = dict(zip(self._varying, weights, strict=True))
         if self._frozen:
             # A step that has gone astray is no reason to change.
@@ -135,7 +138,7 @@ class Splitting:
         damped |= {flux.term.row for flux in self._fluxes if flux.is_diffusive}
         sizes = np.zeros((count, count))
         for term, weight in zip(self._slopes, evaluator(state, evaluator.drive_at(t)), strict=True):
-            if term in held and term.is_diffusive:
+            if term in self._varying or (term in held and term.is_diffusive):
                 continue
             # Diffusion damps the short waves that the points near a wall could hold.
             numbers = [
@@ -150,12 +153,14 @@ class Splitting:
         return Integrator.radius / radius if radius else np.inf
 
     def _split(self, rates: Expressions) -> tuple[dict[Term, Tensor], dict[Key, Expr]]:
-        """The Jacobian's fixed weights, and the diffusivities that vary."""
+        """The Jacobian's fixed weights, and the stiff ones that vary: diffusivities, and a/r."""
         discrete, fixed, varying = self._system.discrete, dict[Term, Tensor](), dict[Key, Expr]()
         for term, weight in local_slopes(rates, calculus := discrete.equation.calculus).items():
             weight = calculus.on_interfaces(weight)
             if weight.has(*self._moving) and term.is_diffusive:
                 varying[term] = weight
+            elif any(term.orders) and (singular := at_poles(weight, calculus)).has(*self._moving):
+                varying[term] = singular
             elif (part := weight.as_independent(*self._moving, as_Add=True)[0]) != 0:
                 fixed[term] = with_samples(discrete.constant(part), self._grid)
         return fixed, varying
@@ -198,11 +203,11 @@ class Splitting:
             return weight
         return _largest(weight, varying) if term.is_diffusive else None
 
-    def _envelope(self, weight: Tensor) -> Tensor:
+    def _envelope(self, key: Key, weight: Tensor) -> Tensor:
         is_few = len(with_samples(weight, self._grid)) * self._grid.size <= _PROFILE_VALUES
         weight = self._along_dense(weight.detach(), by_sample=is_few and bool(self._dense))
         # Where a diffusivity vanishes, as ahead of a front, it may soon not.
-        return _with_floor(weight, self._grid.axes)
+        return _with_floor(weight, self._grid.axes) if _is_diffusivity(key) else weight
 
     def _along_dense(self, weight: Tensor, *, by_sample: bool) -> Tensor:
         """Its profile along the dense axes, at its largest along the others."""
@@ -210,6 +215,10 @@ class Splitting:
         kept = [index + 1 for index in self._dense] + [0] * by_sample
         lost = [dim for dim in range(weight.dim()) if dim not in kept]
         return _largest(weight, lost) if lost else weight
+
+
+def _is_diffusivity(key: Key) -> bool:
+    return not isinstance(key, Term) or key.is_diffusive
 
 
 def _with_floor(weight: Tensor, axes: Sequence[Basis]) -> Tensor:

@@ -151,10 +151,18 @@ class Grid:
             self.axes[dim].interpolation(self.place(dim), coordinates[dim]) for dim in self.dims
         )
 
-    def mean(self, parities: Sequence[int]) -> Map:
-        """The average over the box, keeping every dimension; see `Basis.mean_weights`."""
-        pairs = zip(self.dims, self.axes, parities, strict=True)
-        return chain(self.place(dim).product(a.mean_weights(p)[None]) for dim, a, p in pairs)
+    def mean(self, parities: Sequence[int | None]) -> Map:
+        """Along the axes that have a parity, keeping every dimension; see `Basis.mean_weights`."""
+        return chain(
+            self.place(dim).product(axis.mean_weights(parity)[None])
+            for dim, axis, parity in zip(self.dims, self.axes, parities, strict=True)
+            if parity is not None
+        )
+
+    def wavenumbers(self, index: int) -> np.ndarray:
+        """Of the coefficients along one axis, shaped to broadcast."""
+        signed = self._signed(self.dims[index])
+        return self.along(index, self.axes[index].wavenumbers(signed=signed))
 
     def energies(self, values: Tensor) -> list[Tensor]:
         """For each axis, the mean square that each mode number holds, in the last dimension."""
@@ -171,10 +179,7 @@ class Grid:
     @cached_property
     def _inverse_laplacian(self) -> np.ndarray:
         """Zero on the mean, which the Laplacian loses."""
-        squares = np.zeros(())
-        for dim in self.dims:
-            numbers = self.axes[dim].wavenumbers(signed=self._signed(dim))
-            squares = squares + self.along(dim, numbers**2)
+        squares = reduce(np.add, (self.wavenumbers(dim) ** 2 for dim in self.dims))
         return -1 / np.where(squares > 0, squares, np.inf)
 
     def _inverse_fft(self, spectrum: Tensor) -> Tensor:

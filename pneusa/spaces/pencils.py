@@ -92,11 +92,13 @@ class Pencils:
     ) -> Tensor:
         """test · weight ∂^orders Δ^-inversions · trial, as (sample, *modes, row, column).
 
-        The weight may vary along the dense axes. An inversion needs a series along every axis.
+        The weight may vary along the dense axes. An inversion needs a series along every axis,
+        and the weight may then differ by mode.
         """
         grid, count = self.grid, len(orders)
         symbol = self.series.symbol(Derivative(tuple(orders), inversions, (0,) * count))
-        matrices = test @ (self.column(weight) * (self.derivative(orders) @ trial))
+        applied = self.column(weight) * (self.derivative(orders) @ trial)
+        matrices = test.to(applied.dtype) @ applied
         return grid.tensor(symbol[..., None, None]) * matrices
 
     def column(self, weight: Tensor) -> Tensor:
