@@ -30,9 +30,9 @@ def _command(command: str) -> Trial:
             return dict(json.loads(Path(scratch, "run/metrics.json").read_text()))
 
     def assess(metrics: dict[str, Any]) -> dict[str, float]:
-        if "error" not in metrics:
-            return {}
-        error = metrics["error"][metrics["method"]]["all"]
-        return {"error": error, "estimate": metrics["estimated_error"]}
+        found = {"estimate": metrics["estimated_error"]}
+        if "error" in metrics:
+            found["error"] = metrics["error"][metrics["method"]]["all"]
+        return found
 
     return Trial(run, assess)
