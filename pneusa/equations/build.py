@@ -9,6 +9,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from pneusa.equations.axes import Axis
+from pneusa.equations.boundary_terms import WeakCondition, boundary_term
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Equation, derive_linear, split_linear
 from pneusa.equations.left_sides import read_mass
@@ -102,11 +103,13 @@ class EquationText:
         given = self.boundaries, self.wall_values, self.held
         walls = Walls(*given, self.equations, plain, read, self.formulas)
         masses = {n: read_mass(n, text, plain, read, walls) for n, text in self.left_sides.items()}
-        equation = replace(self, axes=walls.axes)._lifted(walls.lifts(), masses)
+        equation = replace(self, axes=walls.axes)._lifted(walls.lifts(), masses, walls.weak)
         check_even_order(equation)
         return with_layers(without_poles(walls.imposed_on(equation)), fades=not self.is_plain)
 
-    def _lifted(self, whole: Mapping[str, Expr], masses: Mapping[str, Any]) -> Equation:
+    def _lifted(
+        self, whole: Mapping[str, Expr], masses: Mapping[str, Any], weak: Sequence[WeakCondition]
+    ) -> Equation:
         complex_names = set(self.complex_names)
         while True:
             calculus, names, lifts = self._scope(complex_names, whole)
@@ -124,6 +127,18 @@ class EquationText:
                 if not self.is_plain:
                     real, imaginary = (without_volumes(calculus, p) for p in (real, imaginary))
                 rates[name] = real - moving[0], imaginary - moving[1]
+            inner = {name: real + sympy.I * imaginary for name, (real, imaginary) in rates.items()}
+            for given in weak:
+                if given.row in masses:
+                    raise InputError(
+                        f"{given.setting}: under an implicit left side, a condition must be linear "
+                        f"in {given.field} alone, with fixed factors and no jump."
+                    )
+                sides = [read(side, setting=given.setting) for side in given.text.split("=")]
+                own = _symbols(given.field, complex_names)[0]
+                term = boundary_term(calculus, given, own, sides[0] - sides[1], inner[given.row])
+                real, imaginary = split_complex(term)
+                rates[given.row] = rates[given.row][0] + real, rates[given.row][1] + imaginary
             turned = {n for n in rates if rates[n][1] != 0 or lifts[n][1] != 0} - complex_names
             if not turned:
                 break

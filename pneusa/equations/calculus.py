@@ -18,6 +18,7 @@ from pneusa.equations.operators import (
     Multiplier,
     Noise,
     Nonlocal,
+    OnWall,
     Operator,
     Reduction,
     Shape,
@@ -289,6 +290,9 @@ class Calculus:
         def rule(node: Expr) -> Expr | None:
             if isinstance(node, Applied) or node in self.fields or node in self.coefficients:
                 return self._raise_order(node, index)
+            if isinstance(node, OnWall):
+                # Only the weights of a Jacobian come by the chain rule, and those take it whole.
+                return S.Zero
             if isinstance(node, Delta):
                 position, coordinate, order = node.args
                 inner = self._chain_rule(coordinate - position, index)

@@ -55,6 +55,8 @@ class Condition(NamedTuple):
     weights: Expressions
     # Whether the equation is singular there, as at r = 0.
     is_pole: bool = False
+    # Whether a boundary term imposes it, so that it gives only its order here.
+    is_weak: bool = False
 
     @property
     def order(self) -> int:
@@ -116,6 +118,11 @@ class Equation:
         return "; ".join(
             f"{sides.get(at, part)}_t = {self.text(rate)}" for at, (part, rate) in enumerate(pairs)
         )
+
+    def has_weak_conditions(self, index: int) -> bool:
+        """Whether boundary terms or interfaces impose some along an axis."""
+        given = (condition for own in self.conditions for condition in own[index])
+        return bool(self.calculus.axes[index].interfaces) or any(c.is_weak for c in given)
 
     def smoothness(self, component: int, index: int) -> int:
         """How many of a component's derivatives, from the 0th on, pass an interface unbroken."""

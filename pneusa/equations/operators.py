@@ -153,6 +153,10 @@ class Jump(Delta):
     """The δ that is the derivative of a step."""
 
 
+class OnWall(Delta):
+    """The δ of a boundary term: one over the quadrature's weight on the wall, and else zero."""
+
+
 class Noise(Shape):
     """A random field, of a correlation length, a mention's number, orders and coordinates."""
 

@@ -1,4 +1,4 @@
-"""From the text of `data.boundaries` to linear conditions on walls."""
+"""From the text of `data.boundaries` to conditions on walls."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -79,10 +79,11 @@ def read_condition(
     at: tuple[int, int],
     formulas: Mapping[Expr, Expr],
     setting: str,
-) -> tuple[Wall, set[str]]:
+) -> tuple[Wall, set[str]] | None:
     """`miss` is the left side minus the right, and `at` the axis and the side.
 
     `formulas` are those of the coefficients that have one. The names of those used are returned.
+    It is None for a condition that a fixed space of functions and a smooth lift can't meet.
     """
     (index, side), miss = at, calculus.pointwise(miss)
     axis, coordinate = calculus.axes[index], calculus.coordinates[index]
@@ -94,10 +95,7 @@ def read_condition(
     value = -miss.xreplace(dict.fromkeys(found, S.Zero))
     by_order = {d.orders[index]: slope(miss, jet) for jet, d in found.items()}
     if not is_own or degree(miss, [field]) != 1 or not any(by_order.values()):
-        raise InputError(
-            f"{setting} must be linear in {field} and its derivatives along {axis.name}, and hold "
-            f"no other field. For no flux, write {field}_{axis.name} = 0."
-        )
+        return None
     parts = [value, *(by_order.get(order, S.Zero) for order in range(max(by_order) + 1))]
     if parts[-1].has(*calculus.coefficients, *calculus.coordinates, TIME):
         parts = [sympy.factor_terms(part) / sympy.factor_terms(parts[-1]) for part in parts]
@@ -106,22 +104,12 @@ def read_condition(
     whole = sympy.Tuple(value, *weights)
     if whole.has(S.NaN, S.ComplexInfinity, S.Infinity, S.NegativeInfinity):
         raise InputError(f"{setting} is not finite at {place(axis, side)}. Change it.")
-    if whole.has(*calculus.coefficients, Operator, Shape):
-        raise InputError(
-            f"{setting} can't hold mean, dirac, noise or a coefficient that has no formula. "
-            "Write its value on the wall as an expression."
-        )
-    if any(weight.has(*calculus.coordinates, TIME, sympy.I) for weight in weights):
-        raise InputError(
-            f"{setting}: the factors of {field} and its derivatives must be real, and the same all "
-            "along the wall and at all times. Only the other terms may vary."
-        )
-    if any(n.has(TIME) for n in value.atoms(*STEPS)) or any(
-        node.has(*calculus.coordinates) for node in value.atoms(*_KINKS)
+    if (
+        whole.has(*calculus.coefficients, Operator, Shape)
+        or any(weight.has(*calculus.coordinates, TIME, sympy.I) for weight in weights)
+        or any(node.has(TIME) for node in value.atoms(*STEPS))
+        or any(node.has(*calculus.coordinates) for node in value.atoms(*_KINKS))
     ):
-        raise InputError(
-            f"{setting} jumps in time, or has a jump or a kink along the wall. Smooth it with "
-            "tanh or sigmoid; for a ramp in time, min and max will do."
-        )
+        return None
     used = {symbol.name for symbol in formulas if any(part.has(symbol) for part in parts)}
     return Wall(Condition(side, tuple(weights)), value), used

@@ -10,6 +10,7 @@ import sympy
 from sympy import Expr, S
 
 from pneusa.equations.axes import Axis
+from pneusa.equations.boundary_terms import WeakCondition, normal_slopes
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Condition, Equation
 from pneusa.equations.lifts import lift
@@ -46,6 +47,7 @@ class Walls:
         formulas: Mapping[str, Expr],
     ) -> None:
         self._calculus, self._used = calculus, set[str]()
+        self.weak: list[WeakCondition] = []
         self._symbols = dict(zip(equations, calculus.fields, strict=True))
         self.given: dict[str, list[list[Wall]]] = {
             n: [[] for _ in calculus.axes] for n in equations
@@ -55,11 +57,18 @@ class Walls:
             specs, list(equations), calculus.axes
         ):
             left, right = (read(part, setting=setting) for part in text.split("="))
-            wall, used = read_condition(
-                left - right, self._symbols[name], calculus, (index, side), known, setting
-            )
-            self.given[name][index].append(wall)
-            self._used |= used
+            field, miss = self._symbols[name], left - right
+            if not (found := read_condition(miss, field, calculus, (index, side), known, setting)):
+                if not (orders := normal_slopes(calculus, miss, field, index)):
+                    raise InputError(
+                        f"{setting} must hold {name} or a derivative of it along the axis. For no "
+                        f"flux, write {name}_{calculus.axes[index].name} = 0."
+                    )
+                weights = (*[S.Zero] * max(orders), S.One)
+                found = Wall(Condition(side, weights, is_weak=True), S.Zero), set()
+                self.weak.append(WeakCondition(name, name, index, side, text, setting))
+            self.given[name][index].append(found[0])
+            self._used |= found[1]
         for (name, own), (index, axis) in product(self.given.items(), enumerate(calculus.axes)):
             orders = held.get(name, {}).get(axis.name, ())
             own[index] += _holding(orders, values.get(name, {}).get(axis.name))
@@ -72,6 +81,8 @@ class Walls:
                 for name, text in equations.items()
             }
             self._find_velocities(rates)
+            for velocity, origin in self._origins.items():
+                self.weak = [c._replace(row=velocity) if c.row == origin else c for c in self.weak]
             for index in self._walled:
                 self._complete(index, rates)
         for (name, own), (index, axis) in product(self.given.items(), enumerate(calculus.axes)):
@@ -97,7 +108,8 @@ class Walls:
         def of(name: str) -> Expr:
             if name in self._origins:
                 return rate_of(of(self._origins[name]))
-            return lift(self._calculus, name, self.given[name])
+            met = [[wall for wall in own if not wall.condition.is_weak] for own in self.given[name]]
+            return lift(self._calculus, name, met)
 
         for name, origin in self._origins.items():
             if any(node.has(TIME) for node in of(name).atoms(*STEPS)):

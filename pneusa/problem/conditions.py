@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from numpy.polynomial import Polynomial
 from scipy.sparse.csgraph import connected_components
+from sympy import S
 
 from pneusa.equations.equation import Term, local_slopes
-from pneusa.equations.operators import TIME, jets
+from pneusa.equations.operators import TIME, OnWall, jets
 from pneusa.equations.program import bound
 from pneusa.equations.wall_text import place
 from pneusa.errors import InputError, warn
@@ -33,7 +34,8 @@ def check_conditions(problem: Problem) -> None:
     if not equation.conditions:
         return
     discrete, count = Discretisation(problem.select(problem.samples[:1])), len(equation.state)
-    slopes = local_slopes(equation.rates, equation.calculus)
+    inner = tuple(rate.replace(OnWall, lambda *_: S.Zero) for rate in equation.rates)
+    slopes = local_slopes(inner, equation.calculus)
     unknown = [TIME, *jets(slopes.values(), equation.state)]
     evaluate = bound(list(slopes.values()), unknown, discrete)
     # The state isn't known, so either sign of it is tried.

@@ -23,6 +23,7 @@ from pneusa.equations.operators import (
     Mean,
     Multiplier,
     Noise,
+    OnWall,
     split_complex,
 )
 from pneusa.equations.program import bound
@@ -87,6 +88,11 @@ class Bindings:
         grid = self.grid
         if isinstance(node, Delta):
             index = [axis.name for axis in grid.axes].index(node.args[1].name)
+            if isinstance(node, OnWall):
+                axis, end = grid.axes[index], int(float(node.args[0]) > grid.axes[index].start)
+                spike = np.where(np.arange(axis.points) == end * axis.cells, 1 / axis.weights, 0)
+                values = grid.tensor(grid.along(index, spike))
+                return lambda _: values
             return grid.axes[index].delta(grid.place(index), int(node.args[2]))
         if isinstance(node, HighPass):
             low_pass = grid.truncation(node.modes)

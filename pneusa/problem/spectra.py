@@ -84,8 +84,8 @@ class Spectra:
             self._peaks = [np.zeros_like(part[:, 0]) for part in energies]
         is_late, top = (times >= self._until)[:, None, None], 0.0
         for index, (part, start) in enumerate(zip(energies, self._start, strict=True)):
-            # A start that misses an interface's flux is rough too, but its spectrum hides that.
-            has_grown = (part > 4 * start) & (not self.discrete.grid.axes[index].interfaces)
+            # A start that misses a weak condition is rough too, but its spectrum hides that.
+            has_grown = (part > 4 * start) & (not self.discrete.equation.has_weak_conditions(index))
             part = part * (is_late | has_grown)
             self._peaks[index] = np.fmax(self._peaks[index], part.max(axis=1))
             top = top + np.nansum(part[..., self._first_of(index, TOP) :], axis=(2, 3))

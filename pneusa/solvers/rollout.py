@@ -256,10 +256,11 @@ class Rollout:
         drives = self.rate.evaluator.chunked(times, samples)
         self._steps_taken += len(lengths)
         segment: Callable[[Tensor], Tensor | list[Tensor]]
+        jumped = -1
         for steps, h in _runs(nodes):
-            at = steps.start
+            at, jumped = steps.start, jumped if h else steps.stop
             while at < steps.stop:
-                if not at % _STEPS_BETWEEN_SPLITS:
+                if not at % _STEPS_BETWEEN_SPLITS or at == jumped:
                     self._follow(state, times[every * at], samples)
                 stop, take = steps.stop, checkpointing
                 if self._splitting and self._splitting.varies:

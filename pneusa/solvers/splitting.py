@@ -15,14 +15,16 @@ from sympy import Expr
 from torch import Tensor
 
 from pneusa.equations.equation import Expressions, Term, in_background, local_slopes
-from pneusa.equations.interfaces import Flux, rough_fluxes
-from pneusa.equations.operators import TIME
+from pneusa.equations.fluxes import Flux, rough_fluxes
+from pneusa.equations.operators import TIME, OnWall
 from pneusa.equations.poles import at_poles
+from pneusa.errors import InputError
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.system import System
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.elements import Elements
+from pneusa.spaces.galerkin import MOST_VALUES
 from pneusa.spaces.pencils import with_samples
 from pneusa.spaces.stiff import Nested, StiffOperator
 from pneusa.stepping.integrators import Integrator, LinearOperator
@@ -79,14 +81,23 @@ class Splitting:
         self._slopes = local_slopes(rates, calculus)
         held = {term: self._representable(term, weight) for term, weight in fixed.items()}
         self._fixed: dict[Key, Tensor] = {t: w for t, w in held.items() if w is not None}
-        self._fluxes = [f for f in fluxes if f.is_diffusive or not f.inside.has(*self._moving)]
+        self._has_boundary_terms = any(rate.has(OnWall) for rate in system.rates)
+        one = with_samples(self._grid.tensor(np.ones(())), self._grid)
+        self._fluxes = [
+            flux
+            for flux in fluxes
+            if flux.is_diffusive or self._has_boundary_terms or not flux.inside.has(*self._moving)
+            if self._representable(flux.term, one) is not None
+        ]
         for key in product(self._fluxes, ("outside", "inside")):
             if (weight := getattr(*key)).has(*self._moving):
                 varying[key] = weight
             else:
                 self._fixed[key] = self._along_dense(discrete.constant(weight), by_sample=True)
         if self._dense != self._spaces.walled:
-            varying = {key: weight for key, weight in varying.items() if _is_diffusivity(key)}
+            varying = {
+                k: w for k, w in varying.items() if not isinstance(k, Term) or k.is_diffusive
+            }
         self._varying, self.varies = list(varying), bool(varying)
         self._evaluator = Evaluator(discrete, list(varying.values()), system.background)
         self._frozen: dict[Key, Tensor] = {}
@@ -122,7 +133,10 @@ class Splitting:
             # A step that has gone astray is no reason to change.
             if not all(concrete(weight).isfinite().all() for weight in found.values()):
                 return False
-            if not any(_has_drifted(found[term], held) for term, held in self._frozen.items()):
+            if not any(
+                _has_drifted(found[key], held, self._grid.axes)
+                for key, held in self._frozen.items()
+            ):
                 return False
         self._frozen = {term: weight.nan_to_num(0, 0, 0) for term, weight in found.items()}
         self._operator = None
@@ -173,11 +187,15 @@ class Splitting:
         # One axis's eigenfunctions at a time only approximate a mixed derivative.
         is_mixed = any(sum(term.orders[index] > 0 for index in walled) > 1 for term in weights)
         size = len(self._system.explicit) * prod(grid.shape[index] for index in walled)
-        layered = [index for index in walled if grid.axes[index].interfaces]
-        if (is_mixed or layered[1:]) and len(walled) == len(grid.axes) and size <= _DENSE_VALUES:
+        if is_mixed and len(walled) == len(grid.axes) and size <= _DENSE_VALUES:
             return walled
-        if layered:
-            return layered[:1]
+        if weak := list(filter(self._system.discrete.equation.has_weak_conditions, walled)):
+            if weak[1:] and prod(grid.shape[index] for index in weak) > MOST_VALUES:
+                raise InputError(
+                    f"data.axes: several axes with layers or general conditions take at most "
+                    f"{MOST_VALUES} points in all. Give them fewer."
+                )
+            return weak
         varies = any(w.shape[-1] > 1 for term, w in weights.items() if term.is_diffusive)
         is_small = len(grid.axes) == 1 and grid.size <= _DENSE_POINTS
         return [0] if varies and is_small else []
@@ -206,8 +224,10 @@ class Splitting:
     def _envelope(self, key: Key, weight: Tensor) -> Tensor:
         is_few = len(with_samples(weight, self._grid)) * self._grid.size <= _PROFILE_VALUES
         weight = self._along_dense(weight.detach(), by_sample=is_few and bool(self._dense))
-        # Where a diffusivity vanishes, as ahead of a front, it may soon not.
-        return _with_floor(weight, self._grid.axes) if _is_diffusivity(key) else weight
+        # Where a diffusivity vanishes, as ahead of a front, it may soon not. But on a wall, it must
+        # cancel its boundary term.
+        is_raised = _is_diffusivity(key) and not self._has_boundary_terms
+        return _with_floor(weight, self._grid.axes) if is_raised else weight
 
     def _along_dense(self, weight: Tensor, *, by_sample: bool) -> Tensor:
         """Its profile along the dense axes, at its largest along the others."""
@@ -218,7 +238,7 @@ class Splitting:
 
 
 def _is_diffusivity(key: Key) -> bool:
-    return not isinstance(key, Term) or key.is_diffusive
+    return (key if isinstance(key, Term) else key[0]).is_diffusive
 
 
 def _with_floor(weight: Tensor, axes: Sequence[Basis]) -> Tensor:
@@ -232,10 +252,11 @@ def _with_floor(weight: Tensor, axes: Sequence[Basis]) -> Tensor:
     return weight.where(weight.abs() > floor.abs(), floor)
 
 
-def _has_drifted(weight: Tensor, frozen: Tensor) -> bool:
+def _has_drifted(weight: Tensor, frozen: Tensor, axes: Sequence[Basis]) -> bool:
     if weight.shape != frozen.shape:
         return True
-    return bool(concrete((weight.abs() - frozen.abs()).abs() > _DRIFT * frozen.abs()).any())
+    allowed = _DRIFT * _with_floor(frozen, axes).abs()
+    return bool(concrete((weight.abs() - frozen.abs()).abs() > allowed).any())
 
 
 def _largest(weight: Tensor, dims: Sequence[int]) -> Tensor:

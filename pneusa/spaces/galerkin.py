@@ -36,6 +36,7 @@ class Spaces:
 
     def span(self, component: int, index: int, modes: int) -> Span:
         conditions = self.equation.conditions[component][index] if index in self.walled else ()
+        conditions = tuple(condition for condition in conditions if not condition.is_weak)
         is_layered = bool(self.grid.axes[index].interfaces)
         smoothness = self.equation.smoothness(component, index) if is_layered else 0
         return self._span(index, conditions, modes, smoothness)
