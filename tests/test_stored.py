@@ -31,7 +31,7 @@ def assert_same_scores(found, wanted):
     assert wanted.keys() <= found.keys()
 
 
-@pytest.mark.parametrize("name", ["format_1", *TRAINED, *FITS])
+@pytest.mark.parametrize("name", ["format_1", "release_1_poisson", *TRAINED, *FITS])
 def test_a_stored_run_scores_as_before(tmp_path, name):
     before = pneusa.load(STORED / name)
     metrics = launch("test", STORED / name, tmp_path / "run", f"--ckpt_path={STORED / name}")
@@ -60,7 +60,9 @@ def test_a_stored_fit_goes_on_to_the_same_answer(tmp_path, name):
     assert abs(pneusa.load(tmp_path / "run").solution.u - before.solution.u).max() < 2e-3
 
 
-@pytest.mark.parametrize("name", [*FITS, "release_1_walls", "release_1_closure"])
+@pytest.mark.parametrize(
+    "name", [*FITS, "release_1_walls", "release_1_closure", "release_1_poisson"]
+)
 def test_a_stored_run_is_a_simulator_with_what_it_learned(name):
     wanted = pneusa.load(STORED / name).solution.u
     simulator = pneusa.Simulator.from_config(STORED / name)

@@ -224,7 +224,10 @@ def test_the_orr_sommerfeld_mode_grows():
 def test_the_inverse_laplacian_takes_the_walls_kind(wall, shape):
     sim = Simulator(
         equations={"u": "u_xx + inverse_laplace(u)"},
-        axes={"x": axis(0, "pi", 18), "y": axis(0, "2*pi", 6, "periodic")},
+        axes={
+            "x": axis(0, "pi", 18) | {"inverse_laplace": "like_fields"},
+            "y": axis(0, "2*pi", 6, "periodic"),
+        },
         boundaries={"u": {"x": wall}},
         tolerance=1e-9,
     )

@@ -18,7 +18,14 @@ from pneusa.app.stopping import Stopped, advising
 from pneusa.errors import InputError, PneusaError
 from pneusa.progress import say
 from pneusa.storage.atomic import locked, write
-from pneusa.storage.formats import CONFIG, LAST_CHECKPOINT, METRICS, SOLUTION
+from pneusa.storage.formats import (
+    CONFIG,
+    CONFIG_HEADER,
+    FORMATS,
+    LAST_CHECKPOINT,
+    METRICS,
+    SOLUTION,
+)
 
 # Holds the key of a run's settings until it has finished, and for good under Slurm.
 _KEY, _LOCK = ".key", ".lock"
@@ -108,7 +115,7 @@ class Claim:
                     write(folder / _KEY, self.key)
                 if not (folder / CONFIG).exists():
                     text = yaml.safe_dump(dict(config()), sort_keys=False, allow_unicode=True)
-                    write(folder / CONFIG, text)
+                    write(folder / CONFIG, f"{CONFIG_HEADER}{FORMATS['config']}\n{text}")
                 yield
                 if not cluster.job():
                     (folder / _KEY).unlink()

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import yaml
 
 from pneusa.errors import InputError
-from pneusa.storage.formats import CONFIG
+from pneusa.storage.formats import CONFIG, migrate_config
 
 # As a `ckpt_path`, this word names the checkpoint that validated best.
 BEST = "best"
@@ -85,7 +85,7 @@ def read(path: Path) -> dict[str, Any]:
     contents = parse_yaml(text, str(path))
     if not isinstance(contents, dict):
         raise InputError(f"{path} must hold keys and values, such as `model:` and `data:`.")
-    return with_absolute_paths(contents, path.resolve().parent)
+    return with_absolute_paths(migrate_config(path, text, contents), path.resolve().parent)
 
 
 def parse_yaml(text: str, source: str) -> Any:

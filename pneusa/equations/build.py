@@ -1,6 +1,6 @@
 """From the text of a config to an `Equation`."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,12 +9,19 @@ import sympy
 from sympy import Expr, Symbol
 
 from pneusa.equations.axes import Axis
-from pneusa.equations.boundary_terms import WeakCondition, boundary_term
+from pneusa.equations.boundary_terms import boundary_term
 from pneusa.equations.calculus import Calculus
+from pneusa.equations.constraints import (
+    Elimination,
+    explicit_constraints,
+    read_miss,
+    solved_for,
+    with_commuting,
+)
 from pneusa.equations.equation import Equation, derive_linear, split_linear
 from pneusa.equations.left_sides import read_mass
 from pneusa.equations.open_edges import with_layers
-from pneusa.equations.operators import TIME, split_complex
+from pneusa.equations.operators import TIME, Applied, split_complex
 from pneusa.equations.parity import check_even_order
 from pneusa.equations.parser import Definitions, Text, parse
 from pneusa.equations.poles import without_poles, without_volumes
@@ -92,55 +99,56 @@ class EquationText:
     # By field, the EXPR of a key diff(EXPR, t).
     left_sides: Mapping[str, str] = field(default_factory=dict)
     held: Held = field(default_factory=dict)
+    constraints: Mapping[str, Any] = field(default_factory=dict)
+    # The axes on which inverse_laplace is to have zero slope on a wall where all fields do.
+    like_fields: Collection[str] = ()
     # In the form that a format 1 checkpoint was trained on: without fades, and with volumes.
     is_plain: bool = False
 
     def build(self) -> Equation:
         """Its axes are these, with the conditions that `inverse_laplace` takes on real walls."""
         self._check_names()
-        plain, names, _ = self._scope((), {})
-        read = partial(parse, names=names, calculus=plain, definitions=self.definitions)
+        plain, read = self._scope((), {}, ())
+        misses = {name: read_miss(name, text, read) for name, text in self.constraints.items()}
+        walled = self.boundaries if isinstance(self.boundaries, Mapping) else ()
+        owners = explicit_constraints(misses, plain, walled)
+        read = self._scope((), {}, owners)[1]
         given = self.boundaries, self.wall_values, self.held
-        walls = Walls(*given, self.equations, plain, read, self.formulas)
+        walls = Walls(*given, self.equations, plain, read, self.formulas, owners)
         masses = {n: read_mass(n, text, plain, read, walls) for n, text in self.left_sides.items()}
-        equation = replace(self, axes=walls.axes)._lifted(walls.lifts(), masses, walls.weak)
+        equation = replace(self, axes=walls.axes)._lifted(walls, masses, owners)
         check_even_order(equation)
-        return with_layers(without_poles(walls.imposed_on(equation)), fades=not self.is_plain)
+        self._check_inverses(equation)
+        equation = with_commuting(without_poles(walls.imposed_on(equation)))
+        return with_layers(equation, fades=not self.is_plain)
 
     def _lifted(
-        self, whole: Mapping[str, Expr], masses: Mapping[str, Any], weak: Sequence[WeakCondition]
+        self, walls: Walls, masses: Mapping[str, Any], explicit: Collection[str]
     ) -> Equation:
-        complex_names = set(self.complex_names)
+        complex_names, whole = set(self.complex_names), walls.lifts()
+        lifts = {name: split_complex(value) for name, value in whole.items()}
+        implicit = [name for name in self.constraints if name not in explicit]
         while True:
-            calculus, names, lifts = self._scope(complex_names, whole)
-            read = partial(parse, names=names, calculus=calculus, definitions=self.definitions)
-            rates = {
-                name: split_complex(read(text, setting=f"data.equations.{name}"))
-                for name, text in self.equations.items()
-            }
-            for name, (real, imaginary) in rates.items():
-                left = masses.get(name, [((), 1)])
-                moving = [
-                    sum(w * calculus.by_chain_rule(rate_of(part), orders) for orders, w in left)
-                    for part in lifts[name]
-                ]
-                if not self.is_plain:
-                    real, imaginary = (without_volumes(calculus, p) for p in (real, imaginary))
-                rates[name] = real - moving[0], imaginary - moving[1]
-            inner = {name: real + sympy.I * imaginary for name, (real, imaginary) in rates.items()}
-            for given in weak:
+            calculus, read = self._scope(complex_names, whole, explicit)
+            rates = self._rates(calculus, read, lifts, masses)
+            for given in walls.weak:
                 if given.row in masses:
                     raise InputError(
                         f"{given.setting}: under an implicit left side, a condition must be linear "
                         f"in {given.field} alone, with fixed factors and no jump."
                     )
+            inner = dict(rates)
+            for given in walls.weak:
                 sides = [read(side, setting=given.setting) for side in given.text.split("=")]
                 own = _symbols(given.field, complex_names)[0]
-                term = boundary_term(calculus, given, own, sides[0] - sides[1], inner[given.row])
-                real, imaginary = split_complex(term)
-                rates[given.row] = rates[given.row][0] + real, rates[given.row][1] + imaginary
-            turned = {n for n in rates if rates[n][1] != 0 or lifts[n][1] != 0} - complex_names
-            if not turned:
+                miss = sides[0] - sides[1]
+                rates[given.row] += boundary_term(calculus, given, own, miss, inner[given.row])
+            misses = {name: read_miss(name, self.constraints[name], read) for name in implicit}
+            parts = {name: split_complex(rate) for name, rate in (rates | misses).items()}
+            turned = {name for name in parts if parts[name][1] != 0 or lifts[name][1] != 0}
+            # The potentials are solved for together.
+            turned |= {*implicit} if turned & {*implicit} else set()
+            if turned <= complex_names:
                 break
             complex_names |= turned
 
@@ -148,59 +156,99 @@ class EquationText:
         for name in self.definitions:
             read(name, setting="data.definitions")
 
-        components = {}
-        flat_rates: list[Expr] = []
-        flat_lifts: list[Expr] = []
-        slopes: list[tuple[Expr, Expr]] = []
-        for name in self.equations:
-            count = 2 if name in complex_names else 1
-            components[name] = tuple(range(len(flat_rates), len(flat_rates) + count))
-            flat_rates += rates[name][:count]
-            flat_lifts += lifts[name][:count]
-            slopes += self._linear(name, rates[name], calculus, complex_names)[:count]
-        parts = [split_linear(rate, calculus) for rate in flat_rates]
+        symbols = {name: _symbols(name, complex_names) for name in parts}
+        state = tuple(symbol for name in self.equations for symbol in symbols[name])
+        eliminate = Elimination(misses, symbols, state, calculus)
+        with_pressures = tuple(p for n in self.equations for p in parts[n][: len(symbols[n])])
+        outputs = {}
+        for name in self.constraints:
+            real, imaginary = split_complex(read(name, setting=f"data.constraints.{name}"))
+            outputs[name] = tuple(map(eliminate.shown, (real, imaginary)[: 1 + (imaginary != 0)]))
+        calculus = replace(calculus, fields=state)
+        flat_rates, slopes = tuple(map(eliminate, with_pressures)), list[tuple[Expr, Expr]]()
+        components = {name: tuple(map(state.index, symbols[name])) for name in self.equations}
+        for name, indices in components.items():
+            own_rates = [flat_rates[at] for at in indices]
+            slopes += self._linear(name, own_rates, calculus, complex_names)[: len(indices)]
+        split = [split_linear(rate, calculus) for rate in flat_rates]
         linear, shifted = zip(*slopes, strict=True)
         return Equation(
             calculus=calculus,
             components=components,
-            rates=tuple(flat_rates),
+            rates=flat_rates,
             linear=linear,
             explicit=tuple(
-                other + (own - fixed) for (own, other), fixed in zip(parts, linear, strict=True)
+                other + (own - fixed) for (own, other), fixed in zip(split, linear, strict=True)
             ),
-            lifts=tuple(flat_lifts),
+            lifts=tuple(p for name in self.equations for p in lifts[name][: len(symbols[name])]),
             unknowns=dict(self.learn),
             replaced=tuple(s for name in self.replaced for s in _symbols(name, complex_names)),
             per_state=tuple(map(symbolic, self.per_state)),
             shifted=shifted,
             masses={at: terms for name, terms in masses.items() for at in components[name]},
+            potentials=eliminate.potentials(walls.conditions),
+            pressures=eliminate.pressures(with_pressures, walls.conditions),
+            outputs=outputs,
         )
 
+    def _rates(
+        self,
+        calculus: Calculus,
+        read: Callable[..., Expr],
+        lifts: Mapping[str, tuple[Expr, Expr]],
+        masses: Mapping[str, Any],
+    ) -> dict[str, Expr]:
+        """Of the fields without their lifts, and without boundary terms."""
+        rates = {}
+        for name, text in self.equations.items():
+            parts, left = [], masses.get(name, [((), 1)])
+            given = split_complex(read(text, setting=f"data.equations.{name}"))
+            for part, lift in zip(given, lifts[name], strict=True):
+                moving = sum(w * calculus.by_chain_rule(rate_of(lift), n) for n, w in left)
+                parts.append((part if self.is_plain else without_volumes(calculus, part)) - moving)
+            rates[name] = parts[0] + sympy.I * parts[1]
+        return rates
+
     def _scope(
-        self, complex_names: Collection[str], lifts: Mapping[str, Expr]
-    ) -> tuple[Calculus, dict[str, Expr], dict[str, tuple[Expr, Expr]]]:
+        self, complex_names: Collection[str], lifts: Mapping[str, Expr], explicit: Iterable[str]
+    ) -> tuple[Calculus, Callable[..., Expr]]:
+        """With the constrained fields as symbols, and what reads a text."""
+        fields = (*self.equations, *self.constraints)
         calculus = Calculus(
             tuple(self.axes),
-            tuple(s for name in self.equations for s in _symbols(name, complex_names)),
+            tuple(s for name in fields for s in _symbols(name, complex_names)),
             tuple(s for name in self.coefficients for s in _symbols(name, complex_names)),
         )
         names = {"t": TIME, **{str(c): c for c in calculus.coordinates}, **self.constants}
-        for name in (*self.equations, *self.coefficients):
+        for name in (*fields, *self.coefficients):
             names[name] = symbolic(name, is_complex=name in complex_names)
         names |= {name: names[name] + lifts[name] for name in lifts}
-        return calculus, names, {name: split_complex(value) for name, value in lifts.items()}
+        read = partial(parse, names=names, calculus=calculus, definitions=self.definitions)
+        for name in explicit:
+            miss = read_miss(name, self.constraints[name], read)
+            names[name] = solved_for(miss, _symbols(name, complex_names))
+        return calculus, read
+
+    def _check_inverses(self, equation: Equation) -> None:
+        if not any(n.derivative.inversions for rate in equation.rates for n in rate.atoms(Applied)):
+            return
+        stated = {*self.like_fields, *(name for own in self.held.values() for name in own)}
+        for given, axis in zip(self.axes, equation.calculus.axes, strict=True):
+            if axis != given and axis.name not in stated:
+                raise InputError(
+                    f"data.equations: inverse_laplace doesn't know its conditions on the walls of "
+                    f"{axis.name}. Name it in data.constraints, as in {{phi: laplace(phi) = f}}, "
+                    "and give them in data.boundaries.phi."
+                )
 
     def _linear(
-        self, name: str, rate: tuple[Expr, Expr], calculus: Calculus, complex_names: set[str]
+        self, name: str, rate: Sequence[Expr], calculus: Calculus, complex_names: set[str]
     ) -> list[tuple[Expr, Expr]]:
         if name not in self.linear:
             return [derive_linear(part, calculus) for part in rate]
         setting = f"data.linear.{name}"
-        names = self._scope(complex_names, {})[1]
-        text, definitions = self.linear[name], self.definitions
-        given = split_complex(
-            parse(text, names, calculus, setting=setting, definitions=definitions)
-        )
+        read = self._scope(complex_names, {}, ())[1]
+        given = split_complex(read(self.linear[name], setting=setting))
         parts = [split_linear(part, calculus) for part in given]
         if any(other != 0 for _, other in parts):
             raise InputError(
@@ -213,11 +261,12 @@ class EquationText:
         if not self.equations:
             raise InputError("data.equations is empty. Give one, such as {u: 0.1*u_xx}.")
         for name in ("t", "sample"):
-            if name in self.equations:
+            if name in (*self.equations, *self.constraints):
                 raise InputError(f"data.equations: '{name}' names a dimension. Rename the field.")
         groups = {
             "axes": [axis.name for axis in self.axes],
             "equations": self.equations,
+            "constraints": self.constraints,
             "constants": self.constants,
             "coefficients": self.coefficients,
             "definitions": self.definitions,
@@ -231,7 +280,7 @@ class EquationText:
         for setting, given, group in (
             ("linear", self.linear, "equations"),
             ("background_coefficients", self.replaced, "coefficients"),
-            ("axes.values", self.wall_values, "equations"),
+            ("axes.values", self.wall_values.keys() - {*self.constraints}, "equations"),
         ):
             for name in given:
                 if name not in groups[group]:

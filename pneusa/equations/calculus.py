@@ -22,6 +22,7 @@ from pneusa.equations.operators import (
     Operator,
     Reduction,
     Shape,
+    Solved,
     base_of,
     derivative_of,
     derive,
@@ -243,13 +244,15 @@ class Calculus:
             return -1 if along is not None and self.axes[index].is_odd(along) else 1
         derivative = derivative_of(atom, len(self.axes))
         order = derivative.orders[index]
-        if not atom.has(*self.fields, Multiplier) and not derivative.inversions:
+        if not atom.has(*self.fields, Multiplier, Solved) and not derivative.inversions:
             return (-1) ** order
         return -1 if self.axes[index].is_odd(order + derivative.flips[index]) else 1
 
     def _ends_series(self, node: Nonlocal, index: int) -> bool:
-        """Whether it takes its argument as the fields' sines or cosines, which ∂ would swap."""
-        return isinstance(node, Multiplier) and index in node.axes and self.axes[index].has_parity
+        """Whether its result meets conditions on the walls, so that ∂ doesn't commute with it."""
+        if isinstance(node, Multiplier):
+            return index in node.axes and self.axes[index].has_parity
+        return isinstance(node, Solved)
 
     def parity(self, expression: Expr, index: int) -> int:
         """1 if the expression is even at the walls, −1 if it is odd, and else 0."""
@@ -261,6 +264,8 @@ class Calculus:
 
     def _flip(self, expression: Expr, index: int) -> int | None:
         """Which series the grid can fit to an expression along an axis, if any."""
+        if isinstance(expression, Nonlocal) and self._ends_series(expression, index):
+            return 0
         if not self.axes[index].has_parity:
             return None if any(self.poles(expression, index, side) for side in (0, 1)) else 0
         # A coefficient may slope at a wall. A series that took it as flat there would put a

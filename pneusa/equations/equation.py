@@ -63,6 +63,42 @@ class Condition(NamedTuple):
         return len(self.weights) - 1
 
 
+Terms = tuple[tuple[Term, Expr], ...]
+
+
+class Potentials(NamedTuple):
+    """Σ terms = sources, in which a row is a constraint and a column the field that it settles."""
+
+    names: tuple[str, ...]
+    terms: Terms
+    # By field and axis.
+    conditions: tuple[tuple[tuple[Condition, ...], ...], ...]
+
+
+class Pressures(NamedTuple):
+    """D state = values. The rates leave out G pressures, which keep it so."""
+
+    symbols: tuple[Symbol, ...]
+    divergence: Terms
+    gradient: Terms
+    values: Expressions
+    # The pressure, the axis and the side of each wall on which one is given.
+    held: tuple[tuple[int, int, int], ...]
+    # Whether L keeps the constraints.
+    commutes: bool = False
+
+    @property
+    def components(self) -> list[int]:
+        """Those that the constraints hold, or that the pressures move."""
+        return sorted({t.column for t, _ in self.divergence} | {t.row for t, _ in self.gradient})
+
+    @property
+    def rates(self) -> Expressions:
+        """The values' time derivatives; none if those are all zero."""
+        found = tuple(derive(value, {TIME: S.One}.get) for value in self.values)
+        return found if any(found) else ()
+
+
 @dataclass(frozen=True, eq=False)
 class Equation:
     """M ∂t state = linear + explicit, for a real state whose wall values are all zero.
@@ -100,10 +136,22 @@ class Equation:
     memories: tuple[tuple[Expr, int], ...] = ()
     # The factors that turn nonlinear terms off in the middle of a layer, each with its axis.
     fades: Mapping[Symbol, int] = field(default_factory=dict)
+    potentials: Potentials | None = None
+    pressures: Pressures | None = None
+    # Results beside the fields, each as its real and any imaginary part. They may hold pressures.
+    outputs: Mapping[str, Expressions] = field(default_factory=dict)
 
     @property
     def state(self) -> tuple[Symbol, ...]:
         return tuple(self.calculus.fields)
+
+    @property
+    def operators(self) -> list[Terms]:
+        """Those of the constraints."""
+        found = [self.potentials.terms] if self.potentials else []
+        return found + (
+            [self.pressures.divergence, self.pressures.gradient] if self.pressures else []
+        )
 
     @property
     def learns_wall_values(self) -> bool:
@@ -115,9 +163,10 @@ class Equation:
         rates = (rate.replace(Jump, lambda *_: S.Zero) for rate in self.rates)
         pairs = zip(self.state, rates, strict=True)
         sides = {at: f"({self.text(self.left_side(at))})" for at in self.masses}
-        return "; ".join(
-            f"{sides.get(at, part)}_t = {self.text(rate)}" for at, (part, rate) in enumerate(pairs)
-        )
+        lines = [f"{sides.get(at, u)}_t = {self.text(rate)}" for at, (u, rate) in enumerate(pairs)]
+        for terms in self.operators:
+            lines.append(" + ".join(f"{self.text(weight)}*{term[:3]}" for term, weight in terms))
+        return "; ".join(lines)
 
     def has_weak_conditions(self, index: int) -> bool:
         """Whether boundary terms or interfaces impose some along an axis."""

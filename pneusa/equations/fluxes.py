@@ -37,7 +37,12 @@ def rough_fluxes(
     def is_rough(node: Applied) -> bool:
         flux, (orders, inversions, _) = node.args[0], node.derivative
         axes = [index for index, order in enumerate(orders) if order]
-        if flux.is_Symbol or inversions or not flux.has(*calculus.fields) or {*axes} - {*along}:
+        if (
+            flux.is_Symbol
+            or inversions
+            or {*axes} - {*along}
+            or not local_slopes((flux,), calculus)
+        ):
             return False
         steps = flux.xreplace(formulas).atoms(sympy.Heaviside, sympy.sign) | on_walls
         return any(

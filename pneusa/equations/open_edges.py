@@ -125,9 +125,10 @@ def _speeds(equation: Equation, index: int) -> tuple[Expr, ...]:
     ]
     nodes = (node for rate in equation.rates for node in rate.atoms(Applied))
     is_local = not any(derivative_of(node, len(calculus.axes)).inversions for node in nodes)
+    is_local = is_local and not equation.operators
     if max((order for order, _ in pairs), default=0) != 2 or not is_local or equation.masses:
         raise InputError(
             f"data.axes.{name}.boundary: open is for waves of a finite speed, such as "
-            f"u_tt: c^2*laplace(u), with no diffusion, dispersion or inverse_laplace. Use walls."
+            f"u_tt: c^2*laplace(u), with no diffusion, dispersion or Poisson solve. Use walls."
         )
     return tuple(dict.fromkeys(square for order, square in pairs if order == 2))

@@ -46,7 +46,8 @@ class Applied(Operator):
 class HighPass(Operator):
     """What is left of an expression without its first modes, counted per axis.
 
-    A third argument is the component whose walls and left side those modes have.
+    Further arguments are the component whose walls and left side those modes have, and the number
+    of the right-hand side that the expression is; see `Spaces.high_pass`.
     """
 
     @property
@@ -123,6 +124,16 @@ class Convolution(Multiplier):
     """With a kernel of the displacements, which is its second argument."""
 
     _variable = staticmethod(displacement)
+
+
+class Solved(Nonlocal):
+    """A potential's part from the right side of one constraint, with zero on its walls.
+
+    Its further arguments are the numbers of the potential and of the constraint, and the axes.
+    """
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"solved({', '.join(map(printer.doprint, self.args[:3]))})"
 
 
 class Shape(sympy.Function):

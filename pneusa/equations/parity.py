@@ -6,7 +6,7 @@ from sympy import Expr
 
 from pneusa.equations.equation import Equation, leading_order
 from pneusa.equations.interfaces import interfaces
-from pneusa.equations.operators import Applied, Multiplier
+from pneusa.equations.operators import Applied, Multiplier, Solved
 from pneusa.equations.walls import Held
 from pneusa.errors import InputError
 
@@ -55,6 +55,13 @@ def held_orders(equation: Equation, names: Collection[str]) -> Held:
             for index, axis in enumerate(calculus.axes)
             if axis.name in names and axis.held_order is not None
         }
+    for column, name in enumerate(equation.potentials.names if equation.potentials else ()):
+        terms = [term for term, _ in equation.operators[0] if term.column == column]
+        held[name] = {
+            axis.name: range(axis.held_order, max(term.orders[index] for term in terms), 2)
+            for index, axis in enumerate(calculus.axes)
+            if axis.name in names and axis.held_order is not None
+        }
     return held
 
 
@@ -71,11 +78,12 @@ def keeps_parity(
     rates = equation.rates
     if formulas:
         rates = tuple(calculus.spelling_out(calculus.pointwise(rate), formulas) for rate in rates)
-    # What inverse_laplace or a multiplier is applied to is fitted with a field's series too.
+    # What a solve or a multiplier is applied to is fitted with a field's series too.
     sources = [
         node.args[0] for rate in rates for node in rate.atoms(Applied) if node.derivative.inversions
     ]
     sources += [n.args[0] for rate in rates for n in rate.atoms(Multiplier) if index in n.axes]
+    sources += [node.args[0] for rate in rates for node in rate.atoms(Solved)]
     return all(
         calculus.keeps_parity(expression, index, tolerance=tolerance)
         for expression in (*rates, *sources)

@@ -79,11 +79,14 @@ def read_condition(
     at: tuple[int, int],
     formulas: Mapping[Expr, Expr],
     setting: str,
+    *,
+    evolves: bool,
 ) -> tuple[Wall, set[str]] | None:
     """`miss` is the left side minus the right, and `at` the axis and the side.
 
     `formulas` are those of the coefficients that have one. The names of those used are returned.
-    It is None for a condition that a fixed space of functions and a smooth lift can't meet.
+    It is None for a condition that a fixed space of functions and a smooth lift can't meet. Only
+    a field that `evolves` needs its lift's time derivative.
     """
     (index, side), miss = at, calculus.pointwise(miss)
     axis, coordinate = calculus.axes[index], calculus.coordinates[index]
@@ -107,7 +110,7 @@ def read_condition(
     if (
         whole.has(*calculus.coefficients, Operator, Shape)
         or any(weight.has(*calculus.coordinates, TIME, sympy.I) for weight in weights)
-        or any(node.has(TIME) for node in value.atoms(*STEPS))
+        or (evolves and any(node.has(TIME) for node in value.atoms(*STEPS)))
         or any(node.has(*calculus.coordinates) for node in value.atoms(*_KINKS))
     ):
         return None

@@ -33,7 +33,8 @@ def rate_of(expression: Expr) -> Expr:
 class Walls:
     """By field and axis, the conditions of `data.boundaries` and the `values` of `data.axes`.
 
-    `read` parses a text in `calculus`, where every field is real and has no lift.
+    `read` parses a text in `calculus`, where every field is real and has no lift. `owners` has, for
+    each field that is a definition, the one whose conditions are given under its name.
     """
 
     def __init__(
@@ -45,20 +46,29 @@ class Walls:
         calculus: Calculus,
         read: Callable[..., Expr],
         formulas: Mapping[str, Expr],
+        owners: Mapping[str, str],
     ) -> None:
-        self._calculus, self._used = calculus, set[str]()
+        self._calculus, self._used, self._evolving = calculus, set[str](), list(equations)
         self.weak: list[WeakCondition] = []
-        self._symbols = dict(zip(equations, calculus.fields, strict=True))
+        self._symbols = {symbol.name: symbol for symbol in calculus.fields}
         self.given: dict[str, list[list[Wall]]] = {
-            n: [[] for _ in calculus.axes] for n in equations
+            n: [[] for _ in calculus.axes] for n in self._symbols if n not in owners
         }
         known = {s: formulas[s.name] for s in calculus.coefficients if s.name in formulas}
         for name, index, side, text, setting in condition_texts(
-            specs, list(equations), calculus.axes
+            specs, list(self._symbols), calculus.axes
         ):
+            name = owners.get(name, name)
             left, right = (read(part, setting=setting) for part in text.split("="))
             field, miss = self._symbols[name], left - right
-            if not (found := read_condition(miss, field, calculus, (index, side), known, setting)):
+            at, evolves = (index, side), name in equations
+            found = read_condition(miss, field, calculus, at, known, setting, evolves=evolves)
+            if not (found or evolves):
+                raise InputError(
+                    f"{setting} must be linear in {name} alone, with fixed factors, as {name} is "
+                    "in data.constraints."
+                )
+            if not found:
                 if not (orders := normal_slopes(calculus, miss, field, index)):
                     raise InputError(
                         f"{setting} must hold {name} or a derivative of it along the axis. For no "
@@ -70,8 +80,8 @@ class Walls:
             self.given[name][index].append(found[0])
             self._used |= found[1]
         for (name, own), (index, axis) in product(self.given.items(), enumerate(calculus.axes)):
-            orders = held.get(name, {}).get(axis.name, ())
-            own[index] += _holding(orders, values.get(name, {}).get(axis.name))
+            kept = held.get(name, {}).get(axis.name, ())
+            own[index] += _holding(kept, values.get(name, {}).get(axis.name))
         self._walled = [index for index, axis in enumerate(calculus.axes) if axis.takes_conditions]
         # For each velocity, such as u_t, the field whose conditions it takes.
         self._origins: dict[str, str] = {}
@@ -94,7 +104,7 @@ class Walls:
         """The inverse Laplacian is flat at a wall if all conditions there are on odd orders."""
 
         def is_flat(index: int, side: int) -> bool:
-            found = [w.condition for own in self.given.values() for w in own[index]]
+            found = [w.condition for name in self._evolving for w in self.given[name][index]]
             here = [condition for condition in found if condition.side == side]
             return bool(here) and all(c.is_pole or not any(c.weights[::2]) for c in here)
 
@@ -102,6 +112,10 @@ class Walls:
             a.with_flat_walls((is_flat(i, 0), is_flat(i, 1)))
             for i, a in enumerate(self._calculus.axes)
         )
+
+    @property
+    def conditions(self) -> dict[str, list[list[Condition]]]:
+        return {n: [[w.condition for w in walls] for walls in own] for n, own in self.given.items()}
 
     def lifts(self) -> dict[str, Expr]:
         @cache

@@ -233,7 +233,7 @@ class Fit:
         estimate = self.estimate.at(theta)
         discrete = Discretisation(estimate.applied(self.problem), self.dtype, self.device)
         states = estimate.first_states(self.problem).to(self.device, self.dtype)
-        return discrete.spaces.projection(self.problem.modes)(states)
+        return discrete.projection(self.problem.modes)(states)
 
     def experiment(self) -> Experiment:
         return Experiment(

@@ -173,7 +173,7 @@ class Experiment:
         time_grid = TimeGrid.dividing(self.time_grid.stepping, times[: intervals + 1], steps)
         scales = self._scales.view(-1, *[1] * (seen.dim() - 1))
         return Segments(
-            self.discrete.spaces.projection(self.discrete.problem.modes)(seen[:, 0]),
+            self.discrete.projection(self.discrete.problem.modes, times[first])(seen[:, 0]),
             samples,
             times[first],
             replace(time_grid, outputs=time_grid.outputs[1:]),

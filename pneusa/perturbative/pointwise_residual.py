@@ -62,10 +62,11 @@ def check_local(equation: Equation) -> None:
             "data.equations: inverse_laplace is not local, so a PINN can't evaluate it at a "
             "point. Use another model, such as pneusa.models.PNeuSA."
         )
-    if any(rate.has(Nonlocal, Shape) for rate in equation.rates):
+    if equation.pressures or any(rate.has(Nonlocal, Shape) for rate in equation.rates):
         raise InputError(
-            "data.equations: a PINN can't evaluate a nonlocal term, dirac or noise at a point. "
-            "Move dirac and noise to data.coefficients, or use another model."
+            "data.equations: a PINN can't evaluate a constraint, a nonlocal term, a general wall, "
+            "dirac or noise at a point. Move dirac and noise to data.coefficients, or use another "
+            "model."
         )
 
 
@@ -179,7 +180,7 @@ class PointwiseResidual:
         state = self._state(derivatives)
         if walls:
             misses = []
-            for at, (side, weights, _) in walls:
+            for at, (side, weights, *_) in walls:
                 terms = [
                     self.discrete.constant(weight)
                     * derivatives.of(state[at], (*[0] * (1 + index), n))

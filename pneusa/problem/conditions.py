@@ -24,6 +24,8 @@ from pneusa.problem.problem import Problem
 Weights = Mapping[Term, complex]
 
 _PLACES = 4
+# A share that no quadrature's error explains.
+_UNBALANCED = 1e-2
 # The times and the states that the coefficients are frozen at.
 _TRIALS = ((0.0, 0.7), (0.7, -0.7), (2.3, 1e4), (4.1, -1e4))
 
@@ -31,6 +33,7 @@ _TRIALS = ((0.0, 0.7), (0.7, -0.7), (2.3, 1e4), (4.1, -1e4))
 @torch.no_grad()
 def check_conditions(problem: Problem) -> None:
     equation = problem.equation
+    _check_balance(problem)
     if not equation.conditions:
         return
     discrete, count = Discretisation(problem.select(problem.samples[:1])), len(equation.state)
@@ -62,7 +65,9 @@ def check_conditions(problem: Problem) -> None:
     for index in spaces.walled:
         for label in np.unique(labels):
             block = np.flatnonzero(labels == label).tolist()
-            for side in (0, 1):
+            # A pressure is not local, and the solve for it checks its own walls.
+            is_local = not (equation.pressures and {*equation.pressures.components} & {*block})
+            for side in (0, 1) if is_local else ():
                 needed = [
                     {
                         _needed(terms, masses, block, problem, index, side)
@@ -74,6 +79,24 @@ def check_conditions(problem: Problem) -> None:
                 ]
                 _compare(problem, block, index, side, needed)
         _check_diffusing(problem, list(slopes), index)
+
+
+def _check_balance(problem: Problem) -> None:
+    """Where no wall lets the flow pass freely, what the others let in must also go out."""
+    if not (pressures := problem.equation.pressures) or not any(pressures.values):
+        return
+    discrete, count = Discretisation(problem.select(problem.samples[:1])), len(problem.axes)
+    clock = discrete.grid.tensor(np.linspace(*problem.times[[0, -1]], 5).reshape(-1, *[1] * count))
+    free = {held[0] for held in pressures.held}
+    free |= {term.row for term, _ in pressures.divergence if not any(term.orders)}
+    for at, value in enumerate(bound(pressures.values, [TIME], discrete)(clock)):
+        whole, mean = value.expand(len(clock), *problem.points), discrete.grid.mean([0] * count)
+        if at not in free and mean(whole).abs().max() > _UNBALANCED * mean(whole.abs()).max():
+            raise InputError(
+                f"data.constraints.{pressures.symbols[at]} can't hold, as the walls and the "
+                "sources put in more or less than they take out. Balance them, or give "
+                f"{pressures.symbols[at]} a value on a wall."
+            )
 
 
 def _nodes(points: Sequence[int], index: int, side: int) -> Iterator[tuple[int, ...]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import torch
@@ -11,13 +11,23 @@ from sympy import Expr, default_sort_key
 from torch import Tensor
 
 from pneusa.equations.equation import Term, jacobian_terms
-from pneusa.equations.operators import TIME, HighPass, Multiplier, base_of, derivative_of, slope
+from pneusa.equations.operators import (
+    TIME,
+    HighPass,
+    Multiplier,
+    Solved,
+    base_of,
+    derivative_of,
+    slope,
+)
 from pneusa.equations.program import bound
 from pneusa.problem.layers import continued
+from pneusa.problem.outputs import outputs
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import inputs_of
 from pneusa.problem.projection import ProjectedState, evaluate
 from pneusa.spaces.bases import CPU, Map, Open
+from pneusa.spaces.constraints import potential
 from pneusa.spaces.galerkin import Spaces
 from pneusa.spaces.grid import Grid
 from pneusa.spaces.multipliers import mode_factors
@@ -64,7 +74,7 @@ class Discretisation:
     @property
     def spaces(self) -> Spaces:
         """Made anew, as it may first be wanted for choosing steps, and later for a gradient."""
-        return Spaces(self.equation, self.grid, self.constant)
+        return Spaces(self.equation, self.grid, self.constant, lambda: self.exact.spaces)
 
     def constant(self, expression: Expr) -> Tensor:
         """An expression that depends on neither the state nor the time."""
@@ -106,10 +116,13 @@ class Discretisation:
         return self._coefficients[leaf]
 
     def operator(self, node: Expr) -> Map:
-        if isinstance(node, HighPass) and node.args[2:]:
-            apply = self.spaces.high_pass(int(node.args[2]), node.modes)
-            return lambda values: apply(self._bindings.spread(values))
-        return self._bindings.operator(node)
+        if isinstance(node, Solved):
+            apply = potential(self.spaces, *map(int, node.args[1:3]))
+        elif isinstance(node, HighPass) and node.args[2:]:
+            apply = self.spaces.high_pass(int(node.args[2]), node.modes, int(node.args[3]))
+        else:
+            return self._bindings.operator(node)
+        return lambda values: apply(self._bindings.spread(values))
 
     def _absorption(self, index: int, squares: Sequence[Expr]) -> Tensor:
         """σ, for the fastest wave along an open axis."""
@@ -148,7 +161,19 @@ class Discretisation:
         """From the fields' components on the grid, shaped (component, sample, *space)."""
         if any(lift != 0 for lift in self.equation.lifts):
             components = components - self.lifts()
-        return self.spaces.projection(self.problem.modes)(components)
+        return self.projection(self.problem.modes)(components)
+
+    def projection(self, modes: Sequence[int], times: np.ndarray | None = None) -> Map:
+        """To the nearest state within `modes` that meets all conditions and constraints.
+
+        Those are of each sample's own time, by default the start.
+        """
+        spaces, pressures, targets = self.spaces, self.equation.pressures, []
+        if pressures and any(pressures.values):
+            times = self.problem.times[:1] if times is None else times
+            clock = self.grid.tensor(times.reshape(-1, *[1] * len(self.grid.axes)))
+            targets = [*map(self._bindings.spread, bound(pressures.values, [TIME], self)(clock))]
+        return partial(spaces.constrained(spaces.projection(modes), modes), targets=targets)
 
     def lifts(
         self, coordinates: Sequence[np.ndarray] | None = None, t: float | None = None
@@ -168,10 +193,12 @@ class Discretisation:
         return torch.stack(torch.broadcast_tensors(*lifts, mesh)[:-1])
 
     def results(self, states: Trajectory, times: np.ndarray | None = None) -> Fields:
-        """The user's fields, on the coordinates that results are given on."""
+        """The user's fields and outputs, on the coordinates that results are given on."""
         shown = [axis.shown for axis in self.grid.axes]
         is_grid = all(np.array_equal(a.coordinates, a.shown) for a in self.grid.axes)
-        return self.fields(states, None if is_grid else shown, times)
+        fields = self.fields(states, None if is_grid else shown, times)
+        times = self.problem.times[: states.shape[1]] if times is None else times
+        return fields | outputs(self, states, times) if self.equation.outputs else fields
 
     def fields(
         self,

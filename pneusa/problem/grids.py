@@ -20,7 +20,7 @@ from pneusa.problem.projection import ProjectedState
 from pneusa.problem.settings import read_modes
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.elements import Elements
-from pneusa.spaces.galerkin import MOST_VALUES
+from pneusa.spaces.pencils import MOST_VALUES
 from pneusa.spaces.polynomials import Legendre
 
 # In the middle of the range, Gauss–Lobatto points are this many times as far apart as even ones.
@@ -79,7 +79,7 @@ def keeping_accuracy(problem: Problem, build: Build, *, has_data: bool) -> Probl
         if names:
             check_conditions(walled)
         values = prod(axis.points for axis in walled.axes if axis.takes_conditions)
-        if not walled.equation.masses or values <= MOST_VALUES:
+        if not (walled.equation.masses or walled.equation.operators) or values <= MOST_VALUES:
             return walled
     return between_walls(problem, build, ())
 

@@ -60,7 +60,8 @@ def pose(
         points: Those that were chosen, with `projected`; see `grids.on_points`.
     """
     read = ProblemSettings.read(problem_settings, "data")
-    arguments = dict(read, states=states, learn=learn, free=free, complex_names=complex_names)
+    arguments: dict[str, Any] = dict(read)
+    arguments |= {"states": states, "learn": learn, "free": free, "complex_names": complex_names}
     given, constants, seed = read.initial or {}, read.constants, read.family_seed
     named = [*constants, *read.coefficients]
     keyed, left_sides = by_field(read.equations, named, list(read.axes), read.definitions)
@@ -91,6 +92,8 @@ def pose(
     group = "data.background_coefficients"
     smoothed = read_coefficients(read.background_coefficients, grid, scope, group)[0]
     ranges = _read_parameters(read.initial_parameters, as_given, [axis.name for axis in grid])
+    for name in given.keys() & read.constraints.keys():
+        raise InputError(f"data.initial: {name} follows from its constraint. Remove it.")
     at_start = with_coefficients.including({n: symbolic(n) for n in ranges})
     at_start = Scope({"t": S.Zero, **at_start.names}, at_start.definitions)
     profiles = {
@@ -127,6 +130,8 @@ def pose(
         boundaries=read.boundaries,
         formulas={n: p.expression for n, p in exact.items() if isinstance(p, ExpressionProfile)},
         left_sides=left_sides,
+        constraints=read.constraints,
+        like_fields=[n for n, spec in arguments["axes"].items() if spec.get("inverse_laplace")],
         is_plain=plain_layers,
     )
 
@@ -155,9 +160,10 @@ def pose(
     is_drawn = ranges or drawn or problem.is_random or any(p.states > 1 for _, p in everything)
     problem = replace(problem, states=count or (states if is_drawn else 1))
     if not plain_layers and (found := grids.unlisted_interfaces(problem, [*learn, *free])):
-        axes = {n: {**spec, "interfaces": found[n]} for n, spec in read.axes.items() if n in found}
-        bases = {"between_walls": between_walls, "points": points, "projected": projected}
-        return pose(**{**arguments, **bases, "axes": {**read.axes, **axes}}, has_data=has_data)
+        axes = dict(arguments["axes"])
+        axes |= {name: {**axes[name], "interfaces": places} for name, places in found.items()}
+        arguments |= {"between_walls": between_walls, "points": points, "projected": projected}
+        return pose(**{**arguments, "axes": axes}, has_data=has_data)
     if between_walls is None:
         problem = grids.keeping_accuracy(problem, build, has_data=has_data or bool(learn))
     else:

@@ -193,6 +193,8 @@ class Problem:
         ]
         if equation.conditions or equation.masses:
             described.append(sympy.srepr((equation.conditions, equation.masses)))
+        if equation.potentials or equation.pressures:
+            described.append(sympy.srepr((equation.potentials, equation.pressures)))
         if background:
             profiles += self.background_coefficients.items()
             described.append(self.background_modes)

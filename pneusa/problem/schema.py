@@ -4,7 +4,7 @@ A new setting is one line here. Its description goes into `--data.help` and the 
 What needs the problem's own names, such as a number typed as `2*pi*a`, is read by a `Scope`.
 """
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool
 
@@ -40,6 +40,7 @@ class AxisSettings(Schema):
     layer: Number = None
     interfaces: Listed[Any] = Field([])
     output_points: Number = None
+    inverse_laplace: Literal["like_fields"] | None = None
 
 
 class ScoreSettings(Schema):
@@ -59,6 +60,9 @@ class ProblemSettings(Schema):
         ..., "For each axis, its range, boundary, any non-zero wall values and any points."
     )
     initial: dict[str, Any] | None = None
+    constraints: Named[Any] = setting(
+        {}, "For each field without a time derivative, the equation that settles it."
+    )
     boundaries: Named[Any] = setting(
         {}, "By field and axis, the conditions between walls, such as u_x + 2*u = 0."
     )

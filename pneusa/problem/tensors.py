@@ -139,7 +139,8 @@ class Arguments:
         names, known = base.equation.components, base.settings["constants"] or {}
         if not isinstance(state, Mapping) and len(names) == 1:
             state = dict.fromkeys(names, state)
-        given = mapping(state, "state", names, names)
+        # A result serves as a state.
+        given = mapping(state, "state", [*names, *base.equation.outputs], names)
         fields = {n: self._field(given[n], n, f"state['{n}']", is_state=True) for n in names}
         constants = {**{n: v for n, v in own.items() if n not in base.coefficients}, **constants}
         coefficients = {**{n: v for n, v in own.items() if n in base.coefficients}, **coefficients}

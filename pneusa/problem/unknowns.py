@@ -78,6 +78,7 @@ def check_learnable(problem: Problem) -> None:
     """Refuses an unknown that changes nothing, or that would keep its start somewhere."""
     settings = problem.settings
     equations = [settings["equations"], [*settings["equations"]], settings["boundaries"]]
+    equations.append(settings["constraints"])
     ranges = [spec["range"] for spec in settings["axes"].values()]
     elsewhere = [settings["initial"], [spec.get("values") for spec in settings["axes"].values()]]
     for name in (*problem.equation.unknowns, *problem.unknown_fields):

@@ -102,10 +102,9 @@ def _posed(discrete: Discretisation, state: State) -> tuple[System, State]:
     problem, equation = discrete.problem, discrete.equation
     small = discrete.posing(replace(problem, axes=background_axes(problem)))
     explicit = tuple(map(equation.with_background_coefficients, equation.explicit))
-    start = discrete.spaces.projection(problem.background_modes)(state)
-    return System(small, explicit, problem.background_modes), discrete.grid.transfer(small.grid)(
-        start
-    )
+    start = discrete.projection(problem.background_modes)(state)
+    system = System(small, explicit, problem.background_modes, is_whole=True)
+    return system, discrete.grid.transfer(small.grid)(start)
 
 
 def background_states(

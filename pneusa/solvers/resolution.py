@@ -129,9 +129,11 @@ class _Search:
             points = self._affordable(points, wanted, None)
         fewest = _FEWEST if len(self._problem.axes) > 1 else 2 * _FEWEST
         least = {a.name: _FEWEST_OPEN if a.absorbs else fewest for a in self._axes.values()}
-        survey, before = None, np.inf
+        kept: _Survey | None = None
+        before = np.inf
         while True:
-            if not survey and self._shows_its_steps(survey := self._survey(points)):
+            survey = kept or self._survey(points)
+            if not kept and self._shows_its_steps(survey):
                 self._step_tolerance = self._tolerance / _LOOSER
                 survey = self._survey(points)
             needed, wanted = {}, {}
@@ -143,10 +145,10 @@ class _Search:
             if survey.states is None or any(wanted[name] > points[name] for name in points):
                 if survey.states is not None:
                     points = self._trimmed(points, wanted)
-                points, survey = self._affordable(points, wanted, survey.spectra), None
+                points, kept = self._affordable(points, wanted, survey.spectra), None
                 continue
             needed = {name: min(n, int(points[name] / _ROOM**0.5)) for name, n in needed.items()}
-            trial = self._discretise(needed)
+            trial, kept = self._discretise(needed), survey
             error = self._difference(survey, trial)
             if error <= _AGREEMENT * self._tolerance or self._is_sensitive(
                 survey, trial, error, before

@@ -169,7 +169,7 @@ class Rollout:
 
         The system must not depend on time, and must hold no tensor that changes or is live.
         """
-        project = self.system.discrete.spaces.projection(self.system.modes)
+        project = self.system.discrete.projection(self.system.modes)
         samples, last = np.arange(like.shape[1]), [len(nodes) - 1]
         self.steps_ahead = _SCAN_STEPS
         self._follow(like, nodes[:1], samples)

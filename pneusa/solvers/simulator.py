@@ -66,6 +66,7 @@ class Simulator(nn.Module):
     Args:
         equations: For each field, its time derivative, under a key such as u, u_t or u_tt.
         axes: For each axis, its range, points, boundary and any non-zero wall values.
+        constraints: For each field without a time derivative, the equation that settles it.
         boundaries: By field and axis, the conditions between walls, such as u_x + 2*u = 0.
         constants: Named numbers. One that is an `nn.Parameter` is a parameter of the simulator.
         definitions: Names for expressions.
@@ -102,6 +103,7 @@ class Simulator(nn.Module):
         *,
         equations: Mapping[str, Any],
         axes: Mapping[str, Any],
+        constraints: Mapping[str, str] | None = None,
         boundaries: Mapping[str, Any] | None = None,
         constants: Mapping[str, Any] | None = None,
         definitions: Mapping[str, Any] | None = None,
@@ -129,6 +131,7 @@ class Simulator(nn.Module):
         problem = pose(
             equations=equations,
             axes=axes,
+            constraints=constraints,
             boundaries=boundaries,
             constants=constants,
             definitions=definitions,

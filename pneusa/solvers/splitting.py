@@ -24,8 +24,7 @@ from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.system import System
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.elements import Elements
-from pneusa.spaces.galerkin import MOST_VALUES
-from pneusa.spaces.pencils import with_samples
+from pneusa.spaces.pencils import MOST_VALUES, with_samples
 from pneusa.spaces.stiff import Nested, StiffOperator
 from pneusa.stepping.integrators import Integrator, LinearOperator
 from pneusa.values import concrete
@@ -182,14 +181,15 @@ class Splitting:
     def _dense_axes(self, weights: Mapping[Term, Tensor]) -> list[int]:
         """The axes along which L is a full matrix."""
         grid, walled = self._grid, self._spaces.walled
-        if len(walled) == 1 or self._system.discrete.equation.masses:
+        equation = self._system.discrete.equation
+        if len(walled) == 1 or equation.masses or equation.pressures:
             return walled
         # One axis's eigenfunctions at a time only approximate a mixed derivative.
         is_mixed = any(sum(term.orders[index] > 0 for index in walled) > 1 for term in weights)
         size = len(self._system.explicit) * prod(grid.shape[index] for index in walled)
         if is_mixed and len(walled) == len(grid.axes) and size <= _DENSE_VALUES:
             return walled
-        if weak := list(filter(self._system.discrete.equation.has_weak_conditions, walled)):
+        if weak := list(filter(equation.has_weak_conditions, walled)):
             if weak[1:] and prod(grid.shape[index] for index in weak) > MOST_VALUES:
                 raise InputError(
                     f"data.axes: several axes with layers or general conditions take at most "

@@ -34,7 +34,10 @@ class Stepper:
         self._simulator, self.dt = simulator, dt
         equation = simulator.problem.equation
         features = simulator.feature_map.inputs.values() if simulator.feature_map else ()
-        self._is_forced = any(e.has(TIME) for e in (*equation.rates, *equation.lifts, *features))
+        held = equation.pressures.values if equation.pressures else ()
+        self._is_forced = any(
+            part.has(TIME) for part in (*equation.rates, *equation.lifts, *features, *held)
+        )
         self._plans: dict[object, tuple[Any, TimeGrid]] = {}
         is_plain = simulator.closure is None and simulator.method.name == "direct"
         self._is_autonomous = is_plain and not self._is_forced

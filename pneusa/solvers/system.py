@@ -1,6 +1,6 @@
 """The ordinary differential equations to integrate: the direct one, and the perturbation's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -13,18 +13,26 @@ from pneusa.equations.operators import HighPass
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.closure import ClosureTerm
 from pneusa.solvers.evaluator import Evaluator, History, stack
+from pneusa.spaces.constraints import Projector
+from pneusa.spaces.galerkin import Spaces
 from pneusa.stepping.integrators import Drive
 
 
 @dataclass(frozen=True)
 class System:
-    """∂t state = L state + explicit + closure, within the first `modes` modes."""
+    """∂t state = L state + explicit + closure, within the first `modes` modes.
+
+    Attributes:
+        is_whole: Whether its state is a solution and no change of one, so that it follows the
+            values of the constraints.
+    """
 
     discrete: Discretisation
     explicit: Expressions
     modes: tuple[int, ...]
     background: History | None = None
     closure: ClosureTerm | None = None
+    is_whole: bool = False
 
     @property
     def rates(self) -> Expressions:
@@ -33,6 +41,8 @@ class System:
     @property
     def forced(self) -> tuple[int, ...]:
         """The components whose rate is more than L; the first if there are none."""
+        if self.discrete.equation.pressures:
+            return tuple(range(len(self.explicit)))
         targets = self.closure.feature_map.targets if self.closure else ()
         return tuple(i for i, term in enumerate(self.explicit) if term != 0 or i in targets) or (0,)
 
@@ -40,7 +50,7 @@ class System:
     def pairs(self) -> tuple[int, ...] | None:
         """If it is u_t = v and v_t = F(u, t) for several u: the rows of each u, then of each v."""
         equation, rates = self.discrete.equation, self.rates
-        if equation.conditions or equation.masses:
+        if equation.conditions or equation.masses or equation.pressures:
             return None
         state = equation.state
         found = {
@@ -81,6 +91,9 @@ class RightHandSide:
         self._closure, self._count, self._shape = system.closure, len(system.explicit), grid.shape
         expressions = system.explicit if without_linear else system.rates
         expressions = tuple(e if i in self._rows else S.Zero for i, e in enumerate(expressions))
+        pressures, spaces = system.discrete.equation.pressures, system.discrete.spaces
+        expressions += pressures.rates if pressures and system.is_whole else ()
+        self._features = len(expressions)
         if system.closure:
             expressions += system.closure.feature_map.expressions
         modes = system.modes if spectral else None
@@ -88,28 +101,38 @@ class RightHandSide:
             system.discrete, expressions, system.background, modes=modes, reads=reads
         )
         self._finish = (
-            grid.analysis(modes=system.modes)
+            _spectrum(spaces, system.modes)
             if spectral
-            else system.discrete.spaces.solution(system.modes, self._rows)
+            else spaces.solution(system.modes, self._rows)
         )
 
     def __call__(self, state: Tensor, drive: Drive) -> Tensor:
         values = self.evaluator(state, drive)
         rates = values[: self._count]
         if self._closure:
-            self._closure.add_to(rates, values[self._count :])
+            self._closure.add_to(rates, values[self._features :])
         shape = (*state.shape[1 : -len(self._shape)], *self._shape)
-        return self._finish(stack([rates[row] for row in self._rows], shape))
+        targets = [value.expand(shape) for value in values[self._count : self._features]]
+        return self._finish(stack([rates[row] for row in self._rows], shape), targets)
+
+
+def _spectrum(spaces: Spaces, modes: Sequence[int]) -> Callable[..., Tensor]:
+    """`Spaces.solution`, to coefficients."""
+    analyse = spaces.grid.analysis(modes=modes)
+    if not spaces.equation.pressures:
+        return lambda values, _: analyse(values)
+    project = Projector(spaces, modes).on_spectrum()
+    return lambda values, targets: project(analyse(values), list(map(analyse, targets)))
 
 
 def direct_system(discrete: Discretisation) -> System:
     """The equation itself: ∂t h = F(h)."""
-    return System(discrete, discrete.equation.explicit, discrete.problem.modes)
+    return System(discrete, discrete.equation.explicit, discrete.problem.modes, is_whole=True)
 
 
 def prior_system(discrete: Discretisation) -> System:
     """NeuSA's fixed prior, ∂t h = L h. With a closure ε F_θ, it is the paper's Eq. 2."""
-    return System(discrete, discrete.equation.shifted, discrete.problem.modes)
+    return System(discrete, discrete.equation.shifted, discrete.problem.modes, is_whole=True)
 
 
 def perturbation_system(discrete: Discretisation, background: History) -> System:
@@ -128,15 +151,27 @@ def perturbation_system(discrete: Discretisation, background: History) -> System
 
 @lru_cache(maxsize=32)
 def _correction_and_defect(equation: Equation, modes: tuple[int, ...] | None) -> Expressions:
-    explicit = []
+    explicit, sides = (
+        [],
+        (*equation.rates, *(equation.pressures.rates if equation.pressures else ())),
+    )
     for index, (rate, exact) in enumerate(zip(equation.rates, equation.explicit, strict=True)):
         smoothed = equation.with_background_coefficients(exact)
         defect = sympy.factor_terms(rate - equation.with_background_coefficients(rate))
         if modes and equation.conditions:
-            whole = equation.with_background_coefficients(rate)
-            defect += HighPass(whole, sympy.Tuple(*modes), index)
+            for source in _sources(equation, index):
+                whole = equation.with_background_coefficients(sides[source])
+                defect += HighPass(whole, sympy.Tuple(*modes), index, source)
         elif modes and smoothed != 0:
             # L maps each mode to itself, so truncation loses only part of the other terms.
             defect += HighPass(smoothed, sympy.Tuple(*modes))
         explicit.append(equation.linearised(smoothed) + equation.at_background(defect))
     return tuple(explicit)
+
+
+def _sources(equation: Equation, component: int) -> list[int]:
+    """The right-hand sides that a component's time derivative depends on."""
+    if not (pressures := equation.pressures) or component not in pressures.components:
+        return [component]
+    count = len(equation.state)
+    return [*pressures.components, *range(count, count + len(pressures.rates))]

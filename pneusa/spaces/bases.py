@@ -295,6 +295,12 @@ class Basis(Axis, ABC):
             return lambda values: select_finer(refine(values))
         return place.product(self.interpolation_matrix(positions))
 
+    def resampling(self, place: Place, positions: np.ndarray) -> Map:
+        """The same for any smooth values, which need not mirror at the walls as the series does."""
+        if not self.has_parity or np.array_equal(positions, self.coordinates):
+            return self.interpolation(place, positions)
+        return place.product(_spline(self.coordinates)(positions))
+
     def _selection(self, place: Place, positions: np.ndarray) -> Map | None:
         """Picks the values at the positions, if those are all points of the axis."""
         index = (positions - self.coordinates[0]) / self.spacing

@@ -8,6 +8,7 @@ that is the weak form, which keeps the flux continuous (Kopriva and Gassner, 201
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
+from operator import sub
 from typing import Self
 
 import numpy as np
@@ -92,7 +93,7 @@ class Elements(Legendre):
 
         def at(position: Tensor) -> Tensor:
             beyond = [(1 + torch.sign(position - edge)) / 2 for edge in self.interfaces]
-            shares = (low - high for low, high in pairwise([1, *beyond, 0]))
+            shares = map(sub, [1, *beyond], [*beyond, 0])
             pairs = zip(deltas, shares, strict=True)
             found = [share * delta(position.clamp(*part.ends)) for (part, delta), share in pairs]
             return torch.cat(found, place.dim)

@@ -19,18 +19,26 @@ from pneusa.equations.equation import Condition, Equation
 from pneusa.equations.operators import Derivative
 from pneusa.errors import InputError
 from pneusa.spaces.bases import Map
+from pneusa.spaces.constraints import Projector
 from pneusa.spaces.grid import Grid, chain
-from pneusa.spaces.pencils import Pencils, Span, along, by_component, inverse
-
-# The most values between walls that a left side is solved for at once.
-MOST_VALUES = 4096
+from pneusa.spaces.pencils import MOST_VALUES, Pencils, Span, along, by_component, inverse
 
 
 class Spaces:
-    """For one equation on one grid. `value` evaluates an expression of the constants."""
+    """For one equation on one grid. `value` evaluates an expression of the constants.
 
-    def __init__(self, equation: Equation, grid: Grid, value: Callable[[Expr], Tensor]) -> None:
-        self.equation, self.grid, self._value = equation, grid, value
+    `exact` gives the same in double precision, if this isn't.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        grid: Grid,
+        value: Callable[[Expr], Tensor],
+        exact: Callable[[], "Spaces"] | None = None,
+    ) -> None:
+        self.equation, self.grid, self.value = equation, grid, value
+        self.exact = exact or (lambda: self)
         self.walled = [index for index, axis in enumerate(grid.axes) if axis.takes_conditions]
         self._span = cache(self._make_span)
 
@@ -41,52 +49,71 @@ class Spaces:
         smoothness = self.equation.smoothness(component, index) if is_layered else 0
         return self._span(index, conditions, modes, smoothness)
 
+    def potential_span(self, field: int, index: int) -> Span:
+        own = self.equation.potentials
+        assert own
+        order = max(term.orders[index] for term, _ in own.terms if term.column == field)
+        return self._span(index, own.conditions[field][index], self.grid.shape[index], order // 2)
+
     def projection(self, modes: Sequence[int]) -> Map:
-        """From values of every component to the nearest state within the first `modes`."""
+        """From values of every component to the nearest within `modes` that suit the walls."""
         if not self.walled:
             return self.grid.truncation(modes)
         return by_component([self._project(c, modes) for c in range(len(self.equation.state))])
 
-    def solution(self, modes: Sequence[int], rows: Sequence[int]) -> Map:
-        """From the right-hand sides of the components in `rows` to their time derivatives."""
-        if not self.walled and not self.equation.masses:
-            return self.grid.truncation(modes)
-        return by_component([self._solve(row, modes) for row in rows])
+    def solution(self, modes: Sequence[int], rows: Sequence[int]) -> Callable[..., Tensor]:
+        """From the right-hand sides of the components in `rows` to their time derivatives.
 
-    def high_pass(self, component: int, modes: Sequence[int]) -> Map:
-        """What of one right-hand side a solve within the first `modes` leaves out."""
-        solve, zeros = self._solve(component, modes), (0,) * len(modes)
+        With pressures, those are all components, and it also takes any `Pressures.rates`.
+        """
+        if not self.walled and not self.equation.masses:
+            return self.constrained(self.grid.truncation(modes), modes)
+        return self.constrained(by_component([self._solve(row, modes) for row in rows]), modes)
+
+    def constrained(self, first: Map, modes: Sequence[int]) -> Callable[..., Tensor]:
+        """A map, and then the projection onto the states that keep the pressures' constraints."""
+        if not self.equation.pressures:
+            return lambda values, targets=(): first(values)
+        project, truncate = Projector(self, modes).on_values(), self.series_truncation(modes)
+        return lambda values, targets=(): project(first(values), list(map(truncate, targets)))
+
+    def high_pass(self, component: int, modes: Sequence[int], source: int) -> Map:
+        """What of a component's right-hand side a solve within the first `modes` leaves out.
+
+        That is linear in all right-hand sides and then the `Pressures.rates`, of which this takes
+        the one numbered `source`.
+        """
+        left_side, count = self.left_side(component), len(self.equation.state)
+        if not (pressures := self.equation.pressures):
+            solve = self._solve(component, modes)
+            return lambda values: values - left_side(solve(values))
+        solve_all = self.solution(modes, range(count))
+
+        def apply(values: Tensor) -> Tensor:
+            parts = [values * (at == source) for at in range(count + len(pressures.rates))]
+            change = solve_all(torch.stack(parts[:count]), parts[count:])[component]
+            return parts[component] - left_side(change)
+
+        return apply
+
+    def left_side(self, component: int) -> Map:
+        """Multiplies by M."""
+        zeros = (0,) * len(self.grid.axes)
         terms = [
             (weight, self.grid.differentiation(Derivative(orders, 0, zeros)))
             for orders, weight in self.mass(component).items()
         ]
+        return lambda values: reduce(torch.add, (w * derivative(values) for w, derivative in terms))
 
-        def apply(values: Tensor) -> Tensor:
-            change = solve(values)
-            return reduce(torch.sub, (w * derivative(change) for w, derivative in terms), values)
+    def series_truncation(self, modes: Sequence[int]) -> Map:
+        """Along the axes that have no walls."""
+        shape = self.grid.shape
+        return self.grid.truncation(
+            [n if i in self.walled else modes[i] for i, n in enumerate(shape)]
+        )
 
-        return apply
-
-    def mass(self, component: int) -> dict[tuple[int, ...], Tensor]:
-        """M, as the weight of each derivative."""
-        terms = self.equation.masses.get(component)
-        if not terms:
-            return {(0,) * len(self.grid.axes): self.grid.tensor(np.ones(()))}
-        return {orders: self._value(weight) for orders, weight in terms}
-
-    def _project(self, component: int, modes: Sequence[int]) -> Map:
-        grid = self.grid
-        series = [n if i in self.walled else modes[i] for i, n in enumerate(grid.shape)]
-        maps = [grid.truncation(series)]
-        for index in self.walled:
-            span = self.span(component, index, modes[index])
-            if span.trial.shape[-1] < grid.shape[index]:
-                maps.append(along(span.trial @ span.galerkin(), index, grid))
-        return chain(maps)
-
-    def _solve(self, component: int, modes: Sequence[int]) -> Map:
-        if component not in self.equation.masses:
-            return self._project(component, modes)
+    def solver(self, component: int, modes: Sequence[int]) -> Tensor:
+        """Φ (Ψᵀ W M Φ)⁻¹ Ψᵀ W, for each mode of the axes that have no walls."""
         if prod(self.grid.shape[index] for index in self.walled) > MOST_VALUES:
             raise InputError(
                 f"data.axes: a left side such as diff(laplace(u), t) takes at most {MOST_VALUES} "
@@ -97,12 +124,30 @@ class Spaces:
         trial, test, _ = pencils.joined(spans)
         terms = self.mass(component).items()
         left = reduce(torch.add, (pencils.term(o, w, test, trial) for o, w in terms))
-        solver = trial.to(left.dtype) @ inverse(left) @ test.to(left.dtype)
-        series = [n if i in self.walled else modes[i] for i, n in enumerate(self.grid.shape)]
-        truncate = self.grid.truncation(series)
-        return chain(
-            [truncate, pencils.analysis(), pencils.multiplier(solver), pencils.synthesis()]
-        )
+        return trial.to(left.dtype) @ inverse(left) @ test.to(left.dtype)
+
+    def mass(self, component: int) -> dict[tuple[int, ...], Tensor]:
+        """M, as the weight of each derivative."""
+        terms = self.equation.masses.get(component)
+        if not terms:
+            return {(0,) * len(self.grid.axes): self.grid.tensor(np.ones(()))}
+        return {orders: self.value(weight) for orders, weight in terms}
+
+    def _project(self, component: int, modes: Sequence[int]) -> Map:
+        grid = self.grid
+        maps = [self.series_truncation(modes)]
+        for index in self.walled:
+            span = self.span(component, index, modes[index])
+            if span.trial.shape[-1] < grid.shape[index]:
+                maps.append(along(span.trial @ span.galerkin(), index, grid))
+        return chain(maps)
+
+    def _solve(self, component: int, modes: Sequence[int]) -> Map:
+        if component not in self.equation.masses:
+            return self._project(component, modes)
+        solver, pencils = self.solver(component, modes), Pencils(self.grid, self.walled)
+        maps = pencils.analysis(), pencils.multiplier(solver), pencils.synthesis()
+        return chain([self.series_truncation(modes), *maps])
 
     def _make_span(
         self, index: int, conditions: tuple[Condition, ...], modes: int, smoothness: int
@@ -132,7 +177,7 @@ class Spaces:
         if any(weight != 0 for condition in conditions for weight in condition.weights[:-1]):
             rows = [
                 sum(
-                    self._value(weight).reshape(-1, 1) * tensor(at_wall(condition.side, order))
+                    self.value(weight).reshape(-1, 1) * tensor(at_wall(condition.side, order))
                     for order, weight in enumerate(condition.weights)
                 )
                 for condition in conditions

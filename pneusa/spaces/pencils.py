@@ -17,6 +17,9 @@ from pneusa.spaces.bases import Map
 from pneusa.spaces.grid import Grid
 from pneusa.spaces.products import matrix_map
 
+# The most values between walls that are solved for at once.
+MOST_VALUES = 4096
+
 
 class Span(NamedTuple):
     """Along one axis: Φ, Ψᵀ W, and the left inverse of Φ. Φ may be stacked by sample."""
@@ -159,6 +162,12 @@ def inverse(matrices: Tensor) -> Tensor:
     is_kept = (matrices != 0).any(dim=(-2, -1), keepdim=True)
     whole = matrices.where(is_kept, torch.eye(matrices.shape[-1]).to(matrices))
     return is_kept * (torch.linalg.inv(whole) if matrices.shape[-1] > 1 else 1 / whole)
+
+
+def side_by_side(blocks: Sequence[Tensor], dim: int) -> Tensor:
+    """Joins matrices whose modes and samples broadcast."""
+    shape = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))
+    return torch.cat([block.expand(*shape, -1, -1) for block in blocks], dim)
 
 
 def _kronecker(first: Tensor, second: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from pneusa.equations.equation import Term
 from pneusa.spaces.bases import Map
+from pneusa.spaces.constraints import Projector
 from pneusa.spaces.galerkin import Spaces
 from pneusa.spaces.grid import chain
 from pneusa.spaces.pencils import (
@@ -25,6 +26,7 @@ from pneusa.spaces.pencils import (
     by_component,
     differences,
     inverse,
+    side_by_side,
     with_samples,
 )
 from pneusa.values import is_live
@@ -100,6 +102,9 @@ class StiffOperator:
         It is shaped (row, sample, *modes), or if it couples them (row, column, sample, *modes).
         """
         grid, rows = self._grid, self._components
+        if (pressures := self._spaces.equation.pressures) and not pressures.commutes:
+            whole = self._joint() * grid.tensor(grid.mask(grid.shape)[..., None, None])
+            return whole.movedim((-2, -1), (0, 1)), True
         coupled = any(row != column for row, column in self._blocks)
         zero = grid.tensor(0 * grid.mask(grid.shape)[None])
         places = [(row, column) for row in rows for column in (rows if coupled else [row])]
@@ -114,9 +119,8 @@ class StiffOperator:
         conditioned, and where L has a derivative, as they have none where eigenvalues meet.
         """
         grid, pencils, count = self._grid, self._pencils, len(self._components)
-        matrices = _side_by_side([self._solved_row(row) for row in self._components], -2)
         # Zero for the modes of a series that are cut off, whose rounding L might grow.
-        matrices = matrices * grid.tensor(pencils.series.mask(self._modes)[..., None, None])
+        matrices = self._joint() * grid.tensor(pencils.series.mask(self._modes)[..., None, None])
         trial = _block_diagonal([span.trial for span in self._spans])
         coordinates = _block_diagonal([span.coordinates for span in self._spans])
         is_diagonal, is_fixed = matrices.shape[-1] == 1, not (is_live(trial) or is_live(matrices))
@@ -145,6 +149,15 @@ class StiffOperator:
         symbol = matrices[..., 0] if is_diagonal else matrices
         return chain(analyse), chain(synthesise), symbol, not is_diagonal
 
+    def _joint(self) -> Tensor:
+        """All components' matrix for each mode, within the states that keep any constraints."""
+        matrices = side_by_side([self._solved_row(row) for row in self._components], -2)
+        if not self._spaces.equation.pressures:
+            return matrices
+        projector = Projector(self._spaces, self._modes).matrices(self._spans)
+        dtype = torch.promote_types(projector.dtype, matrices.dtype)
+        return projector.to(dtype) @ matrices.to(dtype) @ projector.to(dtype)
+
     def _matrices(self, term: Term, weight: Tensor, test: Tensor) -> Tensor:
         """One term's matrix for each mode."""
         pencils, orders = self._pencils, term.orders
@@ -172,7 +185,7 @@ class StiffOperator:
         mass = reduce(torch.add, masses)
         zeros = (mass.new_zeros(*mass.shape[:-1], span.trial.shape[-1]) for span in self._spans)
         blocks = [zero + self._blocks.get((row, column), 0) for column, zero in enumerate(zeros)]
-        right = _side_by_side(blocks, -1)
+        right = side_by_side(blocks, -1)
         return inverse(mass).to(right.dtype) @ right
 
     def _eigenbasis(self, component: int, index: int) -> Span:
@@ -240,15 +253,10 @@ def _eigenvectors(matrices: Tensor, sizes: list[int]) -> tuple[Tensor, Tensor, T
     return (values, vectors, inverted) if is_sound else None
 
 
-def _side_by_side(blocks: list[Tensor], dim: int) -> Tensor:
-    shape = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))
-    return torch.cat([block.expand(*shape, -1, -1) for block in blocks], dim)
-
-
 def _block_diagonal(blocks: list[Tensor]) -> Tensor:
     widths = np.cumsum([0, *(block.shape[-1] for block in blocks)]).tolist()
     padded = [
         torch.nn.functional.pad(block, (widths[at], widths[-1] - widths[at + 1]))
         for at, block in enumerate(blocks)
     ]
-    return _side_by_side(padded, -2)
+    return side_by_side(padded, -2)

@@ -5,7 +5,9 @@ run that the last release wrote in `tests/stored/`.
 """
 
 import json
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,9 @@ from pneusa.errors import InputError
 CONFIG, METRICS, SOLUTION = "config.yaml", "metrics.json", "solution.nc"
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 BEST_CHECKPOINT = Path("checkpoints", "best.ckpt")
+
+# The first line of a run's config, which its format's number ends.
+CONFIG_HEADER = "# pneusa run, format "
 
 Stored = dict[str, Any]
 
@@ -43,9 +48,22 @@ def _study_2(manifest: Stored) -> None:
     _add_missing(manifest, {"smaller_domain": False})
 
 
+def _config_2(config: Stored) -> None:
+    """Between walls, inverse_laplace guessed its conditions from the fields'. Now that is said.
+
+    A constraint would do for the solve, but a closure may have inverse_laplace(u) as an input.
+    """
+    data = config["data"]["init_args"]
+    if re.search("(?i)inv(erse)?_laplac", json.dumps(data, default=str)):
+        for axis in data["axes"].values():
+            if str(axis["boundary"]).strip().lower() == "walls":
+                axis["inverse_laplace"] = "like_fields"
+
+
 # The first of each list turns format 1 into format 2, in place.
 _MIGRATIONS: dict[str, list[Callable[[Stored], None]]] = {
     "checkpoint": [_checkpoint_2],
+    "config": [_config_2],
     "metrics": [],
     "study": [_study_2],
 }
@@ -61,6 +79,16 @@ def migrate(kind: str, contents: Stored, source: object) -> Stored:
     for migration in _MIGRATIONS[kind][number - 1 :]:
         migration(contents)
     header["format"] = FORMATS[kind]
+    return contents
+
+
+def migrate_config(path: Path, text: str, contents: Stored) -> Stored:
+    """If it is a run's own. One that a user wrote has no format."""
+    is_run = any((path.parent / name).exists() for name in (METRICS, SOLUTION, LAST_CHECKPOINT))
+    if path.name == CONFIG and is_run:
+        number = re.match(rf"{CONFIG_HEADER}(\d+)", text)
+        with suppress(KeyError, TypeError, AttributeError):  # The schema names what is wrong.
+            migrate("config", {**contents, "format": int(number[1]) if number else 1}, path)
     return contents
 
 
