@@ -20,6 +20,7 @@ from pneusa.equations.constraints import (
 )
 from pneusa.equations.equation import Equation, derive_linear, split_linear
 from pneusa.equations.left_sides import read_mass
+from pneusa.equations.noise_terms import split_noise
 from pneusa.equations.open_edges import with_layers
 from pneusa.equations.operators import TIME, Applied, split_complex
 from pneusa.equations.parity import check_even_order
@@ -159,7 +160,14 @@ class EquationText:
         symbols = {name: _symbols(name, complex_names) for name in parts}
         state = tuple(symbol for name in self.equations for symbol in symbols[name])
         eliminate = Elimination(misses, symbols, state, calculus)
-        with_pressures = tuple(p for n in self.equations for p in parts[n][: len(symbols[n])])
+        with_pressures, noise = zip(
+            *(
+                split_noise(part, f"data.equations.{name}")
+                for name in self.equations
+                for part in parts[name][: len(symbols[name])]
+            ),
+            strict=True,
+        )
         outputs = {}
         for name in self.constraints:
             real, imaginary = split_complex(read(name, setting=f"data.constraints.{name}"))
@@ -186,6 +194,7 @@ class EquationText:
             per_state=tuple(map(symbolic, self.per_state)),
             shifted=shifted,
             masses={at: terms for name, terms in masses.items() for at in components[name]},
+            noise=tuple(map(eliminate, noise)) if any(noise) else (),
             potentials=eliminate.potentials(walls.conditions),
             pressures=eliminate.pressures(with_pressures, walls.conditions),
             outputs=outputs,

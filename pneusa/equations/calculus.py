@@ -23,6 +23,7 @@ from pneusa.equations.operators import (
     Reduction,
     Shape,
     Solved,
+    WhiteNoise,
     base_of,
     derivative_of,
     derive,
@@ -117,6 +118,13 @@ class Calculus:
             raise ValueError("noise takes a fixed, positive correlation length, and makes a field")
         orders = sympy.Tuple(*[0] * len(self.axes))
         return Noise(length, mention, orders, sympy.Tuple(*self.coordinates))
+
+    def white_noise(self, *length: Expr, mention: int) -> Expr:
+        if length[1:] or not all(given.is_number and given.is_nonnegative for given in length):
+            raise ValueError("white_noise takes a fixed correlation length, 0, or nothing")
+        along = self.coordinates if length else ()
+        orders = sympy.Tuple(*[0] * len(along))
+        return WhiteNoise(sum(length), mention, orders, sympy.Tuple(*along), TIME)
 
     def pointwise(self, expression: Expr) -> Expr:
         """The same expression with derivatives of products expanded by the chain rule."""
@@ -303,9 +311,11 @@ class Calculus:
                 inner = self._chain_rule(coordinate - position, index)
                 return node.func(position, coordinate, order + 1) * inner
             if isinstance(node, Noise):
-                length, mention, orders, coordinates = node.args
+                length, mention, orders, *others = node.args
                 raised = (order + int(other == index) for other, order in enumerate(orders))
-                return Noise(length, mention, sympy.Tuple(*raised), coordinates)
+                return (
+                    node.func(length, mention, sympy.Tuple(*raised), *others) if orders else S.Zero
+                )
             if isinstance(node, Reduction) and node.reduces(index):
                 return S.Zero
             if isinstance(node, Nonlocal) and self._ends_series(node, index):

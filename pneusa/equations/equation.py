@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import sympy
@@ -136,6 +137,8 @@ class Equation:
     memories: tuple[tuple[Expr, int], ...] = ()
     # The factors that turn nonlinear terms off in the middle of a layer, each with its axis.
     fades: Mapping[Symbol, int] = field(default_factory=dict)
+    # By component, the terms with white noise, if there are any. The rates are the drift alone.
+    noise: Expressions = ()
     potentials: Potentials | None = None
     pressures: Pressures | None = None
     # Results beside the fields, each as its real and any imaginary part. They may hold pressures.
@@ -161,7 +164,7 @@ class Equation:
         """Readable text that differs between different equations."""
         # A step implies its derivative.
         rates = (rate.replace(Jump, lambda *_: S.Zero) for rate in self.rates)
-        pairs = zip(self.state, rates, strict=True)
+        pairs = zip(self.state, map(sympy.Add, rates, self.noise or repeat(0)), strict=True)
         sides = {at: f"({self.text(self.left_side(at))})" for at in self.masses}
         lines = [f"{sides.get(at, u)}_t = {self.text(rate)}" for at, (u, rate) in enumerate(pairs)]
         for terms in self.operators:

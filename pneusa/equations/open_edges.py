@@ -79,6 +79,7 @@ def with_layers(equation: Equation, *, fades: bool) -> Equation:
         explicit=(*explicit, *more),
         shifted=(*map(sympy.Add, equation.shifted, damping), *more),
         lifts=(*equation.lifts, *zeros),
+        noise=equation.noise and (*equation.noise, *zeros),
         conditions=equation.conditions and (*equation.conditions, *[((),) * count] * len(more)),
         absorptions=speeds,
         memories=tuple(differentiated.values()),

@@ -171,13 +171,23 @@ class OnWall(Delta):
 class Noise(Shape):
     """A random field, of a correlation length, a mention's number, orders and coordinates."""
 
-    def order_along(self, coordinate: Symbol) -> int:
+    def order_along(self, coordinate: Symbol) -> int | None:
         return int(self.args[2][self.args[3].index(coordinate)])
 
     def _sympystr(self, printer: Any) -> str:
-        length, _, orders, coordinates = self.args
+        length, _, orders, coordinates = self.args[:4]
         axes = "".join(str(name) * int(n) for name, n in zip(coordinates, orders, strict=True))
         return f"noise({printer.doprint(length)}){'_' * bool(axes)}{axes}"
+
+
+class WhiteNoise(Noise):
+    """The same, white in time, which is its last argument. A uniform one has no coordinates."""
+
+    def order_along(self, coordinate: Symbol) -> int | None:
+        return super().order_along(coordinate) if self.args[3] else None
+
+    def _sympystr(self, printer: Any) -> str:
+        return "white_" + (super()._sympystr(printer) if self.args[3] else "noise()")
 
 
 class PowerOrZero(sympy.Function):

@@ -23,6 +23,7 @@ from pneusa.equations.operators import (
     Gegenbauer,
     Operator,
     Shape,
+    WhiteNoise,
     degree,
     split_complex,
     wavenumber,
@@ -73,6 +74,8 @@ def parse(
     numbers = {*map(wavenumber, range(len(calculus.axes)))}
     if setting != "data.definitions" and numbers & result.free_symbols:
         raise InputError(f"{setting}: wavenumber(…) belongs in the first argument of multiplier.")
+    if result.has(WhiteNoise) and not re.match(r"data\.(equations\.|definitions)", setting):
+        raise InputError(f"{setting}: white_noise belongs in data.equations. Here, try noise(…).")
     return result
 
 
@@ -259,6 +262,7 @@ class _Parser:
             "convolve": (partial(nonlocal_terms.convolve, self.calculus), 2),
             "dirac": (self.calculus.delta, 1),
             "noise": (partial(self.calculus.noise, mention=mention), 1),
+            "white_noise": (partial(self.calculus.white_noise, mention=mention), None),
             "grad": (partial(self.gradient, token), 1),
         }
 
@@ -276,7 +280,7 @@ class _Parser:
                 hint = hint or suggest(token.text, ["diff", "div", *functions])
                 self.fail(token, f"unknown function '{token.text}'. {hint}")
             functions[name] = partial(self.along, token, indices=self.indices("".join(axes))), 1
-        arguments = self.arguments()
+        arguments = [] if name == "white_noise" and self.accept(")") else self.arguments()
         if name == "diff":
             if arguments[1:] == [TIME]:
                 return self.velocity(token, arguments[0])

@@ -25,7 +25,7 @@ from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import couplings, spectra_of
 from pneusa.solvers.simulator import Simulator
 from pneusa.solvers.system import direct_system
-from pneusa.solvers.time_grid import TimeGrid
+from pneusa.solvers.time_grid import Stepping, TimeGrid
 
 # A solution this many times larger than its reference has blown up. A method has diverged once it
 # is the second figure times larger than the direct solution.
@@ -197,7 +197,13 @@ def finer_than(discrete: Discretisation, time_grid: TimeGrid, case: Case | None 
         tolerance /= 10
     elif not stepping.is_given and stepping.tolerance:
         tolerance = float(np.clip(stepping.tolerance / 4, 1e-9, tolerance))
-    return Finer(axes, tolerance, work=most, converged=converged)
+    given = None
+    if discrete.equation.noise and stepping.step:
+        # A power of two keeps the path.
+        given = Stepping(
+            step=stepping.step / 4, substeps=stepping.substeps and 4 * stepping.substeps
+        )
+    return Finer(axes, tolerance, work=most, converged=converged, given=given)
 
 
 def _noting(

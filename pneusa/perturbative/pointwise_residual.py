@@ -62,7 +62,8 @@ def check_local(equation: Equation) -> None:
             "data.equations: inverse_laplace is not local, so a PINN can't evaluate it at a "
             "point. Use another model, such as pneusa.models.PNeuSA."
         )
-    if equation.pressures or any(rate.has(Nonlocal, Shape) for rate in equation.rates):
+    terms = (*equation.rates, *equation.noise)
+    if equation.pressures or any(term.has(Nonlocal, Shape) for term in terms):
         raise InputError(
             "data.equations: a PINN can't evaluate a constraint, a nonlocal term, a general wall, "
             "dirac or noise at a point. Move dirac and noise to data.coefficients, or use another "

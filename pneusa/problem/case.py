@@ -128,6 +128,11 @@ class Case:
                 **bases,
             )
         fine_points, t_train = read.fine_points, read.t_train
+        if problem.equation.noise and (read.learn or observations is not None or fine_points):
+            raise InputError(
+                "An equation with white_noise can't be fitted, as data don't share its path. "
+                "Remove it, or data.learn, data.observations and data.fine_points."
+            )
         check_learnable(problem)
         if fine_points is not None and (read.learn or observations is not None):
             raise InputError(

@@ -139,6 +139,11 @@ def pose(
         return replace(text, axes=axes, held=held).build()
 
     equation = text.build()
+    for axis in grid if equation.noise else ():
+        if axis.is_chosen:
+            raise InputError(
+                f"data.axes.{axis.name} needs points: no grid can be chosen for white_noise."
+            )
     problem = Problem(
         equation=equation,
         axes=cast(tuple[Basis, ...], tuple(equation.calculus.axes)),

@@ -91,7 +91,7 @@ class Problem:
     def is_random(self) -> bool:
         """Whether the equation or a coefficient holds a random field."""
         profiles = (*self.coefficients.values(), *self.background_coefficients.values())
-        in_rates = any(rate.has(Noise) for rate in self.equation.rates)
+        in_rates = any(rate.has(Noise) for rate in (*self.equation.rates, *self.equation.noise))
         return in_rates or any(profile.states == np.inf for profile in profiles)
 
     @cached_property
@@ -193,8 +193,8 @@ class Problem:
         ]
         if equation.conditions or equation.masses:
             described.append(sympy.srepr((equation.conditions, equation.masses)))
-        if equation.potentials or equation.pressures:
-            described.append(sympy.srepr((equation.potentials, equation.pressures)))
+        if any(others := (equation.potentials, equation.pressures, equation.noise)):
+            described.append(sympy.srepr(others))
         if background:
             profiles += self.background_coefficients.items()
             described.append(self.background_modes)

@@ -41,7 +41,7 @@ from pneusa.values import concrete
 _PROJECTION_SAMPLES, _MOST_NODES = 2**21, 2048
 _FILE_NAME = re.compile(r"[^*^()]*\.(?![eE][0-9])[A-Za-z]\w{0,5}")
 # Beyond this wavenumber times its length, a random field's amplitudes are below 1e-8.
-_NOISE_CUTOFF, _MOST_NOISE_MODES = 8.6, 2**24
+NOISE_CUTOFF, MOST_NOISE_MODES = 8.6, 2**24
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,12 +141,12 @@ def _noise_spectrum(axes: tuple[Basis, ...], length: float) -> tuple[list[Basis]
     The series is set by the domain and the length alone, so every grid samples one function.
     """
     kinds = [axis.trigonometric() for axis in axes]
-    highest = [ceil(_NOISE_CUTOFF / length / axis.wavenumbers()[1]) for axis in kinds]
+    highest = [ceil(NOISE_CUTOFF / length / axis.wavenumbers()[1]) for axis in kinds]
     series = [replace(a, points=a.modes_up_to(n + 1)) for a, n in zip(kinds, highest, strict=True)]
     sizes = [basis.points for basis in series]
     if (
         max(prod(sizes), *(n * a.points for n, a in zip(sizes, axes, strict=True)))
-        > _MOST_NOISE_MODES
+        > MOST_NOISE_MODES
     ):
         raise InputError(f"noise({length:g}) is far finer than the grid. Give it a larger length.")
     numbers = [basis.harmonics()[0] for basis in series]

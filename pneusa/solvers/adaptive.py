@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import count
+from itertools import count, islice
 
 import numpy as np
 import torch
@@ -17,13 +17,14 @@ from pneusa.solvers.error_ratio import ErrorRatio
 from pneusa.solvers.rollout import Rollout, collect
 from pneusa.solvers.scales import Forcing, is_rough, noise_like
 from pneusa.solvers.stability import StepLimit, stable_step
+from pneusa.solvers.stiffness import step_costs
 from pneusa.solvers.system import System
 from pneusa.solvers.time_grid import MAX_STEPS, SLIVER, Stepping, TimeGrid, check_count
 from pneusa.spaces.grid import LARGE
 from pneusa.stepping.adams import Adams, Multistep
 from pneusa.stepping.controller import Controller, Proposal
-from pneusa.stepping.estimators import ORDER, WINDOW, Block, Estimator, StepDoubling
-from pneusa.stepping.integrators import INTEGRATORS
+from pneusa.stepping.estimators import ORDER, WINDOW, Block, Estimator, StepDoubling, longest
+from pneusa.stepping.integrators import INTEGRATORS, Seulex
 from pneusa.stepping.outputs import DenseOutput, Outputs
 from pneusa.stepping.schedules import Breakpoints, Cells, lay_nodes
 from pneusa.stepping.tangents import dual, stacked
@@ -34,6 +35,13 @@ _BLOCK_VALUES = 2**20
 _TRANSIENT_STEPS = 20_000
 # Steps that dwindle while the solution has grown this much mean a blow-up.
 _RUNAWAY = 100
+# The cost of deriving a Jacobian, as `step_costs` counts. A challenge is made if the rest of the
+# solve costs so many challenges, and at the very start if it costs the third figure.
+_SET_UP, _WORTH, _HOPELESS = 20_000, 4, 100
+
+
+class _Stiff(Exception):
+    """Ends the solve with a provisional integrator."""
 
 
 class AdaptiveSolver:
@@ -44,6 +52,9 @@ class AdaptiveSolver:
 
     If the initial state or the system holds dual tensors, the steps resolve the tangent too, and
     the outputs are dual.
+
+    A provisional integrator that needs many steps is challenged: the stiff one tries a few, long
+    enough to halve the cost. If those pass, it starts again and gives the remaining outputs.
 
     Args:
         dense: Let steps pass over outputs, where interpolating those meets the tolerance too.
@@ -66,7 +77,12 @@ class AdaptiveSolver:
         most: float = np.inf,
         watch: Watch | None = None,
     ) -> None:
-        self._watch = watch
+        self._watch, self._system = watch, system
+        options = {"label": label, "dense": dense, "fewest": fewest, "most": most, "watch": watch}
+        stiff = replace(stepping, integrator=Seulex.name, is_provisional=False)
+        self._restart = partial(type(self), system, initial, stiff, **options)  # type: ignore[arg-type]
+        # The solver that is at work.
+        self._active = self
         self.stepping, self._label, self._most = stepping, label, most
         self._discrete = discrete = system.discrete
         integrator = INTEGRATORS[str(stepping.integrator)].reliable
@@ -104,35 +120,48 @@ class AdaptiveSolver:
         steps = WINDOW if rough else max(_BLOCK_VALUES // initial.numel(), 3 * WINDOW)
         steps = min(steps, Controller.max_steps)
         self._controller = Controller(order=ORDER, min_steps=WINDOW, max_steps=steps)
-        self._limit = None if integrator.splits else StepLimit(discrete, integrator)
+        is_limited = not (integrator.splits or integrator.implicit)
+        self._limit = StepLimit(discrete, integrator) if is_limited else None
+        usual, costly = step_costs(initial, refactorises=self._rollout.refactorises)
+        # In our own steps: what a stiff one costs, what a challenge does, and all that were tried.
+        self._dearer, self._challenge = costly / usual, (_SET_UP + 2 * WINDOW * costly) / usual
+        self._spent, self._due = 0, self._challenge if stepping.is_provisional else np.inf
 
     def solve(self) -> Trajectory:
         return collect(self, len(self._times), self.decode)
 
     def time_grid(self) -> TimeGrid:
         """The steps that were taken."""
-        return TimeGrid.through(self.stepping, np.array(self._nodes), np.array(self._times))
+        active = self._active
+        return TimeGrid.through(active.stepping, np.array(active._nodes), np.array(self._times))
 
     @property
     def ratios(self) -> np.ndarray:
         """Each sample's error ratio in the latest block. The largest sets the step."""
-        return self._ratio.by_sample
+        return self._active._ratio.by_sample
 
     @property
     def steps_taken(self) -> int:
-        return len(self._nodes) - 1
+        return len(self._active._nodes) - 1
 
     @property
     def steps_left(self) -> float:
         """Were they as long as the latest ones."""
-        return self._rollout.steps_ahead
+        return self._active._rollout.steps_ahead
 
     def __iter__(self) -> Iterator[Tensor]:
         self._show(self._times[:1], self._initial[:, None])
         yield dual(self._initial, len(self._samples))
         later = (state for block in self._blocks() for state in self._outputs.take(block))
-        for state in progress(later, self._label, len(self._times) - 1):
-            yield dual(state, len(self._samples))
+        given = 1
+        try:
+            for state in progress(later, self._label, len(self._times) - 1):
+                yield dual(state, len(self._samples))
+                given += 1
+        except _Stiff:
+            self._active = self._restart()
+        if self._active is not self:
+            yield from map(self._rollout.encode, islice(self._active, given, None))
 
     def _blocks(self) -> Iterator[Block]:
         state, nodes = self._initial, self._nodes
@@ -162,7 +191,10 @@ class AdaptiveSolver:
         if self._limit:
             limit = self._limit(values, t, proposal.step, len(self._nodes) - 1)
             self._stable = self._limit.stable
-        self._check_progress(t, min(proposal.step, limit) if len(self._nodes) > 1 else limit)
+        step = min(proposal.step, limit)
+        if self._is_stiff(state, t, step):
+            raise _Stiff
+        self._check_progress(t, step if len(self._nodes) > 1 else limit)
         for rejections in count():
             step = min(proposal.step, limit)
             block = self._estimator(state, self._lay(t, step, proposal.steps))
@@ -179,6 +211,28 @@ class AdaptiveSolver:
         self._ratio.accept()
         return block, following
 
+    def _is_stiff(self, state: Tensor, t: float, step: float) -> bool:
+        """A challenge waits until it has been outspent, unless the rest would take far longer."""
+        left, is_first = (self._times[-1] - t) / step, len(self._nodes) == 1
+        is_due = self._spent >= self._due or (is_first and left > _HOPELESS * self._due)
+        # An explicit method's steps that are well below its limit are set by accuracy.
+        if (
+            not is_due
+            or left < _WORTH * self._challenge
+            or (self._limit and 3 * step < self._stable)
+        ):
+            return False
+        self._due *= _WORTH
+        wanted = 2 * max(self._dearer, 1) * step
+        if 2 * longest(nodes := self._lay(t, wanted, WINDOW)) < wanted:
+            return False
+        rollout = Rollout(self._system, replace(self.stepping, integrator=Seulex.name, stride=1))
+
+        def advance(state: Tensor, nodes: np.ndarray) -> Tensor:
+            return self._rollout.encode(self._advance(self.decode(state), nodes, rollout))
+
+        return self._ratio.would_pass(StepDoubling(advance, self._nudge, lambda: 0.0)(state, nodes))
+
     def _lay(self, t: float, step: float, steps: int) -> list[float]:
         lay = partial(lay_nodes, self._schedule, t, step, gap=self._gap)
         if (cut := self._schedule.next_cut(t)) >= self._times[-1]:
@@ -192,21 +246,21 @@ class AdaptiveSolver:
     def _first_step(self) -> float:
         """The time scale of the terms that the integrator treats explicitly."""
         start, values = self._times[0], partial(self._values, self._initial)
-        longest = (self._discrete.problem.t_train - start) / WINDOW
+        most = (self._discrete.problem.t_train - start) / WINDOW
         if self._limit:
-            self._limit(values, start, longest, 0)
+            self._limit(values, start, most, 0)
             self._stable = self._limit.stable
         else:
-            name = self._rollout.integrator.name
+            name = "rk4" if self._rollout.integrator.implicit else self._rollout.integrator.name
             self._stable = stable_step(self._discrete, values(), name, roughly=True)
-        return min(longest, self._stable)
+        return min(most, self._stable)
 
     def _values(self, state: Tensor) -> State:
         return self.decode(state[:, : len(self._samples)])
 
-    def _advance(self, state: Tensor, nodes: np.ndarray) -> Tensor:
-        given = dual(state, len(self._samples))
-        return stacked(self._rollout.advance(given, nodes, self._samples), dim=2)
+    def _advance(self, state: Tensor, nodes: np.ndarray, rollout: Rollout | None = None) -> Tensor:
+        given, self._spent = dual(state, len(self._samples)), self._spent + len(nodes) - 1
+        return stacked((rollout or self._rollout).advance(given, nodes, self._samples), dim=2)
 
     def _nudge(self, state: Tensor, duration: float) -> Tensor:
         values, samples = self.decode(state), len(self._samples)

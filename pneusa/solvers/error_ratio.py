@@ -91,6 +91,12 @@ class ErrorRatio:
             tangents = tangents * self._converges(self._refine, state, block, tangents)
         return max(ratio, float(tangents.max()))
 
+    @np.errstate(all="ignore")
+    def would_pass(self, block: Block) -> bool:
+        """Of a block that is only tried, and leaves no trace."""
+        ratios = [self._ratios(estimate, 0, keep=False) for estimate in block.estimates]
+        return bool(np.max(ratios, axis=0)[:, : self._samples].max() <= Controller.limit)
+
     def forcing_rounding(self, *, tangent: bool) -> State:
         """Of each rate, followed by that of its tangent's if there is one."""
         measures = [self._values, self._tangents] if tangent else [self._values]

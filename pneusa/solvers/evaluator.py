@@ -69,7 +69,11 @@ class History:
 class Evaluator:
     """With `modes`, it takes the state as the coefficients of these. Its results are grid values.
 
-    `reads` are the components that the state holds, by default all in their order.
+    `reads` are the components that the state holds, by default all in their order. `given` are
+    further fields, whose grid values come with each call.
+
+    Attributes:
+        parts: How many tensors its drive has.
     """
 
     def __init__(
@@ -80,12 +84,13 @@ class Evaluator:
         *,
         modes: Sequence[int] | None = None,
         reads: Sequence[int] | None = None,
+        given: tuple[Symbol, ...] = (),
     ) -> None:
         self.grid, self.background = discrete.grid, background
         state, dimensions = discrete.equation.state, len(discrete.grid.axes)
         backgrounds = tuple(map(in_background, state))
-        shortened, stand_ins, state_jets, background_jets = _stage(tuple(expressions), state)
-        self._is_driven = bool(stand_ins)
+        shortened, stand_ins, state_jets, background_jets = _stage(tuple(expressions), state, given)
+        self.parts = len(stand_ins)
         # Single precision would lose a late time's phase, and the side of a switch that it is on.
         is_forced = any(part.has(TIME) and part != TIME for part in stand_ins)
         self._driving = (discrete.exact if is_forced else discrete).grid
@@ -101,12 +106,15 @@ class Evaluator:
             if background is not None
         ]
         make_jets = partial(_spectral_jets, modes=modes) if modes else _grid_jets
-        given = state if reads is None else tuple(state[row] for row in reads)
-        ordered, self._jets = make_jets(discrete.grid, given, state_jets)
-        self._program = bound(shortened, [*ordered, *stand_ins.values()], discrete)
+        held = state if reads is None else tuple(state[row] for row in reads)
+        ordered, self._jets = make_jets(discrete.grid, held, state_jets)
+        others, self._other_jets = _field_jets(
+            discrete.grid, given, jets(shortened, given) if given else []
+        )
+        self._program = bound(shortened, [*ordered, *others, *stand_ins.values()], discrete)
 
-    def __call__(self, state: Tensor, drive: Drive) -> list[Tensor]:
-        return self._program(*self._jets(state), *drive)
+    def __call__(self, state: Tensor, drive: Drive, given: Sequence[Tensor] = ()) -> list[Tensor]:
+        return self._program(*self._jets(state), *self._other_jets(given), *drive)
 
     def drive(self, times: np.ndarray, samples: np.ndarray) -> Drive:
         """`times` is shaped (time, sample) or (time, 1), and leads each result's shape."""
@@ -117,7 +125,7 @@ class Evaluator:
 
     def driver(self, times: np.ndarray, samples: np.ndarray) -> Callable[[slice], Drive]:
         """A function that gives the drive at a slice of the times."""
-        if not self._is_driven:
+        if not self.parts:
             return lambda _: ()
         dtype, wide = self.grid.dtype, self._driving.dtype
         clock = self._driving.tensor(times.reshape(*times.shape, *[1] * len(self.grid.axes)))
@@ -131,9 +139,13 @@ class Evaluator:
 
         return drive
 
-    def chunked(self, times: np.ndarray, samples: np.ndarray) -> "Drives":
+    def chunked(
+        self, times: np.ndarray, samples: np.ndarray, *others: Callable[[slice], Drive]
+    ) -> "Drives":
+        """Followed by what any other drivers give."""
         size = chunks(1, len(samples) * self.grid.size, self.grid.device)[0].stop
-        return Drives(self.driver(times, samples), size, times.shape[1])
+        drivers = self.driver(times, samples), *others
+        return Drives(lambda at: sum((driver(at) for driver in drivers), ()), size, times.shape[1])
 
     def drives(self, times: np.ndarray, samples: np.ndarray) -> Iterator[Drive]:
         """The drive at each of the times in turn."""
@@ -188,10 +200,10 @@ def stack(values: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
 
 @lru_cache(maxsize=64)
 def _stage(
-    expressions: tuple[Expr, ...], state: tuple[Symbol, ...]
+    expressions: tuple[Expr, ...], state: tuple[Symbol, ...], given: tuple[Symbol, ...]
 ) -> tuple[list[Expr], dict[Expr, Expr], list[Expr], list[Expr]]:
     backgrounds = tuple(map(in_background, state))
-    shortened, stand_ins = hoist(expressions, state, (TIME, *backgrounds))
+    shortened, stand_ins = hoist(expressions, (*state, *given), (TIME, *backgrounds))
     return shortened, stand_ins, jets(shortened, state), jets(stand_ins, backgrounds)
 
 
@@ -199,14 +211,20 @@ _Jets = tuple[list[Expr], Callable[[Tensor], list[Tensor]]]
 
 
 def _grid_jets(grid: Grid, state: tuple[Symbol, ...], wanted: list[Expr]) -> _Jets:
+    ordered, compute = _field_jets(grid, state, wanted)
+    return ordered, lambda values: compute(values.unbind())
+
+
+def _field_jets(
+    grid: Grid, state: tuple[Symbol, ...], wanted: list[Expr]
+) -> tuple[list[Expr], Callable[[Sequence[Tensor]], list[Tensor]]]:
     derivatives = [jet for jet in wanted if jet not in state]
     maps = [
         (state.index(base_of(jet)), grid.differentiation(derivative_of(jet, len(grid.axes))))
         for jet in derivatives
     ]
 
-    def compute(values: Tensor) -> list[Tensor]:
-        fields = values.unbind()
+    def compute(fields: Sequence[Tensor]) -> list[Tensor]:
         return [*fields, *[differentiate(fields[index]) for index, differentiate in maps]]
 
     return [*state, *derivatives], compute

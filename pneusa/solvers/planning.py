@@ -172,7 +172,8 @@ def _with_tangents(
 
 def _finest(plans: Sequence[TimeGrid]) -> TimeGrid:
     """Steps that are nowhere longer than any of these plans', which have the same outputs."""
-    first, every = plans[0], [plan.ends for plan in plans]
+    first = max(plans, key=lambda plan: plan.integrator.implicit)
+    every = [plan.ends for plan in plans]
     if all(np.array_equal(ends, every[0]) for ends in every):
         return first
     cuts = np.unique(np.concatenate([first.times, *every]))

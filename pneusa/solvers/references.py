@@ -59,6 +59,7 @@ class Finer:
         tolerance: Of its steps. In one dimension it takes a 25th of that.
         work: The steps times grid points beyond which it gives up.
         converged: Whether it was asked for by name, as a reference that is beyond doubt.
+        given: For an equation with noise, the steps that it takes instead.
     """
 
     axes: Sequence[Basis] | None = None
@@ -66,6 +67,7 @@ class Finer:
     dtype: torch.dtype = torch.float64
     work: float = np.inf
     converged: bool = False
+    given: Stepping | None = None
 
     def pose(self, problem: Problem) -> Problem:
         if self.axes:
@@ -84,6 +86,10 @@ def finer(discrete: Discretisation, coordinates: Coordinates, how: Finer | None 
         cells = len(Forcing.of(fine).cuts)
         tolerance, fewest = min(max(tolerance / 25, 1e-10 * cells), 1e-7), 2
     initial, onto = fine.initial_state(), fine.grid.interpolation(coordinates)
+    if how.given:
+        time_grid = choose_time_grid(direct_system(fine), initial, how.given, check=False)
+        rollout = Rollout(direct_system(fine), time_grid.stepping)
+        return fine.fields(rollout(initial, time_grid, label="finer solve"), coordinates)
     stepping = with_integrator(fine, initial, Stepping(tolerance=tolerance))
     spectra = spectra_of(fine, until=problem.times[1])
     solver = AdaptiveSolver(
@@ -170,6 +176,6 @@ def cached_solve(
 
     # A finer grid sees more of an initial state or a coefficient than ours does.
     posed = problem.fingerprint(), how.pose(problem).fingerprint(), problem.t_train
-    key = (*posed, names, bool(how.axes), how.tolerance, how.dtype)
+    key = (*posed, names, bool(how.axes), how.tolerance, how.dtype, how.given)
     found = cached(solver.replace(" ", "-"), (*key, *coordinates), compute)
     return {name: torch.from_numpy(found[f"field {name}"]) for name in names}

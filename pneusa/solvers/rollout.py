@@ -27,6 +27,8 @@ from pneusa.progress import progress
 from pneusa.solvers.evaluator import Drives
 from pneusa.solvers.jumps import saltation
 from pneusa.solvers.splitting import Splitting
+from pneusa.solvers.stiffness import Jacobian
+from pneusa.solvers.stochastic import NoiseTerm
 from pneusa.solvers.system import RightHandSide, System
 from pneusa.solvers.time_grid import SLIVER, Stepping, TimeGrid
 from pneusa.spaces.bases import Map
@@ -35,7 +37,15 @@ from pneusa.stepping import loop
 from pneusa.stepping.checkpointing import Checkpointing
 from pneusa.stepping.compiled import compile_or_keep
 from pneusa.stepping.dense_output import Stencils, interpolate, lagrange_stencils
-from pneusa.stepping.integrators import ETDRK4, INTEGRATORS, RKN4, Drive, LinearOperator, SplitRate
+from pneusa.stepping.integrators import (
+    ETDRK4,
+    INTEGRATORS,
+    RKN4,
+    Drive,
+    ImplicitRate,
+    LinearOperator,
+    SplitRate,
+)
 from pneusa.stepping.scan import Scan
 from pneusa.stepping.tracing import Graph, trace
 from pneusa.values import concrete, is_wrapped
@@ -58,6 +68,8 @@ _SCAN_STEPS = 24
 _LENGTHS_KEPT, _STEPS_BETWEEN_SPLITS, _MOST_LOOKS = 32, 2, 100
 # What autograd may store for each value of a state and each step, and what no budget is needed for.
 _BYTES_PER_VALUE, _HARMLESS_BYTES = 500, 1e9
+# The same for each entry of a Jacobian.
+_BYTES_PER_ENTRY = 200
 
 
 class Rollout:
@@ -91,15 +103,17 @@ class Rollout:
         is_complex = spectral and self.grid.is_complex
         like = self.grid.tensor(np.zeros(0, complex if is_complex else float))
         self._splitting = Splitting(system) if integrator.splits else None
-        self._prepare = partial(
-            integrator.prepare, linear=self._splitting or self.linear, like=like
+        self._stiff, self._like = self._splitting or self.linear, like
+        self._jacobian = Jacobian(system) if integrator.implicit else None
+        self._noise = (
+            NoiseTerm(system, stepping, integrator) if system.discrete.equation.noise else None
         )
         self._prepared: OrderedDict[str, Any] = OrderedDict()
         # A step's drives are at these fractions of it. Its end is the next step's start.
         self._fractions = sorted({stage % 1 for stage in integrator.stages})
         self._stages = [[*self._fractions, 1.0].index(stage) for stage in integrator.stages]
         self._traces: dict[object, tuple[Graph, list[Tensor]] | None] = {}
-        self._use(self.rate)
+        self._use(self._implicit(self._jacobian) if self._jacobian else self.rate)
         self._steps_taken, self.steps_ahead = 0, 0.0
         self._before_step: Callable[[float], None] | None = None
         self._watch: Watch | None = None
@@ -143,7 +157,8 @@ class Rollout:
 
     def may_recompute(self, initial: State, time_grid: TimeGrid) -> bool:
         """Whether a gradient may take so much memory that it has to compute steps again."""
-        needed = _BYTES_PER_VALUE * initial.numel() * len(time_grid.nodes)
+        each = _BYTES_PER_VALUE + _BYTES_PER_ENTRY * initial[:, 0].numel() * bool(self._jacobian)
+        needed = each * initial.numel() * len(time_grid.nodes)
         return needed > min(_HARMLESS_BYTES, self.stepping.memory_budget or np.inf)
 
     def advance(
@@ -173,7 +188,7 @@ class Rollout:
         samples, last = np.arange(like.shape[1]), [len(nodes) - 1]
         self.steps_ahead = _SCAN_STEPS
         self._follow(like, nodes[:1], samples)
-        if not self._may_scan(like) or (self._splitting and self._splitting.varies):
+        if not self._may_scan(like) or self.refactorises:
             return lambda state: self.decode(
                 self.advance(self.encode(project(state)), nodes, samples, last)
             )[:, 0]
@@ -253,7 +268,9 @@ class Rollout:
         lengths, every = nodes[1:] - nodes[:-1], len(self._fractions)
         times = np.append(nodes[:-1, None] + lengths[:, None] * self._fractions, nodes[-1])[:, None]
         times = times if starts is None else times + starts
-        drives = self.rate.evaluator.chunked(times, samples)
+        others = [self._jacobian.rate.evaluator.driver(times, samples)] if self._jacobian else []
+        others += [self._noise.driver(times, every)] if self._noise else []
+        drives = self.rate.evaluator.chunked(times, samples, *others)
         self._steps_taken += len(lengths)
         segment: Callable[[Tensor], Tensor | list[Tensor]]
         jumped = -1
@@ -263,7 +280,7 @@ class Rollout:
                 if not at % _STEPS_BETWEEN_SPLITS or at == jumped:
                     self._follow(state, times[every * at], samples)
                 stop, take = steps.stop, checkpointing
-                if self._splitting and self._splitting.varies:
+                if self.refactorises:
                     stop = min(stop, at + _STEPS_BETWEEN_SPLITS - at % _STEPS_BETWEEN_SPLITS)
                 if not h:
                     stop = steps.stop
@@ -317,6 +334,11 @@ class Rollout:
         [history] = Scan(graph, steps, streams=len(streams))(state, *streams, *weights, *captured)
         return history[1:]
 
+    @property
+    def refactorises(self) -> bool:
+        """Whether L follows the state."""
+        return bool(self._splitting and self._splitting.varies)
+
     def _across_jump(
         self, ends: np.ndarray, samples: np.ndarray, steps: int, state: Tensor
     ) -> list[Tensor]:
@@ -367,15 +389,25 @@ class Rollout:
             self._prepared.clear()
             self._use(SplitRate(self.rate, self._splitting()))
 
+    def _implicit(self, jacobian: Jacobian) -> ImplicitRate:
+        rate, parts = self.rate, self.rate.evaluator.parts
+        return ImplicitRate(
+            lambda state, drive: rate(state, drive[:parts]),
+            lambda state, drive: jacobian(state, drive[parts:]),
+        )
+
     def _use(self, rate: Any) -> None:
-        step = partial(self.integrator.step, rate)
+        step: Callable[..., Tensor] = partial(self.integrator.step, rate)
+        step = self._noise.added_to(step, self._stiff) if self._noise else step
         self._step: Callable[..., Tensor] = compile_or_keep(step) if self.stepping.compile else step
         self._traces.clear()
 
     def _weights(self, h: float) -> Any:
         # Steps that differ by rounding alone share their weights.
         if (key := f"{h:.10e}") not in self._prepared:
-            self._prepared[key] = self._prepare(float(f"{h:.14e}"))
+            given = float(f"{h:.14e}"), self._stiff, self._like
+            found = self.integrator.prepare(*given)
+            self._prepared[key] = (*found, self._noise.prepare(*given)) if self._noise else found
             if len(self._prepared) > _LENGTHS_KEPT:
                 self._prepared.popitem(last=False)
         self._prepared.move_to_end(key)

@@ -11,14 +11,14 @@ import torch
 from sympy import S
 from torch import Tensor, nn
 
-from pneusa.equations.operators import TIME, derive
+from pneusa.equations.operators import TIME, WhiteNoise, derive
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
 from pneusa.problem.checks import check_coefficients
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem
-from pneusa.problem.settings import mapping, positive
+from pneusa.problem.settings import count, mapping, positive
 from pneusa.problem.spectra import Spectra, Watch
 from pneusa.problem.tensors import (
     Arguments,
@@ -49,6 +49,7 @@ from pneusa.solvers.scales import spectra_of
 from pneusa.solvers.solution_check import some_outputs, warn_if_rounded, warn_if_unresolved
 from pneusa.solvers.step_control import choose_time_grid, with_integrator
 from pneusa.solvers.stepper import Stepper
+from pneusa.solvers.stochastic import check_stepping
 from pneusa.solvers.stored import Setup, read_config, read_setup
 from pneusa.solvers.system import RightHandSide, System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
@@ -75,7 +76,7 @@ class Simulator(nn.Module):
         background_modes: The background's modes per axis.
         linear: For some fields, a fixed operator L instead of the derived one.
         dealias: Keep only the lower two thirds of the modes.
-        family_seed: The seed of constants that are drawn, and of noise(…).
+        family_seed: The seed of constants that are drawn, and of all noise.
         method: direct solves the equation itself. perturbative is P-NeuSA: a background and its
             linearised correction. neusa is the linear part alone. A closure adds to each.
         closure: A network from `Features` to a tensor shaped (target, batch, *space).
@@ -84,7 +85,7 @@ class Simulator(nn.Module):
             and their first two derivatives along each axis.
         targets: For the direct method, the fields whose rates it adds to; by default all.
         interpolation: How a background is interpolated between its steps.
-        integrator: rk4, rkn4, etdrk4, exprk4, expeuler or torchdyn:NAME; by default chosen.
+        integrator: rk4, rkn4, etdrk4, exprk4, expeuler, seulex or torchdyn:NAME, or else chosen.
         step: The longest time step; by default chosen from the tolerance.
         substeps: The fewest steps between two times; by default chosen from the tolerance.
         tolerance: The relative time error that automatic steps aim for; None for stability alone.
@@ -207,6 +208,13 @@ class Simulator(nn.Module):
     ) -> None:
         super().__init__()
         self._dtype = None if precision is None else dtype_of(precision, "precision")
+        if problem.equation.noise:
+            if not isinstance(method, DirectMethod):
+                raise InputError(
+                    f"The {method.name} method has no meaning with white_noise. Use `simulate`, "
+                    "--model pneusa.models.Direct, or method='direct'."
+                )
+            check_stepping(stepping)
         self.problem, self.method, self.stepping, self.on_disk = problem, method, stepping, False
         weight = float(closure is not None) if epsilon is None else epsilon
         self.epsilon = positive(weight, "model.epsilon", or_zero=True)
@@ -231,6 +239,9 @@ class Simulator(nn.Module):
         self.dense = method.dense
         # A closure on the equation itself may be there to stand in for what the grid misses.
         self.judges_grid = not (isinstance(method, DirectMethod) and self.epsilon)
+        # No grid resolves noise that is white in space.
+        nodes = (node for term in problem.equation.noise for node in term.atoms(WhiteNoise))
+        self.judges_grid &= not any(node.args[3] and not node.args[0] for node in nodes)
         self._judges_rounding, self._has_run = True, False
 
     @property
@@ -266,6 +277,7 @@ class Simulator(nn.Module):
         constants: Mapping[str, Any] | None = None,
         coefficients: Mapping[str, Any] | None = None,
         return_state: bool = False,
+        seed: int | None = None,
     ) -> Any:
         """Each field at the times, as (sample, t, *space), or (t, *space) if nothing has samples.
 
@@ -275,15 +287,16 @@ class Simulator(nn.Module):
             constants: Other values for some constants: a scalar, or one for each sample.
             coefficients: Other values for some coefficients, shaped as a field is.
             return_state: Also return the last state, which continues the solve in another call.
+            seed: In place of `family_seed`, for white_noise(…) and noise(…).
         """
         if torch.compiler.is_compiling():
             # A plan reads data, so the solve stays one opaque call in a compiled model.
-            options = {"constants": constants, "coefficients": coefficients}
+            options = {"constants": constants, "coefficients": coefficients, "seed": seed}
             return torch.compiler.disable(Simulator.forward)(
                 self, state, times, return_state=return_state, **options
             )
         clock = read_times(times)
-        call = self.read(state, constants, coefficients, clock[0])
+        call = self.read(state, constants, coefficients, clock[0], seed)
         discrete, initial = self.discretise(call, clock)
         states, spectra = initial[:, None], None
         if len(clock) > 1:
@@ -347,11 +360,17 @@ class Simulator(nn.Module):
         constants: Mapping[str, Any] | None,
         coefficients: Mapping[str, Any] | None,
         t: float,
+        seed: int | None = None,
     ) -> Call:
         """A call's arguments, with the present values of the simulator's own parameters."""
         own = {**self._arguments.live, **dict(self.learned.items())}
         given = mapping(constants, "constants"), mapping(coefficients, "coefficients")
-        return self._arguments.read(state, *given, own, t)
+        call = self._arguments.read(state, *given, own, t)
+        if seed is None:
+            return call
+        if not call.problem.is_random:
+            raise InputError("seed: nothing in this equation is random. Leave it out.")
+        return call._replace(problem=replace(call.problem, seed=count(seed, "seed", 0)))
 
     def discretise(self, call: Call, times: np.ndarray) -> tuple[Discretisation, State]:
         """In the fixed precision, or else the call's, raised where that is unsafe."""

@@ -33,6 +33,8 @@ def stable_step(
     discrete: Discretisation, initial: State, integrator: str, *, roughly: bool = False
 ) -> float:
     """At the start, for the terms that the integrator treats explicitly."""
+    if INTEGRATORS[integrator].implicit:
+        return np.inf
     if roughly and initial.shape[1] > _STATES:
         discrete, initial = discrete.taking(range(_STATES)), initial[:, :_STATES]
     if INTEGRATORS[integrator].splits:

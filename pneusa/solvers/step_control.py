@@ -38,6 +38,7 @@ def with_integrator(
     name = stepping.integrator
     if not name:
         name = _cheapest(discrete, initial, stepping, closed=closed)
+        stepping = replace(stepping, is_provisional=not closed)
     elif INTEGRATORS[name].exponential and needs_splitting(discrete):
         name = "exprk4"
     return replace(stepping, integrator=name)
@@ -51,7 +52,10 @@ def _cheapest(discrete: Discretisation, initial: State, stepping: Stepping, *, c
 
     def pays(name: str) -> bool:
         """Whether it doubles RK4's stable step, or lengthens one that the given step exceeds."""
-        return stable(name) > (1.05 if given > 0.8 * stable("rk4") else 2) * stable("rk4")
+        # Noise drives the stiffest modes too, and only an exponential gives those their variance.
+        return bool(equation.noise) or (
+            stable(name) > (1.05 if given > 0.8 * stable("rk4") else 2) * stable("rk4")
+        )
 
     if needs_splitting(discrete):
         return "exprk4" if pays("exprk4") else "rk4"

@@ -34,7 +34,7 @@ class Stepper:
         self._simulator, self.dt = simulator, dt
         equation = simulator.problem.equation
         features = simulator.feature_map.inputs.values() if simulator.feature_map else ()
-        held = equation.pressures.values if equation.pressures else ()
+        held = equation.noise + (equation.pressures.values if equation.pressures else ())
         self._is_forced = any(
             part.has(TIME) for part in (*equation.rates, *equation.lifts, *features, *held)
         )
@@ -53,6 +53,7 @@ class Stepper:
         *,
         constants: Mapping[str, Any] | None = None,
         coefficients: Mapping[str, Any] | None = None,
+        seed: int | None = None,
     ) -> dict[str, Tensor]:
         """The state at `t + dt` from that at `t`, in the same shape.
 
@@ -61,9 +62,10 @@ class Stepper:
             t: The time of the state.
             constants: Other values for some constants.
             coefficients: Other values for some coefficients.
+            seed: As for a call of the simulator.
         """
         simulator = self._simulator
-        call = simulator.read(state, constants, coefficients, t)
+        call = simulator.read(state, constants, coefficients, t, seed)
         given = call.components
         key = call.problem, given.dtype, given.device, is_wanted(given)
         if self._flow and self._flow[0] == key:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+import numpy as np
 import sympy
 from sympy import S
 from torch import Tensor
@@ -50,7 +51,7 @@ class System:
     def pairs(self) -> tuple[int, ...] | None:
         """If it is u_t = v and v_t = F(u, t) for several u: the rows of each u, then of each v."""
         equation, rates = self.discrete.equation, self.rates
-        if equation.conditions or equation.masses or equation.pressures:
+        if equation.conditions or equation.masses or equation.pressures or equation.noise:
             return None
         state = equation.state
         found = {
@@ -74,7 +75,8 @@ class RightHandSide:
     """A system's rate, on grid values or, with `spectral`, on coefficients.
 
     With `without_linear` it leaves out L, and with `rows` it gives only those components' rates.
-    `reads` are the components that it is given, by default all in their order.
+    `reads` are the components that it is given, by default all in their order. For `given`, see
+    `Evaluator`.
     """
 
     def __init__(
@@ -85,6 +87,7 @@ class RightHandSide:
         without_linear: bool = False,
         rows: Sequence[int] | None = None,
         reads: Sequence[int] | None = None,
+        given: Expressions = (),
     ) -> None:
         grid = system.discrete.grid
         self._rows = range(len(system.explicit)) if rows is None else rows
@@ -98,7 +101,7 @@ class RightHandSide:
             expressions += system.closure.feature_map.expressions
         modes = system.modes if spectral else None
         self.evaluator = Evaluator(
-            system.discrete, expressions, system.background, modes=modes, reads=reads
+            system.discrete, expressions, system.background, modes=modes, reads=reads, given=given
         )
         self._finish = (
             _spectrum(spaces, system.modes)
@@ -106,12 +109,13 @@ class RightHandSide:
             else spaces.solution(system.modes, self._rows)
         )
 
-    def __call__(self, state: Tensor, drive: Drive) -> Tensor:
-        values = self.evaluator(state, drive)
+    def __call__(self, state: Tensor, drive: Drive, given: Sequence[Tensor] = ()) -> Tensor:
+        values = self.evaluator(state, drive, given)
         rates = values[: self._count]
         if self._closure:
             self._closure.add_to(rates, values[self._features :])
         shape = (*state.shape[1 : -len(self._shape)], *self._shape)
+        shape = np.broadcast_shapes(shape, given[0].shape) if given else shape
         targets = [value.expand(shape) for value in values[self._count : self._features]]
         return self._finish(stack([rates[row] for row in self._rows], shape), targets)
 

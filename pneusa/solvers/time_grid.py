@@ -28,6 +28,8 @@ class Stepping:
     stride: int = 1
     compile: bool = False
     memory_budget: float | None = None
+    # Whether the integrator was chosen, and gives way to the stiff one where that costs less.
+    is_provisional: bool = False
 
     def __post_init__(self) -> None:
         if self.integrator is not None and self.integrator not in INTEGRATORS:

@@ -53,6 +53,8 @@ class Integrator(ABC):
     recordable = True
     # Whether its rate is a `SplitRate`, whose L need only come close. Its state is grid values.
     splits = False
+    # Whether its rate is an `ImplicitRate`, so that no term limits its step.
+    implicit = False
 
     @property
     def reliable(self) -> "Integrator":
@@ -254,6 +256,49 @@ class ExpEuler(ExpRK4):
         return state + synthesise(times(weights[1], analyse(whole(state, drives[0]))))
 
 
+class ImplicitRate(NamedTuple):
+    """The rate F, and its Jacobian, transposed and shaped (sample, value, value)."""
+
+    whole: Rate
+    jacobian: Rate
+
+
+class Seulex(Integrator):
+    """The linearly implicit Euler method, extrapolated to order four (Deuflhard, 1985):
+
+        Y ← Y + (I − k J)⁻¹ k F(Y, t + k)
+
+    That is taken n = 1, 2, 3 and 4 times with k = h/n, and the results are extrapolated to k = 0.
+    J is the Jacobian at the step's start. The method damps stiff modes fully, is stable within
+    89.7° of the negative axis, and keeps its order if J is inexact (Hairer and Wanner II, IV.9).
+    """
+
+    name, implicit, radius = "seulex", True, float("inf")
+    stages = (0.0, 1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4, 1.0)
+    _COUNTS, _WEIGHTS = (1, 2, 3, 4), (-1 / 6, 4, -27 / 2, 32 / 3)
+
+    def prepare(self, h: float, linear: Stiff, like: Tensor) -> tuple[Tensor]:
+        return (like.new_tensor([n / h for n in self._COUNTS]).view(-1, 1, 1, 1),)
+
+    def step(self, rate: Any, state: Tensor, weights: Any, drives: Sequence[Drive]) -> Tensor:
+        (whole, jacobian), (reciprocals,) = rate, weights
+        matrix = jacobian(state, drives[0])
+        one = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+        inverses = torch.linalg.inv_ex(reciprocals * one - matrix)[0]
+        # The four sequences advance together, in dimension 1, and the shortest drops out.
+        changes, total = torch.zeros_like(state)[:, None].expand(-1, 4, *state.shape[1:]), 0
+        for done, weight in enumerate(self._WEIGHTS):
+            each = (drives[self.stages.index((done + 1) / n)] for n in self._COUNTS[done:])
+            slopes = whole(
+                state[:, None] + changes, tuple(map(torch.stack, zip(*each, strict=True)))
+            )
+            rows = slopes.movedim(0, 2)
+            solved = (rows.flatten(2)[:, :, None] @ inverses[done:]).reshape(rows.shape)
+            changes = changes + solved.movedim(2, 0)
+            changes, total = changes[:, 1:], total + weight * changes[:, 0]
+        return state + total
+
+
 class TorchDyn(Integrator):
     """One of TorchDyn's explicit solvers, which the paper uses, on our steps."""
 
@@ -310,6 +355,7 @@ INTEGRATORS: dict[str, Integrator] = {
         ETDRK4(),
         ExpRK4(),
         ExpEuler(),
+        Seulex(),
         *map(TorchDyn, ("euler", "midpoint", "rk4", "dopri5", "tsit5")),
     )
 }

@@ -25,7 +25,8 @@ _COMPUTING = {
     *("matmul", "mm", "bmm", "addmm", "linear", "conv1d", "conv2d", "conv3d", "stack", "cat"),
     *("flip", "roll", "pad", "repeat", "clone", "relu", "leaky_relu", "elu", "gelu", "silu"),
     *("softplus", "fft_rfft", "fft_irfft", "fft_rfftn", "fft_irfftn", "fft_fft", "fft_ifft"),
-    *("zeros", "ones", "zeros_like", "ones_like", "new_zeros", "new_ones"),
+    *("zeros", "ones", "zeros_like", "ones_like", "new_zeros", "new_ones", "eye"),
+    "linalg_inv_ex",
 }
 # These may give a view of their argument.
 _VIEWING = {
