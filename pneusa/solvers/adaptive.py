@@ -215,15 +215,12 @@ class AdaptiveSolver:
         """A challenge waits until it has been outspent, unless the rest would take far longer."""
         left, is_first = (self._times[-1] - t) / step, len(self._nodes) == 1
         is_due = self._spent >= self._due or (is_first and left > _HOPELESS * self._due)
-        # An explicit method's steps that are well below its limit are set by accuracy.
-        if (
-            not is_due
-            or left < _WORTH * self._challenge
-            or (self._limit and 3 * step < self._stable)
-        ):
-            return False
-        self._due *= _WORTH
         wanted = 2 * max(self._dearer, 1) * step
+        # Where even those steps would be stable, nothing is stiff.
+        is_mild = self._limit and WINDOW * wanted < self._stable
+        if not is_due or left < _WORTH * self._challenge or is_mild:
+            return False
+        self._due = 2 * self._spent + self._challenge
         if 2 * longest(nodes := self._lay(t, wanted, WINDOW)) < wanted:
             return False
         rollout = Rollout(self._system, replace(self.stepping, integrator=Seulex.name, stride=1))
@@ -253,7 +250,10 @@ class AdaptiveSolver:
         else:
             name = "rk4" if self._rollout.integrator.implicit else self._rollout.integrator.name
             self._stable = stable_step(self._discrete, values(), name, roughly=True)
-        return min(most, self._stable)
+        first = min(most, self._stable)
+        # The stiffness changes, and an implicit method has no look at it.
+        self._stable = 0 if self._rollout.integrator.implicit else self._stable
+        return first
 
     def _values(self, state: Tensor) -> State:
         return self.decode(state[:, : len(self._samples)])
@@ -282,6 +282,8 @@ class AdaptiveSolver:
 
     def _check_progress(self, t: float, step: float) -> None:
         left, is_first = (self._times[-1] - t) / step, len(self._nodes) == 1
+        # Where challenges are cheap, they come before any refusal.
+        is_first &= _WORTH * self._due > _TRANSIENT_STEPS
         if left > MAX_STEPS and self._ratio.growth > _RUNAWAY:
             raise self._blow_up(t, step)
         if is_first and left > self._most:

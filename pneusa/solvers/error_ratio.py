@@ -50,6 +50,7 @@ class ErrorRatio:
         self._posed, self._samples = (discrete, initial, forcing), initial.shape[1]
         self._tolerance, self._decode, self._cells, self._refine = tolerance, decode, cells, refine
         self._span = discrete.problem.t_train - discrete.problem.times[0]
+        self._start: Tensor = initial
         self._eps = torch.finfo(initial.dtype).eps
         self._values = ErrorMeasure(*self._posed)
         # Of the latest block's state.
@@ -72,6 +73,7 @@ class ErrorRatio:
     @np.errstate(all="ignore")
     def __call__(self, state: Tensor, block: Block, rejections: int) -> float:
         """Of a block from `state`, after so many others from there."""
+        self._start = widened(state, block.states[:, 0])
         found = [self._ratios(estimate, rejections) for estimate in block.estimates]
         ratios, samples = np.max(found, axis=0), self._samples
         self.by_sample = np.nan_to_num(ratios[:, :samples], nan=np.inf, posinf=np.inf).max(axis=0)
@@ -83,7 +85,7 @@ class ErrorRatio:
         tangents = ratios[:, samples:]
         if not np.isfinite(tangents).all():
             # Many unstable steps may overflow. After a few, the derivative itself is at fault.
-            was_finite = widened(state, block.states[:, 0])[:, samples:].isfinite().all()
+            was_finite = self._start[:, samples:].isfinite().all()
             if was_finite and len(block.nodes) > 2 * WINDOW and not rejections:
                 return np.inf
             tangents = np.nan_to_num(tangents, posinf=0)
@@ -134,7 +136,9 @@ class ErrorRatio:
             is_due = rejections or 2 * duration < self._clean.get(measure, np.inf)
             if is_due and Controller.target * allowed < (worst := errors.max()) < np.inf:
                 if rejections:
-                    measure.find_cancellation(reading, values[0], own, stop, duration)
+                    # At the block's start, as its own states may have gone astray.
+                    before = self._decode(self._start).split(samples, dim=1)
+                    measure.find_cancellation(reading, before[0], before[part], stop, duration)
                 noise = noise or self._decode(estimate.noise()).split(samples, dim=1)
                 reading = measure.without_noise(reading, noise[part], duration)
                 errors = _of_steps(measure.relative(reading, stop), estimate.gain)

@@ -58,6 +58,6 @@ def step_costs(state: Tensor, *, refactorises: bool) -> tuple[float, float]:
     They are counted and not timed, so that every run makes the same choice.
     """
     samples, size = state.shape[1], state[:, 0].numel()
-    usual = (50 + 0.2 * samples * size) * (5 if refactorises else 1)
-    stiff = 300 + samples * (0.05 * size**2 + 4e-4 * size**3)
+    usual = (15 + 0.1 * samples * size) * (20 if refactorises else 1)
+    stiff = 150 + samples * (0.05 * size**2 + 4e-4 * size**3)
     return usual, stiff if size <= MOST_VALUES else np.inf
