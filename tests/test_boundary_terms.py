@@ -145,3 +145,32 @@ def test_what_no_boundary_term_imposes_is_refused(equation, condition, message):
         pneusa.Simulator(
             equations=equation, axes={"x": walls(8)}, boundaries={"u": {"x": condition}}
         )
+
+
+@pytest.mark.parametrize("condition", ["u_t + u_x", "u_t + u^2", "2*u_t + u*u_x - v_t"])
+def test_a_condition_with_a_time_derivative(condition):
+    u, (slope, rate) = 2 + sympy.sin(X + T) / 2, ["cos(1 + t)/2"] * 2
+    value = condition.replace("u_t", f"({rate})").replace("u_x", f"({slope})")
+    value = value.replace("v_t", "(-exp(-t))").replace("u", f"({u.subs(X, 1)})")
+    found = simulate(
+        model={"tolerance": 2e-9},
+        equations={"u": f"u_xx + {u.diff(T) - u.diff(X, 2)}", "v": "-v"},
+        axes={"x": walls(14)},
+        boundaries={"u": {"x": {"low": f"u = {u}", "high": f"{condition} = {value}"}}},
+        initial={"u": str(u), "v": 1},
+        t_end=0.4,
+        outputs=2,
+        estimate_error=False,
+    ).solution.u
+    assert abs(found - 2 - np.sin(found.x + found.t) / 2).max() < 1e-8
+
+
+def test_a_string_with_a_mass_at_its_end():
+    sim = pneusa.Simulator(
+        equations={"u_tt": "u_xx"},
+        axes={"x": walls(12)},
+        boundaries={"u": {"x": {"low": "u = 0", "high": "u_tt = -u_x"}}},
+    )
+    k = brentq(lambda k: k * np.tan(k) - 1, 0, 1.5)
+    u = sim({"u": torch.sin(k * sim.coords["x"]), "u_t": 0}, [0, 5])["u"]
+    assert (u[1] - u[0] * np.cos(5 * k)).abs().max() < 1e-6

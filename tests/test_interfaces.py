@@ -259,13 +259,19 @@ def test_a_coefficients_jump_that_no_series_follows_is_refused():
         )
 
 
-def test_a_call_cannot_move_an_interface():
+@pytest.mark.parametrize(
+    ("boundary", "place", "message"),
+    [
+        ("periodic", 0.4, "'a' places an interface"),
+        ("neumann", 1.2, "must stay between its walls"),
+        ("neumann", [0.4, 0.6], "one place for all samples"),
+    ],
+)
+def test_where_a_call_cannot_move_an_interface(boundary, place, message):
     equations = {"u": "diff((1 + heaviside(x - a))*u_x, x)"}
-    sim = pneusa.Simulator(
-        equations=equations, constants={"a": 0.5}, axes=rod("neumann", points=16)
-    )
-    with pytest.raises(InputError, match="'a' places an interface"):
-        sim({"u": 0}, [0, 1], constants={"a": 0.4})
+    sim = pneusa.Simulator(equations=equations, constants={"a": 0.5}, axes=rod(boundary, points=16))
+    with pytest.raises(InputError, match=message):
+        sim({"u": 0}, [0, 1], constants={"a": place})
 
 
 @pytest.mark.parametrize(
@@ -288,3 +294,46 @@ def test_a_heated_sphere_in_flux_form(conductivity, potential):
         estimate_error=False,
     ).solution.u[-1]
     assert abs(potential(u) - 1 + 1e4 * u.r**2).max() < 1e-5
+
+
+@pytest.mark.parametrize("boundary", ["walls", "dirichlet"])
+@pytest.mark.parametrize("place", [0.5, 0.43])
+def test_the_gradient_for_an_interfaces_place(boundary, place):
+    axes = (
+        rod(boundary, points=40) if boundary == "walls" else rod(boundary, points=29, values=[0, 1])
+    )
+    sim = pneusa.Simulator(
+        equations={"u": "diff(k*u_x, x)/(2 - heaviside(a - x)) + heaviside(x - a)*exp(-9*t)"},
+        coefficients={"k": "1 - 0.9*heaviside(x - a)"},
+        constants={"a": 0.5},
+        axes=axes,
+        boundaries=HELD if boundary == "walls" else None,
+        tolerance=1e-8,
+    )
+    x, a = sim.coords["x"], torch.tensor(place, dtype=torch.float64)
+
+    def solve(a):
+        return sim({"u": x}, [0, 0.3, 30], constants={"a": a})["u"][1:, (x - place).abs() > 1e-3]
+
+    (values, tangent), away = torch.func.jvp(solve, (a,), (a / a,)), x[(x - place).abs() > 1e-3]
+    exact = [steady(away.numpy(), 1, 0.1, place + d) for d in (-1e-6, 0, 1e-6)]
+    assert abs(values[1].numpy() - exact[1]).max() < 1e-7
+    assert abs(tangent[1].numpy() - (exact[2] - exact[0]) / 2e-6).max() < 1e-6
+    assert (tangent[0] - (solve(a + 1e-4) - solve(a - 1e-4))[0] / 2e-4).abs().max() < 1e-4
+    assert torch.func.grad(lambda a: solve(a).sum())(a) == pytest.approx(float(tangent.sum()))
+
+
+@pytest.mark.parametrize("source", ["heaviside(a - x)", "q"])
+def test_the_gradient_for_the_edge_of_a_source(source):
+    sim = pneusa.Simulator(
+        equations={"u": f"u_xx + {source}"},
+        coefficients={"q": "heaviside(a - x)"},
+        constants={"a": 0.5},
+        axes=rod("periodic", points=64),
+    )
+    sim.judges_grid, x = False, sim.coords["x"]
+    a = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    k = 2 * np.pi
+    mode = torch.sin(k * x)
+    (sim({"u": 0}, [0, 0.1], constants={"a": a})["u"][1] @ mode / (mode @ mode)).backward()
+    assert a.grad == pytest.approx(2 * np.sin(0.3 * k) * -np.expm1(-0.1 * k**2) / k**2, rel=1e-5)

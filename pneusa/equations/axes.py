@@ -42,6 +42,16 @@ class Axis:
         """Whether the series is odd or even about the walls, which an odd derivative swaps."""
         return self.held_order is not None
 
+    @property
+    def seams(self) -> tuple[float, ...]:
+        """The interfaces that are the medium's, and not only the grid's."""
+        return self.interfaces
+
+    @property
+    def open_side(self) -> int | None:
+        """The end that waves leave by, if the other one is a wall."""
+        return None
+
     def interface_at(self, place: float) -> float | None:
         """The one that is there, but for rounding."""
         return next((at for at in self.interfaces if abs(at - place) < 1e-9 * self.length), None)

@@ -4,9 +4,10 @@ For a rate a ∂ᴺu + … and a condition m = 0 whose highest derivative is b �
 −n (a/b) m δ, where n is the outward sign. Summed by parts, it puts the given flux in place of the
 solution's own, so whatever the equation conserves, the grid does too (Carpenter, Gottlieb and
 Abarbanel, 1994). A value under N = 2 enters by Nitsche's symmetric penalty, −n ∂(q δ) − q δ² for
-q = (a/b) m.
+q = (a/b) m. Where m holds c ∂t u, the term is solved for that, which puts b + n a c δ in b's place.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import sympy
@@ -16,6 +17,7 @@ from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import (
     OnWall,
     Operator,
+    PowerOrZero,
     Shape,
     derivative_of,
     jets,
@@ -36,6 +38,11 @@ class WeakCondition(NamedTuple):
     setting: str
 
 
+def rate_symbol(field: str) -> Symbol:
+    """Stands for a field's time derivative in a condition."""
+    return Symbol(f"rate of {field}", real=True)
+
+
 def normal_slopes(
     calculus: Calculus, expression: Expr, field: Symbol, index: int
 ) -> dict[int, Expr]:
@@ -49,19 +56,31 @@ def normal_slopes(
 
 
 def boundary_term(
-    calculus: Calculus, given: WeakCondition, field: Symbol, miss: Expr, rate: Expr
+    calculus: Calculus, given: WeakCondition, field: Symbol, miss: Expr, rates: Mapping[str, Expr]
 ) -> Expr:
-    """`miss` is the condition's left side minus its right. Both may be complex."""
+    """`miss` is the condition's left side minus its right. It and the `rates` may be complex."""
     index, side, axis = given.axis, given.side, calculus.axes[given.axis]
     coordinate, ours = calculus.coordinates[index], normal_slopes(calculus, miss, field, index)
-    theirs = normal_slopes(calculus, rate, field, index)
+    theirs = normal_slopes(calculus, rates[given.row], field, index)
     order, leading = max(ours, default=-2), max(theirs, default=0)
     # Each side of a switch may be another kind of condition.
     for step in sorted(ours.get(order, S.One).atoms(sympy.Heaviside, sympy.sign), key=str)[:1]:
         on, off = (_switched(miss, step.args[0], sign) for sign in (1, -1))
-        terms = (boundary_term(calculus, given, field, part, rate) for part in (on, off))
+        terms = (boundary_term(calculus, given, field, part, rates) for part in (on, off))
         share = sympy.Heaviside(step.args[0])
         return _spread(share, next(terms)) + _spread(1 - share, next(terms))
+    inertia = slope(miss, rate_symbol(given.row))
+    if inertia.has(*map(rate_symbol, rates)):
+        raise InputError(f"{given.setting} must be linear in its time derivative. Solve for that.")
+    miss = miss.xreplace({rate_symbol(name): rate for name, rate in rates.items()})
+    outward, delta = 2 * side - 1, OnWall(axis.ends[side], coordinate, 0)
+    if inertia != 0 and order < leading:
+        # With no flux in it, the condition takes the place of the equation on the wall.
+        gain = PowerOrZero(delta, -1) / inertia
+        if flux := ours.get(leading - 1):
+            gain = 1 / (outward * flux / theirs[leading] + inertia * delta)
+        real, imaginary = split_complex(_on_wall(gain * miss, coordinate, axis.ends[side]))
+        return -delta * real - sympy.I * delta * imaginary
     if order != leading - 1 and (order, leading) != (0, 2):
         wanted = f"{given.field}_{axis.name * (leading - 1)}".rstrip("_")
         raise InputError(
@@ -69,7 +88,6 @@ def boundary_term(
             "jump" + f", unless its highest derivative is {wanted}" * bool(leading) + "."
         )
     gain = sympy.factor_terms(theirs[leading]) / sympy.factor_terms(ours[order])
-    outward, delta = 2 * side - 1, OnWall(axis.ends[side], coordinate, 0)
     parts = split_complex(_on_wall(gain * miss, coordinate, axis.ends[side]))
     if order == leading - 1:
         real, imaginary = (-outward * delta * part for part in parts)

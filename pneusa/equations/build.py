@@ -1,5 +1,6 @@
 """From the text of a config to an `Equation`."""
 
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,7 +10,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from pneusa.equations.axes import Axis
-from pneusa.equations.boundary_terms import boundary_term
+from pneusa.equations.boundary_terms import boundary_term, rate_symbol
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.constraints import (
     Elimination,
@@ -115,7 +116,8 @@ class EquationText:
         owners = explicit_constraints(misses, plain, walled)
         read = self._scope((), {}, owners)[1]
         given = self.boundaries, self.wall_values, self.held
-        walls = Walls(*given, self.equations, plain, read, self.formulas, owners)
+        on_walls = self._with_rates(read, {})
+        walls = Walls(*given, self.equations, plain, on_walls, self.formulas, owners)
         masses = {n: read_mass(n, text, plain, read, walls) for n, text in self.left_sides.items()}
         equation = replace(self, axes=walls.axes)._lifted(walls, masses, owners)
         check_even_order(equation)
@@ -138,12 +140,12 @@ class EquationText:
                         f"{given.setting}: under an implicit left side, a condition must be linear "
                         f"in {given.field} alone, with fixed factors and no jump."
                     )
-            inner = dict(rates)
+            inner, on_walls = dict(rates), self._with_rates(read, whole)
             for given in walls.weak:
-                sides = [read(side, setting=given.setting) for side in given.text.split("=")]
+                sides = [on_walls(side, setting=given.setting) for side in given.text.split("=")]
                 own = _symbols(given.field, complex_names)[0]
                 miss = sides[0] - sides[1]
-                rates[given.row] += boundary_term(calculus, given, own, miss, inner[given.row])
+                rates[given.row] += boundary_term(calculus, given, own, miss, inner)
             misses = {name: read_miss(name, self.constraints[name], read) for name in implicit}
             parts = {name: split_complex(rate) for name, rate in (rates | misses).items()}
             turned = {name for name in parts if parts[name][1] != 0 or lifts[name][1] != 0}
@@ -237,6 +239,17 @@ class EquationText:
             miss = read_miss(name, self.constraints[name], read)
             names[name] = solved_for(miss, _symbols(name, complex_names))
         return calculus, read
+
+    def _with_rates(self, read: Any, lifts: Mapping[str, Expr]) -> Callable[..., Expr]:
+        """Reads a condition, in which a field's time derivative has a name."""
+        rates = {}
+        for name in self.equations:
+            is_velocity = re.fullmatch(r".+_t+", name)
+            whole = rate_symbol(name) + rate_of(lifts.get(name, sympy.S.Zero))
+            rates[f"{name}t" if is_velocity else f"{name}_t"] = whole
+        known = read.keywords["names"].keys() | self.definitions.keys()
+        names = {name: rate for name, rate in rates.items() if name not in known}
+        return partial(read, names=read.keywords["names"] | names)
 
     def _check_inverses(self, equation: Equation) -> None:
         if not any(n.derivative.inversions for rate in equation.rates for n in rate.atoms(Applied)):

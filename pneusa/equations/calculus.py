@@ -78,8 +78,8 @@ class Calculus:
         """Whether it has a step whose place along an axis the chain rule can't tell."""
         varying = self.coordinates[index], *self.fields, *self.coefficients
         return any(
-            step.has(*varying) and not self._zero_of(step.args[0], index)
-            for step in _steps(expression)
+            step.has(*varying) and not self.zero_of(step.args[0], index)
+            for step in steps_in(expression)
         )
 
     def inverse_laplace(self, expression: Expr) -> Expr:
@@ -106,7 +106,7 @@ class Calculus:
     def delta(self, argument: Expr) -> Expr:
         """δ(a x + b) is δ(x + b/a) / |a|, along the first axis that the argument is linear in."""
         for index, coordinate in enumerate(self.coordinates):
-            if found := self._zero_of(argument, index):
+            if found := self.zero_of(argument, index):
                 return Delta(found[0], coordinate, 0) / abs(found[1])
         raise ValueError(
             "dirac takes an axis minus a position, as in dirac(x - 1). For a kick in time, use a "
@@ -182,6 +182,7 @@ class Calculus:
             if axis.takes_conditions
             and node.exp.is_negative
             and node.base.free_symbols == {coordinate}
+            and not node.has(Shape)
             and abs(node.base.subs(coordinate, axis.ends[side]))
             <= 1e-12 * abs(node.base.subs(coordinate, axis.start + 0.37 * axis.length))
         }
@@ -213,7 +214,7 @@ class Calculus:
                 return False
         return True
 
-    def _zero_of(self, argument: Expr, index: int) -> tuple[Expr, Expr] | None:
+    def zero_of(self, argument: Expr, index: int) -> tuple[Expr, Expr] | None:
         """Where a formula that is linear along an axis passes zero, and its slope."""
         coordinate = self.coordinates[index]
         if argument.has(*self.fields, *self.coefficients, sympy.I, *_STEPS):
@@ -226,8 +227,8 @@ class Calculus:
     def _spikes(self, expression: Expr, index: int) -> Expr:
         """Σ [f] δ(x − x₀), for the jump [f] at each of its steps."""
         axis, sides = self.axes[index], dict[Expr, dict[Expr, Expr]]()
-        for step in _steps(expression):
-            if found := self._zero_of(step.args[0], index):
+        for step in steps_in(expression):
+            if found := self.zero_of(step.args[0], index):
                 if (place := found[0]).is_number:
                     own = axis.interface_at(float(place))
                     place = sympy.Float(place if own is None else own, 15)
@@ -236,7 +237,7 @@ class Calculus:
         total = S.Zero
         for place, slopes in sides.items():
             before, after = (
-                _outside_operators(expression, {s: s.func(side * w) for s, w in slopes.items()})
+                outside_operators(expression, {s: s.func(side * w) for s, w in slopes.items()})
                 for side in (-1, 1)
             )
             total += (after - before) * Jump(place, self.coordinates[index], 0)
@@ -329,16 +330,16 @@ class Calculus:
         return derive(expression, rule) + self._spikes(expression, index)
 
 
-def _steps(expression: Expr) -> Iterator[Expr]:
+def steps_in(expression: Expr) -> Iterator[Expr]:
     """Those outside of any operator, whose result the grid differentiates as a whole."""
     if isinstance(expression, _STEPS):
         yield expression
     if not isinstance(expression, Operator):
         for argument in expression.args:
-            yield from _steps(argument)
+            yield from steps_in(argument)
 
 
-def _outside_operators(expression: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
+def outside_operators(expression: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
     return expression.xreplace(
         {**{node: node for node in expression.atoms(Operator)}, **replacements}
     )

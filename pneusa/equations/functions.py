@@ -7,7 +7,7 @@ import sympy
 import torch
 from sympy import Expr
 
-from pneusa.equations.operators import PowerOrZero, split_complex
+from pneusa.equations.operators import PowerOrZero, Variation, split_complex
 
 
 class sigmoid(sympy.Function):
@@ -73,11 +73,12 @@ TORCH: dict[type, Callable[..., torch.Tensor]] = {
     sympy.Heaviside: lambda x, _: (1 + torch.sign(x)) / 2,
     sigmoid: torch.sigmoid,
     PowerOrZero: _power_or_zero,
+    Variation: lambda x: x - x.detach(),
 }
 
 # The name that is typed, its function and its number of arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., Expr], int]] = {
-    **{function.__name__.lower(): (function, 1) for function in TORCH if function != PowerOrZero},
+    **{f.__name__.lower(): (f, 1) for f in TORCH if f not in (PowerOrZero, Variation)},
     "exp": (_exponential, 1),
     **{f"arc{name}": (getattr(sympy, f"a{name}"), 1) for name in ("sin", "cos", "tan")},
     "atan2": (sympy.atan2, 2),

@@ -17,6 +17,7 @@ from pneusa.equations.operators import (
     TIME,
     Applied,
     Derivative,
+    OnWall,
     degree,
     derivative_of,
     jets,
@@ -37,7 +38,9 @@ def with_layers(equation: Equation, *, fades: bool) -> Equation:
         return equation
     speeds = {symbol: (index, _speeds(equation, index)) for index, symbol in absorptions.items()}
     if fades:
-        equation = _faded(equation, list(absorptions))
+        equation = _faded(
+            equation, [index for index in absorptions if calculus.axes[index].periodic]
+        )
         calculus = equation.calculus
     memories: dict[tuple[Expr, int], Symbol] = {}
     differentiated: dict[Symbol, tuple[Expr, int]] = {}
@@ -63,7 +66,8 @@ def with_layers(equation: Equation, *, fades: bool) -> Equation:
 
     def stretch(expression: Expr) -> Expr:
         return expression.replace(
-            lambda node: isinstance(node, Applied) and node.has(*calculus.fields), stretched
+            lambda n: isinstance(n, Applied) and n.has(*calculus.fields) and not n.has(OnWall),
+            stretched,
         )
 
     damping = [sympy.expand_mul(stretch(part), deep=False) - part for part in equation.linear]

@@ -202,6 +202,12 @@ class PowerOrZero(sympy.Function):
         return S.Zero if base.is_zero else base**exponent
 
 
+class Variation(sympy.Function):
+    """Zero, with the derivatives of its argument."""
+
+    is_real = True
+
+
 class Gegenbauer(sympy.Function):
     """The polynomial of a degree and an index, at a point. Kept whole, as its terms cancel."""
 

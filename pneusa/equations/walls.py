@@ -10,7 +10,7 @@ import sympy
 from sympy import Expr, S
 
 from pneusa.equations.axes import Axis
-from pneusa.equations.boundary_terms import WeakCondition, normal_slopes
+from pneusa.equations.boundary_terms import WeakCondition, normal_slopes, rate_symbol
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Condition, Equation
 from pneusa.equations.lifts import lift
@@ -63,18 +63,22 @@ class Walls:
             field, miss = self._symbols[name], left - right
             at, evolves = (index, side), name in equations
             found = read_condition(miss, field, calculus, at, known, setting, evolves=evolves)
+            is_dynamic = miss.has(*map(rate_symbol, equations))
+            # A lift would reach into an absorbing layer.
+            if is_dynamic or (found and found[0].value != 0 and calculus.axes[index].absorbs):
+                found = None
             if not (found or evolves):
                 raise InputError(
                     f"{setting} must be linear in {name} alone, with fixed factors, as {name} is "
                     "in data.constraints."
                 )
             if not found:
-                if not (orders := normal_slopes(calculus, miss, field, index)):
+                if not ((orders := normal_slopes(calculus, miss, field, index)) or is_dynamic):
                     raise InputError(
                         f"{setting} must hold {name} or a derivative of it along the axis. For no "
                         f"flux, write {name}_{calculus.axes[index].name} = 0."
                     )
-                weights = (*[S.Zero] * max(orders), S.One)
+                weights = (*[S.Zero] * max(orders, default=0), S.One)
                 found = Wall(Condition(side, weights, is_weak=True), S.Zero), set()
                 self.weak.append(WeakCondition(name, name, index, side, text, setting))
             self.given[name][index].append(found[0])
@@ -94,6 +98,7 @@ class Walls:
             for velocity, origin in self._origins.items():
                 self.weak = [c._replace(row=velocity) if c.row == origin else c for c in self.weak]
             for index in self._walled:
+                self._close_layer(index)
                 self._complete(index, rates)
         for (name, own), (index, axis) in product(self.given.items(), enumerate(calculus.axes)):
             if axis.held_order is not None:
@@ -166,6 +171,15 @@ class Walls:
                         f"takes its conditions from that. Give them for {name} alone."
                     )
             self._origins.setdefault(rate.name, name)
+
+    def _close_layer(self, index: int) -> None:
+        """The far end of an absorbing layer is a wall too. A wave is flat there, at any level."""
+        if (side := self._calculus.axes[index].open_side) is None:
+            return
+        for name, own in self.given.items():
+            if len(own[index]) == 1 and name not in self._origins:
+                order = 1 if name in self._origins.values() else own[index][0].condition.order
+                own[index].append(Wall(Condition(side, (*[S.Zero] * order, S.One)), S.Zero))
 
     def _complete(self, index: int, rates: Mapping[str, Expr]) -> None:
         """Marks the poles, where a field with no condition has zero slope."""

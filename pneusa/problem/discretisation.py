@@ -16,6 +16,7 @@ from pneusa.equations.operators import (
     HighPass,
     Multiplier,
     Solved,
+    Variation,
     base_of,
     derivative_of,
     slope,
@@ -54,6 +55,10 @@ class Discretisation:
         self._bindings = problem.bindings(self.grid)
         self._coefficients: dict[Expr, Tensor] = {}
         self._is_inference = torch.is_inference_mode_enabled()
+        for index, interface, place in problem.moving:
+            if is_live(shift := self.constant(Variation(place)).reshape(())):
+                which = self.grid.tensor(np.eye(len(problem.axes[index].interfaces))[interface])
+                self.grid.shifts[index] = self.grid.shifts.get(index, 0) + shift * which
 
     def posing(self, problem: Problem) -> "Discretisation":
         return Discretisation(problem, self.grid.dtype, self.grid.device)

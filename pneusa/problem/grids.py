@@ -31,24 +31,17 @@ MOST_WALL_POINTS = 1024
 Build = Callable[[tuple[Basis, ...], Held], Equation]
 
 
-def unlisted_interfaces(problem: Problem, varied: Collection[str]) -> dict[str, list[float]]:
-    """By bounded axis, the fixed places of the flux's steps that are not among its `interfaces`.
-
-    `varied` are the constants that a fit or a call will change.
-    """
+def unlisted_interfaces(problem: Problem) -> dict[str, list[float]]:
+    """By bounded axis, its `interfaces` with the flux's steps at fixed places, if those add any."""
     equation, formulas, found = problem.equation, problem.formulas(projected=True), {}
     for index, axis in enumerate(problem.axes):
         places = set() if axis.periodic else interfaces(equation, formulas, index)
-        for name in {str(symbol) for place in places for symbol in place.free_symbols} & {*varied}:
-            raise InputError(
-                f"'{name}' places an interface, which a fit or a call can't move. Fix its value, "
-                "or smooth the jump with tanh."
-            )
+        listed = replace(axis, interfaces=axis.seams)
         for place in (float(place) for place in places if place.is_number):
-            if axis.interface_at(place) is None:
-                axis = replace(axis, interfaces=(*axis.interfaces, place))
-                found[axis.name] = sorted(axis.interfaces)
-        if axis.interfaces:
+            if listed.interface_at(place) is None:
+                listed = replace(listed, interfaces=(*listed.interfaces, place))
+                found[axis.name] = sorted(listed.interfaces)
+        if listed.interfaces:
             check_continuous(equation, formulas, index)
             if any(n.derivative.inversions for rate in equation.rates for n in rate.atoms(Applied)):
                 raise InputError(
@@ -89,7 +82,7 @@ def between_walls(problem: Problem, build: Build, names: Collection[str]) -> Pro
 
     Layers always get them.
     """
-    names = {*names, *(axis.name for axis in problem.axes if axis.interfaces and axis.has_parity)}
+    names = {a.name for a in problem.axes if a.has_parity and (a.name in names or a.interfaces)}
     if not names:
         return problem
 

@@ -46,7 +46,7 @@ def _resampled(
 ) -> np.ndarray:
     if len(points) == 1:
         return values if order == 0 else np.zeros_like(values)
-    if axis.absorbs:
+    if axis.absorbs and axis.periodic:
         # Beyond an open edge, a field keeps its value on the edge.
         inner = _resampled(values, points, axis.trigonometric(), order, smooth)
         widths = [(axis.within.start, axis.points - axis.within.stop), *[(0, 0)] * (inner.ndim - 1)]

@@ -6,8 +6,9 @@ two ends are joined in the middle of the layer. The memory ψ is then set so tha
 that join as flat, and the continuation as a wave that is leaving.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from math import ceil
 from typing import TYPE_CHECKING
 
@@ -24,6 +25,7 @@ from pneusa.errors import InputError
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import ExpressionProfile
 from pneusa.spaces.bases import Cosine, Open
+from pneusa.spaces.half_open import HalfOpen
 
 if TYPE_CHECKING:
     from pneusa.problem.discretisation import Discretisation
@@ -124,21 +126,27 @@ class _Layer:
     def __init__(self, discrete: "Discretisation", absorption: Expr, with_margin: bool) -> None:
         grid, (index, squares) = discrete.grid, discrete.equation.absorptions[absorption]
         axis = grid.axes[index]
-        assert isinstance(axis, Open)
-        self._place, self._axis = grid.place(index), axis
-        self._margin = axis.margin * with_margin
-        is_known = np.abs(axis.past_join) > axis.layer / 2 - self._margin
+        self._place = grid.place(index)
+        self._matrices: Callable[[int], tuple[np.ndarray, np.ndarray]]
+        if isinstance(axis, HalfOpen):
+            is_known, high = axis.depth == 0, np.array(axis.open_side)
+            self._matrices = lambda order: (np.arange(axis.points), axis.continuation(order))
+        else:
+            assert isinstance(axis, Open)
+            margin, high = axis.margin * with_margin, _share_of_high(axis)
+            is_known = np.abs(axis.past_join) > axis.layer / 2 - margin
+            self._matrices = partial(_continuation, axis, margin)
         self.is_known = grid.tensor(grid.along(index, is_known)).bool()
         self.absorption = discrete.value(absorption)
         square = reduce(torch.maximum, (discrete.constant(part).abs() for part in squares))
-        side = grid.tensor(grid.along(index, 2 * _share_of_high(axis) - 1))
+        side = grid.tensor(grid.along(index, 2 * high - 1))
         self.slowness = side * square.where(square > 0, 1).rsqrt()
         once = tuple(int(at == index) for at in range(len(grid.axes)))
         self.differentiate = grid.differentiation(Derivative(once, 0, (0,) * len(once)))
 
     def continuation(self, values: Tensor, order: int) -> Tensor:
         """Of the values, or of their slope, at every point beyond the known ones."""
-        points, matrix = _continuation(self._axis, self._margin, order)
+        points, matrix = self._matrices(order)
         ends = values.index_select(self._place.dim, torch.tensor(points, device=values.device))
         return self._place.product(matrix)(ends)
 

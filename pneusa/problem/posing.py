@@ -18,6 +18,7 @@ from pneusa.machine.memory import check_memory
 from pneusa.problem import grids, settings
 from pneusa.problem.draws import Distribution, draw
 from pneusa.problem.layers import with_margins
+from pneusa.problem.moving_interfaces import moving_interfaces
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import (
     Bindings,
@@ -79,6 +80,7 @@ def pose(
     implied = {rate for name, rate in rates.items() if name not in field_of.values()}
     walled = [name for name in rates if name not in implied]
     grid, wall_values = settings.read_axes(read.axes, walled, as_given, scope)
+    grid, solved_on = settings.with_one_wall(grid, read.axes, read.boundaries, as_given)
     shape = [axis.points for axis in grid]
     check_memory(300.0 * len(rates) * prod(shape), f"A grid of {' × '.join(map(str, shape))}")
     for axis in grid:
@@ -117,7 +119,7 @@ def pose(
     is_complex = [name for name, profile in everything if not free and profile(first).is_complex()]
     text = EquationText(
         equations=rates,
-        axes=grid,
+        axes=solved_on,
         constants=scope.names,
         definitions=scope.definitions,
         coefficients=list(exact),
@@ -164,11 +166,15 @@ def pose(
     )
     is_drawn = ranges or drawn or problem.is_random or any(p.states > 1 for _, p in everything)
     problem = replace(problem, states=count or (states if is_drawn else 1))
-    if not plain_layers and (found := grids.unlisted_interfaces(problem, [*learn, *free])):
+    if not plain_layers and (found := grids.unlisted_interfaces(problem)):
         axes = dict(arguments["axes"])
         axes |= {name: {**axes[name], "interfaces": places} for name, places in found.items()}
         arguments |= {"between_walls": between_walls, "points": points, "projected": projected}
         return pose(**{**arguments, "axes": axes}, has_data=has_data)
+    if not plain_layers and (learn or free):
+        posed = _read_constants(constants, Scope(definitions=definitions), (), ())[0].names
+        at = {symbolic(name): posed[name] for name in free}
+        problem = replace(problem, moving=moving_interfaces(problem, learn, at))
     if between_walls is None:
         problem = grids.keeping_accuracy(problem, build, has_data=has_data or bool(learn))
     else:

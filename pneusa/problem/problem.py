@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import ceil
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -29,6 +29,14 @@ from pneusa.spaces.grid import Grid
 from pneusa.values import untransformed
 
 
+class Moving(NamedTuple):
+    """An axis's index, that of one of its interfaces, and the formula of its place."""
+
+    axis: int
+    interface: int
+    place: Expr
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """An equation on a box, with its coefficients, initial states and times.
@@ -42,6 +50,7 @@ class Problem:
         scope: The names that further settings may use.
         settings: The arguments of `pose` that make it again.
         given_axes: As the settings describe them, before any was chosen or put between walls.
+        moving: The interfaces that a call's constants place.
     """
 
     equation: Equation
@@ -61,6 +70,7 @@ class Problem:
     scope: Scope = field(default_factory=Scope)
     settings: Mapping[str, Any] = field(default_factory=dict)
     given_axes: tuple[Basis, ...] = ()
+    moving: tuple[Moving, ...] = ()
 
     @property
     def points(self) -> tuple[int, ...]:
@@ -155,7 +165,9 @@ class Problem:
 
     def bindings(self, grid: Grid | None = None) -> Bindings:
         """By default on the problem's own grid, in double precision on the CPU."""
-        return Bindings(grid or Grid(self.axes), self.constants, self.samples, self.seed)
+        places = frozenset(moving.place for moving in self.moving)
+        given = self.constants, self.samples, self.seed
+        return Bindings(grid or Grid(self.axes), *given, moving=places)
 
     def initial_fields(self) -> dict[str, Tensor]:
         """Each field's initial values, shaped (sample, *space), in double precision on the CPU."""

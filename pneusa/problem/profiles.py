@@ -9,11 +9,12 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
-from sympy import Expr
+from sympy import Expr, Symbol
 from torch import Tensor
 
 from pneusa.equations.build import check_name
 from pneusa.equations.calculus import Calculus
+from pneusa.equations.moving_steps import with_moving_steps
 from pneusa.equations.operators import (
     Applied,
     At,
@@ -36,7 +37,7 @@ from pneusa.problem.settings import Scope
 from pneusa.spaces.bases import Basis, Map
 from pneusa.spaces.grid import Grid, chain
 from pneusa.spaces.multipliers import mode_factors
-from pneusa.values import concrete
+from pneusa.values import concrete, is_live
 
 _PROJECTION_SAMPLES, _MOST_NODES = 2**21, 2048
 _FILE_NAME = re.compile(r"[^*^()]*\.(?![eE][0-9])[A-Za-z]\w{0,5}")
@@ -62,6 +63,8 @@ class Bindings:
     seed: int = 0
     # Whether the coordinates stop at the ends of their ranges, so that a formula is held there.
     held: bool = False
+    # The places of the interfaces that move with a constant.
+    moving: frozenset[Expr] = frozenset()
 
     def on(self, axes: Sequence[Basis]) -> "Bindings":
         return replace(self, grid=Grid(axes, self.grid.dtype, self.grid.device))
@@ -79,6 +82,13 @@ class Bindings:
                 return grid.tensor(grid.along(index, places))
         values = self.constants[leaf.name].to(grid.device, grid.dtype, copy=True)
         return self.select(values).view(-1, *[1] * len(grid.axes)) if values.dim() else values
+
+    def with_moving_steps(self, parts: Sequence[Expr], calculus: Calculus) -> list[Expr]:
+        """So that a derivative by a constant sees the steps that it places."""
+        names = (name for name, values in self.constants.items() if is_live(values))
+        if not (live := frozenset(Symbol(name, real=True) for name in names)):
+            return list(parts)
+        return [with_moving_steps(part, calculus, live, self.moving) for part in parts]
 
     def select(self, stack: Any) -> Any:
         """These states' entries of a stack, whose one entry may also serve them all."""
@@ -181,7 +191,7 @@ class ExpressionProfile:
     def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor:
         axes = where.grid.axes
         parts = _differentiated(self.expression, axes, tuple(orders or ()))
-        real, imaginary = bound(parts, [], where)()
+        real, imaginary = bound(where.with_moving_steps(parts, Calculus(axes)), [], where)()
         values = real if parts[1] == 0 else real + 1j * imaginary
         values = values[(None,) * max(0, len(axes) - values.dim())]
         if not values.is_meta and not (finite := concrete(values.isfinite())).all():

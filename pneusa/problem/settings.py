@@ -11,10 +11,12 @@ from pneusa.config import mapping
 from pneusa.equations.build import check_name
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.parser import Definitions, parse
+from pneusa.equations.wall_text import SIDES
 from pneusa.equations.walls import WallValues
 from pneusa.errors import InputError, suggest
 from pneusa.spaces.bases import BASES, Basis, Cosine, Open
 from pneusa.spaces.elements import FEWEST_POINTS, Elements
+from pneusa.spaces.half_open import HalfOpen
 from pneusa.spaces.polynomials import Legendre
 
 _MAX_OUTPUTS = 1_000_000
@@ -140,6 +142,30 @@ def read_axes(
     return tuple(axes), walls
 
 
+def with_one_wall(
+    axes: Sequence[Basis], specs: Any, boundaries: Any, scope: Scope
+) -> tuple[tuple[Basis, ...], tuple[Basis, ...]]:
+    """The axes as given and as solved on, where a side of an open one has a condition."""
+    given, solved_on = list(axes), list(axes)
+    for index, axis in enumerate(axes):
+        entries = [own.get(axis.name) for own in boundaries.values() if isinstance(own, Mapping)]
+        sides = {s for e in entries if e for s in (e if isinstance(e, Mapping) else SIDES)}
+        setting, spec = f"data.axes.{axis.name}", specs[axis.name]
+        if not (axis.absorbs and sides):
+            if axis.absorbs and spec.get("interfaces"):
+                raise InputError(f"{setting}.interfaces needs walls, which an open axis lacks.")
+            continue
+        if sides >= {*SIDES} or spec.get("layer") is not None:
+            raise InputError(
+                f"{setting}: an open axis takes conditions on one side, as low or high, and then "
+                "no layer. For two walls, use boundary: walls."
+            )
+        even = _axis(Cosine, axis.name, axis.ends, axis.cells + 1, spec, scope)
+        given[index] = replace(even, reported=axis.reported, is_chosen=axis.is_chosen)
+        solved_on[index] = HalfOpen.standing_for(given[index], int("low" in sides))
+    return tuple(given), tuple(solved_on)
+
+
 def _axis(
     kind: type[Basis], name: str, span: tuple[float, float], points: int, spec: Any, scope: Scope
 ) -> Basis:
@@ -151,7 +177,7 @@ def _axis(
         if kind.periodic:
             raise InputError(f"{setting}.values: a {kind.boundary} axis has no walls. Remove them.")
         raise InputError(f"{setting}.values: between walls, give them in data.boundaries.")
-    if kind.periodic and spec.get("interfaces"):
+    if kind.periodic and not kind.absorbs and spec.get("interfaces"):
         raise InputError(f"{setting}.interfaces needs walls, which a {kind.boundary} axis lacks.")
     if kind is Open:
         layer = None if spec.get(own) is None else scope.count(spec[own], f"{setting}.{own}", 2)

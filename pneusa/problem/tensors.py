@@ -3,7 +3,7 @@
 import cmath
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from pneusa.errors import InputError, suggest
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.files import read_field
+from pneusa.problem.moving_interfaces import placed
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import mapping
@@ -37,14 +38,14 @@ class FullState(dict[str, Tensor]):
 def tensor_axes(problem: Problem) -> tuple[Basis, ...]:
     """Those that a caller's tensors are on. Layers stand in for the even points that are given."""
     pairs = zip(problem.axes, problem.given_axes, strict=True)
-    return tuple(given if given.interfaces and not own.is_chosen else own for own, given in pairs)
+    return tuple(given if own.interfaces and not own.is_chosen else own for own, given in pairs)
 
 
 def on_tensor_axes(problem: Problem, values: Tensor) -> Tensor:
     """From the whole grid."""
     pairs = zip(problem.axes, tensor_axes(problem), strict=True)
     for dim, (own, shown) in enumerate(pairs, start=-len(problem.axes)):
-        if own.boundary != shown.boundary:
+        if own.boundary != shown.boundary or own.interfaces != shown.interfaces:
             values = _times(own.interpolation_matrix(shown.coordinates), values, dim)
         values = values.narrow(dim, shown.within.start, shown.within.stop - shown.within.start)
     return values
@@ -59,6 +60,8 @@ def _on_grid(problem: Problem, values: Tensor, *, is_state: bool) -> Tensor:
         if isinstance(own, Elements) and own.boundary != shown.boundary:
             matrix = own.from_points(shown.coordinates, degree=7 if is_state else 1)
             values = _times(matrix, values, dim)
+        elif own.interfaces != shown.interfaces:
+            values = _times(shown.interpolation_matrix(own.coordinates), values, dim)
         elif own.absorbs:
             nearest = (np.arange(own.points) - own.within.start).clip(0, values.shape[dim] - 1)
             values = values.index_select(dim, torch.tensor(nearest, device=values.device))
@@ -141,7 +144,6 @@ class Arguments:
             state = dict.fromkeys(names, state)
         # A result serves as a state.
         given = mapping(state, "state", [*names, *base.equation.outputs], names)
-        fields = {n: self._field(given[n], n, f"state['{n}']", is_state=True) for n in names}
         constants = {**{n: v for n, v in own.items() if n not in base.coefficients}, **constants}
         coefficients = {**{n: v for n, v in own.items() if n in base.coefficients}, **coefficients}
         for group, wanted, there in (
@@ -157,7 +159,12 @@ class Arguments:
                 "it can't be replaced. Use a constant for its value on the wall."
             )
         numbers = {name: _constant(values, name) for name, values in constants.items()}
-        profiles = {n: self._field(v, n, f"coefficients['{n}']") for n, v in coefficients.items()}
+        where = base
+        if numbers and any(axis.interfaces for axis in base.axes):
+            where = placed(self._variant(numbers, numbers), numbers)
+        read = partial(self._field, where)
+        fields = {n: read(given[n], n, f"state['{n}']", is_state=True) for n in names}
+        profiles = {n: read(v, n, f"coefficients['{n}']") for n, v in coefficients.items()}
 
         counts = {n: len(v) for n, v in {**fields, **profiles}.items() if v.dim() > len(base.axes)}
         counts |= {name: len(values) for name, values in numbers.items() if values.dim()}
@@ -177,7 +184,7 @@ class Arguments:
         }
         components = problem.components_of(spread)
         if isinstance(state, FullState) and state.whole is not None:
-            components = self._continued(components, state.whole)
+            components = _continued(problem, components, state.whole)
         elif problem.equation.absorptions:
             discrete = Discretisation(replace(problem, times=np.array([t])), device=device)
             components = discrete.continued(components, with_margin=False)
@@ -206,24 +213,11 @@ class Arguments:
         parts |= {f"{n}.imag": v.imag for n, v in numbers.items() if v.is_complex()}
         parts |= {name: values for name, values in numbers.items() if not values.is_complex()}
         parts |= {n: v[(None,) * (len(base.axes) + 1 - v.dim())] for n, v in profiles.items()}
-        problem = replace(problem.with_parameters(parts), samples=tuple(range(count)))
+        problem = replace(
+            placed(problem, numbers).with_parameters(parts), samples=tuple(range(count))
+        )
         self._last = key and (key, problem)
         return problem
-
-    def _continued(self, components: Tensor, whole: Tensor) -> Tensor:
-        """The given fields within the range, and beyond it what an earlier solve left there."""
-        if whole.shape != components.shape:
-            raise InputError(
-                "state: its absorbing layer is of other fields or samples. Pass dict(state), which "
-                "has no layer."
-            )
-        if not self._problem.equation.absorptions:
-            shown = on_tensor_axes(self._problem, whole := whole.to(components))
-            return components + (whole - _on_grid(self._problem, shown, is_state=True))
-        is_given = torch.zeros(len(whole), 1, *whole.shape[2:], dtype=torch.bool)
-        fields = sum(map(len, self._problem.equation.components.values()))
-        is_given[:fields, :, *(axis.within for axis in self._problem.axes)] = True
-        return components.where(is_given.to(components.device), whole.to(components))
 
     def _variant(
         self, free: Mapping[str, Tensor], given: Mapping[str, Tensor], states: int = 1
@@ -244,8 +238,10 @@ class Arguments:
             self._variants[key] = pose(**{**base.settings, **changes, "states": states})
         return self._variants[key]
 
-    def _field(self, values: Any, name: str, what: str, *, is_state: bool = False) -> Tensor:
-        axes, shape = self._problem.axes, (-1, *self._shape)
+    def _field(
+        self, problem: Problem, values: Any, name: str, what: str, *, is_state: bool = False
+    ) -> Tensor:
+        axes, shape = problem.axes, (-1, *self._shape)
         if hasattr(values, "dims") and values.dims:
             # A labelled array is read by its dimensions and coordinates, as when it is posed.
             is_stack = is_state or "sample" in values.dims
@@ -264,7 +260,24 @@ class Arguments:
                 f"{what} has the shape {tuple(field.shape)}. Expected ({wanted}), with or without "
                 "a first dimension of samples."
             )
-        return _on_grid(self._problem, field, is_state=is_state)
+        return _on_grid(problem, field, is_state=is_state)
+
+
+def _continued(problem: Problem, components: Tensor, whole: Tensor) -> Tensor:
+    """The given fields, with what an earlier solve left between their points and beyond them."""
+    if whole.shape != components.shape:
+        raise InputError(
+            "state: its absorbing layer is of other fields or samples. Pass dict(state), which "
+            "has no layer."
+        )
+    whole = whole.to(components)
+    if any(axis.interfaces for axis in problem.axes):
+        seen = _on_grid(problem, on_tensor_axes(problem, whole), is_state=True)
+        components = components + (whole - seen)
+    is_given = torch.zeros(len(whole), 1, *whole.shape[2:], dtype=torch.bool)
+    fields = sum(map(len, problem.equation.components.values()))
+    is_given[:fields, :, *(axis.within for axis in problem.axes)] = True
+    return components.where(is_given.to(components.device), whole)
 
 
 def _cast(values: Tensor, real: torch.dtype) -> Tensor:

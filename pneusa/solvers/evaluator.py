@@ -89,6 +89,9 @@ class Evaluator:
         self.grid, self.background = discrete.grid, background
         state, dimensions = discrete.equation.state, len(discrete.grid.axes)
         backgrounds = tuple(map(in_background, state))
+        expressions = discrete.problem.bindings().with_moving_steps(
+            expressions, discrete.equation.calculus
+        )
         shortened, stand_ins, state_jets, background_jets = _stage(tuple(expressions), state, given)
         self.parts = len(stand_ins)
         # Single precision would lose a late time's phase, and the side of a switch that it is on.

@@ -58,7 +58,8 @@ def _cheapest(discrete: Discretisation, initial: State, stepping: Stepping, *, c
         )
 
     if needs_splitting(discrete):
-        return "exprk4" if pays("exprk4") else "rk4"
+        # An absorbing layer's L has no eigenbasis, so its exponential costs more than waves gain.
+        return "exprk4" if not equation.absorptions and pays("exprk4") else "rk4"
     # A closure may read u_t, of which RKN4's stages have only a rough estimate.
     is_paired = not closed and direct_system(discrete).pairs
     # Treating L exactly gains nothing where the other terms are as stiff, as with a varying speed.

@@ -141,7 +141,7 @@ def _assembled(assemble: Assembly, spaces: "Spaces", modes: tuple[int, ...]) -> 
     conditions = (*equation.conditions, *(equation.potentials or [(), (), ()])[2])
     weights = [w for own in conditions for along in own for c in along for w in c.weights]
     weights += [w for terms in (*equation.masses.values(), *equation.operators) for _, w in terms]
-    if Tuple(*weights).free_symbols:
+    if Tuple(*weights).free_symbols or grid.shifts:
         found = assemble(spaces.exact(), modes)
     else:
         found = _fixed(assemble, type(spaces), equation, grid.axes, modes)  # type: ignore[arg-type]

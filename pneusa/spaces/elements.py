@@ -30,7 +30,7 @@ class Elements(Legendre):
 
     @property
     def parts(self) -> tuple[Legendre, ...]:
-        count, edges = len(self.interfaces) + 1, (self.start, *self.interfaces, self.stop)
+        count, edges = len(self.interfaces) + 1, (self.extent[0], *self.interfaces, self.extent[1])
         return tuple(
             Legendre(self.name, *ends, len(range(at, self.points, count)))
             for at, ends in enumerate(pairwise(edges))
@@ -76,6 +76,18 @@ class Elements(Legendre):
     def matrix(self, order: int) -> np.ndarray:
         return _differences(self, order)
 
+    def matrix_slopes(self) -> np.ndarray:
+        """The derivatives of `matrix(1)` by each interface's place, with the points held still.
+
+        Each element's polynomial goes on to the new place, so a jump [f] changes by [∂f].
+        """
+        local = block_diag(*(part.matrix(1) for part in self.parts))
+        slopes = np.zeros((len(self.interfaces), self.points, self.points))
+        for slope, first in zip(slopes, self._firsts, strict=True):
+            both = slice(first - 1, first + 1)
+            slope[both] = np.outer(0.5 / self.weights[both], local[first] - local[first - 1])
+        return slopes
+
     def energies(self, values: Tensor, dim: int) -> Tensor:
         return matrix_map(values.new_tensor(_orthonormal(self)), dim)(values).square()
 
@@ -101,19 +113,22 @@ class Elements(Legendre):
         return at
 
     def from_points(self, points: np.ndarray, *, degree: int = 7) -> np.ndarray:
-        """The matrix that takes values at other points here, by a spline in each element.
+        """The matrix that takes values at other points here, by a spline between each two seams.
 
-        A point on an interface has no side, and is left out.
+        A point on a seam has no side, and is left out.
         """
         from scipy.interpolate import make_interp_spline
 
-        rows = []
-        for part, share in zip(self.parts, self._shares(points), strict=True):
-            if not len(own := np.flatnonzero(share == 1)):
-                own = np.abs(points - np.mean(part.ends)).argmin(keepdims=True)
+        rows, seams = [], np.array(self.seams)
+        layers, sides = seams.searchsorted(points), seams.searchsorted(points, "right")
+        for part in self.parts:
+            layer = seams.searchsorted(middle := np.mean(part.ends))
+            if not len(own := np.flatnonzero((layers == layer) & (sides == layer))):
+                own = np.abs(points - middle).argmin(keepdims=True)
             units, highest = np.eye(len(points))[own], min(degree, len(own) - 1)
             if highest:
-                rows.append(make_interp_spline(points[own], units, highest)(part.coordinates))
+                places = part.coordinates.clip(*self.ends)
+                rows.append(make_interp_spline(points[own], units, highest)(places))
             else:
                 rows.append(units.repeat(part.points, axis=0))
         return np.concatenate(rows)

@@ -22,6 +22,7 @@ from pneusa.spaces.bases import Map
 from pneusa.spaces.constraints import Projector
 from pneusa.spaces.grid import Grid, chain
 from pneusa.spaces.pencils import MOST_VALUES, Pencils, Span, along, by_component, inverse
+from pneusa.values import is_live
 
 
 class Spaces:
@@ -162,7 +163,7 @@ class Spaces:
         joins = axis.jumps(smoothness)[:, :modes] * norms
 
         def at_wall(side: int, order: int) -> np.ndarray:
-            return axis.functions(np.array([axis.ends[side]]), order)[0, :modes] * norms
+            return axis.functions(np.array([axis.extent[side]]), order)[0, :modes] * norms
 
         weights, count = axis.weights / axis.length, len(conditions) + len(joins)
         for side in {condition.side for condition in conditions if condition.is_pole}:
@@ -174,7 +175,12 @@ class Spaces:
         basis = np.linalg.qr(leading.T, mode="complete")[0]
         functions = axis.functions(axis.coordinates)[:, :modes] * norms
         trial, others = tensor(basis[:, count:]), tensor(basis[:, :count])
-        if any(weight != 0 for condition in conditions for weight in condition.weights[:-1]):
+        joined, shifts = tensor(joins), self.grid.shifts.get(index)
+        if shifts is not None:
+            slopes = axis.jumps(smoothness + 1).reshape(len(shifts), -1, axis.points)
+            moved = shifts[:, None, None] * tensor(slopes[:, 1:, :modes] * norms)
+            joined = joined + moved.flatten(0, 1)
+        if is_live(joined) or any(w != 0 for c in conditions for w in c.weights[:-1]):
             rows = [
                 sum(
                     self.value(weight).reshape(-1, 1) * tensor(at_wall(condition.side, order))
@@ -182,7 +188,7 @@ class Spaces:
                 )
                 for condition in conditions
             ]
-            matrix = torch.stack(torch.broadcast_tensors(*rows, *tensor(joins)), dim=1).squeeze(0)
+            matrix = torch.stack(torch.broadcast_tensors(*rows, *joined[:, None]), dim=1).squeeze(0)
             trial = trial - others @ (torch.linalg.inv(matrix @ others) @ (matrix @ trial))
         return Span(
             tensor(functions) @ trial,

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from pneusa.equations.operators import Derivative
 from pneusa.spaces.bases import CPU, Basis, Map, Place, matrix_of
+from pneusa.spaces.elements import Elements
 from pneusa.spaces.products import matrix_map
 
 # From this many values on, a transform's time goes to memory rather than to dispatch.
@@ -30,6 +31,9 @@ class Grid:
 
     Its coefficients, symbols and masks are those of a series along every axis but the `nodal` ones,
     along which they stay values at the points.
+
+    Attributes:
+        shifts: By axis, for each interface a zero that has the derivatives of its place.
     """
 
     def __init__(
@@ -41,7 +45,7 @@ class Grid:
         nodal: Collection[int] = (),
     ) -> None:
         self.axes = tuple(axes)
-        self.dtype, self.device = dtype, device
+        self.dtype, self.device, self.shifts = dtype, device, dict[int, Tensor]()
         self.shape = tuple(axis.points for axis in axes)
         self.size = prod(self.shape)
         self.dims = tuple(range(-len(axes), 0))
@@ -120,10 +124,22 @@ class Grid:
             maps += [self.analysis(flips), inverse.mul, self.synthesis(flips)]
         for dim in self.dims:
             source, order, flip = self.axes[dim], derivative.orders[dim], derivative.flips[dim]
+            if order and (index := dim % len(self.dims)) in self.shifts:
+                maps.append(matrix_map(self.differences(index, order), dim))
+                order = 0
             if order or source != target.axes[dim]:
                 onto = target.axes[dim]
                 maps.append(source.derivative(self.place(dim), order, flip=flip, target=onto))
         return chain(maps)
+
+    def differences(self, index: int, order: int) -> Tensor:
+        """The matrix of a derivative along one axis."""
+        axis = self.axes[index]
+        if index in self.shifts and isinstance(axis, Elements):
+            change = torch.tensordot(self.shifts[index], self.tensor(axis.matrix_slopes()), 1)
+            return torch.linalg.matrix_power(self.tensor(axis.matrix(1)) + change, order)
+        place = self.place(index)._replace(dim=-2)
+        return axis.derivative(place, order)(self.tensor(np.eye(axis.points)))
 
     def transfer(self, target: "Grid") -> Map:
         """Pads or truncates the series to the modes of `target`."""

@@ -82,7 +82,7 @@ class Pencils:
 
     def derivative(self, orders: Sequence[int]) -> Tensor:
         """Its matrix along the dense axes."""
-        matrices = [differences(self.grid, index, orders[index]) for index in self.dense]
+        matrices = [self.grid.differences(index, orders[index]) for index in self.dense]
         return reduce(_kronecker, matrices, self.grid.tensor(np.ones((1, 1))))
 
     def term(
@@ -128,13 +128,6 @@ class Pencils:
 def with_samples(weight: Tensor, grid: Grid) -> Tensor:
     """Shaped (sample, *space), where any length may be 1."""
     return weight[(None,) * (len(grid.axes) + 1 - weight.dim())]
-
-
-def differences(grid: Grid, index: int, order: int) -> Tensor:
-    """The matrix of a derivative along one axis."""
-    axis = grid.axes[index]
-    place = grid.place(index)._replace(dim=-2)
-    return axis.derivative(place, order)(grid.tensor(np.eye(axis.points)))
 
 
 def along(matrix: Tensor, index: int, grid: Grid) -> Map:

@@ -24,7 +24,6 @@ from pneusa.spaces.pencils import (
     Span,
     along,
     by_component,
-    differences,
     inverse,
     side_by_side,
     with_samples,
@@ -163,7 +162,7 @@ class StiffOperator:
         pencils, orders = self._pencils, term.orders
         factors = []
         for index, own in self._eigenbases[term.row].items():
-            applied = differences(self._grid, index, orders[index]) @ own.trial
+            applied = self._grid.differences(index, orders[index]) @ own.trial
             if weight.shape[index + 1] > 1:
                 applied = weight.reshape(len(weight), -1, 1) * applied
                 weight = weight.new_ones([1] * weight.dim())
@@ -196,7 +195,7 @@ class StiffOperator:
         grid, conditions = self._grid, [own[index] for own in self._spaces.equation.conditions]
         span = self._spaces.span(component, index, self._modes[index])
         own = {
-            term: _profile(weight[0], index) * differences(grid, index, term.orders[index])
+            term: _profile(weight[0], index) * grid.differences(index, term.orders[index])
             for term, weight in self._weights.items()
             if sum(term.orders) == term.orders[index] > 0
             and conditions[term.row] == conditions[component]
