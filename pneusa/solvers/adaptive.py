@@ -13,7 +13,7 @@ from pneusa.errors import BlowUpError, TooCostlyError
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.problem.spectra import STEPS_PER_LOOK, Watch
 from pneusa.progress import progress
-from pneusa.solvers.error_ratio import ErrorRatio
+from pneusa.solvers.error_ratio import LEAST_SHARE, ErrorRatio
 from pneusa.solvers.rollout import Rollout, collect
 from pneusa.solvers.scales import Forcing, is_rough, noise_like
 from pneusa.solvers.stability import StepLimit, stable_step
@@ -200,9 +200,13 @@ class AdaptiveSolver:
             block = self._estimator(state, self._lay(t, step, proposal.steps))
             ratio = self._ratio(state, block, rejections)
             following = self._controller(proposal, block.step, ratio)
-            if not self._controller.accepts(ratio):
-                if block.step < 100 * self._gap:
+            passes = self._controller.accepts(ratio)
+            if not passes and block.step < 100 * self._gap:
+                # No step is shorter, so this one may take the whole tolerance.
+                if ratio * LEAST_SHARE > 1:
                     raise self._blow_up(t, block.step)
+                passes, following = True, self._controller.start(100 * self._gap)
+            if not passes:
                 if self._limit:
                     self._limit.note_rejection()
                 proposal = following

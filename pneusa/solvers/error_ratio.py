@@ -17,7 +17,7 @@ from pneusa.stepping.schedules import Cells
 from pneusa.stepping.tangents import widened
 
 # The least share of the tolerance that steps get, however short. It lets them cross a jump.
-_LEAST_SHARE = 1e-5
+LEAST_SHARE = 1e-5
 # A field that sets out like t⁵ has the same relative error at any first step. It is left out
 # after this many rejections.
 _FIRST_ATTEMPTS = 4
@@ -149,7 +149,7 @@ class ErrorRatio:
         return np.concatenate(found, axis=1)
 
     def _allowed(self, start: float, stop: float) -> float:
-        share = max((stop - start) / self._span, self._cells.share(start, stop), _LEAST_SHARE)
+        share = max((stop - start) / self._span, self._cells.share(start, stop), LEAST_SHARE)
         # Far below a step's own rounding, shorter steps only add to the error.
         return max(self._tolerance * share, self._eps / 10)
 
