@@ -8,7 +8,22 @@ import pytest
 from pneusa import config
 from tests.runs import launch
 
-EXAMPLES = [n for n in config.packaged() if n.startswith("examples/") and "/learn_" not in n]
+SOLVES = {
+    "examples/radiating_wall": [],
+    "examples/landau_damping": [],
+    "examples/stochastic_allen_cahn": [],
+    "examples/turbulence_3d": ["--data.t_end=0.5", *(f"--data.axes.{a}.points=16" for a in "xyz")],
+}
+EXAMPLES = [
+    n
+    for n in config.packaged()
+    if n.startswith("examples/") and "/learn_" not in n and n not in SOLVES
+]
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_a_direct_example_is_accurate(tmp_path, name):
+    assert launch("test", name, tmp_path / "run", *SOLVES[name])["estimated_error"] < 5e-3
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

@@ -122,7 +122,7 @@ class AdaptiveSolver:
         self._controller = Controller(order=ORDER, min_steps=WINDOW, max_steps=steps)
         is_limited = not (integrator.splits or integrator.implicit)
         self._limit = StepLimit(discrete, integrator) if is_limited else None
-        usual, costly = step_costs(initial, refactorises=self._rollout.refactorises)
+        usual, costly = step_costs(initial, steps, refactorises=self._rollout.refactorises)
         # In our own steps: what a stiff one costs, what a challenge does, and all that were tried.
         self._dearer, self._challenge = costly / usual, (_SET_UP + 2 * WINDOW * costly) / usual
         self._spent, self._due = 0, self._challenge if stepping.is_provisional else np.inf

@@ -52,12 +52,13 @@ def _linearised(rates: Expressions, state: Expressions) -> tuple[Expressions, Ex
     return directions, tuple(linearise(rate.xreplace(away), state).xreplace(back) for rate in rates)
 
 
-def step_costs(state: Tensor, *, refactorises: bool) -> tuple[float, float]:
-    """Of a usual step and of a stiff one, in about a CPU's microseconds.
+def step_costs(state: Tensor, block: int, *, refactorises: bool) -> tuple[float, float]:
+    """Of a usual step and of a stiff one, in about a CPU's microseconds, in blocks of this length.
 
     They are counted and not timed, so that every run makes the same choice.
     """
     samples, size = state.shape[1], state[:, 0].numel()
     usual = (15 + 0.1 * samples * size) * (20 if refactorises else 1)
     stiff = 150 + samples * (0.05 * size**2 + 4e-4 * size**3)
-    return usual, stiff if size <= MOST_VALUES else np.inf
+    judging = 500 / block
+    return usual + judging, stiff + judging if size <= MOST_VALUES else np.inf
