@@ -214,7 +214,7 @@ def test_a_manufactured_flow_through_walls(across, method):
 
 
 def test_a_difference_of_pressure_drives_poiseuilles_flow():
-    given = flow("uv", "xy", 1) | {"axes": {"x": axis("walls", 8), "y": axis("walls", 8)}}
+    given = flow("uv", "xy", 1) | {"axes": {"x": axis("walls", 8), "y": axis("walls", 16)}}
     walls = {"u": {"x": "u_x = 0", "y": "u = 0"}, "v": {"x": "v = 0", "y": "v = 0"}}
     with pytest.raises(InputError, match="give p a value"):
         pneusa.Simulator(**given, boundaries=walls)({"u": 0, "v": 0}, [0, 1])

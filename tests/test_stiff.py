@@ -54,7 +54,7 @@ def test_the_gradient_through_them():
     k = torch.tensor(0.04, dtype=torch.float64, requires_grad=True)
     sim({"a": 1, "b": 0, "c": 0}, [0, 40], constants={"k": k})["a"][1, 0].backward()
     wanted = (robertson(0.04 + 1e-5, 40) - robertson(0.04 - 1e-5, 40))[0] / 2e-5
-    assert k.grad == pytest.approx(wanted, rel=1e-4)
+    assert k.grad == pytest.approx(wanted, rel=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")

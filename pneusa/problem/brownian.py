@@ -47,7 +47,8 @@ class Increments:
                 matrices = [_modes(axis, float(length), int(order)) for axis, order in pairs]
             _check_size(prod(matrix.shape[1] for matrix in matrices), float(length))
             numbers = np.ix_(np.array(samples), *(np.arange(m.shape[1]) for m in matrices))
-            keys = reduce(_hashed, (seed % 2**63, int(mention), *numbers), np.zeros(1, np.uint64))
+            keys = _hashed(_hashed(np.zeros(1, np.uint64), seed % 2**63), int(mention))
+            keys = reduce(_hashed, numbers, keys)
             self._trees[int(mention)] = BrownianTree(keys, step)
             evaluate = chain(grid.place(dim).product(m) for dim, m in enumerate(matrices))
             self._nodes.append((int(mention), evaluate))

@@ -86,7 +86,9 @@ def _check_balance(problem: Problem) -> None:
     if not (pressures := problem.equation.pressures) or not any(pressures.values):
         return
     discrete, count = Discretisation(problem.select(problem.samples[:1])), len(problem.axes)
-    clock = discrete.grid.tensor(np.linspace(*problem.times[[0, -1]], 5).reshape(-1, *[1] * count))
+    clock = discrete.grid.tensor(
+        np.linspace(problem.times[0], problem.times[-1], 5).reshape(-1, *[1] * count)
+    )
     free = {held[0] for held in pressures.held}
     free |= {term.row for term, _ in pressures.divergence if not any(term.orders)}
     for at, value in enumerate(bound(pressures.values, [TIME], discrete)(clock)):

@@ -19,8 +19,8 @@ from pneusa.stepping.tangents import widened
 # The least share of the tolerance that steps get, however short. It lets them cross a jump.
 LEAST_SHARE = 1e-5
 # A field that sets out like t⁵ has the same relative error at any first step. It is left out
-# after this many rejections.
-_FIRST_ATTEMPTS = 4
+# after this many rejections, of those whose error is below the second figure, as that one is.
+_FIRST_ATTEMPTS, _ASTRAY = 4, 100
 # An error that falls more slowly than this power of the step has stalled. In a rough equation,
 # such an error passes if it is below the second figure.
 _STALLED_ORDER, _STALLED_ERROR = 1.5, 1e-3
@@ -50,7 +50,8 @@ class ErrorRatio:
         self._posed, self._samples = (discrete, initial, forcing), initial.shape[1]
         self._tolerance, self._decode, self._cells, self._refine = tolerance, decode, cells, refine
         self._span = discrete.problem.t_train - discrete.problem.times[0]
-        self._start: Tensor = initial
+        # The latest block's first state, and the attempts from there that didn't go astray.
+        self._start, self._attempts = initial, 0
         self._eps = torch.finfo(initial.dtype).eps
         self._values = ErrorMeasure(*self._posed)
         # Of the latest block's state.
@@ -74,7 +75,12 @@ class ErrorRatio:
     def __call__(self, state: Tensor, block: Block, rejections: int) -> float:
         """Of a block from `state`, after so many others from there."""
         self._start = widened(state, block.states[:, 0])
+        self._attempts *= bool(rejections)
         found = [self._ratios(estimate, rejections) for estimate in block.estimates]
+        self._attempts += all(
+            part[:, : self._samples].max() * self._allowed(estimate.start, estimate.stop) < _ASTRAY
+            for part, estimate in zip(found, block.estimates, strict=True)
+        )
         ratios, samples = np.max(found, axis=0), self._samples
         self.by_sample = np.nan_to_num(ratios[:, :samples], nan=np.inf, posinf=np.inf).max(axis=0)
         ratio = float(self.by_sample.max())
@@ -129,7 +135,7 @@ class ErrorRatio:
         for part, (own, difference) in enumerate(zip(values, differences, strict=True)):
             measure = self._tangents if part else self._values
             reading = measure.read(own, difference)
-            if rejections >= _FIRST_ATTEMPTS:
+            if self._attempts >= _FIRST_ATTEMPTS and rejections:
                 reading = measure.without_new(reading)
             errors = _of_steps(measure.relative(reading, stop), estimate.gain)
             # These take further rates, so they wait until an error would shorten the steps.

@@ -141,10 +141,11 @@ def _assembled(assemble: Assembly, spaces: "Spaces", modes: tuple[int, ...]) -> 
     conditions = (*equation.conditions, *(equation.potentials or [(), (), ()])[2])
     weights = [w for own in conditions for along in own for c in along for w in c.weights]
     weights += [w for terms in (*equation.masses.values(), *equation.operators) for _, w in terms]
+    found: Sequence[Mapping[tuple[int, int], Tensor | np.ndarray]]
     if Tuple(*weights).free_symbols or grid.shifts:
         found = assemble(spaces.exact(), modes)
     else:
-        found = _fixed(assemble, type(spaces), equation, grid.axes, modes)  # type: ignore[arg-type]
+        found = _fixed(assemble, type(spaces), equation, grid.axes, modes)
     return [{at: _on(grid, block) for at, block in blocks.items()} for blocks in found]
 
 
@@ -219,7 +220,7 @@ def _roots(spaces: "Spaces") -> tuple[Tensor, int]:
     """Those of the quadrature's weights between walls, and the number of pressures."""
     own = spaces.equation.pressures
     assert own
-    weights = reduce(np.kron, [spaces.grid.axes[i].weights for i in spaces.walled], np.ones(1))
+    weights = np.ravel(prod(np.ix_(*(spaces.grid.axes[i].weights for i in spaces.walled))))
     return spaces.grid.tensor(np.sqrt(weights / weights.sum())), len(own.symbols)
 
 
