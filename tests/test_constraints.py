@@ -271,3 +271,18 @@ def test_bad_constraints_are_named(equation, constraint, boundary, walls, messag
             axes={"x": axis(boundary, 8)},
             boundaries=walls and {"phi": {"x": walls}},
         )
+
+
+def test_thin_double_layers_stay_at_rest_once_they_have_settled():
+    sim = pneusa.Simulator(
+        equations={"a": "diff(a_x + a*phi_x, x)", "b": "diff(b_x - b*phi_x, x)"},
+        constraints={"phi": "0.02*phi_xx = b - a"},
+        axes={"x": axis("walls", 100)},
+        boundaries={
+            "a": {"x": "a_x + a*phi_x = 0"},
+            "b": {"x": "b_x - b*phi_x = 0"},
+            "phi": {"x": {"low": "phi = -1", "high": "phi = 1"}},
+        },
+    )
+    a = sim({"a": 1, "b": 1}, np.linspace(0, 4, 101))["a"]
+    assert (a[50:] - a[-1]).abs().max() < 3e-5

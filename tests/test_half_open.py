@@ -85,3 +85,16 @@ def test_conditions_on_both_sides_are_refused():
         pneusa.Simulator(
             equations={"u_tt": "u_xx"}, axes={"x": half_line(33)}, boundaries={"u": {"x": "u = 0"}}
         )
+
+
+def test_a_piston_in_a_first_order_system_whose_pulse_starts_from_almost_nothing():
+    solution = simulate(
+        equations={"p": "-2*v_x", "v": "-p_x/2"},
+        axes={"x": half_line()},
+        boundaries={"v": {"x": {"low": "v = exp(-(t - 4.5)^2)"}}},
+        initial={"p": 0, "v": 0},
+        t_end=15,
+        outputs=31,
+        estimate_error=False,
+    ).solution
+    assert abs(solution.p / 2 - np.exp(-((solution.t - solution.x - 4.5) ** 2))).max() < 3e-5

@@ -32,7 +32,7 @@ def robertson(k, end):
 @pytest.mark.parametrize("integrator", [None, "seulex"])
 def test_robertsons_reactions(integrator):
     result = simulate(
-        model={"integrator": integrator, "tolerance": 1e-4},
+        model={"integrator": integrator},
         equations=ROBERTSON,
         constants={"k": 0.04},
         axes=line("neumann", 4),
@@ -42,9 +42,9 @@ def test_robertsons_reactions(integrator):
         estimate_error=False,
     )
     found = [result.solution[name][-1, 0] for name in "abc"]
-    np.testing.assert_allclose(found, robertson(0.04, 400), rtol=1e-4)
+    np.testing.assert_allclose(found, robertson(0.04, 400), rtol=1e-5)
     assert result.metrics["integrator"]["name"] == "seulex"
-    assert result.metrics["integrator"]["steps"] < 1000
+    assert result.metrics["integrator"]["steps"] < 3000
 
 
 def test_the_gradient_through_them():

@@ -276,7 +276,7 @@ class Simulation:
             if len(problem.chosen) == len(problem.axes) and self._simulator.stepping.is_automatic:
                 remedy = "Small errors grow, as in chaos: lower --model.tolerance or data.t_end."
             elif problem.equation.noise:
-                remedy = "That is along one path of the noise. Halve the step, or add points."
+                remedy = "That is along one path of the noise, whose statistics may be far better."
             warn(f"The estimated error of {name} is {100 * worst:.2g}%{which}. {remedy}")
         by_field = {"estimated_error_by_field": errors} if len(errors) > 1 else {}
         return {"estimated_error": worst} | by_field

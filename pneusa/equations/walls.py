@@ -95,8 +95,7 @@ class Walls:
                 for name, text in equations.items()
             }
             self._find_velocities(rates)
-            for velocity, origin in self._origins.items():
-                self.weak = [c._replace(row=velocity) if c.row == origin else c for c in self.weak]
+            self.weak = [c._replace(row=row) for c in self.weak for row in self._rows(c, rates)]
             for index in self._walled:
                 self._close_layer(index)
                 self._complete(index, rates)
@@ -171,6 +170,16 @@ class Walls:
                         f"takes its conditions from that. Give them for {name} alone."
                     )
             self._origins.setdefault(rate.name, name)
+
+    def _rows(self, given: WeakCondition, rates: Mapping[str, Expr]) -> list[str]:
+        """A field's own rate, unless only others differentiate it, as a velocity's does."""
+        field = self._symbols[given.field]
+        orders = {
+            name: max(normal_slopes(self._calculus, rate, field, given.axis), default=0)
+            for name, rate in rates.items()
+        }
+        highest = [name for name, order in orders.items() if order == max(orders.values()) > 0]
+        return [given.field] if orders[given.field] or not highest else highest
 
     def _close_layer(self, index: int) -> None:
         """The far end of an absorbing layer is a wall too. A wave is flat there, at any level."""

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from pneusa.equations.operators import Nonlocal
 from pneusa.errors import BlowUpError, TooCostlyError
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.problem.spectra import STEPS_PER_LOOK, Watch
 from pneusa.progress import progress
-from pneusa.solvers.error_ratio import LEAST_SHARE, ErrorRatio
+from pneusa.solvers.error_ratio import ErrorRatio
 from pneusa.solvers.rollout import Rollout, collect
 from pneusa.solvers.scales import Forcing, is_rough, noise_like
 from pneusa.solvers.stability import StepLimit, stable_step
@@ -78,7 +79,7 @@ class AdaptiveSolver:
         watch: Watch | None = None,
     ) -> None:
         self._watch, self._system = watch, system
-        options = {"label": label, "dense": dense, "fewest": fewest, "most": most, "watch": watch}
+        options = {"label": label, "dense": dense, "fewest": fewest, "watch": watch}
         stiff = replace(stepping, integrator=Seulex.name, is_provisional=False)
         self._restart = partial(type(self), system, initial, stiff, **options)  # type: ignore[arg-type]
         # The solver that is at work.
@@ -113,6 +114,7 @@ class AdaptiveSolver:
             decode=self.decode,
             cells=self._schedule,
             refine=self._estimator if rough else None,
+            stiff=integrator.implicit,
         )
         if multistep and dense and not len(forcing.cuts) and (adams := self._adams()):
             self._estimator = Multistep(adams, self._estimator, self._initial[:, self._samples])
@@ -159,7 +161,7 @@ class AdaptiveSolver:
                 yield dual(state, len(self._samples))
                 given += 1
         except _Stiff:
-            self._active = self._restart()
+            self._active = self._restart(most=self._most / max(self._dearer, 1))
         if self._active is not self:
             yield from map(self._rollout.encode, islice(self._active, given, None))
 
@@ -203,7 +205,7 @@ class AdaptiveSolver:
             passes = self._controller.accepts(ratio)
             if not passes and block.step < 100 * self._gap:
                 # No step is shorter, so this one may take the whole tolerance.
-                if ratio * LEAST_SHARE > 1:
+                if ratio * self._ratio.least_share > 1:
                     raise self._blow_up(t, block.step)
                 passes, following = True, self._controller.start(100 * self._gap)
             if not passes:
@@ -255,8 +257,10 @@ class AdaptiveSolver:
             name = "rk4" if self._rollout.integrator.implicit else self._rollout.integrator.name
             self._stable = stable_step(self._discrete, values(), name, roughly=True)
         first = min(most, self._stable)
-        # The stiffness changes, and an implicit method has no look at it.
-        self._stable = 0 if self._rollout.integrator.implicit else self._stable
+        # The stiffness changes unseen under an implicit method, and a split sees no nonlocal term.
+        is_local = not any(rate.has(Nonlocal) for rate in self._discrete.equation.rates)
+        if not self._limit and (self._rollout.integrator.implicit or not is_local):
+            self._stable = 0
         return first
 
     def _values(self, state: Tensor) -> State:

@@ -101,7 +101,7 @@ class ErrorMeasure:
     ) -> None:
         """Gives fields whose terms cancel a scale. `values` are the state's, or its tangent's."""
         change = values - self._initial.mean(self._dims, True)
-        terms = duration * couplings(self._discrete, state, t, change)
+        terms = couplings(self._discrete, state, t, change, duration)
         least = np.maximum(self._least, np.where(reading.scales < _CANCELLED * terms, terms, 0))
         # Steps that went astray say nothing of the terms' sizes.
         if (reading.errors < ASYMPTOTIC * np.maximum(reading.scales, least)).all():

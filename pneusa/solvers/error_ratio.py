@@ -17,7 +17,9 @@ from pneusa.stepping.schedules import Cells
 from pneusa.stepping.tangents import widened
 
 # The least share of the tolerance that steps get, however short. It lets them cross a jump.
-LEAST_SHARE = 1e-5
+_LEAST_SHARE = 1e-5
+# The same for a stiff method, most of whose errors decay within a few steps and don't add up.
+_STIFF_SHARE = 1e-2
 # A field that sets out like t⁵ has the same relative error at any first step. It is left out
 # after this many rejections, of those whose error is below the second figure, as that one is.
 _FIRST_ATTEMPTS, _ASTRAY = 4, 100
@@ -46,7 +48,9 @@ class ErrorRatio:
         decode: Callable[[Tensor], State],
         cells: Cells,
         refine: Estimator | None,
+        stiff: bool,
     ) -> None:
+        self.least_share = _STIFF_SHARE if stiff else _LEAST_SHARE
         self._posed, self._samples = (discrete, initial, forcing), initial.shape[1]
         self._tolerance, self._decode, self._cells, self._refine = tolerance, decode, cells, refine
         self._span = discrete.problem.t_train - discrete.problem.times[0]
@@ -101,8 +105,10 @@ class ErrorRatio:
 
     @np.errstate(all="ignore")
     def would_pass(self, block: Block) -> bool:
-        """Of a block that is only tried, and leaves no trace."""
+        """Of a stiff method's block that is only tried, and leaves no trace."""
+        own, self.least_share = self.least_share, _STIFF_SHARE
         ratios = [self._ratios(estimate, 0, keep=False) for estimate in block.estimates]
+        self.least_share = own
         return bool(np.max(ratios, axis=0)[:, : self._samples].max() <= Controller.limit)
 
     def forcing_rounding(self, *, tangent: bool) -> State:
@@ -155,7 +161,7 @@ class ErrorRatio:
         return np.concatenate(found, axis=1)
 
     def _allowed(self, start: float, stop: float) -> float:
-        share = max((stop - start) / self._span, self._cells.share(start, stop), LEAST_SHARE)
+        share = max((stop - start) / self._span, self._cells.share(start, stop), self.least_share)
         # Far below a step's own rounding, shorter steps only add to the error.
         return max(self._tolerance * share, self._eps / 10)
 

@@ -72,7 +72,10 @@ class Finer:
     def pose(self, problem: Problem) -> Problem:
         if self.axes:
             return replace(problem, axes=tuple(self.axes))
-        return problem.refined(2 if len(problem.axes) == 1 else _REFINEMENTS[self.converged])
+        if problem.axes[1:]:
+            return problem.refined(_REFINEMENTS[self.converged])
+        # Between walls the cost grows as the third or fourth power of the points.
+        return problem.refined(1.5 if problem.axes[0].takes_conditions else 2)
 
 
 @torch.no_grad()

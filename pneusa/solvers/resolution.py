@@ -25,7 +25,7 @@ from pneusa.problem.problem import Problem
 from pneusa.problem.spectra import TOP, UNDER_RESOLVED, Spectra
 from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import spectra_of
+from pneusa.solvers.scales import Forcing, spectra_of
 from pneusa.solvers.step_control import with_integrator
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
@@ -179,10 +179,9 @@ class _Search:
         discrete, times = self._discretise(points), self._problem.times
         spectra, initial = spectra_of(discrete, until=times[1]), discrete.initial_state()
         # Until a field has set out, it has no scale to be judged by.
-        first, hopeless = (
-            min(times[1], times[-1] / 100),
-            max(UNDER_RESOLVED, _LOOSER * self._tolerance),
-        )
+        peaks = Forcing.of(discrete).marks
+        first = max([min(times[1], times[-1] / 100), *peaks[peaks > times[0]][:1]])
+        hopeless = max(UNDER_RESOLVED, _LOOSER * self._tolerance)
 
         def watch(seen: np.ndarray, states: Trajectory) -> None:
             spectra.see(seen, states)

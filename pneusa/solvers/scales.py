@@ -89,15 +89,20 @@ def field_norms(equation: Equation, states: Sequence[State]) -> np.ndarray:
 
 @torch.no_grad()
 def couplings(
-    discrete: Discretisation, state: State, t: float, change: State | None = None
+    discrete: Discretisation,
+    state: State,
+    t: float,
+    change: State | None = None,
+    duration: float | None = None,
 ) -> np.ndarray:
     """For each field and sample, the size of the terms that other fields put into its rate.
 
     Where they cancel, the field is their error and has no scale of its own. They are measured for
-    a `change` of the other fields; by default for noise of their own size, as rounding is.
+    a `change` of the other fields; by default for noise of their own size, as rounding is. With a
+    `duration`, it is how far they move the field in that time, or until its own terms balance them.
     """
     components = [list(indices) for indices in discrete.equation.components.values()]
-    sizes = np.zeros((len(components), state.shape[1]))
+    sizes, own = np.zeros((2, len(components), state.shape[1]))
     if len(components) > 1:
         rate, state = RightHandSide(direct_system(discrete.exact)), state.double()
         change = (
@@ -108,8 +113,11 @@ def couplings(
             nudged = state.clone()
             nudged[indices] += 1e-6 * change[indices]
             caused = field_norms(discrete.equation, [rate(nudged, drive) - plain])[0]
-            caused[field] = 0
+            own[field], caused[field] = caused[field], 0
             sizes += caused
+        if duration is not None:
+            with np.errstate(all="ignore"):
+                sizes *= np.fmin(duration, 1e-6 * field_norms(discrete.equation, [change])[0] / own)
     return np.nan_to_num(sizes / 1e-6, posinf=0)
 
 

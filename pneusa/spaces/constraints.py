@@ -145,7 +145,7 @@ def _assembled(assemble: Assembly, spaces: "Spaces", modes: tuple[int, ...]) -> 
     if Tuple(*weights).free_symbols or grid.shifts:
         found = assemble(spaces.exact(), modes)
     else:
-        found = _fixed(assemble, type(spaces), equation, grid.axes, modes)
+        found = _fixed(assemble, type(spaces), equation, grid.axes, modes)  # type: ignore[arg-type]
     return [{at: _on(grid, block) for at, block in blocks.items()} for blocks in found]
 
 
