@@ -20,6 +20,8 @@ AXES = {
     "values": ({"boundary": "walls"}, {"low": "u = w*sin(t)", "high": "u = 0"}, "sin(x)"),
     "slopes": ({"boundary": "walls"}, {"low": "u_x = 0", "high": "u_x = w*t"}, "cos(x)"),
     "robin": ({"boundary": "walls"}, {"low": "u_x = 0", "high": "u_x + w*u = 0"}, "bump"),
+    "radiating": ({"boundary": "walls"}, {"low": "u_x = 0", "high": "u_x + w*u^3 = 0"}, "bump"),
+    "one wall": ({"boundary": "open", "range": [0, 4]}, {"low": "u_x = w*t^3"}, "bump"),
     "open": ({"boundary": "open", "range": [-4, 4], "layer": 8}, None, "bump"),
 }
 TIMES = [0, 0.1, 0.25]
@@ -52,12 +54,15 @@ def draw(seed):
     kind = list(AXES)[seed % len(AXES)]
     settings, conditions, shape = AXES[kind]
     axes = {"x": {"range": [0, "pi"], "points": int(rng.integers(16, 22)), **settings}}
-    if kind != "open" and rng.random() < 0.2:
+    is_open = settings["boundary"] == "open"
+    if not is_open and rng.random() < 0.2:
         axes["y"] = {"boundary": "periodic", "range": [0, "2*pi"], "points": 4}
-    form = "wave" if kind == "open" else pick("heat", "heat", "complex", "implicit", "wave")
+    forms = ["heat", "heat", "complex", "wave", *["implicit"] * (kind != "radiating")]
+    form = "wave" if is_open else pick(*forms, "potential")
     source = "q*sin(3*t)*" + ("sin(x)" if kind == "dirichlet" else "cos(x)")
     equations = {
         "heat": {"u": f"d*laplace(u) - a*u^3 + k*u + {source}"},
+        "potential": {"u": f"d*laplace(u) - phi + k*u + {source}"},
         "complex": {"u": f"(1 + 1j)*d*laplace(u) - 1j*a*abs(u)^2*u + k*u + {source}"},
         "implicit": {"diff(u - d*u_xx, t)": f"0.2*laplace(u) - a*u^3 + k*u + {source}"},
         "wave": {"u_tt": f"d*laplace(u) - a*sin(u) + k*u + {source}"},
@@ -65,6 +70,10 @@ def draw(seed):
     batch, closure = pick(1, 1, 2, 3, 17, 40), pick(None, None, "traced", "untraced")
     method = pick("direct", "direct", "direct", "perturbative") if not closure else "direct"
     stepping = pick({}, {"step": 0.005}, {"step": 0.0125})
+    stepping |= {"integrator": "seulex"} if len(axes) == 1 and rng.random() < 0.15 else {}
+    walls = conditions and {"u": {"x": conditions}}
+    if form == "potential" and walls:
+        walls["phi"] = {"x": {"low": "phi = 0", "high": "phi_x + w*phi = 0"}}
     options = {"memory_budget": pick(None, None, 1e5), "method": method, **stepping}
 
     def make(**changes):
@@ -72,7 +81,8 @@ def draw(seed):
         return Simulator(
             equations=equations,
             axes=axes,
-            boundaries=conditions and {"u": {"x": conditions}},
+            constraints={"phi": "phi - a*laplace(phi) = u^3"} if form == "potential" else None,
+            boundaries=walls,
             constants={"d": 0.3, "a": 1, "q": 0, "w": 0.5},
             coefficients={"k": 0},
             closure=network,
@@ -81,7 +91,7 @@ def draw(seed):
         )
 
     x = make().coords["x"].view(-1, *[1] * (len(axes) - 1))
-    bump = (-(x**2)).exp() if kind == "open" else (1 + x.cos()) ** 2 / 4
+    bump = (-(x**2)).exp() if is_open else (1 + x.cos()) ** 2 / 4
     profile = {"cos(x)": x.cos(), "sin(x)": x.sin(), "bump": bump}[shape]
     profile = profile.expand(*[axis["points"] for axis in axes.values()])
     each = (batch, *[1] * len(axes))
@@ -99,7 +109,7 @@ def draw(seed):
     directions |= {"u": profile.expand_as(inputs["u"]), "k": inputs["k"] + 0.5}
     dtype = pick(torch.float64, torch.float32)
     text = f"{seed}: {kind} {list(axes)} {form} batch={batch} {closure} {options} {dtype}"
-    return text, make, inputs, directions, dtype, bool(stepping)
+    return text, make, inputs, directions, dtype, "step" in stepping
 
 
 def solved(sim, inputs):

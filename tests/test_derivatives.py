@@ -42,7 +42,7 @@ class Growth(nn.Module):
         return self.z * u if self.traceable or u.max() < 1e9 else u
 
 
-@pytest.mark.parametrize("seed", range(7))
+@pytest.mark.parametrize("seed", range(9))
 def test_random_problems(seed):
     text, found = misses(seed)
     assert max(found.values()) < 1, (text, found)

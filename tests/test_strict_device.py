@@ -163,6 +163,37 @@ def gradient(device):
     return torch.autograd.grad(u[-1, 0], a)[0].item()
 
 
+def general_equations(device):
+    """A flow between walls, noise on layers, and the stiff method on a half line."""
+
+    def line(boundary):
+        return {"range": [0, 1], "points": 12, "boundary": boundary}
+
+    flow = {
+        "equations": {"u": "laplace(u) - p_x + phi", "v": "laplace(v) - p_y"},
+        "constraints": {"p": "u_x + v_y = 0", "phi": "laplace(phi) = u"},
+        "axes": {"x": line("periodic"), "y": line("walls")},
+        "boundaries": {name: {"y": f"{name} = 0"} for name in ("u", "v", "phi")},
+    }
+    noisy = {
+        "equations": {"u": "diff((1 + heaviside(x - 0.5))*u_x, x) + u*white_noise(1)"},
+        "axes": {"x": line("neumann")},
+    }
+    stiff = {
+        "equations": {"u_tt": "u_xx"},
+        "axes": {"x": line("open")},
+        "boundaries": {"u": {"x": {"low": "u_x = u^3"}}},
+        "integrator": "seulex",
+    }
+    found = []
+    for settings in (flow, noisy, stiff):
+        sim = pneusa.Simulator(**settings, step=0.01)
+        one = torch.ones((), dtype=torch.float64, device=device)
+        results = sim(dict.fromkeys(sim.problem.equation.components, one), [0, 0.05])
+        found.append(sum(values.square().sum() for values in results.values()).item())
+    return found
+
+
 def work(folder):
     """Each rank first does some of the runs on one device, by itself."""
     warnings.simplefilter("ignore")
@@ -172,6 +203,7 @@ def work(folder):
         alone = {"stalls": stalls_a_step(), "tf32": with_tf32(), "field": field_by_gradients()}
     else:
         alone = {"1": stop_and_resume(folder, 1), "gradient": gradient("fake")}
+        alone["general"] = general_equations("fake")
     os.environ.update(PNEUSA_CACHE=str(folder / "cache"), LOCAL_RANK=rank)
     (folder / f"{rank}.json").write_text(json.dumps(alone | {"2": stop_and_resume(folder, 2)}))
 
@@ -203,3 +235,5 @@ def test_the_strict_device_gives_the_cpus_results_and_seldom_waits(tmp_path, mon
     assert second["field"] == ["fake", pytest.approx(0, abs=0.25)]  # It starts 0.41 off.
     for loop in ("background", "ε=0 correction", "rollout with the closure"):
         assert second["stalls"][loop] < 0.2, loop
+    with warnings.catch_warnings(action="ignore"):
+        assert first["general"] == pytest.approx(general_equations("cpu"), rel=1e-8)

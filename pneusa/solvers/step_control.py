@@ -15,7 +15,7 @@ from pneusa.problem.spectra import Watch
 from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import Forcing
-from pneusa.solvers.splitting import has_varying_diffusion, needs_splitting
+from pneusa.solvers.splitting import Splitting, has_varying_diffusion, needs_splitting
 from pneusa.solvers.stability import stable_step
 from pneusa.solvers.system import System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid, check_count, steps_for
@@ -57,9 +57,18 @@ def _cheapest(discrete: Discretisation, initial: State, stepping: Stepping, *, c
             stable(name) > (1.05 if given > 0.8 * stable("rk4") else 2) * stable("rk4")
         )
 
+    def is_stiff(name: str) -> bool:
+        """Enough to repay an L that follows the state."""
+        return (given or (problem.t_train - problem.times[0]) / _STIFF_STEPS) > stable(name)
+
     if needs_splitting(discrete):
         # An absorbing layer's L has no eigenbasis, so its exponential costs more than waves gain.
-        return "exprk4" if not equation.absorptions and pays("exprk4") else "rk4"
+        if equation.absorptions or not pays("exprk4"):
+            return "rk4"
+        is_cheap = (
+            is_stiff("rk4") or equation.noise or not Splitting(direct_system(discrete)).varies
+        )
+        return "exprk4" if is_cheap else "rk4"
     # A closure may read u_t, of which RKN4's stages have only a rough estimate.
     is_paired = not closed and direct_system(discrete).pairs
     # Treating L exactly gains nothing where the other terms are as stiff, as with a varying speed.
@@ -69,7 +78,7 @@ def _cheapest(discrete: Discretisation, initial: State, stepping: Stepping, *, c
     if not varies and _spares_transforms(discrete):
         return "etdrk4"
     name = "etdrk4" if any(term != 0 for term in equation.linear) and pays("etdrk4") else "rk4"
-    if varies and (given or (problem.t_train - problem.times[0]) / _STIFF_STEPS) > stable(name):
+    if varies and is_stiff(name):
         return "exprk4"
     return "rkn4" if is_paired and name == "rk4" else name
 

@@ -22,7 +22,6 @@ from pneusa.spaces.bases import Map
 from pneusa.spaces.constraints import Projector
 from pneusa.spaces.grid import Grid, chain
 from pneusa.spaces.pencils import MOST_VALUES, Pencils, Span, along, by_component, inverse
-from pneusa.values import is_live
 
 
 class Spaces:
@@ -180,7 +179,9 @@ class Spaces:
             slopes = axis.jumps(smoothness + 1).reshape(len(shifts), -1, axis.points)
             moved = shifts[:, None, None] * tensor(slopes[:, 1:, :modes] * norms)
             joined = joined + moved.flatten(0, 1)
-        if is_live(joined) or any(w != 0 for c in conditions for w in c.weights[:-1]):
+        if (shifts is not None and smoothness) or any(
+            w != 0 for c in conditions for w in c.weights[:-1]
+        ):
             rows = [
                 sum(
                     self.value(weight).reshape(-1, 1) * tensor(at_wall(condition.side, order))
