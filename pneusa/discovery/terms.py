@@ -11,12 +11,12 @@ from sympy import Expr, S, Symbol
 
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import (
-    Applied,
     Delta,
     Nonlocal,
     base_of,
     degree,
     derivative_of,
+    has_inverse,
     jets,
     split_complex,
     substitute,
@@ -130,9 +130,7 @@ class Terms:
 
     def _pieces(self, part: int, expression: Expr, setting: str) -> Iterator[Piece]:
         equation, calculus = self.problem.equation, self.problem.equation.calculus
-        if expression.has(Nonlocal, Delta) or any(
-            node.derivative.inversions for node in expression.atoms(Applied)
-        ):
+        if expression.has(Nonlocal, Delta) or has_inverse(expression):
             raise InputError(
                 f"model.discover takes local terms, but {setting} holds dirac or a nonlocal "
                 "operator. Give that part as a coefficient or an observed field."

@@ -15,6 +15,7 @@ from sympy import Expr, S, Symbol
 
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.operators import (
+    STEPS,
     OnWall,
     Operator,
     PowerOrZero,
@@ -64,7 +65,7 @@ def boundary_term(
     theirs = normal_slopes(calculus, rates[given.row], field, index)
     order, leading = max(ours, default=-2), max(theirs, default=0)
     # Each side of a switch may be another kind of condition.
-    for step in sorted(ours.get(order, S.One).atoms(sympy.Heaviside, sympy.sign), key=str)[:1]:
+    for step in sorted(ours.get(order, S.One).atoms(*STEPS), key=str)[:1]:
         on, off = (_switched(miss, step.args[0], sign) for sign in (1, -1))
         terms = (boundary_term(calculus, given, field, part, rates) for part in (on, off))
         share = sympy.Heaviside(step.args[0])
@@ -101,7 +102,7 @@ def boundary_term(
 
 def _switched(miss: Expr, argument: Expr, sign: int) -> Expr:
     """Where an argument has this sign, in every step that switches with it."""
-    steps = miss.atoms(sympy.Heaviside, sympy.sign)
+    steps = miss.atoms(*STEPS)
     ratios = {step: sympy.cancel(step.args[0] / argument) for step in steps}
     return miss.xreplace(
         {s: s.func(sign * ratio) for s, ratio in ratios.items() if ratio.is_number}

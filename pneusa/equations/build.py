@@ -17,18 +17,18 @@ from pneusa.equations.constraints import (
     explicit_constraints,
     read_miss,
     solved_for,
-    with_commuting,
 )
 from pneusa.equations.equation import Equation, derive_linear, split_linear
 from pneusa.equations.left_sides import read_mass
 from pneusa.equations.noise_terms import split_noise
 from pneusa.equations.open_edges import with_layers
-from pneusa.equations.operators import TIME, Applied, split_complex
+from pneusa.equations.operators import TIME, has_inverse, rate_of, split_complex
 from pneusa.equations.parity import check_even_order
 from pneusa.equations.parser import Definitions, Text, parse
 from pneusa.equations.poles import without_poles, without_volumes
 from pneusa.equations.spellings import time_derivative
-from pneusa.equations.walls import Held, Walls, WallValues, rate_of
+from pneusa.equations.wall_text import difference
+from pneusa.equations.walls import Held, Walls, WallValues
 from pneusa.errors import InputError, suggest
 
 
@@ -122,7 +122,7 @@ class EquationText:
         equation = replace(self, axes=walls.axes)._lifted(walls, masses, owners)
         check_even_order(equation)
         self._check_inverses(equation)
-        equation = with_commuting(without_poles(walls.imposed_on(equation)))
+        equation = without_poles(walls.imposed_on(equation))
         return with_layers(equation, fades=not self.is_plain)
 
     def _lifted(
@@ -134,17 +134,15 @@ class EquationText:
         while True:
             calculus, read = self._scope(complex_names, whole, explicit)
             rates = self._rates(calculus, read, lifts, masses)
+            inner, on_walls = dict(rates), self._with_rates(read, whole)
             for given in walls.weak:
                 if given.row in masses:
                     raise InputError(
                         f"{given.setting}: under an implicit left side, a condition must be linear "
                         f"in {given.field} alone, with fixed factors and no jump."
                     )
-            inner, on_walls = dict(rates), self._with_rates(read, whole)
-            for given in walls.weak:
-                sides = [on_walls(side, setting=given.setting) for side in given.text.split("=")]
                 own = _symbols(given.field, complex_names)[0]
-                miss = sides[0] - sides[1]
+                miss = difference(given.text, on_walls, given.setting)
                 rates[given.row] += boundary_term(calculus, given, own, miss, inner)
             misses = {name: read_miss(name, self.constraints[name], read) for name in implicit}
             parts = {name: split_complex(rate) for name, rate in (rates | misses).items()}
@@ -252,7 +250,7 @@ class EquationText:
         return partial(read, names=read.keywords["names"] | names)
 
     def _check_inverses(self, equation: Equation) -> None:
-        if not any(n.derivative.inversions for rate in equation.rates for n in rate.atoms(Applied)):
+        if not has_inverse(*equation.rates):
             return
         stated = {*self.like_fields, *(name for own in self.held.values() for name in own)}
         for given, axis in zip(self.axes, equation.calculus.axes, strict=True):

@@ -11,6 +11,7 @@ from sympy import Expr, S, Symbol
 
 from pneusa.equations.axes import Axis
 from pneusa.equations.operators import (
+    STEPS,
     TIME,
     Applied,
     Delta,
@@ -30,8 +31,6 @@ from pneusa.equations.operators import (
     jets,
     split_complex,
 )
-
-_STEPS = sympy.Heaviside, sympy.sign
 
 
 @dataclass(frozen=True)
@@ -217,7 +216,7 @@ class Calculus:
     def zero_of(self, argument: Expr, index: int) -> tuple[Expr, Expr] | None:
         """Where a formula that is linear along an axis passes zero, and its slope."""
         coordinate = self.coordinates[index]
-        if argument.has(*self.fields, *self.coefficients, sympy.I, *_STEPS):
+        if argument.has(*self.fields, *self.coefficients, sympy.I, *STEPS):
             return None
         slope = self._chain_rule(argument, index)
         if slope == 0 or slope.has(*self.coordinates):
@@ -236,11 +235,7 @@ class Calculus:
                     sides.setdefault(place, {})[step] = found[1]
         total = S.Zero
         for place, slopes in sides.items():
-            before, after = (
-                outside_operators(expression, {s: s.func(side * w) for s, w in slopes.items()})
-                for side in (-1, 1)
-            )
-            total += (after - before) * Jump(place, self.coordinates[index], 0)
+            total += jump_in(expression, slopes) * Jump(place, self.coordinates[index], 0)
         return total
 
     def _mirror_sign(self, atom: Expr, index: int) -> int:
@@ -332,17 +327,21 @@ class Calculus:
 
 def steps_in(expression: Expr) -> Iterator[Expr]:
     """Those outside of any operator, whose result the grid differentiates as a whole."""
-    if isinstance(expression, _STEPS):
+    if isinstance(expression, STEPS):
         yield expression
     if not isinstance(expression, Operator):
         for argument in expression.args:
             yield from steps_in(argument)
 
 
-def outside_operators(expression: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
-    return expression.xreplace(
-        {**{node: node for node in expression.atoms(Operator)}, **replacements}
+def jump_in(expression: Expr, slopes: Mapping[Expr, Expr]) -> Expr:
+    """[f] across some steps at one place, whose arguments have these slopes along the axis."""
+    kept = {node: node for node in expression.atoms(Operator)}
+    before, after = (
+        expression.xreplace(kept | {step: step.func(side * w) for step, w in slopes.items()})
+        for side in (-1, 1)
     )
+    return after - before
 
 
 def _value(expression: Expr, values: Mapping[Expr, float]) -> complex:

@@ -6,7 +6,6 @@ field is the Lagrange multiplier, a *pressure*.
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import replace
 from math import prod
 
 import sympy
@@ -15,7 +14,6 @@ from sympy import Expr, S, Symbol
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import (
     Condition,
-    Equation,
     Expressions,
     Potentials,
     Pressures,
@@ -24,6 +22,7 @@ from pneusa.equations.equation import (
     jacobian_terms,
 )
 from pneusa.equations.operators import (
+    STEPS,
     TIME,
     Nonlocal,
     Solved,
@@ -33,7 +32,7 @@ from pneusa.equations.operators import (
     split_complex,
     substitute,
 )
-from pneusa.equations.wall_text import STEPS, place
+from pneusa.equations.wall_text import difference, place
 from pneusa.errors import InputError
 
 Conditions = Sequence[Sequence[Condition]]
@@ -42,12 +41,12 @@ Conditions = Sequence[Sequence[Condition]]
 def read_miss(name: str, text: object, read: Callable[..., Expr]) -> Expr:
     """The left side minus the right."""
     setting = f"data.constraints.{name}"
-    if not isinstance(text, str) or len(sides := text.replace("==", "=").split("=")) != 2:
+    if not isinstance(text, str) or text.replace("==", "=").count("=") != 1:
         raise InputError(
             f"{setting} must be an equation, such as laplace({name}) = -c or u_x + v_y = 0, "
             f"not {text!r}."
         )
-    return read(sides[0], setting=setting) - read(sides[1], setting=setting)
+    return difference(text.replace("==", "="), read, setting)
 
 
 def explicit_constraints(
@@ -259,13 +258,3 @@ def _constant_terms(
                 "which changes the series. Use boundary: walls."
             )
     return tuple(found)
-
-
-def with_commuting(equation: Equation) -> Equation:
-    """Notes whether L keeps the pressures' constraints by itself, as one viscosity for all does."""
-    if not (pressures := equation.pressures):
-        return equation
-    own, state = Symbol("a component", real=True), equation.state
-    parts = {equation.linear[at].xreplace({state[at]: own}) for at in pressures.components}
-    commutes = len(parts) == 1 and not parts.pop().has(*state) and not any(pressures.values)
-    return replace(equation, pressures=pressures._replace(commutes=commutes))

@@ -23,6 +23,7 @@ from pneusa.equations.operators import (
     derive,
     expand_in,
     jets,
+    rate_of,
     slope,
     substitute,
 )
@@ -59,6 +60,11 @@ class Condition(NamedTuple):
     # Whether a boundary term imposes it, so that it gives only its order here.
     is_weak: bool = False
 
+    @classmethod
+    def on(cls, side: int, order: int) -> "Condition":
+        """On one derivative alone."""
+        return cls(side, (*[S.Zero] * order, S.One))
+
     @property
     def order(self) -> int:
         return len(self.weights) - 1
@@ -75,6 +81,10 @@ class Potentials(NamedTuple):
     # By field and axis.
     conditions: tuple[tuple[tuple[Condition, ...], ...], ...]
 
+    def order(self, field: int, index: int) -> int:
+        """Of a field's highest derivative along one axis."""
+        return max(term.orders[index] for term, _ in self.terms if term.column == field)
+
 
 class Pressures(NamedTuple):
     """D state = values. The rates leave out G pressures, which keep it so."""
@@ -85,19 +95,11 @@ class Pressures(NamedTuple):
     values: Expressions
     # The pressure, the axis and the side of each wall on which one is given.
     held: tuple[tuple[int, int, int], ...]
-    # Whether L keeps the constraints.
-    commutes: bool = False
 
     @property
     def components(self) -> list[int]:
         """Those that the constraints hold, or that the pressures move."""
         return sorted({t.column for t, _ in self.divergence} | {t.row for t, _ in self.gradient})
-
-    @property
-    def rates(self) -> Expressions:
-        """The values' time derivatives; none if those are all zero."""
-        found = tuple(derive(value, {TIME: S.One}.get) for value in self.values)
-        return found if any(found) else ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +157,21 @@ class Equation:
         return found + (
             [self.pressures.divergence, self.pressures.gradient] if self.pressures else []
         )
+
+    @cached_property
+    def constraint_rates(self) -> Expressions:
+        """The time derivatives of the pressures' `values`; none if those are all zero."""
+        found = tuple(map(rate_of, self.pressures.values if self.pressures else ()))
+        return found if any(found) else ()
+
+    @cached_property
+    def linear_keeps_constraints(self) -> bool:
+        """Whether L needs no projection, as one viscosity for all of a flow's components."""
+        if not (pressures := self.pressures):
+            return True
+        own, state = Symbol("a component", real=True), self.state
+        parts = {self.linear[at].xreplace({state[at]: own}) for at in pressures.components}
+        return len(parts) == 1 and not parts.pop().has(*state) and not any(pressures.values)
 
     @property
     def learns_wall_values(self) -> bool:

@@ -9,7 +9,7 @@ from sympy import Expr, S
 
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Expressions, Term, local_slopes
-from pneusa.equations.operators import Applied, OnWall, slope
+from pneusa.equations.operators import STEPS, Applied, OnWall, slope
 
 
 class Flux(NamedTuple):
@@ -44,7 +44,7 @@ def rough_fluxes(
             or not local_slopes((flux,), calculus)
         ):
             return False
-        steps = flux.xreplace(formulas).atoms(sympy.Heaviside, sympy.sign) | on_walls
+        steps = flux.xreplace(formulas).atoms(*STEPS) | on_walls
         return any(
             calculus.axes[i].interfaces or any(step.has(calculus.coordinates[i]) for step in steps)
             for i in axes

@@ -6,7 +6,7 @@ import sympy
 from sympy import Expr
 
 from pneusa.equations.equation import Equation, local_slopes
-from pneusa.equations.operators import Jump
+from pneusa.equations.operators import STEPS, Jump
 from pneusa.errors import InputError
 
 
@@ -31,7 +31,7 @@ def _jumps(
 ) -> Iterator[tuple[Jump, int, int]]:
     """Each with the component that it multiplies, and the order of that one's derivative."""
     calculus = equation.calculus
-    if not sympy.Tuple(*equation.rates, *formulas.values()).has(sympy.Heaviside, sympy.sign):
+    if not sympy.Tuple(*equation.rates, *formulas.values()).has(*STEPS):
         return
     for term, weight in local_slopes(equation.rates, calculus).items():
         for jump in calculus.spelling_out(weight, formulas).atoms(Jump):

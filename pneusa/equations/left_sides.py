@@ -10,7 +10,7 @@ from sympy import Expr, S
 from pneusa.equations import spellings
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import local_slopes, split_linear
-from pneusa.equations.operators import Applied
+from pneusa.equations.operators import has_inverse
 from pneusa.equations.walls import Walls
 from pneusa.errors import InputError
 
@@ -64,7 +64,7 @@ def read_mass(
     """M, as each derivative's orders and weight."""
     setting = f"data.equations: the key diff({text}, t)"
     linear, other = split_linear(read(text, setting=setting), calculus)
-    is_local = not any(node.derivative.inversions for node in linear.atoms(Applied))
+    is_local = not has_inverse(linear)
     if other != 0 or linear == 0 or linear.has(sympy.I) or not is_local:
         raise InputError(
             f"{setting} must be a sum of real constants times {name} or its derivatives, of even "

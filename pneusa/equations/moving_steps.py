@@ -10,8 +10,8 @@ from functools import lru_cache
 import sympy
 from sympy import Expr, Symbol
 
-from pneusa.equations.calculus import Calculus, outside_operators, steps_in
-from pneusa.equations.operators import TIME, Delta, Operator, Variation
+from pneusa.equations.calculus import Calculus, jump_in, steps_in
+from pneusa.equations.operators import STEPS, TIME, Delta, Operator, Variation
 from pneusa.errors import InputError
 
 
@@ -20,7 +20,7 @@ def with_moving_steps(
     expression: Expr, calculus: Calculus, live: frozenset[Symbol], interfaces: frozenset[Expr]
 ) -> Expr:
     """For the constants that are `live`. Steps at these places move with their interfaces."""
-    if not any(step.has(*live) for step in expression.atoms(sympy.Heaviside, sympy.sign)):
+    if not any(step.has(*live) for step in expression.atoms(*STEPS)):
         return expression
     sides: dict[tuple[int, Expr], dict[Expr, Expr]] = {}
     for step in steps_in(expression):
@@ -42,13 +42,9 @@ def with_moving_steps(
         }
     )
     for (index, place), slopes in sides.items():
-        before, after = (
-            outside_operators(expression, {s: s.func(side * w) for s, w in slopes.items()})
-            for side in (-1, 1)
-        )
         axis, delta = calculus.axes[index], Delta(place, calculus.coordinates[index], 0)
         is_within = sympy.Heaviside(place - axis.start) * sympy.Heaviside(axis.stop - place)
-        total += (before - after) * is_within * delta * Variation(place)
+        total -= jump_in(expression, slopes) * is_within * delta * Variation(place)
     return total
 
 
@@ -61,5 +57,5 @@ def zeros_of(step: Expr, calculus: Calculus) -> Iterator[tuple[int, Expr, Expr]]
 
 def places_of(parts: Collection[Expr], calculus: Calculus, index: int) -> set[Expr]:
     """Of all steps along one axis."""
-    steps = sympy.Tuple(*parts).atoms(sympy.Heaviside, sympy.sign)
+    steps = sympy.Tuple(*parts).atoms(*STEPS)
     return {place for step in steps for at, place, _ in zeros_of(step, calculus) if at == index}

@@ -19,7 +19,7 @@ from pneusa.equations.operators import (
     Derivative,
     OnWall,
     degree,
-    derivative_of,
+    has_inverse,
     jets,
     substitute,
 )
@@ -128,9 +128,7 @@ def _speeds(equation: Equation, index: int) -> tuple[Expr, ...]:
         for back in range(5)
         if (other := slopes.get((column, row, back), S.Zero)) != 0 and weight != 0
     ]
-    nodes = (node for rate in equation.rates for node in rate.atoms(Applied))
-    is_local = not any(derivative_of(node, len(calculus.axes)).inversions for node in nodes)
-    is_local = is_local and not equation.operators
+    is_local = not (has_inverse(*equation.rates) or equation.operators)
     if max((order for order, _ in pairs), default=0) != 2 or not is_local or equation.masses:
         raise InputError(
             f"data.axes.{name}.boundary: open is for waves of a finite speed, such as "

@@ -7,6 +7,7 @@ import sympy
 from sympy import Expr, S, Symbol
 
 TIME = Symbol("the time", real=True)
+STEPS = (sympy.Heaviside, sympy.sign)
 
 
 class Derivative(NamedTuple):
@@ -269,6 +270,16 @@ def derive(expression: Expr, rule: Callable[[Expr], Expr | None]) -> Expr:
             if change != 0
         )
     )
+
+
+def rate_of(expression: Expr) -> Expr:
+    """∂t of an expression of time and space."""
+    return derive(expression, {TIME: S.One}.get)
+
+
+def has_inverse(*expressions: Expr) -> bool:
+    """Whether any of them holds an inverse Laplacian."""
+    return any(node.derivative.inversions for part in expressions for node in part.atoms(Applied))
 
 
 def slope(expression: Expr, jet: Expr) -> Expr:

@@ -55,13 +55,13 @@ def held_orders(equation: Equation, names: Collection[str]) -> Held:
             for index, axis in enumerate(calculus.axes)
             if axis.name in names and axis.held_order is not None
         }
-    for column, name in enumerate(equation.potentials.names if equation.potentials else ()):
-        terms = [term for term, _ in equation.operators[0] if term.column == column]
-        held[name] = {
-            axis.name: range(axis.held_order, max(term.orders[index] for term in terms), 2)
-            for index, axis in enumerate(calculus.axes)
-            if axis.name in names and axis.held_order is not None
-        }
+    if potentials := equation.potentials:
+        for column, name in enumerate(potentials.names):
+            held[name] = {
+                axis.name: range(axis.held_order, potentials.order(column, index), 2)
+                for index, axis in enumerate(calculus.axes)
+                if axis.name in names and axis.held_order is not None
+            }
     return held
 
 

@@ -1,6 +1,6 @@
 """From the text of `data.boundaries` to conditions on walls."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import sympy
@@ -10,6 +10,7 @@ from pneusa.equations.axes import Axis
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Condition
 from pneusa.equations.operators import (
+    STEPS,
     TIME,
     Operator,
     Shape,
@@ -22,7 +23,6 @@ from pneusa.equations.operators import (
 from pneusa.errors import InputError, suggest
 
 SIDES = ("low", "high")
-STEPS = (sympy.Heaviside, sympy.sign)
 _KINKS = (*STEPS, sympy.Abs, sympy.Max, sympy.Min)
 
 
@@ -61,6 +61,12 @@ def condition_texts(
                             f"{field}_{name} + 2*{field} = sin(t), not {text!r}."
                         )
                     yield field, index, SIDES.index(side), text.replace("==", "="), where
+
+
+def difference(text: str, read: Callable[..., Expr], setting: str) -> Expr:
+    """An equation's left side minus its right."""
+    left, right = (read(side, setting=setting) for side in text.split("="))
+    return left - right
 
 
 def _keyed(spec: Any, setting: str, known: Sequence[str]) -> Mapping[str, Any]:

@@ -14,20 +14,15 @@ from pneusa.equations.boundary_terms import WeakCondition, normal_slopes, rate_s
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Condition, Equation
 from pneusa.equations.lifts import lift
-from pneusa.equations.operators import TIME, derivative_of, derive, jets, slope
+from pneusa.equations.operators import STEPS, TIME, derivative_of, jets, rate_of, slope
 from pneusa.equations.poles import without_volumes
-from pneusa.equations.wall_text import STEPS, Wall, condition_texts, place, read_condition
+from pneusa.equations.wall_text import Wall, condition_texts, difference, place, read_condition
 from pneusa.errors import InputError
 
 # Field, then axis, to the values that a sine or cosine series takes on its two walls.
 WallValues = Mapping[str, Mapping[str, tuple[Expr, Expr]]]
 # Where walls stand in for such a series: field, then axis, to the derivatives that it would hold.
 Held = Mapping[str, Mapping[str, Sequence[int]]]
-
-
-def rate_of(expression: Expr) -> Expr:
-    """∂t of an expression of time and space."""
-    return derive(expression, lambda node: S.One if node == TIME else None)
 
 
 class Walls:
@@ -59,8 +54,7 @@ class Walls:
             specs, list(self._symbols), calculus.axes
         ):
             name = owners.get(name, name)
-            left, right = (read(part, setting=setting) for part in text.split("="))
-            field, miss = self._symbols[name], left - right
+            field, miss = self._symbols[name], difference(text, read, setting)
             at, evolves = (index, side), name in equations
             found = read_condition(miss, field, calculus, at, known, setting, evolves=evolves)
             is_dynamic = miss.has(*map(rate_symbol, equations))
@@ -78,8 +72,8 @@ class Walls:
                         f"{setting} must hold {name} or a derivative of it along the axis. For no "
                         f"flux, write {name}_{calculus.axes[index].name} = 0."
                     )
-                weights = (*[S.Zero] * max(orders, default=0), S.One)
-                found = Wall(Condition(side, weights, is_weak=True), S.Zero), set()
+                weak = Condition.on(side, max(orders, default=0))._replace(is_weak=True)
+                found = Wall(weak, S.Zero), set()
                 self.weak.append(WeakCondition(name, name, index, side, text, setting))
             self.given[name][index].append(found[0])
             self._used |= found[1]
@@ -188,7 +182,7 @@ class Walls:
         for name, own in self.given.items():
             if len(own[index]) == 1 and name not in self._origins:
                 order = 1 if name in self._origins.values() else own[index][0].condition.order
-                own[index].append(Wall(Condition(side, (*[S.Zero] * order, S.One)), S.Zero))
+                own[index].append(Wall(Condition.on(side, order), S.Zero))
 
     def _complete(self, index: int, rates: Mapping[str, Expr]) -> None:
         """Marks the poles, where a field with no condition has zero slope."""
@@ -217,7 +211,7 @@ class Walls:
                         f"data.boundaries.{root}.{axis.name} needs a condition at "
                         f"{place(axis, side)}, such as {root} = 0."
                     )
-                own.append(Wall(Condition(side, (S.Zero, S.One)), S.Zero))
+                own.append(Wall(Condition.on(side, 1), S.Zero))
             own[:] = [
                 Wall(c._replace(is_pole=c.is_pole or c.side == side), value) for c, value in own
             ]
@@ -228,7 +222,7 @@ class Walls:
 def _holding(orders: Sequence[int], pair: tuple[Expr, Expr] | None) -> list[Wall]:
     """The first of these derivatives has the pair's values on the two walls, and the others 0."""
     return [
-        Wall(Condition(side, (*[S.Zero] * n, S.One)), pair[side] if pair and not at else S.Zero)
+        Wall(Condition.on(side, n), pair[side] if pair and not at else S.Zero)
         for side in (0, 1)
         for at, n in enumerate(orders)
     ]

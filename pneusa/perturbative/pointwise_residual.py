@@ -11,7 +11,15 @@ from jaxtyping import Float
 from torch import Tensor
 
 from pneusa.equations.equation import Equation, leading_order
-from pneusa.equations.operators import TIME, Applied, Nonlocal, Shape, base_of, derivative_of, jets
+from pneusa.equations.operators import (
+    TIME,
+    Nonlocal,
+    Shape,
+    base_of,
+    derivative_of,
+    has_inverse,
+    jets,
+)
 from pneusa.equations.program import bound
 from pneusa.errors import BlowUpError, InputError
 from pneusa.machine.sharing import ALONE, ProcessGroup
@@ -57,7 +65,7 @@ def predicted_components(equation: Equation) -> list[int]:
 
 
 def check_local(equation: Equation) -> None:
-    if any(node.derivative.inversions for rate in equation.rates for node in rate.atoms(Applied)):
+    if has_inverse(*equation.rates):
         raise InputError(
             "data.equations: inverse_laplace is not local, so a PINN can't evaluate it at a "
             "point. Use another model, such as pneusa.models.PNeuSA."

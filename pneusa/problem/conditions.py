@@ -65,7 +65,7 @@ def check_conditions(problem: Problem) -> None:
     for index in spaces.walled:
         for label in np.unique(labels):
             block = np.flatnonzero(labels == label).tolist()
-            # A pressure is not local, and the solve for it checks its own walls.
+            # A pressure is not local, and `Elimination` has checked its walls.
             is_local = not (equation.pressures and {*equation.pressures.components} & {*block})
             for side in (0, 1) if is_local else ():
                 needed = [

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from math import ceil, pi, prod
+from math import ceil, prod
 
 from sympy import Add, I, S
 
 from pneusa.equations.equation import Equation
 from pneusa.equations.interfaces import check_continuous, interfaces
-from pneusa.equations.operators import TIME, Applied, Noise, Operator
+from pneusa.equations.operators import TIME, Noise, Operator, has_inverse
 from pneusa.equations.parity import held_orders, lost_parity
 from pneusa.equations.walls import Held
 from pneusa.errors import InputError
@@ -21,10 +21,8 @@ from pneusa.problem.settings import read_modes
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.elements import Elements
 from pneusa.spaces.pencils import MOST_VALUES
-from pneusa.spaces.polynomials import Legendre
+from pneusa.spaces.polynomials import SPARSER, Legendre
 
-# In the middle of the range, Gauss–Lobatto points are this many times as far apart as even ones.
-_SPARSER = pi / 2
 # Beyond this, dense operators are slow, and the series' own error is down to about 1e-6.
 MOST_WALL_POINTS = 1024
 
@@ -43,7 +41,7 @@ def unlisted_interfaces(problem: Problem) -> dict[str, list[float]]:
                 found[axis.name] = sorted(listed.interfaces)
         if listed.interfaces:
             check_continuous(equation, formulas, index)
-            if any(n.derivative.inversions for rate in equation.rates for n in rate.atoms(Applied)):
+            if has_inverse(*equation.rates):
                 raise InputError(
                     f"data.equations: inverse_laplace can't cross the layers of {axis.name}. "
                     "Smooth their jumps with tanh."
@@ -64,7 +62,7 @@ def keeping_accuracy(problem: Problem, build: Build, *, has_data: bool) -> Probl
         axis.name
         for axis in problem.axes
         if axis.name in lost
-        and (axis.is_chosen or (is_free and _SPARSER * axis.points <= MOST_WALL_POINTS))
+        and (axis.is_chosen or (is_free and SPARSER * axis.points <= MOST_WALL_POINTS))
     ]
     # InputError means that the series holds other conditions than the equation needs.
     with suppress(InputError):
@@ -87,7 +85,7 @@ def between_walls(problem: Problem, build: Build, names: Collection[str]) -> Pro
         return problem
 
     def walled(axis: Basis) -> Basis:
-        points = axis.points if axis.is_chosen else ceil(_SPARSER * axis.points)
+        points = axis.points if axis.is_chosen else ceil(SPARSER * axis.points)
         kind = Elements if axis.interfaces else Legendre
         own = kind(axis.name, *axis.ends, points, interfaces=axis.interfaces)
         return replace(own, reported=axis.reported or axis, is_chosen=axis.is_chosen)
@@ -125,7 +123,7 @@ def _background_modes(problem: Problem) -> tuple[int, ...]:
                 points // 4 | 1 if given is None and not problem.background_coefficients else points
             )
         elif axis.boundary != typed.boundary:
-            count = ceil(_SPARSER * count)
+            count = ceil(SPARSER * count)
         # The modes that are asked for span the range, and an open axis's period is longer.
         found.append(count * axis.points // points)
     return tuple(map(min, found, problem.modes))

@@ -19,7 +19,7 @@ from scipy.special import erfc
 from sympy import Expr
 from torch import Tensor
 
-from pneusa.equations.operators import Derivative, Noise, base_of, derivative_of, jets
+from pneusa.equations.operators import Derivative, Noise, jets
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
 from pneusa.problem.problem import Problem
@@ -88,12 +88,8 @@ def continued(discrete: "Discretisation", components: Tensor, *, with_margin: bo
     leaving = dict(values)
 
     def evaluate(expression: Expr, known: dict[Expr, Tensor]) -> Tensor:
-        found = jets([expression], equation.state)
-        inputs = (
-            grid.differentiation(derivative_of(jet, len(grid.axes)))(known[base_of(jet)])
-            for jet in found
-        )
-        return bound([expression], found, discrete)(*inputs)[0]
+        inputs, compute = grid.jets(list(known), jets([expression], equation.state))
+        return bound([expression], inputs, discrete)(*compute(list(known.values())))[0]
 
     axis_of = {}
     for memory, (operand, index) in zip(

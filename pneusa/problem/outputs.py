@@ -1,6 +1,6 @@
 """The results that are no part of the state, and follow from it at each time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +8,7 @@ import torch
 from sympy import Expr
 from torch import Tensor
 
-from pneusa.equations.operators import TIME, base_of, derivative_of, jets
+from pneusa.equations.operators import TIME, jets
 from pneusa.equations.program import bound
 from pneusa.machine.memory import chunks
 from pneusa.spaces import constraints
@@ -24,25 +24,22 @@ def outputs(discrete: "Discretisation", states: "Trajectory", times: np.ndarray)
     fields = (*equation.state, *(pressures.symbols if pressures else ()))
     shown = chain(a.resampling(grid.place(i), a.shown) for i, a in enumerate(grid.axes))
 
-    def evaluate(expressions: Sequence[Expr], values: Sequence[Tensor], clock: Tensor) -> Tensor:
-        found = jets(expressions, fields)
-        inputs = (
-            grid.differentiation(derivative_of(jet, len(grid.axes)))(
-                values[fields.index(base_of(jet))]
-            )
-            for jet in found
+    def program(expressions: Sequence[Expr], given: Sequence[Expr]) -> Callable[..., Tensor]:
+        inputs, compute = grid.jets(given, jets(expressions, given))
+        run = bound(expressions, [TIME, *inputs], discrete)
+        return lambda clock, values: torch.stack(
+            torch.broadcast_tensors(*run(clock, *compute(values)), values[0])[:-1]
         )
-        results = bound(expressions, [TIME, *found], discrete)(clock, *inputs)
-        return torch.stack(torch.broadcast_tensors(*results, values[0])[:-1])
 
-    parts, pieces = [part for own in equation.outputs.values() for part in own], []
+    results = program([part for own in equation.outputs.values() for part in own], fields)
+    sides = (*equation.rates, *equation.constraint_rates)
+    forces, pieces = program(sides, equation.state) if pressures else None, []
     for chunk in chunks(len(times), states[0, 0].numel(), states.device):
         clock = grid.tensor(times[chunk].reshape(-1, 1, *[1] * len(grid.axes)))
         values = list(states[:, chunk].unbind())
-        if pressures:
-            both = evaluate([*equation.rates, *pressures.rates], values, clock)
-            values += _pressures(discrete, *both.split([len(values), len(pressures.rates)]))
-        pieces.append(shown(evaluate(parts, values, clock)))
+        if forces:
+            values += _pressures(discrete, *forces(clock, values).tensor_split([len(values)]))
+        pieces.append(shown(results(clock, values)))
     found = iter(torch.cat(pieces, dim=1).transpose(1, 2))
     return {
         name: torch.complex(next(found), next(found)) if own[1:] else next(found)

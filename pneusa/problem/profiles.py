@@ -100,8 +100,7 @@ class Bindings:
             index = [axis.name for axis in grid.axes].index(node.args[1].name)
             if isinstance(node, OnWall):
                 axis, end = grid.axes[index], int(float(node.args[0]) > grid.axes[index].start)
-                spike = np.where(np.arange(axis.points) == end * axis.cells, 1 / axis.weights, 0)
-                values = grid.tensor(grid.along(index, spike))
+                values = grid.tensor(grid.along(index, axis.wall_delta(end)))
                 return lambda _: values
             return grid.axes[index].delta(grid.place(index), int(node.args[2]))
         if isinstance(node, HighPass):

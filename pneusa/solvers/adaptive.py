@@ -94,7 +94,7 @@ class AdaptiveSolver:
         self._nodes, self._gap = self._times[:1], SLIVER * max(map(abs, self._times))
 
         seen = system.closure.feature_map.inputs.values() if system.closure else ()
-        forcing = Forcing.of(discrete, list(seen))
+        self.forcing = forcing = Forcing.of(discrete, list(seen))
         rough = bool(system.closure) or is_rough(discrete.equation)
         dense &= stepping.stride == 1 and not rough and not len(forcing.breakpoints)
         self._outputs = Outputs(self._times, fewest)

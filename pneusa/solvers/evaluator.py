@@ -111,8 +111,8 @@ class Evaluator:
         make_jets = partial(_spectral_jets, modes=modes) if modes else _grid_jets
         held = state if reads is None else tuple(state[row] for row in reads)
         ordered, self._jets = make_jets(discrete.grid, held, state_jets)
-        others, self._other_jets = _field_jets(
-            discrete.grid, given, jets(shortened, given) if given else []
+        others, self._other_jets = discrete.grid.jets(
+            given, jets(shortened, given) if given else []
         )
         self._program = bound(shortened, [*ordered, *others, *stand_ins.values()], discrete)
 
@@ -214,23 +214,8 @@ _Jets = tuple[list[Expr], Callable[[Tensor], list[Tensor]]]
 
 
 def _grid_jets(grid: Grid, state: tuple[Symbol, ...], wanted: list[Expr]) -> _Jets:
-    ordered, compute = _field_jets(grid, state, wanted)
+    ordered, compute = grid.jets(state, wanted)
     return ordered, lambda values: compute(values.unbind())
-
-
-def _field_jets(
-    grid: Grid, state: tuple[Symbol, ...], wanted: list[Expr]
-) -> tuple[list[Expr], Callable[[Sequence[Tensor]], list[Tensor]]]:
-    derivatives = [jet for jet in wanted if jet not in state]
-    maps = [
-        (state.index(base_of(jet)), grid.differentiation(derivative_of(jet, len(grid.axes))))
-        for jet in derivatives
-    ]
-
-    def compute(fields: Sequence[Tensor]) -> list[Tensor]:
-        return [*fields, *[differentiate(fields[index]) for index, differentiate in maps]]
-
-    return [*state, *derivatives], compute
 
 
 def _spectral_jets(

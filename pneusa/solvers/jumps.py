@@ -12,7 +12,7 @@ import sympy
 from sympy import Expr, S
 
 from pneusa.equations.equation import Expressions, in_background
-from pneusa.equations.operators import TIME, PowerOrZero, derive
+from pneusa.equations.operators import STEPS, TIME, PowerOrZero, rate_of
 from pneusa.solvers.system import System
 from pneusa.values import is_live
 
@@ -35,7 +35,7 @@ def _changes(rates: Expressions, unknown: Collection[Expr], reach: float) -> Exp
     whole = sympy.Tuple(*rates)
     switches = [
         node
-        for node in sorted(whole.atoms(sympy.Heaviside, sympy.sign), key=sympy.default_sort_key)
+        for node in sorted(whole.atoms(*STEPS), key=sympy.default_sort_key)
         if node.has(TIME) and node.free_symbols != {TIME} and not node.has(*unknown)
     ]
     before, after = ({s: s.xreplace({TIME: TIME + d}) for s in switches} for d in (-reach, reach))
@@ -44,7 +44,7 @@ def _changes(rates: Expressions, unknown: Collection[Expr], reach: float) -> Exp
     for switch in switches:
         argument, earlier = switch.args[0], whole.xreplace(sides)
         sides[switch] = after[switch]
-        delay = -argument * PowerOrZero(derive(argument, {TIME: S.One}.get), -1)
+        delay = -argument * PowerOrZero(rate_of(argument), -1)
         delay *= sympy.sign(after[switch] - before[switch]) ** 2
         for row, (old, new) in enumerate(zip(earlier, whole.xreplace(sides), strict=True)):
             changes[row] += delay * (old - new)

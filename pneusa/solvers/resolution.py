@@ -25,7 +25,7 @@ from pneusa.problem.problem import Problem
 from pneusa.problem.spectra import TOP, UNDER_RESOLVED, Spectra
 from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.rollout import Rollout
-from pneusa.solvers.scales import Forcing, spectra_of
+from pneusa.solvers.scales import spectra_of
 from pneusa.solvers.step_control import with_integrator
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
@@ -178,9 +178,6 @@ class _Search:
     def _survey(self, points: Points) -> _Survey:
         discrete, times = self._discretise(points), self._problem.times
         spectra, initial = spectra_of(discrete, until=times[1]), discrete.initial_state()
-        # Until a field has set out, it has no scale to be judged by.
-        peaks = Forcing.of(discrete).marks
-        first = max([min(times[1], times[-1] / 100), *peaks[peaks > times[0]][:1]])
         hopeless = max(UNDER_RESOLVED, _LOOSER * self._tolerance)
 
         def watch(seen: np.ndarray, states: Trajectory) -> None:
@@ -197,6 +194,9 @@ class _Search:
             most=_MOST_WORK / discrete.grid.size,
             watch=watch,
         )
+        # Until a field has set out, it has no scale to be judged by.
+        peaks = solver.forcing.marks
+        first = max([min(times[1], times[-1] / 100), *peaks[peaks > times[0]][:1]])
         try:
             with suppress(_TooCoarse):
                 return _Survey(spectra, solver.solve(), solver.time_grid())

@@ -42,8 +42,9 @@ class Forcing:
     def of(cls, discrete: Discretisation, extra: Sequence[Expr] = ()) -> "Forcing":
         """`extra` are further expressions, such as a closure's inputs."""
         equation = discrete.equation
-        held = equation.pressures.rates if equation.pressures else ()
-        timed = [part for part in (*equation.rates, *held, *extra) if part.has(TIME)]
+        timed = [
+            part for part in (*equation.rates, *equation.constraint_rates, *extra) if part.has(TIME)
+        ]
         if not timed:
             return cls(*np.zeros((3, 0)))
         start, stop = discrete.problem.times[[0, -1]]

@@ -8,10 +8,9 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import torch
-from sympy import S
 from torch import Tensor, nn
 
-from pneusa.equations.operators import TIME, WhiteNoise, derive
+from pneusa.equations.operators import TIME, WhiteNoise, rate_of
 from pneusa.equations.program import bound
 from pneusa.errors import InputError
 from pneusa.problem.checks import check_coefficients
@@ -341,7 +340,7 @@ class Simulator(nn.Module):
         rates = rate(start, rate.evaluator.drive_at(clock[0]))
         if (history := system.background) is not None and history.rates is not None:
             rates = rates + history.grid.transfer(discrete.grid)(history.rates[:, 0])
-        moving = [derive(lift, {TIME: S.One}.get) for lift in discrete.equation.lifts]
+        moving = [rate_of(lift) for lift in discrete.equation.lifts]
         on_walls = bound(moving, [TIME], discrete)(discrete.grid.tensor(np.array(clock[0])))
         return dict(call.named(rates + stack(on_walls, rates.shape[1:])))
 

@@ -89,13 +89,12 @@ class RightHandSide:
         reads: Sequence[int] | None = None,
         given: Expressions = (),
     ) -> None:
-        grid = system.discrete.grid
+        grid, spaces = system.discrete.grid, system.discrete.spaces
         self._rows = range(len(system.explicit)) if rows is None else rows
         self._closure, self._count, self._shape = system.closure, len(system.explicit), grid.shape
         expressions = system.explicit if without_linear else system.rates
         expressions = tuple(e if i in self._rows else S.Zero for i, e in enumerate(expressions))
-        pressures, spaces = system.discrete.equation.pressures, system.discrete.spaces
-        expressions += pressures.rates if pressures and system.is_whole else ()
+        expressions += system.discrete.equation.constraint_rates if system.is_whole else ()
         self._features = len(expressions)
         if system.closure:
             expressions += system.closure.feature_map.expressions
@@ -155,10 +154,7 @@ def perturbation_system(discrete: Discretisation, background: History) -> System
 
 @lru_cache(maxsize=32)
 def _correction_and_defect(equation: Equation, modes: tuple[int, ...] | None) -> Expressions:
-    explicit, sides = (
-        [],
-        (*equation.rates, *(equation.pressures.rates if equation.pressures else ())),
-    )
+    explicit, sides = [], (*equation.rates, *equation.constraint_rates)
     for index, (rate, exact) in enumerate(zip(equation.rates, equation.explicit, strict=True)):
         smoothed = equation.with_background_coefficients(exact)
         defect = sympy.factor_terms(rate - equation.with_background_coefficients(rate))
@@ -178,4 +174,4 @@ def _sources(equation: Equation, component: int) -> list[int]:
     if not (pressures := equation.pressures) or component not in pressures.components:
         return [component]
     count = len(equation.state)
-    return [*pressures.components, *range(count, count + len(pressures.rates))]
+    return [*pressures.components, *range(count, count + len(equation.constraint_rates))]

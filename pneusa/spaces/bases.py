@@ -349,6 +349,10 @@ class Basis(Axis, ABC):
 
         return at
 
+    def wall_delta(self, side: int) -> np.ndarray:
+        """The δ of a boundary term, for points that include the walls."""
+        return (np.arange(self.points) == side * self.cells) / self.weights
+
     def _taper(self, wavenumbers: np.ndarray) -> np.ndarray:
         return np.ones_like(wavenumbers)
 

@@ -10,7 +10,7 @@ term, which imposes the value weakly.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 from itertools import product
 from math import prod
 from typing import TYPE_CHECKING
@@ -24,7 +24,7 @@ from pneusa.equations.equation import Equation, Terms
 from pneusa.errors import InputError
 from pneusa.spaces.bases import Basis, Map
 from pneusa.spaces.grid import Grid, chain
-from pneusa.spaces.pencils import MOST_VALUES, Pencils, Span, side_by_side, with_samples
+from pneusa.spaces.pencils import MOST_VALUES, Pencils, Span, chained, side_by_side, with_samples
 from pneusa.values import is_live, untransformed
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ class Projector:
                 for (at, pressure), correction in self.correction.items():
                     if at == row and (pressure, column) in self.divergence:
                         parts = span.coordinates, correction, self.divergence[pressure, column]
-                        block = block - _chained(*parts, trial)
+                        block = block - chained(*parts, trial)
                 blocks.append(block)
             rows.append(side_by_side(blocks, -1))
         return side_by_side(rows, -2)
@@ -138,7 +138,9 @@ def _pencils(spaces: "Spaces") -> Pencils:
 def _assembled(assemble: Assembly, spaces: "Spaces", modes: tuple[int, ...]) -> list[Blocks]:
     """In double precision. Matrices that hold no constant's symbol are kept."""
     equation, grid = spaces.equation, spaces.grid
-    conditions = (*equation.conditions, *(equation.potentials or [(), (), ()])[2])
+    conditions = equation.conditions + (
+        equation.potentials.conditions if equation.potentials else ()
+    )
     weights = [w for own in conditions for along in own for c in along for w in c.weights]
     weights += [w for terms in (*equation.masses.values(), *equation.operators) for _, w in terms]
     found: Sequence[Mapping[tuple[int, int], Tensor | np.ndarray]]
@@ -183,10 +185,10 @@ def _potentials(spaces: "Spaces", modes: tuple[int, ...]) -> list[Blocks]:
     ]
     blocks = _blocks(spaces, own.terms, [s.test for s in spans], [s.trial for s in spans])
     sizes = [span.trial.shape[-1] for span in spans]
-    inverse = _pseudo_inverse(blocks, sizes, sizes)
+    inverse = _pseudo_inverse(blocks, sizes)
     return [
         {
-            (row, column): _chained(spans[row].trial, inverse[row, column], spans[column].test)
+            (row, column): chained(spans[row].trial, inverse[row, column], spans[column].test)
             for row, column in product(fields, fields)
         }
     ]
@@ -197,12 +199,12 @@ def _projection(spaces: "Spaces", modes: tuple[int, ...]) -> list[Blocks]:
     assert own
     (root, count), divergence = _roots(spaces), _blocks(spaces, own.divergence)
     solvers = {at: spaces.solver(at, modes) for at in own.components}
-    moved = {at: _chained(solvers[at[0]], block) for at, block in _gradient(spaces).items()}
+    moved = {at: chained(solvers[at[0]], block) for at, block in _gradient(spaces).items()}
     # With the quadrature's weights, D P G is symmetric, and least squares are those of L².
     weighted = {at: root[:, None] * block for at, block in divergence.items()}
     moved = {at: block / root for at, block in moved.items()}
     sizes = [len(root)] * count
-    correction = _product(moved, _pseudo_inverse(_product(weighted, moved), sizes, sizes))
+    correction = _product(moved, _pseudo_inverse(_product(weighted, moved), sizes))
     correction = {at: block * root for at, block in correction.items()}
     return [divergence, correction]
 
@@ -212,7 +214,7 @@ def _pressures(spaces: "Spaces", modes: tuple[int, ...]) -> list[Blocks]:
     weighted = {at: root[:, None] * block / root for at, block in _gradient(spaces).items()}
     adjoint = {(column, row): block.mH for (row, column), block in weighted.items()}
     sizes = [len(root)] * count
-    solve = _product(_pseudo_inverse(_product(adjoint, weighted), sizes, sizes), adjoint)
+    solve = _product(_pseudo_inverse(_product(adjoint, weighted), sizes), adjoint)
     return [{at: block * root / root[:, None] for at, block in solve.items()}]
 
 
@@ -230,8 +232,7 @@ def _gradient(spaces: "Spaces") -> Blocks:
     grid, pencils, blocks = spaces.grid, _pencils(spaces), dict(_blocks(spaces, own.gradient))
     for (pressure, index, side), (term, weight) in product(own.held, own.gradient):
         if term.column == pressure and sum(term.orders) == term.orders[index] == 1:
-            axis = grid.axes[index]
-            delta = (np.arange(axis.points) == side * axis.cells) / axis.weights * (2 * side - 1)
+            delta = grid.axes[index].wall_delta(side) * (2 * side - 1)
             on_wall = spaces.value(weight) * grid.tensor(grid.along(index, delta))
             one = pencils.derivative([0] * len(grid.axes))
             blocks[term[:2]] = blocks[term[:2]] - pencils.column(on_wall) * one
@@ -253,28 +254,23 @@ def _blocks(
     return blocks
 
 
-def _chained(*matrices: Tensor) -> Tensor:
-    dtype = reduce(torch.promote_types, (matrix.dtype for matrix in matrices))
-    return reduce(torch.matmul, (matrix.to(dtype) for matrix in matrices))
-
-
 def _product(first: Blocks, second: Blocks) -> Blocks:
     found: dict[tuple[int, int], Tensor] = {}
     for ((row, inner), left), ((other, column), right) in product(first.items(), second.items()):
         if inner == other:
-            found[row, column] = found.get((row, column), 0) + _chained(left, right)
+            found[row, column] = found.get((row, column), 0) + chained(left, right)
     return found
 
 
-def _pseudo_inverse(blocks: Blocks, heights: list[int], widths: list[int]) -> Blocks:
+def _pseudo_inverse(blocks: Blocks, sizes: list[int]) -> Blocks:
     """Each row and each column of blocks is first scaled to size 1, so units don't matter."""
-    rows, columns, some = range(len(heights)), range(len(widths)), next(iter(blocks.values()))
+    every, some = range(len(sizes)), next(iter(blocks.values()))
     matrices = side_by_side(
         [
             side_by_side(
-                [blocks.get((r, c), some.new_zeros(heights[r], widths[c])) for c in columns], -1
+                [blocks.get((r, c), some.new_zeros(sizes[r], sizes[c])) for c in every], -1
             )
-            for r in rows
+            for r in every
         ],
         -2,
     )
@@ -283,9 +279,9 @@ def _pseudo_inverse(blocks: Blocks, heights: list[int], widths: list[int]) -> Bl
         sizes = [part.detach().abs().amax((-2, -1), keepdim=True) for part in parts]
         return [1 / size.where(size > 0, 1) for size in sizes]
 
-    left = scales(parts := matrices.split(heights, -2))
+    left = scales(parts := matrices.split(sizes, -2))
     matrices = torch.cat(list(map(torch.mul, left, parts)), -2)
-    right = scales(parts := matrices.split(widths, -1))
+    right = scales(parts := matrices.split(sizes, -1))
     matrices = torch.cat(list(map(torch.mul, right, parts)), -1)
     if is_live(matrices) or matrices.is_meta:
         inverse = torch.linalg.pinv(matrices, rtol=_RANK)
@@ -296,6 +292,6 @@ def _pseudo_inverse(blocks: Blocks, heights: list[int], widths: list[int]) -> Bl
         inverse[is_singular] = torch.linalg.pinv(matrices[is_singular], rtol=_RANK)
     return {
         (c, r): right[c] * block * left[r]
-        for c, part in enumerate(inverse.split(widths, -2))
-        for r, block in enumerate(part.split(heights, -1))
+        for c, part in enumerate(inverse.split(sizes, -2))
+        for r, block in enumerate(part.split(sizes, -1))
     }

@@ -52,7 +52,7 @@ class Spaces:
     def potential_span(self, field: int, index: int) -> Span:
         own = self.equation.potentials
         assert own
-        order = max(term.orders[index] for term, _ in own.terms if term.column == field)
+        order = own.order(field, index)
         return self._span(index, own.conditions[field][index], self.grid.shape[index], order // 2)
 
     def projection(self, modes: Sequence[int]) -> Map:
@@ -64,7 +64,7 @@ class Spaces:
     def solution(self, modes: Sequence[int], rows: Sequence[int]) -> Callable[..., Tensor]:
         """From the right-hand sides of the components in `rows` to their time derivatives.
 
-        With pressures, those are all components, and it also takes any `Pressures.rates`.
+        With pressures, those are all components, and it also takes any `constraint_rates`.
         """
         if not self.walled and not self.equation.masses:
             return self.constrained(self.grid.truncation(modes), modes)
@@ -80,17 +80,18 @@ class Spaces:
     def high_pass(self, component: int, modes: Sequence[int], source: int) -> Map:
         """What of a component's right-hand side a solve within the first `modes` leaves out.
 
-        That is linear in all right-hand sides and then the `Pressures.rates`, of which this takes
+        That is linear in all right-hand sides and then the `constraint_rates`, of which this takes
         the one numbered `source`.
         """
         left_side, count = self.left_side(component), len(self.equation.state)
-        if not (pressures := self.equation.pressures):
+        if not self.equation.pressures:
             solve = self._solve(component, modes)
             return lambda values: values - left_side(solve(values))
         solve_all = self.solution(modes, range(count))
+        sides = range(count + len(self.equation.constraint_rates))
 
         def apply(values: Tensor) -> Tensor:
-            parts = [values * (at == source) for at in range(count + len(pressures.rates))]
+            parts = [values * (at == source) for at in sides]
             change = solve_all(torch.stack(parts[:count]), parts[count:])[component]
             return parts[component] - left_side(change)
 

@@ -1,14 +1,15 @@
 """A tensor-product grid. Its axes are the last dimensions of every tensor it handles."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property, lru_cache, partial, reduce
 from math import prod
 
 import numpy as np
 import torch
+from sympy import Expr
 from torch import Tensor
 
-from pneusa.equations.operators import Derivative
+from pneusa.equations.operators import Derivative, base_of, derivative_of
 from pneusa.spaces.bases import CPU, Basis, Map, Place, matrix_of
 from pneusa.spaces.elements import Elements
 from pneusa.spaces.products import matrix_map
@@ -131,6 +132,21 @@ class Grid:
                 onto = target.axes[dim]
                 maps.append(source.derivative(self.place(dim), order, flip=flip, target=onto))
         return chain(maps)
+
+    def jets(
+        self, fields: Sequence[Expr], wanted: Sequence[Expr]
+    ) -> tuple[list[Expr], Callable[[Sequence[Tensor]], list[Tensor]]]:
+        """The fields and then their `wanted` derivatives, and the map from the first to all."""
+        derivatives = [jet for jet in wanted if jet not in fields]
+        maps = [
+            (fields.index(base_of(jet)), self.differentiation(derivative_of(jet, len(self.axes))))
+            for jet in derivatives
+        ]
+
+        def compute(values: Sequence[Tensor]) -> list[Tensor]:
+            return [*values, *[differentiate(values[index]) for index, differentiate in maps]]
+
+        return [*fields, *derivatives], compute
 
     def differences(self, index: int, order: int) -> Tensor:
         """The matrix of a derivative along one axis."""

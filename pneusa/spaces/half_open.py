@@ -8,6 +8,7 @@ import numpy as np
 
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.elements import Elements
+from pneusa.spaces.polynomials import SPARSER
 
 # A range without interfaces is cut into this many elements, as short ones allow longer time steps.
 # The layer is as thick as one of them.
@@ -34,7 +35,7 @@ class HalfOpen(Elements):
             reported=given.reported or given,
             is_chosen=given.is_chosen,
         )
-        return own.resized(ceil(given.points * (1 if given.is_chosen else np.pi / 2)))
+        return own.resized(ceil(given.points * (1 if given.is_chosen else SPARSER)))
 
     @property
     def seams(self) -> tuple[float, ...]:

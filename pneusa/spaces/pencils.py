@@ -157,6 +157,12 @@ def inverse(matrices: Tensor) -> Tensor:
     return is_kept * (torch.linalg.inv(whole) if matrices.shape[-1] > 1 else 1 / whole)
 
 
+def chained(*matrices: Tensor) -> Tensor:
+    """Their product, of which some may be real and others complex."""
+    dtype = reduce(torch.promote_types, (matrix.dtype for matrix in matrices))
+    return reduce(torch.matmul, (matrix.to(dtype) for matrix in matrices))
+
+
 def side_by_side(blocks: Sequence[Tensor], dim: int) -> Tensor:
     """Joins matrices whose modes and samples broadcast."""
     shape = torch.broadcast_shapes(*(block.shape[:-2] for block in blocks))

@@ -14,6 +14,9 @@ from pneusa.spaces.bases import Basis, Cosine, Map, Place
 from pneusa.spaces.precision import in_full
 from pneusa.spaces.products import matrix_map
 
+# In the middle of the range, Gauss–Lobatto points are this many times as far apart as even ones.
+SPARSER = np.pi / 2
+
 
 @dataclass(frozen=True)
 class Legendre(Basis):

@@ -24,6 +24,7 @@ from pneusa.spaces.pencils import (
     Span,
     along,
     by_component,
+    chained,
     inverse,
     side_by_side,
     with_samples,
@@ -101,7 +102,7 @@ class StiffOperator:
         It is shaped (row, sample, *modes), or if it couples them (row, column, sample, *modes).
         """
         grid, rows = self._grid, self._components
-        if (pressures := self._spaces.equation.pressures) and not pressures.commutes:
+        if not self._spaces.equation.linear_keeps_constraints:
             whole = self._joint() * grid.tensor(grid.mask(grid.shape)[..., None, None])
             return whole.movedim((-2, -1), (0, 1)), True
         coupled = any(row != column for row, column in self._blocks)
@@ -154,8 +155,7 @@ class StiffOperator:
         if not self._spaces.equation.pressures:
             return matrices
         projector = Projector(self._spaces, self._modes).matrices(self._spans)
-        dtype = torch.promote_types(projector.dtype, matrices.dtype)
-        return projector.to(dtype) @ matrices.to(dtype) @ projector.to(dtype)
+        return chained(projector, matrices, projector)
 
     def _matrices(self, term: Term, weight: Tensor, test: Tensor) -> Tensor:
         """One term's matrix for each mode."""

@@ -273,7 +273,7 @@ class Seulex(Integrator):
     89.7° of the negative axis, and keeps its order if J is inexact (Hairer and Wanner II, IV.9).
     """
 
-    name, implicit, radius = "seulex", True, float("inf")
+    name, implicit = "seulex", True
     stages = (0.0, 1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4, 1.0)
     _COUNTS, _WEIGHTS = (1, 2, 3, 4), (-1 / 6, 4, -27 / 2, 32 / 3)
 
