@@ -30,6 +30,13 @@ def is_live(tensor: Tensor) -> bool:
     return forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def is_wanted(tensor: Tensor) -> bool:
+    """Whether a result will carry this tensor's derivative, or its transform."""
+    if is_wrapped(tensor) or (tensor.requires_grad and torch.is_grad_enabled()):
+        return True
+    return forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def untransformed(function: Callable[..., T], *tensors: Tensor) -> T:
     """`function` of the tensors' plain values, outside every transform and without gradients.
 

@@ -17,8 +17,6 @@ def private_cache_and_one_thread(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PNEUSA_CACHE", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("OMP_NUM_THREADS", "1")
-        # Otherwise a test's rounding would depend on the tests before it.
-        patch.setenv("PNEUSA_COMPILED_LOOP", "always")
         yield
 
 

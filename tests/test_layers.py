@@ -11,7 +11,7 @@ LAYERS = [
     {"errors", "progress", "init_args", "values"},
     {"storage"},
     {"config", "io"},
-    {"equations"},
+    {"equations", "kernels"},
     {"spaces"},
     {"machine"},
     {"stepping"},

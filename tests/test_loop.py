@@ -1,10 +1,7 @@
-"""The time loop for small grids, against PyTorch's own steps and against exact solutions."""
+"""The compiled time loop, against PyTorch's own steps and against exact solutions."""
 
-import os
-import subprocess
-import sys
 from itertools import count
-from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,13 +11,12 @@ from hypothesis import strategies as st
 from torch.autograd import forward_ad
 
 from pneusa.errors import BlowUpError, InputError, PneusaWarning
+from pneusa.kernels import linking
 from pneusa.networks import LocalClosure
-from pneusa.solvers import rollout as rollouts
 from pneusa.solvers.methods import DirectMethod, PerturbativeMethod
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
-from pneusa.stepping import loop as loops
 from pneusa.stepping.loop import Loop
 from pneusa.stepping.scan import Scan
 from pneusa.stepping.tracing import trace
@@ -70,28 +66,22 @@ CASES = {
 
 @pytest.fixture
 def by_every_path(monkeypatch):
-    """What a function gives with plain, recorded and compiled steps, and the loops it used."""
+    """What a function gives with PyTorch's steps and with compiled ones, and the loops it used."""
 
     def run(function):
         used, call = [], Loop.__call__
         with monkeypatch.context() as patch:
-            patch.setattr(
-                Loop, "__call__", lambda loop, *a, **k: used.append(loop) or call(loop, *a, **k)
-            )
+            patch.setattr(Loop, "__call__", lambda loop, *a: used.append(loop) or call(loop, *a))
             compiled = function()
-            assert all(loop._compiled for loop in used)
             patch.setenv("PNEUSA_COMPILED_LOOP", "never")
-            recorded = function()
-            patch.setattr(rollouts, "_SCAN_VALUES", 0)
-            return function(), recorded, compiled, used
+            return function(), compiled, used
 
     return run
 
 
-def assert_alike(plain, recorded, compiled, used):
+def assert_alike(plain, compiled, used):
     assert used
-    for found in (recorded, compiled):
-        assert error(found.numpy(), plain.numpy()) < 200 * torch.finfo(plain.dtype).eps
+    assert error(compiled.numpy(), plain.numpy()) < 200 * torch.finfo(plain.dtype).eps
 
 
 def states_of(discrete, *how, **stepping):
@@ -154,7 +144,7 @@ def test_states_with_their_own_constants_and_clocks(integrator, by_every_path):
     )
 
 
-def test_a_forced_solution_over_many_calls_of_the_interpreter():
+def test_a_forced_solution_over_many_calls_of_the_loop():
     discrete = pose("u_xx - u*u_x + sin(2*x - 2*t)/2 + sin(x - t) - cos(x - t)", "sin(x)", t_end=5)
     t, x = mesh(discrete)
     assert error(solve(discrete, integrator="etdrk4", step=1e-3)["u"], np.sin(x - t)) < 1e-11
@@ -249,16 +239,16 @@ def test_a_step_is_recorded_only_where_that_is_right(step, is_recorded):
     assert bool(traced) == is_recorded
     if traced:
         start = state = state.cos().requires_grad_()
-        [history] = Scan(traced[0], 3)(start, *traced[1])
+        _, history = Scan(traced[0], 3)(start, *traced[1])
         for found in history[1:]:
             torch.testing.assert_close(found, state := step(state))
         gradients = (torch.autograd.grad(end.sin().sum(), start) for end in (history[-1], state))
         torch.testing.assert_close(*gradients)
 
 
-def test_without_numba_the_solve_goes_on(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pneusa.stepping.interpreter", None)
-    monkeypatch.setattr(loops, "_load", loops._load.__wrapped__)
+def test_where_no_code_may_be_written_the_solve_goes_on(monkeypatch):
+    monkeypatch.setattr(linking, "_driver", Mock(side_effect=PermissionError))
+    monkeypatch.setattr(linking, "_works", linking._works.__wrapped__)
     with pytest.warns(PneusaWarning, match="without the compiled loop"):
         found = solve(pose("-u^2", "1"), integrator="rk4", step=0.01)["u"]
     assert found[-1] == pytest.approx(0.5)
@@ -268,19 +258,3 @@ def test_an_unknown_choice_is_refused(monkeypatch):
     monkeypatch.setenv("PNEUSA_COMPILED_LOOP", "yes")
     with pytest.raises(InputError, match="auto, always or never"):
         solve(pose("-u^2", "1"), integrator="rk4", step=0.01)
-
-
-def test_numba_is_imported_only_once_it_pays():
-    script = """
-import sys
-from tests.solving import pose, solve
-for step in (1e-2, 2e-5):
-    solve(pose("-u^2", "1"), integrator="etdrk4", step=step)
-    print("numba" in sys.modules)
-"""
-    environment = {**os.environ, "PNEUSA_COMPILED_LOOP": "auto"}
-    root = Path(__file__).parents[1]
-    done = subprocess.run(
-        [sys.executable, "-c", script], env=environment, cwd=root, capture_output=True, text=True
-    )
-    assert done.stdout.split() == ["False", "True"], done.stderr

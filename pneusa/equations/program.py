@@ -14,7 +14,7 @@ from sympy import Expr
 from torch import Tensor
 
 from pneusa.equations.functions import TORCH, gegenbauer
-from pneusa.equations.operators import Applied, Delta, Gegenbauer, Noise, Operator
+from pneusa.equations.operators import TIME, Applied, Delta, Gegenbauer, Noise, Operator
 from pneusa.errors import InputError
 
 Function = Callable[..., list[Tensor]]
@@ -193,6 +193,10 @@ def hoist(
         if not node.has(*timed):
             return node
         if not node.has(*state):
+            # Of a fixed field times a signal, only the signal is computed for every time.
+            fixed, signal = node.as_independent(*timed, as_Add=False)
+            if fixed.free_symbols and signal.free_symbols == {TIME}:
+                return fixed * shorten(signal)
             name = f"hoisted {len(stand_ins)}"
             return stand_ins.setdefault(node, sympy.Symbol(name, real=True))
         if node.is_Add or node.is_Mul:

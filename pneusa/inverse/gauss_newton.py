@@ -10,7 +10,6 @@ from pneusa.inverse.dense import LevenbergMarquardt, TooLargeError
 from pneusa.inverse.estimate import Estimate, Posterior
 from pneusa.inverse.fit import Fit
 from pneusa.inverse.matrix_free import descend, sampled_posterior
-from pneusa.stepping import loop
 
 
 @torch.no_grad()
@@ -25,7 +24,6 @@ def minimise(
         give_up: It ends after one step if more than this share of its information on the
             constants is spurious.
     """
-    loop.expect(loop.OPERATIONS_TO_LOAD)
     key, history = fit.digest(final, is_near, give_up), fit.history
     estimate, is_done = history.recall(key, fit.estimate)
 

@@ -62,7 +62,7 @@ class Scope:
         return parse(text, names, calculus, setting=setting, definitions=self.definitions)
 
     def number(self, value: Any, setting: str) -> float:
-        if isinstance(value, float) and abs(value) < 1e300:
+        if (isinstance(value, float) or type(value) is int) and abs(value) < 1e300:
             return float(value)
         result = self.expression(value, setting)
         if varying := sorted(map(str, result.free_symbols)):

@@ -71,7 +71,7 @@ class Spectra:
             return
         (every, parts), self._waiting = zip(*self._waiting, strict=True), []
         times, states = np.concatenate(every), torch.cat(parts, dim=1) if parts[1:] else parts[0]
-        found = self.discrete.grid.energies(states[: self._count].double())
+        found = self.discrete.grid.energies(states[: self._count])
         # Each is shaped (field, time, sample, mode).
         energies = [np.add.reduceat(part.cpu().numpy(), self._firsts) for part in found]
         varying = np.max([part[..., 1:].sum(-1) for part in energies], axis=(0, 2))

@@ -5,7 +5,7 @@ Whatever does not depend on the state is the *drive*, computed for many times at
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from math import prod
 
 import numpy as np
@@ -13,13 +13,16 @@ import torch
 from sympy import Expr, Symbol
 from torch import Tensor
 
-from pneusa.equations.equation import in_background
+from pneusa.equations.equation import Expressions, in_background
 from pneusa.equations.operators import TIME, base_of, derivative_of, jets
 from pneusa.equations.program import bound, hoist
 from pneusa.machine.memory import chunks
 from pneusa.problem.discretisation import Discretisation, Trajectory
-from pneusa.spaces.grid import LARGE, Grid
+from pneusa.spaces.grid import Grid
 from pneusa.stepping.integrators import Drive
+
+# Some jets in order, and the map from a state to their values.
+Jets = tuple[list[Expr], Callable[[Tensor], list[Tensor]]]
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class History:
 
 
 class Evaluator:
-    """With `modes`, it takes the state as the coefficients of these. Its results are grid values.
+    """From a state on the grid to the expressions' values there.
 
     `reads` are the components that the state holds, by default all in their order. `given` are
     further fields, whose grid values come with each call.
@@ -82,7 +85,6 @@ class Evaluator:
         expressions: Sequence[Expr],
         background: History | None = None,
         *,
-        modes: Sequence[int] | None = None,
         reads: Sequence[int] | None = None,
         given: tuple[Symbol, ...] = (),
     ) -> None:
@@ -92,7 +94,11 @@ class Evaluator:
         expressions = discrete.problem.bindings().with_moving_steps(
             expressions, discrete.equation.calculus
         )
-        shortened, stand_ins, state_jets, background_jets = _stage(tuple(expressions), state, given)
+        held = state if reads is None else tuple(state[row] for row in reads)
+        staged, fields, make_jets = self._staged(tuple(expressions), held)
+        shortened, stand_ins, state_jets, background_jets = _stage(
+            staged, fields, given, backgrounds
+        )
         self.parts = len(stand_ins)
         # Single precision would lose a late time's phase, and the side of a switch that it is on.
         is_forced = any(part.has(TIME) and part != TIME for part in stand_ins)
@@ -108,9 +114,7 @@ class Evaluator:
             for jet in background_jets
             if background is not None
         ]
-        make_jets = partial(_spectral_jets, modes=modes) if modes else _grid_jets
-        held = state if reads is None else tuple(state[row] for row in reads)
-        ordered, self._jets = make_jets(discrete.grid, held, state_jets)
+        ordered, self._jets = make_jets(state_jets)
         others, self._other_jets = discrete.grid.jets(
             given, jets(shortened, given) if given else []
         )
@@ -118,6 +122,17 @@ class Evaluator:
 
     def __call__(self, state: Tensor, drive: Drive, given: Sequence[Tensor] = ()) -> list[Tensor]:
         return self._program(*self._jets(state), *self._other_jets(given), *drive)
+
+    def _staged(
+        self, expressions: Expressions, held: tuple[Symbol, ...]
+    ) -> tuple[Expressions, tuple[Symbol, ...], Callable[[list[Expr]], Jets]]:
+        """What to compute, of which fields, and how to get their jets from a state."""
+
+        def make_jets(wanted: list[Expr]) -> Jets:
+            ordered, compute = self.grid.jets(held, wanted)
+            return ordered, lambda values: compute(values.unbind())
+
+        return expressions, held, make_jets
 
     def drive(self, times: np.ndarray, samples: np.ndarray) -> Drive:
         """`times` is shaped (time, sample) or (time, 1), and leads each result's shape."""
@@ -203,52 +218,7 @@ def stack(values: Sequence[Tensor], shape: Sequence[int]) -> Tensor:
 
 @lru_cache(maxsize=64)
 def _stage(
-    expressions: tuple[Expr, ...], state: tuple[Symbol, ...], given: tuple[Symbol, ...]
+    expressions: Expressions, fields: Expressions, given: Expressions, backgrounds: Expressions
 ) -> tuple[list[Expr], dict[Expr, Expr], list[Expr], list[Expr]]:
-    backgrounds = tuple(map(in_background, state))
-    shortened, stand_ins = hoist(expressions, (*state, *given), (TIME, *backgrounds))
-    return shortened, stand_ins, jets(shortened, state), jets(stand_ins, backgrounds)
-
-
-_Jets = tuple[list[Expr], Callable[[Tensor], list[Tensor]]]
-
-
-def _grid_jets(grid: Grid, state: tuple[Symbol, ...], wanted: list[Expr]) -> _Jets:
-    ordered, compute = grid.jets(state, wanted)
-    return ordered, lambda values: compute(values.unbind())
-
-
-def _spectral_jets(
-    grid: Grid, state: tuple[Symbol, ...], wanted: list[Expr], modes: Sequence[int]
-) -> _Jets:
-    """One inverse transform serves all the jets of one parity, unless they overflow the cache."""
-    by_parity: dict[tuple[int, ...], list[Expr]] = {}
-    for jet in wanted:
-        orders = derivative_of(jet, len(grid.axes)).orders
-        by_parity.setdefault(grid.flips(orders), []).append(jet)
-
-    def group(flips: tuple[int, ...], members: list[Expr]) -> Callable[[Tensor], Sequence[Tensor]]:
-        synthesise = grid.synthesis(flips)
-        rows = [state.index(base_of(jet)) for jet in members]
-        symbols = np.stack([grid.symbol(derivative_of(jet, len(grid.axes))) for jet in members])
-        factors = grid.tensor(symbols[:, None] + (0j if grid.is_complex else 0))
-        factors = grid.stored(factors, modes).contiguous()
-        each = [None if jet in state else f for jet, f in zip(members, factors, strict=True)]
-        is_whole = tuple(members) == state
-
-        def compute(spectrum: Tensor) -> Sequence[Tensor]:
-            if len(rows) == 1 or (spectrum.is_cpu and spectrum.numel() > LARGE * len(state)):
-                fields = spectrum.unbind()
-                pairs = zip(rows, each, strict=True)
-                return [synthesise(fields[i] if f is None else fields[i] * f) for i, f in pairs]
-            if is_whole:
-                return synthesise(spectrum).unbind()
-            fields = spectrum.unbind()
-            chosen = spectrum if len(state) == 1 else torch.stack([fields[row] for row in rows])
-            return synthesise(chosen * factors).unbind()
-
-        return compute
-
-    groups = [group(flips, members) for flips, members in by_parity.items()]
-    ordered = [jet for members in by_parity.values() for jet in members]
-    return ordered, lambda spectrum: [jet for compute in groups for jet in compute(spectrum)]
+    shortened, stand_ins = hoist(expressions, (*fields, *given), (TIME, *backgrounds))
+    return shortened, stand_ins, jets(shortened, fields), jets(stand_ins, backgrounds)

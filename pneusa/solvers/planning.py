@@ -23,7 +23,7 @@ from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid, steps_for
 from pneusa.spaces.bases import Map
 from pneusa.stepping.tracing import Substitution
-from pneusa.values import forward_mode, is_live, is_wrapped, untransformed
+from pneusa.values import forward_mode, is_live, is_wanted, untransformed
 
 T = TypeVar("T")
 
@@ -68,12 +68,6 @@ def live_weights(
     rate = RightHandSide(direct_system(discrete).closed_by(replace(closure, function=watched)))
     rate(state, rate.evaluator.drive_at(discrete.problem.times[0]))
     return found
-
-
-def is_wanted(tensor: Tensor) -> bool:
-    """Whether a result will carry this tensor's derivative, or its transform."""
-    is_ignored = tensor.requires_grad and not torch.is_grad_enabled() and not is_wrapped(tensor)
-    return is_live(tensor) and not is_ignored
 
 
 def make_plan(

@@ -1,7 +1,7 @@
 """The pure solve: a system's states on given steps, for every system and integrator.
 
 Nothing here chooses a step, so the result is a smooth function of the initial state and of every
-tensor that the system reads. A small state's steps are traced and run as a `Scan`, and the others
+tensor that the system reads. On a CPU its steps are traced and run as a `Scan`, and otherwise they
 are plain PyTorch. Either way, all of autograd and `torch.func` apply.
 """
 
@@ -11,7 +11,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from pneusa.errors import BlowUpError, InputError
+from pneusa.kernels.linking import choice
 from pneusa.machine.memory import chunks, gather
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.problem.spectra import STEPS_PER_LOOK, Watch
@@ -32,8 +33,7 @@ from pneusa.solvers.stochastic import NoiseTerm
 from pneusa.solvers.system import RightHandSide, System
 from pneusa.solvers.time_grid import SLIVER, Stepping, TimeGrid
 from pneusa.spaces.bases import Map
-from pneusa.spaces.grid import chain
-from pneusa.stepping import loop
+from pneusa.spaces.grid import LARGE, chain
 from pneusa.stepping.checkpointing import Checkpointing
 from pneusa.stepping.compiled import compile_or_keep
 from pneusa.stepping.dense_output import Stencils, interpolate, lagrange_stencils
@@ -44,10 +44,11 @@ from pneusa.stepping.integrators import (
     Drive,
     ImplicitRate,
     LinearOperator,
+    Rate,
     SplitRate,
 )
 from pneusa.stepping.scan import Scan
-from pneusa.stepping.tracing import Graph, trace
+from pneusa.stepping.tracing import Graph, Subroutine, trace
 from pneusa.values import concrete, is_wrapped
 
 # Successive steps of one length, which is 0 across a jump.
@@ -55,16 +56,21 @@ Run = tuple[range, float]
 # Of the states after successive steps: how many there are, those that are kept, and the last.
 Block = tuple[int, Tensor | None, Tensor]
 
+# From the positions of some steps and a state: the states after those in dimension 1, if there are
+# any, and then the last state.
+Segment = Callable[[list[int], Tensor], list[Tensor]]
+
 # Each check makes a GPU wait.
 _STEPS_BETWEEN_CHECKS = 16
 # In double precision an instability can stay finite for a whole run.
 LARGEST_GROWTH = 1e30
 # An incomplete equation counts as blown up once it has grown this much.
 _RUNAWAY = 1e3
-# Up to this many values in a state, a step's time goes to dispatch rather than to arithmetic.
-_SCAN_VALUES = 2**15
-# From this many steps on, a scan saves more than its trace costs.
-_SCAN_STEPS = 24
+# From this many steps on, a scan saves more than its trace costs. A step on over so many values
+# counts for more, up to the third figure.
+_SCAN_STEPS, _STEP_VALUES, _MOST_WEIGHT = 24, 2**11, 6
+# The most steps in one scan, the most values in its states, and in its drives.
+_STEPS_AT_ONCE, _VALUES_AT_ONCE, _DRIVEN_AT_ONCE = 2**11, 2**22, 2**20
 _LENGTHS_KEPT, _STEPS_BETWEEN_SPLITS, _MOST_LOOKS = 32, 2, 100
 # What autograd may store for each value of a state and each step, and what no budget is needed for.
 _BYTES_PER_VALUE, _HARMLESS_BYTES = 500, 1e9
@@ -113,7 +119,6 @@ class Rollout:
         self._fractions = sorted({stage % 1 for stage in integrator.stages})
         self._stages = [[*self._fractions, 1.0].index(stage) for stage in integrator.stages]
         self._traces: dict[object, tuple[Graph, list[Tensor]] | None] = {}
-        self._use(self._implicit(self._jacobian) if self._jacobian else self.rate)
         self._steps_taken, self.steps_ahead = 0, 0.0
         self._before_step: Callable[[float], None] | None = None
         self._watch: Watch | None = None
@@ -143,7 +148,7 @@ class Rollout:
             budget, steps = self.stepping.memory_budget, len(time_grid.nodes)
             checkpointing = Checkpointing(budget, self.grid.device, steps)
             # The backward pass must find the network as it is now.
-            system = system.closed_by(system.closure and system.closure.snapshot())
+            system = system.closed_by(system.closure.snapshot()) if system.closure else system
         rollout = self if system is self.system else Rollout(system, self.stepping)
         if system.closure:
             # It may compute something else than in the last call.
@@ -188,22 +193,29 @@ class Rollout:
         samples, last = np.arange(like.shape[1]), [len(nodes) - 1]
         self.steps_ahead = _SCAN_STEPS
         self._follow(like, nodes[:1], samples)
-        if not self._may_scan(like) or self.refactorises:
-            return lambda state: self.decode(
-                self.advance(self.encode(project(state)), nodes, samples, last)
-            )[:, 0]
 
-        def step(weights: Any, state: State) -> tuple[State]:
+        def plain(state: State) -> State:
+            return self.decode(self.advance(self.encode(project(state)), nodes, samples, last))[
+                :, 0
+            ]
+
+        if not self._may_scan(like) or self.refactorises:
+            return plain
+
+        def step(weights: Any, state: State) -> State:
             drives = [()] * len(self._stages)
-            return (self.decode(self._step(self.encode(project(state)), weights, drives)),)
+            return self.decode(self._step(self.encode(project(state)), weights, drives))
 
         def scanned(state: State) -> State:
-            for scan in scans:
-                state = scan(state)[0][-1]
+            for scan, captured in scans:
+                state = scan(state, *captured)[0]
             return state
 
-        loop.expect(loop.OPERATIONS_TO_LOAD)
-        scans = [Scan(partial(step, self._weights(h)), len(steps)) for steps, h in _runs(nodes)]
+        scans = []
+        for steps, h in _runs(nodes):
+            if not (traced := trace(partial(step, self._weights(h)), [like])):
+                return plain
+            scans.append((Scan(traced[0], len(steps), keeps=False), traced[1]))
         return scanned
 
     def _kept(
@@ -272,7 +284,7 @@ class Rollout:
         others += [self._noise.driver(times, every)] if self._noise else []
         drives = self.rate.evaluator.chunked(times, samples, *others)
         self._steps_taken += len(lengths)
-        segment: Callable[[Tensor], Tensor | list[Tensor]]
+        segment: Segment
         jumped = -1
         for steps, h in _runs(nodes):
             at, jumped = steps.start, jumped if h else steps.stop
@@ -285,9 +297,13 @@ class Rollout:
                 if not h:
                     stop = steps.stop
                     ends = times[[every * at, every * stop]]
-                    segment, take = partial(self._across_jump, ends, samples, stop - at), None
-                elif traced := self._traced(state, h, drives, every * at, len(lengths) - at):
-                    stop = min(stop, at + _at_once(state))
+                    segment, take = (
+                        _keeping(partial(self._across_jump, ends, samples, stop - at)),
+                        None,
+                    )
+                elif traced := self._traced(state, h, drives, every * at):
+                    driven = every * sum(part.numel() for part in drives.at(every * at))
+                    stop = min(stop, _end_of_scan(at, kept, state.numel(), driven))
                     rows = drives(every * at, every * stop + 1)
                     segment = partial(self._scanned, *traced, self._weights(h), rows, stop - at)
                     stored = (stop - at) * state.nbytes
@@ -297,7 +313,7 @@ class Rollout:
                     )
                     each = [drives.at(point) for point in range(every * at, every * stop + 1)]
                     segment, stored = (
-                        partial(self._stepped, self._step, self._weights(h), each),
+                        _keeping(partial(self._stepped, self._step, self._weights(h), each)),
                         None,
                     )
                     if self._before_step:
@@ -306,7 +322,7 @@ class Rollout:
                     k - at - 1
                     for k in kept[bisect_left(kept, at + 1) : bisect_left(kept, stop + 1)]
                 ]
-                keeping = partial(_keeping, segment, wanted)
+                keeping = partial(segment, wanted)
                 *states, state = take(keeping, state, stored) if take else keeping(state)
                 yield stop - at, states[0] if states else None, state
                 at = stop
@@ -327,12 +343,19 @@ class Rollout:
         weights: Sequence[Tensor],
         drive: Drive,
         steps: int,
+        wanted: list[int],
         state: Tensor,
-    ) -> Tensor:
+    ) -> list[Tensor]:
         every = len(self._fractions)
         streams = [part[point::every][:steps] for point in range(every + 1) for part in drive]
-        [history] = Scan(graph, steps, streams=len(streams))(state, *streams, *weights, *captured)
-        return history[1:]
+        scan = Scan(graph, steps, streams=len(streams), keeps=wanted not in ([], [steps - 1]))
+        last, history = scan(state, *streams, *weights, *captured)
+        if not scan.keeps:
+            return [*[last[:, None]] * len(wanted), last]
+        if len(wanted) == steps:
+            return [history[1:].transpose(0, 1), last]
+        rows = torch.tensor(wanted, device="cpu") + 1
+        return [history.index_select(0, rows).transpose(0, 1), last]
 
     @property
     def refactorises(self) -> bool:
@@ -350,7 +373,7 @@ class Rollout:
         return [*[state] * (steps - 1), state + self.encode(change(self.decode(state), drive))]
 
     def _traced(
-        self, state: Tensor, h: float, drives: Drives, first: int, steps_left: int
+        self, state: Tensor, h: float, drives: Drives, first: int
     ) -> tuple[Graph, list[Tensor]] | None:
         """The step as a graph of the state, the drives, the weights and what it captured."""
         if not self._may_scan(state):
@@ -358,26 +381,28 @@ class Rollout:
         if (key := (state.shape, drives.clocks)) not in self._traces:
             weights, points = self._weights(h), len(self._fractions) + 1
             rows = [part for point in range(points) for part in drives.at(first + point)]
+            take = self._step_with(Subroutine(self.rate))
 
             def step(state: Tensor, *rest: Tensor) -> Tensor:
                 size = len(rows) // points
                 each = [rest[size * point : size * (point + 1)] for point in range(points)]
-                return self._stepped(self._step, rest[len(rows) :], each, state)[0]
+                return self._stepped(take, rest[len(rows) :], each, state)[0]
 
             self._traces[key] = trace(
                 step, [state, *rows, *weights], foreign=bool(self.system.closure)
             )
-        if traced := self._traces[key]:
-            # A short step may be only a transient's.
-            ahead = min(self.steps_ahead, 3 * self._steps_taken)
-            loop.expect((steps_left + ahead) * len(traced[0].calls))
-        return traced
+        return self._traces[key]
 
     def _may_scan(self, state: Tensor) -> bool:
-        is_long = self._steps_taken + self.steps_ahead >= _SCAN_STEPS
+        weight = min(max(1, state.numel() / _STEP_VALUES), _MOST_WEIGHT)
+        is_long = (self._steps_taken + self.steps_ahead) * weight >= _SCAN_STEPS
+        # A scan's adjoint would compute a network again, which on a large grid costs the most.
+        is_training = self.system.closure and torch.is_grad_enabled() and state.numel() > LARGE
         return (
-            ((0 < state.numel() <= _SCAN_VALUES and is_long) or _has_tangent(state))
+            (((is_long or choice() == "always") and not is_training) or _has_tangent(state))
             and state.is_cpu
+            and state.numel() > 0
+            and choice() != "never"
             and self.integrator.recordable
             and not self.stepping.compile
             and not torch.is_autocast_enabled("cpu")
@@ -387,20 +412,24 @@ class Rollout:
         """Keeps a split integrator's L close to the stiff terms of this state."""
         if self._splitting and self._splitting.follow(state, times, samples):
             self._prepared.clear()
-            self._use(SplitRate(self.rate, self._splitting()))
+            self._traces.clear()
+            vars(self).pop("_step", None)
 
-    def _implicit(self, jacobian: Jacobian) -> ImplicitRate:
-        rate, parts = self.rate, self.rate.evaluator.parts
-        return ImplicitRate(
-            lambda state, drive: rate(state, drive[:parts]),
-            lambda state, drive: jacobian(state, drive[parts:]),
-        )
+    @cached_property
+    def _step(self) -> Callable[..., Tensor]:
+        step = self._step_with(self.rate)
+        return compile_or_keep(step) if self.stepping.compile else step
 
-    def _use(self, rate: Any) -> None:
-        step: Callable[..., Tensor] = partial(self.integrator.step, rate)
-        step = self._noise.added_to(step, self._stiff) if self._noise else step
-        self._step: Callable[..., Tensor] = compile_or_keep(step) if self.stepping.compile else step
-        self._traces.clear()
+    def _step_with(self, rate: Rate) -> Callable[..., Tensor]:
+        given: Any = SplitRate(rate, self._splitting()) if self._splitting else rate
+        if jacobian := self._jacobian:
+            parts = self.rate.evaluator.parts
+            given = ImplicitRate(
+                lambda state, drive: rate(state, drive[:parts]),
+                lambda state, drive: jacobian(state, drive[parts:]),
+            )
+        step = partial(self.integrator.step, given)
+        return self._noise.added_to(step, self._stiff) if self._noise else step
 
     def _weights(self, h: float) -> Any:
         # Steps that differ by rounding alone share their weights.
@@ -483,21 +512,24 @@ def _at_once(state: Tensor) -> int:
     return chunks(1, max(state.numel(), 64), state.device)[0].stop
 
 
-def _keeping(
-    segment: Callable[[Tensor], Tensor | list[Tensor]], wanted: list[int], state: Tensor
-) -> list[Tensor]:
-    """The segment's wanted states in dimension 1, if there are any, and then its last state."""
-    states = segment(state)
-    if isinstance(states, list):
+def _end_of_scan(at: int, kept: Sequence[int], values: int, driven: int) -> int:
+    """For so many values in a state and in a step's drives.
+
+    A scan that ends on the next node that is kept needs no history, which pays if that is far off.
+    """
+    most = min(_STEPS_AT_ONCE, _VALUES_AT_ONCE // values, _DRIVEN_AT_ONCE // max(driven, 1))
+    stop, later = at + max(most, 1), bisect_left(kept, at + 1)
+    is_far = later < len(kept) and (kept[later] - at - 1) * values > _DRIVEN_AT_ONCE / 4
+    return min(stop, kept[later]) if is_far else stop
+
+
+def _keeping(steps: Callable[[Tensor], list[Tensor]]) -> Segment:
+    def segment(wanted: list[int], state: Tensor) -> list[Tensor]:
+        states = steps(state)
         chosen = [states[at][:, None] for at in wanted]
         return [*([torch.cat(chosen, dim=1)] if chosen[1:] else chosen), states[-1]]
-    # Copies, as a view would keep all the others in memory.
-    last = states[-1].clone()
-    if len(wanted) == len(states):
-        return [states.transpose(0, 1), last]
-    if wanted in ([], [len(states) - 1]):
-        return [*[last[:, None]] * len(wanted), last]
-    return [states.index_select(0, torch.tensor(wanted, device="cpu")).transpose(0, 1), last]
+
+    return segment
 
 
 def _has_tangent(state: Tensor) -> bool:

@@ -75,7 +75,8 @@ def noise_like(like: Tensor) -> Tensor:
 
 
 def component_norms(state: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(state.flatten(2), dim=2)
+    pairs = torch.view_as_real(state.resolve_conj()) if state.is_complex() else state
+    return torch.linalg.vector_norm(pairs.flatten(2), dim=2)
 
 
 def field_norms(equation: Equation, states: Sequence[State]) -> np.ndarray:

@@ -41,7 +41,7 @@ from pneusa.solvers.closure import ClosureTerm, build_closure, following
 from pneusa.solvers.conditioning import why_double
 from pneusa.solvers.evaluator import stack
 from pneusa.solvers.methods import DirectMethod, Method, method_named
-from pneusa.solvers.planning import for_each_member, is_wanted, live_weights, make_plan
+from pneusa.solvers.planning import for_each_member, live_weights, make_plan
 from pneusa.solvers.resolution import resolved
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import spectra_of
@@ -54,7 +54,7 @@ from pneusa.solvers.system import RightHandSide, System, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid
 from pneusa.spaces.precision import dtype_of
 from pneusa.stepping.integrators import INTEGRATORS
-from pneusa.values import is_live, is_wrapped, untransformed
+from pneusa.values import is_live, is_wanted, is_wrapped, untransformed
 
 
 class Simulator(nn.Module):

@@ -17,6 +17,7 @@ from pneusa.problem.discretisation import Discretisation, State
 from pneusa.solvers.scales import component_norms, noise_like
 from pneusa.solvers.splitting import Splitting
 from pneusa.solvers.system import RightHandSide, direct_system
+from pneusa.spaces.grid import chain
 from pneusa.stepping.integrators import INTEGRATORS, Integrator
 
 # A rough answer looks at this many states.
@@ -60,7 +61,9 @@ class Stability:
     def __init__(self, discrete: Discretisation, integrator: Integrator) -> None:
         system = direct_system(discrete.differentiable)
         with _with_gradients(), torch.no_grad():
-            self._rate = RightHandSide(system, without_linear=integrator.exponential)
+            is_spectral, grid = integrator.exponential, system.discrete.grid
+            self._rate = RightHandSide(system, spectral=is_spectral, without_linear=is_spectral)
+            self._encode = grid.analysis(modes=system.modes) if is_spectral else chain([])
         self._reach, self._products = integrator.radius, 0
         self._direction: Tensor | None = None
 
@@ -72,13 +75,16 @@ class Stability:
     def __call__(self, state: State, t: float, *, roughly: bool = False) -> float:
         """With `roughly` a first call costs a quarter, and its step may be a third too long."""
         with _with_gradients():
-            point = state.detach().to(torch.float64, copy=True).requires_grad_()
+            state = state.detach().to(torch.float64, copy=True)
+            point = self._encode(state).requires_grad_()
             rate = unpack_dual(self._rate(point, self._rate.evaluator.drive_at(t))).primal
             if not rate.isfinite().all():
                 raise BlowUpError(
                     f"The equation is not finite at t = {t:g}. Look for a division by zero, or a "
                     "root or logarithm of a negative number, in data.equations."
                 )
+            if self._direction is None:
+                self._direction = self._encode(noise_like(state))
             radius = self._radius(rate, point, roughly=roughly) if rate.requires_grad else 0.0
         return self._reach / radius if radius else np.inf
 
@@ -86,16 +92,17 @@ class Stability:
         # An even number of products, as a wave's eigenvalues come in pairs.
         measure = 4 if roughly or self.is_sharp else 8
         settle = max(0, (_ROUGH if roughly else _SHARP) - self._products - measure)
-        direction = noise_like(point) if self._direction is None else self._direction
+        direction = self._direction
+        assert direction is not None
         for products in (settle, measure):
-            before, growth = component_norms(direction), point.new_ones(())
+            before, growth = component_norms(direction), point.real.new_ones(())
             for _ in range(products):
-                total = (rate * direction).sum()
+                total = torch.vdot(direction.flatten(), rate.flatten()).real
                 direction = torch.autograd.grad(
                     total, point, retain_graph=True, materialize_grads=True
                 )[0].detach()
                 size = component_norms(direction).amax(dim=0).clamp(min=1e-300)
-                direction = direction / size.view(-1, *[1] * (point.dim() - 2))
+                direction = direction * (1 / size).view(-1, *[1] * (point.dim() - 2))
                 growth = growth * size ** (1 / measure)
         ratios = (component_norms(direction) / before).where(before > 0, 0) ** (
             1 / measure

@@ -8,7 +8,7 @@ import torch
 from scipy.fft import next_fast_len
 
 from pneusa.equations.equation import Equation, Expressions
-from pneusa.equations.operators import derivative_of, jets
+from pneusa.equations.operators import Applied, derivative_of, jets
 from pneusa.errors import BlowUpError, warn
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.problem.spectra import Watch
@@ -75,9 +75,8 @@ def _cheapest(discrete: Discretisation, initial: State, stepping: Stepping, *, c
     if is_paired and not given and _are_other_terms_as_stiff(equation):
         return "rkn4"
     varies = has_varying_diffusion(discrete)
-    if not varies and _spares_transforms(discrete):
-        return "etdrk4"
-    name = "etdrk4" if any(term != 0 for term in equation.linear) and pays("etdrk4") else "rk4"
+    has_linear = any(term != 0 for term in equation.linear)
+    name = "etdrk4" if _spares_transforms(discrete) or (has_linear and pays("etdrk4")) else "rk4"
     if varies and is_stiff(name):
         return "exprk4"
     return "rkn4" if is_paired and name == "rk4" else name
@@ -96,21 +95,12 @@ def _are_other_terms_as_stiff(equation: Equation) -> bool:
 
 
 def _spares_transforms(discrete: Discretisation) -> bool:
-    """Counts a rate's passes along one axis. From grid values, each derivative goes and returns."""
-    axes, equation, problem = discrete.grid.axes, discrete.equation, discrete.problem
+    """A rate takes the fewest on coefficients. On grid values, each derivative takes two."""
+    axes, equation = discrete.grid.axes, discrete.equation
     is_fast = all(a.periodic and next_fast_len(a.points) == a.points for a in axes)
-    if (
-        not is_fast
-        or equation.absorptions
-        or len(axes) < 2
-        or discrete.grid.size < _TRANSFORMED_POINTS
-    ):
-        return False
-    wanted = [derivative_of(jet, len(axes)) for jet in jets(equation.rates, equation.state)]
-    maps = sum(sum(map(bool, d.orders)) + len(axes) * bool(d.inversions) for d in wanted)
-    maps += len(axes) * len(equation.state) * problem.dealias
-    transforms = len(jets(equation.explicit, equation.state)) + len(equation.state)
-    return 2 * maps >= len(axes) * transforms
+    is_large = len(axes) > 1 and discrete.grid.size >= _TRANSFORMED_POINTS
+    is_transformed = discrete.problem.dealias or any(rate.has(Applied) for rate in equation.rates)
+    return is_fast and is_large and is_transformed and not equation.absorptions
 
 
 @torch.no_grad()

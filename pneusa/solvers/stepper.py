@@ -10,12 +10,11 @@ from torch import Tensor
 from pneusa.equations.operators import TIME
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.problem.tensors import Call, read_times
-from pneusa.solvers.planning import is_wanted
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.system import direct_system
 from pneusa.solvers.time_grid import TimeGrid
 from pneusa.spaces.bases import Map
-from pneusa.values import concrete, is_wrapped
+from pneusa.values import concrete, is_wanted, is_wrapped
 
 if TYPE_CHECKING:
     from pneusa.solvers.simulator import Simulator

@@ -1,6 +1,6 @@
 """The ordinary differential equations to integrate: the direct one, and the perturbation's."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -14,8 +14,8 @@ from pneusa.equations.operators import HighPass
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.closure import ClosureTerm
 from pneusa.solvers.evaluator import Evaluator, History, stack
+from pneusa.solvers.spectral import SpectralEvaluator
 from pneusa.spaces.constraints import Projector
-from pneusa.spaces.galerkin import Spaces
 from pneusa.stepping.integrators import Drive
 
 
@@ -89,43 +89,39 @@ class RightHandSide:
         reads: Sequence[int] | None = None,
         given: Expressions = (),
     ) -> None:
-        grid, spaces = system.discrete.grid, system.discrete.spaces
+        discrete, closure = system.discrete, system.closure
         self._rows = range(len(system.explicit)) if rows is None else rows
-        self._closure, self._count, self._shape = system.closure, len(system.explicit), grid.shape
+        self._closure, self._count, self._shape = closure, len(system.explicit), discrete.grid.shape
         expressions = system.explicit if without_linear else system.rates
         expressions = tuple(e if i in self._rows else S.Zero for i, e in enumerate(expressions))
-        expressions += system.discrete.equation.constraint_rates if system.is_whole else ()
+        expressions += discrete.equation.constraint_rates if system.is_whole else ()
         self._features = len(expressions)
-        if system.closure:
-            expressions += system.closure.feature_map.expressions
-        modes = system.modes if spectral else None
-        self.evaluator = Evaluator(
-            system.discrete, expressions, system.background, modes=modes, reads=reads, given=given
-        )
-        self._finish = (
-            _spectrum(spaces, system.modes)
-            if spectral
-            else spaces.solution(system.modes, self._rows)
-        )
+        posed = discrete, expressions + (closure.feature_map.expressions if closure else ())
+        self.evaluator: Evaluator
+        if spectral:
+            closed = closure.feature_map.targets if closure else ()
+            how = {"modes": system.modes, "rates": self._features, "closed": closed, "given": given}
+            self.evaluator = SpectralEvaluator(*posed, system.background, **how)  # type: ignore[arg-type]
+            self._features, self._finish = self.evaluator.products, lambda rates, _: rates
+            if discrete.equation.pressures:
+                self._finish = Projector(discrete.spaces, system.modes).on_spectrum()
+        else:
+            self.evaluator = Evaluator(*posed, system.background, reads=reads, given=given)
+            self._finish = discrete.spaces.solution(system.modes, self._rows)
 
     def __call__(self, state: Tensor, drive: Drive, given: Sequence[Tensor] = ()) -> Tensor:
-        values = self.evaluator(state, drive, given)
-        rates = values[: self._count]
-        if self._closure:
-            self._closure.add_to(rates, values[self._features :])
+        values, closure = self.evaluator(state, drive, given), self._closure
+        rates, features = values[: self._features], values[self._features :]
         shape = (*state.shape[1 : -len(self._shape)], *self._shape)
         shape = np.broadcast_shapes(shape, given[0].shape) if given else shape
-        targets = [value.expand(shape) for value in values[self._count : self._features]]
+        if isinstance(self.evaluator, SpectralEvaluator):
+            added = (closure(features) * closure.weight).unbind() if closure else ()
+            rates = self.evaluator.coefficients(state, rates, added, shape)
+            shape = (*shape[: -len(self._shape)], *state.shape[-len(self._shape) :])
+        elif closure:
+            closure.add_to(rates, features)
+        targets = [value.expand(shape) for value in rates[self._count :]]
         return self._finish(stack([rates[row] for row in self._rows], shape), targets)
-
-
-def _spectrum(spaces: Spaces, modes: Sequence[int]) -> Callable[..., Tensor]:
-    """`Spaces.solution`, to coefficients."""
-    analyse = spaces.grid.analysis(modes=modes)
-    if not spaces.equation.pressures:
-        return lambda values, _: analyse(values)
-    project = Projector(spaces, modes).on_spectrum()
-    return lambda values, targets: project(analyse(values), list(map(analyse, targets)))
 
 
 def direct_system(discrete: Discretisation) -> System:

@@ -7,7 +7,7 @@ into one period, so a sine or cosine series has real coefficients for modes 0 to
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from math import ceil, sqrt
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,6 +18,7 @@ from scipy.special import erfc
 from torch import Tensor
 
 from pneusa.equations.axes import Axis
+from pneusa.spaces import fourier
 from pneusa.spaces.precision import in_full
 from pneusa.spaces.products import matrix_map
 from pneusa.values import untransformed
@@ -213,7 +214,7 @@ class Basis(Axis, ABC):
 
     def energies(self, values: Tensor, dim: int) -> Tensor:
         """The mean square that each mode number holds, from 0 up (Parseval's identity)."""
-        squares = self.analyse(values, dim, odd=self.is_odd()).abs().square()
+        squares = squared(self.analyse(values, dim, odd=self.is_odd()))
         # A mode stands for its negative too.
         counts = np.where(2 * self.mode_numbers() % self.period, 2.0, 1.0)
         return squares * squares.new_tensor(counts).view(-1, *[1] * (-dim - 1))
@@ -222,7 +223,7 @@ class Basis(Axis, ABC):
         """Values on the axis. Missing high modes count as zero, and surplus ones are dropped."""
         if odd and not self.periodic:
             coefficients = coefficients * -1j
-        values = torch.fft.irfft(coefficients, n=self.period, dim=dim, norm="forward")
+        values = fourier.synthesise(coefficients, [dim], [self.period], "forward")
         return values.narrow(dim, self._first, self.points)
 
     def highest_mode(self, modes: int) -> int:
@@ -371,7 +372,7 @@ class Fourier(Basis):
         return np.append(cosines, sines), np.repeat([0, -np.pi / 2], [len(cosines), len(sines)])
 
     def analyse(self, values: Tensor, dim: int, *, odd: bool) -> Tensor:
-        return torch.fft.rfft(values, dim=dim, norm="forward")
+        return fourier.analyse(values, [dim], [self.period // 2 + 1], "forward")
 
     def mean_weights(self, parity: int) -> np.ndarray:
         return self.weights / self.length
@@ -489,7 +490,7 @@ class _BetweenWalls(Basis):
             values = torch.cat([wall, values, wall], dim)
         mirrored = values.narrow(dim, 1, self.cells - 1).flip(dim)
         whole = torch.cat([values, -mirrored if odd else mirrored], dim)
-        spectrum = torch.fft.rfft(whole, dim=dim, norm="forward")
+        spectrum = fourier.analyse(whole, [dim], [self.cells + 1], "forward")
         return -spectrum.imag if odd else spectrum.real
 
     def mean_weights(self, parity: int) -> np.ndarray:
@@ -537,6 +538,12 @@ class Cosine(_BetweenWalls):
 
 
 BASES: dict[str, type[Basis]] = {basis.boundary: basis for basis in (Fourier, Sine, Cosine)}
+
+
+def squared(values: Tensor) -> Tensor:
+    """|z|² in double precision. PyTorch's `abs` of complex numbers is ten times as slow."""
+    parts = (values.real, values.imag) if values.is_complex() else (values,)
+    return reduce(torch.add, (part.to(torch.float64, copy=True).square_() for part in parts))
 
 
 def _spline(points: np.ndarray) -> Any:

@@ -46,6 +46,11 @@ def potential(spaces: "Spaces", field: int, source: int) -> Map:
     )
 
 
+def potential_symbol(spaces: "Spaces", field: int, source: int) -> Tensor:
+    """The same as a number for each mode, where no axis has walls."""
+    return _assembled(_potentials, spaces, spaces.grid.shape)[0][field, source][..., 0, 0]
+
+
 def pressures(spaces: "Spaces", forces: Mapping[int, Tensor]) -> list[Tensor]:
     """From G p by component, by least squares. Where no wall holds p, its mean is zero."""
     pencils, [blocks] = _pencils(spaces), _assembled(_pressures, spaces, spaces.grid.shape)

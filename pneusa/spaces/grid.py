@@ -10,14 +10,13 @@ from sympy import Expr
 from torch import Tensor
 
 from pneusa.equations.operators import Derivative, base_of, derivative_of
-from pneusa.spaces.bases import CPU, Basis, Map, Place, matrix_of
+from pneusa.spaces import fourier
+from pneusa.spaces.bases import CPU, Basis, Map, Place, matrix_of, squared
 from pneusa.spaces.elements import Elements
 from pneusa.spaces.products import matrix_map
 
 # From this many values on, a transform's time goes to memory rather than to dispatch.
 LARGE = 2**15
-# The columns to transpose at once, so that each stays in the cache, if they suffice for threads.
-_COLUMNS = 8
 
 
 def chain(maps: Iterable[Map]) -> Map:
@@ -73,25 +72,27 @@ class Grid:
         self, flips: Sequence[int] | None = None, *, modes: Sequence[int] | None = None
     ) -> Map:
         """Values to coefficients. Beyond the first `modes` they are zero, or not `stored`."""
-        maps = self._wall_maps(flips, analyse=True)
+        maps, modes = self._wall_maps(flips, analyse=True), modes or self.shape
         if dims := self._periodic_dims:
-            maps.append(lambda values: torch.fft.rfftn(values, dim=dims))
-        if modes and tuple(modes) != self.shape:
-            mask = self.tensor(self.mask(modes) + (0j if self.is_complex else 0))
-            mask = self.stored(mask, modes).contiguous()
-            maps.append(lambda spectrum: self.stored(spectrum, modes) * mask)
+            maps.append(partial(fourier.analyse, dims=dims, modes=self._stored_counts(modes)))
+        if any(modes[dim] < self.shape[dim] for dim in self._series_dims if dim not in dims):
+            maps.append(self.stored(self.tensor(self.mask(modes)), modes).contiguous().mul)
         return chain(maps)
 
     def stored(self, spectrum: Tensor, modes: Sequence[int]) -> Tensor:
-        """Without the last axis's modes beyond `modes`, where that spares other axes' FFTs."""
-        if len(self._periodic_dims) < 2 or not self.axes[-1].periodic:
-            return spectrum
-        return spectrum.narrow(-1, 0, self.axes[-1].highest_mode(modes[-1]) + 1)
+        """Without the periodic axes' coefficients beyond `modes`."""
+        for dim, count in zip(self._periodic_dims, self._stored_counts(modes), strict=True):
+            if self._signed(dim):
+                spectrum = fourier.lowest(spectrum, dim, count)
+            elif count < spectrum.shape[dim]:
+                spectrum = spectrum.narrow(dim, 0, count)
+        return spectrum
 
     def synthesis(self, flips: Sequence[int] | None = None) -> Map:
         """Coefficients to values."""
-        maps = self._wall_maps(flips, analyse=False)
-        return chain([self._inverse_fft, *maps] if self._periodic_dims else maps)
+        maps, dims = self._wall_maps(flips, analyse=False), self._periodic_dims
+        inverse = partial(fourier.synthesise, dims=dims, points=[self.shape[dim] for dim in dims])
+        return chain([inverse, *maps] if dims else maps)
 
     def symbol(self, derivative: Derivative) -> np.ndarray:
         """What a derivative multiplies the coefficients by."""
@@ -198,7 +199,9 @@ class Grid:
 
     def energies(self, values: Tensor) -> list[Tensor]:
         """For each axis, the mean square that each mode number holds, in the last dimension."""
-        found = []
+        if len(self._periodic_dims) == len(self.dims):
+            return self._fourier_energies(values)
+        found, values = [], values.double()
         for dim, axis in zip(self.dims, self.axes, strict=True):
             squares = axis.energies(values, dim)
             for other, across in zip(self.dims, self.axes, strict=True):
@@ -208,27 +211,29 @@ class Grid:
             found.append(squares.flatten(-len(self.dims)))
         return found
 
+    def _fourier_energies(self, values: Tensor) -> list[Tensor]:
+        """One transform serves every axis. A mode of the last one stands for its negative too."""
+        last, found = self.axes[-1], []
+        counts = np.where(2 * last.mode_numbers() % last.period, 2.0, 1.0)
+        modes = self._stored_counts(self.shape)
+        squares = squared(fourier.analyse(values, self.dims, modes, "forward"))
+        squares *= squares.new_tensor(counts)
+        for dim, axis in zip(self.dims, self.axes, strict=True):
+            own = squares.sum([d for d in self.dims if d != dim]) if self.dims[1:] else squares
+            numbers = np.abs(axis.mode_numbers(signed=self._signed(dim))).astype(int)
+            total = own.new_zeros(*own.shape[:-1], axis.period // 2 + 1)
+            found.append(total.index_add_(-1, torch.tensor(numbers, device=own.device), own))
+        return found
+
     @cached_property
     def _inverse_laplacian(self) -> np.ndarray:
         """Zero on the mean, which the Laplacian loses."""
         squares = reduce(np.add, (self.wavenumbers(dim) ** 2 for dim in self.dims))
         return -1 / np.where(squares > 0, squares, np.inf)
 
-    def _inverse_fft(self, spectrum: Tensor) -> Tensor:
-        """`irfftn`, which on a CPU spends half its time on reading transposed memory."""
-        dims = self._periodic_dims
-        is_staged = len(dims) > 1 and dims[-1] == -1 and spectrum.is_cpu
-        is_staged = is_staged and 2 * spectrum.numel() > LARGE
-        parts = [spectrum]
-        if is_staged:
-            columns = max(_COLUMNS, 2 * LARGE * spectrum.shape[-1] // spectrum.numel())
-            for dim in dims[:-1]:
-                spectrum = torch.fft.ifft(spectrum, dim=dim)
-            parts, dims = [*spectrum.split(columns, -1)], dims[-1:]
-        if dims[-1] == -1 and (missing := self.shape[-1] // 2 + 1 - spectrum.shape[-1]):
-            parts.append(spectrum.new_zeros(()).expand(*spectrum.shape[:-1], missing))
-        whole = torch.cat(parts, -1) if len(parts) > 1 else parts[0]
-        return torch.fft.irfftn(whole, s=[self.shape[dim] for dim in dims], dim=dims)
+    def _stored_counts(self, modes: Sequence[int]) -> list[int]:
+        highest = {dim: self.axes[dim].highest_mode(modes[dim]) for dim in self._periodic_dims}
+        return [min(k + 1 + k * self._signed(dim), self.shape[dim]) for dim, k in highest.items()]
 
     def _signed(self, dim: int) -> bool:
         # A real FFT halves only its last dimension.

@@ -158,7 +158,8 @@ class ETDRK4(Integrator):
     def prepare(self, h: float, linear: Stiff, like: Tensor) -> tuple[Tensor, ...]:
         *_, symbol, coupled = linear()
         sums = [*self._DECAYS, *(h * gain for gain in self._GAINS)]
-        found = functions.weights(sums, h, symbol, like.dtype, matrices=coupled)
+        dtype = like.dtype if symbol.is_complex() else like.dtype.to_real()
+        found = functions.weights(sums, h, symbol, dtype, matrices=coupled)
         if not coupled:
             return found.unbind()
         decays, gains = found.movedim((-2, -1), (1, 2)).split([2, 4])

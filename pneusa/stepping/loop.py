@@ -1,171 +1,129 @@
-"""The time loop for small grids, where Python and dispatch take far longer than the arithmetic.
+"""The time loop on a CPU.
 
 One step is recorded as PyTorch takes it, so no integrator, operator, equation or derivative is
-written twice. The recording is repeated by PyTorch at first, and by the compiled interpreter once
-that pays.
+written twice. The recording is compiled: transforms and matrix products become kernels, and all the
+arithmetic between them is fused. The loop pauses for any other operation, which PyTorch does.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from importlib import import_module
 from threading import Lock
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from pneusa.errors import InputError, warn
-from pneusa.stepping.recording import record
+from pneusa.kernels.linking import Call, Program
+from pneusa.stepping.fusion import Fused, fused
+from pneusa.stepping.lowering import Lowered, copied, lowered
+from pneusa.stepping.recording import Line, allocate, hoisted, record, tensor_of
 
-# PyTorch dispatches this many operations in the time that Numba takes to load, or to compile.
-OPERATIONS_TO_LOAD, _OPERATIONS_TO_COMPILE = 300_000, 3_000_000
 # The loops that are kept for later calls, and the memory that they may hold.
-_MOST_LOOPS, _MOST_BYTES = 128, 2**28
+_MOST_LOOPS, _MOST_BYTES = 128, 2**30
+
+Body = Callable[..., Sequence[Tensor]]
 
 _loops: dict[object, "Loop"] = {}
-# Counted and not timed, so that a script takes the same path, and rounds alike, in every run.
-_dispatched, _expected = 0, 0.0
+
+
+class Stream(NamedTuple):
+    """Step i reads or writes `rows[first + direction * (i & mask)]`."""
+
+    rows: Tensor
+    first: int = 0
+    direction: int = 1
+    mask: int = -1
 
 
 class Loop:
     """Repeats `body(*rows, *constants)` for each row of some streams.
 
     The first `stacked` of its outputs go to the rows of other streams, and the rest are summed.
+
+    Attributes:
+        rows: The layouts of those first outputs.
     """
 
     def __init__(
-        self,
-        body: Callable[..., Sequence[Tensor]],
-        rows: Sequence[Tensor],
-        constants: Sequence[Tensor],
-        stacked: int,
+        self, body: Body, rows: Sequence[Tensor], constants: Sequence[Tensor], stacked: int
     ) -> None:
-        def step(*inputs: Tensor) -> list[Tensor]:
-            outputs = body(*inputs)
-            return [
-                *(o.resolve_conj().resolve_neg().contiguous() for o in outputs[:stacked]),
-                *outputs[stacked:],
-            ]
-
-        def buffer(example: Tensor) -> Tensor:
-            return torch.empty(example.shape, dtype=example.dtype, device="cpu").copy_(
-                example.detach()
-            )
-
+        examples = [torch.empty(t.shape, dtype=t.dtype, device="cpu") for t in (*rows, *constants)]
         with torch.no_grad():
-            self._recording = record(step, [*map(buffer, rows)], [*map(buffer, constants)])
-        self.rows, self._terms = (
-            self._recording.outputs[:stacked],
-            self._recording.outputs[stacked:],
-        )
-        self._sums = [torch.zeros(t.shape, dtype=t.dtype, device="cpu") for t in self._terms]
-        self._compiled: Callable[..., None] | None = None
-        self._lock, self._precision = Lock(), self.rows[0].dtype.to_real()
-        with torch.no_grad():
-            self._set_up(self._recording.constants)
+            for example, given in zip(examples, (*rows, *constants), strict=True):
+                example.copy_(given.detach())
+            recording = record(body, examples)
+        read, fixed = recording.inputs[: len(rows)], recording.inputs[len(rows) :]
+        outputs, precision = recording.outputs, recording.outputs[0].dtype.to_real()
+        self.rows, self._lock = outputs[:stacked], Lock()
+
+        # Streams are copied to the step's inputs and from its outputs, and fusion drops the copies.
+        outer = [recording.new(view.dtype, view.shape) for view in (*read, *outputs)]
+        results = enumerate(map(copied, outer[len(read) :], outputs))
+        operations: list[Lowered] = [*map(copied, read, outer), *lowered(recording, precision)]
+        operations += [result._replace(adds=at >= stacked) for at, result in results]
+        blocks, sums = [view.block for view in outer], outer[len(read) + stacked :]
+        setup, step = fused(hoisted(operations, blocks), recording.blocks, blocks, precision)
+
+        streams = {block: ~at for at, block in enumerate(blocks[: len(read) + stacked])}
+        kept = {view.block for view in (*fixed, *sums)}.union(*(call.writes for call in setup))
+        inner = [call._replace(writes=call.writes - streams.keys()) for call in step]
+        self._memory = memory = allocate(recording, inner, kept)
+        self._bytes = sum({part.data_ptr(): part.nbytes() for part in memory.values()}.values())
+        self._constants, self._sums = ([tensor_of(memory, v) for v in own] for own in (fixed, sums))
+
+        def linked(call: Fused | Line) -> Call | Callable[[], object]:
+            if isinstance(call, Line):
+                return call.in_torch(memory)
+            places = [streams.get(b) or memory[b].data_ptr() + at for b, at in call.arrays]
+            return Call(call.kernel, places)
+
+        self._setup = Program([*map(linked, setup)])
+        self._step = Program([*map(linked, step)], len(streams))
 
     @classmethod
     def of(
-        cls,
-        body: Callable[..., Sequence[Tensor]],
-        rows: Sequence[Tensor],
-        constants: Sequence[Tensor],
-        stacked: int,
+        cls, body: Body, rows: Sequence[Tensor], constants: Sequence[Tensor], stacked: int
     ) -> "Loop":
         """For inputs shaped like these. An equal body's loop is used again."""
         key = (body, len(rows), stacked, *[(t.shape, t.dtype) for t in (*rows, *constants)])
         if (loop := _loops.pop(key, None)) is None:
-            # A new thread is free of the caller's modes, hooks and transforms.
-            with ThreadPoolExecutor(1) as thread:
-                loop = thread.submit(cls, body, rows, constants, stacked).result()
             for old in list(_loops):
-                held = sum(kept._recording.nbytes for kept in list(_loops.values()))
+                held = sum(kept._bytes for kept in list(_loops.values()))
                 if len(_loops) < _MOST_LOOPS and held < _MOST_BYTES:
                     break
                 _loops.pop(old, None)
+            # A new thread is free of the caller's modes, hooks and transforms.
+            with ThreadPoolExecutor(1) as thread:
+                loop = thread.submit(cls, body, rows, constants, stacked).result()
         _loops[key] = loop
         return loop
 
     def __call__(
         self,
-        sources: Sequence[Tensor],
+        sources: Sequence[Stream],
         constants: Sequence[Tensor],
-        targets: Sequence[Tensor],
-        *,
-        reverse: bool,
+        targets: Sequence[Stream],
+        steps: int,
     ) -> list[Tensor]:
         """Fills the `targets`, and returns the sums. A step may read what an earlier one wrote."""
-        global _dispatched
-        recording = self._recording
+        streams = [*(own._replace(rows=_by_rows(own.rows)) for own in sources), *targets]
         with self._lock:
-            compiler = _compiler(self._precision)
-            if compiler and self._compiled is None:
-                with torch.no_grad():
-                    self._compiled = compiler(recording, len(self.rows), self._sums)
-            if constants or self._sums:
-                with torch.inference_mode():
-                    self._set_up(constants)
-            if compiler and self._compiled:
-                self._compiled(sources, targets, reverse)
-            else:
-                _dispatched += len(targets[0]) * len(recording.steps)
-                self._in_torch(sources, targets, reverse)
+            for at, (rows, first, direction, mask) in enumerate(streams):
+                stride = rows.stride(0) * rows.itemsize
+                self._step.streams[at] = rows.data_ptr() + first * stride, direction * stride, mask
+            with torch.inference_mode():
+                for buffer, constant in zip(self._constants, constants, strict=True):
+                    buffer.copy_(constant)
+                for total in self._sums:
+                    total.zero_()
+                self._setup()
+                self._step(steps)
             return [total.clone() for total in self._sums]
 
-    def _set_up(self, constants: Sequence[Tensor]) -> None:
-        for buffer, constant in zip(self._recording.constants, constants, strict=True):
-            buffer.copy_(constant)
-        for operation in self._recording.setup:
-            operation.repeat()
-        for total in self._sums:
-            total.zero_()
 
-    @torch.inference_mode()
-    def _in_torch(
-        self, sources: Sequence[Tensor], targets: Sequence[Tensor], reverse: bool
-    ) -> None:
-        recording, steps = self._recording, range(len(targets[0]))
-        repeats = [operation.repeat for operation in recording.steps]
-        for step in reversed(steps) if reverse else steps:
-            for buffer, source in zip(recording.variables, sources, strict=True):
-                buffer.copy_(source[step])
-            for repeat in repeats:
-                repeat()
-            for target, row in zip(targets, self.rows, strict=True):
-                target[step] = row
-            for total, term in zip(self._sums, self._terms, strict=True):
-                total.add_(term)
-
-
-def expect(operations: float) -> None:
-    """Says that about so many operations are to come, which may repay compiling them at once."""
-    global _expected
-    _expected = max(_expected, _dispatched + operations)
-
-
-def _compiler(dtype: torch.dtype) -> Any:
-    choice, operations = (
-        os.environ.get("PNEUSA_COMPILED_LOOP") or "auto",
-        max(_dispatched, _expected),
-    )
-    if choice not in ("auto", "always", "never"):
-        raise InputError(f"PNEUSA_COMPILED_LOOP must be auto, always or never, not '{choice}'.")
-    if choice == "never" or (choice == "auto" and operations < OPERATIONS_TO_LOAD):
-        return None
-    return _load(dtype, choice == "always" or operations >= _OPERATIONS_TO_COMPILE)
-
-
-@cache
-def _load(dtype: torch.dtype, even_uncached: bool) -> Any:
-    """`CompiledLoop`, if it works here."""
-    try:
-        interpreter = import_module("pneusa.stepping.interpreter")
-        if not (interpreter.IS_CACHED or even_uncached):
-            return None
-        interpreter.load(torch.zeros(1, dtype=dtype, device="cpu").numpy())
-    except Exception as error:  # Numba refuses a newer NumPy, its cache may be damaged, and so on.
-        warn(f"Small grids go on without the compiled loop, more slowly: {error!r}")
-        return None
-    return import_module("pneusa.stepping.instructions").CompiledLoop
+def _by_rows(stream: Tensor) -> Tensor:
+    """The same values, with each row as plain contiguous memory."""
+    if stream._is_zerotensor():  # Autograd's zeros, which have no memory.
+        return torch.zeros(stream.shape[1:], dtype=stream.dtype, device="cpu").expand(stream.shape)
+    stream = stream.resolve_conj().resolve_neg()
+    return stream if stream.is_contiguous() or stream[0].is_contiguous() else stream.contiguous()

@@ -4,63 +4,68 @@ This is below autograd and `vmap`, so a derivative is recorded as any other func
 nothing to repeat. Dead code is dropped, what is invariant is set apart, and memory is reused.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from math import prod
+from typing import Any, NamedTuple, Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from pneusa.kernels.linking import CACHE_LINE, aligned
 from pneusa.stepping.tracing import found, replaced, tensors_in
 
 aten = torch.ops.aten
 # `torch.NAME(…, out=)` takes ATen's arguments, and writes without a copy.
-_WITH_OUT = {
-    *("add", "sub", "mul", "div", "neg", "pow", "addcmul", "lerp", "sqrt", "exp", "log"),
-    *("sin", "cos", "tanh", "sigmoid", "mm", "bmm", "addmm", "stack", "cat"),
-}
+_WITH_OUT = {"pow", "exp", "log", "sin", "cos", "tanh", "sigmoid", "mm", "bmm", "addmm"}
 _READING_ONLY_A_SHAPE = {
     f"{kind}_like" if like else f"new_{kind}"
     for kind in ("zeros", "ones", "empty", "full")
     for like in (True, False)
 }
 
-
-class Operation(NamedTuple):
-    """`repeat()` computes `result` again, in place, from what its arguments hold by then."""
-
-    name: str
-    arguments: tuple[Any, ...]
-    options: dict[str, Any]
-    result: Any
-    repeat: Callable[[], object]
+Memory = Mapping[int, torch.UntypedStorage]
 
 
-class Recording(NamedTuple):
-    """Fill `constants`, repeat `setup`. Then fill `variables`, repeat `steps`, read `outputs`."""
-
-    variables: list[Tensor]
-    constants: list[Tensor]
-    setup: list[Operation]
-    steps: list[Operation]
-    outputs: list[Tensor]
-    nbytes: int
-
-
-class _View(NamedTuple):
+class View(NamedTuple):
     """A tensor, as a view of a numbered block of memory."""
 
     block: int
     dtype: torch.dtype
-    layout: tuple[int, tuple[int, ...], tuple[int, ...]]
-    is_conj: bool
-    is_neg: bool
+    offset: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    is_conj: bool = False
+    is_neg: bool = False
+
+    def narrow(self, dim: int, start: int, size: int) -> "View":
+        shape = list(self.shape)
+        shape[dim] = size
+        return self._replace(offset=self.offset + start * self.strides[dim], shape=tuple(shape))
+
+    def permute(self, dims: Sequence[int | None]) -> "View":
+        """None is a new dimension. One that is left out stays at its first index."""
+        shape = tuple(1 if dim is None else self.shape[dim] for dim in dims)
+        strides = tuple(0 if dim is None else self.strides[dim] for dim in dims)
+        return self._replace(shape=shape, strides=strides)
+
+    def expand(self, shape: tuple[int, ...]) -> "View":
+        own = (step * (size > 1) for size, step in zip(self.shape, self.strides, strict=True))
+        return self._replace(shape=shape, strides=(*[0] * (len(shape) - len(self.shape)), *own))
+
+    @property
+    def is_contiguous(self) -> bool:
+        pairs = enumerate(zip(self.shape, self.strides, strict=True), 1)
+        is_plain = not (self.is_conj or self.is_neg)
+        return is_plain and all(n == 1 or step == prod(self.shape[d:]) for d, (n, step) in pairs)
 
 
-class _Line(NamedTuple):
+class Line(NamedTuple):
+    """A recorded operation, with the blocks that it reads and writes."""
+
     function: Any
     arguments: tuple[Any, ...]
     options: dict[str, Any]
@@ -68,45 +73,64 @@ class _Line(NamedTuple):
     reads: set[int]
     writes: set[int]
 
+    @property
+    def name(self) -> str:
+        return str(self.function.overloadpacket.__name__)
 
-def record(
-    function: Callable[..., Sequence[Tensor]], variables: list[Tensor], constants: list[Tensor]
-) -> Recording:
-    """Of `function(*variables, *constants)`. The recording takes over those tensors' memory."""
+    def in_torch(self, memory: Memory) -> Callable[[], object]:
+        """A function that computes the result again, from what the arguments hold by then."""
+        parts = (self.arguments, self.options, self.result)
+        arguments, options, result = replaced(parts, View, partial(tensor_of, memory))
+        if self.name in _WITH_OUT:
+            return partial(getattr(torch, self.name), *arguments, **options, out=result)
+        repeat = partial(self.function, *arguments, **options)
+        is_in_place = self.function._schema.is_mutable
+        return repeat if is_in_place else partial(_copy_from, repeat, tensors_in(result))
+
+
+class Block(NamedTuple):
+    """Its bytes, and the tensor that it was first seen as."""
+
+    size: int
+    whole: View
+
+
+class Recording(NamedTuple):
+    """`given` is the memory that is no input, and that no recorded operation made."""
+
+    lines: list[Line]
+    inputs: list[View]
+    outputs: list[View]
+    blocks: list[Block]
+    given: Memory
+
+    def new(self, dtype: torch.dtype, shape: tuple[int, ...]) -> View:
+        """A contiguous tensor in a further block."""
+        strides = tuple(prod(shape[dim + 1 :]) for dim in range(len(shape)))
+        view = View(len(self.blocks), dtype, 0, shape, strides)
+        self.blocks.append(Block(prod(shape) * dtype.itemsize, view))
+        return view
+
+
+def record(function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]) -> Recording:
+    """Of `function(*inputs)`. Each input must have a block of memory to itself."""
     with _Recorder() as recorder:
-        varying = {recorder.view(tensor).block for tensor in variables}
-        outputs = [recorder.view(output) for output in function(*variables, *constants)]
-    lines, needed = list[_Line](), {output.block for output in outputs}
+        views = [recorder.view(tensor, is_made=True) for tensor in inputs]
+        outputs = [recorder.view(output) for output in function(*inputs)]
+    lines, needed = list[Line](), {output.block for output in outputs}
     for line in reversed(recorder.lines):
         if line.writes & needed:
             needed |= line.reads
-            lines.insert(0, line)
-    # A block that is changed in place must also be made anew in each step.
-    while (
-        more := {b for line in lines if (line.reads | line.writes) & varying for b in line.writes}
-        - varying
-    ):
-        varying |= more
-    setup = [line for line in lines if not line.writes & varying]
-    steps = _fused([line for line in lines if line.writes & varying], outputs)
-    memory = _allocate(setup, steps, outputs, recorder)
-    return Recording(
-        variables,
-        constants,
-        [_operation(line, memory) for line in setup],
-        [_operation(line, memory) for line in steps],
-        [_tensor(memory, output) for output in outputs],
-        sum(storage.nbytes() for storage in set(memory.values())),
-    )
+            lines.append(line)
+    return Recording(lines[::-1], views, outputs, recorder.blocks, recorder.given)
 
 
 class _Recorder(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
-        self.lines, self.sizes = list[_Line](), list[int]()
-        # The memory that no recorded operation made.
+        self.lines, self.blocks = list[Line](), list[Block]()
         self.given: dict[int, torch.UntypedStorage] = {}
-        self._blocks: WeakKeyDictionary[torch.UntypedStorage, int] = WeakKeyDictionary()
+        self._numbers: WeakKeyDictionary[torch.UntypedStorage, int] = WeakKeyDictionary()
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -114,97 +138,97 @@ class _Recorder(TorchDispatchMode):
         return False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is aten.mm.default and args[1].stride(-1) != 1:
-            # The interpreter reads a matrix by rows. A constant one is copied once, in the setup.
-            by_rows = {"memory_format": torch.contiguous_format}
-            args = args[0], self.__torch_dispatch__(aten.clone.default, (), args[1:], by_rows)
+        if func.is_view or torch.Tag.inplace_view in func.tags:
+            for tensor in tensors_in(args):
+                self.view(tensor)
+            return func(*args, **(kwargs or {}))
         arguments, options = replaced((tuple(args), kwargs or {}), Tensor, self.view)
-        result, known = func(*args, **(kwargs or {})), len(self.sizes)
+        result, known = func(*args, **(kwargs or {})), len(self.blocks)
+        if pure := self._out_of_place(func, arguments):
+            # The memory goes on as another block, so that each is written once.
+            func, _ = pure, self._numbers.pop(result.untyped_storage())
         views = replaced(result, Tensor, partial(self.view, is_made=True))
-        writes = {view.block for view in found(views, _View)}
+        writes = {view.block for view in found(views, View)}
         if func._schema.is_mutable or max(writes, default=-1) >= known:
-            read = found([arguments, *options.values()], _View)
+            read = found([arguments, *options.values()], View)
             is_blind = func.overloadpacket.__name__ in _READING_ONLY_A_SHAPE
             reads = set() if is_blind else {view.block for view in read}
-            self.lines.append(_Line(func, arguments, options, views, reads, writes))
+            self.lines.append(Line(func, arguments, options, views, reads, writes))
         return result
 
-    def view(self, tensor: Tensor, *, is_made: bool = False) -> _View:
-        if (storage := tensor.untyped_storage()) not in self._blocks:
-            self._blocks[storage] = len(self.sizes)
-            self.sizes.append(storage.nbytes())
-            if not is_made:
-                self.given[self._blocks[storage]] = storage
+    def view(self, tensor: Tensor, *, is_made: bool = False) -> View:
+        storage = tensor.untyped_storage()
+        number = self._numbers.setdefault(storage, len(self.blocks))
         layout = int(tensor.storage_offset()), tuple(tensor.shape), tensor.stride()
-        return _View(self._blocks[storage], tensor.dtype, layout, tensor.is_conj(), tensor.is_neg())
+        view = View(number, tensor.dtype, *layout, tensor.is_conj(), tensor.is_neg())
+        if number == len(self.blocks):
+            self.blocks.append(Block(storage.nbytes(), view))
+            if not is_made:
+                self.given[number] = storage
+        return view
+
+    def _out_of_place(self, func: Any, arguments: tuple[Any, ...]) -> Any:
+        """The twin of an operation that overwrites a whole block, if it has one."""
+        name = func.overloadpacket.__name__
+        if not name.endswith("_") or not isinstance(first := arguments[0], View):
+            return None
+        is_whole = first == self.blocks[first.block].whole and first.block not in self.given
+        return is_whole and getattr(getattr(aten, name[:-1], None), func._overloadname, None)
 
 
-def _fused(lines: list[_Line], outputs: list[_View]) -> list[_Line]:
-    """A product that only one sum reads joins it: a + b c is one pass over memory."""
-    readers = Counter(view.block for line in lines for view in found(line.arguments, _View))
-    readers.update(output.block for output in outputs)
-    changed = {b for line in lines if line.function._schema.is_mutable for b in line.writes}
-    products: dict[_View, int] = {}
-    fused: dict[int, _Line] = {}
-    for at, line in enumerate(lines):
-        is_plain = all(isinstance(a, _View) and a.block not in changed for a in line.arguments)
-        if line.function is aten.mul.Tensor and is_plain and readers[line.result.block] == 1:
-            products[line.result] = at
-        elif line.function is aten.add.Tensor and is_plain and not line.options:
-            for total, term in (line.arguments, line.arguments[::-1]):
-                if term in products:
-                    product = fused.pop(products[term])
-                    arguments, reads = (total, *product.arguments), {total.block, *product.reads}
-                    line = _Line(
-                        aten.addcmul.default, arguments, {}, line.result, reads, line.writes
-                    )
-                    break
-        fused[at] = line
-    return list(fused.values())
+class Operation(Protocol):
+    @property
+    def reads(self) -> set[int]: ...
+
+    @property
+    def writes(self) -> set[int]: ...
 
 
-def _allocate(
-    setup: list[_Line], steps: list[_Line], outputs: list[_View], recorder: _Recorder
-) -> dict[int, torch.UntypedStorage]:
-    """Memory for each block. Within a step, a block that is spent serves the next of its size."""
-    memory, sizes = dict(recorder.given), recorder.sizes
-    memory |= {b: torch.UntypedStorage(sizes[b]) for line in setup for b in line.writes}
-    kept = {*memory, *(output.block for output in outputs)}
-    last_use = {b: at for at, line in enumerate(steps) for b in line.reads | line.writes}
-    free: dict[int, list[torch.UntypedStorage]] = defaultdict(list)
-    for at, line in enumerate(steps):
-        for block in line.writes - memory.keys():
-            spare = free[sizes[block]]
-            memory[block] = spare.pop() if spare else torch.UntypedStorage(sizes[block])
-        for block in (line.reads | line.writes) - kept:
-            if last_use[block] == at:
-                free[sizes[block]].append(memory[block])
-    return memory
+T = TypeVar("T", bound=Operation)
 
 
-def _tensor(memory: dict[int, torch.UntypedStorage], view: _View) -> Tensor:
+def hoisted(operations: Sequence[T], varying: Iterable[int]) -> tuple[list[T], list[T]]:
+    """Those that no varying block affects, and the others."""
+    varying, count = set(varying), 0
+    # A block that is changed in place must also be made anew in each step.
+    while count < (count := len(varying)):
+        for operation in operations:
+            if not varying.isdisjoint(operation.reads | operation.writes):
+                varying |= operation.writes
+    setup = [operation for operation in operations if not operation.writes & varying]
+    return setup, [operation for operation in operations if operation.writes & varying]
+
+
+def allocate(recording: Recording, steps: Sequence[Operation], kept: Collection[int]) -> Memory:
+    """Within a step, a block that is spent serves the next of its size, unless it is `kept`."""
+    sizes, places, end = [block.size for block in recording.blocks], dict[int, int](), 0
+    last_use = {block: at for at, step in enumerate(steps) for block in step.reads | step.writes}
+    free: dict[int, list[int]] = defaultdict(list)
+    for at, wanted in enumerate([set(kept), *(step.writes for step in steps)], -1):
+        for block in sorted(wanted - places.keys() - recording.given.keys()):
+            if spare := free[sizes[block]]:
+                places[block] = spare.pop()
+            else:
+                # An odd number of cache lines, so that equal indices fall into different sets.
+                places[block], end = end, end + CACHE_LINE * (-(-sizes[block] // CACHE_LINE) | 1)
+        for block in sorted(steps[at].reads | wanted) if at >= 0 else ():
+            if last_use[block] == at and block in places and block not in kept:
+                free[sizes[block]].append(places[block])
+    arena = aligned(end)
+    own = {
+        block: torch.from_numpy(arena[start : start + sizes[block]]).untyped_storage()
+        for block, start in places.items()
+    }
+    return {**recording.given, **own}
+
+
+def tensor_of(memory: Memory, view: View) -> Tensor:
     tensor = torch.empty(0, dtype=view.dtype, device="cpu")
     if view.block not in memory:  # Only its shape is read.
-        return tensor.new_empty(()).expand(view.layout[1])
-    tensor.set_(memory[view.block], *view.layout)
+        return tensor.new_empty(()).expand(view.shape)
+    tensor.set_(memory[view.block], view.offset, view.shape, view.strides)
     tensor = aten._neg_view(tensor) if view.is_neg else tensor
     return tensor.conj() if view.is_conj else tensor
-
-
-def _operation(line: _Line, memory: dict[int, torch.UntypedStorage]) -> Operation:
-    parts = (line.arguments, line.options, line.result)
-    arguments, options, result = replaced(parts, _View, partial(_tensor, memory))
-    name, repeat = (
-        line.function.overloadpacket.__name__,
-        partial(line.function, *arguments, **options),
-    )
-    if name in _WITH_OUT:
-        repeat = partial(getattr(torch, name), *arguments, **options, out=result)
-    elif name in ("clone", "_to_copy") and result.is_complex() >= arguments[0].is_complex():
-        repeat = partial(result.copy_, arguments[0])
-    elif not line.function._schema.is_mutable:
-        repeat = partial(_copy_from, repeat, tensors_in(result))
-    return Operation(name, arguments, options, result, repeat)
 
 
 def _copy_from(compute: Callable[[], Any], results: Sequence[Tensor]) -> None:

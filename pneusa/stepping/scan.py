@@ -15,8 +15,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from pneusa.stepping.loop import Loop
-from pneusa.values import forward_mode, is_live
+from pneusa.machine.memory import allocate
+from pneusa.spaces.bases import CPU
+from pneusa.stepping.loop import Loop, Stream
+from pneusa.values import forward_mode, is_wanted
 
 T = TypeVar("T")
 # Pure and hashable: from carries, streams' rows and constants to carries, rows and terms.
@@ -28,12 +30,13 @@ Mask = tuple[bool, ...]
 class Scan:
     """Called with the first carries, the streams and the constants.
 
-    It returns each carry's history, with the first one in its place, then the body's rows stacked,
-    then the sums of its terms. Steps are in dimension 0.
+    It returns the last carries, each carry's history with the first one in its place, the body's
+    rows stacked, and the sums of its terms. Steps are in dimension 0.
 
     Attributes:
         carries: How many carries the body has; `streams` and `rows` likewise.
         reverse: Whether it goes from the last step to the first.
+        keeps: Whether the histories are wanted. If not, they may hold anything.
     """
 
     body: Body
@@ -42,38 +45,44 @@ class Scan:
     streams: int = 0
     rows: int = 0
     reverse: bool = False
+    keeps: bool = True
 
     def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        return _Scan.apply(self, *inputs) if any(map(is_live, inputs)) else self.run(inputs)
+        if any(map(is_wanted, inputs)):
+            return _Scan.apply(replace(self, keeps=True), *inputs)
+        return self.run(inputs)
 
     def run(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """Without derivatives."""
         carries, streams, constants = _split(inputs, self.carries, self.streams)
-        examples = [*carries, *(stream[0] for stream in streams)]
+        steps, examples = self.steps, [*carries, *(stream[0] for stream in streams)]
         loop = Loop.of(self.body, examples, constants, self.carries + self.rows)
-        histories = [carry.new_empty((self.steps + 1, *carry.shape)) for carry in carries]
+        histories = [_stacked(steps + 1 if self.keeps else 2, carry) for carry in carries]
+        rows = [_stacked(steps, row) for row in loop.rows[self.carries :]]
+        # The first row of a stream, the way on from there, and the mask; see `Stream`.
+        each = (steps - 1, -1, -1) if self.reverse else (0, 1, -1)
+        before, after = ((each[0] + side, *each[1:]) for side in (self.reverse, not self.reverse))
+        last = 0 if self.reverse else steps
+        if not self.keeps:
+            before, after, last = (0, 1, 1), (1, -1, 1), steps % 2
         for history, carry in zip(histories, carries, strict=True):
-            history[self.first] = carry
-        rows = [row.new_empty((self.steps, *row.shape)) for row in loop.rows[self.carries :]]
+            history[before[0]] = carry.detach()
         sums = loop(
-            [*map(self.before, histories), *streams],
+            [*(Stream(own, *before) for own in histories), *(Stream(s, *each) for s in streams)],
             constants,
-            [*map(self.after, histories), *rows],
-            reverse=self.reverse,
+            [*(Stream(own, *after) for own in histories), *(Stream(own, *each) for own in rows)],
+            steps,
         )
-        return (*histories, *rows, *sums)
-
-    @property
-    def first(self) -> int:
-        """Where a history holds the first carry."""
-        return -self.reverse
+        # Copies, as a view would keep all the others in memory.
+        return (*(history[last].clone() for history in histories), *histories, *rows, *sums)
 
     def before(self, history: Tensor) -> Tensor:
         """The carry that each step starts from."""
         return history[1:] if self.reverse else history[:-1]
 
-    def after(self, history: Tensor) -> Tensor:
-        return history[:-1] if self.reverse else history[1:]
+
+def _stacked(count: int, like: Any) -> Tensor:
+    return allocate((count, *like.shape), like.dtype, CPU).detach()
 
 
 class _Scan(torch.autograd.Function):
@@ -84,7 +93,7 @@ class _Scan(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, outputs: tuple[Tensor, ...]) -> None:
         ctx.scan = scan = inputs[0]
-        saved = (*outputs[: scan.carries], *inputs[1 + scan.carries :])
+        saved = (*outputs[scan.carries : 2 * scan.carries], *inputs[1 + scan.carries :])
         ctx.save_for_backward(*saved)
         ctx.save_for_forward(*saved)
         ctx.outputs = [(output.shape, output.dtype) for output in outputs]
@@ -95,11 +104,12 @@ class _Scan(torch.autograd.Function):
         """The discrete adjoint: λᵢ = (∂body/∂carry)ᵀ λᵢ₊₁ + gᵢ, for the history's gradient g."""
         scan: Scan = ctx.scan
         histories, streams, constants = _split(ctx.saved_tensors, scan.carries, scan.streams)
+        # One row of zeros serves every step.
         filled = [
-            histories[0].new_zeros(shape, dtype=dtype) if gradient is None else gradient
-            for gradient, (shape, dtype) in zip(gradients, ctx.outputs, strict=True)
+            histories[0].new_zeros(shape[1:], dtype=dtype).expand(shape) if g is None else g
+            for g, (shape, dtype) in zip(gradients, ctx.outputs, strict=True)
         ]
-        of_histories, of_rows, of_sums = _split(filled, scan.carries, scan.rows)
+        of_last, of_histories, of_rows, of_sums = _split(filled, *[scan.carries] * 2, scan.rows)
         wanted = (True,) * scan.carries + tuple(ctx.needs_input_grad[1 + scan.carries :])
         read = [*map(scan.before, histories), *streams, *map(scan.before, of_histories), *of_rows]
         adjoint = Scan(
@@ -109,12 +119,11 @@ class _Scan(torch.autograd.Function):
             len(read),
             sum(wanted[scan.carries :][: scan.streams]),
             not scan.reverse,
+            keeps=False,
         )
-        found = adjoint(*(g[adjoint.first] for g in of_histories), *read, *constants, *of_sums)
-        found = (
-            *(history[scan.first] for history in found[: scan.carries]),
-            *found[scan.carries :],
-        )
+        first = (g + own[scan.reverse - 1] for g, own in zip(of_last, of_histories, strict=True))
+        found = adjoint(*first, *read, *constants, *of_sums)
+        found = (*found[: scan.carries], *found[2 * scan.carries :])
         return None, *_scattered(found, wanted, [None] * len(wanted))
 
     @staticmethod
@@ -144,7 +153,8 @@ class _Scan(torch.autograd.Function):
             batched.append(tensor)
         mapped = tuple(at < scan.carries or dim is not None for at, dim in enumerate(dims[1:]))
         outputs = replace(scan, body=_Batched(scan.body, mapped))(*batched)
-        return outputs, tuple(int(at < scan.carries + scan.rows) for at in range(len(outputs)))
+        places = range(-scan.carries, len(outputs) - scan.carries)
+        return outputs, tuple(int(0 <= at < scan.carries + scan.rows) for at in places)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, handle_torch_function
 
 from pneusa.stepping.transposes import LINEAR
 
@@ -26,7 +26,7 @@ _COMPUTING = {
     *("flip", "roll", "pad", "repeat", "clone", "relu", "leaky_relu", "elu", "gelu", "silu"),
     *("softplus", "fft_rfft", "fft_irfft", "fft_rfftn", "fft_irfftn", "fft_fft", "fft_ifft"),
     *("zeros", "ones", "zeros_like", "ones_like", "new_zeros", "new_ones", "eye"),
-    "linalg_inv_ex",
+    *("linalg_inv_ex", "analyse", "synthesise"),
 }
 # These may give a view of their argument.
 _VIEWING = {
@@ -72,6 +72,16 @@ class Graph:
         return (values[self.output],)
 
 
+@dataclass(frozen=True, eq=False)
+class Subroutine:
+    """Within a trace, a function of tensors that is traced only once for each of their shapes."""
+
+    function: Callable[..., Tensor]
+
+    def __call__(self, *arguments: Any) -> Tensor:
+        return handle_torch_function(self, tensors_in(arguments), *arguments)
+
+
 def trace(
     function: Callable[..., Tensor], inputs: Sequence[Tensor], *, foreign: bool = False
 ) -> tuple[Graph, list[Tensor]] | None:
@@ -106,9 +116,12 @@ class _Tracer(TorchFunctionMode):
         self._tensors, self._captured = list(inputs), list[int]()
         self._slots = {id(tensor): slot for slot, tensor in enumerate(inputs)}
         self._given, self._unshared = len(inputs), set[int]()
+        self._subroutines: dict[object, tuple[Graph, list[Tensor], Tensor]] = {}
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if isinstance(func, Subroutine):
+            return self._call(func, args)
         if not self.is_whole:
             return func(*args, **kwargs)
         if name in _READING_NO_VALUES and not isinstance(result := func(*args, **kwargs), Tensor):
@@ -137,6 +150,22 @@ class _Tracer(TorchFunctionMode):
         self._calls.append(_Call(recorded, arguments, options, results))
         return result
 
+    def _call(self, subroutine: Subroutine, arguments: tuple[Any, ...]) -> Tensor:
+        """A later call gives the first one's values, on which no graph depends."""
+        given = tensors_in(arguments)
+        if (key := (subroutine, *[(t.shape, t.dtype) for t in given])) not in self._subroutines:
+            examples = replaced(arguments, Tensor, Tensor.detach)
+            with _Tracer(tensors_in(examples), detach=self._detach) as inner:
+                result = subroutine.function(*examples)
+            graph, captured = inner.finish(result)
+            self._subroutines[key] = graph, captured, result
+            self.is_whole &= inner.is_whole
+        graph, captured, result = self._subroutines[key]
+        slots = tuple(map(self._slot, (*given, *captured)))
+        self._unshared -= {slot.number for slot in slots}
+        self._calls.append(_Call(graph, slots, {}, (self._new_slot(result := result.detach()),)))
+        return result
+
     def finish(self, result: Tensor) -> tuple[Graph, list[Tensor]]:
         output, inputs = self._slot(result).number, (*range(self._given), *self._captured)
         calls = [(_identity(call.function), *call[1:]) for call in self._calls]
@@ -154,8 +183,10 @@ class _Tracer(TorchFunctionMode):
         return len(self._tensors) - 1
 
 
-def _identity(function: Any) -> int:
-    """A property's getter is made anew for each use."""
+def _identity(function: Any) -> int | str:
+    if isinstance(function, Graph):
+        return function.text
+    # A property's getter is made anew for each use.
     return id(function.__self__ if function.__name__ == "__get__" else function)
 
 

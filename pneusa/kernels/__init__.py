@@ -1,0 +1,1 @@
+"""Machine code for transforms, matrix products and fused arithmetic, compiled by LLVM."""
