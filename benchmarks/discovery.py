@@ -21,6 +21,7 @@ from scipy.io import loadmat
 import pneusa
 from pneusa.data import Custom
 from pneusa.discovery.candidates import Library, spell
+from pneusa.discovery.outliers import screen
 from pneusa.discovery.selection import select
 from pneusa.models import Direct
 
@@ -171,7 +172,8 @@ def selection_alone(task: Task, folder: Path, share: float) -> Callable[[np.ndar
     def find(values: np.ndarray) -> Found:
         data = case(task, folder, values)
         assert data.all_observations is not None
-        return select(data.problem, data.all_observations, Library()).chosen["u"].weights, None
+        seen = screen(data.all_observations, data.problem).kept
+        return select(data.problem, seen, Library()).chosen["u"].weights, None
 
     return find
 

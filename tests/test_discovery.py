@@ -136,7 +136,8 @@ def test_sine_gordon_from_u_alone(tmp_path):
 
 
 def test_two_fields_in_two_dimensions(tmp_path):
-    equations = {"u": "0.05*laplace(u) - v*u_y - u*v^2", "v": "0.1*v_xx + 0.05*v_xy + u*v^2"}
+    terms = {"laplace(v)": 0.1, "v_xy": 0.1, "u*v**2": 1}
+    equations = {"u": "0.05*laplace(u) - v*u_y - u*v^2", "v": spell(terms)}
     axes = {name: {"range": [0, "2*pi"], "points": 32, "boundary": "periodic"} for name in "xy"}
     t, ring = np.linspace(0, 1, 16), RING[::3]
     x, y = np.ix_(ring, ring)
@@ -147,7 +148,7 @@ def test_two_fields_in_two_dimensions(tmp_path):
     found = selected(seen(tmp_path, fields, t, {"x": ring, "y": ring}), order=2).formulas
     expected = {"laplace(u)": 0.05, "v*u_y": -1, "u*v**2": -1}
     assert found["u"][0].weights == pytest.approx(expected, rel=0.05)
-    assert found["v"][0].weights == pytest.approx({"v_xx": 0.1, "v_xy": 0.05, "u*v**2": 1}, rel=0.1)
+    assert found["v"][0].weights == pytest.approx(terms, rel=0.1)
 
 
 def test_one_soliton_is_said_to_fit_two_equations(tmp_path):

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from pneusa.discovery.candidates import Library, spell
-from pneusa.discovery.refinement import Hypothesis, Refined, refine
+from pneusa.discovery.outliers import screen
+from pneusa.discovery.refinement import Hypothesis, Refined, refine, suiting_walls
 from pneusa.discovery.selection import Formula, Selection, select
 from pneusa.discovery.snapshots import FEWEST_TIMES
 from pneusa.errors import BlowUpError, InputError
@@ -24,6 +25,7 @@ from pneusa.perturbative.guard import FAR_WORSE, judge
 from pneusa.perturbative.objective import Batch, Validation
 from pneusa.problem.case import Case
 from pneusa.problem.observations import Observations
+from pneusa.problem.profiles import FileProfile
 from pneusa.problem.unknowns import INITIAL
 from pneusa.solvers.simulator import Simulator
 
@@ -47,7 +49,8 @@ class DiscoveryObjective:
     ) -> None:
         assert case.all_observations is not None
         self._simulator, self._case, self._library = simulator, case, library
-        self._all, self._history, self._device = case.all_observations, history, device
+        self._screened = screen(case.all_observations, case.problem)
+        self._all, self._history, self._device = self._screened.kept, history, device
         self._is_held_out = self._all.held_out(fraction, latest=True)
         if len(np.unique(self._all.times[~self._is_held_out])) < FEWEST_TIMES:
             self._is_held_out[:] = False
@@ -68,6 +71,12 @@ class DiscoveryObjective:
 
     @torch.no_grad()
     def finish(self) -> FitReport:
+        found, notes = self._discover(), self._screened.warnings(self._case.problem)
+        assert found.discovery is not None
+        found.discovery["outliers"] = len(self._screened.outliers)
+        return replace(found, warnings=notes + found.warnings)
+
+    def _discover(self) -> FitReport:
         is_held_out = bool(self._is_held_out.any())
         selection = self._select(self._all) if is_held_out else self._first_selection
         given = self._given
@@ -78,6 +87,8 @@ class DiscoveryObjective:
         if is_empty and not self._case.problem.has_unknowns:
             return _described(found, selection, selection.chosen, is_refined=False)
         try:
+            if not selection.is_well_posed(selection.chosen):
+                raise InputError("it is ill-posed: ever shorter waves grow ever faster")
             has_coefficient = any(field.component is None for field in given.fields)
             if len(given.observations) > _MOST_REFINED and not has_coefficient:
                 refined = Refined(Hypothesis.of(_early(given), selection.chosen))
@@ -109,17 +120,21 @@ class DiscoveryObjective:
         return model.with_values(errors), found
 
     def _select(self, seen: Observations) -> Selection:
-        return select(self._case.problem, seen, self._library)
+        problem = self._case.problem
+        return suiting_walls(problem, select(problem, seen, self._library))
 
     @cached_property
     def _given(self) -> Fit:
         """Of the equation as given, with each initial state unknown that the snapshots correct."""
         case, seen = self._case, self._all
         problem = case.problem.until(case.problem.t_train)
+        # A measured state may hold the first snapshot's outliers.
+        is_flawed = 0 in self._screened.outliers.times
         doubted = [
             INITIAL + name
             for name, profile in problem.initial.items()
             if first_guess(problem, name, seen) is not profile
+            or (is_flawed and isinstance(profile, FileProfile))
         ]
         unknown = tuple(dict.fromkeys((*problem.unknown_fields, *doubted)))
         seen = seen if any(name.startswith(INITIAL) for name in unknown) else seen.after_start()

@@ -8,12 +8,14 @@ import numpy as np
 
 from pneusa.discovery.search import evidence
 from pneusa.discovery.selection import Formula, Selection
-from pneusa.errors import BlowUpError, InputError
+from pneusa.errors import BlowUpError, InputError, muted
 from pneusa.inverse.fit import Fit
 from pneusa.inverse.noise import effective_size, root_mean_square
 from pneusa.inverse.stages import SPURIOUS, invert, polish
 from pneusa.inverse.uncertainty import assess
+from pneusa.problem.conditions import check_conditions
 from pneusa.problem.extension import extended
+from pneusa.problem.problem import Problem
 
 # In the weak form's standard errors: the most that the solver's may be, and its weights may move.
 _AS_PRECISE, _AGREEING = 1.3, 2.5
@@ -37,6 +39,7 @@ class Hypothesis:
         weights = {name: formulas[field].weights[text] for (field, text), name in names.items()}
         problem = extended(given.problem, terms, weights)
         constants = given.constants | {n: value for n, (value, _) in _pooled(formulas).items()}
+        check_conditions(problem.with_constants(constants))
         estimate = given.estimate.with_constants(constants | weights)
         return cls(formulas, replace(given, problem=problem, estimate=estimate))
 
@@ -51,13 +54,14 @@ class Hypothesis:
         return self.fit.holding(*self.weak_errors)
 
     def with_values(self, errors: Mapping[str, float]) -> dict[str, Formula]:
-        """The formulas with the fit's weights, and with these standard errors."""
+        """The formulas with the fit's weights and constants, and with these standard errors."""
         names, values = _names(self.formulas), self.fit.constants
         return {
             field: replace(
                 formula,
                 weights={text: values[names[field, text]] for text in formula.weights},
                 errors={text: errors[names[field, text]] for text in formula.weights},
+                constants={name: (values[name], errors[name]) for name in formula.constants},
             )
             for field, formula in self.formulas.items()
         }
@@ -77,20 +81,44 @@ class Refined:
     trial: Fit | None = None
 
 
+def suiting_walls(problem: Problem, selection: Selection) -> Selection:
+    """The walls' conditions decide between rivals: one mode of a beam fits both u and u_xxxx.
+
+    A formula that they refuse stays first if it has no rival, so that the refusal is reported.
+    """
+    if all(axis.periodic for axis in problem.axes):
+        return selection
+    formulas = dict(selection.formulas)
+
+    def suits(field: str, formula: Formula) -> bool:
+        terms = {name: own[0].text for name, own in formulas.items()} | {field: formula.text}
+        with suppress(InputError), muted():
+            check_conditions(extended(problem, terms))
+            return True
+        return False
+
+    for field, (first, *others) in selection.formulas.items():
+        suited = [formula for formula in (first, *others) if suits(field, formula)]
+        best = next((own for own in suited if own is first or own.rivals(first)), first)
+        rest = [replace(o, evidence=o.evidence - best.evidence) for o in suited if o is not best]
+        formulas[field] = [replace(best, evidence=0.0), *rest]
+    return replace(selection, formulas=formulas)
+
+
 def refine(given: Fit, selection: Selection) -> tuple[Refined, Selection]:
     """The best model, and the selection as the solver has reordered it."""
-    best = _refined(Hypothesis.of(given, selection.chosen), is_near=False)
+    best = _refined(Hypothesis.of(given, selection.chosen), selection, is_near=False)
     formulas = dict(selection.formulas)
     for field, (first, *others) in selection.formulas.items():
         rival = next((other for other in others if other.rivals(first)), None)
         if rival is None or best.trial is None:
             continue
-        # A rival may not suit the walls.
+        # A rival may not suit another field's rival, which has won already.
+        if not selection.is_well_posed(changed := {**best.model.formulas, field: rival}):
+            continue
         with suppress(InputError):
             start = given.at(best.trial.estimate.with_constants(given.constants))
-            other = _refined(
-                Hypothesis.of(start, {**best.model.formulas, field: rival}), is_near=True
-            )
+            other = _refined(Hypothesis.of(start, changed), selection, is_near=True)
             if other.trial is None:
                 continue
             lead = _lead(best.trial, other.trial)
@@ -102,12 +130,13 @@ def refine(given: Fit, selection: Selection) -> tuple[Refined, Selection]:
     return best, replace(selection, formulas=formulas)
 
 
-def _refined(model: Hypothesis, *, is_near: bool) -> Refined:
+def _refined(model: Hypothesis, selection: Selection, *, is_near: bool) -> Refined:
     fit, weak = model.fit, model.weak_errors
     try:
         trial = invert(fit, is_near=True) if is_near and fit.fields else polish(fit)
         unrefined = replace(model, fit=fit.at(trial.estimate.with_constants(fit.constants)))
-        if not weak or trial.estimate.spurious > SPURIOUS:
+        # A first snapshot can't be freed of smooth noise, which then biases the solver's weights.
+        if not weak or not selection.is_white or trial.estimate.spurious > SPURIOUS:
             return Refined(unrefined)
         diagnostics = assess(trial, grid=True)
     except BlowUpError:
@@ -118,8 +147,10 @@ def _refined(model: Hypothesis, *, is_near: bool) -> Refined:
         and abs(trial.constants[name] - fit.constants[name]) < _AGREEING * error
         for name, error in weak.items()
     )
-    if is_better:
-        return Refined(replace(model, fit=trial), errors, trial)
+    formulas = (moved := replace(model, fit=trial)).with_values(errors)
+    is_better &= all(formula.is_significant for formula in formulas.values())
+    if is_better and selection.is_well_posed(formulas):
+        return Refined(moved, errors, trial)
     return Refined(unrefined, None, trial)
 
 

@@ -1,9 +1,9 @@
 """The search for the fewest terms that explain one equation's weak residual down to its noise."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import islice
+from itertools import islice, product
 
 import numpy as np
 
@@ -17,6 +17,8 @@ _PRICE, _COMPLEXITY = 18.0, 2.0
 _EXPLAINED, _SHARE = 1.3, 0.5
 # A search among all terms may miss a formula of simple ones, so these complexities go first.
 _LEVELS = (3, 4, 5, np.inf)
+# A weight must be so many standard errors from zero.
+SIGNIFICANT = 2.0
 _STEPS, _ROUNDS, _DAMPING = 6, 5, 5.0
 
 
@@ -56,6 +58,7 @@ class Search:
         self.explained = _EXPLAINED * form.equations + 4 * np.sqrt(2 * form.equations)
         self._largest = min(_MOST_TERMS, form.equations // 4)
         self._trials: dict[Subset, Trial] = {}
+        self._refused: set[Subset] = set()
         self._factors: dict[tuple[Subset, bool], np.ndarray] = {}
 
     def best(self, damping: list[int]) -> Trial:
@@ -84,6 +87,23 @@ class Search:
                 break
         return self.leader()
 
+    def admitted(self, is_well_posed: Callable[[Trial], bool]) -> Trial:
+        """The best trial that is well-posed, and in which no weight's own error covers it.
+
+        One that fails is tried without a term, as in backward elimination.
+        """
+        while (trial := self.leader()).subset:
+            errors = self.standard_errors(trial)
+            scores = {at: abs(trial.weights[at]) / errors[at] for at in trial.subset}
+            weakest = sorted(scores, key=scores.__getitem__)
+            if scores[weakest[0]] > SIGNIFICANT:
+                if is_well_posed(trial):
+                    break
+                weakest = [at for at in weakest if is_well_posed(_without(trial, at))] or weakest
+            self._refused.add(trial.subset)
+            self.fit(_without(trial, weakest[0]).subset, trial.misfit.factor)
+        return trial
+
     def alternatives(self, best: Trial, count: int) -> list[Trial]:
         """The likeliest trials that can't spell the best one, as u_xx and u_yy can laplace(u)."""
         factor, scores = self._factor(best, is_local=False), dict[Subset, float]()
@@ -100,6 +120,19 @@ class Search:
             )
             scores |= {s: own[s] for s in islice(new, 2)}
         return [self.fit(s, factor) for s in sorted(scores, key=scores.__getitem__)[:count]]
+
+    def swaps(self, best: Trial, columns: list[int]) -> list[Trial]:
+        """The trials with one of these columns in place of another.
+
+        The best one's covariance can hide a rival of a higher order from the `alternatives`.
+        """
+        subsets = (
+            tuple(sorted({*best.subset} ^ {old, new}))
+            for old, new in product(columns, repeat=2)
+            if old in best.subset and new not in best.subset
+        )
+        factor = self._factor(best, is_local=False)
+        return [self.fit(s, factor) for s in subsets if self.rank(s) == len(s)]
 
     def extension(self, best: Trial) -> Trial | None:
         """The best trial with one more term, if that term earns half of its price."""
@@ -153,9 +186,8 @@ class Search:
         return other if self.evidence(trial, other) > extra else trial
 
     def leader(self) -> Trial:
-        return reduce(
-            self._better, sorted(self._trials.values(), key=lambda t: self.price(t.subset))
-        )
+        subsets = sorted((s for s in self._trials if s not in self._refused), key=self.price)
+        return reduce(self._better, (self._trials[subset] for subset in subsets))
 
     def _propose(self, factor: np.ndarray) -> None:
         found: dict[Subset, float] = {}
@@ -208,6 +240,10 @@ def evidence(fall: float, distance: float) -> float:
     if one model only adds a small term to the other.
     """
     return float(fall * min(1, abs(fall) / (distance + 1e-300)))
+
+
+def _without(trial: Trial, column: int) -> Trial:
+    return replace(trial, subset=tuple(at for at in trial.subset if at != column))
 
 
 def _elbow(misfits: dict[Subset, float], ratio: float) -> Subset:

@@ -6,8 +6,8 @@ from math import prod
 import numpy as np
 from scipy.fft import dctn, idctn
 from scipy.interpolate import CubicSpline
-from scipy.stats import chi2
 
+from pneusa.discovery.noise import measure_noise
 from pneusa.errors import InputError
 from pneusa.problem.denoising import wiener
 from pneusa.problem.observations import Observations
@@ -19,8 +19,6 @@ _MOST_MISSING, _REFILLS = 0.35, 4
 _BLOCK, _SHIFTS, _STANDS_OUT = 16, (0, 4, 8, 12), 4.5
 # Less energy than this, in variances of the noise, is worth no test function.
 _DETECTABLE = 20.0
-# No data count as better than this share of their variation.
-_LEAST_NOISE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,9 @@ class Snapshots:
     Attributes:
         mesh: The times, and the coordinates along each axis.
         smooth: The values after a Wiener filter.
-        noise: Each component's standard deviation about the truth.
+        deviation: Each component's standard deviation about the truth.
+        noise: That of the white noise which bounds it; see `Noise`.
+        is_white: Whether the two were measured as equal.
         spectra: Along time and each axis, the smooth values' energy by number of half waves, in
             variances of the noise.
     """
@@ -39,7 +39,9 @@ class Snapshots:
     mesh: tuple[np.ndarray, ...]
     values: np.ndarray
     smooth: np.ndarray
+    deviation: np.ndarray
     noise: np.ndarray
+    is_white: bool
     spectra: tuple[np.ndarray, ...]
 
     @property
@@ -55,25 +57,28 @@ class Snapshots:
 def read_snapshots(observations: Observations, problem: Problem) -> list[Snapshots]:
     components, found = np.unique(observations.component), []
     for sample in np.unique(observations.sample):
-        mesh, values = _on_mesh(observations.where(observations.sample == sample), components)
-        _check_mesh(values.shape, problem)
+        own = observations.where(observations.sample == sample)
+        mesh, values, _ = on_mesh(own, components, problem)
         gaps = np.isnan(values)
         _fill(mesh, values)
         for left in reversed(range(1 + _REFILLS * gaps.any())):
-            smooth, noise, power = map(np.array, zip(*map(_filtered, values), strict=True))
+            deviation, noise = np.transpose([measure_noise(mesh, field) for field in values])
+            smooth, power = map(np.array, zip(*map(_filtered, values, noise), strict=True))
             if left:
                 values[gaps] = smooth[gaps]
         # With a share s seen, short modes hold s times the noise's variance, and long ones 1 / s.
-        noise /= 1 - gaps.mean()
+        share = 1 - gaps.mean()
+        levels = deviation / np.sqrt(share), noise / share, np.array_equal(deviation, noise)
         dims = range(power.ndim)
         spectra = tuple(power.sum(tuple(d for d in dims if d != dim)) for dim in dims[1:])
-        found.append(Snapshots(int(sample), mesh, values, smooth, noise, spectra))
+        found.append(Snapshots(int(sample), mesh, values, smooth, *levels, spectra))
     return found
 
 
-def _on_mesh(
-    seen: Observations, components: np.ndarray
-) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+def on_mesh(
+    seen: Observations, components: np.ndarray, problem: Problem
+) -> tuple[tuple[np.ndarray, ...], np.ndarray, tuple[np.ndarray, ...]]:
+    """One sample's mesh, its values with NaN in the gaps, and each observation's index in them."""
     places = (seen.times, *seen.coordinates)
     mesh = tuple(np.unique(place) for place in places)
     shape = (len(components), *map(len, mesh))
@@ -83,10 +88,11 @@ def _on_mesh(
             f"fill {len(seen) / prod(shape):.0%} of their {' × '.join(map(str, shape[1:]))} times "
             "and positions. For scattered points, use a model.closure, which reports a formula too."
         )
+    _check_mesh(shape, problem)
     values = np.full(shape, np.nan)
-    index = map(np.searchsorted, (components, *mesh), (seen.component, *places))
-    values[tuple(index)] = seen.values
-    return mesh, values
+    index = tuple(map(np.searchsorted, (components, *mesh), (seen.component, *places)))
+    values[index] = seen.values
+    return mesh, values, index
 
 
 def _check_mesh(shape: tuple[int, ...], problem: Problem) -> None:
@@ -119,17 +125,11 @@ def _fill(mesh: tuple[np.ndarray, ...], values: np.ndarray) -> None:
         )
 
 
-def _filtered(values: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-    """The filtered values, the noise's deviation, and each filtered mode's power over the noise's.
-
-    The noise is white, and is measured on the modes that are short along every axis.
-    """
-    short = dctn(values, norm="ortho")[tuple(slice(size // 2, None) for size in values.shape)]
-    noise = float(np.sqrt(np.median(short**2) / chi2.median(1)))
-    noise = max(noise, _LEAST_NOISE * (values.std() or 1.0))
+def _filtered(values: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """The filtered values, and each filtered mode's power over the noise's."""
     if np.ptp(smooth := wiener(values, noise)):
         smooth += _sharp_parts(values - smooth, noise)
-    return smooth, noise, (dctn(smooth - values.mean(), norm="ortho") / noise) ** 2
+    return smooth, (dctn(smooth - values.mean(), norm="ortho") / noise) ** 2
 
 
 def _sharp_parts(rest: np.ndarray, noise: float) -> np.ndarray:

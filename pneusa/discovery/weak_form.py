@@ -29,6 +29,7 @@ from pneusa.equations.operators import TIME, jets, slope
 from pneusa.equations.program import bound
 from pneusa.inverse.subsets import column_lengths
 from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.problem import Problem
 
 _JITTER = 1e-11
 _DRAWS, _KEPT = 2, 0.003
@@ -188,12 +189,11 @@ def _linearised(terms: Terms, term: Term) -> list[tuple[int, tuple[Integrand, Or
     return entries
 
 
-class _OnTile:
-    """Binds constants and coefficient fields to a tile's points."""
+class OnMesh:
+    """Binds a sample's constants and coefficient fields to a mesh in time and space."""
 
-    def __init__(self, terms: Terms, tile: Tile) -> None:
-        self.discrete = Discretisation(terms.problem.select([tile.snapshots.sample]))
-        self.mesh = [points[cut] for points, cut in zip(tile.snapshots.mesh, tile.box, strict=True)]
+    def __init__(self, problem: Problem, sample: int, mesh: Sequence[np.ndarray]) -> None:
+        self.discrete, self.mesh = Discretisation(problem.select([sample])), mesh
 
     def value(self, leaf: Expr) -> torch.Tensor:
         axes, values = self.discrete.problem.axes, self.discrete.value(leaf).detach().numpy()
@@ -210,10 +210,11 @@ class _OnTile:
 def _evaluate(
     terms: Terms, integrands: Sequence[Integrand], tile: Tile
 ) -> dict[Integrand, np.ndarray]:
-    equation, where = terms.problem.equation, _OnTile(terms, tile)
+    mesh = [points[cut] for points, cut in zip(tile.snapshots.mesh, tile.box, strict=True)]
+    equation, where = terms.problem.equation, OnMesh(terms.problem, tile.snapshots.sample, mesh)
     expressions = list(dict.fromkeys(integrand.expression for integrand in integrands))
     used, smooth = jets(expressions, equation.state), tile.of(tile.snapshots.smooth)
-    inputs = [*np.ix_(*where.mesh)]
+    inputs = [*np.ix_(*mesh)]
     inputs += [tile.differentiate(smooth[at], orders) for at, orders in map(terms.source_of, used)]
     function = bound(expressions, [TIME, *equation.calculus.coordinates, *used], where)
     values = dict(zip(expressions, function(*map(torch.from_numpy, inputs)), strict=True))

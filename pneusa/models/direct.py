@@ -20,6 +20,7 @@ from pneusa.inverse.report import FitReport, as_learned
 from pneusa.models.base import Model
 from pneusa.networks.local import linear_readout
 from pneusa.perturbative.objective import Validation
+from pneusa.problem.conditions import check_conditions
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import count
@@ -108,6 +109,12 @@ class Direct(Model):
         """The finer solve has no closure, and can't judge fitted constants on its own."""
         is_judged = self.is_scored or self.why_no_training(self.data)
         return super().is_estimated and self.closure is None and bool(is_judged)
+
+    def setup(self, stage: str) -> None:
+        # Beside observations, the data leave room for the conditions of terms yet to be found.
+        if self.data.observations is not None and not self.library:
+            check_conditions(self.data.problem)
+        super().setup(stage)
 
     def as_known(self, problem: Problem) -> Problem:
         if self.closure is not None or self.library:

@@ -14,6 +14,7 @@ from pneusa.errors import InputError, noting_warnings, warn
 from pneusa.machine.memory import check_memory
 from pneusa.problem import settings
 from pneusa.problem.checks import check_coefficients, check_initial
+from pneusa.problem.conditions import lacking_terms
 from pneusa.problem.draws import MAX_STATES
 from pneusa.problem.files import Points, Recording, Series, read_clock
 from pneusa.problem.grids import on_points
@@ -165,7 +166,8 @@ class Case:
         self.priors = read_priors(read.priors, problem)
         self.observations = self.all_observations = None
         with noting_warnings(notes) as self.warnings:
-            check_coefficients(problem)
+            with lacking_terms(observations is not None):
+                check_coefficients(problem)
             checked = [state for part in (train, test, val) for state in part[:_CHECKED_STATES]]
             check_initial(problem.select(checked), is_fitted=observations is not None)
             files = {"observations": observations, "reference": _file(read.reference)}

@@ -5,6 +5,8 @@ each root κ that decays away from the wall needs one condition there (Hersh, 19
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from math import prod
 
 import numpy as np
@@ -28,6 +30,17 @@ _PLACES = 4
 _UNBALANCED = 1e-2
 # The times and the states that the coefficients are frozen at.
 _TRIALS = ((0.0, 0.7), (0.7, -0.7), (2.3, 1e4), (4.1, -1e4))
+_LACKS_TERMS = ContextVar("lacks terms", default=False)
+
+
+@contextmanager
+def lacking_terms(may_lack: bool) -> Iterator[None]:
+    """Allows conditions beyond an equation's needs, for the terms that discovery may add to it."""
+    before = _LACKS_TERMS.set(may_lack or _LACKS_TERMS.get())
+    try:
+        yield
+    finally:
+        _LACKS_TERMS.reset(before)
 
 
 @torch.no_grad()
@@ -172,6 +185,8 @@ def _compare(
     each = 2 if len(own) == 2 * len(names) else 1
     places = [on | beside for on, beside in zip(needed[::2], needed[1::2], strict=True)]
     fewest, most = min(map(min, places)), max(map(max, places))
+    if len(here) > fewest and _LACKS_TERMS.get():
+        return
     if not fewest <= len(here) <= most:
         wanted = (fewest if len(here) < fewest else most) // each
         fix = "Add" if len(here) < fewest else "Remove"
@@ -207,7 +222,7 @@ def _check_diffusing(problem: Problem, keys: Sequence[Term], index: int) -> None
                 f"{place(axis, 0)} and at {place(axis, 1)}. Add them."
             )
         for condition in conditions:
-            if condition.order >= max(2, highest):
+            if condition.order >= max(2, highest) and not _LACKS_TERMS.get():
                 raise InputError(
                     f"data.boundaries.{name}: a condition at {place(axis, condition.side)} has a "
                     f"derivative of order {condition.order}, too high for this equation. Lower it."

@@ -14,11 +14,18 @@ _ORDERS, _FEWEST_POINTS = (4, 6), 16
 # The median of |z| for a standard normal z.
 _MEDIAN = 0.6745
 # Relative to a field's variation, less noise than this is rounding.
-_NEGLIGIBLE = 1e-4
+NEGLIGIBLE = 1e-4
+# Differences are of noise if two more orders leave over this share of their size.
+WHITE = 0.4
 # The neighbours that estimate a mode's power, in all and along one dimension.
 _NEIGHBOURS, _WIDEST = 49, 9
 # The chance that noise passes as signal.
-_FALSE_ALARM = 1e-7
+FALSE_ALARM = 1e-7
+
+
+def deviation(values: np.ndarray) -> float:
+    """The standard deviation about zero, from the median size, which passes over outliers."""
+    return float(np.median(np.abs(values))) / _MEDIAN
 
 
 def noise_level(values: np.ndarray) -> float:
@@ -30,12 +37,11 @@ def noise_level(values: np.ndarray) -> float:
     levels = []
     for dim in (dim for dim in range(1, values.ndim) if values.shape[dim] >= _FEWEST_POINTS):
         low, high = (
-            np.median(np.abs(np.diff(values.real, n, dim))) / _MEDIAN / comb(2 * n, n) ** 0.5
-            for n in _ORDERS
+            deviation(np.diff(values.real, n, dim)) / comb(2 * n, n) ** 0.5 for n in _ORDERS
         )
-        levels.append(high if high > 0.4 * low else 0.0)
+        levels.append(high if high > WHITE * low else 0.0)
     level = float(min(levels, default=0.0))
-    return level if level > _NEGLIGIBLE * values.std() else 0.0
+    return level if level > NEGLIGIBLE * values.std() else 0.0
 
 
 def denoised(field: GriddedField, axes: Sequence[Basis]) -> GriddedField:
@@ -69,7 +75,7 @@ def wiener(values: np.ndarray, noise: float, rings: Sequence[int] = ()) -> np.nd
     power = uniform_filter(np.abs(modes) ** 2, width, mode=edges)
     # At an edge of the spectrum, mirrored neighbours count twice.
     count = width**values.ndim / 2
-    is_signal = power > variance * chdtri(count, _FALSE_ALARM) / count
+    is_signal = power > variance * chdtri(count, FALSE_ALARM) / count
     modes = modes * is_signal * (1 - variance / np.maximum(power, variance))
     smooth = fft.idctn(fft.ifftn(modes, axes=rings, norm="ortho").real, axes=lines, norm="ortho")
     return smooth + mean

@@ -14,6 +14,7 @@ from pneusa.config import STEPPING
 from pneusa.equations.operators import TIME
 from pneusa.errors import InputError
 from pneusa.problem.case import Case
+from pneusa.problem.conditions import lacking_terms
 from pneusa.problem.extension import extended
 from pneusa.problem.learned import LearnedFields, profile_of, with_learned
 from pneusa.problem.paper import CASES
@@ -85,7 +86,8 @@ def read_setup(
     else:
         state = read_checkpoint(contents["ckpt_path"])[1] if contents.get("ckpt_path") else {}
     own = {"method", "closure", "epsilon", *STEPPING, *_METHOD_KEYS}
-    case = _case(contents["data"], {k: v for k, v in changes.items() if k not in own})
+    with lacking_terms(bool(state and given.get("discover"))):
+        case = _case(contents["data"], {k: v for k, v in changes.items() if k not in own})
     if learned := state.get("pneusa", {}):
         case.take_bases(**learned["bases"])
     elif takes_tensors:
