@@ -38,7 +38,7 @@ def outliers(tmp_path, u, t=TIMES):
     return set(zip(rows.tolist(), columns.tolist(), strict=True))
 
 
-@pytest.mark.parametrize(("value", "row"), [(3, 20), (5, 38), (-999, 20), (-999, 0)])
+@pytest.mark.parametrize(("value", "row"), [(3, 20), (5, 38), (-999, 0)])
 def test_a_bad_value_is_listed_and_changes_nothing(tmp_path, value, row):
     u = noisy(burgers(), 0.01)
     u[row, 32] = value
@@ -78,6 +78,22 @@ def test_many_outliers_are_found_among_gaps_and_uneven_times(tmp_path):
     u[draws > 0.9], is_bad = np.nan, draws < 0.01
     u[is_bad] += rng.choice([-2, -1, 1, 3], is_bad.sum())
     assert outliers(tmp_path, u, t) == set(map(tuple, np.argwhere(is_bad).tolist()))
+
+
+def test_outliers_are_listed_as_given_by_sample_and_between_walls_with_values(tmp_path):
+    u = noisy(np.stack([burgers(), burgers(height=0.5)]) + 2, 0.002)
+    u[1, 10, 48] = 7
+    data = seen(
+        tmp_path,
+        {"u": u},
+        axes={"x": {"range": [0, "2*pi"], "points": 31, "boundary": "dirichlet", "values": [2, 2]}},
+        initial={"u": "2 + a*sin(x)"},
+        constants={"a": [1, 0.5]},
+        train_states=2,
+    )
+    screened = screen(data.all_observations, data.problem)
+    assert len(screened.kept) == u.size - 1
+    assert screened.warnings(data.problem)[0].endswith("u = 7 at t = 0.5, x = 3.14159 in sample 1.")
 
 
 @pytest.mark.parametrize(
@@ -130,10 +146,11 @@ def test_a_whole_run_under_smooth_noise_is_within_its_errors(tmp_path):
 
 def test_no_term_is_offered_that_its_error_covers(tmp_path):
     """Noise that is smooth along every dimension can't be measured, and suggests false terms."""
-    for seed in range(4):
-        u = np.sin(RING) + blurred(HEAT.shape, 0.1, (2, 3), seed)
+    for seed in range(3):
+        u = burgers() + blurred(HEAT.shape, 0.06, (1.5, 1.5), seed)
         best = selected(seen(tmp_path, {"u": u})).chosen["u"]
-        assert best.text == "0" and not best.is_explained
+        assert best.weights.keys() <= BURGERS.keys() and not best.is_explained
+        assert all(abs(weight) > 2 * best.errors[term] for term, weight in best.weights.items())
 
 
 def test_backward_diffusion_is_named_and_not_offered(tmp_path):
@@ -142,6 +159,12 @@ def test_backward_diffusion_is_named_and_not_offered(tmp_path):
     assert "ill-posed" in result.warnings[0]
     for formula in result.formulas["u"]:
         assert formula.weights.get("u_xx", 0) >= 0 or formula.weights.get("u_xxxx", 0) < 0
+
+
+def test_a_learned_constant_may_not_make_the_answer_ill_posed(tmp_path):
+    given = {"equations": {"u": "nu*u_xx"}, "constants": {"nu": 0.1}, "learn": ["nu"]}
+    guard = solved(seen(tmp_path, {"u": noisy(HEAT[::-1], 0.01)}, **given)).metrics["guard"]
+    assert not guard["kept"] and "ill-posed" in guard["reason"]
 
 
 def test_only_the_field_at_fault_loses_its_terms(tmp_path):

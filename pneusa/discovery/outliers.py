@@ -86,7 +86,7 @@ def _fill_values(values: np.ndarray) -> np.ndarray:
 
 
 def _spikes(mesh: tuple[np.ndarray, ...], values: np.ndarray) -> np.ndarray:
-    """Where the externally studentised residual of a local polynomial is gross (Cook and Weisberg).
+    """Where the externally studentised residual of a local polynomial is gross.
 
     The neighbours along a line predict each value, and their own misfit is the unit of its miss.
     So a front, which they can't fit either, is no outlier. One dimension decides, unless the value

@@ -147,7 +147,9 @@ def select(problem: Problem, observations: Observations, library: Library) -> Se
     }
     ill_posed = {n: f for n, f in _chosen(best).items() if f.text != chosen[n].text}
     is_white = all(s.is_white for s in samples)
-    return Selection(found, noise, True, is_white, is_well_posed, ill_posed)
+    return Selection(
+        found, noise, is_white=is_white, is_well_posed=is_well_posed, ill_posed=ill_posed
+    )
 
 
 def _chosen(ranking: Ranking) -> dict[str, Formula]:
