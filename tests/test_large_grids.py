@@ -5,9 +5,8 @@ import pytest
 import torch
 
 from pneusa import Simulator
-from pneusa.solvers.adaptive import AdaptiveSolver
-from pneusa.solvers.system import RightHandSide, direct_system
-from pneusa.solvers.time_grid import Stepping
+from pneusa.solvers.ensemble import solve_ensemble
+from pneusa.solvers.rollout import Rollout
 from pneusa.spaces.bases import Cosine, Fourier
 from pneusa.spaces.grid import Grid
 from pneusa.stepping.adams import Adams
@@ -76,37 +75,50 @@ def test_single_precision_keeps_its_digits_over_thousands_of_steps(equations, in
 
 
 @pytest.mark.parametrize("z", [0, 1e-3, 0.9, -1.1, -40, -1e5])
-def test_adams_is_exact_for_a_quartic_rate_on_uneven_nodes(z):
-    """The second field is the time, and the first is made to be t⁴."""
+def test_adams_is_exact_for_a_cubic_rate_on_uneven_nodes(z):
+    """The second field is the time, and the first is made to be t³."""
     symbol = torch.tensor([z, 0], dtype=torch.float64)
+    linear, adams = LinearOperator(torch.clone, torch.clone, symbol, coupled=False), Adams()
 
-    def rate(y):
-        return torch.stack([4 * y[1] ** 3 - z * y[1] ** 4, y.new_ones(())])
+    def rate(y, _=()):
+        return torch.stack([3 * y[1] ** 2 - z * y[1] ** 3, y.new_ones(())])
 
-    past = {t: torch.tensor([t**4, t], dtype=torch.float64) for t in (0, 0.5, 0.75, 1.75)}
-    linear = LinearOperator(torch.clone, torch.clone, symbol, coupled=False)
-    states, _ = Adams(rate, linear, symbol).advance(past, [2.75, 3.25], [3.25])
-    assert states[3.25].tolist() == pytest.approx([3.25**4, 3.25], rel=1e-9)
+    nodes = np.array([0, 0.5, 0.75, 1.75])
+    past = [symbol.new_tensor([t**3, t]) for t in nodes]
+    state = adams.extended(past[-1], torch.cat([*map(rate, past)]), nodes, 0.75)
+    for _ in range(2):
+        state = adams.step(rate, state, adams.prepare(0.75, lambda: linear, symbol), [()])
+    assert state[:2].tolist() == pytest.approx([3.25**3, 3.25], rel=1e-9)
+
+
+def test_adams_converges_at_order_five_with_a_forcing_and_its_gradient():
+    """u = a sin(x − t), at a = 1."""
+    rate = "u_xx - u*u_x + a^2*sin(2*x - 2*t)/2 + a*sin(x - t) - a*cos(x - t)"
+    errors = []
+    for step in (0.1, 0.05):
+        how = {"axes": {"x": axis(points=8)}, "integrator": "adams", "step": step}
+        sim = Simulator(equations={"u": rate}, constants={"a": 1}, **how)
+        a, x = torch.ones((), dtype=torch.float64, requires_grad=True), sim.coords["x"]
+        u = sim({"u": a * x.sin()}, [0, 4, 8], constants={"a": a})["u"][-1, 0]
+        errors.append([u.item() + np.sin(8), torch.autograd.grad(u, a)[0].item() + np.sin(8)])
+    assert np.log2(np.divide(*errors)) == pytest.approx([5, 5], abs=0.6)
 
 
 @pytest.fixture
 def by_both(monkeypatch):
     """ETDRK4's solve and the one that may take Adams's steps, each with its number of rates."""
-    rates, call = [], RightHandSide.__call__
-    # A small grid is solved as a large one is.
-    for size in ("adaptive.LARGE", "adaptive._BLOCK_VALUES", "rollout._SCAN_VALUES"):
-        monkeypatch.setattr(f"pneusa.solvers.{size}", 0)
-    monkeypatch.setattr(
-        RightHandSide, "__call__", lambda *given, **named: rates.append(1) or call(*given, **named)
-    )
+    rates, blocks = [], Rollout.blocks
+
+    def counted(rollout, state, nodes, *others):
+        rates.append((len(nodes) - 1) * (2 if isinstance(rollout.integrator, Adams) else 4))
+        return blocks(rollout, state, nodes, *others)
+
+    monkeypatch.setattr(Rollout, "blocks", counted)
 
     def run(discrete, tolerance):
-        posed = direct_system(discrete), discrete.initial_state()
-        stepping = Stepping("etdrk4", tolerance=tolerance)
-        for multistep in (False, True):
+        for integrator in ("etdrk4", "adams"):
             rates.clear()
-            states = AdaptiveSolver(*posed, stepping, dense=True, multistep=multistep).solve()
-            yield first_sample(discrete, states)["u"], len(rates)
+            yield solve(discrete, integrator=integrator, tolerance=tolerance)["u"], sum(rates)
 
     return run
 
@@ -134,14 +146,22 @@ def test_etdrk4_takes_over_where_stability_limits_the_steps(by_both):
     assert by_either < 1.25 * by_etdrk4
 
 
-def test_a_call_takes_adams_steps_unless_the_integrator_is_given(monkeypatch):
-    blocks, advance = [], Adams.advance
-    monkeypatch.setattr(Adams, "advance", lambda *given: blocks.append(1) or advance(*given))
-    box = {"x": axis(points=256), "y": axis(points=256)}
+@pytest.mark.parametrize("way", ["call", "gradient", "simulate"])
+def test_adams_serves_a_solve_unless_the_integrator_is_given(way, monkeypatch):
+    """u = u₀ / √(1 + 2 u₀² t)."""
+    steps, step = [], Adams.step
+    monkeypatch.setattr(Adams, "step", lambda *given: steps.append(1) or step(*given))
+    box = {"x": axis(points=64), "y": axis(points=64)}
+    discrete = pose("0.1*laplace(u) - u^3", "1", axes=box, t_end=2)
     for integrator in ("etdrk4", None):
-        assert not blocks
-        equations = {"u": "0.1*laplace(u) - u^3"}
-        sim = Simulator(equations=equations, axes=box, integrator=integrator, tolerance=1e-4)
-        found = sim({"u": torch.ones(256, 256)}, [0, 2])["u"][-1]
-        assert error(found.numpy(), 5**-0.5) < 1e-4
-    assert blocks
+        assert not steps
+        sim = simulator(discrete, integrator=integrator, tolerance=1e-5)
+        if way == "simulate":
+            found = solve_ensemble(sim, discrete).states[0, -1]
+        else:
+            one = torch.ones(64, 64, requires_grad=way == "gradient")
+            found = sim({"u": one}, [0, 2])["u"][-1]
+        assert error(found.detach().numpy(), 5**-0.5) < 1e-5
+        if way == "gradient":
+            assert error(torch.autograd.grad(found.sum(), one)[0].numpy(), 5**-1.5) < 1e-4
+    assert steps

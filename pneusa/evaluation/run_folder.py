@@ -61,7 +61,7 @@ def device_name(device: torch.device) -> str:
 def describe_steps(time_grid: TimeGrid) -> dict[str, Any]:
     steps = time_grid.strides
     return {
-        "name": time_grid.integrator.name,
+        "name": time_grid.integrator.name if time_grid.multistep_until is None else "adams",
         "step": float(steps.min()),
         "longest_step": float(steps.max()),
         "steps": len(steps),

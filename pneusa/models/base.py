@@ -45,7 +45,7 @@ class Model(LightningModule, RemembersInitArgs):
     """A subclass says what it builds, what it trains on, and which solves it is scored by.
 
     Args:
-        integrator: rk4, rkn4, etdrk4, exprk4, expeuler or torchdyn:NAME; by default chosen.
+        integrator: rk4, rkn4, etdrk4, adams, exprk4, expeuler or torchdyn:NAME; by default chosen.
         step: The longest time step; by default chosen from the tolerance.
         substeps: The fewest steps between two outputs; by default chosen from the tolerance.
         stride: Each step of a solve spans this many, and the outputs between are interpolated.

@@ -15,14 +15,13 @@ from pneusa.problem.discretisation import State, Trajectory
 from pneusa.problem.spectra import STEPS_PER_LOOK, Watch
 from pneusa.progress import progress
 from pneusa.solvers.error_ratio import ErrorRatio
+from pneusa.solvers.multistep import MultistepEstimator
 from pneusa.solvers.rollout import Rollout, collect
 from pneusa.solvers.scales import Forcing, is_rough, noise_like
 from pneusa.solvers.stability import StepLimit, stable_step
 from pneusa.solvers.stiffness import step_costs
 from pneusa.solvers.system import System
 from pneusa.solvers.time_grid import MAX_STEPS, SLIVER, Stepping, TimeGrid, check_count
-from pneusa.spaces.grid import LARGE
-from pneusa.stepping.adams import Adams, Multistep
 from pneusa.stepping.controller import Controller, Proposal
 from pneusa.stepping.estimators import ORDER, WINDOW, Block, Estimator, StepDoubling, longest
 from pneusa.stepping.integrators import INTEGRATORS, Seulex
@@ -32,6 +31,8 @@ from pneusa.stepping.tangents import dual, stacked
 
 # A block's states hold about this many values at most, unless that is under three checks' steps.
 _BLOCK_VALUES = 2**20
+# In a smaller state, judging the steps costs more than their rates do.
+_MULTISTEP_VALUES = 2**12
 # A fast transient has this many steps to pass, before its step is taken to be the whole solve's.
 _TRANSIENT_STEPS = 20_000
 # Steps that dwindle while the solution has grown this much mean a blow-up.
@@ -59,7 +60,7 @@ class AdaptiveSolver:
 
     Args:
         dense: Let steps pass over outputs, where interpolating those meets the tolerance too.
-        multistep: Allow Adams's steps, which a `Rollout` can't repeat.
+        multistep: Allow Adams's steps, if the integrator was chosen. They suit this system alone.
         fewest: The least number of steps between two outputs.
         most: The number of steps in all beyond which it gives up.
         watch: Is shown the initial state, and some states of each block.
@@ -116,8 +117,13 @@ class AdaptiveSolver:
             refine=self._estimator if rough else None,
             stiff=integrator.implicit,
         )
-        if multistep and dense and not len(forcing.cuts) and (adams := self._adams()):
-            self._estimator = Multistep(adams, self._estimator, self._initial[:, self._samples])
+        is_smooth = not rough and not len(forcing.breakpoints) and stepping.stride == 1
+        if self._rollout.suits_adams and is_smooth:
+            # Beside dispersive waves, Adams's steps have to be short.
+            pays = initial.numel() >= _MULTISTEP_VALUES
+            pays = pays and not self._rollout.linear().symbol.is_complex()
+            if integrator.multistep or (multistep and pays and stepping.is_provisional):
+                self._estimator = MultistepEstimator(self._rollout, self._estimator, self._samples)
         # At a kink, the last steps of a block say nothing of the others.
         steps = WINDOW if rough else max(_BLOCK_VALUES // initial.numel(), 3 * WINDOW)
         steps = min(steps, Controller.max_steps)
@@ -135,7 +141,10 @@ class AdaptiveSolver:
     def time_grid(self) -> TimeGrid:
         """The steps that were taken."""
         active = self._active
-        return TimeGrid.through(active.stepping, np.array(active._nodes), np.array(self._times))
+        found = TimeGrid.through(active.stepping, np.array(active._nodes), np.array(self._times))
+        is_named = INTEGRATORS[str(active.stepping.integrator)].multistep
+        until = getattr(active._estimator, "until", -np.inf if is_named else None)
+        return replace(found, multistep_until=until)
 
     @property
     def ratios(self) -> np.ndarray:
@@ -278,15 +287,6 @@ class AdaptiveSolver:
         # A forcing's rounding reaches the fields that the forced ones move.
         change += duration * self._ratio.forcing_rounding(tangent=state.shape[1] > samples)
         return self._rollout.encode(values + change)
-
-    def _adams(self) -> Adams | None:
-        """On a small grid, the compiled loop saves more than fewer rates do."""
-        rollout, state = self._rollout, self._initial
-        if not rollout.integrator.exponential or self.stepping.compile or state.numel() <= LARGE:
-            return None
-        if (linear := rollout.linear()).coupled or linear.symbol.is_complex():
-            return None
-        return Adams(partial(rollout.rate, drive=()), linear, state)
 
     def _check_progress(self, t: float, step: float) -> None:
         left, is_first = (self._times[-1] - t) / step, len(self._nodes) == 1

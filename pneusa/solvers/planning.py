@@ -23,7 +23,7 @@ from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import Stepping, TimeGrid, steps_for
 from pneusa.spaces.bases import Map
 from pneusa.stepping.tracing import Substitution
-from pneusa.values import forward_mode, is_live, is_wanted, untransformed
+from pneusa.values import concrete, forward_mode, is_live, is_wanted, untransformed
 
 T = TypeVar("T")
 
@@ -80,6 +80,7 @@ def make_plan(
     closed: bool = False,
     check: bool = True,
     dense: bool = False,
+    multistep: bool = False,
     watch: Watch | None = None,
 ) -> TimeGrid:
     """The integrator and the steps for the equation itself, with a closure and its live `weights`.
@@ -89,6 +90,9 @@ def make_plan(
     names = [name for name, value in discrete.problem.parameters().items() if is_wanted(value)]
     moves_state = is_wanted(initial)
     resolves = bool(names or weights or moves_state) and stepping.is_automatic
+    # The members of a `vmap` share their steps, which suit the method that they were chosen for.
+    given = (initial, *discrete.problem.parameters().values(), *weights)
+    multistep = multistep and all(concrete(tensor).dim() == tensor.dim() for tensor in given)
 
     def steps(discrete: Discretisation, initial: State, *own: Tensor) -> TimeGrid:
         nonlocal stepping
@@ -97,7 +101,13 @@ def make_plan(
         def choose(discrete: Discretisation, initial: State, own: Sequence[Tensor]) -> TimeGrid:
             system = direct_system(discrete).closed_by(closure and _reading(closure, weights, own))
             return choose_time_grid(
-                system, initial, stepping, check=check, dense=dense, watch=watch
+                system,
+                initial,
+                stepping,
+                check=check,
+                dense=dense,
+                multistep=multistep,
+                watch=watch,
             )
 
         if resolves and not torch.is_inference_mode_enabled():

@@ -10,7 +10,8 @@ from bisect import bisect_left
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -27,11 +28,12 @@ from pneusa.problem.spectra import STEPS_PER_LOOK, Watch
 from pneusa.progress import progress
 from pneusa.solvers.evaluator import Drives
 from pneusa.solvers.jumps import saltation
+from pneusa.solvers.multistep import Multistep
 from pneusa.solvers.splitting import Splitting
 from pneusa.solvers.stiffness import Jacobian
 from pneusa.solvers.stochastic import NoiseTerm
 from pneusa.solvers.system import RightHandSide, System
-from pneusa.solvers.time_grid import SLIVER, Stepping, TimeGrid
+from pneusa.solvers.time_grid import Stepping, TimeGrid, runs
 from pneusa.spaces.bases import Map
 from pneusa.spaces.grid import LARGE, chain
 from pneusa.stepping.checkpointing import Checkpointing
@@ -43,6 +45,7 @@ from pneusa.stepping.integrators import (
     RKN4,
     Drive,
     ImplicitRate,
+    Integrator,
     LinearOperator,
     Rate,
     SplitRate,
@@ -51,10 +54,8 @@ from pneusa.stepping.scan import Scan
 from pneusa.stepping.tracing import Graph, Subroutine, trace
 from pneusa.values import concrete, is_wrapped
 
-# Successive steps of one length, which is 0 across a jump.
-Run = tuple[range, float]
 # Of the states after successive steps: how many there are, those that are kept, and the last.
-Block = tuple[int, Tensor | None, Tensor]
+Steps = tuple[int, Tensor | None, Tensor]
 
 # From the positions of some steps and a state: the states after those in dimension 1, if there are
 # any, and then the last state.
@@ -102,7 +103,6 @@ class Rollout:
             integrator = RKN4(velocities=bool(system.closure))
             if list(order) != sorted(order):
                 self.encode, self.decode = _reordering(order), _reordering(np.argsort(order))
-        self.integrator = integrator
         self.rate = RightHandSide(
             system, spectral=spectral, without_linear=spectral, rows=rows, reads=reads
         )
@@ -114,15 +114,30 @@ class Rollout:
         self._noise = (
             NoiseTerm(system, stepping, integrator) if system.discrete.equation.noise else None
         )
+        self._use(integrator, None)
+        self._steps_taken, self.steps_ahead = 0, 0.0
+        self._before_step: Callable[[float], None] | None = None
+        self._watch: Watch | None = None
+        self._is_checked = True
+
+    def _use(self, integrator: Integrator, shown: int | None) -> None:
+        self.integrator, self._shown = integrator, shown
         self._prepared: OrderedDict[str, Any] = OrderedDict()
         # A step's drives are at these fractions of it. Its end is the next step's start.
         self._fractions = sorted({stage % 1 for stage in integrator.stages})
         self._stages = [[*self._fractions, 1.0].index(stage) for stage in integrator.stages]
         self._traces: dict[object, tuple[Graph, list[Tensor]] | None] = {}
-        self._steps_taken, self.steps_ahead = 0, 0.0
-        self._before_step: Callable[[float], None] | None = None
-        self._watch: Watch | None = None
-        self._is_checked = True
+        vars(self).pop("_step", None)
+
+    def with_integrator(self, integrator: Integrator, shown: int | None) -> "Rollout":
+        """For the same rate. Of the states that it keeps, it gives the first `shown` components."""
+        other = copy(self)
+        other._use(integrator, shown)
+        return other
+
+    @property
+    def suits_adams(self) -> bool:
+        return self.integrator.exponential and not self._noise and not self.linear().coupled
 
     def __call__(
         self,
@@ -135,11 +150,13 @@ class Rollout:
         before_step: Callable[[float], None] | None = None,
         watch: Watch | None = None,
         checked: bool = True,
+        components: int | None = None,
     ) -> Trajectory:
         """Each initial state may have its own start time, and be any of the problem's samples.
 
         `before_step` is told the node that a step starts from, unless the step is a traced one.
         `watch` is shown states between the outputs too. Unless `checked`, a sample may blow up.
+        If only so many of the first `components` are wanted, the others may be left out.
         """
         system, checkpointing = self.system, None
         if samples is not None and system.discrete.problem.differs_by_state:
@@ -150,6 +167,8 @@ class Rollout:
             # The backward pass must find the network as it is now.
             system = system.closed_by(system.closure.snapshot()) if system.closure else system
         rollout = self if system is self.system else Rollout(system, self.stepping)
+        if components and components < len(initial) and not self.integrator.second_order:
+            rollout = rollout.with_integrator(self.integrator, components)
         if system.closure:
             # It may compute something else than in the last call.
             rollout._traces.clear()
@@ -179,8 +198,8 @@ class Rollout:
         `keep` holds their rising positions in `nodes`, by default all but 0. Nothing is checked:
         a blow-up shows in the values.
         """
-        kept = range(1, len(nodes)) if keep is None else np.asarray(keep).tolist()
-        blocks = self._blocks(state, nodes, kept, samples, starts)
+        kept = range(1, len(nodes)) if keep is None else keep
+        blocks = self.blocks(state, nodes, kept, samples, starts)
         found = [states for _, states, _ in blocks if states is not None]
         return torch.cat(found, dim=1) if len(found) > 1 else found[0]
 
@@ -212,8 +231,8 @@ class Rollout:
             return state
 
         scans = []
-        for steps, h in _runs(nodes):
-            if not (traced := trace(partial(step, self._weights(h)), [like])):
+        for steps, h in runs(nodes):
+            if not (traced := trace(partial(step, self.weights(h)), [like])):
                 return plain
             scans.append((Scan(traced[0], len(steps), keeps=False), traced[1]))
         return scanned
@@ -231,14 +250,18 @@ class Rollout:
         nodes, kept = time_grid.nodes, sorted(set(time_grid.outputs.tolist()))
         state, limit, node = self.encode(initial.contiguous()), None, 0
         if 0 in kept:
-            yield state[:, None]
+            yield state[: self._shown, None]
         ticks = iter(progress(range(len(nodes) - 1), label, len(nodes) - 1))
         sound = node, state
         stride = max(STEPS_PER_LOOK, len(nodes) // _MOST_LOOKS)
         looks = np.arange(stride, len(nodes) * bool(self._watch), stride)
         both = np.union1d(kept, looks)
-        blocks = self._blocks(state, nodes, both.tolist(), samples, starts, checkpointing)
-        for count, states, last in blocks:
+        until, take = time_grid.multistep_until, self.blocks
+        if until is None and INTEGRATORS[str(self.stepping.integrator)].multistep:
+            until = np.inf
+        if until is not None and self.suits_adams:
+            take = partial(Multistep(self, self._shown).blocks, until)
+        for count, states, last in take(state, nodes, both, samples, starts, checkpointing):
             before, node = node, 1 + max(itertools.islice(ticks, count))
             if states is not None and len(looks):
                 here = both[both.searchsorted(before, "right") : both.searchsorted(node, "right")]
@@ -267,17 +290,18 @@ class Rollout:
             return states if is_kept.any() else None
         return states[:, is_kept.nonzero()[0].tolist()]
 
-    def _blocks(
+    def blocks(
         self,
         state: Tensor,
         nodes: np.ndarray,
-        kept: Sequence[int],
+        kept: Sequence[int] | np.ndarray,
         samples: np.ndarray,
-        starts: np.ndarray | None,
+        starts: np.ndarray | None = None,
         checkpointing: Checkpointing | None = None,
-    ) -> Iterator[Block]:
+    ) -> Iterator[Steps]:
         """A few milliseconds at once, which leaves time for signals, progress and checks."""
         lengths, every = nodes[1:] - nodes[:-1], len(self._fractions)
+        kept = np.asarray(kept).tolist()
         times = np.append(nodes[:-1, None] + lengths[:, None] * self._fractions, nodes[-1])[:, None]
         times = times if starts is None else times + starts
         others = [self._jacobian.rate.evaluator.driver(times, samples)] if self._jacobian else []
@@ -286,7 +310,7 @@ class Rollout:
         self._steps_taken += len(lengths)
         segment: Segment
         jumped = -1
-        for steps, h in _runs(nodes):
+        for steps, h in runs(nodes):
             at, jumped = steps.start, jumped if h else steps.stop
             while at < steps.stop:
                 if not at % _STEPS_BETWEEN_SPLITS or at == jumped:
@@ -298,14 +322,14 @@ class Rollout:
                     stop = steps.stop
                     ends = times[[every * at, every * stop]]
                     segment, take = (
-                        _keeping(partial(self._across_jump, ends, samples, stop - at)),
+                        _keeping(partial(self._across_jump, ends, samples, stop - at), self._shown),
                         None,
                     )
                 elif traced := self._traced(state, h, drives, every * at):
                     driven = every * sum(part.numel() for part in drives.at(every * at))
                     stop = min(stop, _end_of_scan(at, kept, state.numel(), driven))
                     rows = drives(every * at, every * stop + 1)
-                    segment = partial(self._scanned, *traced, self._weights(h), rows, stop - at)
+                    segment = partial(self._scanned, *traced, self.weights(h), rows, stop - at)
                     stored = (stop - at) * state.nbytes
                 else:
                     stop = min(
@@ -313,7 +337,9 @@ class Rollout:
                     )
                     each = [drives.at(point) for point in range(every * at, every * stop + 1)]
                     segment, stored = (
-                        _keeping(partial(self._stepped, self._step, self._weights(h), each)),
+                        _keeping(
+                            partial(self._stepped, self._step, self.weights(h), each), self._shown
+                        ),
                         None,
                     )
                     if self._before_step:
@@ -348,14 +374,17 @@ class Rollout:
     ) -> list[Tensor]:
         every = len(self._fractions)
         streams = [part[point::every][:steps] for point in range(every + 1) for part in drive]
-        scan = Scan(graph, steps, streams=len(streams), keeps=wanted not in ([], [steps - 1]))
-        last, history = scan(state, *streams, *weights, *captured)
-        if not scan.keeps:
-            return [*[last[:, None]] * len(wanted), last]
-        if len(wanted) == steps:
-            return [history[1:].transpose(0, 1), last]
-        rows = torch.tensor(wanted, device="cpu") + 1
-        return [history.index_select(0, rows).transpose(0, 1), last]
+        scan, inputs = Scan(graph, steps, streams=len(streams)), (*streams, *weights, *captured)
+        if wanted in ([], [steps - 1]):
+            last = replace(scan, keeps=False)(state, *inputs)[0]
+            return [*[last[: self._shown, None]] * len(wanted), last]
+        if self._shown:
+            scan = replace(scan, body=_Showing(graph, self._shown), rows=1, keeps=False)
+        last, history, *shown = scan(state, *inputs)
+        states = shown[0] if shown else history[1:]
+        if len(wanted) < steps:
+            states = states.index_select(0, torch.tensor(wanted, device="cpu"))
+        return [states.transpose(0, 1), last]
 
     @property
     def refactorises(self) -> bool:
@@ -379,7 +408,7 @@ class Rollout:
         if not self._may_scan(state):
             return None
         if (key := (state.shape, drives.clocks)) not in self._traces:
-            weights, points = self._weights(h), len(self._fractions) + 1
+            weights, points = self.weights(h), len(self._fractions) + 1
             rows = [part for point in range(points) for part in drives.at(first + point)]
             take = self._step_with(Subroutine(self.rate))
 
@@ -411,9 +440,7 @@ class Rollout:
     def _follow(self, state: Tensor, times: np.ndarray, samples: np.ndarray) -> None:
         """Keeps a split integrator's L close to the stiff terms of this state."""
         if self._splitting and self._splitting.follow(state, times, samples):
-            self._prepared.clear()
-            self._traces.clear()
-            vars(self).pop("_step", None)
+            self._use(self.integrator, self._shown)
 
     @cached_property
     def _step(self) -> Callable[..., Tensor]:
@@ -431,7 +458,7 @@ class Rollout:
         step = partial(self.integrator.step, given)
         return self._noise.added_to(step, self._stiff) if self._noise else step
 
-    def _weights(self, h: float) -> Any:
+    def weights(self, h: float) -> Any:
         # Steps that differ by rounding alone share their weights.
         if (key := f"{h:.10e}") not in self._prepared:
             given = float(f"{h:.14e}"), self._stiff, self._like
@@ -475,6 +502,18 @@ class Rollout:
         )
 
 
+@dataclass(frozen=True)
+class _Showing:
+    """A step that also gives the first components of its result, as a row."""
+
+    graph: Graph
+    count: int
+
+    def __call__(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        [state] = self.graph(*inputs)
+        return state, state[: self.count]
+
+
 def _linear(system: System) -> LinearOperator:
     grid, (symbol, coupled) = system.discrete.grid, system.discrete.linear_symbol()
     symbol = grid.stored(symbol, system.modes)
@@ -497,17 +536,6 @@ def _reordering(rows: Iterable[int]) -> Map:
     return lambda state: torch.stack([state[row] for row in rows])
 
 
-def _runs(nodes: np.ndarray) -> list[Run]:
-    lengths, largest = nodes[1:] - nodes[:-1], max(abs(nodes[0]), abs(nodes[-1]))
-    lengths = lengths * (lengths > SLIVER * largest)
-    changes = (np.abs(lengths[1:] - lengths[:-1]) > 1e-15 * largest).nonzero()[0] + 1
-    return [
-        (range(a, b), float(nodes[b] - nodes[a]) / (b - a) if lengths[a] else 0.0)
-        for a, b in itertools.pairwise([0, *changes.tolist(), len(lengths)])
-        if b > a
-    ]
-
-
 def _at_once(state: Tensor) -> int:
     return chunks(1, max(state.numel(), 64), state.device)[0].stop
 
@@ -523,10 +551,10 @@ def _end_of_scan(at: int, kept: Sequence[int], values: int, driven: int) -> int:
     return min(stop, kept[later]) if is_far else stop
 
 
-def _keeping(steps: Callable[[Tensor], list[Tensor]]) -> Segment:
+def _keeping(steps: Callable[[Tensor], list[Tensor]], shown: int | None) -> Segment:
     def segment(wanted: list[int], state: Tensor) -> list[Tensor]:
         states = steps(state)
-        chosen = [states[at][:, None] for at in wanted]
+        chosen = [states[at][:shown, None] for at in wanted]
         return [*([torch.cat(chosen, dim=1)] if chosen[1:] else chosen), states[-1]]
 
     return segment
@@ -572,7 +600,8 @@ def _with_longer_steps(time_grid: TimeGrid) -> tuple[TimeGrid, Stencils | None]:
         return time_grid, None
     chosen, weights = lagrange_stencils(nodes, time_grid.times)
     kept = np.unique(chosen)
-    return TimeGrid(time_grid.stepping, nodes, kept), Stencils(kept.searchsorted(chosen), weights)
+    taken = replace(time_grid, nodes=nodes, outputs=kept, passed=np.zeros(0))
+    return taken, Stencils(kept.searchsorted(chosen), weights)
 
 
 def until_blow_up(system: System, initial: State, time_grid: TimeGrid) -> Trajectory:

@@ -84,7 +84,7 @@ class Simulator(nn.Module):
             and their first two derivatives along each axis.
         targets: For the direct method, the fields whose rates it adds to; by default all.
         interpolation: How a background is interpolated between its steps.
-        integrator: rk4, rkn4, etdrk4, exprk4, expeuler, seulex or torchdyn:NAME, or else chosen.
+        integrator: rk4, rkn4, etdrk4, adams, exprk4, expeuler, seulex or torchdyn:NAME; or chosen.
         step: The longest time step; by default chosen from the tolerance.
         substeps: The fewest steps between two times; by default chosen from the tolerance.
         tolerance: The relative time error that automatic steps aim for; None for stability alone.
@@ -306,7 +306,7 @@ class Simulator(nn.Module):
             if spectra and scales is not None and scales.shape[1] == initial.shape[1]:
                 spectra.go_on_from(scales)
             with quietly():
-                states = self.solve(discrete, initial, repeatable=False, watch=watch)[0]
+                states = self.solve(discrete, initial, watch=watch)[0]
             for_each_member(partial(self._check, spectra, call.components.dtype), discrete, states)
         fields = call.like_given(discrete.results(states))
         if not return_state:
@@ -386,6 +386,8 @@ class Simulator(nn.Module):
         initial: State,
         weights: Sequence[Tensor] | None = None,
         watch: Watch | None = None,
+        *,
+        multistep: bool = True,
     ) -> TimeGrid:
         """The integrator and the steps. `weights` are the closure's live ones, if known already."""
         closure = self._planned_closure(discrete)
@@ -398,6 +400,7 @@ class Simulator(nn.Module):
             closure,
             weights,
             dense=self.dense,
+            multistep=multistep and self.is_adaptive,
             watch=watch,
             **options,
         )
@@ -411,12 +414,10 @@ class Simulator(nn.Module):
         time_grid: TimeGrid | None = None,
         label: str | None = None,
         *,
-        repeatable: bool = True,
         watch: Watch | None = None,
     ) -> tuple[Trajectory, TimeGrid]:
         """The states at the problem's times, by the simulator's method, and the steps taken.
 
-        Unless those must be `repeatable` by another solve, some may be a multistep method's.
         `watch` is shown the equation's own solution on the way, wherever that is computed.
         """
         if time_grid is None:
@@ -426,7 +427,7 @@ class Simulator(nn.Module):
             if self.is_adaptive and not any(map(is_wanted, inputs)):
                 # With no derivative to take, the pass that chooses the steps is the answer.
                 def adapt() -> tuple[Trajectory, TimeGrid]:
-                    solver = self.adaptive(discrete, initial, label, watch, repeatable=repeatable)
+                    solver = self.adaptive(discrete, initial, label, watch)
                     return solver.solve(), solver.time_grid()
 
                 return untransformed(adapt)
@@ -510,12 +511,9 @@ class Simulator(nn.Module):
         initial: State,
         label: str | None,
         watch: Watch | None,
-        *,
-        repeatable: bool = True,
     ) -> AdaptiveSolver:
         """The solve of a simulator that `is_adaptive`."""
         stepping = self.with_integrator(discrete, initial)
-        multistep = not (repeatable or self.stepping.integrator)
         system = direct_system(discrete).closed_by(self._planned_closure(discrete))
         return AdaptiveSolver(
             system,
@@ -523,7 +521,7 @@ class Simulator(nn.Module):
             stepping,
             label=label,
             dense=self.dense,
-            multistep=multistep,
+            multistep=True,
             watch=watch,
         )
 

@@ -111,18 +111,21 @@ def choose_time_grid(
     *,
     check: bool = True,
     dense: bool = False,
+    multistep: bool = False,
     watch: Watch | None = None,
 ) -> TimeGrid:
     """Steps for a system without a background.
 
-    `check` warns of a given step or stride that is too long. `dense` and `watch` are
+    `check` warns of a given step or stride that is too long. The other keywords are
     `AdaptiveSolver`'s.
     """
     discrete = system.discrete
     stepping = with_integrator(discrete, initial, stepping, closed=bool(system.closure))
     if stepping.is_automatic:
         label = "choosing the step"
-        steps = AdaptiveSolver(system, initial, stepping, label=label, dense=dense, watch=watch)
+        steps = AdaptiveSolver(
+            system, initial, stepping, label=label, dense=dense, multistep=multistep, watch=watch
+        )
         for _ in steps:
             pass
         time_grid = steps.time_grid()

@@ -1,7 +1,6 @@
 """A simulator as the map from a state to the state one interval later."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,6 +39,7 @@ class Stepper:
         self._plans: dict[object, tuple[Any, TimeGrid]] = {}
         is_plain = simulator.closure is None and simulator.method.name == "direct"
         self._is_autonomous = is_plain and not self._is_forced
+        self._is_autonomous &= simulator.stepping.integrator != "adams"
         # What the last call was of; and once that has come twice in a row, its map.
         self._last: object = None
         self._flow: tuple[object, Map] | None = None
@@ -87,12 +87,14 @@ class Stepper:
         key = (*values, given.dtype, is_live, self._is_forced and times[0])
         if key not in self._plans:
             discrete, initial = self._simulator.discretise(call, times)
-            self._plans[key] = discrete.grid.dtype, self._simulator.plan(discrete, initial)
+            # Each call would have to start a multistep method anew.
+            plan = self._simulator.plan(discrete, initial, multistep=False)
+            self._plans[key] = discrete.grid.dtype, plan
             if len(self._plans) > _PLANS_KEPT:
                 del self._plans[list(self._plans)[1]]
         dtype, plan = self._plans[key]
         if shift := times[0] - plan.nodes[0]:
-            plan = replace(plan, nodes=plan.nodes + shift, passed=plan.passed + shift)
+            plan = plan.later(shift)
         return dtype, plan
 
 

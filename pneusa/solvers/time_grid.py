@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -71,12 +72,14 @@ class TimeGrid:
         nodes: The start and the end of every step, and the outputs.
         outputs: The positions of the nodes that are kept.
         passed: The outputs that no step ends on, which are interpolated.
+        multistep_until: If given, the time up to which Adams's steps stand in for ETDRK4's.
     """
 
     stepping: Stepping
     nodes: np.ndarray
     outputs: np.ndarray
     passed: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    multistep_until: float | None = None
 
     @classmethod
     def dividing(
@@ -122,10 +125,16 @@ class TimeGrid:
         return len(self.strides) < len(self.ends) - 1
 
     def halved(self) -> "TimeGrid":
+        found = replace(TimeGrid.dividing(self.stepping, self.nodes, 2), outputs=2 * self.outputs)
         if len(self.passed):
             ends = TimeGrid.dividing(self.stepping, self.ends, 2).nodes
-            return TimeGrid.through(self.stepping, ends, self.times)
-        return replace(TimeGrid.dividing(self.stepping, self.nodes, 2), outputs=2 * self.outputs)
+            found = TimeGrid.through(self.stepping, ends, self.times)
+        return replace(found, multistep_until=self.multistep_until)
+
+    def later(self, shift: float) -> "TimeGrid":
+        until = None if self.multistep_until is None else self.multistep_until + shift
+        moved = self.nodes + shift, self.outputs, self.passed + shift
+        return TimeGrid(self.stepping, *moved, until)
 
     def until(self, end: float) -> "TimeGrid":
         count = int(np.searchsorted(self.nodes, end * (1 + 1e-9), side="right"))
@@ -142,6 +151,18 @@ def _lengths(nodes: np.ndarray) -> np.ndarray:
     return lengths[lengths > SLIVER * np.abs(nodes).max()]
 
 
+def runs(nodes: np.ndarray) -> list[tuple[range, float]]:
+    """Successive steps of one length, which is 0 across a jump."""
+    lengths, largest = nodes[1:] - nodes[:-1], max(abs(nodes[0]), abs(nodes[-1]))
+    lengths = lengths * (lengths > SLIVER * largest)
+    changes = (np.abs(lengths[1:] - lengths[:-1]) > 1e-15 * largest).nonzero()[0] + 1
+    return [
+        (range(a, b), float(nodes[b] - nodes[a]) / (b - a) if lengths[a] else 0.0)
+        for a, b in pairwise([0, *changes.tolist(), len(lengths)])
+        if b > a
+    ]
+
+
 def steps_for(duration: np.ndarray | float, step: np.ndarray | float) -> np.ndarray:
     """The fewest equal steps, none longer than `step` beyond rounding."""
     return np.clip(np.ceil(np.asarray(duration) / step * (1 - 1e-9)), 1, 2.0**53).astype(int)
@@ -153,5 +174,5 @@ def check_count(steps: float, stepping: Stepping) -> None:
         raise InputError(
             f"This would take {steps:.1e} time steps. Use a shorter data.t_end, "
             f"{'a larger --model.step, ' * stepping.is_given}{remedy}"
-            f"{' and use etdrk4' * (stepping.integrator not in ('etdrk4', 'exprk4'))}."
+            f"{' and use etdrk4' * (stepping.integrator not in ('etdrk4', 'exprk4', 'adams'))}."
         )

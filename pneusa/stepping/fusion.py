@@ -23,7 +23,7 @@ from pneusa.stepping.recording import Block, Line, View
 from pneusa.stepping.tracing import found
 
 # The most pieces that an assignment is unrolled into.
-_MOST_PIECES = 16
+_MOST_PIECES = 32
 
 Shape = tuple[int, ...]
 

@@ -55,6 +55,8 @@ class Integrator(ABC):
     splits = False
     # Whether its rate is an `ImplicitRate`, so that no term limits its step.
     implicit = False
+    # Whether it only starts Adams's steps, and takes those that don't suit them.
+    multistep = False
 
     @property
     def reliable(self) -> "Integrator":
@@ -179,6 +181,12 @@ class ETDRK4(Integrator):
         n4 = rate(add_times(times(half_decay, a), half_gain, torch.lerp(n1, n3, 2)), end)
         change = add_times(times(decay, state), first, n1)
         return state + add_times(add_times(change, inner, n2 + n3), last, n4)
+
+
+class AdamsStarter(ETDRK4):
+    """What the name `adams` stands for; see `pneusa.solvers.multistep`."""
+
+    name, multistep = "adams", True
 
 
 def _product(matrix: Tensor, state: Tensor) -> Tensor:
@@ -354,6 +362,7 @@ INTEGRATORS: dict[str, Integrator] = {
         RK4(),
         RKN4(),
         ETDRK4(),
+        AdamsStarter(),
         ExpRK4(),
         ExpEuler(),
         Seulex(),
