@@ -151,14 +151,15 @@ def test_the_inverse_laplacian_drops_the_mean():
 @pytest.mark.parametrize("cells", [1024, 2048, 4096])
 def test_irfft_is_given_only_hermitian_spectra(monkeypatch, boundary, cells):
     """The CPU's ignores an imaginary mean or Nyquist term, and cuFFT may not."""
-    axis, usual, imaginary = line(boundary, 8).with_cells(2048), torch.fft.irfft, []
+    axis, usual, imaginary = line(boundary, 8).with_cells(2048), torch.fft.irfftn, []
 
-    def irfft(spectrum, n, **options):
+    def irfft(spectrum, s, **options):
+        [n] = s
         ends = spectrum[..., [0, n // 2] if spectrum.shape[-1] > n // 2 else [0]]
         imaginary.append(float((ends + 0j).imag.abs().max()))
-        return usual(spectrum, n, **options)
+        return usual(spectrum, s, **options)
 
-    monkeypatch.setattr(torch.fft, "irfft", irfft)
+    monkeypatch.setattr(torch.fft, "irfftn", irfft)
     place = Place(-1, torch.float64, torch.device("cpu"))
     for order in range(4):
         derivative = axis.derivative(place, order, target=axis.with_cells(cells))

@@ -51,6 +51,6 @@ def test_forward_derivatives_and_vmap():
 def test_a_recorded_step_repeats_it(dim):
     matrix, state = torch.randn(2, 5, 5)
     apply = matrix_map(matrix, dim)
-    [states] = Scan(lambda state: [apply(state)], steps=3)(state)
+    _, states = Scan(lambda state: [apply(state)], steps=3)(state)
     wanted = by_einsum(matrix.matrix_power(3), dim, state)
     torch.testing.assert_close(states[-1], wanted, atol=1e-4, rtol=1e-4)

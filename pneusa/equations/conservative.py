@@ -85,15 +85,13 @@ def conservative_forms(parts: Sequence[Part], divergence: Terms) -> Iterator[lis
 
 
 def _curls(parts: Sequence[Part]) -> list[Sum[Jet]]:
-    """∂ⱼ a − ∂ᵢ b, wherever a multiplies a derivative along i, and b one along j."""
-    pairs = (pair for part in parts for pair in (part[3:], part[:2:-1]))
-    carriers = {
-        (b.orders.index(1), a) for a, b in pairs if not any(a.orders) and sum(b.orders) == 1
-    }
-    every = combinations(sorted(carriers), 2)
-    return [
-        {a.raised(j): _ONE, b.raised(i): -_ONE} for (i, a), (j, b) in every if i != j and a != b
-    ]
+    """∂ⱼ a − ∂ᵢ b, wherever a multiplies derivatives along i alone, and b along j alone."""
+    along: dict[Jet, set[int]] = defaultdict(set)
+    for a, b in (pair for part in parts for pair in (part[3:], part[:2:-1])):
+        if not any(a.orders) and sum(b.orders) == 1:
+            along[a].add(b.orders.index(1))
+    pairs = combinations(sorted((*own, a) for a, own in along.items() if len(own) == 1), 2)
+    return [{a.raised(j): _ONE, b.raised(i): -_ONE} for (i, a), (j, b) in pairs if i != j]
 
 
 def _derivative(terms: Sum[tuple[Jet, Jet]], orders: Sequence[int]) -> Sum[tuple[Jet, Jet]]:

@@ -143,7 +143,7 @@ class Program:
     """
 
     def __init__(self, calls: Sequence[Call | Callable[[], object]], streams: int = 0) -> None:
-        self._calls, self.streams = calls, np.zeros((streams, 3), np.int64)
+        self.calls, self.streams = calls, np.zeros((streams, 3), np.int64)
         native = {at: call for at, call in enumerate(calls) if isinstance(call, Call)}
         self._table, self._arrays, moves = np.zeros((len(calls), 7), np.int64), [], []
         self._most, self._threads = np.zeros(len(calls), np.int64), 0
@@ -166,7 +166,7 @@ class Program:
             self._scratch = aligned(threads * int(self._table[:, 5].max(initial=0)))
             self._table[:, 3], self._threads = self._most.clip(max=threads), threads
             self._table[:, 4] = self._scratch.ctypes.data
-        run, calls, position, end = _driver(), self._calls, 0, steps * len(self._calls)
+        run, calls, position, end = _driver(), self.calls, 0, steps * len(self.calls)
         while position < end and (position := run(*self._given, position, end)) < end:
             calls[position % len(calls)]()  # type: ignore[operator]
             position += 1
