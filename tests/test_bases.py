@@ -160,6 +160,7 @@ def test_irfft_is_given_only_hermitian_spectra(monkeypatch, boundary, cells):
         return usual(spectrum, s, **options)
 
     monkeypatch.setattr(torch.fft, "irfftn", irfft)
+    monkeypatch.setattr("pneusa.spaces.fourier._LARGE", np.inf)  # As on a GPU.
     place = Place(-1, torch.float64, torch.device("cpu"))
     for order in range(4):
         derivative = axis.derivative(place, order, target=axis.with_cells(cells))

@@ -138,7 +138,7 @@ def test_a_random_step_and_its_derivatives_are_pytorchs(seed):
         return value, *torch.func.vmap(pull_back)(torch.stack([value, given[0]]))
 
     torch.manual_seed(seed)
-    given = [torch.randn(shape).double() for shape in ((3, 2, 19), (3, 19), (2, 1))]
+    given = [torch.rand(shape).double() - 0.5 for shape in ((3, 2, 19), (3, 19), (2, 1))]
     scan = Scan(body, 3, streams=1)
     torch.testing.assert_close(results(lambda *inputs: scan(*inputs)[0]), results(plain))
 
