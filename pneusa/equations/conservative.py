@@ -90,7 +90,7 @@ def _curls(parts: Sequence[Part]) -> list[Sum[Jet]]:
     for a, b in (pair for part in parts for pair in (part[3:], part[:2:-1])):
         if not any(a.orders) and sum(b.orders) == 1:
             along[a].add(b.orders.index(1))
-    pairs = combinations(sorted((*own, a) for a, own in along.items() if len(own) == 1), 2)
+    pairs = combinations(sorted((min(own), a) for a, own in along.items() if len(own) == 1), 2)
     return [{a.raised(j): _ONE, b.raised(i): -_ONE} for (i, a), (j, b) in pairs if i != j]
 
 

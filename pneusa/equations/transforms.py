@@ -170,7 +170,8 @@ def _gathered(rows: Sequence[Sequence[Linear]], setting: Setting) -> Transforms:
         turned = {(base, use): number for (use, base), number in matrix.items()}
         choices += [_outer_products(matrix), [pair[::-1] for pair in _outer_products(turned)]]
     products = {}
-    for at, (uses, bases) in enumerate(min(choices, key=len)):
+    fewest = min(choices, key=len)
+    for at, (uses, bases) in enumerate(fewest):
         # The product has the weights of its first use, and so that use's size.
         name, size = Symbol(f"product {at}"), next(iter(uses.values()))
         [flips] = {flips for _, flips in bases}

@@ -70,8 +70,8 @@ class Multistep:
         """As `Rollout.blocks`, with Adams's steps wherever they suit, up to a time."""
         suits, at = _are_even(nodes) & (nodes[1:] <= until), 0
         # A start reads the states of three steps.
-        for stop in np.flatnonzero(suits[:-1] & ~suits[1:]):
-            suits[stop + 1 : stop + 4] = False
+        for last in np.flatnonzero(suits[:-1] & ~suits[1:]):
+            suits[last + 1 : last + 4] = False
         states = [state]
         for is_multistep, group in groupby(suits):
             first, at = at, at + len(list(group))
