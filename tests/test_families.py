@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pneusa.data import KleinGordon
+from pneusa.data import Burgers, KleinGordon
 from pneusa.errors import InputError
 from pneusa.problem import families
 from pneusa.problem.profiles import Bindings
@@ -60,6 +60,24 @@ def test_vortices_have_no_divergence():
     u, v = np.fft.fft2(draw("vortex"), norm="forward")
     k = np.fft.fftfreq(24, 1 / 24)
     assert np.abs(k[:, None] * u + k * v).max() < 1e-13
+
+
+@pytest.mark.parametrize("name", families.BURGERS)
+def test_velocities_are_drawn_on_the_given_domain(name):
+    data = Burgers(
+        family=name, domain={"x": [0, "4/3"], "y": [0, "4/3"]}, points=24, background_modes=11
+    )
+    np.testing.assert_allclose(data.problem.initial_values()[0], draw(name)[:, 0], atol=1e-12)
+
+
+def test_vortices_have_no_divergence_on_an_oblong_domain():
+    data = Burgers(
+        family="vortex", domain={"x": [1, 2], "y": [0, 3]}, points=24, background_modes=11
+    )
+    u, v = np.fft.fft2(data.problem.initial_values()[0], norm="forward")
+    k = np.fft.fftfreq(24, 1 / 24)
+    assert np.abs(k[:, None] * u + k / 3 * v).max() < 1e-13
+    assert (np.abs(u) ** 2 + np.abs(v) ** 2).sum() == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("name", families.WAVE)

@@ -12,7 +12,7 @@ from pneusa.problem.profiles import Bindings
 
 # Coordinates, one array per axis, to the values of the two fields.
 Drawn = Callable[..., tuple[np.ndarray, np.ndarray]]
-Family = Callable[[Generator], Drawn]
+Family = Callable[..., Drawn]  # of a Generator, and of the `sides` of a periodic domain
 
 
 @dataclass(frozen=True)
@@ -93,32 +93,35 @@ def _cosine_field(rng: Generator) -> Drawn:
     return state
 
 
-def _velocity(first: np.ndarray, second: np.ndarray, modes: np.ndarray) -> Drawn:
-    """The real parts of two sums of plane waves, scaled so that the mean of |q|² is one half."""
+def _velocity(
+    first: np.ndarray, second: np.ndarray, modes: np.ndarray, sides: Sequence[float]
+) -> Drawn:
+    """The real parts of two sums of the domain's modes, scaled so that the mean of |q|² is ½."""
 
     def unscaled(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.array([_plane_waves(w, np.pi / 2 * modes, x, y).real for w in (first, second)])
 
     scale = np.sqrt(0.5 / np.square(unscaled(*[np.arange(32) / 8] * 2)).sum(axis=0).mean())
-    return lambda x, y: tuple(scale * unscaled(x, y))
+    return lambda x, y: tuple(scale * unscaled(x * (4 / sides[0]), y * (4 / sides[1])))
 
 
-def _fourier(rng: Generator, *, highest: int) -> Drawn:
+def _fourier(rng: Generator, *, highest: int, sides: Sequence[float] = (4, 4)) -> Drawn:
     modes = np.arange(-highest, highest + 1)
     squares = np.add.outer(modes**2, modes**2)
     # The mean is left out: the paper doesn't say, and it would hold most of the energy.
     spread = (squares > 0) / (1 + squares) ** 2 * _random_phases(rng, len(modes))
     a, b = rng.normal(size=(2, *squares.shape)) * spread
-    return _velocity(-1j * a, b, modes)
+    return _velocity(-1j * a, b, modes, sides)
 
 
-def _vortex(rng: Generator) -> Drawn:
+def _vortex(rng: Generator, *, sides: Sequence[float] = (4, 4)) -> Drawn:
     modes = np.arange(-4, 5)
     squares = np.add.outer(modes**2, modes**2)
     # The paper gives no spectrum for the streamfunction, so it has that of the Fourier families.
     stream = rng.normal(size=squares.shape) * (squares <= 16) / (1 + squares) ** 2
     stream = stream * _random_phases(rng, len(modes))
-    return _velocity(stream * modes, -stream * modes[:, None], modes)
+    along_x, along_y = modes[:, None] * (4 / sides[0]), modes * (4 / sides[1])
+    return _velocity(stream * along_y, -stream * along_x, modes, sides)
 
 
 _gaussian = partial(_bumps, count=1, heights=(2, 5), reach=1.5, widths=(0.08, 0.25), dimensions=1)

@@ -1,6 +1,7 @@
 """The paper's three problems, with its families of initial states and its references."""
 
 from collections.abc import Mapping
+from functools import partial
 from math import ceil
 from typing import Any, ClassVar
 
@@ -93,7 +94,7 @@ class PaperCase(Case):
     default_score: ClassVar[Mapping[str, Any]] = {}
     keeps_series = True
 
-    def __init__(self, problem: dict[str, Any], read: PaperSettings) -> None:
+    def __init__(self, problem: dict[str, Any], read: PaperSettings, **to_family: Any) -> None:
         """`problem` has the paper's equation, as settings of `Case`."""
         family, initial, reference = read.family, read.initial, read.reference
         if family is not None and family not in self.families:
@@ -107,7 +108,7 @@ class PaperCase(Case):
                 f"not {reference}."
             )
         if family:
-            drawn = self.families[family]
+            drawn = partial(self.families[family], **to_family)
             initial = {name: FamilyProfile(drawn, i) for i, name in enumerate(problem["equations"])}
         end = settings.positive(read.t_end, "data.t_end")
         interval = settings.positive(read.output_interval, "data.output_interval")
@@ -150,16 +151,18 @@ class BurgersCase(PaperCase):
     @BurgersSettings.as_keywords
     def __init__(self, **given: Any) -> None:
         read = BurgersSettings.read(given, "data")
+        axes = _plane([0, 4], "periodic", read.domain, read.points)
         problem = {
             "equations": {
                 "u": "nu*laplace(u) - u*u_x - v*u_y",
                 "v": "nu*laplace(v) - u*v_x - v*v_y",
             },
             "constants": {"nu": settings.positive(read.viscosity, "data.viscosity")},
-            "axes": _plane([0, 4], "periodic", read.domain, read.points),
+            "axes": axes,
             "initial": {"u": "sin(pi*x)*sin(pi*y)", "v": "cos(pi*x)*cos(pi*y)"},
         }
-        super().__init__(problem, read)
+        sides = tuple(axis["range"][1] - axis["range"][0] for axis in axes.values())
+        super().__init__(problem, read, sides=sides)
 
 
 class KleinGordonCase(PaperCase):
