@@ -25,6 +25,7 @@ from pneusa.studies.training_curves import logged_losses, training_curves
 
 FULL = Coverage(done=3, full=3, planned=3)
 HALF = Coverage(done=1, full=3, changed=("half",), left_out=("one seed",))
+FEWER = replace(HALF, changed=())
 SWAPPED_COLUMNS = "t,x,prediction,reference,error\n" + "\n".join(
     f"{t},{x},{x},0,{x}" for t in (1, 2) for x in (0, 1, 2)
 )
@@ -50,7 +51,14 @@ SCRIPT = "<script>alert(1)</script>"
         (Entry(Value(1.3), Value(1, 0.2), HALF, smaller_domain=True), "agrees on smaller domain"),
         (Entry(Value(1.5), Value(1, 0.2), HALF, smaller_domain=True), "differs on smaller domain"),
         (Entry(Value(1), Value(1), replace(HALF, planned=2), smaller_domain=True), "unfinished"),
-        (Entry(Value(1), Value(1), replace(HALF, changed=()), smaller_domain=True), "reduced run"),
+        (Entry(Value(1.3), Value(1, 0.2), FEWER, smaller_domain=True), "reproduced"),
+        (Entry(Value(1.5), Value(1, 0.2), FEWER, smaller_domain=True), "differs: higher"),
+        (Entry(Value(1), Value(1), replace(FEWER, planned=2), smaller_domain=True), "unfinished"),
+        (Entry(Value(9), Value(2), HALF, judge="trend", smaller_domain=True), "same trend"),
+        (Entry(Value(1), Value(2), FEWER, judge="trend", smaller_domain=True), "other trend"),
+        (Entry(Value(9), Value(2), HALF, judge="trend"), "reduced run"),
+        (Entry(Value(1), Value(1), FULL, judge="selection"), "reproduced"),
+        (Entry(Value(1), Value(1), FEWER, judge="selection", smaller_domain=True), "reduced run"),
         (Entry(Value(1), Value(1), HALF, judge="timing", smaller_domain=True), "reduced run"),
     ],
 )
@@ -115,9 +123,10 @@ def test_a_partly_finished_study_reports_what_it_has(tmp_path):
 
 ON_HALF = """
 seeds: [1, 2]
-smaller_domain: [half]
+smaller_domain: [half, few]
 budgets:
   half: [&one {cuts: one seed, keep: {seed: 1}}, {cuts: half, set: {data.points: 101}}]
+  few: [*one]
   short: [*one, {cuts: few steps, set: {trainer.max_steps: 2}}]
 tables:
   main: {paper: main, rows: {burgers_train: {}}, columns: {closure: {metric: error.closure.all}}}
@@ -128,10 +137,11 @@ tables:
     ("budget", "kind", "verdict", "caption"),
     [
         ("half", "smaller domain", "agrees on smaller domain", "(on a smaller domain: "),
+        ("few", "fewer runs", "reproduced", "(fewer runs: "),
         ("short", "reduced", "reduced run", "(reduced runs, "),
     ],
 )
-def test_only_a_budget_on_a_smaller_domain_is_judged(tmp_path, budget, kind, verdict, caption):
+def test_only_a_budget_that_keeps_the_training_is_judged(tmp_path, budget, kind, verdict, caption):
     out = write_study(tmp_path, ON_HALF, [0.002], budget)
     report([str(out)])
     [row] = read_csv(out / "tables/main.csv")
@@ -147,7 +157,7 @@ def test_only_a_budget_on_a_smaller_domain_is_judged(tmp_path, budget, kind, ver
 def test_a_borrowed_budget_is_judged_unless_it_cuts_more(tmp_path, own, judged):
     write_study(tmp_path, ON_HALF, [])
     (tmp_path / "borrower.yaml").write_text(f"borrow: {{from: sweep.yaml}}\n{own}")
-    assert read_study(tmp_path / "borrower.yaml").smaller_domain == judged
+    assert read_study(tmp_path / "borrower.yaml").smaller_domain == judged | {"few"}
 
 
 def log_losses(folder, losses, started):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from pneusa import app, config
+from pneusa.data import Burgers
 from pneusa.studies.analyses import ANALYSES
 from pneusa.studies.commands import report, study
 from pneusa.studies.published import published_values
@@ -114,22 +115,69 @@ def test_deterministic_rows_stay_at_full_size(name, group):
     assert planned(name, "reduced", group) == planned(name, "full", group) != []
 
 
-@pytest.mark.parametrize("task", ["burgers", "wave"])
-@pytest.mark.parametrize("method", ["closure", "neusa"])
-def test_the_symmetric_budget_keeps_the_training(task, method):
-    [cell], (full, *_) = (
-        planned("main_table", b, f"{task}_{method}") for b in ("symmetric", "full")
+@pytest.mark.parametrize(
+    ("name", "budget", "group", "count"),
+    [
+        ("main_table", "symmetric", "burgers_closure", 1),
+        ("main_table", "symmetric", "burgers_neusa", 1),
+        ("main_table", "symmetric", "wave_closure", 1),
+        ("main_table", "symmetric", "wave_neusa", 1),
+        ("kg_regime", "cpu", "screening", 6),
+        ("wave_epsilon", "cpu", "wave_closure", 1),
+        ("wave_epsilon", "cpu", "wave_closure_weak", 1),
+        ("wave_localisation", "cpu", "paper_closure", 3),
+        ("burgers_windows", "cpu", "neusa_control", 1),
+        ("kg_families", "cpu", "paper_closure", 4),
+        ("kg_sine_mixtures", "cpu", "paper_closure", 3),
+        ("burgers_families", "cpu", "paper_closure", 3),
+    ],
+)
+def test_a_judged_budget_keeps_the_training(name, budget, group, count):
+    assert budget in read_study(config.find(f"studies/{name}")).smaller_domain
+    cells, whole = planned(name, budget, group), {c.name: c for c in planned(name, "full", group)}
+    assert len(cells) == count
+    for cell in cells:
+        full = whole[cell.name]
+        changed = {key for key, value in cell.settings.items() if full.settings.get(key) != value}
+        assert cell.config == full.config
+        assert changed <= {
+            *("data.domain", "data.points", "data.background_modes"),
+            *("trainer.limit_val_batches", "trainer.log_every_n_steps", "model.memory_budget"),
+        }
+
+
+def test_the_cpu_budget_takes_the_papers_weights():
+    for cell in planned("kg_regime", "cpu", "screening"):
+        printed = published_values()["kg_regime_gain", str(cell.labels["m_c"]), "epsilon"]
+        assert cell.settings["model.epsilon"] == printed.mean
+
+
+def test_the_cpu_budget_keeps_the_spacings_of_the_burgers_families():
+    [cell, *_] = planned("burgers_families", "cpu", "paper_closure")
+    settings = {key[5:]: value for key, value in cell.settings.items() if key.startswith("data.")}
+    for axis in Burgers(**settings).problem.axes:
+        assert axis.spacing == pytest.approx(4 / 201)
+        assert settings["background_modes"] / axis.points == pytest.approx(51 / 201)
+
+
+def test_the_coordinate_networks_get_equal_training_and_no_verdict():
+    cells = planned("coordinate_baselines", "cpu", "klein_gordon")
+    assert len(cells) == 4
+    assert (
+        len({(c.settings["trainer.max_steps"], c.settings["model.grid_points"]) for c in cells})
+        == 1
     )
-    changed = {key for key, value in cell.settings.items() if full.settings.get(key) != value}
-    assert cell.config == full.config
-    assert changed <= {
-        *("data.domain", "data.points", "data.background_modes"),
-        *("trainer.limit_val_batches", "trainer.log_every_n_steps", "model.memory_budget"),
-    }
+    assert not read_study(config.find("studies/coordinate_baselines")).smaller_domain
+
+
+def test_the_whole_paper_has_the_cpu_budget(tmp_path, capsys):
+    flags = ["--budget", "cpu", "--out", str(tmp_path), "--dry-run"]
+    assert study(["--config", "studies/paper", *flags]) == 0
+    assert "burgers_families, cpu budget: 3 of 3 cells" in capsys.readouterr().out
 
 
 def test_the_symmetric_budget_is_judged_and_shares_its_cells():
-    assert read_study(config.find("studies/burgers_windows")).smaller_domain == {"symmetric"}
+    assert read_study(config.find("studies/burgers_windows")).smaller_domain >= {"symmetric"}
     assert not planned("burgers_windows", "symmetric", "neusa_control")
     first, second = (
         planned(name, "symmetric", "burgers_neusa")[0] for name in ("main_table", "burgers_windows")

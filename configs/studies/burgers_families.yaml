@@ -17,6 +17,7 @@ groups:
   our_closure: {config: burgers, seconds: 130}
   paper_closure: {config: paper/burgers, seconds: 30000}
 
+smaller_domain: [cpu]
 budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 0}}
@@ -32,6 +33,15 @@ budgets:
   full_grid:
     - {cuts: our closure alone and one seed, keep: {group: our_closure, seed: 0}}
     - {cuts: 10 training steps, set: {trainer.max_steps: 10}, seconds: 270}
+  cpu:
+    - {cuts: the paper's closure alone, keep: {group: paper_closure}}
+    - {cuts: "one seed, and the main table's ν and m_c", keep: {seed: 0, viscosity: 0.01, m_c: 51}}
+    # A third of each side keeps both the grid's spacing and the background's.
+    - cuts: "states drawn on [0, 4/3]², with 67² points and m_c = 17"
+      set: {data.domain: {x: [0, 4/3], y: [0, 4/3]}, data.points: 67, data.background_modes: 17}
+    - cuts: no validation
+      set: {trainer.limit_val_batches: 0, trainer.log_every_n_steps: 1, model.memory_budget: 3.0e+10}
+      seconds: 800
   tiny:
     - {cuts: one configuration, keep: {seed: 0, family: vortex, viscosity: 0.02, m_c: 31}}
     - cuts: one training step, a grid of 17² and a short time

@@ -38,6 +38,10 @@ budgets:
       set: {model.residual_points: 128, model.initial_points: 64, model.boundary_points: 16, data.output_interval: 0.25}
     - {cuts: scored on a dealiased grid of 65², where: {group: burgers}, set: {data.points: 65, data.dealias: true}}
     - {cuts: scored on a grid of 81², where: {group: wave}, set: {data.points: 81}}
+  cpu:
+    - {cuts: one seed, keep: {seed: 42}}
+    - {cuts: Klein–Gordon alone, keep: {group: klein_gordon}}
+    - {cuts: "1,000 training steps on a collocation grid of 51²", set: {trainer.max_steps: 1000, model.grid_points: 51}, seconds: 4000}
   tiny:
     - {cuts: one network on one task, keep: {seed: 42, group: burgers, network: QRes}}
     - cuts: one training step on a few points, a grid of 17² and a short time

@@ -25,6 +25,7 @@ groups:
       m_c: {data.background_modes: [31, 51, 75, 101]}
     seconds: 40
 
+smaller_domain: [cpu]  # it takes fewer runs, each at full size
 budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 0}}
@@ -32,6 +33,10 @@ budgets:
     - {cuts: 10 training steps, where: {group: our_closure}, set: {trainer.max_steps: 10}, seconds: 7}
     - {cuts: 10 training steps, where: {group: same_steps}, set: {trainer.max_steps: 10}, seconds: 20}
     - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}, seconds: 5}
+  cpu:
+    - {cuts: one seed and one state of each family, keep: {seed: 0, state: 0}}
+    - {cuts: the paper's closure alone, keep: {group: paper_closure}}
+    - {cuts: "only m_c = 31, where the paper's families part", keep: {m_c: 31}, seconds: 330}
   tiny:
     - {cuts: one configuration, keep: {seed: 0, state: 0, m_c: 31, family: sine_mixture}}
     - cuts: one training step and a short time

@@ -20,11 +20,21 @@ groups:
     seeds: [42, 43, 44]
     seconds: 1000
 
+smaller_domain: [cpu]  # it takes fewer runs, each at full size
 budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 42}}
     - {cuts: 5 training steps, where: {group: [screening, paper_closure]}, set: {trainer.max_steps: 5}, seconds: 7}
     - {cuts: 30 training steps, where: {group: our_closure}, set: {trainer.max_steps: 30}, seconds: 8}
+  cpu:
+    - {cuts: one seed, keep: {seed: 42}}
+    - {cuts: no runs of our closure, keep: {group: [structured, rk4, screening, paper_closure]}}
+    - cuts: no training at m_c = 101, which kg_full_protocol has
+      where: {group: [screening, paper_closure]}
+      keep: {m_c: [31, 51, 63, 67, 71, 75]}
+      seconds: 330
+    - {cuts: &weight "only the ε that the paper selected", where: {m_c: [31, 51, 67]}, keep: {epsilon: 0.1}}
+    - {cuts: *weight, where: {m_c: [63, 71, 75]}, keep: {epsilon: 1.0}}
   tiny:
     - {cuts: one seed, keep: {seed: 42}}
     - {cuts: one m_c and two weights, keep: {m_c: 101, epsilon: [0.1, 0.5]}}
@@ -55,7 +65,7 @@ tables:
     window: train
     rows: m_c
     columns:
-      epsilon: {title: "ε, selected on the reference", where: {group: paper_closure}, metric: model.epsilon, statistic: median}
+      epsilon: {title: "ε, selected on the reference", where: {group: paper_closure}, metric: model.epsilon, statistic: median, judge: selection}
       closure: {title: "G, paper's closure", where: {group: paper_closure}, metric: gain, pool_seeds: true}
       ours: {title: "G, our closure", where: {group: our_closure}, metric: gain, target: 0.99}
       unguarded: {title: "G, ours without the guard", where: {group: our_closure}, metric: gain_unguarded}

@@ -12,6 +12,7 @@ groups:
   our_closure: {config: klein_gordon, seconds: 30}
   paper_closure: {config: paper/klein_gordon, set: {model.epsilon: 0.1}, seconds: 1000}
 
+smaller_domain: [cpu]  # it takes fewer runs, each at full size
 budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 0}}
@@ -19,6 +20,10 @@ budgets:
     - {cuts: one state, where: {group: paper_closure}, keep: {state: 0}}
     - {cuts: 10 training steps, where: {group: our_closure}, set: {trainer.max_steps: 10}, seconds: 7}
     - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}, seconds: 5}
+  cpu:
+    - {cuts: one seed and one state, keep: {seed: 0, state: 0}}
+    - {cuts: the paper's closure alone, keep: {group: paper_closure}}
+    - {cuts: only the m_c that the paper prints, keep: {m_c: [17, 21, 25]}, seconds: 330}
   tiny:
     - {cuts: one configuration, keep: {seed: 0, state: 0, m_c: 17}}
     - cuts: one training step and a short time

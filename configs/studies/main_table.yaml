@@ -41,7 +41,7 @@ groups:
   wave_ours:
     {config: wave, labels: {task: wave, method: our_closure}, seeds: [42, 43, 44], seconds: 90}
 
-smaller_domain: [symmetric]
+smaller_domain: [symmetric, cpu]
 budgets:
   reduced:
     - {cuts: one seed, keep: {seed: 42}}
@@ -63,18 +63,30 @@ budgets:
     - {cuts: one seed, keep: {seed: 42}}
     - {cuts: Burgers and the wave alone, keep: {task: [burgers, wave]}}
     - {cuts: no runs of our closure or of a control, keep: {method: [structured, rk4, paper_closure, neusa]}}
-    - cuts: "one period of the state, [0, 2]² with 101² points and m_c = 25"
+    - &one_period
+      cuts: "one period of the state, [0, 2]² with 101² points and m_c = 25"
       where: {task: burgers}
       set: {data.domain: {x: [0, 2], y: [0, 2]}, data.points: 101, data.background_modes: 25}
     # Nothing that the nearer walls reflect returns to the scored square by t = 2.
-    - cuts: "the half x ≥ 0, cropped to [0, 2.4] × [−2.4, 2.8] with 61 × 131 points"
+    - &half_plane
+      cuts: "the half x ≥ 0, cropped to [0, 2.4] × [−2.4, 2.8] with 61 × 131 points"
       where: {task: wave}
       set: {data.domain: {x: [0, 2.4], y: [-2.4, 2.8]}, data.points: {x: 61, y: 131}}
     # A gradient takes under 3 GB. This budget keeps it from handing memory back at every step.
-    - cuts: no validation
-      where: {method: [paper_closure, neusa]}
+    - &unvalidated
+      cuts: no validation
+      where: {method: [paper_closure, neusa, neusa_control]}
       set: {trainer.limit_val_batches: 0, trainer.log_every_n_steps: 1, model.memory_budget: 3.0e+10}
       seconds: 3200
+  cpu:
+    - {cuts: one seed, keep: {seed: 42}}
+    - {cuts: Burgers and the wave alone, keep: {task: [burgers, wave]}}
+    - {cuts: no training on Burgers but the control's, where: {task: burgers}, keep: {method: [structured, rk4, neusa_control]}}
+    - {cuts: no training on the wave but the paper's closure's, where: {task: wave}, keep: {method: [structured, rk4, paper_closure]}}
+    - *one_period
+    - *half_plane
+    - *unvalidated
+    - {cuts: no validation, where: {task: wave, method: paper_closure}, seconds: 950}
   tiny:
     - {cuts: one seed, keep: {seed: 42}}
     - {cuts: one training step and no figures, set: {trainer.max_steps: 1, save_figures: false}, seconds: 1}

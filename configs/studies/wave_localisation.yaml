@@ -14,6 +14,7 @@ groups:
   paper_closure: {config: paper/wave, labels: {method: paper_closure}, seeds: [0, 1, 2], seconds: 20000}
 analyses: [wave_correlations]
 
+smaller_domain: [cpu]
 budgets:
   reduced:
     - {cuts: one seed and one state of each family, where: &trained {group: [our_closure, paper_closure]}, keep: {seed: 0, state: 0}}
@@ -21,6 +22,17 @@ budgets:
     - {cuts: a grid of 101² with half of the outputs, where: *trained, set: {data.points: 101, data.output_interval: 0.02}}
     - {cuts: 10 training steps, where: {group: our_closure}, set: {trainer.max_steps: 10}, seconds: 15}
     - {cuts: 3 training steps, where: {group: paper_closure}, set: {trainer.max_steps: 3}, seconds: 10}
+  cpu:
+    - {cuts: no runs of our closure, keep: {group: [structured, paper_closure]}}
+    # The other families aren't even in x, and would have a kink at the wall.
+    - {cuts: one seed and one centred pulse, where: *trained, keep: {seed: 0, state: 0, family: centered}}
+    - cuts: "the half x ≥ 0, cropped to [0, 2.4] × [−2.4, 2.8] with 61 × 131 points"
+      where: *trained
+      set: {data.domain: {x: [0, 2.4], y: [-2.4, 2.8]}, data.points: {x: 61, y: 131}}
+    - cuts: no validation
+      where: *trained
+      set: {trainer.limit_val_batches: 0, trainer.log_every_n_steps: 1, model.memory_budget: 3.0e+10}
+      seconds: 950
   tiny:
     - {cuts: one configuration, keep: {seed: 0, state: 0, family: off_center, sharpness: 50}}
     - cuts: one training step, a grid of 17² and a short time

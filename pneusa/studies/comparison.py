@@ -64,15 +64,15 @@ class Entry:
 
     @property
     def budget(self) -> str:
-        if self._is_on_smaller_domain:
-            return "smaller domain"
+        if self.coverage.cuts and self.smaller_domain:
+            return "smaller domain" if self.coverage.changed else "fewer runs"
         if self.coverage.cuts:
             return "reduced"
         return "full" if self.coverage.done == self.coverage.full else "unfinished"
 
     @property
     def verdict(self) -> str:
-        """Only the full budget can reproduce a value. On a smaller domain it can agree."""
+        """Only runs at full size can reproduce a value. On a smaller domain it can agree."""
         if self.undefined:
             return "undefined"
         if self.ours is None:
@@ -81,27 +81,25 @@ class Entry:
             if not min(self.ours.mean, self.ours.lowest) >= self.target:
                 return "target missed"
             return "target met" if self.coverage.done == self.coverage.planned else "unfinished"
-        is_smaller = self._is_on_smaller_domain and self.judge == "value"
-        if self.coverage.cuts and not is_smaller:
+        # Times depend on the size, and a selection on all of its candidates.
+        if self.coverage.cuts and not (self.smaller_domain and self.judge in ("value", "trend")):
             return "reduced run"
-        if self.coverage.done < (self.coverage.planned if is_smaller else self.coverage.full):
+        if self.coverage.done < (
+            self.coverage.planned if self.coverage.cuts else self.coverage.full
+        ):
             return "unfinished"
         if self.paper is None:
             return ""
-        if is_smaller:
-            return f"{'agrees' if _agrees(self.ours, self.paper) else 'differs'} on smaller domain"
         if self.judge == "timing":
             return "other hardware"
         if self.judge == "trend":
             same = _side(self.ours.mean) == _side(self.paper.mean)
             return "same trend" if same else "other trend"
+        if self.coverage.changed:
+            return f"{'agrees' if _agrees(self.ours, self.paper) else 'differs'} on smaller domain"
         if _agrees(self.ours, self.paper):
             return "reproduced"
         return "differs: lower" if self.ours.mean < self.paper.mean else "differs: higher"
-
-    @property
-    def _is_on_smaller_domain(self) -> bool:
-        return self.smaller_domain and bool(self.coverage.changed)
 
     def _why_empty(self) -> str:
         if self.coverage.failed:

@@ -8,6 +8,13 @@ from pneusa.studies.escaping import csv_text, latex_text
 
 VALUE_SUFFIXES = ("", "_deviation", "_low", "_high", "_p")
 
+# A table's caption names the first that any of its entries has.
+_CUT_BUDGETS = {
+    "smaller domain": "on a smaller domain",
+    "fewer runs": "fewer runs",
+    "reduced": "reduced runs, not the full protocol",
+}
+
 
 def as_csv(table: Comparison) -> str:
     header = ["row", "column"]
@@ -37,8 +44,8 @@ def as_latex(table: Comparison) -> str:
 
     caption = table.caption
     if table.cuts:
-        is_smaller = any(entry.smaller_domain for entry in table.entries.values())
-        kind = "on a smaller domain" if is_smaller else "reduced runs, not the full protocol"
+        budgets = {entry.budget for entry in table.entries.values()}
+        kind = next(text for budget, text in _CUT_BUDGETS.items() if budget in budgets)
         caption += f" ({kind}: {'; '.join(table.cuts)})"
     body = [
         line(row, column, entry.paper, entry.ours, entry.coverage, entry.budget, entry.verdict)

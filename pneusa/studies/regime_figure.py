@@ -32,12 +32,14 @@ class Origin:
             return None
         return entry.paper if self.published else entry.ours
 
-    def is_reduced(self, table: Comparison) -> bool:
-        return not self.published and any(
-            entry.budget != "full"
+    def shortfalls(self, table: Comparison) -> list[str]:
+        """How the values fall short of the full budget."""
+        budgets = {
+            entry.budget
             for (_, column), entry in table.entries.items()
-            if column.startswith("our_") == bool(self.prefix)
-        )
+            if entry.ours and column.startswith("our_") == bool(self.prefix)
+        }
+        return [] if self.published else sorted(budgets - {"full"})
 
 
 SOURCES = (
@@ -66,9 +68,9 @@ def regime_figure(tables: Tables) -> Picture | None:
             present, strip.subplots(1, len(present), squeeze=False)[0], strict=True
         ):
             title, draw = panels[name]
-            reduced = ", reduced run" if source.is_reduced(tables[name]) else ""
             if draw(axes, source, tables):
-                axes.set_title(title + reduced, loc="left", fontsize=10)
+                shortfalls = source.shortfalls(tables[name])
+                axes.set_title(", ".join([title, *shortfalls]), loc="left", fontsize=10)
                 _gain_axis(axes)
             else:
                 axes.set_axis_off()

@@ -56,7 +56,7 @@ class Results:
     analyses: list[str]
     computed: Settings
     records: list[Record]
-    # Whether the budget keeps the protocol, on a smaller domain.
+    # Whether the budget keeps the training, on a smaller domain or in fewer runs.
     smaller_domain: bool
 
     @property

@@ -85,7 +85,7 @@ class EntrySettings(Schema):
     window: str | None = None
     statistic: Literal["mean", "median", "min", "count"] = "mean"
     pool_seeds: bool = False
-    judge: Literal["value", "trend", "timing"] = "value"
+    judge: Literal["value", "trend", "timing", "selection"] = "value"
     target: StrictFloat | None = None
 
 

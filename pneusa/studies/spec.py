@@ -38,7 +38,7 @@ class Study:
     budgets: dict[str, list[Cut]]
     tables: Settings
     analyses: list[str]
-    # The budgets that keep the protocol on a smaller domain, which the report judges.
+    # The budgets that the report judges: the full training, on a smaller domain or in fewer runs.
     smaller_domain: frozenset[str] = frozenset()
 
     def cuts(self, budget: str) -> list[Cut]:
