@@ -14,7 +14,8 @@ import pandas as pd
 
 from benchmarks.measuring import Job, Record
 from benchmarks.tasks import Trial
-from pneusa.problem.files import Recording, read_clock
+from pneusa.io.dates import Clock
+from pneusa.problem.files import Recording
 from pneusa.spaces.bases import Cosine
 
 _ROWS, _TURNS = 1_000_000, 5
@@ -51,7 +52,7 @@ def _in_turn(name: str) -> Trial:
     read = partial(Recording, spec, axes, ["u"], setting=name, times=np.linspace(0, 1, 101))
 
     def placed() -> object:
-        return (found := read()).points(read_clock(unit, None, [found], {}, axes))
+        return (found := read()).points(Clock.of(unit, None, found.times))
 
     readers: dict[str, Callable[[], object]] = {
         "read": read,

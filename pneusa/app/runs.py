@@ -1,5 +1,6 @@
 """One run from start to end, for the command line and for `solve`: training, then evaluation."""
 
+import re
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -23,6 +24,7 @@ from pneusa.data import Custom
 from pneusa.errors import InputError, noting_warnings
 from pneusa.io import is_data, saved
 from pneusa.models.base import Model
+from pneusa.problem.experiments import is_listing
 from pneusa.problem.schema import DATA, DATA_BY_NAME, CaseSettings
 from pneusa.progress import say
 from pneusa.storage.formats import LAST_CHECKPOINT, read_checkpoint
@@ -98,7 +100,9 @@ def _config(
     arguments = config.with_defaults(type(data), data.init_args, "data")
 
     def kept(spec: Any, name: str) -> Any:
-        return {"path": spec} if isinstance(spec, Path) else store(spec, name)
+        if is_listing(spec):
+            return [kept(entry, f"{name}-{at}") for at, entry in enumerate(spec)]
+        return {"path": spec} if isinstance(spec, Path) else store(spec, re.sub(r"\(.*", "", name))
 
     for key, field in CaseSettings.model_fields.items():
         if DATA in field.metadata and key in arguments:

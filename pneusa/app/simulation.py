@@ -16,6 +16,7 @@ from pneusa.evaluation.evaluate import finer_than, natural_sizes
 from pneusa.evaluation.run_folder import (
     describe_steps,
     device_name,
+    dimensions_of,
     solution_dataset,
     write_dataset,
 )
@@ -197,7 +198,7 @@ class Simulation:
         }
         if good and not self._shown:
             self._shown = {name: values[good[:1]] for name, values in arrays.items()}
-        dataset = xr.Dataset({n: (["sample", "t", *space], values) for n, values in arrays.items()})
+        dataset = xr.Dataset({n: (dimensions_of(problem, n), v) for n, v in arrays.items()})
         if len(self._simulator.problem.samples) == 1:
             return dataset.squeeze("sample")
         inputs = {name: (["sample", *space], values) for name, values in self._inputs(discrete)}

@@ -112,7 +112,7 @@ def with_absolute_paths(value: Any, folder: Path, key: str = "", group: str = ""
         group = group if key == "init_args" else key
         return {name: with_absolute_paths(v, folder, name, group) for name, v in value.items()}
     if isinstance(value, list):
-        return [with_absolute_paths(item, folder) for item in value]
+        return [with_absolute_paths(item, folder, key, group) for item in value]
     if not isinstance(value, str) or (key, value) == ("ckpt_path", BEST):
         return value
     if key in ("path", "ckpt_path", "out"):

@@ -19,10 +19,11 @@ from pneusa.equations.constraints import (
     solved_for,
 )
 from pneusa.equations.equation import Equation, derive_linear, split_linear
+from pneusa.equations.laws import Function
 from pneusa.equations.left_sides import read_mass
 from pneusa.equations.noise_terms import split_noise
 from pneusa.equations.open_edges import with_layers
-from pneusa.equations.operators import TIME, has_inverse, rate_of, split_complex
+from pneusa.equations.operators import TIME, WhiteNoise, has_inverse, rate_of, split_complex
 from pneusa.equations.parity import check_even_order
 from pneusa.equations.parser import Definitions, Text, parse
 from pneusa.equations.poles import without_poles, without_volumes
@@ -106,6 +107,8 @@ class EquationText:
     like_fields: Collection[str] = ()
     # In the form that a format 1 checkpoint was trained on: without fades, and with volumes.
     is_plain: bool = False
+    # The definitions that are results too.
+    observables: Collection[str] = ()
 
     def build(self) -> Equation:
         """Its axes are these, with the conditions that `inverse_laplace` takes on real walls."""
@@ -154,8 +157,11 @@ class EquationText:
             complex_names |= turned
 
         # A slip in a definition is reported even where nothing uses it yet.
-        for name in self.definitions:
-            read(name, setting="data.definitions")
+        defined = {
+            name: read(name, setting="data.definitions")
+            for name, own in self.definitions.items()
+            if not isinstance(own, Function) and name not in self.observables
+        }
 
         symbols = {name: _symbols(name, complex_names) for name in parts}
         state = tuple(symbol for name in self.equations for symbol in symbols[name])
@@ -168,10 +174,19 @@ class EquationText:
             ),
             strict=True,
         )
-        outputs = {}
-        for name in self.constraints:
-            real, imaginary = split_complex(read(name, setting=f"data.constraints.{name}"))
-            outputs[name] = tuple(map(eliminate.shown, (real, imaginary)[: 1 + (imaginary != 0)]))
+        shown = {name: read(name, setting=f"data.constraints.{name}") for name in self.constraints}
+        for name in self.observables:
+            shown[name] = read(self.definitions[name], setting=f"data.observables.{name}")
+        # Whatever else follows the fields can be observed.
+        others = {
+            name: value
+            for name, value in defined.items()
+            if value.has(*calculus.fields) and not value.has(WhiteNoise)
+        }
+        derived = {}
+        for name, value in (shown | others).items():
+            real, imaginary = split_complex(value)
+            derived[name] = tuple(map(eliminate.shown, (real, imaginary)[: 1 + (imaginary != 0)]))
         calculus = replace(calculus, fields=state)
         flat_rates, slopes = tuple(map(eliminate, with_pressures)), list[tuple[Expr, Expr]]()
         components = {name: tuple(map(state.index, symbols[name])) for name in self.equations}
@@ -197,7 +212,8 @@ class EquationText:
             noise=tuple(map(eliminate, noise)) if any(noise) else (),
             potentials=eliminate.potentials(walls.conditions),
             pressures=eliminate.pressures(with_pressures, walls.conditions),
-            outputs=outputs,
+            derived=derived,
+            outputs=tuple(shown),
         )
 
     def _rates(
@@ -283,14 +299,18 @@ class EquationText:
         for name in ("t", "sample"):
             if name in (*self.equations, *self.constraints):
                 raise InputError(f"data.equations: '{name}' names a dimension. Rename the field.")
-        groups = {
+            if name in self.observables:
+                raise InputError(f"data.observables: '{name}' names a dimension. Rename it.")
+        groups: dict[str, Collection[str]] = {
             "axes": [axis.name for axis in self.axes],
             "equations": self.equations,
             "constraints": self.constraints,
             "constants": self.constants,
             "coefficients": self.coefficients,
-            "definitions": self.definitions,
+            "functions": [n for n, own in self.definitions.items() if isinstance(own, Function)],
+            "observables": self.observables,
         }
+        groups["definitions"] = self.definitions.keys() - {*groups["functions"], *self.observables}
         seen: dict[str, str] = {}
         for group, names in groups.items():
             for name in names:

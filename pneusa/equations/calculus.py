@@ -10,6 +10,7 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from pneusa.equations.axes import Axis
+from pneusa.equations.laws import with_any_laws
 from pneusa.equations.operators import (
     STEPS,
     TIME,
@@ -346,6 +347,7 @@ def jump_in(expression: Expr, slopes: Mapping[Expr, Expr]) -> Expr:
 
 def _value(expression: Expr, values: Mapping[Expr, float]) -> complex:
     try:
-        return complex(expression.xreplace({k: sympy.Float(v) for k, v in values.items()}))
+        numbers = {atom: sympy.Float(value) for atom, value in values.items()}
+        return complex(with_any_laws(expression.xreplace(numbers)))
     except (TypeError, ValueError, OverflowError):
         return complex("nan")

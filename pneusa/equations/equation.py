@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from itertools import repeat
+from itertools import chain, count, islice, repeat
 from typing import Any, NamedTuple
 
 import sympy
@@ -17,6 +17,7 @@ from pneusa.equations.operators import (
     Multiplier,
     PowerOrZero,
     Reduction,
+    Solved,
     base_of,
     degree,
     derivative_of,
@@ -143,8 +144,10 @@ class Equation:
     noise: Expressions = ()
     potentials: Potentials | None = None
     pressures: Pressures | None = None
-    # Results beside the fields, each as its real and any imaginary part. They may hold pressures.
-    outputs: Mapping[str, Expressions] = field(default_factory=dict)
+    # What follows from the state, each as its real and any imaginary part. It may hold pressures.
+    derived: Mapping[str, Expressions] = field(default_factory=dict)
+    # Those of them that are results: the constrained fields and the observables.
+    outputs: tuple[str, ...] = ()
 
     @property
     def state(self) -> tuple[Symbol, ...]:
@@ -173,9 +176,31 @@ class Equation:
         parts = {self.linear[at].xreplace({state[at]: own}) for at in pressures.components}
         return len(parts) == 1 and not parts.pop().has(*state) and not any(pressures.values)
 
-    @property
-    def learns_wall_values(self) -> bool:
-        return any(str(name) in self.unknowns for lift in self.lifts for name in lift.free_symbols)
+    @cached_property
+    def quantities(self) -> dict[str, tuple[int, ...]]:
+        """All that can be observed, with its `parts`' numbers."""
+        numbers = count(len(self.state))
+        others = {name: tuple(islice(numbers, len(own))) for name, own in self.derived.items()}
+        return {**self.components, **others}
+
+    @cached_property
+    def parts(self) -> Expressions:
+        """The state's components with their lifts, and then the parts of what is derived."""
+        return (*map(sympy.Add, self.state, self.lifts), *chain(*self.derived.values()))
+
+    def axes_of(self, name: str) -> list[int]:
+        """The indices of those that a quantity varies along."""
+        calculus, pressures = self.calculus, self.pressures.symbols if self.pressures else ()
+        fields = {*self.state, *calculus.coefficients, *pressures}
+
+        def varies(node: Expr, index: int) -> bool:
+            if isinstance(node, Reduction) and node.reduces(index):
+                return False
+            is_own = node in fields or node == calculus.coordinates[index]
+            return is_own or isinstance(node, Solved) or any(varies(a, index) for a in node.args)
+
+        own = [self.parts[at] for at in self.quantities[name]]
+        return [index for index in range(len(calculus.axes)) if any(varies(p, index) for p in own)]
 
     def signature(self) -> str:
         """Readable text that differs between different equations."""

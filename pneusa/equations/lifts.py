@@ -19,6 +19,7 @@ from sympy import Expr, S, Symbol
 from pneusa.equations.axes import Axis
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.equation import Condition
+from pneusa.equations.laws import with_any_laws
 from pneusa.equations.operators import TIME, Gegenbauer, split_complex
 from pneusa.equations.scanning import evaluate
 from pneusa.equations.wall_text import Wall
@@ -109,7 +110,7 @@ def _vanishes(corner: Expr, gain: Expr, calculus: Calculus, values: Sequence[Exp
     for coordinate, axis in zip(calculus.coordinates, calculus.axes, strict=True):
         at[coordinate] = rng.uniform(*axis.ends, _TRIALS)
     miss, factor, *sizes = (
-        np.hypot(*(evaluate(p, at) for p in split_complex(part))) for part in parts
+        np.hypot(*(evaluate(with_any_laws(p), at) for p in split_complex(part))) for part in parts
     )
     # Where a value has grown, so has its rounding.
     scale = np.maximum.accumulate(sum(sizes) + 0 * at[TIME])

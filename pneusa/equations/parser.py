@@ -11,12 +11,14 @@ from numbers import Number
 from types import MappingProxyType
 from typing import NamedTuple, NoReturn
 
+import numpy as np
 import sympy
 from sympy import Expr
 
 from pneusa.equations import nonlocal_terms, spellings
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.functions import FUNCTIONS, TORCH
+from pneusa.equations.laws import Function, Law, Lookup
 from pneusa.equations.operators import (
     TIME,
     Applied,
@@ -38,7 +40,7 @@ MAX_ORDER = 32
 MAX_NODES = 5000
 
 Text = str | int | float
-Definitions = Mapping[str, Text]
+Definitions = Mapping[str, Text | Function]
 
 NO_DEFINITIONS: Definitions = MappingProxyType({})
 
@@ -66,7 +68,7 @@ def parse(
     setting: str,
     definitions: Definitions = NO_DEFINITIONS,
 ) -> Expr:
-    """`names` are the user's, and `definitions` names for further text, read where it is used.
+    """`names` are the user's, and `definitions` further text or functions, read where used.
 
     `setting` says in an error where the text came from.
     """
@@ -104,10 +106,13 @@ class _Parser:
         setting: str,
         definitions: Definitions,
         within: tuple[str, ...] = (),
+        outer: dict[str, Expr] | None = None,
     ) -> None:
         self.source = source = _source(text, setting)
         self.names, self.calculus, self.setting = names, calculus, setting
         self.definitions, self.within = definitions, within
+        # The names without the arguments of any function that is being read.
+        self.outer = names if outer is None else outer
         self.tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(source)]
         self.tokens.append(_Token("end", "", len(source)))
         self.position, self.depth = 0, len(within)
@@ -202,12 +207,34 @@ class _Parser:
         name = spellings.same_letters(name, [*self.names, *self.definitions])
         is_built_in = self.names.get(name) is _BUILT_IN["pi"]
         if name in self.definitions and (name not in self.names or is_built_in):
-            if name in self.within:
-                self.fail(token, f"'{name}' is defined in terms of itself.")
-            setting, within = f"data.definitions.{name}", (*self.within, name)
-            inner = (self.names, self.calculus, setting, self.definitions, within)
-            self.names[name] = self.checked(token, _Parser(self.definitions[name], *inner).whole)
+            if isinstance(text := self.definitions[name], Function):
+                given = ", ".join(text.arguments)
+                self.fail(token, f"'{name}' is a function: write {name}({given}).")
+            setting = f"data.definitions.{name}"
+            found = self.written_out(token, name, text, self.outer, setting)
+            self.names[name] = self.outer[name] = found
         return self.names.get(name)
+
+    def written_out(
+        self, token: _Token, name: str, text: Text, names: dict[str, Expr], setting: str
+    ) -> Expr:
+        if name in self.within:
+            self.fail(token, f"'{name}' is defined in terms of itself.")
+        inner = (names, self.calculus, setting, self.definitions, (*self.within, name), self.outer)
+        return self.checked(token, _Parser(text, *inner).whole)
+
+    def own_function(self, token: _Token, name: str, function: Function) -> Expr:
+        arguments, body, count = self.arguments(), function.body, len(function.arguments)
+        if len(arguments) != count:
+            self.fail(token, f"{token.text} takes {count} argument(s), not {len(arguments)}.")
+        if not isinstance(body, Law):
+            names = self.outer | dict(zip(function.arguments, arguments, strict=True))
+            return self.written_out(token, name, body, names, function.setting)
+        if any(argument.has(sympy.I) for argument in arguments):
+            self.fail(token, f"{token.text} takes real values. Use real(…), imag(…) or abs(…).")
+        if function.is_fixed and all(argument.is_number for argument in arguments):
+            return sympy.Float(float(body(*(np.array(float(a)) for a in arguments))))
+        return self.checked(token, body.node, name, (0,) * count, *arguments)
 
     def name(self, token: _Token) -> Expr:
         if (value := self.known(token, token.text)) is not None:
@@ -239,6 +266,10 @@ class _Parser:
     def own_names(self) -> list[str]:
         return [name for name in (*self.names, *self.definitions) if name not in _BUILT_IN]
 
+    @property
+    def own_functions(self) -> list[str]:
+        return [name for name, own in self.definitions.items() if isinstance(own, Function)]
+
     def indices(self, letters: str) -> list[int]:
         return list(map(self.axis_names.index, spellings.split_axes(letters, self.axis_names)))
 
@@ -267,6 +298,9 @@ class _Parser:
         }
 
     def call(self, token: _Token) -> Expr:
+        name = spellings.same_letters(token.text, [*self.names, *self.definitions])
+        if isinstance(own := self.definitions.get(name), Function):
+            return self.own_function(token, name, own)
         if (value := self.known(token, token.text)) is not None:
             return self.at_its_own_arguments(token, value)
         functions, name = self.functions(token), token.text.lower()
@@ -277,7 +311,7 @@ class _Parser:
             axes = spellings.derivative_function(token.text, self.axis_names)
             if not axes:
                 hint = spellings.hint(token.text) or spellings.hint(name)
-                hint = hint or suggest(token.text, ["diff", "div", *functions])
+                hint = hint or suggest(token.text, [*self.own_functions, "diff", "div", *functions])
                 self.fail(token, f"unknown function '{token.text}'. {hint}")
             functions[name] = partial(self.along, token, indices=self.indices("".join(axes))), 1
         arguments = [] if name == "white_noise" and self.accept(")") else self.arguments()
@@ -393,7 +427,7 @@ class _Parser:
             if node.is_Atom and node.is_number and not _is_finite(node):
                 self.fail(token, "this is not a finite number.")
             if node.is_Function and not (
-                isinstance(node, Operator | Shape | Gegenbauer) or node.func in TORCH
+                isinstance(node, Operator | Shape | Gegenbauer | Lookup) or node.func in TORCH
             ):
                 self.fail(token, "this can't be evaluated. Write it another way.")
             if node.is_Pow and node.exp.is_Number and abs(node.exp) > MAX_POWER:

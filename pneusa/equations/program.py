@@ -14,6 +14,7 @@ from sympy import Expr
 from torch import Tensor
 
 from pneusa.equations.functions import TORCH, gegenbauer
+from pneusa.equations.laws import Lookup
 from pneusa.equations.operators import Applied, Delta, Gegenbauer, Noise, Operator
 from pneusa.errors import InputError
 
@@ -31,7 +32,7 @@ class Bindings(Protocol):
 
     def value(self, leaf: Expr) -> Tensor: ...
 
-    def operator(self, node: Expr) -> Callable[[Tensor], Tensor]: ...
+    def operator(self, node: Expr) -> Callable[..., Tensor]: ...
 
 
 class Instruction(NamedTuple):
@@ -40,7 +41,7 @@ class Instruction(NamedTuple):
     | operation | result | parameter |
     |---|---|---|
     | load | a number, coordinate, constant or coefficient | that leaf |
-    | apply | a linear operator on a | the operator's node |
+    | apply | a linear operator on a, or a law of a and b | its node |
     | call | f(a) or f(a, b) | SymPy's f |
     | power | a^p | p |
     | polynomial | Gegenbauer's, of a | its degree and index |
@@ -102,6 +103,8 @@ class Program:
             return self._emit("load", node)
         if isinstance(node, Operator | Delta):
             return self._emit("apply", node, self._compile(node.args[0]))
+        if isinstance(node, Lookup):
+            return self._emit("apply", node, *map(self._compile, node.args))
         if isinstance(node, Gegenbauer):
             degree, index, x = node.args
             return self._emit("polynomial", (int(degree), float(index)), self._compile(x))
@@ -158,7 +161,7 @@ _program = lru_cache(maxsize=512)(Program)
 def _is_leaf(node: Expr) -> bool:
     if isinstance(node, Applied):
         return node.args[0].is_Symbol and not node.derivative.inversions
-    is_number = not node.free_symbols and not node.has(Operator)
+    is_number = not node.free_symbols and not node.has(Operator, Lookup)
     return is_number or node.is_Symbol or isinstance(node, Noise)
 
 

@@ -5,12 +5,11 @@ where its argument passes zero, turns round or runs fast, and the argument is si
 function. So the tree is worked through from the inside out.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations
 from math import ceil
-from typing import NoReturn
 
 import numpy as np
 import sympy
@@ -18,6 +17,7 @@ import torch
 from sympy import Expr, S
 from torch import Tensor
 
+from pneusa.equations.laws import Lookup
 from pneusa.equations.operators import Operator, Shape, derive
 from pneusa.equations.program import bound
 from pneusa.values import untransformed
@@ -32,12 +32,19 @@ _RADIANS, _SHARE_OF_RANGE = 1.5, 0.1
 _HALVINGS, _MOST_VALUES = 44, 2**22
 
 
-class _Numbers:
-    def value(self, leaf: Expr) -> Tensor:
-        return torch.tensor(float(leaf), dtype=torch.float64, device="cpu")
+class Numbers:
+    """Binds an expression whose symbols are all inputs, by default in double precision."""
 
-    def operator(self, node: Expr) -> NoReturn:
-        raise TypeError(f"{node} has no value at a single point.")
+    def __init__(self, like: Tensor | None = None) -> None:
+        self._like = torch.zeros((), dtype=torch.float64, device="cpu") if like is None else like
+
+    def value(self, leaf: Expr) -> Tensor:
+        return self._like.new_tensor(float(leaf))
+
+    def operator(self, node: Expr) -> Callable[..., Tensor]:
+        if not isinstance(node, Lookup):
+            raise TypeError(f"{node} has no value at a single point.")
+        return node.law.derivative(node.orders, self._like)
 
 
 def formula(expression: Expr, known: Iterable[Expr]) -> Expr:
@@ -70,7 +77,7 @@ def evaluate(expression: Expr, values: Mapping[Expr, np.ndarray]) -> np.ndarray:
 
     def compute() -> np.ndarray:
         inputs = (torch.tensor(v, dtype=torch.float64, device="cpu") for v in values.values())
-        return bound([expression], list(values), _Numbers())(*inputs)[0].numpy()
+        return bound([expression], list(values), Numbers())(*inputs)[0].numpy()
 
     return untransformed(compute)
 
@@ -84,6 +91,7 @@ class Scan:
         cuts: The ends of cells on each of which every function is nearly linear, switches aside.
         marks: Where an argument passes zero or turns round.
         switches: Where a function or its slope jumps.
+        knots: Where the pieces of a table meet.
     """
 
     variable: Expr
@@ -91,6 +99,7 @@ class Scan:
     cuts: np.ndarray
     marks: np.ndarray
     switches: np.ndarray
+    knots: np.ndarray
 
     @classmethod
     def of(
@@ -100,7 +109,7 @@ class Scan:
         span: tuple[float, float],
         probes: Mapping[Expr, np.ndarray],
     ) -> "Scan":
-        scan = cls(variable, probes, np.linspace(*span, _FIRST_CELLS + 1), *np.zeros((2, 0)))
+        scan = cls(variable, probes, np.linspace(*span, _FIRST_CELLS + 1), *np.zeros((3, 0)))
         varying = (formula(e, [variable, *probes]) for e in expressions if e.has(variable))
         nodes = (node for whole in varying for node in sympy.postorder_traversal(whole))
         with np.errstate(all="ignore"):
@@ -114,6 +123,10 @@ class Scan:
         return np.union1d(self.cuts, self.marks)
 
     def _resolve(self, node: Expr) -> None:
+        if isinstance(node, Lookup):
+            self._follow_table(node)
+            self._halve(node, phase=False)
+            return
         for argument in self._arguments(node):
             if isinstance(node, _PERIODIC):
                 self._halve(argument, phase=True)
@@ -125,6 +138,25 @@ class Scan:
                 self.switches = np.union1d(self.switches, zeros)
         if not isinstance(node, SWITCHES):
             self._halve(node, phase=False)
+
+    def _follow_table(self, node: Lookup) -> None:
+        """If its argument is one linear function of the variable, no cell holds two knots."""
+        span, argument = self.cuts[[0, -1]], node.args[0]
+        ends = self._at(argument, span)
+        is_linear = argument.has(self.variable) and not node.args[1:]
+        is_linear = is_linear and not _slope(argument, self.variable).has(self.variable)
+        if not is_linear or np.ptp(ends, axis=1).any() or not (rise := np.diff(ends[:, 0])[0]):
+            return
+        knots, turns = (
+            places[(span[0] < places) & (places < span[1])]
+            for values in (node.law.knots, node.law.turns)
+            for places in [span[0] + (values - ends[0, 0]) * (np.ptp(span) / rise)]
+        )
+        self.knots, self.marks = np.union1d(self.knots, knots), np.union1d(self.marks, turns)
+        for _ in range(_HALVINGS):
+            if not len(full := np.flatnonzero(np.histogram(knots, self.cuts)[0] > 1)):
+                return
+            self.cuts = np.union1d(self.cuts, (self.cuts[full] + self.cuts[full + 1]) / 2)
 
     def _arguments(self, node: Expr) -> Iterator[Expr]:
         arguments = node.args

@@ -114,7 +114,8 @@ def frames_of(
 ) -> list[Frames]:
     """Of the first state's first few fields, which are shaped (sample, time, *space)."""
     grid = list(coordinates), list(coordinates.values())
-    return [Frames(name, *grid, times, values[0]) for name, values in fields.items()][:_FIELDS]
+    whole = {name: v for name, v in fields.items() if v.ndim == 2 + len(coordinates)}
+    return [Frames(name, *grid, times, values[0]) for name, values in whole.items()][:_FIELDS]
 
 
 def solution_figure(fields: Sequence[Frames]) -> Figure:

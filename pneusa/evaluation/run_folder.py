@@ -78,6 +78,13 @@ def _derived(problem: Problem) -> dict[str, torch.Tensor]:
     return found
 
 
+def dimensions_of(problem: Problem, name: str) -> list[str]:
+    """Of a result, or of its standard deviation."""
+    known = problem.equation.quantities
+    kept = problem.equation.axes_of(name if name in known else name.removesuffix("_std"))
+    return ["sample", "t", *(problem.axes[index].name for index in kept)]
+
+
 def solution_dataset(
     problem: Problem,
     samples: Sequence[int],
@@ -94,7 +101,7 @@ def solution_dataset(
         if values.dim() and name not in problem.equation.components
     }
     dataset = xr.Dataset(
-        {name: (("sample", *coordinates), values) for name, values in fields.items()},
+        {name: (dimensions_of(problem, name), values) for name, values in fields.items()},
         coords={"sample": np.array(samples), **coordinates, **own},
         attrs={"method": method, "equation": problem.equation.signature()},
     )

@@ -21,7 +21,7 @@ from pneusa.inverse.segments import Experiment, Segments
 from pneusa.machine.sharing import ALONE, ProcessGroup
 from pneusa.networks.local import linear_readout
 from pneusa.problem.discretisation import Discretisation, State
-from pneusa.problem.observations import Observations, lifts_at
+from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.problem.unknowns import Prior
 from pneusa.solvers.closure import ClosureTerm
@@ -258,7 +258,7 @@ class Fit:
 
 
 class Residual:
-    """θ ↦ (model − observed) / the field's size: a pure function, on the plan made at `fit.theta`.
+    """θ ↦ (model − observed) / its scale: a pure function, on the plan made at `fit.theta`.
 
     Args:
         segments: What to compare in place of the fit's own.
@@ -300,15 +300,10 @@ class Residual:
 
     def part(self, segments: Segments, theta: Theta) -> Tensor:
         """Derivatives of either mode reach θ."""
-        fit, system, shift = self.fit, self.fit.system(theta), 0.0
+        fit, system = self.fit, self.fit.system(theta)
         if segments.numbers is not None:
             segments = replace(segments, initial=fit.first_states(theta)[:, segments.numbers])
-        if (seen := segments.seen) and fit.problem.equation.learns_wall_values:
-            # The observations have lost the lifts of the wall values as they were given.
-            given = fit.problem.with_constants(fit.problem.equation.unknowns)
-            now, before = (_lifts(problem, seen) for problem in (system.discrete.problem, given))
-            shift = (now - before).to(segments.initial)  # type: ignore[assignment]
-        return segments.residuals(Rollout(system, segments.time_grid.stepping), shift)
+        return segments.residuals(Rollout(system, segments.time_grid.stepping))
 
     def joined(self, parts: list[np.ndarray]) -> np.ndarray:
         """The parts' rows in their places, along the last dimension."""
@@ -327,12 +322,6 @@ class Residual:
         """This one, unless its plan can't serve that θ."""
         fit = self.fit
         return Residual(fit.at(fit.estimate.at(theta))) if fit.has_moving_switch else self
-
-
-def _lifts(problem: Problem, seen: Observations) -> Tensor:
-    lifts = lifts_at(problem, seen.sample, seen.times, seen.coordinates)
-    own = torch.stack(torch.broadcast_tensors(*lifts))[seen.component, np.arange(len(seen))]
-    return own / torch.tensor(seen.scales)
 
 
 def finite(values: Tensor) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,16 @@ from torch import Tensor
 from pneusa.equations.operators import TIME
 from pneusa.errors import InputError
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
-from pneusa.problem.observations import Observations
+from pneusa.problem.observations import Observations, lifts_at
 from pneusa.problem.problem import nearest
 from pneusa.solvers.planning import make_plan
+from pneusa.solvers.probes import probe
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.sensors import sensors
 from pneusa.solvers.time_grid import Stepping, TimeGrid
 from pneusa.spaces.bases import Map
 from pneusa.spaces.grid import Grid
-from pneusa.stepping.dense_output import lagrange_stencils, lagrange_weights
+from pneusa.stepping.dense_output import Stencils, lagrange_stencils, lagrange_weights
 
 # Steps end on each observed time up to so many. Beyond, the times are interpolated.
 _MOST_STOPS = 300
@@ -32,7 +34,7 @@ _FILTER_ORDER, _LONGEST_GAP = 8, 7
 
 @dataclass(frozen=True)
 class Segments:
-    """Rollouts that start together, and their residuals, relative to each field's size.
+    """Rollouts that start together, and their residuals, relative to their scales.
 
     Attributes:
         seen: The values that they are compared with; None for windows, which take whole states.
@@ -44,7 +46,7 @@ class Segments:
     samples: np.ndarray
     starts: np.ndarray
     time_grid: TimeGrid
-    compare: Callable[[Trajectory], Tensor]
+    compare: Callable[[Discretisation, Trajectory], Tensor]
     seen: Observations | None = None
     numbers: np.ndarray | None = None
     owners: np.ndarray | None = None
@@ -54,11 +56,11 @@ class Segments:
     def work(self) -> int:
         return self.initial.numel() * len(self.time_grid.steps)
 
-    def residuals(self, rollout: Rollout, shift: Tensor | float = 0.0) -> Tensor:
-        """Of a system that holds all of the problem's samples. `shift` is added to the model."""
+    def residuals(self, rollout: Rollout) -> Tensor:
+        """Of a system that holds all of the problem's samples."""
         starts = self.starts if self.starts.any() else None
         states = rollout(self.initial, self.time_grid, starts=starts, samples=self.samples)
-        residuals = self.compare(states) + shift
+        residuals = self.compare(rollout.system.discrete, states)
         return self.low_pass(residuals) if self.low_pass else residuals
 
 
@@ -137,25 +139,59 @@ class Experiment:
         seen = self.observations if end == np.inf else self.observations.until(times[-1])
         seen = seen.where(np.isin(seen.sample, samples))
         numbers = (count * np.arange(len(self._starts))[:, None] + samples).ravel()
-        start, parts = self._start_of(seen), int(seen.component.max(initial=0)) + 1
-        owners, shape = count * start + seen.sample, (parts, len(times), len(numbers))
+        start = self._start_of(seen)
+        owners, shape = count * start + seen.sample, (len(times), len(numbers))
         moments = nearest(times, seen.times - self._starts[start])
-        frames = np.ravel_multi_index(
-            (seen.component, moments, numbers.searchsorted(owners)), shape
-        )
-        read = sensors(grid, shape, frames, seen.coordinates, stencils)
+        frames = np.ravel_multi_index((moments, numbers.searchsorted(owners)), shape)
+        clock = time_grid.times[:, None] + self._starts[numbers // count]
+        read = self._reader(seen, shape, frames, stencils, numbers % count, clock)
         values, scales = grid.tensor(seen.values), grid.tensor(seen.scales)
         return Segments(
             self._initial[:, numbers.tolist()],
             numbers % count,
             self._starts[numbers // count],
             time_grid,
-            lambda states: (read(states[:parts]) - values) / scales,
+            lambda discrete, states: (read(discrete, states) - values) / scales,
             seen,
             numbers,
             owners,
             _low_pass(seen, cutoff, grid) if cutoff else None,
         )
+
+    def _reader(
+        self,
+        seen: Observations,
+        shape: tuple[int, int],
+        frames: np.ndarray,
+        stencils: Stencils | None,
+        samples: np.ndarray,
+        clock: np.ndarray,
+    ) -> Callable[[Discretisation, Trajectory], Tensor]:
+        """The model's values, less their offsets. Its states are of `samples`, at the `clock`."""
+        given, grid, equation = self.discrete, self.discrete.grid, self.discrete.equation
+        rows, probes = [np.flatnonzero(seen.component < len(equation.state))], []
+        plain = seen.where(rows[0])
+        parts = int(plain.component.max(initial=-1)) + 1
+        where = plain.component * prod(shape) + frames[rows[0]], plain.coordinates, stencils
+        fields = sensors(grid, (parts, *shape), *where) if parts else None
+        for part in np.unique(seen.component[seen.component >= len(equation.state)]):
+            rows.append(own := np.flatnonzero(seen.component == part))
+            expression = equation.parts[part]
+            probes.append(probe(given, expression, seen.where(own), shape, frames[own], stencils))
+        order = torch.tensor(np.argsort(np.concatenate(rows)), device=grid.device)
+
+        def read(discrete: Discretisation, states: Trajectory) -> Tensor:
+            found = [fields(states[:parts])] if fields else []
+            if fields and discrete.problem.learns_wall_values:
+                lifts = lifts_at(discrete.problem, plain.sample, plain.times, plain.coordinates)
+                own = torch.stack(lifts)[plain.component, np.arange(len(plain))]
+                found[0] = found[0] + (own - torch.from_numpy(plain.offsets)).to(states)
+            if not probes:
+                return found[0]
+            found += [own(discrete, samples, states, clock) for own in probes]
+            return torch.cat(found).index_select(0, order)
+
+        return read
 
     def windows(self, samples: np.ndarray, positions: np.ndarray, intervals: int) -> Segments:
         """From observed states to the next few, which must be complete and evenly spaced."""
@@ -177,13 +213,14 @@ class Experiment:
             samples,
             times[first],
             replace(time_grid, outputs=time_grid.outputs[1:]),
-            lambda states: ((states - seen[:, 1:]) / scales).flatten(),
+            lambda _, states: ((states - seen[:, 1:]) / scales).flatten(),
         )
 
     @cached_property
     def snapshots(self) -> Trajectory | None:
         """The observed states, if they fill the grid at every time."""
-        seen, grid, initial = self.observations, self.discrete.grid, self._initial
+        grid, initial = self.discrete.grid, self._initial
+        seen = self.observations.where(self.observations.component < len(initial))
         shape = (len(initial), len(self.time_grid.times), *initial.shape[1:])
         if len(seen) < (shape[1] - 1) * initial.numel():
             return None
@@ -200,7 +237,7 @@ class Experiment:
     @cached_property
     def _scales(self) -> Tensor:
         first = np.unique(self.observations.component, return_index=True)[1]
-        return self.discrete.grid.tensor(self.observations.scales[first])
+        return self.discrete.grid.tensor(self.observations.scales[first][: len(self._initial)])
 
 
 def _low_pass(seen: Observations, cutoff: float, grid: Grid) -> Map | None:

@@ -113,8 +113,6 @@ class Clock:
         if origin is not None and unit is None:
             raise InputError("data.time_origin needs data.time_unit, as in `time_unit: h`.")
         dated = [times for times in files if times.dtype.kind == "M"]
-        if origin is not None and not dated:
-            raise InputError("data.time_origin is given, but no file has dates. Remove it.")
         if origin is not None or not dated:
             return cls(unit, origin and pd.Timestamp(origin))
         first = min(dated, key=lambda times: np.nanmin(times.values))

@@ -197,7 +197,7 @@ class _Layout:
             )
         found, is_narrow = f"{self.shape}", self.shape[-1:] <= (6,)
         labels = [self.labels.get(d) or "/".join(_along(d, self.fixed)) for d in self.sizes]
-        is_matrix = self.is_bare and rank == 2 and not query.picked and query.axes[0] in unplaced
+        is_matrix = self.is_bare and rank == 2 and not query.picked and query.first_axis in unplaced
         if query.ordered and self.is_bare and not self.labels and 0 < rank <= len(query.wanted):
             labels = query.wanted[-rank:]
             advice = "For another order give `dims`, and for other points `coords`."
@@ -205,7 +205,7 @@ class _Layout:
             key = f"fields: {{{query.fields[0]}: 1}}, " if query.series else "array: 1, "
             advice = (
                 "If some columns are coordinates, number them from 0, as in "
-                f"`{key * is_narrow}coords: {{{query.axes[0]}: 0}}`; otherwise give `dims`."
+                f"`{key * is_narrow}coords: {{{query.first_axis}: 0}}`; otherwise give `dims`."
             )
         elif rank > len({*query.needed, *query.index}):
             advice = "Take one slice of an extra dimension, as in `index: {t: 0}`, or give `dims`."

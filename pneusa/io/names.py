@@ -7,7 +7,7 @@ import xarray as xr
 
 from pneusa.errors import suggest
 from pneusa.io.dates import is_dated
-from pneusa.io.query import NAMELESS, ROW, TIME, Query, UnreadableError, bare, plain, spellings
+from pneusa.io.query import (NAMELESS, ROW, SIGMA, TIME, Query, UnreadableError, bare, is_sigma, plain, spellings)
 from pneusa.io.wide import stacked
 
 
@@ -24,8 +24,11 @@ class Names:
         self.coordinates = {d: self._named(name) for d, name in query.placed.items()}
         taken = [*query.fields, *self.coordinates.values(), *map(self._key, query.picked)]
         for d in query.dimensions:
-            if d not in query.coords and (name := self.dimension(d, taken)):
-                self.coordinates[d] = name
+            # In a run's learned.nc, a function D(u) lies along D_u.
+            own = f"{query.fields[0]}_{d}"
+            name = None if d in query.coords else own if own in dataset.dims else self.dimension(d, taken)
+            if name in self.variables:
+                self.coordinates[d] = str(name)
         linked = " ".join(v.attrs.get("coordinates", "") for v in self.variables.values())
         described = {*map(str, dataset.coords), *linked.split(), *self.coordinates.values()}
         # What may be a field without having its name.
@@ -33,7 +36,7 @@ class Names:
             name
             for name, item in self.variables.items()
             if (item.size > 1 or name == NAMELESS or self._columns) and name not in described
-            if item.attrs.get("holds") != "text" and not is_dated(item)
+            if item.attrs.get("holds") != "text" and not is_dated(item) and not is_sigma(name)
         ]
 
     def dimension(self, d: str, taken: Collection[str] = ()) -> str | None:
@@ -73,14 +76,37 @@ class Names:
             return {f: self._parts(given[f], listed) for f in fields if f in given}
         if found := {f: [item] for f in fields if (item := self._field(f, listed)) is not None}:
             return found
-        if len(fields) == 1:
-            return {fields[0]: [self._by_elimination(fields[0], listed)]}
+        if len(sole := self.query.sole) == 1:
+            return {sole[0]: [self._by_elimination(sole[0], listed)]}
         if is_nameless:
             raise UnreadableError(
                 f"has values without a name. Say which of {', '.join(fields)} they are, as in "
                 f"`fields: [{fields[0]}]`."
             )
         raise self._not_found(fields[0])
+
+    def sigma(self, field: str, values: xr.Variable) -> xr.Variable | None:
+        """The standard deviations of a field's values, in their shape, if the data give any."""
+        own = [name for name, item in self.variables.items() if item is values]
+        taken = {*self.query.fields, *self.coordinates.values(), *map(self._key, self.query.picked)}
+        free = [name for name in self.variables if name not in taken]
+        for wanted in (*(f"{plain(name)}_{SIGMA}" for name in (field, *own)), SIGMA):
+            # Fields may differ in their case alone.
+            alike = [name for name in free if plain(name) == wanted]
+            if name := self._only([n for n in alike if bare(n)[: -len(SIGMA) - 1] == field] or alike):
+                break
+        else:
+            return None
+        if (found := self.variables[name]).shape == values.shape:
+            return xr.Variable(values.dims, found._data, found.attrs)
+        if "unreadable" in found.attrs:
+            raise UnreadableError(found.attrs["unreadable"])
+        if not {*found.squeeze().dims} <= {*values.dims}:
+            raise UnreadableError(
+                f"has {name} of the shape {found.shape}, but {field} of {values.shape}. Give it a "
+                f"value for each, or call it {field}_{SIGMA}."
+            )
+        return found.squeeze().set_dims(dict(values.sizes))
 
     def _key(self, name: str | int) -> str:
         is_column = isinstance(name, int) and 0 <= name < len(self._columns)
@@ -144,7 +170,7 @@ class Names:
         if matrix is None and len(names) != 1:
             raise self._not_found(field)
         # Other quantities, the fields' derivatives, and what describes a measurement.
-        meanings = [*map(re.escape, query.reserved), "(.*_)?(sigma|std)", "replicate"]
+        meanings = [*map(re.escape, query.reserved), "(.*_)?std", "replicate"]
         meanings += [f"{re.escape(f)}_({'|'.join([TIME, *query.axes])})+" for f in query.fields]
         # An array in Python inherits the name of what it was computed from.
         is_inherited = query.ordered and not (self._columns or query.series)
@@ -157,7 +183,7 @@ class Names:
         query = self.query
         advice = f"`fields: {{{field}: NAME}}`" if query.series else "`array: NAME`"
         if query.series and len(self._others) > 1 and self._columns:
-            advice += f", or give each column's place, as in `coords: {{{query.axes[0]}: [1, 2]}}`"
+            advice += f", or give each column's place, as in `coords: {{{query.first_axis}: [1, 2]}}`"
         causes = [v.attrs.get("unreadable") for v in self.variables.values() if not v.ndim]
         return UnreadableError(
             f"holds {self.contents}. {reason}Expected an array called {' or '.join(query.fields)}; "

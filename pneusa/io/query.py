@@ -3,13 +3,16 @@
 import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
+from copy import copy
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from pneusa.errors import InputError, suggest
 from pneusa.io.schema import FieldFile, SeriesFile, spelled_out
 
 TIME, SAMPLE, SENSOR = "t", "sample", "sensor"
+# The name of the values' standard deviations, by itself or as in u_sigma.
+SIGMA = "sigma"
 # The dimensions of a table, and the name of values that have none.
 ROW, COLUMN, NAMELESS = "rows", "columns", "values"
 
@@ -22,11 +25,14 @@ class Query:
     """A setting's keys, checked against the problem's names.
 
     Args:
-        ranges: Each axis's lowest and highest coordinate.
+        ranges: Each axis's lowest and highest coordinate; None for any.
         lengths: Those that a dimension may have if the file gives it no coordinates. With a
             length for t, any of the fields are read at every time; otherwise one at one time.
         stack: Whether there may be a `sample` dimension.
         reserved: Other names of the problem. An array with such a name is taken for nothing else.
+        along: For the fields that lack some axes, those that they have.
+        sole: The fields that an array of another name may be, if that leaves just one.
+        timed: Whether one field is read at every time.
     """
 
     def __init__(
@@ -34,12 +40,16 @@ class Query:
         given: Any,
         setting: str,
         fields: Sequence[str],
-        ranges: Mapping[str, tuple[float, float]],
+        ranges: Mapping[str, tuple[float, float] | None],
         lengths: Mapping[str, Collection[int]],
         *,
         stack: bool = False,
         reserved: Collection[str] = (),
+        along: Mapping[str, Sequence[str]] | None = None,
+        sole: Sequence[str] | None = None,
+        timed: bool = False,
     ) -> None:
+        self._along, self.sole = along or {}, list(fields if sole is None else sole)
         self.setting, self.fields, self.axes = setting, list(fields), list(ranges)
         self.ranges, self.lengths, self.series = ranges, lengths, TIME in lengths
         given = {"path": given} if isinstance(given, str | Path) else spelled_out(given)
@@ -58,10 +68,24 @@ class Query:
         self.dims = [self.dimension_called(name) or name for name in spec.dims]
         self.reserved = {*reserved} - {*self.dimensions, *fields}
         # The dimensions that the values must vary along, and those that they may.
-        self.needed = [*[TIME] * (self.series or TIME in self.index), *self.axes]
+        self.needed = [*[TIME] * (self.series or timed or TIME in self.index), *self.axes]
         wanted = {*self.needed, *self.index, *[SAMPLE] * stack}
         self.wanted = [d for d in self.dimensions if d in wanted]
         self._check()
+
+    def of(self, field: str) -> Self:
+        """Without the axes that a field lacks."""
+        own, lacking = copy(self), {*self.axes} - {*self._along.get(field, self.axes)}
+        own.axes, own.needed, own.wanted, own.dimensions = (
+            [d for d in names if d not in lacking]
+            for names in (self.axes, self.needed, self.wanted, self.dimensions)
+        )
+        return own
+
+    @property
+    def first_axis(self) -> str:
+        """For examples in messages."""
+        return [*self.axes, TIME][0]
 
     def error(self, problem: str) -> InputError:
         if self.spec.path is None:
@@ -87,6 +111,7 @@ class Query:
         setting, values = self.setting, self.spec.values
         # A file may hold other arrays, but in a mapping another name is a mistake.
         names = map(str, values) if isinstance(values, dict) and not self.picked else ()
+        names = (name for name in names if not is_sigma(name))
         for key, given, kind, known in (
             ("", [name for name in names if not self.dimension_called(name)], "field", self.fields),
             (".fields", self.arrays, "field", self.fields),
@@ -123,6 +148,10 @@ def bare(name: str) -> str:
 
 def plain(name: str) -> str:
     return bare(name).lower()
+
+
+def is_sigma(name: str) -> bool:
+    return plain(name).rpartition("_")[2] == SIGMA
 
 
 def spellings(dimension: str) -> list[str]:

@@ -15,7 +15,7 @@ from pneusa.io.formats import damage_reported, open_dataset
 from pneusa.io.layout import arranged, picked
 from pneusa.io.memory import as_numpy
 from pneusa.io.names import Names
-from pneusa.io.query import TIME, Query, UnreadableError
+from pneusa.io.query import SAMPLE, SIGMA, TIME, Query, UnreadableError
 from pneusa.io.variables import variable
 
 # The most that a solver's complex arithmetic leaves in a real field, as a share of its range.
@@ -26,7 +26,8 @@ def read_fields(query: Query) -> dict[str, xr.DataArray]:
     """The fields that the data hold, in double precision. Times may be dates or durations.
 
     A dimension with one coordinate is named after it. The others are `sensor`, and a table's `rows`
-    and `columns`. Dimensions of length 1 are dropped, and `index` is applied.
+    and `columns`. Dimensions of length 1 are dropped, and `index` is applied. Any standard
+    deviations are the coordinate `sigma`.
     """
     with _opened(query) as names:
         coordinates, found = _coordinates(names), {}
@@ -34,7 +35,9 @@ def read_fields(query: Query) -> dict[str, xr.DataArray]:
             raise UnreadableError("has no dates. Remove `date_format`, or name them in `coords`.")
         listed = [item.size for d, item in coordinates.items() if d not in names.coordinates]
         for field, parts in names.fields(listed).items():
-            arrays = [picked(arranged(p, coordinates, query, names.contents), query) for p in parts]
+            own = query.of(field)
+            known = {d: item for d, item in coordinates.items() if d in own.dimensions}
+            arrays = [picked(arranged(p, known, own, names.contents), own) for p in parts]
             data, *imaginary = (_loaded(array.variable).values for array in arrays)
             if data.dtype.kind in "mM":
                 raise UnreadableError(f"has dates or durations for {field}. Expected numbers.")
@@ -49,6 +52,9 @@ def read_fields(query: Query) -> dict[str, xr.DataArray]:
                 data = np.where(np.isfinite(data.imag), data.real, np.nan)
             data = data.astype(complex if data.dtype.kind == "c" else float, copy=False)
             found[field] = arrays[0].copy(deep=False, data=data)
+            if SAMPLE in query.wanted and (stored := names.sigma(field, parts[0])) is not None:
+                sigma = picked(arranged(stored, known, own, names.contents), own)
+                found[field].coords[SIGMA] = sigma.dims, _deviations(sigma, data)
         return found
 
 
@@ -113,6 +119,17 @@ def _loaded(stored: xr.Variable) -> xr.Variable:
         raise UnreadableError(cause)
     with damage_reported():
         return decoded(stored)
+
+
+def _deviations(sigma: xr.DataArray, values: np.ndarray) -> np.ndarray:
+    found = _loaded(sigma.variable).values
+    is_positive = (0 < found) & (found < np.inf) if found.dtype.kind in "iuf" else False
+    if wrong := np.count_nonzero(~np.isnan(values) & ~np.asarray(is_positive)):
+        raise UnreadableError(
+            f"has {wrong} value(s) whose {SIGMA} is missing or not positive. Give each one, or "
+            f"remove {SIGMA} to have the noise estimated."
+        )
+    return found.astype(float)
 
 
 def _is_real(values: np.ndarray) -> bool:

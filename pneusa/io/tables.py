@@ -72,7 +72,7 @@ def from_array(values: np.ndarray, query: Query) -> xr.Dataset:
 def _long_dataset(labels: list[str], columns: list[xr.Variable], query: Query) -> xr.Dataset:
     """Columns go by their labels, or by their numbers if they have none."""
     if not any(labels) and _is_profile([column.values for column in columns], query):
-        labels = [query.axes[0], NAMELESS]
+        labels = [query.first_axis, NAMELESS]
     names = [
         f"{label} ({i})" if label and labels.count(label) > 1 else label or str(i)
         for i, label in enumerate(labels)
@@ -85,10 +85,11 @@ def _long_dataset(labels: list[str], columns: list[xr.Variable], query: Query) -
 def _is_profile(columns: Any, query: Query) -> bool:
     """Whether two unnamed columns are x and a field: the first runs across the only axis."""
     is_plain = not (query.dims or query.ordered or query.coords or query.index or query.series)
-    is_pair = is_plain and (len(columns), len(query.axes)) == (2, 1)
+    is_pair = is_plain and (len(columns), len(query.needed)) == (2, 1)
     if not is_pair or len(columns[0]) < 4 or columns[0].dtype.kind not in "iufc":
         return False
-    x, ((start, stop),) = columns[0].real.astype(float), query.ranges.values()
+    x = columns[0].real.astype(float)
+    start, stop = query.ranges.get(query.first_axis) or (x.min(), x.max())
     steps, gaps = np.diff(x), np.array([x.min() - start, stop - x.max()])
     is_across = (-1e-3 * (stop - start) <= gaps) & (gaps <= 1.5 * np.abs(steps).max())
     return bool(((steps > 0).all() or (steps < 0).all()) and is_across.all())

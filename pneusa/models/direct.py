@@ -138,7 +138,7 @@ class Direct(Model):
             raise InputError("model.discover needs snapshots. Give them as data.observations.")
         problem = self.data.problem
         is_unused = problem.unknown_fields and self.closure is None
-        if self.window and (is_unused or problem.equation.learns_wall_values):
+        if self.window and (is_unused or problem.learns_wall_values):
             raise InputError(
                 "model.window_intervals starts from observed states, which leaves no room for "
                 "learned fields or wall values. Remove it: the fit chooses its own segments."

@@ -13,12 +13,15 @@ from pneusa.equations.operators import TIME
 from pneusa.errors import InputError, noting_warnings, warn
 from pneusa.machine.memory import check_memory
 from pneusa.problem import settings
-from pneusa.problem.checks import check_coefficients, check_initial
+from pneusa.problem.checks import check_coefficients, check_initial, check_tables
 from pneusa.problem.draws import MAX_STATES
-from pneusa.problem.files import Points, Recording, Series, read_clock
+from pneusa.problem.experiments import labels_of
+from pneusa.problem.files import Points, Recording, Series
+from pneusa.problem.functions import is_variable
 from pneusa.problem.grids import on_points
-from pneusa.problem.observations import read_observations, read_recording
-from pneusa.problem.posing import pose
+from pneusa.problem.noise_model import read_noise_model
+from pneusa.problem.observations import experiments_in, read_observations, read_recording
+from pneusa.problem.posing import pose, read_clock
 from pneusa.problem.problem import Problem, merge_times
 from pneusa.problem.schema import CaseSettings, ProblemSettings
 from pneusa.problem.score import Score
@@ -114,7 +117,14 @@ class Case:
             )
         trained = read.train_states
         trained = None if trained is None else settings.count(trained, "data.train_states", 1)
-        if (states := (trained or 1) + held_out + validating) > MAX_STATES:
+        for key in (key for key, spec in read.functions.items() if is_variable(spec)):
+            raise InputError(
+                f"data.functions.{key}: a run can't keep a callable. Give a formula or a table, "
+                "or use a Simulator."
+            )
+        experiments = {} if observations is None else experiments_in(observations)
+        listed = 1 + max((state or 0 for state in experiments), default=0)
+        if (states := max(listed, (trained or 1) + held_out + validating)) > MAX_STATES:
             raise InputError(
                 f"data.train_states and those held out are {states:,} states; the limit is "
                 f"{MAX_STATES:,}. Make several sets, each with its own data.family_seed."
@@ -127,19 +137,23 @@ class Case:
                 has_data=has_data or observations is not None or read.fine_points is not None,
                 **bases,
             )
+        # Experiments may share their start.
+        problem = replace(problem, states=listed) if problem.states == 1 else problem
         fine_points, t_train = read.fine_points, read.t_train
         if problem.equation.noise and (read.learn or observations is not None or fine_points):
             raise InputError(
                 "An equation with white_noise can't be fitted, as data don't share its path. "
                 "Remove it, or data.learn, data.observations and data.fine_points."
             )
-        check_learnable(problem)
+        self.noise_model = read_noise_model(read.noise_model, problem)
+        check_learnable(problem, self.noise_model.constants)
         if fine_points is not None and (read.learn or observations is not None):
             raise InputError(
                 "data.fine_points takes the equation to be complete, but data.learn or "
                 "data.observations say that it is not. Drop one."
             )
-        if problem.chosen and (fine_points is not None or problem.unknown_fields):
+        unknown = {*problem.unknown_fields} - {*problem.functions}
+        if problem.chosen and (fine_points is not None or unknown):
             what = "data.fine_points" if fine_points else "a field that is yet to be learned"
             raise InputError(
                 f"data.axes.{problem.chosen[0]} needs points: no grid can be chosen for {what}."
@@ -168,29 +182,40 @@ class Case:
             check_coefficients(problem)
             checked = [state for part in (train, test, val) for state in part[:_CHECKED_STATES]]
             check_initial(problem.select(checked), is_fitted=observations is not None)
-            files = {"observations": observations, "reference": _file(read.reference)}
             recordings = {
-                key: read_recording(spec, f"data.{key}", problem, self.output_times)
-                for key, spec in files.items()
-                if spec is not None
+                state: [read_recording(spec, "data.observations", problem, self.output_times) for spec in own]
+                for state, own in experiments.items()
             }
-            self.clock = read_clock(
-                read.time_unit,
-                read.time_origin,
-                recordings.values(),
-                read.initial,
-                problem.given_axes,
-            )
+            recorded, files = None, [found for own in recordings.values() for found in own]
+            if (spec := _file(read.reference)) is not None:
+                files += [recorded := read_recording(spec, "data.reference", problem, self.output_times)]
+            self.clock = read_clock(problem.settings, [t for found in files for t in found.times])
+            if read.time_origin and files and not self._has_dates(files):
+                raise InputError("data.time_origin is given, but no file has dates. Remove it.")
+            if self.clock and self.clock.origin and not read.time_origin:
+                own = read_clock(problem.settings)
+                if own and own.origin not in (None, self.clock.origin):
+                    self._given["time_origin"] = self.clock.origin.isoformat()
+                    return self._pose(has_data=has_data, **bases)
+            check_tables(problem)
             if observations is not None:
-                points = recordings["observations"].points(self.clock)
-                seen = read_observations(points, problem, test.stop)
+                _check_labels(observations, read.initial)
+                seen = read_observations(recordings, self.clock, problem, test.stop)
+                self.noise_model.check(seen, problem)
                 learns_start = any(name.startswith(INITIAL) for name in problem.unknown_fields)
                 self.all_observations = seen
                 self.observations = seen if learns_start else seen.after_start()
-            self._set_reference(read.reference, recordings.get("reference"), test)
+            elif read.noise_model:
+                raise InputError("data.noise_model needs data.observations. Add them, or remove it.")
+            self._set_reference(read.reference, recorded, test)
         self.score = Score.read(read.score, problem, self._reference_fields())
         if not problem.chosen:
             self.score.inside([axis.coordinates for axis in problem.axes])
+
+    def _has_dates(self, files: Collection[Recording]) -> bool:
+        unset = {**self.problem.settings, "time_origin": None}
+        found = read_clock(unset, [times for file in files for times in file.times])
+        return bool(found and found.origin)
 
     def interface(self) -> np.ndarray | None:
         """The grid points near a material interface, for Λ; None if there are no interfaces."""
@@ -222,6 +247,16 @@ class Case:
         if isinstance(self.truth, Points):
             return [names[index] for index in np.unique(self.truth.field)]
         return list(self.truth.fields) if self.truth else names
+
+
+def _check_labels(observations: Any, initial: Mapping[str, Any]) -> None:
+    names = labels_of(observations)
+    for field, own in ((field, labels_of(spec)) for field, spec in initial.items()):
+        if own and names and own != names:
+            raise InputError(
+                f"data.initial.{field} lists the samples {', '.join(own)}, but data.observations "
+                f"{', '.join(names)}. Give both the same, in the same order."
+            )
 
 
 def _split(available: int, train: int | None, test: int, val: int) -> tuple[range, range, range]:

@@ -10,6 +10,7 @@ from sympy import Expr
 
 from pneusa.equations.calculus import Calculus
 from pneusa.equations.interfaces import interfaces
+from pneusa.equations.laws import Lookup
 from pneusa.equations.operators import (
     TIME,
     Gegenbauer,
@@ -21,12 +22,13 @@ from pneusa.equations.operators import (
 )
 from pneusa.equations.parity import lost_parity
 from pneusa.equations.scanning import Scan, evaluate, formula
+from pneusa.equations.tables import Table
 from pneusa.errors import InputError, warn
 from pneusa.problem.conditions import check_conditions
 from pneusa.problem.denoising import noise_level
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.problem import Problem
-from pneusa.problem.profiles import ExpressionProfile, FileProfile
+from pneusa.problem.profiles import ExpressionProfile, FileProfile, parts_of
 from pneusa.problem.spectra import TOP, UNDER_RESOLVED, Spectra
 from pneusa.problem.unknowns import INITIAL
 from pneusa.spaces.bases import Basis
@@ -35,6 +37,8 @@ _OFF_THE_WALLS = 1e-2
 # A pole, and a corner's lift: both are sharp on purpose.
 _AT_WALLS = PowerOrZero, Gegenbauer
 _ROUNDING = 1e-13
+# The share of the time that a table may fall short by.
+_SHORT = 0.01
 # A term is missed if it strays this share of its range from all that the grid's points suggest.
 _MISSED = 0.25
 _MOST_POINTS, _MOST_LINES = 4096, 64
@@ -70,6 +74,24 @@ def check_coefficients(problem: Problem) -> None:
             )
     for setting, expression in _formulas(problem):
         _check_between_points(problem, setting, expression)
+
+
+def check_tables(problem: Problem) -> None:
+    """Refuses a record in time that doesn't last as long as the solve."""
+    equation, times = problem.equation, problem.times[[0, -1]]
+    for node in sympy.Tuple(*equation.rates, *equation.parts).atoms(Lookup):
+        if not isinstance(table := node.law, Table) or node.label in problem.unknown_fields:
+            continue
+        for argument, points in zip(node.args, table.points, strict=True):
+            if argument.free_symbols != {TIME}:
+                continue
+            needed = evaluate(argument, {TIME: times})
+            if max(points[0] - needed.min(), needed.max() - points[-1]) > _SHORT * np.ptp(needed):
+                raise InputError(
+                    f"data.functions: the table of {node.label} runs from {points[0]:g} to "
+                    f"{points[-1]:g}, but is needed from {needed.min():g} to {needed.max():g}. "
+                    "Extend it, or change data.t_end or data.time_origin."
+                )
 
 
 def _drops_a_jump(calculus: Calculus, formula: Expr, index: int, order: int) -> bool:
@@ -109,9 +131,8 @@ def check_initial(problem: Problem, *, is_fitted: bool = False) -> None:
     for name, parts in problem.equation.components.items():
         state = states[list(parts)]
         profile = problem.initial[name]
-        is_noisy = (
-            is_fitted and isinstance(profile, FileProfile) and noise_level(profile.field.values)
-        )
+        files = (own.field for own in parts_of(profile) if isinstance(own, FileProfile))
+        is_noisy = is_fitted and any(f.noise or f.is_snapshot or noise_level(f.values) for f in files)
         if is_noisy or INITIAL + name in problem.unknown_fields:
             continue
         if state.abs().max() <= _ROUNDING * values[list(parts)].abs().max():

@@ -114,7 +114,7 @@ class Discretisation:
             return values.to(self.grid.device, self.grid.dtype)
 
         # What may have a derivative is made for each use, in the mode and the transform of that.
-        if any(map(is_live, inputs_of(own[name], problem.constants))):
+        if any(map(is_live, inputs_of(own[name], problem.constants, problem.functions))):
             return compute()
         if leaf not in self._coefficients:
             self._coefficients[leaf] = untransformed(compute)

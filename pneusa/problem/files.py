@@ -1,15 +1,16 @@
 """A file's fields on a problem's axes: as values on a grid, or at the file's own points."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pneusa.errors import warn
-from pneusa.io.query import ROW, SAMPLE, SENSOR, TIME, Query, UnreadableError, place
+from pneusa.errors import InputError, warn
+from pneusa.io.query import ROW, SAMPLE, SENSOR, SIGMA, TIME, Query, UnreadableError, place
 from pneusa.io.schema import is_data
+from pneusa.problem.experiments import entries_of, is_listing
 from pneusa.problem.interpolation import GriddedField, covers
 from pneusa.problem.meshes import from_mesh
 from pneusa.problem.rounding import unrounded
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 # For `sample`, any times and each axis, coordinates that broadcast against an array's values.
 _Where = dict[str, np.ndarray]
+_EXACT = "exact"
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,15 @@ class Series:
 
 @dataclass(frozen=True)
 class Points:
-    """Arrays with one entry for each observation. `field` indexes the problem's fields."""
+    """Arrays with one entry for each observation. `field` indexes the names that were read."""
 
     field: np.ndarray
     sample: np.ndarray
     times: np.ndarray
     coordinates: tuple[np.ndarray, ...]
     values: np.ndarray
+    # The standard deviations; NaN where the file gives none.
+    sigmas: np.ndarray | None = None
 
 
 def read_field(
@@ -52,22 +56,39 @@ def read_field(
     name: str,
     stack: bool = False,
     reserved: Collection[str] = (),
+    clock: "Clock | None" = None,
 ) -> GriddedField:
-    """Reads the field `name`. A `stack` is of initial states, and may have a `sample` dimension.
+    """The field `name`, from one file or array, or from a list of them that each hold a part.
 
-    An array with one of the `reserved` names is not taken for the field, unless `array` says so.
+    A `stack` is of initial states, and may have a `sample` dimension. An array with one of the
+    `reserved` names is not taken for the field, unless `array` says so.
     """
+    import xarray as xr
+
     from pneusa.io.reading import read_fields
 
-    query = _query(spec, setting, axes, [name], None, stack=stack, reserved=reserved)
-    (array,) = read_fields(query).values()
-    where = _located(query, array, axes, None)
+    specs = entries_of(spec) if stack and is_listing(spec) else [spec]
+    pieces, is_exact = [], _is_exact(specs, setting) if stack else False
+    for spec in specs:
+        spec = _without_exact(spec) if stack else spec
+        query = _query(spec, setting, axes, [name], None, stack=stack, reserved=reserved)
+        _start_at_origin(query, clock)
+        (array,) = read_fields(query).values()
+        where = _located(query, array, axes, None)
+        sigma = array[SIGMA].values if SIGMA in array.coords else np.zeros(())
+        pieces.append(np.broadcast_arrays(array.values, sigma, *where.values()))
+    # The same place again in one snapshot is a replicate. Otherwise a coordinate may be unnamed.
+    noise, is_snapshot = float(np.sqrt(np.nanmean(sigma**2))), stack and TIME in query.index
+    if pieces[1:] or (is_snapshot and ROW in array.dims):
+        values, sigma, *places = (np.hstack([*map(np.ravel, c)]) for c in zip(*pieces, strict=True))
+        values, places, noise = _averaged(values, sigma, places)
+        array, where = xr.DataArray(values, dims=ROW), dict(zip(where, places, strict=True))
     if len(axes) > 1 and _is_off_grid(query, array, where):
         if any(axis.is_chosen for axis in axes):
             raise query.error(
                 "is on a mesh, which is read onto a grid. Give every axis its points."
             )
-        return from_mesh(query, array.values, where, axes, smooth=stack)
+        return replace(from_mesh(query, array.values, where, axes, smooth=stack), is_exact=is_exact)
     values, vectors = _gridded(query, array.values, where, axes)
     _require_finite(query, name, values, vectors)
     for axis in axes:
@@ -77,13 +98,99 @@ def read_field(
                 f"has {axis.name} only from {points[0]:.6g} to {points[-1]:.6g}. Expected it to "
                 f"cover [{axis.start:.6g}, {axis.stop:.6g}]; change the axis's range or `coords`."
             )
-    return GriddedField(values, tuple(vectors[axis.name] for axis in axes))
+    coordinates = tuple(vectors[axis.name] for axis in axes)
+    return GriddedField(values, coordinates, noise, is_snapshot, is_exact)
+
+
+def _is_exact(specs: Sequence[Any], setting: str) -> bool:
+    flags = [spec.get(_EXACT, False) for spec in specs if isinstance(spec, dict)]
+    for flag in (flag for flag in flags if not isinstance(flag, bool)):
+        raise InputError(f"{setting}.{_EXACT} must be true or false, not {flag!r}.")
+    return any(flags)
+
+
+def _without_exact(spec: Any) -> Any:
+    return {k: v for k, v in spec.items() if k != _EXACT} if isinstance(spec, dict) else spec
+
+
+def _start_at_origin(query: Query, clock: "Clock | None") -> None:
+    """Among dates, the first snapshot is the first that is not before the origin."""
+    from pneusa.io.reading import read_times
+
+    if clock is None or TIME not in query.index:
+        return
+    for stored in (times for times in read_times(query) if times.dtype.kind == "M"):
+        times = np.unique(_numbers(query, stored, clock))
+        if not query.index[TIME]:
+            query.index[TIME] = min(int(np.count_nonzero(times < 0)), len(times) - 1)
+        if -len(times) <= query.index[TIME] < len(times) and (t := times[query.index[TIME]]):
+            warn(
+                f"{query.subject} is taken at t = {t:g} {clock.unit}, but the solve starts at "
+                f"{clock.origin}. Check its `index` and data.time_origin."
+            )
+
+
+def _averaged(
+    values: np.ndarray, sigmas: np.ndarray, places: Sequence[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray], float]:
+    """The mean at each place that has a value, and the means' standard deviation if it shows."""
+    is_there = ~np.isnan(values) | np.isnan(values).all()
+    values, sigmas = values[is_there], sigmas[is_there]
+    distinct, at, counts = np.unique(
+        np.stack(places)[:, is_there], axis=1, return_inverse=True, return_counts=True
+    )
+    means = np.zeros(len(counts), values.dtype)
+    np.add.at(means, at := at.ravel(), values / counts[at])
+    scatter = np.sum(np.abs(values - means[at]) ** 2) / max(len(values) - len(means), 1)
+    variance = np.mean(sigmas**2) or scatter
+    return means, list(distinct), float(np.sqrt(variance * np.mean(1 / counts)))
+
+
+def read_table(
+    spec: Any, name: str, arguments: Sequence[str], setting: str, clock: "Clock | None"
+) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """A function's values, and its arguments' rising points. In one argument, gaps are skipped."""
+    from pneusa.io.reading import read_fields
+
+    query = _table_query(spec, name, arguments, setting)
+    (array,) = read_fields(query).values()
+    for missing in (argument for argument in arguments if argument not in array.coords):
+        raise query.error(f"has no {missing}. Name or list it, as in `coords: {{{missing}: NAME}}`.")
+    stored = (array[argument].variable.set_dims(array.sizes) for argument in arguments)
+    places = [
+        _numbers(query, own, clock) if argument == TIME else own.values.astype(float)
+        for argument, own in zip(arguments, stored, strict=True)
+    ]
+    is_there = ~np.isnan(array.values)
+    where = {argument: own[is_there] for argument, own in zip(arguments, places, strict=True)}
+    if np.iscomplexobj(array.values) or not np.isfinite([*where.values()]).all():
+        raise query.error(f"must hold a real value, with its {' and '.join(where)}, in each entry.")
+    values, vectors = _gridded(query, array.values[is_there], where, ())
+    _require_finite(query, name, values, vectors)
+    if min(values.shape) < 2:
+        raise query.error(f"has fewer than two values of {' or '.join(where)}. Give it more.")
+    return tuple(vectors.values()), values
+
+
+def _table_query(spec: Any, name: str, arguments: Sequence[str], setting: str) -> Query:
+    ranges = dict.fromkeys(argument for argument in arguments if argument != TIME)
+    return Query(spec, setting, [name], ranges, {}, timed=TIME in arguments)
+
+
+def _numbers(query: Query, times: "xr.Variable", clock: "Clock | None") -> np.ndarray:
+    from pneusa.io.dates import Clock
+
+    try:
+        return (clock or Clock()).numbers(times)
+    except UnreadableError as error:
+        raise query.error(str(error)) from error
 
 
 class Recording:
     """A reference or observations: any of the fields, at every time in the data.
 
-    `times` are the run's output times, which stand in if the data have none.
+    `times` are the run's output times, which stand in if the data have none. The `options` are
+    those of a `Query`.
     """
 
     def __init__(
@@ -94,11 +201,11 @@ class Recording:
         *,
         setting: str,
         times: np.ndarray,
-        reserved: Collection[str] = (),
+        **options: Any,
     ) -> None:
         from pneusa.io.reading import read_fields
 
-        self.query = _query(spec, setting, axes, fields, times, stack=True, reserved=reserved)
+        self.query = _query(spec, setting, axes, fields, times, stack=True, **options)
         self.arrays, self._axes, self._times = read_fields(self.query), axes, times
 
     def points(self, clock: "Clock | None" = None) -> Points:
@@ -120,40 +227,39 @@ class Recording:
                 raise query.error(f"has fields of different shapes: {shapes}. Expected one grid.")
         return Series(first[TIME], tuple(first[axis.name] for axis in axes), fields)
 
-    def _places(self, clock: "Clock | None") -> dict[str, _Where]:
-        from pneusa.io.dates import Clock
+    @property
+    def times(self) -> list["xr.Variable"]:
+        return [array[TIME].variable for array in self.arrays.values() if TIME in array.coords]
 
+    def _places(self, clock: "Clock | None") -> dict[str, _Where]:
         places = {}
         for field, array in self.arrays.items():
             if TIME in array.coords:
-                try:
-                    numbers = (clock or Clock()).numbers(array[TIME].variable)
-                except UnreadableError as error:
-                    raise self.query.error(str(error)) from error
+                numbers = _numbers(self.query, array[TIME].variable, clock)
                 array = array.assign_coords({TIME: (array[TIME].dims, numbers)})
             places[field] = _located(self.query, array, self._axes, self._times)
         return places
 
 
-def read_clock(
-    unit: str | None,
-    origin: str | None,
-    recordings: Iterable[Recording],
+def times_in(
     initial: Mapping[str, Any],
-    axes: Sequence[Basis],
-) -> "Clock | None":
-    """From `time_unit` and `time_origin`, whose default is the earliest date in the files."""
-    if unit is None and origin is None:
-        return None
-    from pneusa.io.dates import Clock
+    tables: Mapping[tuple[str, tuple[str, ...]], Any],
+    axes: Collection[str],
+) -> list["xr.Variable"]:
+    """Those of the initial states' files, and of the functions' by their names and arguments."""
     from pneusa.io.reading import read_times
 
-    arrays = [array for recording in recordings for array in recording.arrays.values()]
-    times = [array[TIME].variable for array in arrays if TIME in array.coords]
-    for name, spec in initial.items():
-        if is_data(spec):
-            times += read_times(_query(spec, f"data.initial.{name}", axes, [name], None))
-    return Clock.of(unit, origin, times)
+    queries = [
+        Query(_without_exact(entry), f"data.initial.{name}", [name], dict.fromkeys(axes), {})
+        for name, spec in initial.items()
+        for entry in filter(is_data, entries_of(spec))
+    ]
+    queries += [
+        _table_query(spec, name, arguments, f"data.functions.{name}({', '.join(arguments)})")
+        for (name, arguments), spec in tables.items()
+        if is_data(spec) and TIME in arguments
+    ]
+    return [times for query in queries for times in read_times(query)]
 
 
 def _query(
@@ -298,18 +404,21 @@ def _points(
     pieces = []
     for field, array in arrays.items():
         values, where = array.values, places[field]
+        sigmas = array[SIGMA].values if SIGMA in array.coords else np.array(np.nan)
         if np.isinf(values).any():
             raise query.error(f"has infinite values of {field}. Write a gap as NaN.")
         if set(array.dims) <= set(where) and all(
             len(np.unique(p)) == p.size for p in where.values()
         ):
+            if SIGMA in array.coords:
+                sigmas = _gridded(query, sigmas, where, axes)[0]
             values, vectors = _gridded(query, values, where, axes)
             where = dict(zip(vectors, np.ix_(*vectors.values()), strict=True))
         present = ~np.isnan(values)
-        columns = (np.array(query.fields.index(field)), *where.values(), values)
+        columns = (np.array(query.fields.index(field)), *where.values(), values, sigmas)
         pieces.append([np.broadcast_to(column, values.shape)[present] for column in columns])
     joined = map(np.concatenate, zip(*pieces, strict=True)) if pieces[1:] else pieces[0]
-    indices, samples, times, *coordinates, values = joined
+    indices, samples, times, *coordinates, values, sigmas = joined
     if not len(values):
         raise query.error("has only gaps (NaN or empty cells). Expected at least one value.")
-    return Points(indices, samples, times, tuple(coordinates), values)
+    return Points(indices, samples, times, tuple(coordinates), values, sigmas)

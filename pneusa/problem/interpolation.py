@@ -8,13 +8,25 @@ import numpy as np
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.elements import Elements
 
+# Splines of two degrees agree: by this share of what they gain, or that of the values' range.
+_CONVERGED, _HARMLESS = 0.2, 1e-3
+
 
 @dataclass(frozen=True)
 class GriddedField:
-    """`values` is (sample, *axes), with length 1 along an axis that the field doesn't vary on."""
+    """`values` is (sample, *axes), with length 1 along an axis that the field doesn't vary on.
+
+    Attributes:
+        noise: The values' standard deviation, where replicates or a file's `sigma` tell it.
+        is_snapshot: Whether it is one time of a series.
+        is_exact: Whether the user has said that it holds no noise.
+    """
 
     values: np.ndarray
     coordinates: tuple[np.ndarray, ...]
+    noise: float = 0.0
+    is_snapshot: bool = False
+    is_exact: bool = False
 
     def covers(self, axes: Sequence[Basis]) -> bool:
         return all(map(covers, self.coordinates, axes))
@@ -69,8 +81,10 @@ def _resampled(
         result = _monotone(values, points, axis, order)
     elif axis.periodic and np.allclose(np.diff(points), axis.length / len(points), 1e-9, 0):
         result = _trigonometric(values, points[0], axis, order)
-    else:
+    elif _is_resolved(values, points, axis):
         result = _spline(values, points, axis, order)
+    else:
+        result = _monotone(values, points, axis, order)
     if order == 0:
         result[coincide] = values[nearest[coincide]]
     return result
@@ -89,7 +103,16 @@ def _trigonometric(values: np.ndarray, first: float, axis: Basis, order: int) ->
     return np.fft.ifft(folded, axis=0, norm="forward").real
 
 
-def _spline(values: np.ndarray, points: np.ndarray, axis: Basis, order: int) -> np.ndarray:
+def _is_resolved(values: np.ndarray, points: np.ndarray, axis: Basis) -> bool:
+    """Whether splines have converged. Through noise they swing, and beyond the last point far."""
+    high, low = (_spline(values, points, axis, 0, less) for less in (0, 2))
+    doubt, gain = np.abs(high - low).max(), np.abs(high - _monotone(values, points, axis, 0)).max()
+    return bool(doubt <= max(_CONVERGED * gain, _HARMLESS * np.ptp(values)))
+
+
+def _spline(
+    values: np.ndarray, points: np.ndarray, axis: Basis, order: int, less: int = 0
+) -> np.ndarray:
     from scipy.interpolate import make_interp_spline
 
     # High degrees swing between points that are very unevenly spaced.
@@ -98,7 +121,7 @@ def _spline(values: np.ndarray, points: np.ndarray, axis: Basis, order: int) -> 
     degree = max(7 if gentle else 3, (order + 2) | 1)
     if axis.periodic:
         values, points = _wrapped(values, points, axis, 4 * degree)
-    spline = make_interp_spline(points, values, k=min(degree, len(points) - 1))
+    spline = make_interp_spline(points, values, k=max(min(degree, len(points) - 1) - less, 1))
     return spline(axis.coordinates, nu=order)
 
 

@@ -1,38 +1,58 @@
 """What a model is fitted to. Nothing after t_train and no held-out state ever gets in here."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from math import ceil, prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from pneusa.equations.operators import TIME
-from pneusa.equations.program import bound
 from pneusa.errors import InputError, warn
 from pneusa.problem.denoising import inpainted
-from pneusa.problem.discretisation import Discretisation, Fields
+from pneusa.problem.discretisation import Fields
+from pneusa.problem.experiments import by_experiment, is_listing
 from pneusa.problem.files import Points, Recording
 from pneusa.problem.interpolation import GriddedField
+from pneusa.problem.outputs import at_points
 from pneusa.problem.problem import Problem
+
+if TYPE_CHECKING:
+    from pneusa.io.dates import Clock
 
 # A snapshot has this share of its mesh, and so many points along each axis.
 _FILLED, _FEWEST_POINTS = 0.75, 8
 _FEWEST_TICKS = 16
+# Values that differ by less than this share of their size are one value.
+_UNIFORM = 1e-9
+_SETTING = "data.observations"
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Real values of the state's components, with one entry of each array per value."""
+    """Real values, with one entry of each array per value.
 
+    Attributes:
+        quantity: Its place among the equation's `quantities`, and `component` among its `parts`.
+        coordinates: Shaped (axis, value).
+        values: As observed, less the `offsets` that the given wall values add to a field there.
+        sigmas: The standard deviations that are given; NaN where none is.
+        index: Its place in the files.
+        sizes: The root mean square of its quantity, and `spreads` the standard deviation.
+        scales: What its residual is divided by: at first the spread, so that no unit matters.
+    """
+
+    quantity: np.ndarray
     component: np.ndarray
     sample: np.ndarray
     times: np.ndarray
-    # Shaped (axis, value).
     coordinates: np.ndarray
     values: np.ndarray
-    # The root mean square of the value's field, so that every field counts the same.
+    offsets: np.ndarray
+    sigmas: np.ndarray
+    index: np.ndarray
+    sizes: np.ndarray
+    spreads: np.ndarray
     scales: np.ndarray
 
     def __len__(self) -> int:
@@ -46,7 +66,7 @@ class Observations:
 
     def scale_of(self, component: int) -> float:
         """A component that isn't observed takes the size of one that is."""
-        return float(self.scales[np.argmax(self.component == component)])
+        return float(self.sizes[np.argmax(self.component == component)])
 
     def after_start(self) -> "Observations":
         return self.where(self.times > 0)
@@ -87,9 +107,33 @@ class Observations:
         values[places] = seen.values
         return GriddedField(inpainted(values)[None], vectors)
 
+    def rescaled(self) -> "Observations":
+        """With the sizes of these values, and with the weights that their `sigmas` imply."""
+        observed, (sizes, spreads) = self.values + self.offsets, np.ones((2, len(self)))
+        for quantity in np.unique(self.quantity):
+            own = self.quantity == quantity
+            parts = [observed[self.component == at] for at in np.unique(self.component[own])]
+            size = np.sqrt(sum(np.mean(part**2) for part in parts)) or 1.0
+            spread = np.sqrt(sum(map(np.var, parts)))
+            sizes[own], spreads[own] = size, spread if spread > _UNIFORM * size else size
+        found, is_given = replace(self, sizes=sizes, spreads=spreads), np.isfinite(self.sigmas)
+        if not is_given.any():
+            return replace(found, scales=spreads)
+        share = np.median((self.sigmas / spreads)[is_given])
+        return found.weighted(np.where(is_given, self.sigmas, share * spreads))
+
+    def weighted(self, deviations: np.ndarray) -> "Observations":
+        """With scales in proportion to these, such that a misfit is still a share of the spread."""
+        return replace(self, scales=deviations * np.sqrt(np.mean((self.spreads / deviations) ** 2)))
+
+    @property
+    def least_noise(self) -> float:
+        """The variance that the given `sigmas` imply for a residual, or else zero."""
+        return float(np.nan_to_num(self.sigmas / self.scales).max(initial=0)) ** 2
+
     @classmethod
     def of_points(cls, points: Points, problem: Problem) -> "Observations":
-        """Keeps the training states' values in [0, t_train]."""
+        """Keeps the training states' values in [0, t_train], in the order of a grid's."""
         equation, end = problem.equation, problem.t_train
         usable = (points.times >= 0) & (points.times <= end * (1 + 1e-7))
         usable &= np.isin(points.sample, problem.samples)
@@ -99,27 +143,24 @@ class Observations:
                 f"it runs from t = {points.times.min():g} to {points.times.max():g}. "
                 "Raise data.t_train, count time from the initial state, or check the times' unit."
             )
-        parts = []
-        for index, (name, components) in enumerate(equation.components.items()):
-            chosen = usable & (points.field == index)
-            if not chosen.any():
+        parts, sigmas = [], np.full(len(usable), np.nan) if points.sigmas is None else points.sigmas
+        for quantity, (name, components) in enumerate(equation.quantities.items()):
+            if not len(rows := np.flatnonzero(usable & (points.field == quantity))):
                 continue
-            values, places = points.values[chosen], np.stack(points.coordinates)[:, chosen]
+            keys = (*points.coordinates[::-1], points.times, points.sample)
+            rows = rows[np.lexsort([key[rows] for key in keys])]
+            values, places = points.values[rows], np.stack(points.coordinates)[:, rows]
             if len(components) == 1 and values.imag.any():
                 raise InputError(f"data.observations: {name} is complex there, but a real field.")
-            offsets = lifts_at(problem, points.sample[chosen], points.times[chosen], places)
-            for component, part in zip(components, (values.real, values.imag), strict=False):
-                parts.append(
-                    (
-                        np.full(len(part), component),
-                        points.sample[chosen].astype(int),
-                        np.minimum(points.times[chosen], end),
-                        places,
-                        part - offsets[component].numpy(),
-                        np.full(len(part), np.sqrt(np.mean(np.abs(values) ** 2)) or 1.0),
-                    )
-                )
-        return cls(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+            samples, times = points.sample[rows].astype(int), np.minimum(points.times[rows], end)
+            lifts, ones = lifts_at(problem, samples, times, places), np.ones(len(rows), int)
+            for at, part in zip(components, (values.real, values.imag), strict=False):
+                offsets = lifts[at].numpy().copy() if name in equation.components else 0.0 * ones
+                where = quantity * ones, at * ones, samples, times, places
+                index = 2 * rows + components.index(at)
+                parts.append((*where, part - offsets, offsets, sigmas[rows], index, *[ones] * 3))
+        arrays = (np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True))
+        return cls(*arrays).rescaled()
 
     @classmethod
     def of_solves(cls, fields: Fields, problem: Problem) -> "Observations":
@@ -138,31 +179,63 @@ def lifts_at(
     problem: Problem, samples: np.ndarray, times: np.ndarray, places: np.ndarray
 ) -> list[Tensor]:
     """What the wall values add to each component at `places`, each of its own state and time."""
-    equation, axes = problem.equation, len(problem.axes)
-    where = Discretisation(problem.select(samples.tolist()) if equation.per_state else problem)
-    inputs = torch.tensor(np.vstack([times, places])).view(1 + axes, -1, *[1] * axes)
-    lifts = bound(equation.lifts, [TIME, *equation.calculus.coordinates], where)(*inputs)
-    return [lift.flatten() for lift in lifts]
+    return at_points(problem, problem.equation.lifts, samples, times, places)
 
 
 def read_recording(spec: Any, setting: str, problem: Problem, outputs: np.ndarray) -> Recording:
-    """No column with another of the problem's names is taken for a field."""
-    others = [*problem.scope.names, *problem.scope.definitions, *problem.coefficients]
-    fields = list(problem.equation.components)
-    axes = problem.given_axes
-    return Recording(spec, axes, fields, setting=setting, times=outputs, reserved=others)
+    """No column with another of the problem's names is taken for a field.
+
+    A reference holds fields alone, and observations any of the equation's quantities.
+    """
+    equation, axes, is_observed = problem.equation, problem.given_axes, setting == _SETTING
+    fields = list(equation.components)
+    derived = list(equation.derived) if is_observed else []
+    return Recording(
+        spec,
+        axes,
+        [*fields, *derived],
+        setting=setting,
+        times=outputs,
+        reserved=[*problem.scope.names, *problem.scope.definitions, *problem.coefficients],
+        along={name: [axes[at].name for at in equation.axes_of(name)] for name in derived},
+        sole=[*fields, *(problem.settings["observables"] if is_observed else ())],
+    )
 
 
-def read_observations(points: Points, problem: Problem, states: int) -> Observations:
-    setting = "data.observations"
-    if points.sample.max() >= states:
+def experiments_in(spec: Any) -> dict[int | None, list[Any]]:
+    """The entries of `data.observations` by state; under None if the data number their own."""
+    if not is_listing(spec):
+        return {None: [spec]}
+    return {**by_experiment(spec, _SETTING, is_whole=False)}
+
+
+def read_observations(
+    recordings: Mapping[int | None, Sequence[Recording]],
+    clock: "Clock | None",
+    problem: Problem,
+    states: int,
+) -> Observations:
+    pieces = []
+    for state, own in recordings.items():
+        for recording in own:
+            found = recording.points(clock)
+            if state is not None and found.sample.any():
+                raise recording.query.error(
+                    "holds several samples, but an entry of a list is one experiment. Pick one "
+                    "with `index`, or give this file by itself."
+                )
+            where = found.sample + (state or 0), found.times, *found.coordinates
+            pieces.append([found.field, *where, found.values, found.sigmas])
+    quantity, sample, times, *coordinates, values, sigmas = map(np.hstack, zip(*pieces, strict=True))
+    if sample.max() >= states:
         raise InputError(
-            f"{setting} holds {points.sample.max() + 1} samples, but there are {states} initial "
+            f"{_SETTING} holds {sample.max() + 1} samples, but there are {states} initial "
             "state(s). Give one for each, or pick a sample with `index`."
         )
+    points = Points(quantity, sample, times, tuple(coordinates), values, sigmas)
     seen = Observations.of_points(points, problem)
-    if early := int((points.times < 0).sum()):
-        warn(f"{setting} has {early} value(s) from before t = 0, which are left out.")
-    if late := int((points.times > problem.times[-1] * (1 + 1e-7)).sum()):
-        warn(f"{setting} has {late} value(s) from after t_end, which are left out.")
+    if early := int((times < 0).sum()):
+        warn(f"{_SETTING} has {early} value(s) from before t = 0, which are left out.")
+    if late := int((times > problem.times[-1] * (1 + 1e-7)).sum()):
+        warn(f"{_SETTING} has {late} value(s) from after t_end, which are left out.")
     return seen

@@ -1,9 +1,9 @@
 """From the settings that describe an equation to a `Problem`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from math import prod
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import torch
@@ -17,6 +17,9 @@ from pneusa.errors import InputError
 from pneusa.machine.memory import check_memory
 from pneusa.problem import grids, settings
 from pneusa.problem.draws import Distribution, draw
+from pneusa.problem.experiments import of_state
+from pneusa.problem.files import times_in
+from pneusa.problem.functions import ANY_LAW, as_laws, laws_in, read_functions, signature
 from pneusa.problem.layers import with_margins
 from pneusa.problem.moving_interfaces import moving_interfaces
 from pneusa.problem.problem import Problem
@@ -33,6 +36,11 @@ from pneusa.problem.settings import Scope, is_list, mapping
 from pneusa.problem.unknowns import dependants, split_unknowns
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.grid import Grid
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from pneusa.io.dates import Clock
 
 
 def pose(
@@ -52,7 +60,7 @@ def pose(
 
     Args:
         states: How many states are wanted, of whatever is drawn at random.
-        free: Constants that stay symbols, so that they can be given values later.
+        free: Constants and functions that stay symbols, so that they can be given values later.
         complex_names: Fields, coefficients and free constants that will be given complex values.
         has_data: Whether observations or a caller's tensors will be put on the given points.
         between_walls: The series that walls stand in for; by default those that lose their parity.
@@ -67,15 +75,29 @@ def pose(
     named = [*constants, *read.coefficients]
     keyed, left_sides = by_field(read.equations, named, list(read.axes), read.definitions)
     rates, field_of = first_order(keyed, [*given, *left_sides])
-    learn, unknown_fields = split_unknowns(list(learn), constants, read.coefficients, rates)
+    clock = read_clock(arguments)
+    functions = read_functions(read.functions, clock)
+    replaced, free = [n for n in free if n in functions], [n for n in free if n not in functions]
+    fields = [*read.coefficients, *functions]
+    learn, unknown_fields = split_unknowns(list(learn), constants, fields, rates)
     coefficients, definitions = _defining_derived(arguments, unknown_fields)
+    for group, names in (("functions", functions), ("observables", read.observables)):
+        for name in definitions.keys() & names:
+            raise InputError(f"'{name}' is in data.{group} and in another group. Rename one.")
+        definitions |= names
+    if unknown := [name for name in (*unknown_fields, *replaced) if name in functions]:
+        scope = _read_constants(constants, Scope(definitions=definitions), (), ())[0]
+        functions = as_laws(functions, [n for n in unknown if n not in replaced], scope)
+        functions |= {n: replace(functions[n], body=ANY_LAW, is_fixed=False) for n in replaced}
+        definitions |= functions
     scope = Scope(definitions=definitions)
     # Ranges, times and references take an unknown's start. In all else it stays a symbol.
     as_given, listed, drawn = _read_constants(constants, scope, free, complex_names)
     scope = (
         _read_constants(constants, scope, [*free, *learn], complex_names)[0] if learn else as_given
     )
-    starts = _read_starts(learn, as_given)
+    starts = _read_starts(learn, as_given, listed)
+    scalars = {name: start for name, start in starts.items() if name in learn}
     # The velocity that u_tt implies is zero at a wall that holds u still.
     implied = {rate for name, rate in rates.items() if name not in field_of.values()}
     walled = [name for name in rates if name not in implied]
@@ -100,7 +122,7 @@ def pose(
     at_start = Scope({"t": S.Zero, **at_start.names}, at_start.definitions)
     profiles = {
         name: read_profile(
-            spec, grid, at_start, f"data.initial.{name}", is_state=True, siblings=[*rates]
+            spec, grid, at_start, f"data.initial.{name}", is_state=True, siblings=[*rates], clock=clock
         )
         for name, spec in mapping(
             given, "data.initial", rates, () if read.initial is None else rates
@@ -114,7 +136,7 @@ def pose(
     # Stand-ins, until the free constants are given their values.
     parts = (symbol.name for name in free for symbol in scope.names[name].free_symbols)
     values |= dict.fromkeys(parts, torch.ones((), dtype=torch.float64))
-    values |= {name: torch.tensor(start, dtype=torch.float64) for name, start in starts.items()}
+    values |= {name: torch.tensor(start, dtype=torch.float64) for name, start in scalars.items()}
     first = Bindings(Grid(grid), values, seed=seed)
     is_complex = [name for name, profile in everything if not free and profile(first).is_complex()]
     text = EquationText(
@@ -135,6 +157,7 @@ def pose(
         constraints=read.constraints,
         like_fields=[n for n, spec in arguments["axes"].items() if spec.get("inverse_laplace")],
         is_plain=plain_layers,
+        observables=list(read.observables),
     )
 
     def build(axes: tuple[Basis, ...], held: Held) -> Equation:
@@ -160,7 +183,9 @@ def pose(
         constants=values,
         seed=seed,
         unknown_fields=tuple(unknown_fields),
-        scope=with_coefficients.at({symbolic(name): start for name, start in starts.items()}),
+        scope=with_coefficients.at({symbolic(name): start for name, start in scalars.items()}),
+        symbols=with_coefficients,
+        functions=laws_in(functions),
         settings=arguments,
         given_axes=grid,
     )
@@ -209,13 +234,33 @@ def _read_constants(
     return scope, listed, drawn
 
 
-def _read_starts(learn: Collection[str], scope: Scope) -> dict[str, float]:
+def _read_starts(
+    learn: Collection[str], scope: Scope, listed: Mapping[str, list[float]]
+) -> dict[str, float]:
+    starts = {}
     for name in learn:
-        if not scope.names[name].is_number:
-            raise InputError(f"data.learn: '{name}' differs by state. Give it one start.")
-        if not scope.names[name].is_real:
+        if name in listed:
+            starts |= {of_state(name, at): value for at, value in enumerate(listed[name])}
+        elif not scope.names[name].is_number:
+            raise InputError(
+                f"data.learn: '{name}' differs by state. Give it one start, or a list of them."
+            )
+        elif not scope.names[name].is_real:
             raise InputError(f"data.learn: '{name}' is complex. Learn its parts separately.")
-    return {name: float(scope.names[name]) for name in learn}
+        else:
+            starts[name] = float(scope.names[name])
+    return starts
+
+
+def read_clock(given: Mapping[str, Any], others: Sequence["xr.Variable"] = ()) -> "Clock | None":
+    """From `time_unit` and `time_origin`, which is by default the earliest of all times."""
+    if given["time_unit"] is None and given["time_origin"] is None:
+        return None
+    from pneusa.io.dates import Clock
+
+    tables = {signature(key): spec for key, spec in given["functions"].items()}
+    own = [] if given["time_origin"] else times_in(given["initial"] or {}, tables, given["axes"])
+    return Clock.of(given["time_unit"], given["time_origin"], [*others, *own])
 
 
 def _defining_derived(
@@ -223,8 +268,8 @@ def _defining_derived(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The coefficients and the definitions. A formula of a field that has none is a definition."""
     specs = dict(arguments["coefficients"])
-    fields = [name for name, spec in specs.items() if name in unknown or not is_formula(spec)]
-    derived = dependants(arguments, fields) - {*fields}
+    fields = {*unknown, *(name for name, spec in specs.items() if not is_formula(spec))}
+    derived = dependants(arguments, fields) - fields
     moved = {n: specs.pop(n) for n in [*specs] if n in derived and isinstance(specs[n], str)}
     return specs, {**arguments["definitions"], **moved}
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import ceil
+from operator import is_not
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,9 @@ from sympy import Expr
 from torch import Tensor
 
 from pneusa.equations.equation import Equation
+from pneusa.equations.laws import Law, Lookup
 from pneusa.equations.operators import Noise, split_complex
+from pneusa.problem.experiments import owner
 from pneusa.problem.profiles import (
     Bindings,
     ExpressionProfile,
@@ -26,7 +29,7 @@ from pneusa.problem.profiles import (
 from pneusa.problem.settings import Scope
 from pneusa.spaces.bases import Basis
 from pneusa.spaces.grid import Grid
-from pneusa.values import untransformed
+from pneusa.values import concrete, untransformed
 
 
 class Moving(NamedTuple):
@@ -46,11 +49,14 @@ class Problem:
         constants: The values of the constants that are symbols in the equation or in a profile:
             a scalar each, or one for every state.
         seed: That of the random fields.
-        unknown_fields: The coefficients and initial states (initial.u) that are to be learned.
-        scope: The names that further settings may use.
+        unknown_fields: The coefficients, functions and initial states (initial.u) to be learned.
+        scope: The names that further settings may use, with the unknowns at their starts.
+        symbols: The same, with the unknown constants as symbols.
         settings: The arguments of `pose` that make it again.
         given_axes: As the settings describe them, before any was chosen or put between walls.
         moving: The interfaces that a call's constants place.
+        functions: The laws of those that are no fixed formulas.
+        t_end: The last time of the run that it is a part of, if that is later than its own.
     """
 
     equation: Equation
@@ -71,6 +77,9 @@ class Problem:
     settings: Mapping[str, Any] = field(default_factory=dict)
     given_axes: tuple[Basis, ...] = ()
     moving: tuple[Moving, ...] = ()
+    functions: Mapping[str, Law] = field(default_factory=dict)
+    symbols: Scope = field(default_factory=Scope)
+    t_end: float = 0.0
 
     @property
     def points(self) -> tuple[int, ...]:
@@ -96,6 +105,13 @@ class Problem:
     @property
     def has_unknowns(self) -> bool:
         return bool(self.equation.unknowns or self.unknown_fields)
+
+    @property
+    def learns_wall_values(self) -> bool:
+        lifts = sympy.Tuple(*self.equation.lifts)
+        names = {*map(str, lifts.free_symbols), *(node.label for node in lifts.atoms(Lookup))}
+        unknowns = (*self.equation.unknowns, *self.unknown_fields)
+        return any(owner(name)[0] in names for name in unknowns)
 
     @property
     def is_random(self) -> bool:
@@ -132,23 +148,50 @@ class Problem:
 
     def until(self, end: float) -> "Problem":
         earlier = self.times[self.times < end * (1 - 1e-9)]
-        return replace(self, times=np.append(earlier, end), t_train=min(end, self.t_train))
+        times, last = np.append(earlier, end), max(self.t_end, float(self.times[-1]))
+        return replace(self, times=times, t_train=min(end, self.t_train), t_end=last)
 
     def with_constants(self, values: Mapping[str, float | Tensor]) -> "Problem":
-        given = {
-            name: torch.as_tensor(value, dtype=torch.float64) for name, value in values.items()
-        }
-        return replace(self, constants={**self.constants, **given})
+        constants = dict(self.constants)
+        for unknown, given in values.items():
+            (name, state), value = owner(unknown), torch.as_tensor(given, dtype=torch.float64)
+            if state is not None:
+                each = enumerate(constants[name].unbind())
+                value = torch.stack([value if at == state else old for at, old in each])
+            constants[name] = value
+        return replace(self, constants=constants)
+
+    def with_laws(self, expression: Expr) -> Expr:
+        """With its functions as they are now, for what evaluates it without bindings."""
+        return expression.replace(
+            lambda n: isinstance(n, Lookup) and self.functions.get(n.label, n.law) is not n.law,
+            lambda n: self._plain_laws[n.label].node(n.label, n.orders, *n.args),
+        )
+
+    @cached_property
+    def _plain_laws(self) -> dict[str, Law]:
+        laws = self.functions.items()
+        return {name: law.with_tensors([*map(concrete, law.tensors)]) for name, law in laws}
 
     def parameters(self) -> dict[str, Tensor]:
-        """θ: the constants that are symbols, and the coefficients that are given as tensors."""
+        """θ: the constants that are symbols, and the tensors of coefficients and functions."""
         given = {n: p.values for n, p in self.coefficients.items() if isinstance(p, TensorProfile)}
+        for name, law in self.functions.items():
+            given |= {f"{name}({at})": tensor for at, tensor in enumerate(law.tensors)}
         return {**self.constants, **given}
 
     def with_parameters(self, values: Mapping[str, Tensor]) -> "Problem":
         fields = {name: TensorProfile(v) for name, v in values.items() if name in self.coefficients}
-        constants = {name: v for name, v in values.items() if name not in fields}
-        return replace(self.with_constants(constants), coefficients={**self.coefficients, **fields})
+        constants = {n: v for n, v in values.items() if n not in fields and "(" not in n}
+        functions = {
+            name: law.with_tensors(given) if any(map(is_not, given, law.tensors)) else law
+            for name, law in self.functions.items()
+            for given in [[values.get(f"{name}({at})", t) for at, t in enumerate(law.tensors)]]
+        }
+        coefficients = {**self.coefficients, **fields}
+        return replace(
+            self.with_constants(constants), coefficients=coefficients, functions=functions
+        )
 
     def refined(self, factor: float) -> "Problem":
         """The same problem with over `factor` times the cells, in sizes that suit an FFT.
@@ -167,7 +210,7 @@ class Problem:
         """By default on the problem's own grid, in double precision on the CPU."""
         places = frozenset(moving.place for moving in self.moving)
         given = self.constants, self.samples, self.seed
-        return Bindings(grid or Grid(self.axes), *given, moving=places)
+        return Bindings(grid or Grid(self.axes), *given, moving=places, functions=self.functions)
 
     def initial_fields(self) -> dict[str, Tensor]:
         """Each field's initial values, shaped (sample, *space), in double precision on the CPU."""
@@ -207,11 +250,15 @@ class Problem:
             described.append(sympy.srepr((equation.conditions, equation.masses)))
         if any(others := (equation.potentials, equation.pressures, equation.noise)):
             described.append(sympy.srepr(others))
+        if self.functions:
+            described.append({name: law.key for name, law in self.functions.items()})
         if background:
             profiles += self.background_coefficients.items()
             described.append(self.background_modes)
         digest = hashlib.sha256(repr([*described, *(name for name, _ in profiles)]).encode())
-        values = (profile(where).detach().numpy() for _, profile in profiles)
+        tensors = [profile(where) for _, profile in profiles]
+        tensors += [tensor for law in self.functions.values() for tensor in law.tensors]
+        values = (tensor.detach().cpu().numpy() for tensor in tensors)
         for array in (self.initial_values(), self.times, *values):
             digest.update(repr(array.shape).encode() + np.ascontiguousarray(array).tobytes())
         return digest.hexdigest()

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, reduce
 from math import ceil, prod
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from pneusa.equations.build import check_name
 from pneusa.equations.calculus import Calculus
+from pneusa.equations.laws import Law, Lookup
 from pneusa.equations.moving_steps import with_moving_steps
 from pneusa.equations.operators import (
     Applied,
@@ -31,6 +32,7 @@ from pneusa.equations.program import bound
 from pneusa.errors import InputError
 from pneusa.io import is_data
 from pneusa.problem import settings
+from pneusa.problem.experiments import by_experiment, is_listing
 from pneusa.problem.files import read_field
 from pneusa.problem.interpolation import GriddedField
 from pneusa.problem.settings import Scope
@@ -38,6 +40,9 @@ from pneusa.spaces.bases import Basis, Map
 from pneusa.spaces.grid import Grid, chain
 from pneusa.spaces.multipliers import mode_factors
 from pneusa.values import concrete, is_live
+
+if TYPE_CHECKING:
+    from pneusa.io.dates import Clock
 
 _PROJECTION_SAMPLES, _MOST_NODES = 2**21, 2048
 _FILE_NAME = re.compile(r"[^*^()]*\.(?![eE][0-9])[A-Za-z]\w{0,5}")
@@ -65,6 +70,7 @@ class Bindings:
     held: bool = False
     # The places of the interfaces that move with a constant.
     moving: frozenset[Expr] = frozenset()
+    functions: Mapping[str, Law] = field(default_factory=dict)
 
     def on(self, axes: Sequence[Basis]) -> "Bindings":
         return replace(self, grid=Grid(axes, self.grid.dtype, self.grid.device))
@@ -96,6 +102,9 @@ class Bindings:
 
     def operator(self, node: Expr) -> Map:
         grid = self.grid
+        if isinstance(node, Lookup):
+            law = self.functions.get(node.label, node.law)
+            return law.derivative(node.orders, grid.tensor(np.zeros(())))
         if isinstance(node, Delta):
             index = [axis.name for axis in grid.axes].index(node.args[1].name)
             if isinstance(node, OnWall):
@@ -110,8 +119,9 @@ class Bindings:
             apply = grid.mean(node.parities)
         elif isinstance(node, At):
             _, index, place, order, is_series = node.args
-            row = grid.axes[index].weights_at(float(place), int(order), is_series=bool(is_series))
-            apply = grid.place(int(index)).product(row[None])
+            at, is_series = np.array([float(place)]), bool(is_series)
+            row = grid.axes[index].weights_at(at, int(order), is_series=is_series)
+            apply = grid.place(int(index)).product(row)
         elif isinstance(node, Multiplier):
             others = {*range(len(grid.axes))} - {*node.axes}
             series = Grid(grid.axes, grid.dtype, grid.device, nodal=others)
@@ -302,15 +312,41 @@ class ProjectedProfile:
         return result[(..., *inner)].reshape(sampled.shape)
 
 
-def inputs_of(profile: Profile, constants: Mapping[str, Tensor]) -> Iterator[Tensor]:
-    """The tensors that it is made from: its own, its parts', and the constants in its formulas."""
+@dataclass(frozen=True)
+class StackedProfile:
+    """A profile for each state."""
+
+    parts: tuple[Profile, ...]
+
+    @property
+    def states(self) -> float:
+        return len(self.parts)
+
+    def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor:
+        each = (
+            self.parts[min(sample, len(self.parts) - 1)](replace(where, samples=(sample,)), orders)
+            for sample in where.samples
+        )
+        return torch.cat([values.expand(1, *where.grid.shape) for values in each])
+
+
+def parts_of(profile: Profile) -> tuple[Profile, ...]:
+    return profile.parts if isinstance(profile, StackedProfile) else (profile,)
+
+
+def inputs_of(
+    profile: Profile, constants: Mapping[str, Tensor], functions: Mapping[str, Law]
+) -> Iterator[Tensor]:
+    """The tensors that it is made from: its own, its parts', and those of its formulas."""
     for part in vars(profile).values():
         if isinstance(part, Tensor):
             yield part
         elif isinstance(part, Expr):
             yield from (constants[s.name] for s in part.free_symbols if s.name in constants)
+            for node in part.atoms(Lookup):
+                yield from functions.get(node.label, node.law).tensors
         elif isinstance(part, Profile):
-            yield from inputs_of(part, constants)
+            yield from inputs_of(part, constants, functions)
 
 
 def is_formula(spec: Any) -> bool:
@@ -327,15 +363,27 @@ def read_profile(
     *,
     is_state: bool = False,
     siblings: Sequence[str] = (),
+    clock: "Clock | None" = None,
 ) -> Profile:
     """From a number, an expression, a file or an array. Initial states may come in a stack."""
     if isinstance(spec, Profile):
         return spec
-    if is_data(spec) or isinstance(spec, Mapping):
-        name = setting.rpartition(".")[2]
-        others = [*scope.names, *scope.definitions, *siblings]
-        found = read_field(spec, axes, setting=setting, name=name, stack=is_state, reserved=others)
+    name, others = setting.rpartition(".")[2], [*scope.names, *scope.definitions, *siblings]
+
+    def read(entries: Sequence[Any]) -> Profile:
+        if not all(is_data(entry) or isinstance(entry, Mapping) for entry in entries):
+            return read_profile(entries[0], axes, scope, setting)
+        options: Any = {"setting": setting, "name": name, "stack": is_state, "reserved": others}
+        found = read_field(entries if entries[1:] else entries[0], axes, clock=clock, **options)
         return FileProfile(found, smooth=is_state)
+
+    if is_state and is_listing(spec):
+        parts = [*map(read, by_experiment(spec, setting, is_whole=True).values())]
+        if parts[1:] and any(1 < part.states < np.inf for part in parts):
+            raise InputError(f"{setting}: each entry of a list is one state. Pick it with `index`.")
+        return StackedProfile(tuple(parts)) if parts[1:] else parts[0]
+    if is_data(spec) or isinstance(spec, Mapping):
+        return read([spec])
     try:
         return ExpressionProfile(scope.expression(spec, setting, axes), setting)
     except InputError as error:

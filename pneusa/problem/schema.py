@@ -70,6 +70,12 @@ class ProblemSettings(Schema):
         {}, "Named numbers. A list, or a draw such as {uniform: [0, 1]}, gives each state its own."
     )
     definitions: Named[Any] = setting({}, "Names for expressions.")
+    functions: Profiles = setting(
+        {}, "Functions under keys such as D(u): expressions of their arguments, or tables."
+    )
+    observables: Named[Any] = setting(
+        {}, "Named expressions that are results too, and that observations may name."
+    )
     coefficients: Profiles = setting({}, "Named fields in space: expressions, files or arrays.")
     background_coefficients: Profiles = setting(
         {}, "What replaces some coefficients in the background."
@@ -88,6 +94,12 @@ class ProblemSettings(Schema):
         "Names that initial expressions may use, each drawn: from [low, high], or as a constant.",
     )
     family_seed: Count = setting(0, "The seed of all that is drawn for the states.")
+    time_unit: TimeUnit = setting(
+        None, "What dates and durations in files are converted to, such as s, min, h or d."
+    )
+    time_origin: Date = setting(
+        None, "The ISO date at which t = 0; by default the earliest in the files."
+    )
 
 
 class SplitSettings(Schema):
@@ -113,20 +125,17 @@ class TrainingSettings(Schema):
         "What is scored against: a file, {expressions: …} for an exact solution, or none. By "
         "default a finer solve.",
     )
-    observations: Data = setting(None, "A file that `Direct` is fitted to, up to t_train.")
-    time_unit: TimeUnit = setting(
-        None, "What dates and durations in files are converted to, such as s, min, h or d."
-    )
-    time_origin: Date = setting(
-        None, "The ISO date at which t = 0; by default the earliest in the files."
-    )
+    observations: Data = setting(None, "A file that `Direct` is fitted to, up to t_train, or a list with one for each experiment.")
     learn: Listed[str] = setting(
         [],
         "What to fit to the observations, starting from its given value: constants, coefficients, "
-        "and initial states as initial.u.",
+        "functions, and initial states as initial.u.",
     )
     priors: Named[Any] = setting(
-        {}, "For any of those, its bounds; for a field also its length and strength."
+        {}, "For any of those, what is known beforehand, such as its bounds."
+    )
+    noise_model: Named[Any] = setting(
+        {}, "For some observed quantities, a formula of their noise, as {sigma: a + b*u}."
     )
     fine_points: Any = setting(
         None, "Points per axis of the solves that score, and that `Direct` imitates."

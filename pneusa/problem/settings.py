@@ -67,6 +67,8 @@ class Scope:
         result = self.expression(value, setting)
         if varying := sorted(map(str, result.free_symbols)):
             raise InputError(f"{setting} must be one fixed number, but {varying[0]} varies.")
+        if not result.is_number:
+            raise InputError(f"{setting} must be one fixed number, but {value} is not.")
         if not result.is_real:
             raise InputError(f"{setting} must be a real number, not {value!r}.")
         return float(result)

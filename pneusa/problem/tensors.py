@@ -1,7 +1,7 @@
 """From the tensors that a simulator is called with to a `Problem` and its initial state."""
 
 import cmath
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -11,11 +11,14 @@ import torch
 from sympy import S
 from torch import Tensor, nn
 
+from pneusa.equations.laws import Function, Law
 from pneusa.errors import InputError, suggest
+from pneusa.io import is_data
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.files import read_field
+from pneusa.problem.functions import by_name, is_variable, read_law
 from pneusa.problem.moving_interfaces import placed
-from pneusa.problem.posing import pose
+from pneusa.problem.posing import pose, read_clock
 from pneusa.problem.problem import Problem
 from pneusa.problem.settings import mapping
 from pneusa.spaces.bases import Basis
@@ -115,6 +118,7 @@ class Arguments:
 
     Attributes:
         live: The constants and coefficients that were posed as parameters, or with a gradient.
+        variable: The functions that were posed as callables, or as such tensors.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -128,12 +132,15 @@ class Arguments:
             for name, value in mapping(problem.settings.get(group), group).items()
             if isinstance(value, nn.Parameter) or (isinstance(value, Tensor) and is_live(value))
         }
+        functions = by_name(problem.settings["functions"])
+        self.variable = {name: spec for name, spec in functions.items() if is_variable(spec)}
 
     def read(
         self,
         state: Any,
         constants: Mapping[str, Any],
         coefficients: Mapping[str, Any],
+        functions: Mapping[str, Any],
         own: Mapping[str, Tensor],
         t: float,
     ) -> Call:
@@ -146,7 +153,10 @@ class Arguments:
         given = mapping(state, "state", [*names, *base.equation.outputs], names)
         constants = {**{n: v for n, v in own.items() if n not in base.coefficients}, **constants}
         coefficients = {**{n: v for n, v in own.items() if n in base.coefficients}, **coefficients}
+        defined = {n: f for n, f in base.scope.definitions.items() if isinstance(f, Function)}
+        functions = {str(key).partition("(")[0]: spec for key, spec in functions.items()}
         for group, wanted, there in (
+            ("functions", functions, defined),
             ("constants", constants, known),
             ("coefficients", coefficients, base.coefficients),
         ):
@@ -159,6 +169,11 @@ class Arguments:
                 "it can't be replaced. Use a constant for its value on the wall."
             )
         numbers = {name: _constant(values, name) for name, values in constants.items()}
+        clock = read_clock(base.settings) if any(map(is_data, functions.values())) else None
+        laws = {
+            name: read_law(spec, name, defined[name].arguments, f"functions['{name}']", clock)
+            for name, spec in {**self.variable, **functions}.items()
+        }
         where = base
         if numbers and any(axis.interfaces for axis in base.axes):
             where = placed(self._variant(numbers, numbers), numbers)
@@ -176,7 +191,7 @@ class Arguments:
                 f"These hold different numbers of samples: {counts}. Give each as many."
             )
         count = max(counts.values(), default=1)
-        problem = self._posed(fields, numbers, profiles, count)
+        problem = self._posed(fields, numbers, profiles, laws, count)
         dtype, device = _precision_and_device(given, fields)
         spread = {
             n: _cast(v if v.device == device else v.to(device), dtype).expand(count, *base.points)
@@ -195,20 +210,22 @@ class Arguments:
         fields: Mapping[str, Tensor],
         numbers: Mapping[str, Tensor],
         profiles: Mapping[str, Tensor],
+        laws: Mapping[str, Law],
         count: int,
     ) -> Problem:
         """For the same plain values as in the last call, it is the same object."""
         # Copies, as the caller may change its tensors in place.
         numbers, profiles = ({n: v.clone() for n, v in g.items()} for g in (numbers, profiles))
         base, given, key = self._problem, {**numbers, **profiles}, None
-        if not any(v.is_meta or is_live(v) for v in given.values()):
+        if not laws and not any(v.is_meta or is_live(v) for v in given.values()):
             values = [(name, v.dtype, v.tolist()) for name, v in given.items()]
             key = values, [field.is_complex() for field in fields.values()], count
             if self._last and self._last[0] == key:
                 return self._last[1]
-        problem = self._variant(numbers, {**fields, **given})
+        problem = self._variant([*numbers, *laws], {**fields, **given})
         if count > problem.states and problem.equation.per_state:
-            problem = self._variant(numbers, {**fields, **given}, count)
+            problem = self._variant([*numbers, *laws], {**fields, **given}, count)
+        problem = replace(problem, functions={**problem.functions, **laws})
         parts = {f"{n}.real": v.real for n, v in numbers.items() if v.is_complex()}
         parts |= {f"{n}.imag": v.imag for n, v in numbers.items() if v.is_complex()}
         parts |= {name: values for name, values in numbers.items() if not values.is_complex()}
@@ -220,7 +237,7 @@ class Arguments:
         return problem
 
     def _variant(
-        self, free: Mapping[str, Tensor], given: Mapping[str, Tensor], states: int = 1
+        self, free: Collection[str], given: Mapping[str, Tensor], states: int = 1
     ) -> Problem:
         base = self._problem
         was_complex = {

@@ -365,7 +365,7 @@ class Rollout:
                 return self._stepped(self._step, rest[len(rows) :], each, state)[0]
 
             self._traces[key] = trace(
-                step, [state, *rows, *weights], foreign=bool(self.system.closure)
+                step, [state, *rows, *weights], foreign=self.system.is_foreign
             )
         if traced := self._traces[key]:
             # A short step may be only a transient's.

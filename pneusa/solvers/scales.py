@@ -13,6 +13,7 @@ from sympy import Expr
 from torch import Tensor
 
 from pneusa.equations.equation import Equation
+from pneusa.equations.laws import Lookup
 from pneusa.equations.operators import TIME
 from pneusa.equations.program import bound
 from pneusa.equations.scanning import SWITCHES, Scan
@@ -31,7 +32,7 @@ class Forcing:
     Attributes:
         cuts: The ends of cells of time that a step must not be longer than; none if autonomous.
         marks: Where a pulse may peak.
-        breakpoints: The times just before and just after each jump or kink.
+        breakpoints: The times just before and just after each jump or kink, and tables' knots.
     """
 
     cuts: np.ndarray
@@ -48,10 +49,11 @@ class Forcing:
         if not timed:
             return cls(*np.zeros((3, 0)))
         start, stop = discrete.problem.times[[0, -1]]
+        timed = [*map(discrete.problem.with_laws, timed)]
         scan = Scan.of(timed, TIME, (start, stop), _probes(discrete.exact, timed))
         width = SLIVER / 8 * max(abs(start), abs(stop))
         switches = scan.switches[np.diff(scan.switches, prepend=-np.inf) > width]
-        breakpoints = np.append(switches - 2 * width, switches + 2 * width)
+        breakpoints = np.r_[switches - 2 * width, switches + 2 * width, scan.knots]
         inside = breakpoints[(start < breakpoints) & (breakpoints < stop)]
         return cls(scan.cuts, scan.marks, np.sort(inside))
 
@@ -124,7 +126,8 @@ def couplings(
 
 def is_rough(equation: Equation) -> bool:
     """Whether the rate has a jump, a kink or a root that steps can't be made to end on."""
-    nodes = (node for rate in equation.rates for node in rate.atoms(sympy.Pow, *SWITCHES))
+    whole = sympy.Tuple(*equation.rates)
+    nodes = [*whole.atoms(sympy.Pow, *SWITCHES), *(n for n in whole.atoms(Lookup) if n.law.knots[2:].size)]
     return any(
         node.has(TIME, *equation.state) and not node.exp.is_Integer
         if node.is_Pow

@@ -60,7 +60,7 @@ from pneusa.values import is_live, is_wrapped, untransformed
 class Simulator(nn.Module):
     """A PDE solver as a differentiable module: `sim(state, times)` is the solution at those times.
 
-    Gradients reach the state, the constants, the coefficients and the closure. Precision and
+    Gradients reach the state, the constants, coefficients, functions and closure. Precision and
     device follow the state. The arguments from `equations` to `dealias` are `Custom`'s.
 
     Args:
@@ -70,12 +70,16 @@ class Simulator(nn.Module):
         boundaries: By field and axis, the conditions between walls, such as u_x + 2*u = 0.
         constants: Named numbers. One that is an `nn.Parameter` is a parameter of the simulator.
         definitions: Names for expressions.
+        functions: Under keys such as D(u): expressions, tables, or callables such as networks.
+        observables: Named expressions that are results too.
         coefficients: Named fields in space: expressions, files, arrays or `nn.Parameter`s.
         background_coefficients: What replaces some coefficients in the background.
         background_modes: The background's modes per axis.
         linear: For some fields, a fixed operator L instead of the derived one.
         dealias: Keep only the lower two thirds of the modes.
         family_seed: The seed of constants that are drawn, and of all noise.
+        time_unit: What dates and durations in a function's file are converted to.
+        time_origin: The ISO date at which t = 0; by default the earliest in those files.
         method: direct solves the equation itself. perturbative is P-NeuSA: a background and its
             linearised correction. neusa is the linear part alone. A closure adds to each.
         closure: A network from `Features` to a tensor shaped (target, batch, *space).
@@ -107,12 +111,16 @@ class Simulator(nn.Module):
         boundaries: Mapping[str, Any] | None = None,
         constants: Mapping[str, Any] | None = None,
         definitions: Mapping[str, Any] | None = None,
+        functions: Mapping[str, Any] | None = None,
+        observables: Mapping[str, Any] | None = None,
         coefficients: Mapping[str, Any] | None = None,
         background_coefficients: Mapping[str, Any] | None = None,
         background_modes: int | Mapping[str, int] | None = None,
         linear: Mapping[str, Any] | None = None,
         dealias: bool = False,
         family_seed: int = 0,
+        time_unit: str | None = None,
+        time_origin: str | None = None,
         method: Literal["direct", "perturbative", "neusa"] = "direct",
         closure: nn.Module | None = None,
         epsilon: float | None = None,
@@ -135,6 +143,10 @@ class Simulator(nn.Module):
             boundaries=boundaries,
             constants=constants,
             definitions=definitions,
+            functions=functions,
+            observables=observables,
+            time_unit=time_unit,
+            time_origin=time_origin,
             coefficients=coefficients,
             background_coefficients=background_coefficients,
             background_modes=background_modes,
@@ -233,6 +245,9 @@ class Simulator(nn.Module):
                 raise InputError(f"'{name}' can't name a parameter of a module. Rename it.")
             if isinstance(value, nn.Parameter):
                 self.learned[name] = value
+        self.functions = nn.ModuleList(
+            spec for spec in self._arguments.variable.values() if isinstance(spec, nn.Module)
+        )
         self.learned.register_load_state_dict_pre_hook(_name_positional_keys)
         self.register_buffer("_like", torch.zeros(0, dtype=torch.float64), persistent=False)
         self.dense = method.dense
@@ -275,6 +290,7 @@ class Simulator(nn.Module):
         *,
         constants: Mapping[str, Any] | None = None,
         coefficients: Mapping[str, Any] | None = None,
+        functions: Mapping[str, Any] | None = None,
         return_state: bool = False,
         seed: int | None = None,
     ) -> Any:
@@ -285,17 +301,18 @@ class Simulator(nn.Module):
             times: Rising times.
             constants: Other values for some constants: a scalar, or one for each sample.
             coefficients: Other values for some coefficients, shaped as a field is.
+            functions: Others for some functions, by name: callables of tensors, or tables.
             return_state: Also return the last state, which continues the solve in another call.
             seed: In place of `family_seed`, for white_noise(…) and noise(…).
         """
         if torch.compiler.is_compiling():
             # A plan reads data, so the solve stays one opaque call in a compiled model.
-            options = {"constants": constants, "coefficients": coefficients, "seed": seed}
+            options = {"constants": constants, "coefficients": coefficients, "functions": functions}
             return torch.compiler.disable(Simulator.forward)(
-                self, state, times, return_state=return_state, **options
+                self, state, times, return_state=return_state, seed=seed, **options
             )
         clock = read_times(times)
-        call = self.read(state, constants, coefficients, clock[0], seed)
+        call = self.read(state, constants, coefficients, functions, clock[0], seed)
         discrete, initial = self.discretise(call, clock)
         states, spectra = initial[:, None], None
         if len(clock) > 1:
@@ -322,6 +339,7 @@ class Simulator(nn.Module):
         *,
         constants: Mapping[str, Any] | None = None,
         coefficients: Mapping[str, Any] | None = None,
+        functions: Mapping[str, Any] | None = None,
     ) -> dict[str, Tensor]:
         """The time derivative of each field, with any closure's term, shaped as the state is.
 
@@ -330,9 +348,10 @@ class Simulator(nn.Module):
             t: The time of the state.
             constants: Other values for some constants.
             coefficients: Other values for some coefficients.
+            functions: Others for some functions.
         """
         clock = read_times([t])
-        call = self.read(state, constants, coefficients, clock[0])
+        call = self.read(state, constants, coefficients, functions, clock[0])
         discrete, initial = self.discretise(call, clock)
         backgrounds = partial(background_at, discrete, initial)
         system, start = self.method.pose(discrete, initial, lambda _: backgrounds())
@@ -358,13 +377,14 @@ class Simulator(nn.Module):
         state: Mapping[str, Any],
         constants: Mapping[str, Any] | None,
         coefficients: Mapping[str, Any] | None,
+        functions: Mapping[str, Any] | None,
         t: float,
         seed: int | None = None,
     ) -> Call:
         """A call's arguments, with the present values of the simulator's own parameters."""
         own = {**self._arguments.live, **dict(self.learned.items())}
         given = mapping(constants, "constants"), mapping(coefficients, "coefficients")
-        call = self._arguments.read(state, *given, own, t)
+        call = self._arguments.read(state, *given, mapping(functions, "functions"), own, t)
         if seed is None:
             return call
         if not call.problem.is_random:

@@ -27,7 +27,7 @@ class Stepper:
     """`step(state)` is the state `dt` later. `Simulator.stepper` makes one.
 
     Its steps are planned once, for states like the first. They are planned anew for other values of
-    the constants or coefficients, for a first derivative, and for each time of a forced equation.
+    constants, coefficients or functions, for a first derivative, and for each time of a forced equation.
     """
 
     def __init__(self, simulator: "Simulator", dt: float, state: Mapping[str, Any]) -> None:
@@ -53,6 +53,7 @@ class Stepper:
         *,
         constants: Mapping[str, Any] | None = None,
         coefficients: Mapping[str, Any] | None = None,
+        functions: Mapping[str, Any] | None = None,
         seed: int | None = None,
     ) -> dict[str, Tensor]:
         """The state at `t + dt` from that at `t`, in the same shape.
@@ -62,10 +63,11 @@ class Stepper:
             t: The time of the state.
             constants: Other values for some constants.
             coefficients: Other values for some coefficients.
+            functions: Others for some functions.
             seed: As for a call of the simulator.
         """
         simulator = self._simulator
-        call = simulator.read(state, constants, coefficients, t, seed)
+        call = simulator.read(state, constants, coefficients, functions, t, seed)
         given = call.components
         key = call.problem, given.dtype, given.device, is_wanted(given)
         if self._flow and self._flow[0] == key:
@@ -85,7 +87,8 @@ class Stepper:
         parameters, given = call.problem.parameters(), call.components
         values = [(name, tuple(concrete(v).flatten().tolist())) for name, v in parameters.items()]
         is_live = any(map(is_wanted, (given, *parameters.values(), *self._simulator.parameters())))
-        key = (*values, given.dtype, is_live, self._is_forced and times[0])
+        laws = [law.key for law in call.problem.functions.values()]
+        key = (*values, *laws, given.dtype, is_live, self._is_forced and times[0])
         if key not in self._plans:
             discrete, initial = self._simulator.discretise(call, times)
             self._plans[key] = discrete.grid.dtype, self._simulator.plan(discrete, initial)

@@ -12,6 +12,7 @@ from torch import Tensor
 from pneusa.equations.equation import Equation, Expressions
 from pneusa.equations.operators import HighPass
 from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.functions import Called
 from pneusa.solvers.closure import ClosureTerm
 from pneusa.solvers.evaluator import Evaluator, History, stack
 from pneusa.spaces.constraints import Projector
@@ -66,6 +67,12 @@ class System:
         is_damped = any(rates[row].has(*speeds) for row in found.values())
         is_moved = self.closure and found.keys() & set(self.closure.feature_map.targets)
         return None if is_damped or is_moved else order
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether it runs the user's own code."""
+        laws = self.discrete.problem.functions.values()
+        return bool(self.closure) or any(isinstance(law, Called) for law in laws)
 
     def closed_by(self, closure: ClosureTerm | None) -> "System":
         return replace(self, closure=closure)

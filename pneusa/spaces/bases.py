@@ -325,11 +325,11 @@ class Basis(Axis, ABC):
     def interpolation_matrix(self, positions: np.ndarray) -> np.ndarray:
         return self.functions(positions) @ self.amplitudes()
 
-    def weights_at(self, position: float, order: int, *, is_series: bool) -> np.ndarray:
-        """For a derivative at one position, of values in this series or of any smooth ones."""
+    def weights_at(self, positions: np.ndarray, order: int, *, is_series: bool) -> np.ndarray:
+        """For a derivative at each position, of values in this series or of any smooth ones."""
         if is_series or not self.has_parity:
-            return self.functions(np.array([position]), order)[0] @ self.amplitudes()
-        return _spline(self.coordinates)(position, nu=order)
+            return self.functions(positions, order) @ self.amplitudes()
+        return _spline(self.coordinates)(positions, nu=order)
 
     def delta(self, place: Place, order: int) -> Map:
         """From a position x₀ to the band-limited δ(x − x₀), or a derivative of it, on the grid.

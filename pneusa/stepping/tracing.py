@@ -26,7 +26,7 @@ _COMPUTING = {
     *("flip", "roll", "pad", "repeat", "clone", "relu", "leaky_relu", "elu", "gelu", "silu"),
     *("softplus", "fft_rfft", "fft_irfft", "fft_rfftn", "fft_irfftn", "fft_fft", "fft_ifft"),
     *("zeros", "ones", "zeros_like", "ones_like", "new_zeros", "new_ones", "eye"),
-    "linalg_inv_ex",
+    *("linalg_inv_ex", "bucketize"),
 }
 # These may give a view of their argument.
 _VIEWING = {
