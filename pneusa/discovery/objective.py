@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from pneusa.discovery.candidates import Library, spell
-from pneusa.discovery.refinement import Hypothesis, Refined, refine
+from pneusa.discovery.outliers import screen
+from pneusa.discovery.refinement import Hypothesis, Refined, refine, suiting_walls
 from pneusa.discovery.selection import Formula, Selection, select
 from pneusa.discovery.snapshots import FEWEST_TIMES
 from pneusa.errors import BlowUpError, InputError
@@ -18,12 +19,15 @@ from pneusa.inverse.fields import first_guess, restart_at
 from pneusa.inverse.fit import Fit
 from pneusa.inverse.history import History
 from pneusa.inverse.observed import training_fit
+from pneusa.inverse.outliers import listed
 from pneusa.inverse.report import FitReport, report, state_hashes
 from pneusa.inverse.stages import invert
 from pneusa.perturbative.guard import FAR_WORSE, judge
 from pneusa.perturbative.objective import Batch, Validation
 from pneusa.problem.case import Case
+from pneusa.problem.experiments import owner
 from pneusa.problem.observations import Observations
+from pneusa.problem.profiles import FileProfile
 from pneusa.problem.unknowns import INITIAL
 from pneusa.solvers.simulator import Simulator
 
@@ -47,7 +51,16 @@ class DiscoveryObjective:
     ) -> None:
         assert case.all_observations is not None
         self._simulator, self._case, self._library = simulator, case, library
-        self._all, self._history, self._device = case.all_observations, history, device
+        every, problem = case.all_observations, case.problem
+        is_listed = any(owner(name)[1] is not None for name in problem.equation.unknowns)
+        is_derived = (every.component >= len(problem.equation.state)).any()
+        if is_listed or is_derived or problem.functions.keys() & problem.unknown_fields:
+            raise InputError(
+                "model.discover takes snapshots of fields, and learns no function and no constant "
+                "by state. Name only fields in data.observations, and shorten data.learn."
+            )
+        self._all, self._history, self._device = screen(every, problem), history, device
+        self._outliers = every.without(self._all)
         self._is_held_out = self._all.held_out(fraction, latest=True)
         if len(np.unique(self._all.times[~self._is_held_out])) < FEWEST_TIMES:
             self._is_held_out[:] = False
@@ -68,16 +81,24 @@ class DiscoveryObjective:
 
     @torch.no_grad()
     def finish(self) -> FitReport:
+        found, notes = self._discover(), listed(self._outliers, self._case.problem)
+        assert found.discovery is not None
+        found.discovery["outliers"] = len(self._outliers)
+        return replace(found, warnings=notes + found.warnings)
+
+    def _discover(self) -> FitReport:
         is_held_out = bool(self._is_held_out.any())
         selection = self._select(self._all) if is_held_out else self._first_selection
         given = self._given
-        misfit = given.as_given().misfit()
+        misfit = given.as_given().error()
         found = FitReport({}, fit={"given": misfit}, values=len(given.observations))
         found.states = state_hashes(given.problem)
         is_empty = not any(formula.weights for formula in selection.chosen.values())
         if is_empty and not self._case.problem.has_unknowns:
             return _described(found, selection, selection.chosen, is_refined=False)
         try:
+            if not selection.is_well_posed(selection.chosen):
+                raise InputError("it is ill-posed: ever shorter waves grow ever faster")
             has_coefficient = any(field.component is None for field in given.fields)
             if len(given.observations) > _MOST_REFINED and not has_coefficient:
                 refined = Refined(Hypothesis.of(_early(given), selection.chosen))
@@ -100,7 +121,10 @@ class DiscoveryObjective:
         fit = model.held()
         if refined.errors is None and (fit.fields or fit.constants):
             fit = invert(fit, is_near=True)
-        found = report(fit, seen, given, complete=False)
+        assert self._case.all_observations is not None
+        found = report(fit, seen, given, every=self._case.all_observations, complete=False)
+        # The weights were chosen and perhaps held, so a band would leave out much.
+        found.spread = {}
         values, all_errors = fit.estimate.constants, found.standard_errors | errors
         names = self._case.problem.equation.unknowns
         found.constants = {name: values[name] for name in names}
@@ -109,17 +133,21 @@ class DiscoveryObjective:
         return model.with_values(errors), found
 
     def _select(self, seen: Observations) -> Selection:
-        return select(self._case.problem, seen, self._library)
+        problem = self._case.problem
+        return suiting_walls(problem, select(problem, seen, self._library))
 
     @cached_property
     def _given(self) -> Fit:
         """Of the equation as given, with each initial state unknown that the snapshots correct."""
         case, seen = self._case, self._all
         problem = case.problem.until(case.problem.t_train)
+        # A measured state may hold the first snapshot's outliers.
+        is_flawed = 0 in self._outliers.times
         doubted = [
             INITIAL + name
             for name, profile in problem.initial.items()
             if first_guess(problem, name, seen) is not profile
+            or (is_flawed and isinstance(profile, FileProfile))
         ]
         unknown = tuple(dict.fromkeys((*problem.unknown_fields, *doubted)))
         seen = seen if any(name.startswith(INITIAL) for name in unknown) else seen.after_start()

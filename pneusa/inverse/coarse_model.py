@@ -58,6 +58,6 @@ def _grids(fit: Fit) -> Iterator[Fit]:
         problem = replace(fit.problem, axes=grid)
         modes = zip(grid, problem.modes, strict=True)
         kept = [axis.with_cells(axis.cells * n // axis.points) for axis, n in modes]
-        is_held = all(field.series.held_by(kept)[field.active].all() for field in fit.fields)
+        is_held = all(field.held_by(kept)[field.active].all() for field in fit.fields)
         if is_held or fit.estimate.is_large or grid == given:
             yield replace(fit, problem=problem)

@@ -9,8 +9,6 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from pneusa.errors import BlowUpError
 from pneusa.inverse.coarse_model import coarse_model
@@ -111,7 +109,7 @@ class LevenbergMarquardt:
             return 0.1 * autocorrelation(self.residuals) + 1e-3
         if self.fit.fields:  # That of a step of one standard error.
             return 1 / self._prior.effective
-        return 0.02 if READOUT in self.fit.parameters else 1e-6
+        return 0.02 if READOUT in self.fit.parameters else max(1e-6, 1e-3 / len(self.residuals))
 
     def _tether(self) -> Theta | None:
         """A constant may seem to have little effect early on, or while a field is far off."""
@@ -279,36 +277,12 @@ class LevenbergMarquardt:
             self._begin()
             self._linearise(check=True)
         fit, prior = self.fit, self._new_prior(None)
-        precision, variances = prior.precision(self.residuals), {}
-        shared, own = self._jacobian.normal(precision).covariances()
-        blocks = {True: shared[None], False: own[: len(fit.problem.samples)]}
-        ends = {True: self._layout.parameters, False: 0}
-        for field in fit.fields:
-            kind = field.component is None
-            part = slice(ends[kind], ends[kind] + len(field.active))
-            ends[kind] = part.stop
-            if field.name:
-                covariances = blocks[kind][:, part, part] * prior.noise(self.residuals)
-                variances[field.key] = torch.stack([_on_grid(fit, field, c) for c in covariances])
-        names, fields = tuple(fit.constants), tuple(fit.fields)
-        return Posterior(names, self._jacobian, precision, fields, variances)
+        weights = prior.precision(self.residuals), prior.noise(self.residuals)
+        return Posterior(tuple(fit.constants), self._jacobian, *weights, tuple(fit.fields))
 
 
 def _widened(field: UnknownField, shares: np.ndarray) -> UnknownField:
     count, ranks = len(field.active), np.argsort(field.ranking)[field.active]
     roughest = shares[:, field.active[ranks >= np.quantile(ranks, 0.8)]]
     is_telling = count < field.series.size and roughest.mean(axis=1).max() > _TELLING
-    return field.widened(int(count * _GROWTH)) if is_telling else field
-
-
-def _on_grid(fit: Fit, field: UnknownField, covariance: np.ndarray) -> Tensor:
-    """The variance at each point. A mode that isn't active keeps all of its prior variance."""
-    series, axes, unseen = field.series, fit.problem.axes, field.variances
-    unseen[field.active] = 0
-    values, vectors = torch.linalg.eigh(torch.from_numpy(covariance))
-    total = series.values(torch.from_numpy(unseen), axes, 2)
-    for part in (vectors * values.clamp(min=0).sqrt()).T.split(64):
-        draws = part.new_zeros(len(part), series.size)
-        draws[:, field.active] = part
-        total = total + series.values(draws, axes).square().sum(dim=0)
-    return total
+    return field.widened(int(count * _GROWTH)) if is_telling and not field.given.noise else field

@@ -12,7 +12,7 @@ from pneusa.inverse.fields import UnknownField
 from pneusa.inverse.fit import Fit
 from pneusa.inverse.layout import Layout
 from pneusa.inverse.normal_equations import Diagonal, Jacobian
-from pneusa.inverse.priors import Gaussians, Matern
+from pneusa.inverse.priors import Gaussians
 
 # 1/ν, from nearly a Gaussian covariance to an exponential one.
 _ROUGHNESS = (0.02, 2.0)
@@ -43,8 +43,8 @@ def choose_priors(
     shares = np.zeros(len(layout))
 
     def with_logs(logs: np.ndarray) -> list[UnknownField]:
-        priors = map(Matern.of_logs, np.split(logs, len(fields)))
-        return [replace(field, prior=own) for field, own in zip(fields, priors, strict=True)]
+        pairs = zip(fields, np.split(logs, len(fields)), strict=True)
+        return [replace(field, prior=field.prior.of_logs(own)) for field, own in pairs]
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus twice the log evidence: the least cost, plus the log of the Occam factor."""
@@ -75,7 +75,7 @@ def choose_priors(
 
 def _linearised(field: UnknownField, slope: np.ndarray, logs: np.ndarray) -> float:
     """The cost, from its `slope` along the logarithm of each mode's variance."""
-    prior = Matern.of_logs(logs)
+    prior = field.prior.of_logs(logs)
     return slope @ np.log(prior.variances(field.series)) + prior.hyperprior(field.series)
 
 
@@ -83,6 +83,6 @@ def _limits(field: UnknownField, *, keeps_order: bool) -> np.ndarray:
     axes, given, now = field.series.axes, field.given, field.prior.logs[:, None]
     low = np.log([1e-300, *(axis.spacing for axis in axes), _ROUGHNESS[0]])
     high = np.log([field.limit, *(axis.length for axis in axes), _ROUGHNESS[1]])
-    is_given = [bool(given.strength), *[bool(given.lengths)] * len(axes), keeps_order]
+    is_given = [bool(given.strength), *[bool(given.lengths)] * len(axes), keeps_order or bool(given.noise)]
     limits = np.clip(now + np.array([-1, 1]), low[:, None], high[:, None])
     return np.where(np.array(is_given)[:, None], now, limits)

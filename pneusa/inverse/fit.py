@@ -21,6 +21,7 @@ from pneusa.inverse.segments import Experiment, Segments
 from pneusa.machine.sharing import ALONE, ProcessGroup
 from pneusa.networks.local import linear_readout
 from pneusa.problem.discretisation import Discretisation, State
+from pneusa.problem.experiments import owner
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.problem.unknowns import Prior
@@ -52,6 +53,7 @@ class Fit:
         window: The intervals in a window that starts from an observed state; None for none.
         cutoff: The frequency above which the residuals of records are left out.
         fewest_steps: See `Experiment`.
+        strictness: How many times as accurate its steps are as the misfit would ask.
         accelerator: Where a fit that is too large for a dense Jacobian runs.
     """
 
@@ -66,6 +68,7 @@ class Fit:
     window: int | None = None
     cutoff: float | None = None
     fewest_steps: int | None = None
+    strictness: float = 1.0
     dtype: torch.dtype = torch.float64
     device: torch.device = CPU
     accelerator: torch.device = CPU
@@ -102,6 +105,11 @@ class Fit:
     def parameters(self) -> list[str]:
         """The keys of the constants and of the readout, unless they are held."""
         return [*self.constants, *({READOUT} & self.theta.keys() - self.held)]
+
+    @property
+    def has_fields_in_space(self) -> bool:
+        """Whether any that is not held is no function."""
+        return any(not own.domain for own in self.fields)
 
     def at(self, estimate: Estimate) -> "Fit":
         return self if estimate is self.estimate else replace(self, estimate=estimate)
@@ -155,8 +163,20 @@ class Fit:
         return (replace(self, window=None) if self.window else self).residuals()
 
     def misfit(self) -> float:
-        """The relative error on the observations."""
+        """The weighted error on the observations, as a share of their spread."""
         return root_mean_square(self.whole_residuals())
+
+    def error(self) -> float:
+        """The relative ℓ2 error on them, in which each quantity counts the same."""
+        seen = self.observations
+        return root_mean_square(self.whole_residuals() * seen.scales / seen.sizes)
+
+    def on(self, others: Observations) -> "Residual":
+        """For other values than the fitted ones, as accurately. The last row is none of them."""
+        seen, model = self.observations, self.evaluated[0].fit
+        # Values at the start alone would give no steps.
+        first = seen.where(np.flatnonzero(seen.times > 0)[[seen.after_start().times.argmin()]])
+        return Residual(replace(model, observations=others.joining(first), window=None))
 
     def for_misfit(self, misfit: float) -> "Fit":
         """With no more steps or digits than would show in the result.
@@ -164,6 +184,7 @@ class Fit:
         A change δ in n residuals of the size σ moves an unknown by √n δ/σ standard errors at most.
         """
         tolerance = min(ROUGH, _TIME_BIAS * misfit / np.sqrt(len(self.observations)))
+        tolerance /= self.strictness
         is_loosened = not self.stepping.is_given
         model = replace(self, stepping=self.stepping.loosened(tolerance)) if is_loosened else self
         return model.in_single_precision() if self.is_costly and misfit > ROUGH else model
@@ -185,14 +206,15 @@ class Fit:
         is_bent = any(f.component is None or np.isfinite(f.given.bounds).any() for f in fields)
         if self.parameters or self.closure or is_bent:
             return False
-        return all(degree(rate, equation.state) <= 1 for rate in equation.rates)
+        observed = (equation.parts[at] for at in np.unique(self.observations.component))
+        return all(degree(part, equation.state) <= 1 for part in (*equation.rates, *observed))
 
     @property
     def has_moving_switch(self) -> bool:
         """Whether the time of a jump or a kink depends on θ, so that each θ needs its own plan."""
         switches = (node for rate in self.problem.equation.rates for node in rate.atoms(*SWITCHES))
         names = {s.name for node in switches if node.has(TIME) for s in node.free_symbols}
-        return not names.isdisjoint(self.constants)
+        return any(owner(name)[0] in names for name in self.constants)
 
     @property
     def segment_count(self) -> int:
@@ -252,6 +274,7 @@ class Fit:
         settings = (
             *(self.problem.fingerprint(), self.stepping, self.priors, sorted(self.held)),
             *(list(self.theta), self.estimate.starts.tolist(), self.window, self.cutoff, options),
+            *(self.strictness, [f.domain.ranges.tolist() for f in self.fields if f.domain]),
         )
         tensors = (part.numpy() for part in (*self.theta.values(), *weights))
         return digest(settings, (*vars(self.observations).values(), *tensors))

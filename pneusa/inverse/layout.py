@@ -57,6 +57,12 @@ class Layout:
         flat[self._index] = vector
         return self._parts(flat)
 
+    def directions(self, steps: np.ndarray) -> Theta:
+        """The rows of `steps`, stacked for each key that they move."""
+        each = [self.scatter(step) for step in steps]
+        stacks = {key: torch.tensor(np.stack([one[key] for one in each])) for key in self.keys}
+        return {key: stack for key, stack in stacks.items() if stack.any()} or stacks
+
     def theta(self, vector: np.ndarray) -> Theta:
         """The fit's θ, moved to that point."""
         moved = self.scatter(vector, self._fit.theta)
@@ -78,10 +84,13 @@ class Layout:
             assert tether
             centres[name], start = float(tether[name]), fit.problem.equation.unknowns[name]
             widths[name] = max(abs(centres[name]), abs(start)) / 2 if start else np.inf
+        for name in fit.constants:
+            if normal := fit.priors.get(name, Prior()).normal:
+                centres[name], widths[name] = normal
         if fit.readout_prior:
             centres[READOUT], widths[READOUT] = fit.readout_prior
         bounds = {n: fit.priors.get(n, Prior()).bounds for n in fit.constants}
         low, high = ({k: bounds.get(k, Prior().bounds)[at] for k in self._shapes} for at in (0, 1))
         effective = effective_size(residuals) * max(1 - taken / len(residuals), 0.1)
         centre, width, lowest, highest = map(self.gather, (centres, widths, low, high))
-        return Gaussians(centre, width, lowest, highest, effective)
+        return Gaussians(centre, width, lowest, highest, effective, fit.observations.least_noise)

@@ -37,15 +37,16 @@ class Jacobian:
         return _joined(self._corner.diagonal(), self._blocks.diagonal(0, 1, 2))
 
     def times(self, step: np.ndarray) -> np.ndarray:
+        """Here and below, a vector may be a stack of them, along its first dimensions."""
         common, each = self._parts(step)
-        result = self._shared @ common
-        for rows, own in zip(self._rows, each, strict=True):
-            result[rows] += self._own[rows] @ own
+        result = common @ self._shared.T
+        for rows, own in zip(self._rows, each.unbind(-2), strict=True):
+            result[..., rows] += own @ self._own[rows].T
         return result.numpy()
 
     def transposed(self, residuals: np.ndarray) -> np.ndarray:
         vector = torch.from_numpy(residuals)
-        each = torch.stack([vector[rows] @ self._own[rows] for rows in self._rows])
+        each = torch.stack([vector[..., rows] @ self._own[rows] for rows in self._rows], -2)
         return _joined(vector @ self._shared, each)
 
     def normal(self, precision: np.ndarray, ridge: float = 1e-13) -> "Normal":
@@ -70,8 +71,9 @@ class Normal:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         common, each = _parts(right / self._norms, self._reach)
-        common = self._schur @ (common - (each[:, None] @ self._reach).sum(dim=(0, 1)))
-        each = (self._inverses @ each[..., None])[..., 0] - self._reach @ common
+        common = (common - each.flatten(-2) @ self._reach.flatten(0, 1)) @ self._schur
+        moved = (common @ self._reach.flatten(0, 1).T).reshape(each.shape)
+        each = torch.einsum("gij,...gj->...gi", self._inverses, each) - moved
         return _joined(common, each) / self._norms
 
     def log_determinant(self) -> float:
@@ -121,11 +123,12 @@ def _inverse(matrices: Tensor) -> Tensor:
 
 def _parts(vector: np.ndarray, edges: Tensor) -> tuple[Tensor, Tensor]:
     groups, own, shared = edges.shape
-    return torch.tensor(vector[:shared]), torch.tensor(vector[shared:]).view(groups, own)
+    common, rest = (torch.tensor(part) for part in np.split(vector, [shared], axis=-1))
+    return common, rest.reshape(*vector.shape[:-1], groups, own)
 
 
 def _joined(common: Tensor, each: Tensor) -> np.ndarray:
-    return torch.cat([common, each.flatten()]).numpy()
+    return torch.cat([common, each.flatten(-2)], -1).numpy()
 
 
 def _as_index(rows: np.ndarray) -> slice | Tensor:

@@ -51,6 +51,18 @@ class Matern:
 
 
 @dataclass(frozen=True)
+class WhiteBand(Matern):
+    """White noise, of which only the modes with k ℓ ≤ 1 along each axis are left."""
+
+    def holds(self, series: Series) -> np.ndarray:
+        return (series.wavenumbers * np.array(self.lengths)[:, None] <= 1 + 1e-9).all(axis=0)
+
+    def variances(self, series: Series) -> np.ndarray:
+        shares = np.where(self.holds(series), 1.0, 1e-12)
+        return self.strength**2 * shares / shares.sum()
+
+
+@dataclass(frozen=True)
 class Gaussians:
     """Independent ones within bounds, beside noise whose size is that of the residuals.
 
@@ -58,6 +70,7 @@ class Gaussians:
         width: Infinite for an unknown that the data alone decide.
         effective: How many independent values the residuals count for. Those that come from a
             model's error are correlated, and outweigh a prior less than their number.
+        least: The variance of a residual that is known beforehand.
     """
 
     centre: np.ndarray
@@ -65,10 +78,11 @@ class Gaussians:
     low: np.ndarray
     high: np.ndarray
     effective: float
+    least: float = 0.0
 
     def noise(self, residuals: np.ndarray) -> float:
         """The variance of white noise that would leave the unknowns as uncertain."""
-        return float(residuals @ residuals / self.effective) + 1e-60
+        return max(float(residuals @ residuals / self.effective), self.least) + 1e-60
 
     def precision(self, residuals: np.ndarray) -> np.ndarray:
         """What is added to the diagonal of JᵀJ."""
@@ -77,4 +91,6 @@ class Gaussians:
     def cost(self, point: np.ndarray, residuals: np.ndarray) -> float:
         """Minus twice the log posterior, per independent value, at the likeliest noise."""
         penalty = np.sum(((point - self.centre) / self.width) ** 2)
-        return float(np.log(np.mean(residuals**2) + 1e-30) + penalty / self.effective)
+        mean = float(np.mean(residuals**2)) + 1e-30
+        variance = max(mean, self.least * self.effective / len(residuals))
+        return float(np.log(variance) + mean / variance + penalty / self.effective)

@@ -7,17 +7,20 @@ frequency (Bunks and others, 1995). Any other observations are fitted over a gro
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import torch
 
 from pneusa.errors import BlowUpError
+from pneusa.inverse.derivatives import jacobian
 from pneusa.inverse.estimate import Estimate
 from pneusa.inverse.fields import Restart, restart_at
 from pneusa.inverse.fit import ROUGH, Fit
 from pneusa.inverse.gauss_newton import minimise
 from pneusa.inverse.noise import model_error
 from pneusa.problem.observations import Observations
+from pneusa.problem.unknowns import Prior
 
 # Beyond this share of spurious information, a fit stays wherever it happens to be.
 SPURIOUS = 0.25
@@ -30,6 +33,8 @@ _NEAR, _TRACKING, _FAR, _WILD = 0.03, 0.15, 0.5, 10.0
 _MOST_SEGMENTS, _FEWEST_INTERVALS = 32, 4
 # Cut-offs, as shares of the frequency below which half of the records' energy lies.
 _CUTOFFS, _FEWEST_CYCLES = (0.45, 0.7, 1.1, 1.6), 3
+# A change of the misfit that is none, how far a plateau is searched, and on how many steps.
+_FLAT, _DECADES, _MOST_STEPS = 0.05, 9, 2000
 
 Division = dict[float, Restart]
 
@@ -42,12 +47,14 @@ def invert(fit: Fit, *, is_near: bool = False) -> Fit:
             return fit.at(minimise(fit, is_near=True))
         if fit.closure and fit.fields:
             return fit.at(minimise(fit.at(continued(fit.holding_fields()))))
-        if fit.fields and not fit.is_linear and len(divisions := _divisions(fit)) > 1:
+        if fit.has_fields_in_space and not fit.is_linear and len(divisions := _divisions(fit)) > 1:
             return _shoot(fit, divisions)
         found = fit.at(continued(fit))
-        if fit.fields or fit.closure or fit.window or _model_error(found) <= _TRACKING:
-            return found
-        return _rescued_from_chaos(fit, found)
+        for rescued in (_rescued_from_plateau, _rescued_from_chaos):
+            if fit.has_fields_in_space or fit.closure or fit.window or _model_error(found) <= _TRACKING:
+                break
+            found = rescued(fit, found)
+        return found
     except BlowUpError as error:
         advice = " For a learned field, give another start, or bounds in data.priors."
         raise BlowUpError(
@@ -199,6 +206,33 @@ def joined(fit: Fit) -> Fit:
             if _is_no_worse(trial := whole.at(minimise(whole.holding(*fit.parameters))), fit):
                 return trial
     return whole
+
+
+def _rescued_from_plateau(start: Fit, found: Fit) -> Fit:
+    """A constant that is decades off may have no effect. Other decades are tried, nearest first."""
+    rough = _roughly(found.holding_fields())
+    if not rough.constants or not np.isfinite(misfit := rough.misfit()):
+        return found
+    slopes = np.sqrt(jacobian(rough.evaluated[0], rough).diagonal / len(rough.observations))
+    best, most = rough, max(_MOST_STEPS, 10 * len(rough.evaluated[0].time_grid.ends))
+    for (name, value), slope in zip(rough.constants.items(), slopes, strict=True):
+        if abs(value) * slope > _FLAT * misfit:
+            continue
+        (low, high), base = start.priors.get(name, Prior()).bounds, best
+        first, sides = start.constants[name] or value or 1.0, [-1, 1]
+        for decades, side in product(range(1, _DECADES + 1), (-1, 1)):
+            if side not in sides or not low <= (tried := first * 10.0 ** (side * decades)) <= high:
+                continue
+            trial = base.at(base.estimate.at({name: torch.tensor(tried, dtype=torch.float64)}))
+            if trial.misfit() < (1 - _FLAT) * best.misfit():
+                best = trial
+            is_worse = trial.misfit() > (1 + _FLAT) * best.misfit()
+            if is_worse or len(trial.evaluated[0].time_grid.ends) > most:
+                sides.remove(side)
+    if best is rough:
+        return found
+    trial = start.at(continued(start.at(best.estimate)))
+    return trial if trial.misfit() < found.misfit() else found
 
 
 def _rescued_from_chaos(start: Fit, found: Fit) -> Fit:

@@ -10,6 +10,7 @@ import numpy as np
 from pneusa.errors import InputError, warn
 from pneusa.io.query import ROW, SAMPLE, SENSOR, SIGMA, TIME, Query, UnreadableError, place
 from pneusa.io.schema import is_data
+from pneusa.problem.denoising import ABSURD, fill_values, noise_level
 from pneusa.problem.experiments import entries_of, is_listing
 from pneusa.problem.interpolation import GriddedField, covers
 from pneusa.problem.meshes import from_mesh
@@ -76,10 +77,13 @@ def read_field(
         (array,) = read_fields(query).values()
         where = _located(query, array, axes, None)
         sigma = array[SIGMA].values if SIGMA in array.coords else np.zeros(())
+        if stack and TIME in query.index and not is_exact:
+            array = _without_fill_values(query, array)
         pieces.append(np.broadcast_arrays(array.values, sigma, *where.values()))
     # The same place again in one snapshot is a replicate. Otherwise a coordinate may be unnamed.
     noise, is_snapshot = float(np.sqrt(np.nanmean(sigma**2))), stack and TIME in query.index
-    if pieces[1:] or (is_snapshot and ROW in array.dims):
+    has_gaps = len(axes) == 1 and np.isnan(array.values).any()
+    if pieces[1:] or (is_snapshot and (ROW in array.dims or has_gaps)):
         values, sigma, *places = (np.hstack([*map(np.ravel, c)]) for c in zip(*pieces, strict=True))
         values, places, noise = _averaged(values, sigma, places)
         array, where = xr.DataArray(values, dims=ROW), dict(zip(where, places, strict=True))
@@ -100,6 +104,20 @@ def read_field(
             )
     coordinates = tuple(vectors[axis.name] for axis in axes)
     return GriddedField(values, coordinates, noise, is_snapshot, is_exact)
+
+
+def _without_fill_values(query: Query, array: "xr.DataArray") -> "xr.DataArray":
+    """Among noisy values. A clean state may well be one narrow peak."""
+    values = array.values
+    if np.iscomplexobj(values) or not (is_filled := fill_values(values, ABSURD)).any():
+        return array
+    if not noise_level(values[~is_filled & ~np.isnan(values)][None]):
+        return array
+    warn(
+        f"{query.subject} holds {values[is_filled][0]:g}, far from its other values, which is "
+        f"taken as a gap. To keep it, add `{_EXACT}: true`."
+    )
+    return array.where(~is_filled)
 
 
 def _is_exact(specs: Sequence[Any], setting: str) -> bool:

@@ -61,6 +61,17 @@ class Observations:
     def where(self, chosen: np.ndarray) -> "Observations":
         return Observations(**{name: array[..., chosen] for name, array in vars(self).items()})
 
+    def without(self, others: "Observations") -> "Observations":
+        return self.where(~np.isin(self.index, others.index))
+
+    def joining(self, others: "Observations") -> "Observations":
+        pairs = zip(vars(self).values(), vars(others).values(), strict=True)
+        return Observations(*(np.concatenate(pair, axis=-1) for pair in pairs))
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.values + self.offsets
+
     def until(self, end: float) -> "Observations":
         return self.where(self.times <= end * (1 + 1e-9))
 
@@ -109,7 +120,7 @@ class Observations:
 
     def rescaled(self) -> "Observations":
         """With the sizes of these values, and with the weights that their `sigmas` imply."""
-        observed, (sizes, spreads) = self.values + self.offsets, np.ones((2, len(self)))
+        observed, (sizes, spreads) = self.observed, np.ones((2, len(self)))
         for quantity in np.unique(self.quantity):
             own = self.quantity == quantity
             parts = [observed[self.component == at] for at in np.unique(self.component[own])]
@@ -121,6 +132,18 @@ class Observations:
             return replace(found, scales=spreads)
         share = np.median((self.sigmas / spreads)[is_given])
         return found.weighted(np.where(is_given, self.sigmas, share * spreads))
+
+    def lending_scales(self, others: "Observations") -> "Observations":
+        """The others with the sizes of these, and the weight of their quantity or their sigma."""
+        found = {name: getattr(others, name).astype(float) for name in ("sizes", "spreads", "scales")}
+        for quantity in np.unique(self.quantity):
+            ours, theirs = self.quantity == quantity, others.quantity == quantity
+            for name, values in found.items():
+                values[theirs] = np.median(getattr(self, name)[ours])
+            if len(units := (self.scales / self.sigmas)[ours & np.isfinite(self.sigmas)]):
+                given = theirs & np.isfinite(others.sigmas)
+                found["scales"][given] = others.sigmas[given] * np.median(units)
+        return replace(others, **found)
 
     def weighted(self, deviations: np.ndarray) -> "Observations":
         """With scales in proportion to these, such that a misfit is still a share of the spread."""
