@@ -172,7 +172,7 @@ def selection_alone(task: Task, folder: Path, share: float) -> Callable[[np.ndar
     def find(values: np.ndarray) -> Found:
         data = case(task, folder, values)
         assert data.all_observations is not None
-        seen = screen(data.all_observations, data.problem).kept
+        seen = screen(data.all_observations, data.problem)
         return select(data.problem, seen, Library()).chosen["u"].weights, None
 
     return find

@@ -19,6 +19,7 @@ from benchmarks.inverse import noisy
 from pneusa import config
 from pneusa.data import Custom
 from pneusa.inverse.fit import Fit
+from pneusa.inverse.laplace import Laplace
 from pneusa.inverse.observed import training_observations
 from pneusa.inverse.stages import invert
 from pneusa.inverse.uncertainty import assess
@@ -81,7 +82,7 @@ def scatter(folder: Path, scratch: Path) -> None:
         fit = invert(fit.at(fit.estimate.with_constants(constants)), is_near=seed > 0)
         constants = fit.constants
         found.append(list(fit.constants.values()))
-        claimed.append(list(assess(fit, grid=False).standard_errors.values()))
+        claimed.append(list(assess(Laplace(fit), grid=False).standard_errors.values()))
     spread, errors = np.std(found, axis=0, ddof=1), np.array(claimed, dtype=float).mean(axis=0)
     print(f"{DRAWS} draws of (a, b): mean {np.mean(found, axis=0)}, scatter {spread}, ", end="")
     print(f"standard error {errors}, ratio {errors / spread}", flush=True)

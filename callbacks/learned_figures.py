@@ -33,7 +33,7 @@ class LearnedFigures(AfterTest):
         if not isinstance(model, Direct) or not model.fit_report:
             return {}
         data = model.data
-        if fields := model.fit_report.fields:
+        if fields := {n: f for n, f in model.fit_report.fields.items() if "shown" not in f}:
             axes = [axis.name for axis in data.problem.axes]
             write_figure(_learned_fields(fields, axes), self.folder / "learned_fields.png")
         # Only the run that trained has fine solves of the training states at hand.
@@ -56,7 +56,7 @@ def _observed(fit: Fit) -> Figure:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     by_time, by_place = figure.subplots(1, 2, sharey=True)
     for component in np.unique(seen.component):
-        own, name = seen.component == component, fit.problem.equation.state[component].name
+        own, name = seen.component == component, str(component)
         by_time.scatter(seen.times[own], residuals[own], s=4, label=name)
         by_place.scatter(seen.coordinates[0, own], residuals[own], s=4)
     by_time.set(xlabel="t", ylabel="model − observation")

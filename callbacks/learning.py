@@ -7,6 +7,8 @@ from pneusa.evaluation.evaluate import Evaluation
 from pneusa.inverse.report import state_hashes
 from pneusa.models.base import Model
 from pneusa.models.direct import Direct
+from pneusa.problem.experiments import grouped
+from pneusa.problem.learned import as_shown
 
 from .base import AfterTest
 
@@ -18,22 +20,27 @@ class Learned(AfterTest):
         if not isinstance(model, Direct) or (fit_report := model.fit_report) is None:
             return {}
         metrics: dict[str, Any] = {"fit": {"values": fit_report.values, "error": fit_report.fit}}
+        metrics["fit"] |= fit_report.statistics
+        if fit_report.points:
+            metrics["fit"]["points"] = fit_report.points
         if fit_report.segments > 1:
             metrics["fit"]["segments"] = fit_report.segments
         if verdict := fit_report.guard:
             metrics["guard"] = {"enabled": model.guard, "kept": bool(model.kept)} | verdict
         if fit_report.constants:
-            metrics["constants"] = model.constants
-            metrics["standard_errors"] = fit_report.standard_errors
+            metrics["constants"] = grouped(model.constants)
+            metrics["standard_errors"] = grouped(
+                {n: fit_report.standard_errors[n] for n in fit_report.constants}
+            )
+            metrics["correlations"] = fit_report.correlations
             metrics["grid_shifts"] = fit_report.grid_shifts
             if not model.kept:
-                metrics["guard"]["constants"] = fit_report.constants
+                metrics["guard"]["constants"] = grouped(fit_report.constants)
         if fit_report.fields:
             uncertainty = "sampled" if fit_report.by_gradients else "laplace"
-            metrics["fields"] = {
-                name: _summary(field) | {"uncertainty": uncertainty}
-                for name, field in fit_report.fields.items()
-            }
+            for name, field in fit_report.fields.items():
+                own = metrics.setdefault("functions" if "covered" in field else "fields", {})
+                own[name] = _summary(as_shown(field)) | {"uncertainty": uncertainty}
         if formula := fit_report.formula:
             metrics["formula"] = {"terms": formula["text"], "misfit_to_closure": formula["misfit"]}
             metrics["formula"] |= (
@@ -57,4 +64,8 @@ def _summary(field: Mapping[str, Any]) -> dict[str, Any]:
         "standard_error": float(std.square().mean().sqrt()),
         "determined": float(field["determined"].mean()),
         "prior": field["prior"],
-    }
+    } | (
+        {"covered": dict(zip(field["arguments"], field["covered"], strict=True))}
+        if "covered" in field
+        else {}
+    )

@@ -14,17 +14,19 @@ from pneusa.errors import InputError, noted_warnings
 from pneusa.evaluation.evaluate import Evaluation
 from pneusa.evaluation.run_folder import (
     device_name,
+    fit_frame,
     metrics_text,
     solution_dataset,
     write_dataset,
     write_metrics,
+    write_table,
 )
 from pneusa.models.base import Model
 from pneusa.models.direct import Direct
 from pneusa.problem.case import Case
 from pneusa.problem.learned import learned_dataset
 from pneusa.storage.atomic import writing
-from pneusa.storage.formats import LAST_CHECKPOINT, SOLUTION, read_checkpoint
+from pneusa.storage.formats import FIT_TABLE, LAST_CHECKPOINT, SOLUTION, read_checkpoint
 
 from .base import AfterTest
 
@@ -33,7 +35,8 @@ _TRAINING_PER_CHECKPOINT, _MOST_SECONDS = 100, 50
 
 
 def solution_of(data: Case, evaluation: Evaluation) -> xr.Dataset:
-    fields = evaluation.solution
+    bands = {f"{name}_std": band for name, band in evaluation.bands.items()}
+    fields = evaluation.solution | {n: v for n, v in bands.items() if n not in evaluation.solution}
     return solution_dataset(
         data.problem, evaluation.samples, data.output_times, fields, evaluation.method
     )
@@ -63,7 +66,7 @@ class AtomicCheckpoints(TorchCheckpointIO):
 
 
 class RunFolder(AfterTest):
-    """Writes `solution.nc`, `metrics.json`, `learned.nc` and, in training, `last.ckpt`.
+    """Writes `solution.nc`, `metrics.json`, `learned.nc`, `fit.csv` and, in training, `last.ckpt`.
 
     A run may be stopped in the middle of a step, a validation or the least squares, when the
     weights are in no state to save. So it saves between steps, for about 1% of the time, and the
@@ -96,6 +99,8 @@ class RunFolder(AfterTest):
         if isinstance(model, Direct) and model.fit_report and (fields := model.fit_report.fields):
             axes = [axis.name for axis in model.data.problem.axes]
             write_dataset(self.folder / "learned.nc", learned_dataset(fields, axes))
+        if isinstance(model, Direct) and model.fit_report and (table := model.fit_report.table):
+            write_table(self.folder / FIT_TABLE, fit_frame(table))
         write_metrics(self.folder, evaluation.metrics)
         return {}
 

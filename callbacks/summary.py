@@ -7,6 +7,7 @@ from typing import Any
 from pneusa.evaluation.evaluate import Evaluation
 from pneusa.evaluation.verdicts import closure_verdict, direct_verdict
 from pneusa.models.base import Model
+from pneusa.problem.experiments import ungrouped
 from pneusa.progress import say
 
 from .base import AfterTest
@@ -67,8 +68,11 @@ def _label(method: str, metrics: Mapping[str, Any]) -> str:
         return "dropped fit"
     if method == "direct" and "runners_up" in metrics.get("formula", ()):
         return "discovered equation" if metrics.get("guard", {}).get("kept") else "answer"
-    if method == "direct" and "fields" in metrics:
-        return "fitted fields"
+    for kind in ("functions", "fields"):
+        if method == "direct" and any(
+            "noise" not in f["prior"] for f in metrics.get(kind, {}).values()
+        ):
+            return f"fitted {kind}"
     if method == "direct" and "fit" in metrics:
         return "fitted constants" if "constants" in metrics else "equation as given"
     return LABELS.get(method, method)
@@ -76,8 +80,9 @@ def _label(method: str, metrics: Mapping[str, Any]) -> str:
 
 def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
     guard = metrics.get("guard", {})
-    for name, value in guard.get("constants", metrics.get("constants", {})).items():
-        error = metrics["standard_errors"][name]
+    errors = ungrouped(metrics.get("standard_errors", {}))
+    for name, value in ungrouped(guard.get("constants", metrics.get("constants", {}))).items():
+        error = errors[name]
         doubt = "(undetermined)" if error is None else f"± {error:.2g} (standard error)"
         yield f"{'Dropped' if 'constants' in guard else 'Fitted'} {name} = {value:.8g} {doubt}."
     for name, field in metrics.get("fields", {}).items():
@@ -85,6 +90,16 @@ def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
             f"Fitted {name}: it moved by {field['change']:.3g} ± {field['standard_error']:.2g} "
             f"(rms), and the data determine {field['determined']:.0%} of its variance."
         )
+    for name, function in metrics.get("functions", {}).items():
+        spans = (
+            f"{a} from {low:.3g} to {high:.3g}" for a, (low, high) in function["covered"].items()
+        )
+        yield (
+            f"Fitted {name}({', '.join(function['covered'])}): it moved by "
+            f"{function['change']:.3g} ± {function['standard_error']:.2g} (rms). The data cover "
+            f"{' and '.join(spans)}."
+        )
+    yield from _statistics(metrics.get("fit", {}))
     if "runners_up" in (formula := metrics.get("formula", {})):
         yield from _discovered(formula)
     elif formula:
@@ -95,6 +110,21 @@ def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
             yield f"  with {name} = {value:.8g}"
     if "fit" in metrics:
         yield f"Errors marked (fit) are no score: {metrics['fit']['values']} values were fitted."
+
+
+def _statistics(fit: Mapping[str, Any]) -> Iterator[str]:
+    for name, noise in fit.get("noise", {}).items():
+        pattern = (
+            f"; the errors allow for it being {', '.join(noise['pattern'])}"
+            if noise.get("pattern")
+            else ""
+        )
+        yield f"Noise of {name}: {noise['sigma']:.3g}{pattern}."
+    if "aic" in fit:
+        yield f"AIC {fit['aic']:.1f}, with {fit['effective_parameters']:.3g} effective parameters."
+    if "points" in fit:
+        points = ", ".join(f"{n} along {axis}" for axis, n in fit["points"].items())
+        yield f"The fit refined its grid, to {points}."
 
 
 def _discovered(formula: Mapping[str, Any]) -> Iterator[str]:

@@ -24,7 +24,6 @@ from pneusa.storage.formats import BEST_CHECKPOINT
 
 SEED = 42
 STEPS = 300
-_REFITS = 2
 TRAINER_DEFAULTS = {
     "devices": 1,
     "precision": "64-true",
@@ -184,10 +183,6 @@ def execute(
             model.check_devices(data, trainer.world_size)  # Before DDP starts its processes.
             _fit(trainer, model, data, checkpoint)
             checkpoint = None
-            # What was fitted may need a finer grid than its start did.
-            for _ in range(_REFITS):
-                if model.choose_points():
-                    _fit(trainer := _make_trainer(options, model, folder), model, data, None)
         if not reason and not model.divergence:
             best = _keep_best(trainer, folder)
             checkpoint = best if options.best else checkpoint

@@ -17,7 +17,9 @@ from pneusa.errors import BlowUpError, InputError
 from pneusa.inverse.estimate import Estimate
 from pneusa.inverse.fields import first_guess, restart_at
 from pneusa.inverse.fit import Fit
+from pneusa.inverse.goodness import Sources
 from pneusa.inverse.history import History
+from pneusa.inverse.laplace import Laplace
 from pneusa.inverse.observed import training_fit
 from pneusa.inverse.outliers import listed
 from pneusa.inverse.report import FitReport, report, state_hashes
@@ -54,10 +56,16 @@ class DiscoveryObjective:
         every, problem = case.all_observations, case.problem
         is_listed = any(owner(name)[1] is not None for name in problem.equation.unknowns)
         is_derived = (every.component >= len(problem.equation.state)).any()
-        if is_listed or is_derived or problem.functions.keys() & problem.unknown_fields:
+        if (
+            is_listed
+            or is_derived
+            or case.noise_model.sigmas
+            or problem.functions.keys() & problem.unknown_fields
+        ):
             raise InputError(
                 "model.discover takes snapshots of fields, and learns no function and no constant "
-                "by state. Name only fields in data.observations, and shorten data.learn."
+                "by state. Name only fields in data.observations, shorten data.learn, and remove "
+                "any data.noise_model."
             )
         self._all, self._history, self._device = screen(every, problem), history, device
         self._outliers = every.without(self._all)
@@ -84,7 +92,7 @@ class DiscoveryObjective:
         found, notes = self._discover(), listed(self._outliers, self._case.problem)
         assert found.discovery is not None
         found.discovery["outliers"] = len(self._outliers)
-        return replace(found, warnings=notes + found.warnings)
+        return replace(found, warnings=list(dict.fromkeys(notes + found.warnings)))
 
     def _discover(self) -> FitReport:
         is_held_out = bool(self._is_held_out.any())
@@ -122,14 +130,15 @@ class DiscoveryObjective:
         if refined.errors is None and (fit.fields or fit.constants):
             fit = invert(fit, is_near=True)
         assert self._case.all_observations is not None
-        found = report(fit, seen, given, every=self._case.all_observations, complete=False)
-        # The weights were chosen and perhaps held, so a band would leave out much.
-        found.spread = {}
+        sources = Sources(self._case.all_observations, self._outliers, has_bands=False)
+        found = report(Laplace(fit), seen, given, sources)
         values, all_errors = fit.estimate.constants, found.standard_errors | errors
         names = self._case.problem.equation.unknowns
         found.constants = {name: values[name] for name in names}
         found.standard_errors = {name: all_errors[name] for name in names}
-        found.fit["given"] = given
+        found.fit["given"], found.correlations = given, {}
+        # The terms were chosen, which counts for more than their weights do.
+        found.statistics = {k: v for k, v in found.statistics.items() if k in ("noise", "outliers")}
         return model.with_values(errors), found
 
     def _select(self, seen: Observations) -> Selection:

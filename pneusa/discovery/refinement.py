@@ -10,6 +10,7 @@ from pneusa.discovery.search import evidence
 from pneusa.discovery.selection import Formula, Selection
 from pneusa.errors import BlowUpError, InputError, muted
 from pneusa.inverse.fit import Fit
+from pneusa.inverse.laplace import Laplace
 from pneusa.inverse.noise import effective_size, root_mean_square
 from pneusa.inverse.stages import SPURIOUS, invert, polish
 from pneusa.inverse.uncertainty import assess
@@ -138,7 +139,7 @@ def _refined(model: Hypothesis, selection: Selection, *, is_near: bool) -> Refin
         # A first snapshot can't be freed of smooth noise, which then biases the solver's weights.
         if not weak or not selection.is_white or trial.estimate.spurious > SPURIOUS:
             return Refined(unrefined)
-        diagnostics = assess(trial, grid=True)
+        diagnostics = assess(Laplace(trial), grid=True)
     except BlowUpError:
         return Refined(model)
     errors = {name: error or np.inf for name, error in diagnostics.standard_errors.items()}

@@ -132,6 +132,9 @@ def _slopes(points: np.ndarray, values: Tensor, *, is_limited: bool) -> Tensor:
     if not is_limited:
         return slopes
     chords = values.diff() / values.new_tensor(np.diff(points))
-    left, right = torch.cat([chords[..., :1], chords], -1), torch.cat([chords, chords[..., -1:]], -1)
+    left, right = (
+        torch.cat([chords[..., :1], chords], -1),
+        torch.cat([chords, chords[..., -1:]], -1),
+    )
     most = 3 * torch.minimum(left.abs(), right.abs())
     return slopes.clamp(-most * ((left < 0) | (right < 0)), most * ((left > 0) | (right > 0)))

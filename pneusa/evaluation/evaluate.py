@@ -46,6 +46,8 @@ class Solved:
     seconds: float
     # A value per sample.
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
+    # The standard deviation of each result at the output times, after a fit.
+    bands: Fields = field(default_factory=dict)
 
 
 def timed(method: str, solve: Callable[[], Trajectory], *, after: float = 0.0) -> Solved:
@@ -99,8 +101,9 @@ class Evaluation:
     method: str
     time_grid: TimeGrid
     samples: list[int]
-    # Each field at the output times, shaped (sample, time, *space).
+    # Each result at the output times, shaped (sample, time, *space), and its standard deviation.
     solution: dict[str, np.ndarray] = field(default_factory=dict)
+    bands: dict[str, np.ndarray] = field(default_factory=dict)
     # Each method against the reference; empty if there is none.
     misfits: dict[str, Misfit] = field(default_factory=dict)
     # Comparisons that need no reference, each named "solve vs better solve".
@@ -127,6 +130,7 @@ class Evaluation:
             samples=[sample for batch in batches for sample in batch.samples],
             time_grid=min((b.time_grid for b in batches), key=lambda grid: grid.steps.min()),
             solution=join("solution", np.concatenate),
+            bands=join("bands", np.concatenate),
             misfits=join("misfits", Misfit.joining),
             checks={
                 n: Misfit.joining([b.checks[n] for b in batches if n in b.checks]) for n in names
@@ -216,6 +220,7 @@ def _noting(
             kept = at_times(solved.states, discrete.problem.times, times)
             fields = discrete.with_given_start(discrete.results(kept, times), None, times)
             result.solution = {name: values.cpu().numpy() for name, values in fields.items()}
+            result.bands = {name: values.numpy() for name, values in solved.bands.items()}
         yield solved
 
 

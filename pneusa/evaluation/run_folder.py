@@ -7,6 +7,7 @@ from typing import Any
 
 import h5netcdf
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from xarray.backends import H5NetCDFStore
@@ -37,6 +38,16 @@ def write_dataset(path: Path, dataset: xr.Dataset, batches: Iterable[xr.Dataset]
                 netcdf[name][slice(start, stop) if stop else ...] = stored.to_numpy()
             start = stop
             file.check()
+
+
+def fit_frame(table: Mapping[str, Any]) -> pd.DataFrame:
+    """The contents of `fit.csv`, from a fit's report."""
+    frame = pd.DataFrame({name: column.numpy() for name, column in table["columns"].items()})
+    return frame.assign(quantity=frame["quantity"].map(table["names"]))
+
+
+def write_table(path: Path, frame: pd.DataFrame) -> None:
+    write(path, frame.to_csv(index=False, float_format="%.12g", lineterminator="\n"))
 
 
 def metrics_text(metrics: Mapping[str, Any]) -> str:

@@ -130,18 +130,25 @@ class _Lattice:
         share, power = filled / len(self._counts), np.sum(self._modes(values[None])[0] ** 2, axis=0)
         times, places = (_Dimension.of(count) for count in self._shape[1:])
         sums, freedom = (
-            times.bands @ own @ places.bands.T for own in (power, (samples * share - self._taken).clip(0))
+            times.bands @ own @ places.bands.T
+            for own in (power, (samples * share - self._taken).clip(0))
         )
         is_free = freedom > 0.1
         atoms = np.einsum("ai,bj->abij", times.means, places.means)[..., is_free]
-        chosen, weights = _greedy(atoms.reshape(np.prod(atoms.shape[:2]), -1), sums[is_free], freedom[is_free])
+        chosen, weights = _greedy(
+            atoms.reshape(np.prod(atoms.shape[:2]), -1), sums[is_free], freedom[is_free]
+        )
         self._spectrum, self.kinds = np.full(self._shape[1:], weights[0]), set[str]()
         for at, weight in zip(chosen[1:], weights[1:], strict=True):
             in_time, in_space = divmod(at, len(places.means))
             # Gaps spread some of a correlated part's power over all modes.
-            self._spectrum += weight / share * np.outer(times.spectra[in_time], places.spectra[in_space])
-            self.kinds |= {("offsets" if in_time == 1 else "in time")} if in_time else set()
-            self.kinds |= {"in space"} if in_space else set()
+            self._spectrum += (
+                weight / share * np.outer(times.spectra[in_time], places.spectra[in_space])
+            )
+            self.kinds |= (
+                {"offset by sensor" if in_time == 1 else "correlated in time"} if in_time else set()
+            )
+            self.kinds |= {"correlated in space"} if in_space else set()
         spare = len(values) - filled - max(self._leverage - self._taken.sum(), 0)
         within = max(values @ values - power.sum(), 0) + _FEWEST_VALUES * weights[0]
         self._within = float(within / (max(spare, 0) + _FEWEST_VALUES))
@@ -154,10 +161,15 @@ class _Lattice:
             return None
         sums = np.bincount(self._cells, squares, len(self._counts))
         best, found = len(squares) * (np.log(mean) + 1) - _PENALTY, None
-        options = ([*(w for w in _WINDOWS if w < count), 2 * count + 1] for count in self._shape[1:])
+        options = (
+            [*(w for w in _WINDOWS if w < count), 2 * count + 1] for count in self._shape[1:]
+        )
         for window in product([1], *options):
             total, count = (
-                np.prod(window) * uniform_filter(own.reshape(self._shape), window, mode="constant").ravel()[self._cells]
+                np.prod(window)
+                * uniform_filter(own.reshape(self._shape), window, mode="constant").ravel()[
+                    self._cells
+                ]
                 for own in (sums, self._counts.astype(float))
             )
             if np.median(count) < _FEWEST_VALUES or count.min() < 3.5:
@@ -189,7 +201,9 @@ class _Dimension(NamedTuple):
         return cls(np.array(spectra), bands, np.array(spectra) @ bands.T / bands.sum(axis=1))
 
 
-def _greedy(atoms: np.ndarray, sums: np.ndarray, freedom: np.ndarray) -> tuple[list[int], np.ndarray]:
+def _greedy(
+    atoms: np.ndarray, sums: np.ndarray, freedom: np.ndarray
+) -> tuple[list[int], np.ndarray]:
     """The atoms that are worth their penalty, after the first, and their weights.
 
     A band's sum of squares is its variance times a χ² with that freedom.
@@ -198,7 +212,9 @@ def _greedy(atoms: np.ndarray, sums: np.ndarray, freedom: np.ndarray) -> tuple[l
         return [0], np.ones(1)
     powers = sums / freedom
 
-    def weighed(sets: np.ndarray, weights: np.ndarray, rounds: int) -> tuple[np.ndarray, np.ndarray]:
+    def weighed(
+        sets: np.ndarray, weights: np.ndarray, rounds: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """By multiplicative updates (Févotte, Bertin and Durrieu, 2009), and with the deviance."""
         for _ in range(rounds):
             model = weights[:, None] @ sets + 1e-12
@@ -218,5 +234,9 @@ def _greedy(atoms: np.ndarray, sums: np.ndarray, freedom: np.ndarray) -> tuple[l
         trials, deviances = weighed(sets[short], trials[short], 60)
         if not deviances[best := int(deviances.argmin())] < deviance - _PENALTY:
             break
-        chosen, weights, deviance = [*chosen, int(others[short[best]])], trials[best], deviances[best]
+        chosen, weights, deviance = (
+            [*chosen, int(others[short[best]])],
+            trials[best],
+            deviances[best],
+        )
     return chosen, weights.clip(1e-12)

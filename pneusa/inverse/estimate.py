@@ -97,7 +97,7 @@ class Estimate:
         return replace(self.at({own.key: amplitudes}), fields=tuple(ordered))
 
     def applied(self, problem: Problem) -> Problem:
-        """With these constants, coefficients and functions, and the initial states at their starts."""
+        """With these values, but with the initial states at their starts."""
         learned = {
             f.name: CorrectedProfile(
                 problem.coefficients[f.name], f.series, self.theta[f.key], f.given

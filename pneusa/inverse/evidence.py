@@ -83,6 +83,10 @@ def _limits(field: UnknownField, *, keeps_order: bool) -> np.ndarray:
     axes, given, now = field.series.axes, field.given, field.prior.logs[:, None]
     low = np.log([1e-300, *(axis.spacing for axis in axes), _ROUGHNESS[0]])
     high = np.log([field.limit, *(axis.length for axis in axes), _ROUGHNESS[1]])
-    is_given = [bool(given.strength), *[bool(given.lengths)] * len(axes), keeps_order or bool(given.noise)]
+    is_given = [
+        bool(given.strength),
+        *[bool(given.lengths)] * len(axes),
+        keeps_order or bool(given.noise),
+    ]
     limits = np.clip(now + np.array([-1, 1]), low[:, None], high[:, None])
     return np.where(np.array(is_given)[:, None], now, limits)

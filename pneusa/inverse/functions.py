@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import sympy
@@ -69,8 +70,10 @@ def covered(fit: Fit, *, whole_run: bool = False) -> Ranges:
         system = fit.system(fit.theta)
         for _, segments in replace(fit, window=None, cutoff=None).evaluated[0].parts:
             time_grid, samples = segments.time_grid.keeping(_LOOKS), segments.samples
-            how = {"starts": segments.starts, "samples": samples}
-            states = Rollout(system, time_grid.stepping)(segments.initial.double(), time_grid, **how)
+            how: Any = {"starts": segments.starts, "samples": samples}
+            states = Rollout(system, time_grid.stepping)(
+                segments.initial.double(), time_grid, **how
+            )
             late = int(time_grid.times.searchsorted(_RINGING * time_grid.times[-1]))
             clock = time_grid.times[late:, None] + segments.starts
             looks.append((discrete.taking(samples), states[:, late:], clock))
@@ -139,8 +142,12 @@ def _unknown(
     inner = (p.clip(*own) for p, own in zip(domain.points, needed, strict=True))
     start, held = (law(*np.meshgrid(*p, indexing="ij")) for p in (domain.points, inner))
     if not np.isfinite(held).all():
-        spans = ", ".join(f"{a} from {r[0]:g} to {r[1]:g}" for a, r in zip(arguments, needed, strict=True))
-        raise InputError(f"data.functions: the start of {name} is not finite for {spans}. Change it.")
+        spans = ", ".join(
+            f"{a} from {r[0]:g} to {r[1]:g}" for a, r in zip(arguments, needed, strict=True)
+        )
+        raise InputError(
+            f"data.functions: the start of {name} is not finite for {spans}. Change it."
+        )
     check_within(name, held, given.bounds)
     start = np.where(np.isfinite(start), start, held).clip(*given.bounds)
     size = float(np.abs(held).mean())
@@ -151,7 +158,9 @@ def _unknown(
         )
     limit = min(np.ptp(given.bounds) / 2, 1e3 * size or np.inf)
     lengths = np.divide(given.lengths, np.ptp(ranges, axis=1)) if given.lengths else [0.25] * 2
-    prior = Matern(given.strength or min(size or 1.0, limit), tuple(map(float, lengths[: len(axes)])))
+    prior = Matern(
+        given.strength or min(size or 1.0, limit), tuple(map(float, lengths[: len(axes)]))
+    )
     made = UnknownField(name, None, Series(series), given, prior, limit, np.zeros(0, int))
     return replace(made.widened(first), domain=domain._replace(start=torch.tensor(start)))
 

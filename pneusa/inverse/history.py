@@ -47,7 +47,12 @@ class History:
         if (found := self.iterates.get(key)) is None:
             return start, False
         fields = tuple(
-            replace(own, prior=replace(own.prior, **prior), active=active.cpu().numpy(), is_scaled=is_scaled)
+            replace(
+                own,
+                prior=replace(own.prior, **prior),
+                active=active.cpu().numpy(),
+                is_scaled=is_scaled,
+            )
             for own, (prior, active, is_scaled) in zip(start.fields, found["fields"], strict=True)
         )
         theta = {name: value.cpu() for name, value in found["theta"].items()}

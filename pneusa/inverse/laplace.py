@@ -36,6 +36,11 @@ class Laplace:
     def residuals(self) -> np.ndarray:
         return self.fit.evaluated[1]
 
+    @property
+    def exists(self) -> bool:
+        """Whether anything was fitted by least squares."""
+        return bool(self.fit.parameters or self.fit.estimate.posterior)
+
     @cached_property
     @torch.no_grad()
     def posterior(self) -> Posterior:
@@ -52,7 +57,9 @@ class Laplace:
         posterior, fit = self.posterior, self.fit
         if posterior.variances:
             return None
-        return Layout(with_fields(fit, [*posterior.priors]) if posterior.priors else fit.holding_fields())
+        return Layout(
+            with_fields(fit, [*posterior.priors]) if posterior.priors else fit.holding_fields()
+        )
 
     @cached_property
     def normal(self) -> Normal:
@@ -72,6 +79,11 @@ class Laplace:
             return linear.times(self._root_of(self.normal.solve(np.eye(count))))
         return linear.times(self._draws(_HAT_DRAWS, self._white, 1.0))
 
+    @property
+    def leverages(self) -> np.ndarray:
+        """The hat matrix's diagonal."""
+        return np.sum(self.absorbed**2, axis=0).clip(max=1)
+
     @cached_property
     def noise(self) -> Covariance:
         return Covariance(self.fit.observations, self.residuals, self.absorbed)
@@ -80,7 +92,9 @@ class Laplace:
         """Of the first so many unknowns."""
         linear, own = self.posterior.jacobian, self.posterior
         rows = self.normal.solve(np.eye(count, len(own.precision)))
-        noisy = [linear.transposed(self.noise.times(linear.times(part))) for part in self._few(rows)]
+        noisy = [
+            linear.transposed(self.noise.times(linear.times(part))) for part in self._few(rows)
+        ]
         found = (np.concatenate(noisy) + own.noise * own.precision * rows) @ rows.T
         return (found + found.T) / 2
 

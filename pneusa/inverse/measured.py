@@ -62,7 +62,9 @@ def with_measured_starts(fit: Fit) -> Fit:
         states = applied.components_of(applied.initial_fields()) - Discretisation(applied).lifts()
         noise, series = root_mean_square(noises), Series.on(problem.axes, is_state=True)
         for component in problem.equation.components[name]:
-            values = Discretisation(problem).grid.interpolation([a.coordinates for a in series.axes])
+            values = Discretisation(problem).grid.interpolation(
+                [a.coordinates for a in series.axes]
+            )
             prior = _band(series, series.amplitudes(values(states[component])), files[0], noise)
             given = Prior(bounds, prior.lengths, prior.strength, noise=noise)
             active, gains = np.flatnonzero(prior.holds(series)), tuple((noises / noise).tolist())

@@ -12,18 +12,24 @@ from torch import Tensor, nn
 from pneusa.errors import BlowUpError, InputError
 from pneusa.inverse.estimate import READOUT, Constants
 from pneusa.inverse.fit import Fit, Residual, finite
+from pneusa.inverse.goodness import Sources
 from pneusa.inverse.history import History
+from pneusa.inverse.laplace import Laplace
 from pneusa.inverse.lbfgs import lbfgs
+from pneusa.inverse.outliers import absurd
 from pneusa.inverse.report import FitReport, report, solved
 from pneusa.inverse.segments import Experiment, Segments
+from pneusa.inverse.settling import settle
 from pneusa.machine.sharing import ALONE, ProcessGroup
 from pneusa.networks.local import LinearReadout, linear_readout
 from pneusa.perturbative.guard import judge
 from pneusa.perturbative.objective import Batch, Picture, Validation
 from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation
+from pneusa.problem.experiments import owner
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
+from pneusa.problem.unknowns import enters_model
 from pneusa.solvers.closure import ClosureTerm
 from pneusa.solvers.evaluator import Evaluator
 from pneusa.solvers.references import Finer, cached_solve
@@ -69,6 +75,10 @@ def training_fit(
     seen = seen or training_observations(case)
     fit = Fit.of(problem, seen, replace(stepping, compile=False), case.priors)
     fit = fit.at(fit.estimate.with_constants(constants))
+    # What only sizes the noise is fitted between the rounds of least squares.
+    of_noise = case.noise_model.constants
+    names = [name for name in constants if owner(name)[0] in of_noise]
+    fit = fit.holding(*(name for name in names if not enters_model(problem, owner(name)[0])))
     if simulator.closure is None or simulator.feature_map is None:
         return fit
     network = deepcopy(simulator.closure).cpu().double().eval().requires_grad_(False)
@@ -101,7 +111,7 @@ class _Check(NamedTuple):
 
 
 class ObservedObjective:
-    """The misfit to observations: log(1 + mean ((model − observed) / the field's size)²).
+    """The misfit to observations: log(1 + mean ((model − observed) / its scale)²).
 
     The logarithm keeps one wild rollout from swamping Adam's running averages.
 
@@ -130,7 +140,8 @@ class ObservedObjective:
             processes,
             history,
         )
-        self._all, self._complete = training_observations(case), case.observations is None
+        self._every, self._complete = training_observations(case), case.observations is None
+        self._all = self._every if self._complete else self._plausible()
         # Windows start from whole states, so they can't spare single values.
         self._is_held_out = self._all.held_out(split.fraction, latest=bool(split.window))
         self._solved: Fit | None = None
@@ -138,6 +149,14 @@ class ObservedObjective:
         self._device = discrete.grid.device
         if discrete.problem.unknown_fields:
             self._discrete = discrete.posing(self._fit().estimate.applied(discrete.problem))
+
+    def _plausible(self) -> Observations:
+        """Without fill values, unless the equation as given comes near them."""
+        if not absurd(seen := self._every).any():
+            return seen
+        given = training_fit(self._simulator, self._case, self._constants, seen).as_given()
+        is_absurd = absurd(seen, seen.observed + given.residuals() * seen.scales)
+        return seen.where(~is_absurd).rescaled()
 
     def start(self, *, is_new: bool) -> None:
         """Readies a closure for Adam, and scales a new one."""
@@ -223,13 +242,28 @@ class ObservedObjective:
                 fit = replace(fit, closure=self._fit().closure)
             fit = solved(fit, complete=self._complete, is_near=True)
         self._solved = None
+        now, kept, sources = self._settled(fit)
         if self._readout and READOUT in fit.theta:
-            self._readout.set_readout(fit.theta[READOUT])
-        found = report(fit, self._all, misfit := given.misfit(), complete=self._complete)
+            self._readout.set_readout(now.fit.theta[READOUT])
+        given = given if np.array_equal(kept.index, self._all.index) else given.observing(kept)
+        found = report(now, kept, misfit := given.error(), sources)
+        before, after = fit.problem.points_by_axis, now.fit.problem.points_by_axis
+        found.points = {} if after == before else after
         own = found.fit.get("segments", found.fit.get("closure" if closure else "direct", np.inf))
         is_held_out = bool(self._is_held_out.any() or self._case.val_problem)
         verdict = judge(check.held_out, as_given, (own, misfit), is_held_out=is_held_out)
         return replace(found, guard=verdict)
+
+    def _settled(self, fit: Fit) -> tuple[Laplace, Observations, Sources | None]:
+        """Also all values that are no outliers, of which a closure may have seen a sample."""
+        if (every := self._case.all_observations) is None:
+            return Laplace(fit), self._all, None
+        is_whole, model = len(fit.observations) == len(self._all), self._case.noise_model
+        now = settle(fit, self._every if is_whole else fit.observations, model)
+        kept = now.fit.observations
+        kept = kept if is_whole else self._all.without(fit.observations.without(kept))
+        # A network's share of the uncertainty is unknown.
+        return now, kept, Sources(every, self._every.without(kept), model, not fit.closure)
 
     def _fit(self) -> Fit:
         """With a copy of the closure as the optimiser left it."""
@@ -335,6 +369,7 @@ class ObservedObjective:
         if states is None:
             states = until_blow_up(direct_system(discrete), discrete.initial_state(), time_grid)
         sizes = states.flatten(1).abs().amax(dim=1).cpu().numpy()
+        seen = seen.where(seen.component < len(sizes))
         np.maximum.at(sizes, seen.component, np.abs(seen.values))
         if not self._case.fine_axes:
             # Scaled by smooth states alone, any weight on u_xx would blow up the top modes.
@@ -359,6 +394,6 @@ def _picture(fit: Fit, residuals: np.ndarray, shown: np.ndarray) -> Picture | No
     if not np.isfinite((seen := seen.thinned(_PICTURED_VALUES)).values).all():
         return None
     names = ["t", *(axis.name for axis in fit.problem.axes)]
-    title = f"model - observed {fit.problem.equation.state[seen.component[0]]}"
+    title = f"model - observed {[*fit.problem.equation.quantities][seen.quantity[0]]}"
     coordinates = dict(zip(names, [seen.times, *seen.coordinates], strict=True))
     return Picture.of_points(title, seen.values, coordinates)

@@ -19,8 +19,8 @@ def absurd(seen: Observations, predicted: np.ndarray | None = None) -> np.ndarra
     found = np.zeros(len(seen), bool)
     for component in np.unique(seen.component):
         own = seen.component == component
-        reach = () if predicted is None else np.nan_to_num(predicted[own], posinf=0, neginf=0)
-        found[own] = fill_values(seen.observed[own], ABSURD, np.percentile(reach, [0, 100]) if len(reach) else ())
+        reach = () if predicted is None else predicted[own & np.isfinite(predicted)]
+        found[own] = fill_values(seen.observed[own], ABSURD, reach)
     return found
 
 
@@ -38,7 +38,9 @@ def gross(seen: Observations, misses: np.ndarray) -> np.ndarray:
         suspects = rows[is_notable & (sizes[rows] > _GROSS * deviation(sizes[rows]))]
         if not len(suspects) or len(rows) <= _NEIGHBOURS:
             continue
-        places = np.stack([ranks(values) for values in (seen.sample, seen.times, *seen.coordinates)])
+        places = np.stack(
+            [ranks(values) for values in (seen.sample, seen.times, *seen.coordinates)]
+        )
         far, axes = float(len(seen)), len(seen.coordinates)
         for in_time, in_place in ((1, 1), (1, far), (far, 1)):
             points = places.T * [far**2, in_time, *[in_place] * axes]
@@ -59,7 +61,10 @@ def listed(outliers: Observations, problem: Problem) -> list[str]:
     for at in range(min(count, _LISTED)):
         name = [*equation.quantities][outliers.quantity[at]]
         place = [f"t = {outliers.times[at]:.6g}"]
-        place += [f"{problem.axes[i].name} = {outliers.coordinates[i, at]:.6g}" for i in equation.axes_of(name)]
+        place += [
+            f"{problem.axes[i].name} = {outliers.coordinates[i, at]:.6g}"
+            for i in equation.axes_of(name)
+        ]
         sample = f" in sample {outliers.sample[at]}" * (len(problem.samples) > 1)
         entries.append(f"{name} = {outliers.observed[at]:.6g} at {', '.join(place)}{sample}")
     entries += [f"and {count - _LISTED} more"] * (count > _LISTED)

@@ -9,14 +9,19 @@ import torch
 
 from pneusa.errors import BlowUpError
 from pneusa.inverse.estimate import READOUT, Constants, Estimate
+from pneusa.inverse.findings import changes, learned, spread
 from pneusa.inverse.fit import Fit, Residual
 from pneusa.inverse.formula import Term, sparse_fit, spell, with_terms
+from pneusa.inverse.functions import with_functions
+from pneusa.inverse.goodness import Sources, sizes_at, statistics, table, understated
+from pneusa.inverse.laplace import Laplace
+from pneusa.inverse.outliers import listed
 from pneusa.inverse.readout import readout_prior
 from pneusa.inverse.stages import continued, invert, joined
-from pneusa.inverse.uncertainty import assess, learned_fields, noisy_starts
+from pneusa.inverse.uncertainty import assess, unused_noise
 from pneusa.networks.local import linear_readout
 from pneusa.problem.extension import extended
-from pneusa.problem.learned import with_learned
+from pneusa.problem.learned import LearnedFields, with_learned
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.solvers.evaluator import Evaluator
@@ -51,6 +56,14 @@ class FitReport:
     guard: dict[str, Any] | None = None
     # What is `added` to each field's equation, and the rest of `formula` in the metrics.
     discovery: dict[str, Any] | None = None
+    correlations: dict[str, dict[str, float]] = field(default_factory=dict)
+    # What `statistics` adds to `fit` in the metrics, and what `table` makes for fit.csv.
+    statistics: dict[str, Any] = field(default_factory=dict)
+    table: dict[str, Any] | None = None
+    # By unknown, a stack of changes whose outer products sum to the covariance of all.
+    spread: dict[str, torch.Tensor] = field(default_factory=dict)
+    # By axis, the points that the fit has refined its grid to.
+    points: dict[str, int] = field(default_factory=dict)
 
 
 def as_learned(problem: Problem, found: FitReport | None) -> Problem:
@@ -69,6 +82,7 @@ def solved(fit: Fit, *, complete: bool, is_near: bool = False) -> Fit:
 
     `complete` says that the observations are fine solves of the equation itself.
     """
+    fit = fit if is_near else with_functions(fit)
     if fit.closure and (network := linear_readout(fit.closure.function)):
         is_new, readout = READOUT not in fit.theta, network.current_readout().detach()
         joint = fit.at(fit.estimate.at({READOUT: readout.clone()})) if is_new else fit
@@ -87,12 +101,15 @@ def solved(fit: Fit, *, complete: bool, is_near: bool = False) -> Fit:
     return fit if fit.window and found.misfit() > fit.misfit() else found
 
 
-def report(fit: Fit, observations: Observations, given: float, *, complete: bool) -> FitReport:
+def report(
+    now: Laplace, observations: Observations, given: float, sources: Sources | None
+) -> FitReport:
     """On a fit that is `solved`, perhaps on a sample of the `observations`.
 
-    `given` is their misfit with nothing learned.
+    `given` is their error with nothing learned. Fine solves of the equation have no `sources`.
     """
-    notes = []
+    fit, complete = now.fit, sources is None
+    notes = listed(sources.outliers, fit.problem) if sources else []
     if fit.closure and linear_readout(fit.closure.function) and READOUT not in fit.theta:
         notes.append(
             "The closure is too large to be finished by least squares, so it rests on the "
@@ -100,35 +117,46 @@ def report(fit: Fit, observations: Observations, given: float, *, complete: bool
         )
     if fit.closure and fit.constants:
         notes.append("The closure can mimic a constant's term: trust data.learn less beside it.")
-    diagnostics, segments = assess(fit, grid=not complete), len(fit.estimate.starts)
+    diagnostics, segments = assess(now, grid=not complete), len(fit.estimate.starts)
     fit = fit.observing(observations)
+    found, moves = FitReport(fit.estimate.constants, diagnostics.standard_errors), {}
+    if fit.problem.has_unknowns:
+        moves = changes(now)
+        found.spread = spread(fit, moves) if sources and sources.has_bands else {}
+    if sources and np.isfinite(fit.misfit()):
+        sizes = sizes_at(now, fit, sources.model)
+        found.constants |= sizes.constants
+        found.standard_errors |= sizes.errors
+        found.statistics = statistics(now, fit, sizes) | {"outliers": len(sources.outliers)}
+        found.table = table(now, fit, sizes, sources)
+        notes += understated(fit, sizes)
     own = "closure" if fit.closure else "direct"
     errors = {"given": given} if fit.problem.has_unknowns else {}
     if segments > 1:
-        errors["segments"] = fit.misfit()
+        errors["segments"] = fit.error()
         fit = joined(fit)
     if fit.closure:
-        errors["direct"] = fit.without_closure().misfit() if fit.problem.has_unknowns else given
-    errors[own] = fit.misfit()
+        errors["direct"] = fit.without_closure().error() if fit.problem.has_unknowns else given
+    errors[own] = fit.error()
     if errors[own] > 2 * errors.get("segments", np.inf):
         notes.append(
             f"The fit follows the observations to {errors['segments']:.2%} in {segments} segments, "
             "each from a state of its own. The solution is one trajectory, which strays from them, "
             "as in chaos."
         )
-    formula = None
+    formula, fields = None, learned(now, fit, moves)
     if fit.closure and not complete and np.isfinite(errors["closure"]):
-        formula, errors["formula"] = _formula(fit)
-    return FitReport(
-        constants=fit.estimate.constants,
-        standard_errors=diagnostics.standard_errors,
+        formula, errors["formula"] = _formula(fit, fields)
+    return replace(
+        found,
+        correlations=diagnostics.correlations,
         grid_shifts=diagnostics.grid_shifts,
         fit={method: error for method, error in errors.items() if np.isfinite(error)},
         values=len(fit.observations),
         formula=formula,
         states=state_hashes(fit.problem),
-        warnings=noisy_starts(fit, errors[own]) + notes + diagnostics.warnings,
-        fields=learned_fields(fit),
+        warnings=unused_noise(fit) + notes + diagnostics.warnings,
+        fields=fields,
         segments=segments,
         by_gradients=fit.estimate.is_large,
     )
@@ -156,7 +184,7 @@ def formula_values(terms: list[Term], weights: list[float], inputs: np.ndarray, 
     return sum(map(np.multiply, weights, products), np.zeros(inputs.shape[1]))
 
 
-def _formula(fit: Fit) -> tuple[dict[str, Any], float]:
+def _formula(fit: Fit, fields: LearnedFields) -> tuple[dict[str, Any], float]:
     """The closure suggests the terms, and their weights are then fitted through the solver."""
     assert fit.closure is not None
     feature_map, (inputs, outputs) = fit.closure.feature_map, closure_samples(fit)
@@ -165,19 +193,21 @@ def _formula(fit: Fit) -> tuple[dict[str, Any], float]:
         for target, output in zip(feature_map.targets, outputs, strict=True)
         for factors, weight in sparse_fit(inputs, output).items()
     }
-    given = with_learned(replace(fit.problem, unknown_fields=()), learned_fields(fit))
+    given = with_learned(replace(fit.problem, unknown_fields=()), fields)
     while True:
         terms = list(found)
         problem = with_terms(given, feature_map, terms, list(found.values()))
         starts = {**problem.equation.unknowns, **fit.constants}
-        names = list(starts)[len(fit.constants) :]
+        names = list(starts)[len(fit.estimate.constants) :]
         start = Estimate({}).with_constants(starts)
-        trial = Fit(problem, fit.observations, fit.stepping, start, fit.priors, window=fit.window)
+        trial = Fit(
+            problem, fit.observations, fit.stepping, start, fit.priors, fit.held, window=fit.window
+        )
         if not terms:
             break
         try:
             trial = trial.at(continued(trial))
-            errors = assess(trial, grid=False).standard_errors
+            errors = assess(Laplace(trial), grid=False).standard_errors
         except BlowUpError:
             break
         found = {term: trial.constants[name] for term, name in zip(terms, names, strict=True)}
@@ -196,4 +226,4 @@ def _formula(fit: Fit) -> tuple[dict[str, Any], float]:
         "constants": {name: unknowns[name] for name in fit.constants},
         "misfit": float(np.linalg.norm(values - outputs) / (np.linalg.norm(outputs) + 1e-300)),
     }
-    return formula, trial.misfit()
+    return formula, trial.error()

@@ -113,7 +113,9 @@ def corrected(start: Tensor, change: Tensor, given: Prior) -> Tensor:
     end, side = (low, 1) if np.isfinite(low) else (high, -1)
     room = side * (start - end)
     # A measured value is bent only near the bound, where its noise must be less.
-    typical = room.detach().clamp(min=3 * given.noise) if given.noise else room.detach().abs().mean()
+    typical = (
+        room.detach().clamp(min=3 * given.noise) if given.noise else room.detach().abs().mean()
+    )
     typical = side * typical.where(typical > 0, 1.0)
     unbent = typical * (room / typical.abs()).clamp(min=1e-3).log()
     return end + typical * torch.exp(moved(unbent) / typical)

@@ -18,7 +18,7 @@ from pneusa.inverse.measured import with_measured_starts
 from pneusa.inverse.noise import root_mean_square
 from pneusa.inverse.outliers import gross
 from pneusa.inverse.stages import invert
-from pneusa.inverse.weights import Sizes, noise_sizes, weighted
+from pneusa.inverse.weights import noise_sizes, weighted
 from pneusa.problem.grids import MOST_WALL_POINTS
 from pneusa.problem.noise_model import NoiseModel
 from pneusa.problem.observations import Observations
@@ -38,7 +38,10 @@ def settle(fit: Fit, every: Observations, model: NoiseModel) -> Laplace:
     now = Laplace(fit)
     if fit.window or not (fit.parameters or fit.fields):
         return now
-    if not (fit.closure or fit.estimate.restarts) and (trial := with_measured_starts(fit)) is not fit:
+    if (
+        not (fit.closure or fit.estimate.restarts)
+        and (trial := with_measured_starts(fit)) is not fit
+    ):
         with suppress(BlowUpError):
             if (trial := invert(trial, is_near=True)).misfit() < 1.1 * fit.misfit():
                 now = Laplace(trial)
@@ -60,31 +63,29 @@ def settle(fit: Fit, every: Observations, model: NoiseModel) -> Laplace:
     return now
 
 
-def sizes_at(now: Laplace, model: NoiseModel) -> Sizes:
-    fit, seen = now.fit, now.fit.observations
-    is_linearised = (fit.parameters or fit.fields) and not fit.window
-    taken = np.sum(now.absorbed**2, axis=0) if is_linearised else np.zeros(len(seen))
-    return noise_sizes(fit, seen, fit.whole_residuals() * seen.scales, taken.clip(max=1), model)
-
-
 def _reweighted(now: Laplace, every: Observations, model: NoiseModel) -> Fit:
     """It is the fit itself if its weights and its outliers have settled."""
     fit, own = now.fit, now.fit.observations
     seen, misses = own, now.residuals * own.scales
-    if len(aside := every.without(own)):
-        aside = own.lending_scales(aside)
+    if len(aside := own.lending_scales(every.without(own))):
         seen = own.joining(aside)
         misses = np.append(misses, fit.on(aside).values(fit.theta)[:-1] * aside.scales)
-    is_kept = ~gross(seen, misses)
-    if not (is_kept[: len(own)].all() and is_kept.sum() == len(own)):
-        return fit.observing(every.where(np.isin(every.index, seen.index[is_kept])).rescaled())
-    if not (model.sigmas or np.ptp(own.quantity) or np.isfinite(own.sigmas).any()):
+    kept = np.flatnonzero(~gross(seen, misses))
+    is_same = np.array_equal(kept, np.arange(len(own)))
+    is_even = not (model.sigmas or np.ptp(seen.quantity) or np.isfinite(seen.sigmas).any())
+    if is_same and is_even:
         return fit
-    sizes = sizes_at(now, model)
-    new = weighted(own, sizes)
-    changes = [new.scales / own.scales, (new.sigmas / own.sigmas)[np.isfinite(new.sigmas)]]
-    if root_mean_square(np.log(np.concatenate(changes))) < _SETTLED:
-        return fit
+    # In the order that they had at first.
+    by_index = np.argsort(every.index)
+    kept = kept[np.argsort(by_index[every.index[by_index].searchsorted(seen.index[kept])])]
+    taken = np.append(now.leverages, np.zeros(len(aside)))[kept]
+    seen = own if is_same else seen.where(kept).rescaled()
+    sizes = noise_sizes(fit, seen, misses[kept], taken, model)
+    new = weighted(seen, sizes)
+    if is_same:
+        changes = np.append(new.scales / own.scales, (new.sigmas / own.sigmas)[new.sigmas > 0])
+        if root_mean_square(np.log(changes)) < _SETTLED:
+            return fit
     estimate = fit.estimate.with_constants(fit.estimate.constants | sizes.constants)
     return replace(fit, observations=new, estimate=estimate)
 

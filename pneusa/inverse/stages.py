@@ -51,7 +51,12 @@ def invert(fit: Fit, *, is_near: bool = False) -> Fit:
             return _shoot(fit, divisions)
         found = fit.at(continued(fit))
         for rescued in (_rescued_from_plateau, _rescued_from_chaos):
-            if fit.has_fields_in_space or fit.closure or fit.window or _model_error(found) <= _TRACKING:
+            if (
+                fit.has_fields_in_space
+                or fit.closure
+                or fit.window
+                or _model_error(found) <= _TRACKING
+            ):
                 break
             found = rescued(fit, found)
         return found

@@ -38,7 +38,7 @@ def noise_sizes(
     fit: Fit, seen: Observations, misses: np.ndarray, taken: np.ndarray, model: NoiseModel
 ) -> Sizes:
     """`misses` are the model less the values, and `taken` the share of each that the fit took."""
-    given, constants, errors = seen.sigmas, {}, {}
+    given, constants, errors = seen.sigmas, Constants(), dict[str, float | None]()
     if model.sigmas:
         modelled, constants, errors = _modelled(fit, seen, misses, 1 - taken.mean(), model)
         given = np.where(np.isin(seen.quantity, [*model.sigmas]), modelled, given)
@@ -49,7 +49,11 @@ def noise_sizes(
         own = groups == group
         squares, freedom = np.sum((misses[own] / found[own]) ** 2), np.sum(1 - taken[own])
         if freedom < 1:
-            found[own] = found[own] if group % 2 else np.sqrt(pooled) * seen.scales[own] + _LEAST * found[own]
+            found[own] = (
+                found[own]
+                if group % 2
+                else np.sqrt(pooled) * seen.scales[own] + _LEAST * found[own]
+            )
         elif not group % 2 or squares > freedom + 3 * np.sqrt(2 * freedom):
             found[own] *= np.sqrt(squares / freedom)
     return Sizes(given, found.clip(1e-150), constants, errors)
@@ -67,7 +71,10 @@ def _modelled(
     is_own, predicted = np.isin(seen.quantity, [*model.sigmas]), seen.observed + misses
     own, squares = seen.where(is_own), misses[is_own] ** 2 / max(freedom, 0.1)
     names = [name for name in fit.estimate.constants if name in fit.held]
-    problem, point = fit.estimate.applied(fit.problem), np.array([float(fit.theta[n]) for n in names])
+    problem, point = (
+        fit.estimate.applied(fit.problem),
+        np.array([float(fit.theta[n]) for n in names]),
+    )
     bounds = np.reshape([fit.priors.get(name, Prior()).bounds for name in names], (-1, 2)).T
 
     def sigmas(theta: Theta) -> torch.Tensor:
@@ -95,8 +102,14 @@ def _modelled(
         slopes = pushed(sigmas, theta_at(point), units).numpy() / now
         norms = np.linalg.norm(slopes, axis=1).clip(1e-150)
         inverse = np.linalg.pinv(slopes.T / norms, 1e-7) / norms[:, None]
-        errors, step = np.linalg.norm(inverse, axis=1) / 2**0.5, inverse @ (squares / now**2 - 1) / 2
-        trials, before = ((point + step / 2**n).clip(*bounds) for n in range(_HALVINGS)), cost(point)
+        errors, step = (
+            np.linalg.norm(inverse, axis=1) / 2**0.5,
+            inverse @ (squares / now**2 - 1) / 2,
+        )
+        trials, before = (
+            ((point + step / 2**n).clip(*bounds) for n in range(_HALVINGS)),
+            cost(point),
+        )
         point = next((trial for trial in trials if cost(trial) < before), point)
         if before - cost(point) < 1e-4:
             break

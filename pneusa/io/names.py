@@ -7,7 +7,18 @@ import xarray as xr
 
 from pneusa.errors import suggest
 from pneusa.io.dates import is_dated
-from pneusa.io.query import (NAMELESS, ROW, SIGMA, TIME, Query, UnreadableError, bare, is_sigma, plain, spellings)
+from pneusa.io.query import (
+    NAMELESS,
+    ROW,
+    SIGMA,
+    TIME,
+    Query,
+    UnreadableError,
+    bare,
+    is_sigma,
+    plain,
+    spellings,
+)
 from pneusa.io.wide import stacked
 
 
@@ -26,7 +37,13 @@ class Names:
         for d in query.dimensions:
             # In a run's learned.nc, a function D(u) lies along D_u.
             own = f"{query.fields[0]}_{d}"
-            name = None if d in query.coords else own if own in dataset.dims else self.dimension(d, taken)
+            name = (
+                None
+                if d in query.coords
+                else own
+                if own in dataset.dims
+                else self.dimension(d, taken)
+            )
             if name in self.variables:
                 self.coordinates[d] = str(name)
         linked = " ".join(v.attrs.get("coordinates", "") for v in self.variables.values())
@@ -93,7 +110,9 @@ class Names:
         for wanted in (*(f"{plain(name)}_{SIGMA}" for name in (field, *own)), SIGMA):
             # Fields may differ in their case alone.
             alike = [name for name in free if plain(name) == wanted]
-            if name := self._only([n for n in alike if bare(n)[: -len(SIGMA) - 1] == field] or alike):
+            if name := self._only(
+                [n for n in alike if bare(n)[: -len(SIGMA) - 1] == field] or alike
+            ):
                 break
         else:
             return None
@@ -183,7 +202,9 @@ class Names:
         query = self.query
         advice = f"`fields: {{{field}: NAME}}`" if query.series else "`array: NAME`"
         if query.series and len(self._others) > 1 and self._columns:
-            advice += f", or give each column's place, as in `coords: {{{query.first_axis}: [1, 2]}}`"
+            advice += (
+                f", or give each column's place, as in `coords: {{{query.first_axis}: [1, 2]}}`"
+            )
         causes = [v.attrs.get("unreadable") for v in self.variables.values() if not v.ndim]
         return UnreadableError(
             f"holds {self.contents}. {reason}Expected an array called {' or '.join(query.fields)}; "

@@ -110,8 +110,8 @@ class Query:
     def _check(self) -> None:
         setting, values = self.setting, self.spec.values
         # A file may hold other arrays, but in a mapping another name is a mistake.
-        names = map(str, values) if isinstance(values, dict) and not self.picked else ()
-        names = (name for name in names if not is_sigma(name))
+        keys = map(str, values) if isinstance(values, dict) and not self.picked else ()
+        names = (name for name in keys if not is_sigma(name))
         for key, given, kind, known in (
             ("", [name for name in names if not self.dimension_called(name)], "field", self.fields),
             (".fields", self.arrays, "field", self.fields),

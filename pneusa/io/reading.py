@@ -123,7 +123,7 @@ def _loaded(stored: xr.Variable) -> xr.Variable:
 
 def _deviations(sigma: xr.DataArray, values: np.ndarray) -> np.ndarray:
     found = _loaded(sigma.variable).values
-    is_positive = (0 < found) & (found < np.inf) if found.dtype.kind in "iuf" else False
+    is_positive = (found > 0) & (found < np.inf) if found.dtype.kind in "iuf" else False
     if wrong := np.count_nonzero(~np.isnan(values) & ~np.asarray(is_positive)):
         raise UnreadableError(
             f"has {wrong} value(s) whose {SIGMA} is missing or not positive. Give each one, or "

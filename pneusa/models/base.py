@@ -281,19 +281,24 @@ class Model(LightningModule, RemembersInitArgs):
         # Lightning converts only after it has loaded a checkpoint, which would round the weights.
         to_precision(self, self.working_dtype)
 
-    def choose_points(self) -> bool:
-        """For the axes that have none. Returns whether they are clearly more than before."""
-        data, before = self.data, self.data.problem.points
-        if not data.problem.chosen:
-            return False
-        known = self.as_known(data.posed)
-        key = data.posed, [values.tolist() for values in known.constants.values()]
-        if not self._choice or self._choice[0] != key:
-            device = self.trainer.strategy.root_device
-            self._choice = key, choose_points(known, self.stepping.tolerance, device)
-        points, projected = self._choice[1]
-        data.take_points(points, projected=projected)
-        return any(new > 1.1 * old for new, old in zip(data.problem.points, before, strict=True))
+    def least_points(self) -> Mapping[str, int]:
+        """By axis, what has been found to be needed."""
+        return {}
+
+    def choose_points(self) -> None:
+        """For the axes that have none, or too few."""
+        data, choice = self.data, Choice({}, projected=False)
+        if data.problem.chosen:
+            known = self.as_known(data.posed)
+            key = data.posed, [values.tolist() for values in known.parameters().values()]
+            if not self._choice or self._choice[0] != key:
+                device = self.trainer.strategy.root_device
+                self._choice = key, choose_points(known, self.stepping.tolerance, device)
+            choice = self._choice[1]
+        have = {**data.posed.points_by_axis, **choice.points}
+        more = {name: n for name, n in self.least_points().items() if n > have.get(name, n)}
+        if points := {**choice.points, **more}:
+            data.take_points(points, projected=choice.projected)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         if not list(self.parameters()):
@@ -438,7 +443,7 @@ class Model(LightningModule, RemembersInitArgs):
         check_identity(state["identity"], self._identity or {})
         check_shapes(checkpoint["state_dict"], self.state_dict())
         self.restore_state(state)
-        if self.data.problem.chosen:
+        if self.data.problem.chosen or self.least_points():
             self._assemble()
         if self.trainer.state.fn == TrainerFn.FITTING and (weights := list(self.parameters())):
             self.optimisation.take_over(checkpoint, state["optimisation"], weights)

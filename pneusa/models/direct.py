@@ -1,7 +1,7 @@
 """The equation solved at the target resolution, with whatever the data add to it."""
 
-from collections.abc import Iterator
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
 from math import inf
 from typing import Any
 
@@ -13,6 +13,7 @@ from pneusa.discovery.objective import DiscoveryObjective
 from pneusa.errors import InputError, warn
 from pneusa.evaluation.baselines import baselines, surviving
 from pneusa.evaluation.evaluate import Solved, timed_solve
+from pneusa.inverse.bands import bands
 from pneusa.inverse.estimate import Constants
 from pneusa.inverse.history import History
 from pneusa.inverse.observed import ObservedObjective, Split
@@ -124,6 +125,9 @@ class Direct(Model):
             )
         return as_learned(problem, self.kept)
 
+    def least_points(self) -> Mapping[str, int]:
+        return self.kept.points if self.kept else {}
+
     def why_no_training(self, data: Custom) -> str | None:
         learns = self.closure is not None or self.library or data.problem.has_unknowns
         return None if learns else "a direct solve has no parameters"
@@ -232,7 +236,11 @@ class Direct(Model):
         )
         learned += ["the closure"] * bool(self.simulator.epsilon)
         label = f"solve with {', '.join(learned)}" if learned else "direct solve"
-        return timed_solve(self.method, self.simulator, discrete, label)
+        solved, time_grid = timed_solve(self.method, self.simulator, discrete, label)
+        if self.kept:
+            found = bands(discrete.problem, self.stepping, self.kept, self.data.output_times)
+            solved = replace(solved, bands=found)
+        return solved, time_grid
 
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
         if not self.is_scored:

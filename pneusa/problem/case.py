@@ -92,7 +92,7 @@ class Case:
         return True
 
     def take_points(self, points: Mapping[str, int], *, projected: bool) -> None:
-        """For the axes whose settings have none."""
+        """For the axes whose settings have none, or too few for a fit."""
         found = on_points(self.posed, points, projected=projected)
 
         def moved(problem: Problem) -> Problem:
@@ -185,12 +185,17 @@ class Case:
             checked = [state for part in (train, test, val) for state in part[:_CHECKED_STATES]]
             check_initial(problem.select(checked), is_fitted=observations is not None)
             recordings = {
-                state: [read_recording(spec, "data.observations", problem, self.output_times) for spec in own]
+                state: [
+                    read_recording(spec, "data.observations", problem, self.output_times)
+                    for spec in own
+                ]
                 for state, own in experiments.items()
             }
             recorded, files = None, [found for own in recordings.values() for found in own]
             if (spec := _file(read.reference)) is not None:
-                files += [recorded := read_recording(spec, "data.reference", problem, self.output_times)]
+                files += [
+                    recorded := read_recording(spec, "data.reference", problem, self.output_times)
+                ]
             self.clock = read_clock(problem.settings, [t for found in files for t in found.times])
             if read.time_origin and files and not self._has_dates(files):
                 raise InputError("data.time_origin is given, but no file has dates. Remove it.")
@@ -208,7 +213,9 @@ class Case:
                 self.all_observations = seen
                 self.observations = seen if learns_start else seen.after_start()
             elif read.noise_model:
-                raise InputError("data.noise_model needs data.observations. Add them, or remove it.")
+                raise InputError(
+                    "data.noise_model needs data.observations. Add them, or remove it."
+                )
             self._set_reference(read.reference, recorded, test)
         self.score = Score.read(read.score, problem, self._reference_fields())
         if not problem.chosen:

@@ -132,7 +132,9 @@ def check_initial(problem: Problem, *, is_fitted: bool = False) -> None:
         state = states[list(parts)]
         profile = problem.initial[name]
         files = (own.field for own in parts_of(profile) if isinstance(own, FileProfile))
-        is_noisy = is_fitted and any(f.noise or f.is_snapshot or noise_level(f.values) for f in files)
+        is_noisy = is_fitted and any(
+            f.noise or f.is_snapshot or noise_level(f.values) for f in files
+        )
         if is_noisy or INITIAL + name in problem.unknown_fields:
             continue
         if state.abs().max() <= _ROUNDING * values[list(parts)].abs().max():

@@ -5,6 +5,7 @@ from dataclasses import replace
 from math import comb, prod
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft
 
 from pneusa.problem.interpolation import GriddedField
@@ -30,7 +31,7 @@ def deviation(values: np.ndarray) -> float:
     return float(np.median(np.abs(values))) / _MEDIAN
 
 
-def fill_values(values: np.ndarray, margin: float, reach: Sequence[float] = ()) -> np.ndarray:
+def fill_values(values: np.ndarray, margin: float, reach: ArrayLike = ()) -> np.ndarray:
     """Where an extreme such as −999 is `margin` times as far from the others as those are apart.
 
     Values that resolve a field have no such gap. `reach` are further values that are plausible.

@@ -69,3 +69,11 @@ def grouped(values: Mapping[str, Any]) -> dict[str, Any]:
         name, state = owner(unknown)
         found[name] = value if state is None else [*found.get(name, ()), value]
     return found
+
+
+def ungrouped(values: Mapping[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, own in values.items():
+        is_listed = isinstance(own, list)
+        found |= {of_state(name, at): v for at, v in enumerate(own)} if is_listed else {name: own}
+    return found

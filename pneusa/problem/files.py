@@ -173,7 +173,9 @@ def read_table(
     query = _table_query(spec, name, arguments, setting)
     (array,) = read_fields(query).values()
     for missing in (argument for argument in arguments if argument not in array.coords):
-        raise query.error(f"has no {missing}. Name or list it, as in `coords: {{{missing}: NAME}}`.")
+        raise query.error(
+            f"has no {missing}. Name or list it, as in `coords: {{{missing}: NAME}}`."
+        )
     stored = (array[argument].variable.set_dims(array.sizes) for argument in arguments)
     places = [
         _numbers(query, own, clock) if argument == TIME else own.values.astype(float)

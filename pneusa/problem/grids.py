@@ -96,13 +96,17 @@ def between_walls(problem: Problem, build: Build, names: Collection[str]) -> Pro
 
 
 def on_points(problem: Problem, points: Mapping[str, int], *, projected: bool = False) -> Problem:
-    """With these points on the axes that are chosen, and the background's modes to match.
+    """With these points on some axes, and the background's modes to match.
 
     The problem's axes must be as they were posed. `projected` is for `ProjectedState`.
     """
     axes = []
     for axis, given in zip(problem.axes, problem.given_axes, strict=True):
-        if axis.name in points:
+        if axis.name in points and not axis.is_chosen:
+            # Results stay on the given points.
+            shown = axis.reported or (axis.trigonometric() if axis.absorbs else axis)
+            axis = replace(axis.resized(points[axis.name]), reported=shown)
+        elif axis.name in points:
             axis = axis.resized(points[axis.name])
             if axis.reported and not given.reported:
                 axis = replace(axis, reported=given.resized(points[axis.name]))

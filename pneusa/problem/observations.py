@@ -135,7 +135,9 @@ class Observations:
 
     def lending_scales(self, others: "Observations") -> "Observations":
         """The others with the sizes of these, and the weight of their quantity or their sigma."""
-        found = {name: getattr(others, name).astype(float) for name in ("sizes", "spreads", "scales")}
+        found = {
+            name: getattr(others, name).astype(float) for name in ("sizes", "spreads", "scales")
+        }
         for quantity in np.unique(self.quantity):
             ours, theirs = self.quantity == quantity, others.quantity == quantity
             for name, values in found.items():
@@ -229,7 +231,7 @@ def experiments_in(spec: Any) -> dict[int | None, list[Any]]:
     """The entries of `data.observations` by state; under None if the data number their own."""
     if not is_listing(spec):
         return {None: [spec]}
-    return {**by_experiment(spec, _SETTING, is_whole=False)}
+    return dict(by_experiment(spec, _SETTING, is_whole=False).items())
 
 
 def read_observations(
@@ -249,7 +251,9 @@ def read_observations(
                 )
             where = found.sample + (state or 0), found.times, *found.coordinates
             pieces.append([found.field, *where, found.values, found.sigmas])
-    quantity, sample, times, *coordinates, values, sigmas = map(np.hstack, zip(*pieces, strict=True))
+    quantity, sample, times, *coordinates, values, sigmas = map(
+        np.hstack, zip(*pieces, strict=True)
+    )
     if sample.max() >= states:
         raise InputError(
             f"{_SETTING} holds {sample.max() + 1} samples, but there are {states} initial "

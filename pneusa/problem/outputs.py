@@ -29,7 +29,9 @@ def outputs(discrete: "Discretisation", states: "Trajectory", times: np.ndarray)
     for name in equation.outputs:
         is_complex, kept = equation.derived[name][1:], equation.axes_of(name)
         values = torch.complex(next(parts), next(parts)) if is_complex else next(parts)
-        found[name] = values[:, :, *(slice(None) if i in kept else 0 for i in range(len(grid.axes)))]
+        found[name] = values[
+            :, :, *(slice(None) if i in kept else 0 for i in range(len(grid.axes)))
+        ]
     return found
 
 

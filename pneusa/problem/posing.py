@@ -122,7 +122,13 @@ def pose(
     at_start = Scope({"t": S.Zero, **at_start.names}, at_start.definitions)
     profiles = {
         name: read_profile(
-            spec, grid, at_start, f"data.initial.{name}", is_state=True, siblings=[*rates], clock=clock
+            spec,
+            grid,
+            at_start,
+            f"data.initial.{name}",
+            is_state=True,
+            siblings=[*rates],
+            clock=clock,
         )
         for name, spec in mapping(
             given, "data.initial", rates, () if read.initial is None else rates
@@ -237,7 +243,7 @@ def _read_constants(
 def _read_starts(
     learn: Collection[str], scope: Scope, listed: Mapping[str, list[float]]
 ) -> dict[str, float]:
-    starts = {}
+    starts: dict[str, float] = {}
     for name in learn:
         if name in listed:
             starts |= {of_state(name, at): value for at, value in enumerate(listed[name])}

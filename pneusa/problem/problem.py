@@ -151,6 +151,10 @@ class Problem:
         times, last = np.append(earlier, end), max(self.t_end, float(self.times[-1]))
         return replace(self, times=times, t_train=min(end, self.t_train), t_end=last)
 
+    def constant(self, unknown: str) -> Tensor:
+        name, state = owner(unknown)
+        return self.constants[name] if state is None else self.constants[name][state]
+
     def with_constants(self, values: Mapping[str, float | Tensor]) -> "Problem":
         constants = dict(self.constants)
         for unknown, given in values.items():

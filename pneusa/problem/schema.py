@@ -125,7 +125,10 @@ class TrainingSettings(Schema):
         "What is scored against: a file, {expressions: …} for an exact solution, or none. By "
         "default a finer solve.",
     )
-    observations: Data = setting(None, "A file that `Direct` is fitted to, up to t_train, or a list with one for each experiment.")
+    observations: Data = setting(
+        None,
+        "A file that `Direct` is fitted to, up to t_train, or a list with one for each experiment.",
+    )
     learn: Listed[str] = setting(
         [],
         "What to fit to the observations, starting from its given value: constants, coefficients, "

@@ -65,7 +65,9 @@ def dependants(settings: Mapping[str, Any], names: Collection[str]) -> set[str]:
     groups = ("constants", "definitions", "coefficients", "observables")
     formulas = {n: text for group in groups for n, text in (settings[group] or {}).items()}
     # A function that is learned only starts from its formula.
-    formulas |= {n: f for n, f in by_name(settings["functions"]).items() if n not in settings["learn"]}
+    formulas |= {
+        n: f for n, f in by_name(settings["functions"]).items() if n not in settings["learn"]
+    }
     # A word such as k_x is a derivative, unless it is a name of its own.
     found, words = set(names), set(_words(settings)) - formulas.keys()
     while True:
@@ -89,20 +91,28 @@ def _words(value: Any) -> Iterator[str]:
         yield from _words(list(value.values()))
 
 
+def enters_model(problem: Problem, name: str) -> bool:
+    """Whether a constant, a coefficient or a function affects anything that can be observed."""
+    settings, parts = problem.settings, Tuple(*problem.equation.parts)
+    groups = ("equations", "boundaries", "constraints", "observables")
+    texts = [[*settings["equations"]], *(settings[group] for group in groups), _elsewhere(settings)]
+    named = {*map(str, parts.free_symbols), *(node.label for node in parts.atoms(Lookup))}
+    return name in named or _uses(texts, dependants(settings, [name]))
+
+
+def _elsewhere(settings: Mapping[str, Any]) -> list[Any]:
+    return [settings["initial"], [spec.get("values") for spec in settings["axes"].values()]]
+
+
 def check_learnable(problem: Problem, in_noise: Collection[str]) -> None:
     """Refuses an unknown that changes nothing, or that would keep its start somewhere."""
     settings = problem.settings
-    equations = [settings["equations"], [*settings["equations"]], settings["boundaries"]]
-    equations += [settings["constraints"], settings["observables"]]
-    ranges = [spec["range"] for spec in settings["axes"].values()]
-    elsewhere = [settings["initial"], [spec.get("values") for spec in settings["axes"].values()]]
-    derived = Tuple(*problem.equation.parts)
-    named = {*in_noise, *map(str, derived.free_symbols), *(n.label for n in derived.atoms(Lookup))}
+    ranges, elsewhere = [spec["range"] for spec in settings["axes"].values()], _elsewhere(settings)
     for name, _ in map(owner, (*problem.equation.unknowns, *problem.unknown_fields)):
         names = dependants(settings, [name])
         if name.startswith(INITIAL):
             continue
-        if not (_uses([equations, elsewhere], names) or name in named):
+        if not (name in in_noise or enters_model(problem, name)):
             raise InputError(f"data.learn: '{name}' is in none of data.equations. Remove it.")
         if _uses(ranges, names):
             raise InputError(

@@ -28,7 +28,7 @@ def probe(
     frames: np.ndarray,
     stencils: Stencils | None,
 ) -> Probe:
-    """At the places of these values. `shape` is (time, sample), and the rest is as for `sensors`."""
+    """At the places of these values. `shape` is (time, sample); see `sensors`."""
     equation, calculus = discrete.equation, discrete.equation.calculus
     fields = (*equation.state, *(equation.pressures.symbols if equation.pressures else ()))
     expression = calculus.spelling_out(calculus.pointwise(expression), discrete.problem.formulas())
@@ -50,13 +50,18 @@ def probe(
             # An odd derivative of sines is a cosine series, which their points don't determine.
             plain = Applied.of(leaf.args[0], derivative._replace(orders=zeros))
             base, orders = plain if derivative.inversions else leaf.args[0], derivative.orders
-        is_series = (base in fields or (base.has(*fields) and calculus.keeps_parity(base, i)) for i in indices)
+        is_series = (
+            base in fields or (base.has(*fields) and calculus.keeps_parity(base, i))
+            for i in indices
+        )
         bases.append(base)
         how = stencils, Reading(orders, tuple(is_series))
         readers.append(sensors(discrete.grid, (1, *shape), frames, seen.coordinates, *how))
     pointwise, where = expression.xreplace(found), (seen.sample, seen.times, seen.coordinates)
 
-    def read(discrete: Discretisation, samples: np.ndarray, states: Trajectory, times: np.ndarray) -> Tensor:
+    def read(
+        discrete: Discretisation, samples: np.ndarray, states: Trajectory, times: np.ndarray
+    ) -> Tensor:
         on_grid = along(discrete.taking(samples), bases, states, times).split(1) if bases else ()
         values = (reader(own).cpu().double() for reader, own in zip(readers, on_grid, strict=True))
         given = dict(zip(found.values(), values, strict=True))

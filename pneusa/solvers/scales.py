@@ -127,7 +127,10 @@ def couplings(
 def is_rough(equation: Equation) -> bool:
     """Whether the rate has a jump, a kink or a root that steps can't be made to end on."""
     whole = sympy.Tuple(*equation.rates)
-    nodes = [*whole.atoms(sympy.Pow, *SWITCHES), *(n for n in whole.atoms(Lookup) if n.law.knots[2:].size)]
+    nodes = [
+        *whole.atoms(sympy.Pow, *SWITCHES),
+        *(n for n in whole.atoms(Lookup) if n.law.knots[2:].size),
+    ]
     return any(
         node.has(TIME, *equation.state) and not node.exp.is_Integer
         if node.is_Pow

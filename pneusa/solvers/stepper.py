@@ -27,7 +27,8 @@ class Stepper:
     """`step(state)` is the state `dt` later. `Simulator.stepper` makes one.
 
     Its steps are planned once, for states like the first. They are planned anew for other values of
-    constants, coefficients or functions, for a first derivative, and for each time of a forced equation.
+    constants, coefficients or functions, for a first derivative, and for each time of a forced
+    equation.
     """
 
     def __init__(self, simulator: "Simulator", dt: float, state: Mapping[str, Any]) -> None:

@@ -15,8 +15,10 @@ from pneusa.equations.operators import TIME
 from pneusa.errors import InputError
 from pneusa.problem.case import Case
 from pneusa.problem.conditions import lacking_terms
+from pneusa.problem.experiments import grouped
 from pneusa.problem.extension import extended
-from pneusa.problem.learned import LearnedFields, profile_of, with_learned
+from pneusa.problem.functions import signature
+from pneusa.problem.learned import LearnedFields, profile_of, table_of, with_learned
 from pneusa.problem.paper import CASES
 from pneusa.problem.posing import pose
 from pneusa.problem.problem import Problem
@@ -134,7 +136,16 @@ def _case(section: Mapping[str, Any], changes: Mapping[str, Any]) -> Case:
 
 def _as_fitted(given: Problem, constants: Mapping[str, float], fields: LearnedFields) -> Problem:
     """Posed anew, so that a call which changes one constant keeps all else that was learned."""
-    settings = {**given.settings, "constants": {**given.settings["constants"], **constants}}
+    settings = {
+        **given.settings,
+        "constants": {**given.settings["constants"], **grouped(constants)},
+    }
+    tables = {
+        key: table_of(fields[name])
+        for key in settings["functions"]
+        if (name := signature(key)[0]) in fields
+    }
+    settings["functions"] = {**settings["functions"], **tables}
     coefficients = {n: profile_of(field) for n, field in fields.items() if n in given.coefficients}
     settings["coefficients"] = {**settings["coefficients"], **coefficients}
     posed = replace(pose(**settings), times=given.times, t_train=given.t_train)

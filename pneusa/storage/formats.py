@@ -15,6 +15,7 @@ from pneusa.errors import InputError
 
 # Within a run folder.
 CONFIG, METRICS, SOLUTION = "config.yaml", "metrics.json", "solution.nc"
+FIT_TABLE = "fit.csv"
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 BEST_CHECKPOINT = Path("checkpoints", "best.ckpt")
 
