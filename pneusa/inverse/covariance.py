@@ -109,7 +109,7 @@ class _Lattice:
         innovations = self.filtered(residuals / unit, -0.5) ** 2 / (1 - leverages)
         if (local := self._local_variances(innovations)) is not None:
             self.sizes = np.sqrt(local / local.mean())
-            self._fit(residuals / unit / self.sizes)
+            self._fit(_refitted(residuals / unit, absorbed, self.sizes))
             self.kinds.add("uneven")
         self.sizes = self.sizes * self.variance**0.5
 
@@ -178,6 +178,17 @@ class _Lattice:
             if (score := np.sum(np.log(others) + squares / others)) < best:
                 best, found = score, (total / count).clip(1e-10 * mean)
         return found
+
+
+def _refitted(residuals: np.ndarray, absorbed: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Those of the fit that weighs values by these sizes, and divided by them.
+
+    At a quiet sensor, the error of the unweighted fit would pass for correlated noise.
+    """
+    weighted, values = absorbed / sizes, residuals / sizes
+    shares, vectors = np.linalg.eigh(absorbed @ absorbed.T)
+    curvature = weighted @ weighted.T + vectors * (1 - shares).clip(1e-9) @ vectors.T
+    return values - np.linalg.solve(curvature, weighted @ values - absorbed @ residuals) @ weighted
 
 
 class _Dimension(NamedTuple):

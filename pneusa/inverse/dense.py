@@ -32,6 +32,8 @@ _TELLING, _GROWTH = 0.1, 1.6
 # A coarse model's first tolerance, and the relative error that a Jacobian may have.
 _LOOSEST, _UNFAITHFUL = 0.01, 0.3
 _DRAWS = 2
+# However few independent values there are, this gain in the cost is worth a step.
+_NOTABLE = 0.01
 
 OnStep = Callable[[Estimate], None]
 
@@ -108,7 +110,7 @@ class LevenbergMarquardt:
         if not self._final:
             return 0.1 * autocorrelation(self.residuals) + 1e-3
         if self.fit.fields:  # That of a step of one standard error.
-            return 1 / self._prior.effective
+            return min(1 / self._prior.effective, _NOTABLE)
         return 0.02 if READOUT in self.fit.parameters else max(1e-6, 1e-3 / len(self.residuals))
 
     def _tether(self) -> Theta | None:
@@ -186,7 +188,7 @@ class LevenbergMarquardt:
         return wider != fields
 
     def _step(self, on_step: OnStep) -> float:
-        """Takes one step, damped until it pays, and returns what it took off the cost."""
+        """Takes one step, damped until it pays. Returns what it took, or should take, off the cost."""
         layout, prior, found, before = self._layout, self._prior, self._jacobian, self.residuals
         point = layout.gather(self.fit.theta)
         cost, precision = prior.cost(point, before), prior.precision(before)
@@ -207,6 +209,9 @@ class LevenbergMarquardt:
                 continue
             if prior.cost(moved, trial) < cost:
                 gained, point, self._damping = cost - prior.cost(moved, trial), moved, level
+                if level and self._final:  # A short step gains little, however far the minimum is.
+                    hoped = slope @ found.normal(precision).solve(slope) / (before @ before)
+                    gained = max(gained, hoped)
                 self.fit = self.fit.moved(theta, trial)
                 self._residual, self.residuals = residual, trial
                 on_step(self.fit.estimate)
