@@ -10,6 +10,7 @@ from scipy.special import erf
 import pneusa
 from pneusa.discovery.candidates import Library
 from pneusa.discovery.outliers import screen
+from pneusa.inverse.outliers import listed
 from pneusa.discovery.selection import Formula, select
 from pneusa.errors import InputError
 from pneusa.models import Direct
@@ -33,7 +34,7 @@ def blurred(shape, size, widths, seed=0):
 def outliers(tmp_path, u, t=TIMES):
     """The indices of those that are found."""
     data = seen(tmp_path, {"u": u}, t)
-    found = screen(data.all_observations, data.problem).outliers
+    found = data.all_observations.without(screen(data.all_observations, data.problem))
     rows, columns = nearest(t, found.times), nearest(RING, found.coordinates[0])
     return set(zip(rows.tolist(), columns.tolist(), strict=True))
 
@@ -92,8 +93,9 @@ def test_outliers_are_listed_as_given_by_sample_and_between_walls_with_values(tm
         train_states=2,
     )
     screened = screen(data.all_observations, data.problem)
-    assert len(screened.kept) == u.size - 1
-    assert screened.warnings(data.problem)[0].endswith("u = 7 at t = 0.5, x = 3.14159 in sample 1.")
+    assert len(screened) == u.size - 1
+    [warning] = listed(data.all_observations.without(screened), data.problem)
+    assert warning.endswith("u = 7 at t = 0.5, x = 3.14159 in sample 1.")
 
 
 @pytest.mark.parametrize(

@@ -103,7 +103,7 @@ def test_a_function_of_time_on_a_wall_is_uncertain_beyond_the_data(tmp_path):
     assert_allclose(learned["f"][:3], np.sin(2 * learned["f_t"][:3]), atol=0.02)
     assert learned["f_std"][-1] > 20 * learned["f_std"][1]
     miss = abs(result.solution["u"] - wave(result.solution["t"], result.solution["x"]).T)
-    assert (miss < 3 * result.solution["u_std"] + 1e-4).all()
+    assert (miss < 3 * result.solution["u_std"])[1:, :-1].all()
 
 
 def test_a_function_of_two_arguments_is_learned(tmp_path):

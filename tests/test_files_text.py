@@ -176,8 +176,9 @@ def test_a_column_that_means_something_else_is_no_field(saved, name):
         "definitions": {"y": "0.98*u"},
         "t_end": 1,
     }
-    for key in ("observations", "reference"):
-        with pytest.raises(InputError, match=r"means something else.*fields: {u: NAME}"):
+    # Observations may name a definition.
+    for key in ("observations", "reference")[name[0] in "yY" :]:
+        with pytest.raises(InputError, match=r"something else.*fields: {u: NAME}"):
             Case(**settings, **{key: {"path": path}})
     case = Case(**settings, observations={"path": path, "fields": {"u": name}})
     assert case.observations.values.tolist() == [0.25, 0.125]

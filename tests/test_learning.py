@@ -8,6 +8,7 @@ import pneusa
 from pneusa.data import Custom, KleinGordon
 from pneusa.errors import InputError
 from pneusa.inverse.fit import Fit
+from pneusa.inverse.laplace import Laplace
 from pneusa.inverse.stages import invert
 from pneusa.inverse.uncertainty import assess
 from pneusa.models import Direct, PNeuSA
@@ -77,7 +78,7 @@ def test_standard_errors_match_the_scatter(tmp_path):
     start = {"c": 2.01, "d": 0.1}
     fits = [fitted(drift(tmp_path, noise=0.02, seed=seed, constants=start)) for seed in range(25)]
     spread = np.std([list(fit.constants.values()) for fit in fits], axis=0, ddof=1)
-    claimed = [list(assess(fit, grid=False).standard_errors.values()) for fit in fits]
+    claimed = [list(assess(Laplace(fit), grid=False).standard_errors.values()) for fit in fits]
     assert np.log2(np.mean(claimed, axis=0) / spread) == pytest.approx([0, 0], abs=1)
 
 
@@ -85,7 +86,7 @@ def test_standard_errors_match_the_scatter(tmp_path):
 def test_undetermined_constants_are_named(tmp_path, term):
     constants = {"a": 0.3, "c": 2.1, "d": 0.2}
     data = drift(tmp_path, equations={"u": f"{term} - c*u_x"}, constants=constants, learn=[*"acd"])
-    trust = assess(fitted(data), grid=False)
+    trust = assess(Laplace(fitted(data)), grid=False)
     assert trust.standard_errors["a"] is None
     assert trust.standard_errors["c"] < 1e-6
     assert "can't determine a" in trust.warnings[0]
@@ -174,7 +175,7 @@ def test_a_coarse_grid_is_said_to_bias_the_public_viscosity(shared_data):
         observations=public(shared_data, "burgers_shock.mat", "usol", "t"),
     )
     fit = fitted(data, 0.005)
-    trust, bias = assess(fit, grid=True), fit.constants["nu"] - 0.01 / np.pi
+    trust, bias = assess(Laplace(fit), grid=True), fit.constants["nu"] - 0.01 / np.pi
     assert any("grid biases nu" in warning for warning in trust.warnings)
     assert trust.grid_shifts["nu"] == pytest.approx(-bias, rel=0.5)
 

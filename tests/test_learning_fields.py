@@ -12,11 +12,14 @@ from pneusa.data import Custom
 from pneusa.errors import InputError, PneusaWarning
 from pneusa.inverse import dense, stages
 from pneusa.inverse.derivatives import adjoints, jacobian
+from pneusa.inverse.findings import changes
+from pneusa.inverse.findings import learned as described
 from pneusa.inverse.fit import Fit, Residual
+from pneusa.inverse.laplace import Laplace
 from pneusa.inverse.layout import Layout
 from pneusa.inverse.normal_equations import Jacobian
 from pneusa.inverse.stages import invert
-from pneusa.inverse.uncertainty import assess, learned_fields
+from pneusa.inverse.uncertainty import assess
 from pneusa.models import Direct
 from pneusa.networks import LocalClosure
 from pneusa.problem.denoising import inpainted, noise_level
@@ -46,7 +49,7 @@ def unfitted(data, stepping=None):
 
 def fitted(data):
     fit = invert(unfitted(data))
-    return fit, learned_fields(fit)
+    return fit, described(now := Laplace(fit), fit, changes(now))
 
 
 def distance(found, truth):
@@ -111,7 +114,7 @@ def test_gradients_alone_give_the_same_field_and_standard_error(monkeypatch):
     assert not exact.estimate.is_large
     truth = conductivity(data.problem.axes[0].coordinates)
     assert distance(by_gradients["k"]["values"][0] + fit.constants["r"], truth) < 0.015
-    error, wanted = (assess(f, grid=False).standard_errors["r"] for f in (fit, exact))
+    error, wanted = (assess(Laplace(f), grid=False).standard_errors["r"] for f in (fit, exact))
     assert error == pytest.approx(wanted, rel=0.6)
     assert abs(fit.constants["r"]) < 3 * error
 
@@ -199,16 +202,15 @@ def drift(seed, learn):
 def test_standard_errors_include_the_initial_states():
     fits = [fitted(drift(seed, ["initial.u"]))[0] for seed in range(12)]
     found = np.array([list(fit.constants.values()) for fit in fits])
-    claimed = [list(assess(fit, grid=False).standard_errors.values()) for fit in fits]
+    claimed = [list(assess(Laplace(fit), grid=False).standard_errors.values()) for fit in fits]
     scatter = np.sqrt(np.mean((found - [2, 0.1]) ** 2, axis=0))
     assert np.log(np.mean(claimed, axis=0) / scatter) == pytest.approx([0, 0], abs=np.log(1.6))
 
 
-def test_a_noisy_initial_state_is_warned_of_unless_it_is_learned(tmp_path):
-    [note] = solve(drift(0, [])).metrics["warnings"]
-    assert "Add initial.u to data.learn" in note
+@pytest.mark.parametrize("learn", [[], ["initial.u"]])
+def test_a_noisy_initial_state_is_learned_whether_or_not_that_is_asked(tmp_path, learn):
     run = tmp_path / "run"
-    result = solve(drift(0, ["initial.u"]), out=run)
+    result = solve(drift(0, learn), out=run)
     assert not result.metrics["warnings"]
     truth = drifting(0, result.solution.x.values)
     learned = xr.load_dataset(run / "learned.nc")
@@ -405,7 +407,7 @@ def test_a_fit_that_loses_on_held_out_values_is_not_the_answer(tmp_path):
 def test_a_constant_of_zero_a_plateau_and_a_bound():
     def trust(**changes):
         fit = fitted(rod(100, coefficients={"k": "true"}, learn=["r"], **changes))[0]
-        return fit.constants["r"], assess(fit, grid=False)
+        return fit.constants["r"], assess(Laplace(fit), grid=False)
 
     for start in (0, 0.5):
         value, found = trust(constants={"r": start})

@@ -23,9 +23,10 @@ TRAINED = [*(f"format_1_{model}" for model in MODELS), "release_1_walls", "relea
 
 
 def assert_same_scores(found, wanted):
-    # Automatic steps, the finer solve's too, may fall elsewhere within their tolerance.
+    # Automatic steps, the finer solve's too, may fall elsewhere within their tolerance, and
+    # least squares may end anywhere below it.
     for method, errors in wanted["error"].items():
-        assert found["error"][method] == pytest.approx(errors, rel=1e-3, abs=1e-6), method
+        assert found["error"][method] == pytest.approx(errors, rel=1e-3, abs=3e-6), method
     assert found.get("constants", {}) == pytest.approx(wanted.get("constants", {}), rel=1e-7)
     assert found.get("formula", {}).get("terms") == wanted.get("formula", {}).get("terms")
     assert wanted.keys() <= found.keys()

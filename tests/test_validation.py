@@ -194,12 +194,12 @@ def noisy(tmp_path, shift=0.0, **changes):
 
 
 def test_held_out_observations_validate_and_only_the_final_fit_sees_them(tmp_path):
-    result, curves = logged(noisy(tmp_path, 0.1), Direct(step=0.05))
+    result, curves = logged(noisy(tmp_path, 0.003), Direct(step=0.05))
     assert curves["constants/r"] == pytest.approx({0: 2, 1: 1}, rel=1e-5)
-    size = np.sqrt(np.mean(noisy(tmp_path, 0.1).observations.values ** 2))
-    assert curves["val_loss"][1] == pytest.approx(np.log1p((0.1 / size) ** 2), rel=1e-4)
+    size = np.sqrt(np.mean(noisy(tmp_path, 0.003).observations.values ** 2))
+    assert curves["val_loss"][1] == pytest.approx(np.log1p((0.003 / size) ** 2), rel=1e-4)
     assert curves["train_loss"][1] < 1e-9 < curves["train_loss"][0]
-    everything, _ = logged(noisy(tmp_path, 0.1, val_fraction=0), Direct(step=0.05))
+    everything, _ = logged(noisy(tmp_path, 0.003, val_fraction=0), Direct(step=0.05))
     assert result.metrics["fit"]["values"] == 40
     assert result.metrics["constants"] == pytest.approx(everything.metrics["constants"], rel=1e-4)
     assert result.metrics["constants"]["r"] < 0.99

@@ -28,16 +28,22 @@ class Covariance:
     """C = S K S for a diagonal S, as an operator on the rows of a matrix.
 
     Args:
+        seen: The values of the residuals; None if they are one series, as those of windows are.
         absorbed: Rows whose outer products sum to the hat matrix: what the fit took of the noise.
 
     Attributes:
         kinds: By quantity, what was found beyond even, white noise.
     """
 
-    def __init__(self, seen: Observations, residuals: np.ndarray, absorbed: np.ndarray) -> None:
+    def __init__(
+        self, seen: Observations | None, residuals: np.ndarray, absorbed: np.ndarray
+    ) -> None:
         self._parts, self.kinds = list[tuple[np.ndarray, _Lattice]](), dict[int, set[str]]()
         # Noise is no less than it is given, even if the data are.
-        self._lacking = np.zeros(len(seen))
+        self._lacking, rows = np.zeros(count := len(residuals)), np.arange(count)
+        if seen is None:
+            self._parts.append((rows, _Lattice(rows, (1, 1, count), residuals, absorbed)))
+            return
         for rows, cells, shape in _lattices(seen):
             lattice = _Lattice(cells, shape, residuals[rows], absorbed[:, rows])
             self._parts.append((rows, lattice))

@@ -188,7 +188,7 @@ class LevenbergMarquardt:
         return wider != fields
 
     def _step(self, on_step: OnStep) -> float:
-        """Takes one step, damped until it pays. Returns what it took, or should take, off the cost."""
+        """Takes one step, damped until it pays. Returns what there was to gain in the cost."""
         layout, prior, found, before = self._layout, self._prior, self._jacobian, self.residuals
         point = layout.gather(self.fit.theta)
         cost, precision = prior.cost(point, before), prior.precision(before)
@@ -283,7 +283,9 @@ class LevenbergMarquardt:
             self._linearise(check=True)
         fit, prior = self.fit, self._new_prior(None)
         weights = prior.precision(self.residuals), prior.noise(self.residuals)
-        return Posterior(tuple(fit.constants), self._jacobian, *weights, tuple(fit.fields))
+        return Posterior(
+            tuple(fit.constants), self._jacobian, *weights, self._layout, tuple(fit.fields)
+        )
 
 
 def _widened(field: UnknownField, shares: np.ndarray) -> UnknownField:

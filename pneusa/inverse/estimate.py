@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -17,6 +18,9 @@ from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import Profile
 from pneusa.problem.unknowns import INITIAL, Prior
 
+if TYPE_CHECKING:
+    from pneusa.inverse.layout import Layout
+
 Constants = dict[str, float]
 # In double precision on the CPU: a scalar for each constant, and each field's amplitudes.
 Theta = Mapping[str, Tensor]
@@ -31,6 +35,7 @@ class Posterior:
     Attributes:
         constants: The names of the Jacobian's first columns.
         precision: The prior's, which is added to JᵀJ, for this variance of the `noise`.
+        layout: That of its columns; None if only those of the constants are unknowns of the fit.
         priors: The fields, with the priors that it holds for.
         variances: Of each field's change on the grid, by sample, if the Jacobian lacks its modes.
     """
@@ -39,6 +44,7 @@ class Posterior:
     jacobian: Jacobian
     precision: np.ndarray
     noise: float
+    layout: "Layout | None"
     priors: tuple[UnknownField, ...] = ()
     variances: Mapping[str, Tensor] = field(default_factory=dict)
 

@@ -14,7 +14,6 @@ import torch
 from pneusa.inverse.covariance import Covariance
 from pneusa.inverse.derivatives import jacobian
 from pneusa.inverse.estimate import Posterior
-from pneusa.inverse.evidence import with_fields
 from pneusa.inverse.fit import Fit, Residual
 from pneusa.inverse.layout import Layout
 from pneusa.inverse.normal_equations import Normal
@@ -47,19 +46,13 @@ class Laplace:
         if self.fit.estimate.posterior:
             return self.fit.estimate.posterior()
         (residual, residuals), fit = self.fit.evaluated, self.fit.holding_fields()
-        prior = Layout(fit).prior(fit, residuals)
+        prior = (layout := Layout(fit)).prior(fit, residuals)
         weights = prior.precision(residuals), prior.noise(residuals)
-        return Posterior(tuple(fit.constants), jacobian(residual, fit), *weights)
+        return Posterior(tuple(fit.constants), jacobian(residual, fit), *weights, layout)
 
-    @cached_property
+    @property
     def layout(self) -> Layout | None:
-        """That of the Jacobian's columns, if they are unknowns of the fit."""
-        posterior, fit = self.posterior, self.fit
-        if posterior.variances:
-            return None
-        return Layout(
-            with_fields(fit, [*posterior.priors]) if posterior.priors else fit.holding_fields()
-        )
+        return self.posterior.layout
 
     @cached_property
     def normal(self) -> Normal:
@@ -86,7 +79,8 @@ class Laplace:
 
     @cached_property
     def noise(self) -> Covariance:
-        return Covariance(self.fit.observations, self.residuals, self.absorbed)
+        seen = None if self.fit.window else self.fit.observations
+        return Covariance(seen, self.residuals, self.absorbed)
 
     def covariance(self, count: int) -> np.ndarray:
         """Of the first so many unknowns."""

@@ -65,7 +65,7 @@ def sampled_posterior(fit: Fit) -> Posterior:
         prior = field.series.values(torch.from_numpy(field.variances), axes, 2)
         variances[field.key] = torch.from_numpy(squares).minimum(prior)[: len(fit.problem.samples)]
     fields = tuple(now.fit.fields)
-    return Posterior(tuple(fit.constants), *now.projected(), now.noise, fields, variances)
+    return Posterior(tuple(fit.constants), *now.projected(), now.noise, None, fields, variances)
 
 
 class Illumination:

@@ -111,7 +111,7 @@ class _Check(NamedTuple):
 
 
 class ObservedObjective:
-    """The misfit to observations: log(1 + mean ((model − observed) / its scale)²).
+    """The misfit to observations: log(1 + mean ((model − observed) / the quantity's size)²).
 
     The logarithm keeps one wild rollout from swamping Adam's running averages.
 
@@ -162,7 +162,7 @@ class ObservedObjective:
         """Readies a closure for Adam, and scales a new one."""
         simulator, discrete = self._simulator, self._discrete
         self._experiment = Experiment(
-            discrete, self._all.where(~self._is_held_out), simulator.stepping
+            discrete, _by_size(self._all).where(~self._is_held_out), simulator.stepping
         )
         system = direct_system(discrete).closed_by(simulator.closure_term(discrete))
         self._rollout = Rollout(system, self._experiment.time_grid.stepping)
@@ -200,7 +200,10 @@ class ObservedObjective:
         fit = self._solved_without_held_out() if is_trained else self._fit()
         check = self._check(fit)
         fitted = fit.residuals() if fit.window or self._case.val_problem else check.others
-        loss, train_loss = (float(np.log1p(np.mean(each**2))) for each in (check.held_out, fitted))
+        share = float(np.mean((self._all.spreads / self._all.sizes) ** 2))
+        loss, train_loss = (
+            float(np.log1p(share * np.mean(each**2))) for each in (check.held_out, fitted)
+        )
         return Validation(loss, None, check.picture, dict(fit.constants), train_loss)
 
     @torch.no_grad()
@@ -294,7 +297,7 @@ class ObservedObjective:
     def _refine(self, closure: nn.Module) -> None:
         """A few steps of L-BFGS on all observations, for a closure that least squares can't fit."""
         experiment, states = (
-            Experiment(self._discrete, self._all, self._simulator.stepping),
+            Experiment(self._discrete, _by_size(self._all), self._simulator.stepping),
             len(self._discrete.problem.samples),
         )
         segments = experiment.whole()
@@ -381,6 +384,11 @@ class ObservedObjective:
         )
         rates = discrete.grid.tensor(sizes[list(feature_map.targets), None] / time_grid.times[-1])
         readout.calibrate(feature_map.features(values).stacked().flatten(1), rates)
+
+
+def _by_size(seen: Observations) -> Observations:
+    """The losses are relative errors, as the scores are."""
+    return replace(seen, scales=seen.scales * seen.sizes / seen.spreads)
 
 
 def _reals(weight: Tensor) -> Tensor:

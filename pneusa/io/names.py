@@ -187,7 +187,8 @@ class Names:
         is_plain = not self.coordinates or all(map(str.isdigit, names))
         matrix = self._matrix(names, [len(names)] if is_plain else listed)
         if matrix is None and len(names) != 1:
-            raise self._not_found(field)
+            noise = [] if names else [*filter(is_sigma, self.variables)]
+            raise self._not_found(field, f"'{noise[0]}' means something else. " if noise else "")
         # Other quantities, the fields' derivatives, and what describes a measurement.
         meanings = [*map(re.escape, query.reserved), "(.*_)?std", "replicate"]
         meanings += [f"{re.escape(f)}_({'|'.join([TIME, *query.axes])})+" for f in query.fields]
