@@ -1,7 +1,7 @@
 """The pure solve: a system's states on given steps, for every system and integrator.
 
 Nothing here chooses a step, so the result is a smooth function of the initial state and of every
-tensor that the system reads. A small state's steps are traced and run as a `Scan`, and the others
+tensor that the system reads. On a CPU its steps are traced and run as a `Scan`, and otherwise they
 are plain PyTorch. Either way, all of autograd and `torch.func` apply.
 """
 
@@ -10,8 +10,9 @@ from bisect import bisect_left
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import cache, partial
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,20 +21,21 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from pneusa.errors import BlowUpError, InputError
+from pneusa.kernels.linking import choice
 from pneusa.machine.memory import chunks, gather
 from pneusa.problem.discretisation import State, Trajectory
 from pneusa.problem.spectra import STEPS_PER_LOOK, Watch
 from pneusa.progress import progress
 from pneusa.solvers.evaluator import Drives
 from pneusa.solvers.jumps import saltation
+from pneusa.solvers.multistep import Multistep
 from pneusa.solvers.splitting import Splitting
 from pneusa.solvers.stiffness import Jacobian
 from pneusa.solvers.stochastic import NoiseTerm
 from pneusa.solvers.system import RightHandSide, System
-from pneusa.solvers.time_grid import SLIVER, Stepping, TimeGrid
+from pneusa.solvers.time_grid import Stepping, TimeGrid, runs
 from pneusa.spaces.bases import Map
-from pneusa.spaces.grid import chain
-from pneusa.stepping import loop
+from pneusa.spaces.grid import LARGE, chain
 from pneusa.stepping.checkpointing import Checkpointing
 from pneusa.stepping.compiled import compile_or_keep
 from pneusa.stepping.dense_output import Stencils, interpolate, lagrange_stencils
@@ -43,17 +45,21 @@ from pneusa.stepping.integrators import (
     RKN4,
     Drive,
     ImplicitRate,
+    Integrator,
     LinearOperator,
+    Rate,
     SplitRate,
 )
 from pneusa.stepping.scan import Scan
-from pneusa.stepping.tracing import Graph, trace
+from pneusa.stepping.tracing import Graph, Subroutine, trace
 from pneusa.values import concrete, is_wrapped
 
-# Successive steps of one length, which is 0 across a jump.
-Run = tuple[range, float]
 # Of the states after successive steps: how many there are, those that are kept, and the last.
-Block = tuple[int, Tensor | None, Tensor]
+Steps = tuple[int, Tensor | None, Tensor]
+
+# From the positions of some steps and a state: the states after those in dimension 1, if there are
+# any, and then the last state.
+Segment = Callable[[list[int], Tensor], list[Tensor]]
 
 # Each check makes a GPU wait.
 _STEPS_BETWEEN_CHECKS = 16
@@ -61,10 +67,11 @@ _STEPS_BETWEEN_CHECKS = 16
 LARGEST_GROWTH = 1e30
 # An incomplete equation counts as blown up once it has grown this much.
 _RUNAWAY = 1e3
-# Up to this many values in a state, a step's time goes to dispatch rather than to arithmetic.
-_SCAN_VALUES = 2**15
-# From this many steps on, a scan saves more than its trace costs.
-_SCAN_STEPS = 24
+# From this many steps on, a scan saves more than its trace costs. A step on over so many values
+# counts for more, up to the third figure.
+_SCAN_STEPS, _STEP_VALUES, _MOST_WEIGHT = 24, 2**11, 6
+# The most steps in one scan, the most values in its states, and in its drives.
+_STEPS_AT_ONCE, _VALUES_AT_ONCE, _DRIVEN_AT_ONCE = 2**11, 2**22, 2**20
 _LENGTHS_KEPT, _STEPS_BETWEEN_SPLITS, _MOST_LOOKS = 32, 2, 100
 # What autograd may store for each value of a state and each step, and what no budget is needed for.
 _BYTES_PER_VALUE, _HARMLESS_BYTES = 500, 1e9
@@ -96,7 +103,6 @@ class Rollout:
             integrator = RKN4(velocities=bool(system.closure))
             if list(order) != sorted(order):
                 self.encode, self.decode = _reordering(order), _reordering(np.argsort(order))
-        self.integrator = integrator
         self.rate = RightHandSide(
             system, spectral=spectral, without_linear=spectral, rows=rows, reads=reads
         )
@@ -108,16 +114,30 @@ class Rollout:
         self._noise = (
             NoiseTerm(system, stepping, integrator) if system.discrete.equation.noise else None
         )
+        self._use(integrator, None)
+        self._steps_taken, self.steps_ahead = 0, 0.0
+        self._before_step: Callable[[float], None] | None = None
+        self._watch: Watch | None = None
+        self._is_checked = True
+
+    def _use(self, integrator: Integrator, shown: int | None) -> None:
+        self.integrator, self._shown = integrator, shown
         self._prepared: OrderedDict[str, Any] = OrderedDict()
         # A step's drives are at these fractions of it. Its end is the next step's start.
         self._fractions = sorted({stage % 1 for stage in integrator.stages})
         self._stages = [[*self._fractions, 1.0].index(stage) for stage in integrator.stages]
         self._traces: dict[object, tuple[Graph, list[Tensor]] | None] = {}
-        self._use(self._implicit(self._jacobian) if self._jacobian else self.rate)
-        self._steps_taken, self.steps_ahead = 0, 0.0
-        self._before_step: Callable[[float], None] | None = None
-        self._watch: Watch | None = None
-        self._is_checked = True
+        vars(self).pop("_step", None)
+
+    def with_integrator(self, integrator: Integrator, shown: int | None) -> "Rollout":
+        """For the same rate. Of the states that it keeps, it gives the first `shown` components."""
+        other = copy(self)
+        other._use(integrator, shown)
+        return other
+
+    @property
+    def suits_adams(self) -> bool:
+        return self.integrator.exponential and not self._noise and not self.linear().coupled
 
     def __call__(
         self,
@@ -130,11 +150,13 @@ class Rollout:
         before_step: Callable[[float], None] | None = None,
         watch: Watch | None = None,
         checked: bool = True,
+        components: int | None = None,
     ) -> Trajectory:
         """Each initial state may have its own start time, and be any of the problem's samples.
 
         `before_step` is told the node that a step starts from, unless the step is a traced one.
         `watch` is shown states between the outputs too. Unless `checked`, a sample may blow up.
+        If only so many of the first `components` are wanted, the others may be left out.
         """
         system, checkpointing = self.system, None
         if samples is not None and system.discrete.problem.differs_by_state:
@@ -143,8 +165,10 @@ class Rollout:
             budget, steps = self.stepping.memory_budget, len(time_grid.nodes)
             checkpointing = Checkpointing(budget, self.grid.device, steps)
             # The backward pass must find the network as it is now.
-            system = system.closed_by(system.closure and system.closure.snapshot())
+            system = system.closed_by(system.closure.snapshot()) if system.closure else system
         rollout = self if system is self.system else Rollout(system, self.stepping)
+        if components and components < len(initial) and not self.integrator.second_order:
+            rollout = rollout.with_integrator(self.integrator, components)
         if system.closure:
             # It may compute something else than in the last call.
             rollout._traces.clear()
@@ -174,8 +198,8 @@ class Rollout:
         `keep` holds their rising positions in `nodes`, by default all but 0. Nothing is checked:
         a blow-up shows in the values.
         """
-        kept = range(1, len(nodes)) if keep is None else np.asarray(keep).tolist()
-        blocks = self._blocks(state, nodes, kept, samples, starts)
+        kept = range(1, len(nodes)) if keep is None else keep
+        blocks = self.blocks(state, nodes, kept, samples, starts)
         found = [states for _, states, _ in blocks if states is not None]
         return torch.cat(found, dim=1) if len(found) > 1 else found[0]
 
@@ -188,22 +212,29 @@ class Rollout:
         samples, last = np.arange(like.shape[1]), [len(nodes) - 1]
         self.steps_ahead = _SCAN_STEPS
         self._follow(like, nodes[:1], samples)
-        if not self._may_scan(like) or self.refactorises:
-            return lambda state: self.decode(
-                self.advance(self.encode(project(state)), nodes, samples, last)
-            )[:, 0]
 
-        def step(weights: Any, state: State) -> tuple[State]:
+        def plain(state: State) -> State:
+            return self.decode(self.advance(self.encode(project(state)), nodes, samples, last))[
+                :, 0
+            ]
+
+        if not self._may_scan(like) or self.refactorises:
+            return plain
+
+        def step(weights: Any, state: State) -> State:
             drives = [()] * len(self._stages)
-            return (self.decode(self._step(self.encode(project(state)), weights, drives)),)
+            return self.decode(self._step(self.encode(project(state)), weights, drives))
 
         def scanned(state: State) -> State:
-            for scan in scans:
-                state = scan(state)[0][-1]
+            for scan, captured in scans:
+                state = scan(state, *captured)[0]
             return state
 
-        loop.expect(loop.OPERATIONS_TO_LOAD)
-        scans = [Scan(partial(step, self._weights(h)), len(steps)) for steps, h in _runs(nodes)]
+        scans = []
+        for steps, h in runs(nodes):
+            if not (traced := trace(partial(step, self.weights(h)), [like])):
+                return plain
+            scans.append((Scan(traced[0], len(steps), keeps=False), traced[1]))
         return scanned
 
     def _kept(
@@ -219,14 +250,18 @@ class Rollout:
         nodes, kept = time_grid.nodes, sorted(set(time_grid.outputs.tolist()))
         state, limit, node = self.encode(initial.contiguous()), None, 0
         if 0 in kept:
-            yield state[:, None]
+            yield state[: self._shown, None]
         ticks = iter(progress(range(len(nodes) - 1), label, len(nodes) - 1))
         sound = node, state
         stride = max(STEPS_PER_LOOK, len(nodes) // _MOST_LOOKS)
         looks = np.arange(stride, len(nodes) * bool(self._watch), stride)
         both = np.union1d(kept, looks)
-        blocks = self._blocks(state, nodes, both.tolist(), samples, starts, checkpointing)
-        for count, states, last in blocks:
+        until, take = time_grid.multistep_until, self.blocks
+        if until is None and INTEGRATORS[str(self.stepping.integrator)].multistep:
+            until = np.inf
+        if until is not None and self.suits_adams:
+            take = partial(Multistep(self, self._shown).blocks, until)
+        for count, states, last in take(state, nodes, both, samples, starts, checkpointing):
             before, node = node, 1 + max(itertools.islice(ticks, count))
             if states is not None and len(looks):
                 here = both[both.searchsorted(before, "right") : both.searchsorted(node, "right")]
@@ -255,26 +290,27 @@ class Rollout:
             return states if is_kept.any() else None
         return states[:, is_kept.nonzero()[0].tolist()]
 
-    def _blocks(
+    def blocks(
         self,
         state: Tensor,
         nodes: np.ndarray,
-        kept: Sequence[int],
+        kept: Sequence[int] | np.ndarray,
         samples: np.ndarray,
-        starts: np.ndarray | None,
+        starts: np.ndarray | None = None,
         checkpointing: Checkpointing | None = None,
-    ) -> Iterator[Block]:
+    ) -> Iterator[Steps]:
         """A few milliseconds at once, which leaves time for signals, progress and checks."""
         lengths, every = nodes[1:] - nodes[:-1], len(self._fractions)
+        kept = np.asarray(kept).tolist()
         times = np.append(nodes[:-1, None] + lengths[:, None] * self._fractions, nodes[-1])[:, None]
         times = times if starts is None else times + starts
         others = [self._jacobian.rate.evaluator.driver(times, samples)] if self._jacobian else []
         others += [self._noise.driver(times, every)] if self._noise else []
         drives = self.rate.evaluator.chunked(times, samples, *others)
         self._steps_taken += len(lengths)
-        segment: Callable[[Tensor], Tensor | list[Tensor]]
+        segment: Segment
         jumped = -1
-        for steps, h in _runs(nodes):
+        for steps, h in runs(nodes):
             at, jumped = steps.start, jumped if h else steps.stop
             while at < steps.stop:
                 if not at % _STEPS_BETWEEN_SPLITS or at == jumped:
@@ -285,11 +321,15 @@ class Rollout:
                 if not h:
                     stop = steps.stop
                     ends = times[[every * at, every * stop]]
-                    segment, take = partial(self._across_jump, ends, samples, stop - at), None
-                elif traced := self._traced(state, h, drives, every * at, len(lengths) - at):
-                    stop = min(stop, at + _at_once(state))
+                    segment, take = (
+                        _keeping(partial(self._across_jump, ends, samples, stop - at), self._shown),
+                        None,
+                    )
+                elif traced := self._traced(state, h, drives, every * at):
+                    driven = every * sum(part.numel() for part in drives.at(every * at))
+                    stop = min(stop, _end_of_scan(at, kept, state.numel(), driven))
                     rows = drives(every * at, every * stop + 1)
-                    segment = partial(self._scanned, *traced, self._weights(h), rows, stop - at)
+                    segment = partial(self._scanned, *traced, self.weights(h), rows, stop - at)
                     stored = (stop - at) * state.nbytes
                 else:
                     stop = min(
@@ -297,7 +337,9 @@ class Rollout:
                     )
                     each = [drives.at(point) for point in range(every * at, every * stop + 1)]
                     segment, stored = (
-                        partial(self._stepped, self._step, self._weights(h), each),
+                        _keeping(
+                            partial(self._stepped, self._step, self.weights(h), each), self._shown
+                        ),
                         None,
                     )
                     if self._before_step:
@@ -306,7 +348,7 @@ class Rollout:
                     k - at - 1
                     for k in kept[bisect_left(kept, at + 1) : bisect_left(kept, stop + 1)]
                 ]
-                keeping = partial(_keeping, segment, wanted)
+                keeping = partial(segment, wanted)
                 *states, state = take(keeping, state, stored) if take else keeping(state)
                 yield stop - at, states[0] if states else None, state
                 at = stop
@@ -327,12 +369,22 @@ class Rollout:
         weights: Sequence[Tensor],
         drive: Drive,
         steps: int,
+        wanted: list[int],
         state: Tensor,
-    ) -> Tensor:
+    ) -> list[Tensor]:
         every = len(self._fractions)
         streams = [part[point::every][:steps] for point in range(every + 1) for part in drive]
-        [history] = Scan(graph, steps, streams=len(streams))(state, *streams, *weights, *captured)
-        return history[1:]
+        scan, inputs = Scan(graph, steps, streams=len(streams)), (*streams, *weights, *captured)
+        if wanted in ([], [steps - 1]):
+            last = replace(scan, keeps=False)(state, *inputs)[0]
+            return [*[last[: self._shown, None]] * len(wanted), last]
+        if self._shown:
+            scan = replace(scan, body=_Showing(graph, self._shown), rows=1, keeps=False)
+        last, history, *shown = scan(state, *inputs)
+        states = shown[0] if shown else history[1:]
+        if len(wanted) < steps:
+            states = states.index_select(0, torch.tensor(wanted, device="cpu"))
+        return [states.transpose(0, 1), last]
 
     @property
     def refactorises(self) -> bool:
@@ -350,34 +402,36 @@ class Rollout:
         return [*[state] * (steps - 1), state + self.encode(change(self.decode(state), drive))]
 
     def _traced(
-        self, state: Tensor, h: float, drives: Drives, first: int, steps_left: int
+        self, state: Tensor, h: float, drives: Drives, first: int
     ) -> tuple[Graph, list[Tensor]] | None:
         """The step as a graph of the state, the drives, the weights and what it captured."""
         if not self._may_scan(state):
             return None
         if (key := (state.shape, drives.clocks)) not in self._traces:
-            weights, points = self._weights(h), len(self._fractions) + 1
+            weights, points = self.weights(h), len(self._fractions) + 1
             rows = [part for point in range(points) for part in drives.at(first + point)]
+            take = self._step_with(Subroutine(self.rate))
 
             def step(state: Tensor, *rest: Tensor) -> Tensor:
                 size = len(rows) // points
                 each = [rest[size * point : size * (point + 1)] for point in range(points)]
-                return self._stepped(self._step, rest[len(rows) :], each, state)[0]
+                return self._stepped(take, rest[len(rows) :], each, state)[0]
 
             self._traces[key] = trace(
                 step, [state, *rows, *weights], foreign=self.system.is_foreign
             )
-        if traced := self._traces[key]:
-            # A short step may be only a transient's.
-            ahead = min(self.steps_ahead, 3 * self._steps_taken)
-            loop.expect((steps_left + ahead) * len(traced[0].calls))
-        return traced
+        return self._traces[key]
 
     def _may_scan(self, state: Tensor) -> bool:
-        is_long = self._steps_taken + self.steps_ahead >= _SCAN_STEPS
+        weight = min(max(1, state.numel() / _STEP_VALUES), _MOST_WEIGHT)
+        is_long = (self._steps_taken + self.steps_ahead) * weight >= _SCAN_STEPS
+        # A scan's adjoint would compute a network again, which on a large grid costs the most.
+        is_training = self.system.closure and torch.is_grad_enabled() and state.numel() > LARGE
         return (
-            ((0 < state.numel() <= _SCAN_VALUES and is_long) or _has_tangent(state))
+            (((is_long or choice() == "always") and not is_training) or _has_tangent(state))
             and state.is_cpu
+            and state.numel() > 0
+            and choice() != "never"
             and self.integrator.recordable
             and not self.stepping.compile
             and not torch.is_autocast_enabled("cpu")
@@ -386,23 +440,25 @@ class Rollout:
     def _follow(self, state: Tensor, times: np.ndarray, samples: np.ndarray) -> None:
         """Keeps a split integrator's L close to the stiff terms of this state."""
         if self._splitting and self._splitting.follow(state, times, samples):
-            self._prepared.clear()
-            self._use(SplitRate(self.rate, self._splitting()))
+            self._use(self.integrator, self._shown)
 
-    def _implicit(self, jacobian: Jacobian) -> ImplicitRate:
-        rate, parts = self.rate, self.rate.evaluator.parts
-        return ImplicitRate(
-            lambda state, drive: rate(state, drive[:parts]),
-            lambda state, drive: jacobian(state, drive[parts:]),
-        )
+    @cached_property
+    def _step(self) -> Callable[..., Tensor]:
+        step = self._step_with(self.rate)
+        return compile_or_keep(step) if self.stepping.compile else step
 
-    def _use(self, rate: Any) -> None:
-        step: Callable[..., Tensor] = partial(self.integrator.step, rate)
-        step = self._noise.added_to(step, self._stiff) if self._noise else step
-        self._step: Callable[..., Tensor] = compile_or_keep(step) if self.stepping.compile else step
-        self._traces.clear()
+    def _step_with(self, rate: Rate) -> Callable[..., Tensor]:
+        given: Any = SplitRate(rate, self._splitting()) if self._splitting else rate
+        if jacobian := self._jacobian:
+            parts = self.rate.evaluator.parts
+            given = ImplicitRate(
+                lambda state, drive: rate(state, drive[:parts]),
+                lambda state, drive: jacobian(state, drive[parts:]),
+            )
+        step = partial(self.integrator.step, given)
+        return self._noise.added_to(step, self._stiff) if self._noise else step
 
-    def _weights(self, h: float) -> Any:
+    def weights(self, h: float) -> Any:
         # Steps that differ by rounding alone share their weights.
         if (key := f"{h:.10e}") not in self._prepared:
             given = float(f"{h:.14e}"), self._stiff, self._like
@@ -446,6 +502,18 @@ class Rollout:
         )
 
 
+@dataclass(frozen=True)
+class _Showing:
+    """A step that also gives the first components of its result, as a row."""
+
+    graph: Graph
+    count: int
+
+    def __call__(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        [state] = self.graph(*inputs)
+        return state, state[: self.count]
+
+
 def _linear(system: System) -> LinearOperator:
     grid, (symbol, coupled) = system.discrete.grid, system.discrete.linear_symbol()
     symbol = grid.stored(symbol, system.modes)
@@ -468,36 +536,28 @@ def _reordering(rows: Iterable[int]) -> Map:
     return lambda state: torch.stack([state[row] for row in rows])
 
 
-def _runs(nodes: np.ndarray) -> list[Run]:
-    lengths, largest = nodes[1:] - nodes[:-1], max(abs(nodes[0]), abs(nodes[-1]))
-    lengths = lengths * (lengths > SLIVER * largest)
-    changes = (np.abs(lengths[1:] - lengths[:-1]) > 1e-15 * largest).nonzero()[0] + 1
-    return [
-        (range(a, b), float(nodes[b] - nodes[a]) / (b - a) if lengths[a] else 0.0)
-        for a, b in itertools.pairwise([0, *changes.tolist(), len(lengths)])
-        if b > a
-    ]
-
-
 def _at_once(state: Tensor) -> int:
     return chunks(1, max(state.numel(), 64), state.device)[0].stop
 
 
-def _keeping(
-    segment: Callable[[Tensor], Tensor | list[Tensor]], wanted: list[int], state: Tensor
-) -> list[Tensor]:
-    """The segment's wanted states in dimension 1, if there are any, and then its last state."""
-    states = segment(state)
-    if isinstance(states, list):
-        chosen = [states[at][:, None] for at in wanted]
+def _end_of_scan(at: int, kept: Sequence[int], values: int, driven: int) -> int:
+    """For so many values in a state and in a step's drives.
+
+    A scan that ends on the next node that is kept needs no history, which pays if that is far off.
+    """
+    most = min(_STEPS_AT_ONCE, _VALUES_AT_ONCE // values, _DRIVEN_AT_ONCE // max(driven, 1))
+    stop, later = at + max(most, 1), bisect_left(kept, at + 1)
+    is_far = later < len(kept) and (kept[later] - at - 1) * values > _DRIVEN_AT_ONCE / 4
+    return min(stop, kept[later]) if is_far else stop
+
+
+def _keeping(steps: Callable[[Tensor], list[Tensor]], shown: int | None) -> Segment:
+    def segment(wanted: list[int], state: Tensor) -> list[Tensor]:
+        states = steps(state)
+        chosen = [states[at][:shown, None] for at in wanted]
         return [*([torch.cat(chosen, dim=1)] if chosen[1:] else chosen), states[-1]]
-    # Copies, as a view would keep all the others in memory.
-    last = states[-1].clone()
-    if len(wanted) == len(states):
-        return [states.transpose(0, 1), last]
-    if wanted in ([], [len(states) - 1]):
-        return [*[last[:, None]] * len(wanted), last]
-    return [states.index_select(0, torch.tensor(wanted, device="cpu")).transpose(0, 1), last]
+
+    return segment
 
 
 def _has_tangent(state: Tensor) -> bool:
@@ -540,7 +600,8 @@ def _with_longer_steps(time_grid: TimeGrid) -> tuple[TimeGrid, Stencils | None]:
         return time_grid, None
     chosen, weights = lagrange_stencils(nodes, time_grid.times)
     kept = np.unique(chosen)
-    return TimeGrid(time_grid.stepping, nodes, kept), Stencils(kept.searchsorted(chosen), weights)
+    taken = replace(time_grid, nodes=nodes, outputs=kept, passed=np.zeros(0))
+    return taken, Stencils(kept.searchsorted(chosen), weights)
 
 
 def until_blow_up(system: System, initial: State, time_grid: TimeGrid) -> Trajectory:
