@@ -265,6 +265,7 @@ class Fit:
             initial=self.first_states(self.theta),
             starts=self.estimate.starts,
             fewest_steps=self.fewest_steps,
+            plans=self.history.plans,
         )
 
     def digest(self, *options: object) -> str:

@@ -14,6 +14,7 @@ import torch
 
 from pneusa.inverse.estimate import Estimate
 from pneusa.perturbative.objective import Watcher, unwatched
+from pneusa.solvers.time_grid import TimeGrid
 
 
 @dataclass
@@ -23,10 +24,12 @@ class History:
     Attributes:
         iterates: By the digest of a minimisation's inputs; tensors and plain values only.
         watch: Is told the figures of each iteration, once that is among the iterates.
+        plans: See `Experiment`. They are not stored.
     """
 
     iterates: dict[str, dict[str, Any]] = field(default_factory=dict)
     watch: Watcher = unwatched
+    plans: dict[str, TimeGrid] = field(default_factory=dict)
 
     def record(self, key: str, estimate: Estimate, *, is_done: bool) -> None:
         fields = [

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from pneusa.equations.operators import TIME
 from pneusa.errors import InputError
+from pneusa.inverse.history import digest
 from pneusa.problem.discretisation import Discretisation, State, Trajectory
 from pneusa.problem.observations import Observations, lifts_at
 from pneusa.problem.problem import nearest
@@ -71,6 +72,7 @@ class Experiment:
         initial: Where the segments start, by default the problem's initial states.
         starts: When they do. Each value belongs to the last segment that started by its time.
         fewest_steps: If given, the observed times are interpolated between so many steps or more.
+        plans: Those that were made before, by the digest of all that they depend on.
     """
 
     def __init__(
@@ -82,7 +84,9 @@ class Experiment:
         initial: State | None = None,
         starts: np.ndarray | None = None,
         fewest_steps: int | None = None,
+        plans: dict[str, TimeGrid] | None = None,
     ) -> None:
+        self._plans = {} if plans is None else plans
         self.discrete, self.observations = discrete, observations
         self._initial = discrete.initial_state() if initial is None else initial
         self._starts = np.zeros(1) if starts is None else starts
@@ -106,8 +110,11 @@ class Experiment:
         def choose(start: float, initial: State) -> TimeGrid:
             samples = np.resize(problem.samples, initial.shape[1]).tolist()
             posed = replace(problem.select(samples), times=start + times, t_train=start + times[-1])
-            discrete = self.discrete.posing(posed)
-            return make_plan(discrete, initial, stepping, check=False, dense=dense)
+            discrete, values = self.discrete.posing(posed), initial.detach().cpu().numpy()
+            key = digest((posed.fingerprint(), stepping, dense, values.dtype), [values])
+            if key not in self._plans:
+                self._plans[key] = make_plan(discrete, initial, stepping, check=False, dense=dense)
+            return self._plans[key]
 
         if count == 1 or not any(rate.has(TIME) for rate in problem.equation.rates):
             return choose(0.0, self._initial)

@@ -101,8 +101,8 @@ class AdaptiveSolver:
         self._outputs = Outputs(self._times, fewest)
         if dense:
             self._outputs = DenseOutput(self._times, self._initial, lambda d: self._ratio.output(d))
-        schedule = Breakpoints(self._outputs, forcing.breakpoints.tolist())
-        self._schedule = Cells(schedule, forcing.cuts.tolist())
+        self._breakpoints = Breakpoints(self._outputs, forcing.breakpoints.tolist())
+        self._schedule = Cells(self._breakpoints, forcing.cuts.tolist())
 
         # The stable step of the terms that the integrator treats explicitly, when last probed.
         self._stable = np.inf
@@ -247,11 +247,13 @@ class AdaptiveSolver:
 
     def _lay(self, t: float, step: float, steps: int) -> list[float]:
         lay = partial(lay_nodes, self._schedule, t, step, gap=self._gap)
-        if (cut := self._schedule.next_cut(t)) >= self._times[-1]:
-            nodes = lay(steps, end=self._times[-1])
+        # A long step across a knot would show that step's error, and not the block's.
+        end = min(self._breakpoints.after(t), self._times[-1])
+        if (cut := self._schedule.next_cut(t)) >= end:
+            nodes = lay(steps, end=end)
         # The forcing is new in each of its cells, so each is checked.
         elif len(nodes := lay(steps, end=cut)) <= WINDOW:
-            nodes = lay(WINDOW, end=self._times[-1])
+            nodes = lay(WINDOW, end=end)
         self._rollout.steps_ahead = (self._times[-1] - nodes[-1]) / (nodes[1] - t)
         return self._outputs.snapped(nodes)
 

@@ -33,7 +33,7 @@ from pneusa.solvers.splitting import Splitting
 from pneusa.solvers.stiffness import Jacobian
 from pneusa.solvers.stochastic import NoiseTerm
 from pneusa.solvers.system import RightHandSide, System
-from pneusa.solvers.time_grid import Stepping, TimeGrid, runs
+from pneusa.solvers.time_grid import Run, Stepping, TimeGrid, runs
 from pneusa.spaces.bases import Map
 from pneusa.spaces.grid import LARGE, chain
 from pneusa.stepping.checkpointing import Checkpointing
@@ -72,6 +72,9 @@ _RUNAWAY = 1e3
 _SCAN_STEPS, _STEP_VALUES, _MOST_WEIGHT = 24, 2**11, 6
 # The most steps in one scan, the most values in its states, and in its drives.
 _STEPS_AT_ONCE, _VALUES_AT_ONCE, _DRIVEN_AT_ONCE = 2**11, 2**22, 2**20
+# Each scan has a fixed cost, like that of copying so many weights. From so many runs of equal steps
+# on, short ones share a scan, in which each step has a copy of its weights.
+_WEIGHTS_PER_SCAN, _MANY_RUNS = 2**17, 8
 _LENGTHS_KEPT, _STEPS_BETWEEN_SPLITS, _MOST_LOOKS = 32, 2, 100
 # What autograd may store for each value of a state and each step, and what no budget is needed for.
 _BYTES_PER_VALUE, _HARMLESS_BYTES = 500, 1e9
@@ -309,9 +312,9 @@ class Rollout:
         drives = self.rate.evaluator.chunked(times, samples, *others)
         self._steps_taken += len(lengths)
         segment: Segment
-        jumped = -1
-        for steps, h in runs(nodes):
-            at, jumped = steps.start, jumped if h else steps.stop
+        at, jumped, even = 0, -1, runs(nodes)
+        for run, (steps, h) in enumerate(even):
+            jumped = jumped if h else steps.stop
             while at < steps.stop:
                 if not at % _STEPS_BETWEEN_SPLITS or at == jumped:
                     self._follow(state, times[every * at], samples)
@@ -327,9 +330,15 @@ class Rollout:
                     )
                 elif traced := self._traced(state, h, drives, every * at):
                     driven = every * sum(part.numel() for part in drives.at(every * at))
+                    weights, varying = self.weights(h), []
+                    size = sum(weight.numel() for weight in weights)
+                    if joined := [] if self.refactorises else _short_runs(even, run, size):
+                        stop, driven = joined[-1][0].stop, driven + size
                     stop = min(stop, _end_of_scan(at, kept, state.numel(), driven))
+                    if joined:
+                        weights, varying = [], self._weights_by_step(joined, at, stop)
                     rows = drives(every * at, every * stop + 1)
-                    segment = partial(self._scanned, *traced, self.weights(h), rows, stop - at)
+                    segment = partial(self._scanned, *traced, weights, varying, rows, stop - at)
                     stored = (stop - at) * state.nbytes
                 else:
                     stop = min(
@@ -367,13 +376,16 @@ class Rollout:
         graph: Graph,
         captured: Sequence[Tensor],
         weights: Sequence[Tensor],
+        varying: Sequence[Tensor],
         drive: Drive,
         steps: int,
         wanted: list[int],
         state: Tensor,
     ) -> list[Tensor]:
+        """The steps share their `weights`, or have a row each of the `varying` ones."""
         every = len(self._fractions)
         streams = [part[point::every][:steps] for point in range(every + 1) for part in drive]
+        streams += varying
         scan, inputs = Scan(graph, steps, streams=len(streams)), (*streams, *weights, *captured)
         if wanted in ([], [steps - 1]):
             last = replace(scan, keeps=False)(state, *inputs)[0]
@@ -385,6 +397,13 @@ class Rollout:
         if len(wanted) < steps:
             states = states.index_select(0, torch.tensor(wanted, device="cpu"))
         return [states.transpose(0, 1), last]
+
+    def _weights_by_step(self, even: Sequence[Run], start: int, stop: int) -> list[Tensor]:
+        lengths = np.repeat([h for _, h in even], [len(steps) for steps, _ in even])
+        lengths = lengths[start - even[0][0].start :][: stop - start]
+        _, first, which = np.unique([*map(_length_key, lengths)], True, True)
+        kinds, index = zip(*map(self.weights, lengths[first]), strict=True), torch.from_numpy(which)
+        return [torch.stack(kind).index_select(0, index) for kind in kinds]
 
     @property
     def refactorises(self) -> bool:
@@ -459,8 +478,7 @@ class Rollout:
         return self._noise.added_to(step, self._stiff) if self._noise else step
 
     def weights(self, h: float) -> Any:
-        # Steps that differ by rounding alone share their weights.
-        if (key := f"{h:.10e}") not in self._prepared:
+        if (key := _length_key(h)) not in self._prepared:
             given = float(f"{h:.14e}"), self._stiff, self._like
             found = self.integrator.prepare(*given)
             self._prepared[key] = (*found, self._noise.prepare(*given)) if self._noise else found
@@ -538,6 +556,21 @@ def _reordering(rows: Iterable[int]) -> Map:
 
 def _at_once(state: Tensor) -> int:
     return chunks(1, max(state.numel(), 64), state.device)[0].stop
+
+
+def _length_key(h: float) -> str:
+    """Steps that differ by rounding alone share their weights."""
+    return f"{h:.10e}"
+
+
+def _short_runs(even: Sequence[Run], first: int, values: int) -> list[Run]:
+    """Those from the `first` on that one scan takes, with so many values in a step's weights."""
+
+    def is_short(run: Run) -> bool:
+        return run[1] > 0 and len(run[0]) * values <= _WEIGHTS_PER_SCAN
+
+    following = even[first : first + _STEPS_AT_ONCE * (len(even) >= _MANY_RUNS)]
+    return [*itertools.takewhile(is_short, following)]
 
 
 def _end_of_scan(at: int, kept: Sequence[int], values: int, driven: int) -> int:

@@ -18,11 +18,12 @@ from pneusa.equations.operators import TIME
 from pneusa.equations.program import bound
 from pneusa.equations.scanning import SWITCHES, Scan
 from pneusa.problem.discretisation import Discretisation, State
+from pneusa.problem.problem import nearest
 from pneusa.problem.spectra import Spectra
 from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import SLIVER
 
-_PROBES = 256
+_PROBES, _ROUNDING = 256, 1e-9
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,12 @@ class Forcing:
         scan = Scan.of(timed, TIME, (start, stop), _probes(discrete.exact, timed))
         width = SLIVER / 8 * max(abs(start), abs(stop))
         switches = scan.switches[np.diff(scan.switches, prepend=-np.inf) > width]
-        breakpoints = np.r_[switches - 2 * width, switches + 2 * width, scan.knots]
+        # A knot that misses an output or another knot by rounding would leave a tiny step.
+        times, near = discrete.problem.times, _ROUNDING * (stop - start)
+        knots, outputs = scan.knots, times[nearest(times, scan.knots)]
+        knots = np.where(np.abs(knots - outputs) < near, outputs, knots)
+        knots = knots[np.diff(knots, prepend=-np.inf) > near]
+        breakpoints = np.r_[switches - 2 * width, switches + 2 * width, knots]
         inside = breakpoints[(start < breakpoints) & (breakpoints < stop)]
         return cls(scan.cuts, scan.marks, np.sort(inside))
 

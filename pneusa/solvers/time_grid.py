@@ -16,6 +16,9 @@ from pneusa.stepping.integrators import INTEGRATORS, Integrator
 SLIVER = 1e-13
 MAX_STEPS = 5_000_000
 
+# Successive steps of one length, which is 0 across a jump.
+Run = tuple[range, float]
+
 
 @dataclass(frozen=True)
 class Stepping:
@@ -151,8 +154,7 @@ def _lengths(nodes: np.ndarray) -> np.ndarray:
     return lengths[lengths > SLIVER * np.abs(nodes).max()]
 
 
-def runs(nodes: np.ndarray) -> list[tuple[range, float]]:
-    """Successive steps of one length, which is 0 across a jump."""
+def runs(nodes: np.ndarray) -> list[Run]:
     lengths, largest = nodes[1:] - nodes[:-1], max(abs(nodes[0]), abs(nodes[-1]))
     lengths = lengths * (lengths > SLIVER * largest)
     changes = (np.abs(lengths[1:] - lengths[:-1]) > 1e-15 * largest).nonzero()[0] + 1

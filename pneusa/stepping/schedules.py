@@ -54,7 +54,10 @@ class Breakpoints:
 
     def __call__(self, t: float, step: float) -> Stretch:
         stop, step, steps = self._inner(t, step)
-        return Stretch(min(stop, self._times[bisect_right(self._times, t)]), step, steps)
+        return Stretch(min(stop, self.after(t)), step, steps)
+
+    def after(self, t: float) -> float:
+        return self._times[bisect_right(self._times, t)]
 
 
 class Cells:
