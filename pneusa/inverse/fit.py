@@ -342,6 +342,20 @@ class Residual:
     def values(self, theta: Theta) -> np.ndarray:
         return self.joined([finite(self.part(segments, theta)) for _, segments in self.parts])
 
+    @torch.no_grad()
+    def with_given_start(self, values: np.ndarray) -> np.ndarray:
+        """Its `values` at the fit's θ, with those at t = 0 of the state before its projection."""
+        fit, discrete = self.fit, self.fit.system(self.fit.theta).discrete
+        if fit.estimate.initial or (state := discrete.given_state()) is None:
+            return values
+        parts = []
+        for _, own in self.parts:
+            states = state[:, None, own.samples].expand(
+                -1, len(own.time_grid.outputs), *[-1] * (state.dim() - 1)
+            )
+            parts.append(finite(own.compare(discrete, states)))
+        return np.where(fit.observations.times == 0, self.joined(parts), values)
+
     def for_theta(self, theta: Theta) -> "Residual":
         """This one, unless its plan can't serve that θ."""
         fit = self.fit

@@ -98,7 +98,8 @@ def table(now: Laplace, fit: Fit, sizes: Sizes, sources: Sources) -> dict[str, A
     ):
         more = np.full((2, len(others)), np.nan)
         try:
-            more[0] = (residual := fit.on(others)).values(fit.theta)[:-1]
+            residual = fit.on(others)
+            more[0] = residual.with_given_start(residual.values(fit.theta))[:-1]
             if has_bands and now.layout:
                 slopes = tangents_of(residual, fit.theta, now.layout, now.root)
                 more[1] = np.linalg.norm(slopes[:, :-1], axis=0)

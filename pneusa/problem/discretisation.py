@@ -23,6 +23,7 @@ from pneusa.equations.operators import (
 )
 from pneusa.equations.program import bound
 from pneusa.problem.layers import continued
+from pneusa.problem.learned import FirstStates
 from pneusa.problem.outputs import outputs
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import inputs_of
@@ -139,8 +140,21 @@ class Discretisation:
         return speed * grid.tensor(grid.along(index, axis.absorption))
 
     def initial_state(self) -> State:
+        return self.state_of(self._initial_components())
+
+    def _initial_components(self) -> Tensor:
         components = self.grid.tensor(self.problem.initial_values()).transpose(0, 1)
-        return self.state_of(self.continued(components, with_margin=True))
+        return self.continued(components, with_margin=True)
+
+    def given_state(self) -> State | None:
+        """The initial state before it is made to meet its walls, which changes it everywhere.
+
+        None without walls, and where only the projection means anything: if learned, or in a flow.
+        """
+        is_learned = any(isinstance(own, FirstStates) for own in self.problem.initial.values())
+        if is_learned or self.equation.pressures or not self.spaces.walled:
+            return None
+        return self._initial_components() - self.lifts()
 
     def continued(self, components: Tensor, *, with_margin: bool) -> Tensor:
         """With what lies beyond any open edges; see `layers.continued`."""
@@ -153,14 +167,23 @@ class Discretisation:
     def with_given_start(
         self, fields: Fields, coordinates: Sequence[np.ndarray] | None, times: np.ndarray
     ) -> Fields:
-        """A solve of the problem's own states, with their formulas in place of a projection."""
-        fields, coordinates = dict(fields), coordinates or [axis.shown for axis in self.grid.axes]
+        """A solve of the problem's own states, with those in place of their projections."""
+        if times[0] != 0:
+            return fields
+        starts: Fields = {}
+        if (state := self.given_state()) is not None:
+            given = state[:, None]
+            starts = self.fields(given, coordinates) if coordinates else self.results(given)
+        coordinates = coordinates or [axis.shown for axis in self.grid.axes]
         for name, profile in self.problem.initial.items():
-            if isinstance(profile, ProjectedState) and name in fields and times[0] == 0:
+            if isinstance(profile, ProjectedState):
                 start = evaluate(profile.formula.expression, self.problem.bindings(), coordinates)
-                start = start.to(fields[name]).expand_as(fields[name][:, 0])
-                fields[name] = torch.cat([start[:, None], fields[name][:, 1:]], dim=1)
-        return fields
+                starts[name] = start[(None,) * (len(coordinates) + 1 - start.dim())][:, None]
+        return fields | {
+            name: torch.cat([starts[name].to(own).expand_as(own[:, :1]), own[:, 1:]], dim=1)
+            for name, own in fields.items()
+            if name in starts
+        }
 
     def state_of(self, components: Tensor) -> State:
         """From the fields' components on the grid, shaped (component, sample, *space)."""
