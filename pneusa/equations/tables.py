@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import perm
 from typing import Self
 
@@ -116,8 +116,10 @@ class Table(Law):
         return data
 
 
-def _slopes(points: np.ndarray, values: Tensor, *, is_limited: bool) -> Tensor:
-    """Along the last dimension: those of the polynomial through the nearest points."""
+@lru_cache(maxsize=8)
+def _stencils(packed: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's neighbours, and the weights of its slope. A fit asks for the same ones often."""
+    points = np.frombuffer(packed)
     count, size = len(points), min(_STENCIL, len(points))
     own = np.arange(count)[:, None]
     near = (own - size // 2).clip(0, count - size) + np.arange(size)
@@ -125,7 +127,12 @@ def _slopes(points: np.ndarray, values: Tensor, *, is_limited: bool) -> Tensor:
     width = np.ptp(points[near], axis=1, keepdims=True)
     places = (points[near] - points[own]) / width
     gaps = (places[:, :, None] - places[:, None] + np.eye(size)).prod(axis=2)
-    weights = -gaps[near == own][:, None] / gaps / np.where(near == own, np.inf, places * width)
+    return near, -gaps[near == own][:, None] / gaps / np.where(near == own, np.inf, places * width)
+
+
+def _slopes(points: np.ndarray, values: Tensor, *, is_limited: bool) -> Tensor:
+    """Along the last dimension: those of the polynomial through the nearest points."""
+    near, weights = _stencils(points.astype(float).tobytes())
     neighbours = values.index_select(-1, torch.tensor(near.ravel(), device=values.device))
     rises = neighbours.unflatten(-1, near.shape) - values[..., None]
     slopes = (rises * values.new_tensor(weights)).sum(dim=-1)

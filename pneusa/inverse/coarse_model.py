@@ -18,12 +18,17 @@ _FEWEST_CELLS, _FEWEST_STEPS = 12, 16
 _COARSENINGS = (1 / 16, 1 / 8, 1 / 4, 1 / 3, 1 / 2, 2 / 3, 5 / 6)
 # A coarse model has to save this share of the work.
 _SAVING = 0.2
+# The search costs about as much as a Jacobian of so many modes × grid values × steps.
+_SEARCH_WORK = 1e7
 
 
 def coarse_model(fit: Fit, own: Residual, residuals: np.ndarray, tolerance: float) -> Residual:
     """The cheapest whose residuals at the fit's θ are within `tolerance`; perhaps its `own`."""
     # A closure belongs to its grid and its step, and a switch needs a step to end on it.
     if fit.closure or own.time_grid.has_jumps:
+        return own
+    modes = sum(len(field.active) for field in fit.fields)
+    if not fit.estimate.is_large and modes * own.work < _SEARCH_WORK:
         return own
     part, rows = replace(fit, device=own.fit.device, fewest_steps=_FEWEST_STEPS).first_part()
     part = part.in_single_precision() if root_mean_square(residuals) > ROUGH else part
