@@ -1,11 +1,13 @@
 """The fields at several times, and each method's error against time."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
-from matplotlib.image import imread
+from matplotlib.ticker import LogFormatter
+from tensorboard.compat.proto.summary_pb2 import Summary
 
 from pneusa.evaluation.evaluate import Evaluation
 from pneusa.evaluation.figures import (
@@ -14,9 +16,10 @@ from pneusa.evaluation.figures import (
     frames_of,
     solution_figure,
     write_animation,
-    write_figure,
 )
+from pneusa.evaluation.panels import add_legend, label, panels, png
 from pneusa.models.base import Model
+from pneusa.storage.atomic import write
 
 from .base import AfterTest
 from .summary import LABELS
@@ -43,14 +46,21 @@ class Figures(AfterTest):
             figures = {"fields": solution_figure(_frames(model, evaluation))}
         if evaluation.misfits:
             figures["error"] = _error(model, evaluation)
-        for name, figure in figures.items():
-            path = self.folder / f"{name}.png"
-            write_figure(figure, path)
-            for logger in model.loggers:
-                if isinstance(logger, TensorBoardLogger):
-                    image = imread(path)[..., :3]
-                    logger.experiment.add_image(name, image, model.trained_steps, dataformats="HWC")
+        publish(figures, self.folder, model)
         return {}
+
+
+def publish(figures: Mapping[str, Figure], folder: Path, model: Model) -> None:
+    """As NAME.png in the folder, and as the image NAME in TensorBoard."""
+    for name, figure in figures.items():
+        write(folder / f"{name}.png", encoded := png(figure))
+        # `add_image` would decode and encode it again.
+        width, height = map(int, figure.bbox.size)
+        image = Summary.Image(height=height, width=width, encoded_image_string=encoded)
+        for logger in model.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                summary = Summary(value=[Summary.Value(tag=name, image=image)])
+                logger.experiment.file_writer.add_summary(summary, model.trained_steps)
 
 
 class Animation(AfterTest):
@@ -70,8 +80,7 @@ def _frames(model: Model, evaluation: Evaluation) -> list[Frames]:
 
 
 def _error(model: Model, evaluation: Evaluation) -> Figure:
-    figure = Figure(figsize=(8, 4), layout="constrained")
-    plot = figure.subplots()
+    figure, [plot] = panels(1, has_legend=True)
     for method, misfit in evaluation.misfits.items():
         errors = misfit.per_time().mean(axis=0)
         shown = (misfit.times > 0) & (errors > 0)
@@ -88,8 +97,10 @@ def _error(model: Model, evaluation: Evaluation) -> Figure:
     if problem.t_train < problem.times[-1]:
         plot.axvspan(problem.t_train, problem.times[-1], color="#f0f0f0", label="extrapolation")
     scale = "log" if plot.dataLim.y1 > 0 else "linear"
-    plot.set(
-        xlabel="t", ylabel="relative $\\ell_2$ error", yscale=scale, xlim=(0, problem.times[-1])
-    )
-    figure.legend(loc="outside right upper", frameon=False)
+    plot.set(yscale=scale, xlim=(0, problem.times[-1]))
+    if scale == "log":  # The usual labels are mathtext, whose parser takes long to start.
+        plot.yaxis.set_major_formatter("{x:.0e}")
+        plot.yaxis.set_minor_formatter(LogFormatter())
+    label(plot, "t", "relative ℓ₂ error")
+    add_legend(figure)
     return figure

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,8 +10,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from pneusa.evaluation.scores import Reference
-from pneusa.storage.atomic import writing
+from pneusa.evaluation.panels import BLUE, add_colour_bar, add_legend, evenly, label, panels, png
+from pneusa.storage.atomic import write, writing
+
+if TYPE_CHECKING:  # A report draws without torch.
+    from pneusa.evaluation.scores import Reference
 
 _TIMES, _FRAMES, _FIELDS = 4, 60, 4
 
@@ -44,14 +47,10 @@ class Frames(NamedTuple):
         if colours == "RdBu_r":
             low, high = -max(-low, high), max(-low, high)
         mesh = plot.pcolormesh(x, y, self.values[index].T, cmap=colours, vmin=low, vmax=high)
-        plot.figure.colorbar(mesh, ax=plot).formatter.set_powerlimits((-2, 3))  # type: ignore[attr-defined]
+        add_colour_bar(plot, mesh)
         # True to shape, unless the domain is a narrow strip.
         plot.set_box_aspect(np.clip(np.ptp(y) / np.ptp(x), 0.5, 1.5))
         return mesh
-
-
-def _evenly(count: int, most: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
 
 
 class Comparison(NamedTuple):
@@ -62,7 +61,7 @@ class Comparison(NamedTuple):
     error: Frames
 
     @classmethod
-    def of(cls, reference: Reference, predicted: np.ndarray, axes: Sequence[str]) -> Self:
+    def of(cls, reference: "Reference", predicted: np.ndarray, axes: Sequence[str]) -> Self:
         [(name, values)] = reference.fields.items()
         exact = values[0].numpy()
         picks = np.unique(np.linspace(0, len(exact) - 1, _TIMES + 1)[1:].round().astype(int))
@@ -84,29 +83,28 @@ class Comparison(NamedTuple):
     def figure(self, method: str) -> Figure:
         exact, predicted, error = self
         is_line = len(exact.axes) == 1
-        figure, plots = _panels(2 if is_line else 3, error)
+        names = ("", "error") if is_line else ("reference", method, "error")
+        figure, plots = _rows(len(names), error, has_legend=is_line)
         for index, column in enumerate(plots.T):
-            column[0].set_title(f"{error.name}, t = {error.times[index]:.4g}")
             scale = exact.values[index]
             exact.draw(column[0], index, scale, color="#bbbbbb", lw=3, label="reference")
-            predicted.draw(column[-2], index, scale, color="#0072b2", lw=1, label=method)
+            predicted.draw(column[-2], index, scale, color=BLUE, lw=1, label=method)
             error.draw(column[-1], index, error.values[index], color="#d55e00", lw=1)
-            column[-1].ticklabel_format(axis="y", scilimits=(-2, 3))
+            label(column[0], title=f"{error.name}, t = {error.times[index]:.4g}")
         if is_line:
-            curves = plots[0, 0].get_legend_handles_labels()
-            figure.legend(*curves, loc="outside lower center", ncols=2, frameon=False)
-        labels = ("", "error") if is_line else ("reference", method, "error")
-        for plot, label in zip(plots[:, 0], labels, strict=True):
-            plot.set_ylabel("\n".join([label, *exact.axes[1:2]]))
+            add_legend(figure)
+        for plot, name in zip(plots[:, 0], names, strict=True):
+            label(plot, y=", ".join([name, *exact.axes[1:2]]))
         return figure
 
 
-def _panels(rows: int, frames: Frames) -> tuple[Figure, np.ndarray]:
-    figure = Figure(figsize=(3.1 * len(frames.times) + 0.5, 2.5 * rows + 0.3), layout="constrained")
-    plots = figure.subplots(rows, len(frames.times), squeeze=False, sharex=True)
-    for plot in plots[-1]:
-        plot.set_xlabel(frames.axes[0])
-    return figure, plots
+def _rows(count: int, frames: Frames, *, has_legend: bool = False) -> tuple[Figure, np.ndarray]:
+    """With a column for each time."""
+    columns = len(frames.times)
+    figure, plots = panels(count * columns, columns, has_legend=has_legend)
+    for plot in plots[-columns:]:
+        label(plot, frames.axes[0])
+    return figure, np.reshape(np.array(plots), (count, columns))
 
 
 def frames_of(
@@ -120,29 +118,28 @@ def frames_of(
 
 def solution_figure(fields: Sequence[Frames]) -> Figure:
     """A row for each field, from the first time to the last."""
-    shown = [field.drawable(_evenly(len(field.times), _TIMES)) for field in fields]
-    figure, plots = _panels(len(shown), shown[0])
+    shown = [field.drawable(evenly(len(field.times), _TIMES)) for field in fields]
+    figure, plots = _rows(len(shown), shown[0])
     for row, field in zip(plots, shown, strict=True):
-        row[0].set_ylabel("".join(field.axes[1:2]))
+        label(row[0], y="".join(field.axes[1:2]))
         for index, plot in enumerate(row):
-            plot.set_title(f"{field.name}, t = {field.times[index]:.4g}")
-            field.draw(plot, index, field.values[index], color="#0072b2")
+            label(plot, title=f"{field.name}, t = {field.times[index]:.4g}")
+            field.draw(plot, index, field.values[index], color=BLUE)
     return figure
 
 
 def write_figure(figure: Figure, path: Path) -> None:
-    with writing(path) as file:
-        figure.savefig(file, format="png", dpi=110)
+    write(path, png(figure))
 
 
 def write_animation(fields: Sequence[Frames], path: Path) -> None:
     """A GIF with a panel for each field, on scales that hold for all times."""
-    shown = [field.drawable(_evenly(len(field.times), _FRAMES)) for field in fields]
+    shown = [field.drawable(evenly(len(field.times), _FRAMES)) for field in fields]
     figure = Figure(figsize=(4.4 * len(shown), 3.6), dpi=90, layout="constrained")
     canvas, plots = FigureCanvasAgg(figure), figure.subplots(1, len(shown), squeeze=False)[0]
     artists, images = [], []
     for field, plot in zip(shown, plots, strict=True):
-        artists.append(field.draw(plot, 0, field.values, color="#0072b2"))
+        artists.append(field.draw(plot, 0, field.values, color=BLUE))
         plot.set(xlabel=field.axes[0], ylabel="".join(field.axes[1:2]))
         if len(field.axes) == 1:
             plot.update_datalim(
