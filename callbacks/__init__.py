@@ -11,7 +11,14 @@ from .learned_figures import LearnedFigures
 from .learning import Learned
 from .run_folder import RunFolder, Warnings
 from .summary import Summary
-from .watching import Comparison, FormulaText, LossChart, ProgressLines, ResidualPictures
+from .watching import (
+    Comparison,
+    FormulaText,
+    IterationLines,
+    LossChart,
+    ProgressLines,
+    ResidualPictures,
+)
 
 __all__ = [
     "Advice",
@@ -22,6 +29,7 @@ __all__ = [
     "Figures",
     "FormulaText",
     "Gain",
+    "IterationLines",
     "Learned",
     "LearnedFigures",
     "LossChart",
@@ -54,7 +62,7 @@ def standard_callbacks(
     """
     callbacks: list[Callback] = [WindowedError(), Gain(), Extrapolation()]
     callbacks += [Diagnostics(), Advice(), Learned(), Warnings()]
-    callbacks += [Comparison(), FormulaText(), LossChart(), ResidualPictures()]
+    callbacks += [Comparison(), FormulaText(), LossChart(), ResidualPictures(), IterationLines()]
     if folder is not None:
         where = Path(folder) / "figures"
         callbacks += [Figures(where), LearnedFigures(where)] * figures + [

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from pneusa.evaluation.evaluate import Evaluation
+from pneusa.evaluation.fit_text import constant_lines, finding_lines
 from pneusa.evaluation.verdicts import closure_verdict, direct_verdict
 from pneusa.models.base import Model
-from pneusa.problem.experiments import ungrouped
 from pneusa.progress import say
 
 from .base import AfterTest
@@ -29,8 +29,10 @@ class Summary(AfterTest):
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         metrics = evaluation.metrics
-        lines = ["", *_remarks(metrics), *_learned(metrics), "", *_table(metrics)]
-        say("\n".join([*lines, *(["", f"Run folder: {self.folder}"] if self.folder else [])]))
+        folder = [f"Run folder: {self.folder}"] if self.folder else []
+        learned = [*constant_lines(metrics), *finding_lines(metrics)]
+        parts = ([*_remarks(metrics)], learned, [*_table(metrics)], folder)
+        say("\n" + "\n\n".join("\n".join(lines) for lines in parts if lines))
         return {}
 
 
@@ -59,6 +61,8 @@ def _table(metrics: Mapping[str, Any]) -> Iterator[str]:
     for label, *cells in rows:
         padded = (cell.rjust(width + 3) for cell, width in zip(cells, widths[1:], strict=True))
         yield (label.ljust(widths[0]) + "".join(padded)).rstrip()
+    if fit:
+        yield "Errors marked (fit) are no score: they are on values that were fitted."
 
 
 def _label(method: str, metrics: Mapping[str, Any]) -> str:
@@ -78,74 +82,12 @@ def _label(method: str, metrics: Mapping[str, Any]) -> str:
     return LABELS.get(method, method)
 
 
-def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
-    guard = metrics.get("guard", {})
-    errors = ungrouped(metrics.get("standard_errors", {}))
-    for name, value in ungrouped(guard.get("constants", metrics.get("constants", {}))).items():
-        error = errors[name]
-        doubt = "(undetermined)" if error is None else f"± {error:.2g} (standard error)"
-        yield f"{'Dropped' if 'constants' in guard else 'Fitted'} {name} = {value:.8g} {doubt}."
-    for name, field in metrics.get("fields", {}).items():
-        yield (
-            f"Fitted {name}: it moved by {field['change']:.3g} ± {field['standard_error']:.2g} "
-            f"(rms), and the data determine {field['determined']:.0%} of its variance."
-        )
-    for name, function in metrics.get("functions", {}).items():
-        spans = (
-            f"{a} from {low:.3g} to {high:.3g}" for a, (low, high) in function["covered"].items()
-        )
-        yield (
-            f"Fitted {name}({', '.join(function['covered'])}): it moved by "
-            f"{function['change']:.3g} ± {function['standard_error']:.2g} (rms). The data cover "
-            f"{' and '.join(spans)}."
-        )
-    yield from _statistics(metrics.get("fit", {}))
-    if "runners_up" in (formula := metrics.get("formula", {})):
-        yield from _discovered(formula)
-    elif formula:
-        yield f"A formula that differs from the closure by {formula['misfit_to_closure']:.2%}:"
-        for field, text in formula["terms"].items():
-            yield f"  add to data.equations.{field}:  {text}"
-        for name, value in formula.get("constants", {}).items():
-            yield f"  with {name} = {value:.8g}"
-    if "fit" in metrics:
-        yield f"Errors marked (fit) are no score: {metrics['fit']['values']} values were fitted."
-
-
-def _statistics(fit: Mapping[str, Any]) -> Iterator[str]:
-    for name, noise in fit.get("noise", {}).items():
-        pattern = (
-            f"; the errors allow for it being {', '.join(noise['pattern'])}"
-            if noise.get("pattern")
-            else ""
-        )
-        yield f"Noise of {name}: {noise['sigma']:.3g}{pattern}."
-    if "aic" in fit:
-        yield f"AIC {fit['aic']:.1f}, with {fit['effective_parameters']:.3g} effective parameters."
-    if "points" in fit:
-        points = ", ".join(f"{n} along {axis}" for axis, n in fit["points"].items())
-        yield f"The fit refined its grid, to {points}."
-
-
-def _discovered(formula: Mapping[str, Any]) -> Iterator[str]:
-    if not any(formula["weights"].values()):
-        yield "No missing term was found."
-        return
-    yield f"The terms that were found, with weights from the {formula['fitted_by']}:"
-    for field, text in formula["terms"].items():
-        yield f"  add to data.equations.{field}:  {text}"
-        if errors := formula["standard_errors"][field]:
-            yield f"    standard errors: {', '.join(f'{error:.2g}' for error in errors.values())}"
-        for other in formula["runners_up"][field]:
-            verdict = "as good" if other["fits_as_well"] else f"χ² {other['chi_squared_rise']:+.0f}"
-            yield f"    runner-up ({verdict}):  {other['terms']}"
-
-
 def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
     used = metrics["integrator"]
     yield f"Integrator: {used['name']}, {used['steps']} steps, the shortest {used['step']:.3g}."
     if "points" in metrics:
-        yield f"Points: {', '.join(f'{n} along {axis}' for axis, n in metrics['points'].items())}."
+        points = ", ".join(f"{n} along {axis}" for axis, n in metrics["points"].items())
+        yield f"Points: {points}{', as refined by the fit' * ('points' in metrics.get('fit', ()))}."
     if "diverged" in metrics:
         method = metrics["diverged"]["method"]
         yield f"The {LABELS.get(method, method)} solution diverged. The answer is the direct one."
@@ -154,7 +96,8 @@ def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
         yield f"Device: {several}{metrics['device']}."
     if "precision_note" in metrics:
         yield f"Double precision was used, as {metrics['precision_note']}."
-    yield f"Reference: {metrics['reference_note']}."
+    if "error" in metrics or "fit" not in metrics:
+        yield f"Reference: {metrics['reference_note']}."
     if "estimated_error" in metrics:
         estimate = metrics["estimated_error"]
         yield f"Estimated error, from a finer solve and no reference: {estimate:.2e}."

@@ -20,6 +20,7 @@ from pneusa.perturbative.objective import Picture
 from .base import AfterTest
 
 _SIZE, _CAPTION = (350, 240), 30
+_CONSTANTS_IN_A_LINE = 6
 
 
 def _boards(trainer: Trainer) -> list[TensorBoardLogger]:
@@ -148,3 +149,31 @@ class ProgressLines(ProgressBar):
         if self._is_enabled and metrics:
             figures = ", ".join(f"{name} {value:.3g}" for name, value in metrics.items())
             progress.say(f"{place if model.automatic_optimization else 'least squares'}: {figures}")
+
+
+class IterationLines(Callback):
+    """Prints the iteration, the misfit and the constants of a long least-squares fit."""
+
+    def __init__(self) -> None:
+        self._started, self._due = monotonic(), progress.SECONDS_TO_FIRST_ITERATION
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._started, self._due = monotonic(), progress.SECONDS_TO_FIRST_ITERATION
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        self.on_fit_start(trainer, pl_module)  # An optimiser's steps show their own progress.
+
+    def on_iteration(self, model: Model) -> None:
+        """A model calls this after each iteration of least squares."""
+        if (seconds := monotonic() - self._started) < self._due:
+            return
+        pause = max(progress.SECONDS_TO_FIRST_ITERATION, seconds / 4)
+        self._due = seconds + min(pause, progress.SECONDS_BETWEEN_LINES)
+        state, figures = model.iteration_state(), []
+        if running := [own for own in state.get("iterates", {}).values() if not own["is_done"]]:
+            theta = running[-1]["theta"]
+            figures = [f"{n} = {float(value):.5g}" for n, value in theta.items() if not value.dim()]
+            figures[_CONSTANTS_IN_A_LINE:] = ["..."] * (len(figures) > _CONSTANTS_IN_A_LINE)
+            figures.insert(0, f"misfit {running[-1]['misfit']:.4g}")
+        place = f"least squares, iteration {state['iterations']} after {seconds:.0f} s"
+        model.say(f"{place}: {', '.join(figures)}" if figures else place)

@@ -13,6 +13,7 @@ Item = TypeVar("Item")
 
 SHOW_PROGRESS = ContextVar("show_progress", default=True)
 SECONDS_BETWEEN_LINES = 30.0
+SECONDS_TO_FIRST_ITERATION = 3.0
 
 
 def progress(items: Iterable[Item], label: str | None, total: int | None = None) -> Iterable[Item]:
@@ -49,4 +50,5 @@ def quietly(quiet: bool = True) -> Iterator[None]:
 def say(text: str, stream: TextIO | None = None) -> None:
     """Prints at once. A console that lacks ε must not end a run."""
     encoding = getattr(stream or sys.stdout, "encoding", None) or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    with tqdm.external_write_mode(stream, nolock=True):  # Bars are drawn again below it.
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

@@ -26,7 +26,7 @@ commands:
   test      evaluate only           pneusa test --config wave --model.epsilon 0
   simulate  solve, and no more      pneusa simulate --config examples/kdv --animate true
   study     run a sweep             pneusa study --config studies/kg_regime --out DIR
-  report    write an HTML page      pneusa report DIR
+  report    write an HTML page      pneusa report RUN [RUN ...]
 
 `pneusa COMMAND --help` lists a command's options, and `pneusa fit --model.help PNeuSA` or
 `--data.help Custom` a class's. --config takes a file, or one of these names:

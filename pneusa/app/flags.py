@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -68,13 +69,32 @@ def _check_new_names(before: dict[str, Any], contents: dict[str, Any], texts: li
     """A flag that adds a name which nothing mentions was meant to change another one."""
     data = contents["data"]["init_args"]
     mentions = json.dumps([contents, texts], default=str, ensure_ascii=False, skipkeys=True)
-    for group in ("constants", "coefficients", "definitions"):
-        known, now = (config.mapping(one.get(group), f"data.{group}") for one in (before, data))
-        for name in map(str, now.keys() - known.keys()):
+    for group in ("constants", "coefficients", "definitions", "functions", "observables"):
+        known, now = (
+            {
+                str(key).partition("(")[0].strip()
+                for key in config.mapping(one.get(group), f"data.{group}")
+            }
+            for one in (before, data)
+        )
+        for name in sorted(now - known):
             # Its own key is one. A derivative's suffix or an escaped line break may adjoin it.
-            if len(re.findall(rf"(?:(?<![^\W\d])|\\n){re.escape(name)}(?![^\W_])", mentions)) < 2:
-                advice = suggest(name, map(str, known)) if known else "Use it, or drop the flag."
-                raise InputError(f"data.{group}.{name} is used nowhere. {advice}")
+            if len(re.findall(rf"(?:(?<![^\W\d])|\\n){re.escape(name)}(?![^\W_])", mentions)) > 1:
+                continue
+            advice = suggest(name, sorted(known)) if known else "Use it, or drop the flag."
+            if group == "observables":  # An output needs no mention, so only its name can tell.
+                if not (meant := _misspelt(name, known & now)):
+                    continue
+                advice = f"Did you mean '{meant}'? To have both, add it to the config."
+            raise InputError(f"data.{group}.{name} is used nowhere. {advice}")
+
+
+def _misspelt(name: str, known: set[str]) -> str | None:
+    """The name that it nearly is. Names that differ in their numbers alone are a series."""
+    others = {
+        own.lower(): own for own in known if re.sub(r"\d", "", own) != re.sub(r"\d", "", name)
+    }
+    return next((others[own] for own in get_close_matches(name.lower(), others, 1, 0.85)), None)
 
 
 def _is_applied(flag: str) -> bool:

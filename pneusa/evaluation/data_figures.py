@@ -48,7 +48,9 @@ def _choose_panels(table: pd.DataFrame) -> list[_Panel]:
     samples = np.unique(table["sample"])
     most = _SHARED - (table["quantity"].nunique() if len(groups) > _SHARED else 0)
     samples = samples[evenly(len(samples), max(1, most * len(samples) // len(groups)))]
-    plans = {key: plan for key, rows in groups.items() if key[0] in samples and (plan := _split(rows))}
+    plans = {
+        key: plan for key, rows in groups.items() if key[0] in samples and (plan := _split(rows))
+    }
     count = sum(numbers.max() + 1 for _, numbers in plans.values())
     for (sample, quantity), (along, numbers) in plans.items():
         rows, sizes = groups[sample, quantity], np.bincount(numbers)
@@ -63,7 +65,9 @@ def _choose_panels(table: pd.DataFrame) -> list[_Panel]:
         title = f"experiment {sample}" * has_experiments
         if is_single or len(series) == 1:
             for name, own in series.items():
-                found.append(_Panel(quantity, ", ".join(filter(None, [title, name])), along, {"": own}))
+                found.append(
+                    _Panel(quantity, ", ".join(filter(None, [title, name])), along, {"": own})
+                )
         else:
             found.append(_Panel(quantity, title, along, series))
     for quantity, rows in table.groupby("quantity", sort=False):

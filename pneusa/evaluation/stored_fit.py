@@ -91,7 +91,9 @@ class StoredFit:
         if self.solution is None or name not in self.solution:
             return None
         # One deviation for a complex field is that of neither part.
-        found = self.solution[[n for n in (name, f"{name}_std")[: 2 - bool(part)] if n in self.solution]]
+        found = self.solution[
+            [n for n in (name, f"{name}_std")[: 2 - bool(part)] if n in self.solution]
+        ]
         if "sample" in found.dims:
             if row["sample"] not in found["sample"]:
                 return None

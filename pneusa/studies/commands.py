@@ -50,15 +50,18 @@ def report(argv: list[str]) -> int:
         prog="pneusa report",
         description="Write one self-contained HTML page, and its tables as CSV and LaTeX.",
     )
-    parser.add_argument("folder", type=Path, help="a study, a folder of studies, or a single run")
-    parser.add_argument("--out", type=Path, help="the page (default: FOLDER/report.html)")
+    about = "a run, a study or a folder of studies; to compare fits, several runs or their folder"
+    parser.add_argument("folders", type=Path, nargs="+", metavar="FOLDER", help=about)
+    about = "the page (default: FOLDER/report.html; for several, beside the first)"
+    parser.add_argument("--out", type=Path, help=about)
     flags = parser.parse_args(argv)
 
     from pneusa.studies.page import write_report
 
-    page = flags.out or flags.folder / "report.html"
+    first, *others = flags.folders
+    page = flags.out or (first.resolve().parent if others else first) / "report.html"
     try:
-        write_report(flags.folder, page)
+        write_report(flags.folders, page)
     except OSError as error:
         raise InputError(f"The report can't be written to {page}: {error}") from None
     print(page)

@@ -4,6 +4,7 @@ import base64
 import json
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,11 +13,14 @@ from markupsafe import Markup, escape
 
 from pneusa.errors import InputError
 from pneusa.storage.atomic import write
+from pneusa.storage.formats import METRICS
 from pneusa.studies.analyses import ANALYSES
 from pneusa.studies.charts import Picture, table_chart
 from pneusa.studies.comparison import Comparison
 from pneusa.studies.exports import as_csv, as_latex
 from pneusa.studies.field_figures import field_pictures
+from pneusa.studies.fit_comparison import compare_fits
+from pneusa.studies.fit_summary import is_fit
 from pneusa.studies.regime_figure import regime_figure
 from pneusa.studies.results import COLLECTION, MANIFEST, Results, read_results
 from pneusa.studies.run_summary import summarise_run
@@ -53,13 +57,21 @@ class Section:
     training: Picture | None
 
 
-def write_report(folder: Path, page: Path) -> None:
-    folder = folder.resolve()
-    environment = _environment()
-    if (folder / "metrics.json").is_file():
-        run = summarise_run(folder)
-        html = environment.get_template("run.html.jinja").render(title=folder.name, run=run)
-        exported = {run.table.name: run.table}
+def write_report(folders: Sequence[Path], page: Path) -> None:
+    folders = list(dict.fromkeys(folder.resolve() for folder in folders))
+    folder, environment = folders[0], _environment()
+    runs = folders if folders[1:] or (folder / METRICS).is_file() else _fits_in(folder)
+    if len(runs) == 1:
+        run = summarise_run(runs[0])
+        html = environment.get_template("run.html.jinja").render(title=runs[0].name, run=run)
+        exported = {
+            table.name: table for table in (*(run.fit.tables if run.fit else ()), run.table)
+        }
+    elif runs:
+        groups = compare_fits(runs)
+        template = environment.get_template("fits.html.jinja")
+        html = template.render(title=f"{len(runs)} fits", groups=groups)
+        exported = {table.name: table for group in groups for table in group.tables}
     else:
         title, about, studies = _find_studies(folder)
         shown: set[Path] = set()
@@ -83,6 +95,13 @@ def write_report(folder: Path, page: Path) -> None:
         write(page.parent / "tables" / f"{_file_name(name)}.tex", as_latex(table))
 
 
+def _fits_in(folder: Path) -> list[Path]:
+    """Unless it is a study, or holds any."""
+    if (folder / MANIFEST).is_file() or any(folder.glob(f"*/{MANIFEST}")):
+        return []
+    return sorted(path.parent for path in folder.glob(f"*/{METRICS}") if is_fit(path.parent))
+
+
 def _find_studies(folder: Path) -> tuple[str, str, list[Results]]:
     if (folder / MANIFEST).is_file():
         results = read_results(folder)
@@ -90,7 +109,7 @@ def _find_studies(folder: Path) -> tuple[str, str, list[Results]]:
     found = sorted(path.parent for path in folder.glob(f"*/{MANIFEST}"))
     if not found:
         raise InputError(
-            f"{folder} is neither a finished run, a study, nor a folder of studies. "
+            f"{folder} is neither a finished run, a study, nor a folder of fits or studies. "
             "Give the folder that `pneusa fit` or `pneusa study` printed."
         )
     try:
