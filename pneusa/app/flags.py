@@ -70,13 +70,8 @@ def _check_new_names(before: dict[str, Any], contents: dict[str, Any], texts: li
     data = contents["data"]["init_args"]
     mentions = json.dumps([contents, texts], default=str, ensure_ascii=False, skipkeys=True)
     for group in ("constants", "coefficients", "definitions", "functions", "observables"):
-        known, now = (
-            {
-                str(key).partition("(")[0].strip()
-                for key in config.mapping(one.get(group), f"data.{group}")
-            }
-            for one in (before, data)
-        )
+        keys = (config.mapping(one.get(group), f"data.{group}") for one in (before, data))
+        known, now = ({str(key).partition("(")[0].strip() for key in own} for own in keys)
         for name in sorted(now - known):
             # Its own key is one. A derivative's suffix or an escaped line break may adjoin it.
             if len(re.findall(rf"(?:(?<![^\W\d])|\\n){re.escape(name)}(?![^\W_])", mentions)) > 1:
@@ -91,9 +86,8 @@ def _check_new_names(before: dict[str, Any], contents: dict[str, Any], texts: li
 
 def _misspelt(name: str, known: set[str]) -> str | None:
     """The name that it nearly is. Names that differ in their numbers alone are a series."""
-    others = {
-        own.lower(): own for own in known if re.sub(r"\d", "", own) != re.sub(r"\d", "", name)
-    }
+    stem = re.sub(r"\d", "", name)
+    others = {own.lower(): own for own in known if re.sub(r"\d", "", own) != stem}
     return next((others[own] for own in get_close_matches(name.lower(), others, 1, 0.85)), None)
 
 

@@ -17,7 +17,8 @@ from pneusa.evaluation.stored_fit import StoredFit, coordinates_of
 _SINGLE, _SHARED, _CURVES = 12, 16, 5
 # Fewer points than this make no curve. More than the second figure hide their error bars.
 _FEWEST_POINTS, _MOST_BARS = 4, 150
-_DARK, _RED = "#222222", "#cc0000"
+_CROWD = 2000
+_DARK, _GREY, _RED = "#222222", "#aaaaaa", "#cc0000"
 
 
 @dataclass(frozen=True)
@@ -182,6 +183,7 @@ def _dots(
     """The more there are, the smaller and the fainter."""
     count = max(crowd, len(x), 1)
     size, alpha = np.clip(9 / count**0.22, 1.3, 4), np.clip(50 / count**0.5, 0.25, 1)
+    colour = _GREY if colour == _DARK and count > _CROWD else colour  # The model stands out.
     style = {"ms": size, "mew": 0, "alpha": alpha, "color": colour, "label": name}
     return plot.plot(x.to_numpy(), y.to_numpy(), "o", **style)[0]
 

@@ -1,6 +1,7 @@
 """All figures of a fit, from its stored results, for the run folder and for the report."""
 
 from collections.abc import Mapping
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 
 from pneusa.evaluation.data_figures import data_figure, residual_figure
 from pneusa.evaluation.figures import Frames
-from pneusa.evaluation.panels import BLUE, add_colour_bar, add_legend, evenly, label, panels
+from pneusa.evaluation.panels import BLUE, add_colour_bar, add_legend, label, panels
 from pneusa.evaluation.stored_fit import StoredFit
 
 # The most constants whose correlations are written out, and the most that are named.
@@ -92,7 +93,7 @@ def _correlation_figure(correlations: Mapping[str, Mapping[str, float | None]]) 
     figure = Figure(figsize=(size := side + margin + 0.4,) * 2, dpi=110)
     plot = figure.add_axes((margin / size, margin / size, side / size, side / size))
     image = plot.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="none")
-    ticks = evenly(len(names), _NAMED)
+    ticks = range(0, len(names), ceil(len(names) / _NAMED))
     plot.set_xticks(ticks, [names[at] for at in ticks], rotation=90, fontsize=9)
     plot.set_yticks(ticks, [names[at] for at in ticks], fontsize=9)
     plot.set_title("correlations", y=1, fontsize=10)

@@ -57,11 +57,15 @@ def add_legend(figure: Figure) -> None:
         for plot in figure.axes
         for handle, name in zip(*plot.get_legend_handles_labels(), strict=True)
     }
-    columns = max(1, int(figure.get_figwidth() // 1.15))
+    # In inches, for the marks and for the letters. More entries take a second row.
+    width = sum(0.5 + 0.068 * len(name) for name in entries)
+    columns = max(1, ceil(len(entries) / max(1, ceil(width / figure.get_figwidth()))))
     style = {"loc": "lower center", "frameon": False, "fontsize": 9, "borderaxespad": 0}
     legend = figure.legend(entries.values(), entries, ncols=columns, columnspacing=1.2, **style)
     for text in legend.get_texts():
         text.set_parse_math(False)
+    for line in legend.get_lines():
+        line.set(alpha=1, markersize=max(4, line.get_markersize()))
 
 
 def add_colour_bar(plot: Axes, colours: ScalarMappable) -> None:

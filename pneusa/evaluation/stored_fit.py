@@ -91,9 +91,8 @@ class StoredFit:
         if self.solution is None or name not in self.solution:
             return None
         # One deviation for a complex field is that of neither part.
-        found = self.solution[
-            [n for n in (name, f"{name}_std")[: 2 - bool(part)] if n in self.solution]
-        ]
+        has_std = not part and f"{name}_std" in self.solution
+        found = self.solution[[name, f"{name}_std"] if has_std else [name]]
         if "sample" in found.dims:
             if row["sample"] not in found["sample"]:
                 return None
@@ -104,7 +103,7 @@ class StoredFit:
             found = _cubic(found, dim, row[dim])
         points, first = np.unique(found[along], return_index=True)
         values = getattr(found[name].to_numpy(), part or "real")[first]
-        std = np.abs(found[f"{name}_std"].to_numpy())[first] if len(found) > 1 else np.nan * points
+        std = np.abs(found[f"{name}_std"].to_numpy())[first] if has_std else np.nan * points
         return Curve(points, values, std) if np.isfinite(values).all() else None
 
 

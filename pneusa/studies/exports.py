@@ -1,9 +1,9 @@
-"""A comparison as CSV and as LaTeX, one line for each entry."""
+"""A comparison as CSV and as LaTeX."""
 
 from collections.abc import Iterator
 from typing import Any
 
-from pneusa.studies.comparison import Comparison, Entry, Value
+from pneusa.studies.comparison import Comparison, Coverage, Entry, Value
 from pneusa.studies.escaping import csv_text, latex_text
 
 VALUE_SUFFIXES = ("", "_deviation", "_low", "_high", "_p")
@@ -40,17 +40,27 @@ def as_latex(table: Comparison) -> str:
         is_smaller = any(entry.smaller_domain for entry in table.entries.values())
         kind = "on a smaller domain" if is_smaller else "reduced runs, not the full protocol"
         caption += f" ({kind}: {'; '.join(table.cuts)})"
+    layout = "llrrlll"
+    head = line(table.heading, "Quantity", "Paper", "Ours", "Runs", "Budget", "Verdict")
     body = [
         line(row, column, entry.paper, entry.ours, entry.coverage, entry.budget, entry.verdict)
         for row, column, entry in _entries(table)
     ]
+    # Values with nothing to be judged by, as a fit's, keep the shape that they have on the page.
+    if all(entry == Entry(entry.ours, None, Coverage(1, 1)) for entry in table.entries.values()):
+        layout, head = "l" + "r" * len(table.columns), line(table.heading, *table.columns.values())
+        values = {place: entry.ours for place, entry in table.entries.items()}
+        body = [
+            line(title, *(values.get((row, column)) for column in table.columns))
+            for row, title in table.rows.items()
+        ]
     lines = [
         r"% Needs \usepackage{booktabs,longtable}.",
         r"{\footnotesize",
-        r"\begin{longtable}{llrrlll}",
+        rf"\begin{{longtable}}{{{layout}}}",
         rf"\caption{{{latex_text(caption)}}} \\",
         r"\toprule",
-        line(table.heading, "Quantity", "Paper", "Ours", "Runs", "Budget", "Verdict"),
+        head,
         r"\midrule",
         *body,
         r"\bottomrule",

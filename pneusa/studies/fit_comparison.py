@@ -96,9 +96,7 @@ def _group(fits: list[StoredFit], suffix: str, folders: dict[str, Path]) -> Grou
     merits = {(f.name, key): v for f in fits for key, v in _merits(f, rises.get(f.name)).items()}
     constants = {(n, f.name): v for f in fits for n, v in constant_values(f).items()}
     tables = [
-        table_of(
-            f"fits{suffix}", "The fits", "Fit", merits, "The error is relative, and no score."
-        ),
+        table_of(f"fits{suffix}", "The fits", "Fit", merits, "Errors are relative to the data."),
         table_of(f"constants{suffix}", "Constants, with standard errors", "Constant", constants),
     ]
     has_data = fits[0].table is not None
