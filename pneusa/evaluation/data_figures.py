@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
 from pneusa.evaluation.panels import COLOURS, add_legend, evenly, label, panels
@@ -127,7 +129,12 @@ def _draw_series(plot: Axes, panel: _Panel, fits: Sequence[StoredFit]) -> None:
         outliers.append(rows[is_outlier])
     _mark_outliers(plot, *pd.concat(outliers)[[panel.along, "observed"]].to_numpy().T)
     if is_shaded:
-        style = {"fontsize": 7, "labelspacing": 0.15, "handletextpad": 0, "framealpha": 0.6}
+        style: dict[str, Any] = {
+            "fontsize": 7,
+            "labelspacing": 0.15,
+            "handletextpad": 0,
+            "framealpha": 0.6,
+        }
         plot.legend(keys, panel.series, edgecolor="none", borderpad=0.2, **style)
     label(plot, panel.along, panel.quantity, panel.title)
 
@@ -179,7 +186,7 @@ def residual_figure(table: pd.DataFrame) -> Figure:
 
 def _dots(
     plot: Axes, x: pd.Series, y: pd.Series, colour: ColorType, name: str, crowd: int = 0
-) -> object:
+) -> Line2D:
     """The more there are, the smaller and the fainter."""
     count = max(crowd, len(x), 1)
     size, alpha = np.clip(9 / count**0.22, 1.3, 4), np.clip(50 / count**0.5, 0.25, 1)
@@ -201,5 +208,11 @@ def _mark_outliers(plot: Axes, x: np.ndarray | pd.Series, y: np.ndarray | pd.Ser
     for marker, own in sides.items():
         if own.any():
             name = "outlier" if marker == "x" else "outlier, off the scale"
-            style = {"ms": 5, "color": _RED, "clip_on": False, "zorder": 4, "label": name}
+            style: dict[str, Any] = {
+                "ms": 5,
+                "color": _RED,
+                "clip_on": False,
+                "zorder": 4,
+                "label": name,
+            }
             plot.plot(x[own], np.clip(y[own], low, high), marker, **style)

@@ -21,7 +21,7 @@ _PARTS = ("_start", "", "_std", "_determined")
 
 def fit_figures(fit: StoredFit) -> dict[str, Figure]:
     """By the name of its file."""
-    figures = {}
+    figures: dict[str, Figure] = {}
     if fit.table is not None:
         figures |= {"fit": data_figure([fit]), "residuals": residual_figure(fit.table)}
     for kind in ("functions", "fields"):
@@ -64,7 +64,11 @@ def _draw_curve(plots: list[Axes], frames: Frames, covered: list[list[float]]) -
     band = values - 2 * std, values + 2 * std
     plot.fill_between(points, *band, color=BLUE, alpha=0.25, lw=0, label="± 2 standard errors")
     for ends in covered:
-        style = {"lw": 5, "solid_capstyle": "butt", "transform": plot.get_xaxis_transform()}
+        style: dict[str, Any] = {
+            "lw": 5,
+            "solid_capstyle": "butt",
+            "transform": plot.get_xaxis_transform(),
+        }
         plot.plot(ends, [0.012] * 2, color="#e69f00", label="covered by the data", **style)
     label(plot, frames.axes[0], frames.name)
     for plot in plots[1:]:

@@ -2,6 +2,7 @@
 
 import io
 from math import ceil
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -60,7 +61,12 @@ def add_legend(figure: Figure) -> None:
     # In inches, for the marks and for the letters. More entries take a second row.
     width = sum(0.5 + 0.068 * len(name) for name in entries)
     columns = max(1, ceil(len(entries) / max(1, ceil(width / figure.get_figwidth()))))
-    style = {"loc": "lower center", "frameon": False, "fontsize": 9, "borderaxespad": 0}
+    style: dict[str, Any] = {
+        "loc": "lower center",
+        "frameon": False,
+        "fontsize": 9,
+        "borderaxespad": 0,
+    }
     legend = figure.legend(entries.values(), entries, ncols=columns, columnspacing=1.2, **style)
     for text in legend.get_texts():
         text.set_parse_math(False)

@@ -138,7 +138,7 @@ def _merits(fit: StoredFit, rise: float | None) -> dict[str, Value]:
         "Values": (found["values"], "d"),
         "Outliers": (found.get("outliers"), "d"),
     }
-    return {name: written(*own) for name, own in columns.items() if own[0] is not None}  # type: ignore[arg-type]
+    return {name: written(*own) for name, own in columns.items() if own[0] is not None}
 
 
 def _functions(fit: StoredFit) -> list[Picture]:

@@ -62,7 +62,7 @@ def summarise_run(folder: Path) -> RunSummary:
             if not name.startswith(("error.", "gain.", "warnings", "format"))
         },
         pictures=pictures,
-        fit=stored and summarise_fit(stored, folder),
+        fit=summarise_fit(stored, folder) if stored else None,
         config=config.read_text("utf-8", errors="replace") if config.is_file() else "",
     )
 
