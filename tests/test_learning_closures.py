@@ -113,7 +113,8 @@ def test_a_coarse_closure_helps_on_unseen_states_and_needs_no_fine_solve(tmp_pat
     # Fewer windows in the least squares, to be quick.
     monkeypatch.setattr("pneusa.inverse.fit.WINDOWS_WORK", 1e6)
     run, flags = tmp_path / "run", (f"--{key}={value}" for key, value in smaller.items())
-    metrics = launch("fit", "examples/learn_unresolved_scales", run, *flags)
+    metrics = launch("fit", "examples/learn_unresolved_scales", run, *flags, "--save_figures=true")
+    assert (run / "figures" / "residuals.png").is_file()
     assert metrics["gain"]["train"] > 1.5
     assert "windows" not in metrics["fit"]
     new = ("--data.fine_points=null", "--data.family_seed=1", f"--ckpt_path={run}")

@@ -47,7 +47,8 @@ def summarise_run(folder: Path) -> RunSummary:
     captions = dict(FIGURE_CAPTIONS)
     if "error.direct.all" not in metrics:
         captions["fields"] = "The solution at several times"
-    if "fit" not in figures:  # Earlier releases drew the residuals under that name.
+    # Earlier releases drew the residuals as fit.png.
+    if "residuals" not in (*figures, *(path.stem for path in paths)):
         captions["fit"] = captions["residuals"]
     pictures = [rendered(figure, captions[name]) for name, figure in figures.items()]
     for path in paths:
