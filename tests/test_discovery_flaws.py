@@ -10,9 +10,9 @@ from scipy.special import erf
 import pneusa
 from pneusa.discovery.candidates import Library
 from pneusa.discovery.outliers import screen
-from pneusa.inverse.outliers import listed
 from pneusa.discovery.selection import Formula, select
 from pneusa.errors import InputError
+from pneusa.inverse.outliers import listed
 from pneusa.models import Direct
 from pneusa.problem.problem import nearest
 from tests.test_discovery import BURGERS, RING, TIMES, burgers, noisy, seen, selected

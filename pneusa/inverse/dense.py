@@ -5,6 +5,7 @@ uncertainty.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,7 +22,6 @@ from pneusa.inverse.layout import Layout
 from pneusa.inverse.noise import autocorrelation, root_mean_square
 from pneusa.inverse.normal_equations import Jacobian
 from pneusa.inverse.priors import Gaussians
-from pneusa.progress import progress
 
 _ITERATIONS = 40
 _DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0)
@@ -34,6 +34,8 @@ _LOOSEST, _UNFAITHFUL = 0.01, 0.3
 _DRAWS = 2
 # However few independent values there are, this gain in the cost is worth a step.
 _NOTABLE = 0.01
+# No prior excuses a step that multiplies the misfit by this.
+_WILD = 2.0
 
 OnStep = Callable[[Estimate], None]
 
@@ -70,7 +72,7 @@ class LevenbergMarquardt:
         if fit.is_costly:
             self._afford(fit.state_size * len(fit.problem.samples) * min(fit.problem.points))
         self._begin()
-        for iteration in progress(range(_ITERATIONS), "fitting by Gauss–Newton"):
+        for iteration in range(_ITERATIONS):
             is_trial = not iteration and np.isfinite(give_up)
             if not fit.fields and root_mean_square(self.residuals) < self._floor:
                 break
@@ -203,10 +205,10 @@ class LevenbergMarquardt:
                 break
             moved = np.clip(point + step, prior.low, prior.high)
             theta = layout.theta(moved)
-            try:
-                trial = (residual := self._residual.for_theta(theta)).values(theta)
-            except BlowUpError:
+            linear = root_mean_square(before + found.times(moved - point))
+            if not (tried := self._tried(theta, _WILD * max(linear, root_mean_square(before)))):
                 continue
+            residual, trial = tried
             if prior.cost(moved, trial) < cost:
                 gained, point, self._damping = cost - prior.cost(moved, trial), moved, level
                 if level and self._final:  # A short step gains little, however far the minimum is.
@@ -222,6 +224,15 @@ class LevenbergMarquardt:
             0.2 * root_mean_square(expected), ROUGH
         )
         return gained
+
+    def _tried(self, theta: Theta, limit: float) -> tuple[Residual, np.ndarray] | None:
+        """None beyond that misfit, even on shorter steps, as the plan's may be barely stable."""
+        with suppress(BlowUpError):
+            for residual in self._residual.for_theta(theta).and_halved():
+                with suppress(BlowUpError):
+                    if root_mean_square(trial := residual.values(theta)) <= limit:
+                        return residual, trial
+        return None
 
     def _has_converged(self, gained: float) -> bool:
         """Whether the step gained little and, in a final fit of fields, the priors have settled."""

@@ -14,9 +14,12 @@ from pneusa.inverse.layout import Layout
 from pneusa.inverse.normal_equations import Diagonal, Jacobian
 from pneusa.inverse.priors import Gaussians
 
-# 1/ν, from nearly a Gaussian covariance to an exponential one.
-_ROUGHNESS = (0.02, 2.0)
+# 1/ν for nearly a Gaussian covariance.
+_SMOOTHEST = 0.02
 _EVALUATIONS = 15
+# The share of a Gauss–Newton step's promised gain that counts. With all of it, the priors could
+# rule out the present θ for the sake of one that is never reached. The fixed point is the same.
+_TRUST = 0.8
 
 
 def with_fields(fit: Fit, fields: list[UnknownField]) -> Fit:
@@ -55,9 +58,10 @@ def choose_priors(
         normal, pull = curvature.normal(precision), gradient + precision * offset
         step = normal.solve(pull)
         shares[count:] = (1 - normal.variances() * precision).clip(0, 1)[count:]
-        value = (precision @ offset**2 - pull @ step) / noise + normal.log_determinant()
+        value = (precision @ offset**2 - _TRUST * pull @ step) / noise + normal.log_determinant()
         value += np.log(variances[count:]).sum() + sum(f.prior.hyperprior(f.series) for f in trials)
-        by_mode = layout.scatter(shares - (offset - step) ** 2 / variances)
+        squares = _TRUST * (offset - step) ** 2 + (1 - _TRUST) * offset**2
+        by_mode = layout.scatter(shares - squares / variances)
         slopes = [
             approx_fprime(f.prior.logs, partial(_linearised, f, by_mode[f.key].sum(axis=0)), 1e-6)
             for f in trials
@@ -81,8 +85,8 @@ def _linearised(field: UnknownField, slope: np.ndarray, logs: np.ndarray) -> flo
 
 def _limits(field: UnknownField, *, keeps_order: bool) -> np.ndarray:
     axes, given, now = field.series.axes, field.given, field.prior.logs[:, None]
-    low = np.log([1e-300, *(axis.spacing for axis in axes), _ROUGHNESS[0]])
-    high = np.log([field.limit, *(axis.length for axis in axes), _ROUGHNESS[1]])
+    low = np.log([1e-300, *(axis.spacing for axis in axes), _SMOOTHEST])
+    high = np.log([field.limit, *(axis.length for axis in axes), field.prior.roughest])
     is_given = [
         bool(given.strength),
         *[bool(given.lengths)] * len(axes),

@@ -1,6 +1,7 @@
 """A least-squares problem, and its residual as a pure function of θ."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
@@ -355,6 +356,15 @@ class Residual:
             )
             parts.append(finite(own.compare(discrete, states)))
         return np.where(fit.observations.times == 0, self.joined(parts), values)
+
+    def and_halved(self) -> Iterator["Residual"]:
+        """This one, and then one on half its steps if stability may have chosen those."""
+        yield self
+        integrator = self.time_grid.integrator
+        if not (self.fit.stepping.is_given or integrator.splits or integrator.implicit):
+            other = copy(self)
+            other.parts = [(r, replace(s, time_grid=s.time_grid.halved())) for r, s in self.parts]
+            yield other
 
     def for_theta(self, theta: Theta) -> "Residual":
         """This one, unless its plan can't serve that θ."""

@@ -16,7 +16,7 @@ from pneusa.equations.tables import Table
 from pneusa.errors import BlowUpError, InputError
 from pneusa.inverse.fields import Domain, UnknownField
 from pneusa.inverse.fit import Fit
-from pneusa.inverse.priors import Matern
+from pneusa.inverse.priors import SmoothMatern
 from pneusa.inverse.series import Series
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.outputs import along
@@ -33,6 +33,9 @@ _MARGIN = 0.2
 _NARROW = 0.3
 # The states that are looked at. In the first share of the time, a start's jump may still ring.
 _LOOKS, _RINGING = 64, 0.02
+# A function of the state is twice differentiable, ν = 5/2. The state sweeps through it, so finer
+# structure could mimic any noise.
+_OF_THE_STATE = 2 / 5
 
 # By function, the lowest and the highest value of each argument.
 Ranges = dict[str, np.ndarray]
@@ -156,11 +159,12 @@ def _unknown(
             f"data.priors.{name}.shape needs a scale. Start {name} from a value other than 0, or "
             "give its strength."
         )
-    limit = min(np.ptp(given.bounds) / 2, 1e3 * size or np.inf)
+    limit = np.ptp(given.bounds) / 2
     lengths = np.divide(given.lengths, np.ptp(ranges, axis=1)) if given.lengths else [0.25] * 2
-    prior = Matern(
-        given.strength or min(size or 1.0, limit), tuple(map(float, lengths[: len(axes)]))
-    )
+    strength = given.strength or float(min(size or 1.0, limit))
+    prior = SmoothMatern(strength, tuple(map(float, lengths[: len(axes)])), size=size or np.inf)
+    if any(a.has(*fit.problem.equation.state) for _, own in _calls(fit, name) for a in own):
+        prior = replace(prior, roughness=_OF_THE_STATE, roughest=_OF_THE_STATE)
     made = UnknownField(name, None, Series(series), given, prior, limit, np.zeros(0, int))
     return replace(made.widened(first), domain=domain._replace(start=torch.tensor(start)))
 

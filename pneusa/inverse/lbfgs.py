@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from pneusa.errors import BlowUpError
-from pneusa.progress import progress
 
 _MEMORY, _LINE_SEARCHES = 20, 6
 
@@ -30,14 +29,12 @@ def lbfgs(
     from scipy.optimize import minimize
 
     best, gains = (first[0], 0 * first[1]), [0.0]
-    ticks = iter(progress(range(evaluations + 1), "fitting by L-BFGS"))
 
     # SciPy's first step has the length 1.
     def scaled(vector: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
         value, slope = first
         if vector.any():
-            next(ticks, None)
             try:
                 value, slope = cost(length * vector)
             except BlowUpError:

@@ -1,6 +1,6 @@
 """Gaussian priors: on the modes of a field, and on the vector of all unknowns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,12 +16,15 @@ class Matern:
     Attributes:
         strength: The standard deviation of the sum of all modes.
         lengths: ℓ, along each axis.
-        roughness: 1/ν.
+        roughness: 1/ν, which may rise to the `roughest`. 2 is an exponential covariance.
     """
 
     strength: float
     lengths: tuple[float, ...]
     roughness: float = 0.5
+    roughest: float = 2.0
+    # The likeliest length as a share of the domain, and the variance of its logarithm.
+    _TYPICAL, _SPREAD = 1 / 6, 2.0
 
     def variances(self, series: Series) -> np.ndarray:
         squares = np.square(self.lengths) @ series.wavenumbers**2
@@ -34,20 +37,37 @@ class Matern:
     def logs(self) -> np.ndarray:
         return np.log([self.strength, *self.lengths, self.roughness])
 
-    @classmethod
-    def of_logs(cls, logs: np.ndarray) -> "Matern":
+    def of_logs(self, logs: np.ndarray) -> "Matern":
         strength, *lengths, roughness = np.exp(logs).tolist()
-        return cls(strength, tuple(lengths), roughness)
+        return replace(self, strength=strength, lengths=tuple(lengths), roughness=roughness)
 
     def hyperprior(self, series: Series) -> float:
         """Minus twice the log of a prior on these parameters, which matters where data are weak.
 
-        It leaves the lengths equal and near a sixth of the domain. It keeps the strength from
+        It leaves the lengths equal and near a typical share of the domain. It keeps the strength from
         falling further than the data demand, which would claim certainty.
         """
-        lengths, sizes = np.log(self.lengths), np.log([axis.length / 6 for axis in series.axes])
+        lengths = np.log(self.lengths)
+        sizes = np.log([self._TYPICAL * axis.length for axis in series.axes])
         unlike = 3 * np.log1p(lengths.var() / 0.01)
-        return float(np.sum((lengths - sizes) ** 2) / 2 + unlike - np.log(self.strength))
+        return float(np.sum((lengths - sizes) ** 2) / self._SPREAD + unlike - np.log(self.strength))
+
+
+@dataclass(frozen=True)
+class SmoothMatern(Matern):
+    """For a function, which unlike a medium is smooth unless the data insist.
+
+    Attributes:
+        size: Its start's, which the strength exceeds only if the data insist too. Two functions in
+            a product could otherwise trade a factor without end.
+    """
+
+    size: float = np.inf
+    _TYPICAL, _SPREAD = 1 / 4, 1 / 4
+
+    def hyperprior(self, series: Series) -> float:
+        excess = float(np.log(max(self.strength / self.size, 1)))
+        return super().hyperprior(series) + excess**2 / self._SPREAD
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ from pneusa.problem.observations import Observations
 _COLLINEAR = 1e-4
 # ... if doubling it would change the observed values by less than this, ...
 _NO_EFFECT = 1e-7
-# ... or if its standard error is more than this share of both it and its start.
-_VAGUE = 0.25
+# ... or if its standard error is more than this share of both it and its start: 2σ reach zero.
+_VAGUE = 0.5
 _BIASED = 2e-3
 
 
