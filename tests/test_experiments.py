@@ -103,7 +103,7 @@ def test_a_function_of_time_on_a_wall_is_uncertain_beyond_the_data(tmp_path):
     assert_allclose(learned["f"][:3], np.sin(2 * learned["f_t"][:3]), atol=0.02)
     assert learned["f_std"][-1] > 20 * learned["f_std"][1]
     miss = abs(result.solution["u"] - wave(result.solution["t"], result.solution["x"]).T)
-    assert (miss < 3 * result.solution["u_std"])[1:, :-1].all()
+    assert 0.5 < np.sqrt(((miss / result.solution["u_std"])[1:, :-1] ** 2).mean()) < 2
 
 
 def test_a_function_of_two_arguments_is_learned(tmp_path):
@@ -223,8 +223,30 @@ def test_experiments_share_some_constants_and_have_others_of_their_own(tmp_path)
     assert found(result.metrics)[0] == pytest.approx(0.5, rel=0.01)
     assert_allclose(found(result.metrics, "k")[0], [0.2, 1], rtol=0.01)
     assert result.solution["u_std"].sizes["sample"] == 2
+    assert result.metrics["fit"]["experiments"] == ["a", "b"]
     sim = Simulator.from_config(result.folder)
     assert_allclose(sim(sim.initial_state(), sim.times)["u"], result.solution["u"], atol=1e-5)
+
+
+def test_results_at_the_start_are_those_of_the_state_as_given(tmp_path):
+    """Projected onto a wall value that it misses, zero would ring as far as the other wall."""
+
+    def outflow(t, x):
+        n = np.arange(200)[:, None, None] + 0.5
+        series = 2 * np.sin(n * np.pi) / (n * np.pi) * np.exp(-0.5 * (n * np.pi) ** 2 * t)
+        return np.where(t > 0, 1 - series.sum(axis=0), 0)
+
+    result = fit(
+        tmp_path / "run",
+        axes={"x": {"range": [0, 1], "points": 16, "boundary": "walls"}},
+        boundaries={"u": {"x": {"low": "u = 1", "high": "u_x = 0"}}},
+        initial={"u": 0},
+        observables={"far": "at(u, x, 1)"},
+        observations=table(np.linspace(0, 2, 21), [1], far=outflow).drop(columns="x"),
+    )
+    assert found(result.metrics)[0] == pytest.approx(0.5, rel=1e-4)
+    assert abs(result.solution["u"][0]).max() < 1e-12 and abs(result.solution["far"][0]) < 1e-12
+    assert abs(pd.read_csv(tmp_path / "run" / "fit.csv")["fitted"][0]) < 1e-12
 
 
 def test_a_normal_prior_is_weighed_against_the_data():

@@ -225,3 +225,38 @@ def test_observables_are_results_along_the_axes_that_they_vary_on(tmp_path, comm
 def test_a_mistake_names_its_setting(changes, message):
     with pytest.raises(InputError, match=message):
         pneusa.solve(Custom(**OBSERVED | changes), Direct())
+
+
+def test_a_record_takes_a_few_steps_for_each_of_its_values():
+    """Between its knots the forcing is a cubic, which an exponential integrator nearly solves."""
+    clock = np.arange(200) / 6
+    record = np.sin(clock) + 0.1 * np.random.default_rng(0).normal(size=len(clock))
+    data = Custom(
+        equations={"u_t": "0.1*u_xx"},
+        functions={"f(t)": (clock + 1e-11, record)},
+        axes=rod("walls", 12),
+        boundaries={"u": {"x": {"low": "u = f(t)", "high": "u = 0"}}},
+        initial={"u": f"{record[0]}*(1 - x)"},
+        t_end=33,
+        estimate_error=False,
+        reference="none",
+    )
+    found = pneusa.solve(data, Direct(), enable_progress_bar=False).metrics["integrator"]
+    assert found["name"] == "exprk4" and found["steps"] < 5 * len(clock)
+
+
+@pytest.mark.parametrize("integrator", ["rk4", "etdrk4", "exprk4"])
+def test_uneven_outputs_have_exact_values_and_derivatives(integrator):
+    times = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.002, 0.01, 60)])
+    sim = Simulator(
+        equations={"u_t": "D*u_xx"}, constants={"D": 0.1}, axes=RING, integrator=integrator
+    )
+    x, D = sim.coords["x"], torch.tensor(0.2, dtype=torch.float64)
+
+    def amplitudes(D):
+        return sim({"u": x.cos()}, times, constants={"D": D})["u"][:, 0]
+
+    exact = np.exp(-0.2 * times)
+    assert_allclose(amplitudes(D), exact, atol=1e-9)
+    for derivative in (torch.func.jacfwd, torch.func.jacrev):
+        assert_allclose(derivative(amplitudes)(D), -times * exact, atol=1e-8)

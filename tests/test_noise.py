@@ -171,6 +171,14 @@ def test_gross_outliers_are_set_aside_and_listed(tmp_path, bad):
     np.testing.assert_allclose(written["fitted"], heat(rows["t"], rows["x"]), atol=1e-3)
 
 
+def test_outliers_are_fitted_on_request():
+    rows = table(u=lambda t, x: heat(t, x) + 0.01 * normal(5)(t))
+    rows.loc[1000, "u"] = 50
+    metrics = fit(observations=rows, keep_outliers=True).metrics
+    assert metrics["fit"]["outliers"] == 0 and metrics["fit"]["values"] == len(rows)
+    assert abs(found(metrics)[0] - 0.5) > 0.05
+
+
 BURGERS = {"equations": {"u_t": "nu*u_xx - u*u_x"}, "learn": ["nu"], "t_end": 1.5}
 
 

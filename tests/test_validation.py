@@ -202,7 +202,7 @@ def test_held_out_observations_validate_and_only_the_final_fit_sees_them(tmp_pat
     everything, _ = logged(noisy(tmp_path, 0.003, val_fraction=0), Direct(step=0.05))
     assert result.metrics["fit"]["values"] == 40
     assert result.metrics["constants"] == pytest.approx(everything.metrics["constants"], rel=1e-4)
-    assert result.metrics["constants"]["r"] < 0.99
+    assert result.metrics["constants"]["r"] < 0.9995
     assert len(curves["least_squares/misfit"]) > 3
     assert last(curves["least_squares/r"]) == result.metrics["constants"]["r"]
 

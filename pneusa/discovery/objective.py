@@ -67,7 +67,9 @@ class DiscoveryObjective:
                 "by state. Name only fields in data.observations, shorten data.learn, and remove "
                 "any data.noise_model."
             )
-        self._all, self._history, self._device = screen(every, problem), history, device
+        self._all, self._history, self._device = every, history, device
+        if not case.noise_model.keeps_outliers:
+            self._all = screen(every, problem)
         self._outliers = every.without(self._all)
         self._is_held_out = self._all.held_out(fraction, latest=True)
         if len(np.unique(self._all.times[~self._is_held_out])) < FEWEST_TIMES:

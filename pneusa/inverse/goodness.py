@@ -115,7 +115,7 @@ def table(now: Laplace, fit: Fit, sizes: Sizes, sources: Sources) -> dict[str, A
             np.append(stds, spreads),
         )
     is_outlier = np.isin(seen.index, sources.outliers.index) | (
-        absurd(seen, fitted) & (seen.times == 0)
+        absurd(seen, fitted) & (seen.times == 0) & (not sources.model.keeps_outliers)
     )
     equation, places = problem.equation, {}
     lacking = [

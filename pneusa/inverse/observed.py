@@ -152,7 +152,8 @@ class ObservedObjective:
 
     def _plausible(self) -> Observations:
         """Without fill values, unless the equation as given comes near them."""
-        if not absurd(seen := self._every).any():
+        seen = self._every
+        if self._case.noise_model.keeps_outliers or not absurd(seen).any():
             return seen
         given = training_fit(self._simulator, self._case, self._constants, seen).as_given()
         is_absurd = absurd(seen, seen.observed + given.residuals() * seen.scales)
@@ -250,6 +251,8 @@ class ObservedObjective:
             self._readout.set_readout(now.fit.theta[READOUT])
         given = given if np.array_equal(kept.index, self._all.index) else given.observing(kept)
         found = report(now, kept, misfit := given.error(), sources)
+        if names := self._case.experiment_names:
+            found.statistics["experiments"] = names
         before, after = fit.problem.points_by_axis, now.fit.problem.points_by_axis
         found.points = {} if after == before else after
         own = found.fit.get("segments", found.fit.get("closure" if closure else "direct", np.inf))

@@ -44,8 +44,8 @@ class Matern:
     def hyperprior(self, series: Series) -> float:
         """Minus twice the log of a prior on these parameters, which matters where data are weak.
 
-        It leaves the lengths equal and near a typical share of the domain. It keeps the strength from
-        falling further than the data demand, which would claim certainty.
+        It leaves the lengths equal and near a typical share of the domain. It keeps the strength
+        from falling further than the data demand, which would claim certainty.
         """
         lengths = np.log(self.lengths)
         sizes = np.log([self._TYPICAL * axis.length for axis in series.axes])

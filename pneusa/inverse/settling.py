@@ -70,7 +70,7 @@ def _reweighted(now: Laplace, every: Observations, model: NoiseModel) -> Fit:
     if len(aside := own.lending_scales(every.without(own))):
         seen = own.joining(aside)
         misses = np.append(misses, fit.on(aside).values(fit.theta)[:-1] * aside.scales)
-    kept = np.flatnonzero(~gross(seen, misses))
+    kept = np.arange(len(seen)) if model.keeps_outliers else np.flatnonzero(~gross(seen, misses))
     is_same = np.array_equal(kept, np.arange(len(own)))
     is_even = not (model.sigmas or np.ptp(seen.quantity) or np.isfinite(seen.sigmas).any())
     if is_same and is_even:

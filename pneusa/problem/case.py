@@ -146,7 +146,10 @@ class Case:
                 "An equation with white_noise can't be fitted, as data don't share its path. "
                 "Remove it, or data.learn, data.observations and data.fine_points."
             )
-        self.noise_model = read_noise_model(read.noise_model, problem)
+        self.noise_model = read_noise_model(
+            read.noise_model, problem, keeps_outliers=read.keep_outliers
+        )
+        self.experiment_names = labels_of(observations)
         check_learnable(problem, self.noise_model.constants)
         if fine_points is not None and (read.learn or observations is not None):
             raise InputError(
@@ -212,10 +215,9 @@ class Case:
                 learns_start = any(name.startswith(INITIAL) for name in problem.unknown_fields)
                 self.all_observations = seen
                 self.observations = seen if learns_start else seen.after_start()
-            elif read.noise_model:
-                raise InputError(
-                    "data.noise_model needs data.observations. Add them, or remove it."
-                )
+            elif read.noise_model or read.keep_outliers:
+                name = "noise_model" if read.noise_model else "keep_outliers"
+                raise InputError(f"data.{name} needs data.observations. Add them, or remove it.")
             self._set_reference(read.reference, recorded, test)
         self.score = Score.read(read.score, problem, self._reference_fields())
         if not problem.chosen:

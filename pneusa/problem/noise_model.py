@@ -26,6 +26,7 @@ class NoiseModel:
     """By a quantity's number, σ as an expression of its `PREDICTION`, the time and the place."""
 
     sigmas: Mapping[int, Expr] = field(default_factory=dict)
+    keeps_outliers: bool = False
 
     @property
     def constants(self) -> set[str]:
@@ -51,7 +52,7 @@ class NoiseModel:
                 )
 
 
-def read_noise_model(specs: Any, problem: Problem) -> NoiseModel:
+def read_noise_model(specs: Any, problem: Problem, *, keeps_outliers: bool) -> NoiseModel:
     names, sigmas = [*problem.equation.quantities], {}
     for name, spec in mapping(specs, "data.noise_model", names).items():
         setting = f"data.noise_model.{name}"
@@ -64,4 +65,4 @@ def read_noise_model(specs: Any, problem: Problem) -> NoiseModel:
                 "constants."
             )
         sigmas[names.index(name)] = sigma
-    return NoiseModel(sigmas)
+    return NoiseModel(sigmas, keeps_outliers)

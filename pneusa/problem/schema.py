@@ -140,6 +140,9 @@ class TrainingSettings(Schema):
     noise_model: Named[Any] = setting(
         {}, "For some observed quantities, a formula of their noise, as {sigma: a + b*u}."
     )
+    keep_outliers: Flag = setting(
+        False, "Whether to fit every value, where gross outliers would be set aside."
+    )
     fine_points: Any = setting(
         None, "Points per axis of the solves that score, and that `Direct` imitates."
     )

@@ -19,7 +19,7 @@ from pneusa.storage.atomic import locked, writing
 Arrays = Mapping[str, np.ndarray]
 
 # Raise this when a solver's results change.
-_REVISION = 10
+_REVISION = 11
 _WARNINGS = "cache warnings"
 _GIGABYTES = 10
 # The folder may hold a user's files too, and those are never removed.

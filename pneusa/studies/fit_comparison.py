@@ -79,8 +79,8 @@ def _group(fits: list[StoredFit], suffix: str, folders: dict[str, Path]) -> Grou
     if len({_fitted_values(fit) for fit in scored}) > 1:
         remarks.append(
             "These fits read the same data, but fitted different parts of them, so AIC can't rank "
-            "them. Take the outliers of each out of the file, and fit again with the same "
-            "data.t_train and the same kind of initial state."
+            "them. Fit again with data.keep_outliers, the same data.t_train and the same kind of "
+            "initial state."
         )
     elif len(scored) > 1:
         scored.sort(key=lambda fit: fit.metrics["fit"]["aic"])
