@@ -33,7 +33,7 @@ def test_rounding_that_would_grow_is_kept_out_of_a_single_state(reaction):
 @pytest.mark.parametrize("name", ["wave", "burgers", "paper/klein_gordon", "paper/burgers"])
 def test_the_papers_problems_stay_in_single_precision(name):
     sim = pneusa.Simulator.from_config(name, method="direct", integrator="rk4").float()
-    call = sim.read(sim.initial_state(), None, None, 0.0)
+    call = sim.read(sim.initial_state(), None, None, None, 0.0)
     assert sim.discretise(call, sim.problem.times)[0].grid.dtype == torch.float32
 
 

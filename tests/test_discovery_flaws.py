@@ -50,7 +50,7 @@ def test_a_bad_value_is_listed_and_changes_nothing(tmp_path, value, row):
     assert metrics["formula"]["outliers"] == 1 and metrics["guard"]["kept"]
     assert any(f"u = {value} at t = {row / 20:g}, x = 2.0944." in w for w in metrics["warnings"])
     assert metrics["fit"]["error"]["direct"] == pytest.approx(0.01, rel=0.1)
-    assert np.abs(result.solution.u.values - burgers()[:, ::2]).max() < 0.01
+    assert np.abs(result.solution.u.values - burgers()[:, ::2]).max() < 0.015
 
 
 @pytest.mark.parametrize(

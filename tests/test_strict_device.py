@@ -180,7 +180,8 @@ def general_equations(device):
         "axes": {"x": line("neumann")},
     }
     stiff = {
-        "equations": {"u_tt": "u_xx"},
+        "equations": {"u_tt": "c(u)*u_xx"},
+        "functions": {"c(u)": [[0, 1, 2], [1, 2, 2.5]]},
         "axes": {"x": line("open")},
         "boundaries": {"u": {"x": {"low": "u_x = u^3"}}},
         "integrator": "seulex",

@@ -148,10 +148,8 @@ class Simulation:
             raise BlowUpError(several + self.failures[problem.samples[0]])
 
     def _results(self, discrete: Discretisation, states: Trajectory) -> Fields:
-        fields = discrete.results(
-            at_times(states, discrete.problem.times, self._times), self._times
-        )
-        return discrete.with_given_start(fields, None, self._times)
+        kept = at_times(states, discrete.problem.times, self._times)
+        return discrete.own_results(kept, self._times)
 
     def _take_stock(self, discrete: Discretisation, solved: Ensemble) -> np.ndarray:
         """Notes the failures and the hardest state. Returns which states failed."""

@@ -218,7 +218,7 @@ def _noting(
         result.diagnostics |= solved.diagnostics
         if solved.method == result.method:
             kept = at_times(solved.states, discrete.problem.times, times)
-            fields = discrete.with_given_start(discrete.results(kept, times), None, times)
+            fields = discrete.own_results(kept, times)
             result.solution = {name: values.cpu().numpy() for name, values in fields.items()}
             result.bands = {name: values.numpy() for name, values in solved.bands.items()}
         yield solved

@@ -19,7 +19,7 @@ _SMOOTHEST = 0.02
 _EVALUATIONS = 15
 # The share of a Gauss–Newton step's promised gain that counts. With all of it, the priors could
 # rule out the present θ for the sake of one that is never reached. The fixed point is the same.
-_TRUST = 0.8
+_TRUST = 0.9
 
 
 def with_fields(fit: Fit, fields: list[UnknownField]) -> Fit:

@@ -167,23 +167,20 @@ class Discretisation:
     def with_given_start(
         self, fields: Fields, coordinates: Sequence[np.ndarray] | None, times: np.ndarray
     ) -> Fields:
-        """A solve of the problem's own states, with those in place of their projections."""
-        if times[0] != 0:
-            return fields
-        starts: Fields = {}
-        if (state := self.given_state()) is not None:
-            given = state[:, None]
-            starts = self.fields(given, coordinates) if coordinates else self.results(given)
-        coordinates = coordinates or [axis.shown for axis in self.grid.axes]
+        """A solve of the problem's own states, with their formulas in place of a projection."""
+        fields, coordinates = dict(fields), coordinates or [axis.shown for axis in self.grid.axes]
         for name, profile in self.problem.initial.items():
-            if isinstance(profile, ProjectedState):
+            if isinstance(profile, ProjectedState) and name in fields and times[0] == 0:
                 start = evaluate(profile.formula.expression, self.problem.bindings(), coordinates)
-                starts[name] = start[(None,) * (len(coordinates) + 1 - start.dim())][:, None]
-        return fields | {
-            name: torch.cat([starts[name].to(own).expand_as(own[:, :1]), own[:, 1:]], dim=1)
-            for name, own in fields.items()
-            if name in starts
-        }
+                start = start.to(fields[name]).expand_as(fields[name][:, 0])
+                fields[name] = torch.cat([start[:, None], fields[name][:, 1:]], dim=1)
+        return fields
+
+    def own_results(self, states: Trajectory, times: np.ndarray) -> Fields:
+        """The `results` of a solve of the problem's own states, which start as they were given."""
+        if times[0] == 0 and (given := self.given_state()) is not None:
+            states = torch.cat([given[:, None].to(states), states[:, 1:]], dim=1)
+        return self.with_given_start(self.results(states, times), None, times)
 
     def state_of(self, components: Tensor) -> State:
         """From the fields' components on the grid, shaped (component, sample, *space)."""
