@@ -58,6 +58,8 @@ class Learned(AfterTest):
 
 
 def _summary(field: Mapping[str, Any]) -> dict[str, Any]:
+    """Of a function, over the range that the data covered."""
+    field = as_shown({**field, "shown": field["covered"]}) if "covered" in field else field
     change, std = (field["values"] - field["start"]).abs(), field["std"]
     return {
         "change": float(change.square().mean().sqrt()),

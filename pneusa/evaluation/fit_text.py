@@ -39,6 +39,9 @@ def constant_lines(metrics: Mapping[str, Any]) -> Iterator[str]:
 def finding_lines(metrics: Mapping[str, Any]) -> Iterator[str]:
     """On fields, functions, formulas and noise. An indented line belongs to the one before."""
     for name, field in metrics.get("fields", {}).items():
+        if noise := field["prior"].get("noise"):
+            yield f"The errors allow for noise of {_rounded(noise, 2)} in data.{name}."
+            continue
         yield (
             f"Fitted {name}: it moved by {with_error(field['change'], field['standard_error'])} "
             f"(rms), and the data determine {field['determined']:.0%} of its variance."
@@ -74,7 +77,9 @@ def _statistics(fit: Mapping[str, Any]) -> Iterator[str]:
     for name, noise in fit.get("noise", {}).items():
         pattern = ", ".join(noise.get("pattern", ()))
         allowance = f"; the errors allow for it being {pattern}" * bool(pattern)
-        yield f"Noise of {name}: {_rounded(noise['sigma'], 3)}{allowance}."
+        yield f"Noise of {name}: {_rounded(noise['sigma'], 3)} (rms){allowance}."
+    if names := fit.get("experiments"):
+        yield f"Experiments: {', '.join(f'{at} is {name}' for at, name in enumerate(names))}."
     if "aic" in fit:
         outliers = f" ({fit['outliers']} more set aside)" if fit.get("outliers") else ""
         yield (

@@ -14,8 +14,6 @@ from pneusa.inverse.layout import Layout
 from pneusa.inverse.normal_equations import Diagonal, Jacobian
 from pneusa.inverse.priors import Gaussians
 
-# 1/ν for nearly a Gaussian covariance.
-_SMOOTHEST = 0.02
 _EVALUATIONS = 15
 # The share of a Gauss–Newton step's promised gain that counts. With all of it, the priors could
 # rule out the present θ for the sake of one that is never reached. The fixed point is the same.
@@ -85,8 +83,8 @@ def _linearised(field: UnknownField, slope: np.ndarray, logs: np.ndarray) -> flo
 
 def _limits(field: UnknownField, *, keeps_order: bool) -> np.ndarray:
     axes, given, now = field.series.axes, field.given, field.prior.logs[:, None]
-    low = np.log([1e-300, *(axis.spacing for axis in axes), _SMOOTHEST])
-    high = np.log([field.limit, *(axis.length for axis in axes), field.prior.roughest])
+    low = np.log([1e-300, *(axis.spacing for axis in axes), field.prior.roughnesses[0]])
+    high = np.log([field.limit, *(axis.length for axis in axes), field.prior.roughnesses[1]])
     is_given = [
         bool(given.strength),
         *[bool(given.lengths)] * len(axes),

@@ -33,9 +33,9 @@ _MARGIN = 0.2
 _NARROW = 0.3
 # The states that are looked at. In the first share of the time, a start's jump may still ring.
 _LOOKS, _RINGING = 64, 0.02
-# A function of the state is twice differentiable, ν = 5/2. The state sweeps through it, so finer
-# structure could mimic any noise.
-_OF_THE_STATE = 2 / 5
+# The range of 1/ν. A smoother prior gives too narrow a band (Hadji and Szabó, 2021). The state
+# sweeps through a function of it, so there a rougher one could mimic any noise.
+_ROUGHNESSES, _OF_THE_STATE = (2 / 5, 2.0), (2 / 5, 2 / 5)
 
 # By function, the lowest and the highest value of each argument.
 Ranges = dict[str, np.ndarray]
@@ -162,9 +162,11 @@ def _unknown(
     limit = np.ptp(given.bounds) / 2
     lengths = np.divide(given.lengths, np.ptp(ranges, axis=1)) if given.lengths else [0.25] * 2
     strength = given.strength or float(min(size or 1.0, limit))
-    prior = SmoothMatern(strength, tuple(map(float, lengths[: len(axes)])), size=size or np.inf)
-    if any(a.has(*fit.problem.equation.state) for _, own in _calls(fit, name) for a in own):
-        prior = replace(prior, roughness=_OF_THE_STATE, roughest=_OF_THE_STATE)
+    state = fit.problem.equation.state
+    is_swept = any(argument.has(*state) for _, own in _calls(fit, name) for argument in own)
+    rough = _OF_THE_STATE if is_swept else _ROUGHNESSES
+    lengths = tuple(map(float, lengths[: len(axes)]))
+    prior = SmoothMatern(strength, lengths, rough[0], rough, size or np.inf)
     made = UnknownField(name, None, Series(series), given, prior, limit, np.zeros(0, int))
     return replace(made.widened(first), domain=domain._replace(start=torch.tensor(start)))
 

@@ -16,13 +16,14 @@ class Matern:
     Attributes:
         strength: The standard deviation of the sum of all modes.
         lengths: ℓ, along each axis.
-        roughness: 1/ν, which may rise to the `roughest`. 2 is an exponential covariance.
+        roughness: 1/ν, which stays within the `roughnesses`: by default from nearly a Gaussian
+            covariance to an exponential one.
     """
 
     strength: float
     lengths: tuple[float, ...]
     roughness: float = 0.5
-    roughest: float = 2.0
+    roughnesses: tuple[float, float] = (0.02, 2.0)
     # The likeliest length as a share of the domain, and the variance of its logarithm.
     _TYPICAL, _SPREAD = 1 / 6, 2.0
 

@@ -194,6 +194,8 @@ class _Layout:
             return UnreadableError(
                 f"has no {name} for each row. It holds {contents}. Name the column, as in "
                 f"`coords: {{{name}: NAME}}`, or give the values, as in `{{{name}: [0.5]}}`."
+                + f" An observable varies along {name} unless at(…) or integral(…) removes it."
+                * any(name in axes for axes in query.along.values())
             )
         found, is_narrow = f"{self.shape}", self.shape[-1:] <= (6,)
         labels = [self.labels.get(d) or "/".join(_along(d, self.fixed)) for d in self.sizes]

@@ -33,6 +33,7 @@ class Query:
         along: For the fields that lack some axes, those that they have.
         sole: The fields that an array of another name may be, if that leaves just one.
         timed: Whether one field is read at every time.
+        names_samples: Whether a table's `sample` may hold names.
     """
 
     def __init__(
@@ -48,8 +49,10 @@ class Query:
         along: Mapping[str, Sequence[str]] | None = None,
         sole: Sequence[str] | None = None,
         timed: bool = False,
+        names_samples: bool = False,
     ) -> None:
-        self._along, self.sole = along or {}, list(fields if sole is None else sole)
+        self.names_samples = names_samples
+        self.along, self.sole = along or {}, list(fields if sole is None else sole)
         self.setting, self.fields, self.axes = setting, list(fields), list(ranges)
         self.ranges, self.lengths, self.series = ranges, lengths, TIME in lengths
         given = {"path": given} if isinstance(given, str | Path) else spelled_out(given)
@@ -75,7 +78,7 @@ class Query:
 
     def of(self, field: str) -> Self:
         """Without the axes that a field lacks."""
-        own, lacking = copy(self), {*self.axes} - {*self._along.get(field, self.axes)}
+        own, lacking = copy(self), {*self.axes} - {*self.along.get(field, self.axes)}
         own.axes, own.needed, own.wanted, own.dimensions = (
             [d for d in names if d not in lacking]
             for names in (self.axes, self.needed, self.wanted, self.dimensions)

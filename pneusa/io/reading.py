@@ -80,7 +80,7 @@ def _coordinates(names: Names) -> dict[str, xr.Variable]:
         if (name := names.coordinates.get(d)) is None and d not in query.coords:
             continue
         found = _given(d, query) if name is None else names.variables[name]
-        if d in (*query.needed, *query.index) or "unreadable" not in found.attrs:
+        if d in query.wanted or "unreadable" not in found.attrs:
             found = _loaded(found)
         if found.dtype.kind == "c" and _is_real(found.values):
             found = found.copy(data=found.values.real)

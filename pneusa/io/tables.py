@@ -11,7 +11,7 @@ import xarray as xr
 from pneusa.io.cells import CLOCK, DAY, GAPS, Notation, as_text, is_number, is_time
 from pneusa.io.dates import parse_times
 from pneusa.io.header import Header, Row, spread
-from pneusa.io.query import NAMELESS, ROW, TIME, Query, UnreadableError, bare, split_unit
+from pneusa.io.query import NAMELESS, ROW, SAMPLE, TIME, Query, UnreadableError, bare, split_unit
 from pneusa.io.schema import SECONDS
 from pneusa.io.variables import KINDS, unreadable, variable
 from pneusa.io.wide import is_label, parse_header, wide_dataset
@@ -44,6 +44,9 @@ def from_frame(
             pairs = zip(texts[i - 1], texts[i], strict=True)
             cells = [f"{day.removesuffix('T00:00:00')} {time}".strip() for day, time in pairs]
             column = columns[-1] = _parsed(cells, frame.index, notation, query, is_t=True)
+        elif _names_samples(texts[i], labels[i], query):
+            codes, names = pd.factorize(pd.Series(texts[i]).str.strip())
+            column = xr.Variable(ROW, codes.astype(float), {"names": [*names]})
         else:
             is_t = query.placed.get(TIME) == position or query.dimension_called(labels[i]) == TIME
             is_t = is_t and bare(labels[i]) not in query.fields
@@ -55,6 +58,12 @@ def from_frame(
     labels = [labels[i] for i in kept]
     wide = wide_dataset(labels, header.line, columns, notation, query)
     return wide or _long_dataset(labels, columns, query)
+
+
+def _names_samples(cells: list[str], label: str, query: Query) -> bool:
+    """Whether a column names experiments, which then count in the order that they first appear."""
+    is_named = not any(map(is_number, spread(cells))) and GAPS.isdisjoint(cells)
+    return query.names_samples and is_named and query.dimension_called(label) == SAMPLE
 
 
 def from_array(values: np.ndarray, query: Query) -> xr.Dataset:

@@ -281,6 +281,11 @@ class Model(LightningModule, RemembersInitArgs):
         # Lightning converts only after it has loaded a checkpoint, which would round the weights.
         to_precision(self, self.working_dtype)
 
+    @property
+    def grid_tolerance(self) -> float | None:
+        """What points are chosen for."""
+        return self.stepping.tolerance
+
     def least_points(self) -> Mapping[str, int]:
         """By axis, what has been found to be needed."""
         return {}
@@ -290,10 +295,11 @@ class Model(LightningModule, RemembersInitArgs):
         data, choice = self.data, Choice({}, projected=False)
         if data.problem.chosen:
             known = self.as_known(data.posed)
-            key = data.posed, [values.tolist() for values in known.parameters().values()]
+            values = [own.tolist() for own in known.parameters().values()]
+            key = data.posed, values, (tolerance := self.grid_tolerance)
             if not self._choice or self._choice[0] != key:
                 device = self.trainer.strategy.root_device
-                self._choice = key, choose_points(known, self.stepping.tolerance, device)
+                self._choice = key, choose_points(known, tolerance, device)
             choice = self._choice[1]
         have = {**data.posed.points_by_axis, **choice.points}
         more = {name: n for name, n in self.least_points().items() if n > have.get(name, n)}

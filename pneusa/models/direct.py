@@ -15,6 +15,7 @@ from pneusa.evaluation.baselines import baselines, surviving
 from pneusa.evaluation.evaluate import Solved, timed_solve
 from pneusa.inverse.bands import bands
 from pneusa.inverse.estimate import Constants
+from pneusa.inverse.fit import ROUGH
 from pneusa.inverse.history import History
 from pneusa.inverse.observed import ObservedObjective, Split
 from pneusa.inverse.report import FitReport, as_learned
@@ -28,6 +29,8 @@ from pneusa.problem.settings import count
 from pneusa.solvers.methods import DirectMethod
 from pneusa.solvers.step_control import even_stepping
 from pneusa.solvers.time_grid import TimeGrid
+
+_FINER_THAN_DATA = 30
 
 
 class Direct(Model):
@@ -124,6 +127,14 @@ class Direct(Model):
                 "equation whose terms are yet to be learned."
             )
         return as_learned(problem, self.kept)
+
+    @property
+    def grid_tolerance(self) -> float | None:
+        """A fit refines a rough grid as it needs, and its answer is no better than its misfit."""
+        if self.why_no_training(self.data):
+            return self.stepping.tolerance
+        misfit = self.kept.fit.get("direct", inf) if self.kept else inf
+        return self.stepping.loosened(min(ROUGH, misfit / _FINER_THAN_DATA)).tolerance
 
     def least_points(self) -> Mapping[str, int]:
         return self.kept.points if self.kept else {}

@@ -149,7 +149,7 @@ class Case:
         self.noise_model = read_noise_model(
             read.noise_model, problem, keeps_outliers=read.keep_outliers
         )
-        self.experiment_names = labels_of(observations)
+        self.experiment_names: list[str] = []
         check_learnable(problem, self.noise_model.constants)
         if fine_points is not None and (read.learn or observations is not None):
             raise InputError(
@@ -209,7 +209,8 @@ class Case:
                     return self._pose(has_data=has_data, **bases)
             check_tables(problem)
             if observations is not None:
-                _check_labels(observations, read.initial)
+                self.experiment_names = labels_of(observations) or files[0].sample_names
+                _check_labels(self.experiment_names, read.initial)
                 seen = read_observations(recordings, self.clock, problem, test.stop)
                 self.noise_model.check(seen, problem)
                 learns_start = any(name.startswith(INITIAL) for name in problem.unknown_fields)
@@ -260,8 +261,7 @@ class Case:
         return list(self.truth.fields) if self.truth else names
 
 
-def _check_labels(observations: Any, initial: Mapping[str, Any]) -> None:
-    names = labels_of(observations)
+def _check_labels(names: list[str], initial: Mapping[str, Any]) -> None:
     for field, own in ((field, labels_of(spec)) for field, spec in initial.items()):
         if own and names and own != names:
             raise InputError(

@@ -251,6 +251,12 @@ class Recording:
     def times(self) -> list["xr.Variable"]:
         return [array[TIME].variable for array in self.arrays.values() if TIME in array.coords]
 
+    @property
+    def sample_names(self) -> list[str]:
+        """Those that a table's column gives."""
+        array = next(iter(self.arrays.values()))
+        return array[SAMPLE].attrs.get("names", []) if SAMPLE in array.coords else []
+
     def _places(self, clock: "Clock | None") -> dict[str, _Where]:
         places = {}
         for field, array in self.arrays.items():

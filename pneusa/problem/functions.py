@@ -22,7 +22,7 @@ from pneusa.errors import InputError
 from pneusa.io import is_data
 from pneusa.problem.files import read_table
 from pneusa.problem.settings import Scope
-from pneusa.stepping.tracing import Substitution
+from pneusa.stepping.tracing import Derived, Substitution
 from pneusa.values import concrete, is_live
 
 if TYPE_CHECKING:
@@ -190,13 +190,7 @@ class Called(Law):
             found = found.to(like) if isinstance(found, Tensor) else like.new_tensor(found)
             return found.reshape(-1).expand(len(columns[0])).reshape(arguments[0].shape)
 
-        def total(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-            return function(*arguments).sum()
-
-        function: Callable[..., Tensor] = value
-        for at, order in enumerate(orders):
-            for _ in range(order):
-                function = torch.func.grad(partial(total, function), at)
+        function: Callable[..., Tensor] = Derived(value, orders) if any(orders) else value
         return lambda *arguments: function(*torch.broadcast_tensors(*arguments))
 
 

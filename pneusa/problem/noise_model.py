@@ -56,6 +56,8 @@ def read_noise_model(specs: Any, problem: Problem, *, keeps_outliers: bool) -> N
     names, sigmas = [*problem.equation.quantities], {}
     for name, spec in mapping(specs, "data.noise_model", names).items():
         setting = f"data.noise_model.{name}"
+        if not isinstance(spec, Mapping):
+            raise InputError(f"{setting} must be a mapping, as in {{{SIGMA}: {spec}}}.")
         text = mapping(spec, setting, [SIGMA], [SIGMA])[SIGMA]
         scope = problem.symbols.including({"t": TIME, name: PREDICTION})
         sigma = scope.expression(text, f"{setting}.{SIGMA}", problem.axes)

@@ -224,6 +224,7 @@ def read_recording(spec: Any, setting: str, problem: Problem, outputs: np.ndarra
         reserved=[*problem.scope.names, *problem.scope.definitions, *problem.coefficients],
         along={name: [axes[at].name for at in equation.axes_of(name)] for name in derived},
         sole=[*fields, *(problem.settings["observables"] if is_observed else ())],
+        names_samples=is_observed,
     )
 
 
@@ -255,9 +256,11 @@ def read_observations(
         np.hstack, zip(*pieces, strict=True)
     )
     if sample.max() >= states:
+        listed = [f"data.constants.{n}" for n, v in problem.constants.items() if v.numel() > 1]
         raise InputError(
-            f"{_SETTING} holds {sample.max() + 1} samples, but there are {states} initial "
-            "state(s). Give one for each, or pick a sample with `index`."
+            f"{_SETTING} holds {sample.max() + 1} samples, counted from 0, but there are {states} "
+            f"initial state(s). Give one for each in {' and '.join(listed) or 'data.initial'}, or "
+            "pick a sample with `index`."
         )
     points = Points(quantity, sample, times, tuple(coordinates), values, sigmas)
     seen = Observations.of_points(points, problem)

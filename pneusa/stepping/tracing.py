@@ -7,11 +7,12 @@ it computes the same whatever happens to the objects that held them. JAX's `jaxp
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, handle_torch_function
+from torch.overrides import TorchFunctionMode, handle_torch_function, has_torch_function
 
 from pneusa.stepping.transposes import LINEAR
 
@@ -82,6 +83,27 @@ class Subroutine:
         return handle_torch_function(self, tensors_in(arguments), *arguments)
 
 
+@dataclass(frozen=True)
+class Derived:
+    """A derivative of a pointwise function. In a trace it is one call, of the function's graph."""
+
+    function: Callable[..., Any]
+    orders: tuple[int, ...]
+
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        if has_torch_function(arguments):
+            return handle_torch_function(self, arguments, *arguments)
+
+        def total(function: Callable[..., Any], *arguments: Tensor) -> Tensor:
+            return tensors_in(function(*arguments))[0].sum()
+
+        function = self.function
+        for at, order in enumerate(self.orders):
+            for _ in range(order):
+                function = torch.func.grad(partial(total, function), at)
+        return function(*arguments)
+
+
 def trace(
     function: Callable[..., Tensor], inputs: Sequence[Tensor], *, foreign: bool = False
 ) -> tuple[Graph, list[Tensor]] | None:
@@ -120,7 +142,7 @@ class _Tracer(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if isinstance(func, Subroutine):
+        if isinstance(func, Subroutine | Derived):
             return self._call(func, args)
         if not self.is_whole:
             return func(*args, **kwargs)
@@ -150,7 +172,7 @@ class _Tracer(TorchFunctionMode):
         self._calls.append(_Call(recorded, arguments, options, results))
         return result
 
-    def _call(self, subroutine: Subroutine, arguments: tuple[Any, ...]) -> Tensor:
+    def _call(self, subroutine: Subroutine | Derived, arguments: tuple[Any, ...]) -> Tensor:
         """A later call gives the first one's values, on which no graph depends."""
         given = tensors_in(arguments)
         if (key := (subroutine, *[(t.shape, t.dtype) for t in given])) not in self._subroutines:
@@ -163,7 +185,8 @@ class _Tracer(TorchFunctionMode):
         graph, captured, result = self._subroutines[key]
         slots = tuple(map(self._slot, (*given, *captured)))
         self._unshared -= {slot.number for slot in slots}
-        self._calls.append(_Call(graph, slots, {}, (self._new_slot(result := result.detach()),)))
+        called = Derived(graph, subroutine.orders) if isinstance(subroutine, Derived) else graph
+        self._calls.append(_Call(called, slots, {}, (self._new_slot(result := result.detach()),)))
         return result
 
     def finish(self, result: Tensor) -> tuple[Graph, list[Tensor]]:
@@ -184,6 +207,8 @@ class _Tracer(TorchFunctionMode):
 
 
 def _identity(function: Any) -> int | str:
+    if isinstance(function, Derived):
+        return f"{_identity(function.function)}{function.orders}"
     if isinstance(function, Graph):
         return function.text
     # A property's getter is made anew for each use.
