@@ -38,6 +38,7 @@ class Segments:
         seen: The values that they are compared with; None for windows, which take whole states.
         numbers: Each segment's, as `Estimate` counts them, and `owners` that of each value.
         low_pass: What the residuals go through.
+        components: How many of the state's first ones `compare` reads, if not all.
     """
 
     initial: State
@@ -49,6 +50,7 @@ class Segments:
     numbers: np.ndarray | None = None
     owners: np.ndarray | None = None
     low_pass: Map | None = None
+    components: int | None = None
 
     @property
     def work(self) -> int:
@@ -57,7 +59,13 @@ class Segments:
     def residuals(self, rollout: Rollout, shift: Tensor | float = 0.0) -> Tensor:
         """Of a system that holds all of the problem's samples. `shift` is added to the model."""
         starts = self.starts if self.starts.any() else None
-        states = rollout(self.initial, self.time_grid, starts=starts, samples=self.samples)
+        states = rollout(
+            self.initial,
+            self.time_grid,
+            starts=starts,
+            samples=self.samples,
+            components=self.components,
+        )
         residuals = self.compare(states) + shift
         return self.low_pass(residuals) if self.low_pass else residuals
 
@@ -155,6 +163,7 @@ class Experiment:
             numbers,
             owners,
             _low_pass(seen, cutoff, grid) if cutoff else None,
+            parts,
         )
 
     def windows(self, samples: np.ndarray, positions: np.ndarray, intervals: int) -> Segments:
