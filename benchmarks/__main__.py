@@ -13,10 +13,9 @@ from pathlib import Path
 from benchmarks.measuring import CLOCKS, Record, measure_apart, median_turns
 from benchmarks.plots import draw_work_precision
 from benchmarks.suites import SUITES
-from benchmarks.tables import fill_in, select, tables
+from benchmarks.tables import PAGE, fill_in, select, tables
 from benchmarks.tasks import TITLES
 
-_PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 _FIGURE = "work_precision.png"
 
 
@@ -39,11 +38,10 @@ def _machine(threads: int, clock: str) -> str:
         processor = described.splitlines()[0].strip("\t :")
     for package in (
         "torch",
-        "numba",
+        "llvmlite",
         "torchdyn",
         "exponax",
         "jax",
-        "torchfsm",
         "deepwave",
         "py-pde",
     ):
@@ -60,7 +58,7 @@ def _report(records: list[Record], machine: str, out: Path, *, docs: bool) -> st
     text = "\n\n".join(f"## {name}\n\n{part}" for name, part in parts.items())
     (out / "results.md").write_text(text + "\n", encoding="utf-8")
     if docs:
-        _PAGE.write_text(fill_in(_PAGE.read_text(encoding="utf-8"), parts), encoding="utf-8")
+        PAGE.write_text(fill_in(PAGE.read_text(encoding="utf-8"), parts), encoding="utf-8")
     if select(records, suite="precision"):
         draw_work_precision(records, out / _FIGURE)
     return text

@@ -85,9 +85,6 @@ def measure(job: Job, threads: int, clock: str) -> Record:
     torch.set_num_threads(threads)
     SHOW_PROGRESS.set(False)
     warnings.simplefilter("ignore")
-    if not job.once:
-        # As the peers do, it compiles in the warm-up, and not once enough runs have gone by.
-        os.environ["PNEUSA_COMPILED_LOOP"] = "always"
     now = CLOCKS[clock]
     started = now()
     trial = job.prepare()

@@ -8,7 +8,7 @@ from time import process_time
 import torch
 
 from benchmarks.contenders import ours
-from benchmarks.contenders.peers import LARGE_PEERS, PEERS
+from benchmarks.contenders.peers import PEERS
 from benchmarks.tables import METHODS
 from benchmarks.tasks import TITLES, Setting, Task
 from pneusa.errors import BlowUpError
@@ -22,7 +22,7 @@ def _points(text: str) -> tuple[int, ...]:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.search", description=__doc__)
     parser.add_argument("task", choices=TITLES)
-    parser.add_argument("method", choices=[*METHODS, "peer", *LARGE_PEERS])
+    parser.add_argument("method", choices=[*METHODS, "peer"])
     parser.add_argument("--points", type=_points, nargs="+", required=True, help="as 200 or 65x129")
     parser.add_argument("--integrators", nargs="+", required=True)
     parser.add_argument("--steps", type=float, nargs="+", required=True)
@@ -35,8 +35,6 @@ def main(arguments: list[str] | None = None) -> None:
         setting = Setting(*choice)
         if options.method == "peer":
             trial = PEERS[task.name][2](task, setting, dtype)
-        elif options.method in LARGE_PEERS:
-            trial = LARGE_PEERS[options.method](task, setting, dtype)
         else:
             trial = ours.prepare(task, options.method, setting, dtype, options.weights)
         started = process_time()

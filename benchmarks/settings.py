@@ -89,10 +89,3 @@ FOR_CURVES = {
     Setting(141, "fd8", 0.005),
     Setting(281, "fd8", 0.000625),
 }
-
-# For an error of 1e-4 on large grids: our tolerance, and the fewest steps of a peer's ETDRK4
-# between outputs.
-LARGE = {"vorticity": (1.5e-3, 46), "flows": (3e-3, 23), "allen_cahn": (1.5e-2, 15)}
-
-# Step for step in 1D: the numbers of points, and the steps between outputs.
-STEP_POINTS, STEPS_PER_OUTPUT = (96, 512), 100

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from importlib.util import find_spec
-from itertools import product
 from pathlib import Path
 
 import torch
@@ -11,12 +10,12 @@ import torch
 from benchmarks import settings
 from benchmarks.commands import command_jobs
 from benchmarks.contenders import ours, plain, training
-from benchmarks.contenders.peers import LARGE_PEERS, PEERS, exponax
+from benchmarks.contenders.peers import PEERS
 from benchmarks.derivatives import derivative_jobs
 from benchmarks.measuring import Job, in_turns
 from benchmarks.reading import reading_jobs
 from benchmarks.scaling import memory_jobs, scaling_jobs
-from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, Setting, Task
+from benchmarks.tasks import PAPER_TASKS, Task
 
 
 def _is_installed(module: str) -> bool:
@@ -88,38 +87,9 @@ def _precision(out: Path) -> Iterator[Job]:
                 yield Job("precision", name, contender, str(setting), prepare, extra=extra)
 
 
-def _large(out: Path) -> Iterator[Job]:
-    for name, (tolerance, steps) in settings.LARGE.items():
-        task = Task(name)
-        points = task.data.problem.points[0]
-        setting = Setting(points, tolerance=tolerance)
-        prepare = partial(ours.prepare, task, "direct", setting, torch.float32)
-        yield Job("large", name, "direct", f"tolerance {tolerance:g}", prepare)
-        setting = Setting(points, "etdrk4", task.interval / steps)
-        for peer, prepare_peer in LARGE_PEERS.items():
-            if _is_installed(peer.lower()):
-                prepare = partial(prepare_peer, task, setting, torch.float32)
-                yield Job("large", name, peer, f"etdrk4, step {setting.step:.3g}", prepare)
-
-
-def _steps(out: Path) -> Iterator[Job]:
-    """The same grid, integrator, steps and outputs on both sides."""
-    if not _is_installed("exponax"):
-        return
-    for task, points in product(map(Task, STEP_TASKS), settings.STEP_POINTS):
-        setting = Setting(points, "etdrk4", task.interval / settings.STEPS_PER_OUTPUT)
-        for contender, prepare in (
-            ("direct", partial(ours.prepare, task, "direct", setting, torch.float64)),
-            ("exponax", partial(exponax, task, setting, torch.float64)),
-        ):
-            yield Job("steps", task.name, contender, f"{points} points", prepare)
-
-
 SUITES: dict[str, Callable[[Path], Iterable[Job]]] = {
     "commands": lambda _: command_jobs(),
     "derivatives": lambda _: in_turns(derivative_jobs(peer=_is_installed("exponax"))),
-    "steps": lambda out: in_turns(_steps(out)),
-    "large": lambda out: in_turns(_large(out)),
     "precision": lambda out: [*_closure(out), *in_turns(_precision(out))],
     "training": _training,
     "closure": _closure,

@@ -1,19 +1,20 @@
 """Markdown tables of the records."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
-from itertools import product
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 from benchmarks.contenders.peers import PEERS
 from benchmarks.derivatives import PARTS, STEPS
 from benchmarks.measuring import Record
 from benchmarks.reading import reading_table
-from benchmarks.settings import LARGE, PEER_ERRORS, STEP_POINTS, STEPS_PER_OUTPUT
-from benchmarks.tasks import PAPER_TASKS, STEP_TASKS, TITLES, Task
+from benchmarks.settings import PEER_ERRORS
+from benchmarks.tasks import PAPER_TASKS, TITLES, Task
 from pneusa.studies.published import published_values
 
 Rows = Iterator[Sequence[str]]
 
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 _NONE = ["not reached", ""]
 
 METHODS = {
@@ -109,32 +110,12 @@ def _peers(records: Sequence[Record]) -> Rows:
             yield row
 
 
-def _large(records: Sequence[Record]) -> Rows:
-    yield "Task", "Contender", "Error", "Seconds"
-    for task in LARGE:
-        for name, record in _by_contender(records, "large", task).items():
-            label = "ours" if name == "direct" else name
-            yield TITLES[task], label, f"{record['error']:.1e}", _number(record["seconds"])
-
-
 def _precision(records: Sequence[Record]) -> Rows:
     yield ["Task", "Contender", "Setting", "Error", "Seconds", "Set-up", "Peak GB"]
     for record in select(records, suite="precision"):
         contender: str = record["contender"]
         names = TITLES[record["task"]], METHODS.get(contender, contender)
         yield *names, record["setting"], f"{record['error']:.2e}", *_costs(record)
-
-
-def _steps(records: Sequence[Record]) -> Rows:
-    yield "Task", "Points", "Our µs", "Error", "exponax's µs", "Error"
-    for task, points in product(STEP_TASKS, STEP_POINTS):
-        found = _by_contender(select(records, setting=f"{points} points"), "steps", task)
-        if len(found) == 2:
-            steps = STEPS_PER_OUTPUT * (len(Task(task).data.problem.times) - 1)
-            row = [TITLES[task], str(points)]
-            for record in (found["direct"], found["exponax"]):
-                row += [_number(1e6 * record["seconds"] / steps), f"{record['error']:.1e}"]
-            yield row
 
 
 def _scaling(records: Sequence[Record]) -> Rows:
@@ -159,8 +140,6 @@ _TABLES: dict[str, Callable[[Sequence[Record]], Rows]] = {
     "closure": _closure,
     "peers": _peers,
     "precision": _precision,
-    "large": _large,
-    "steps": _steps,
     "scaling": _scaling,
     "memory": _memory,
     "commands": _commands,
@@ -171,13 +150,13 @@ _TABLES: dict[str, Callable[[Sequence[Record]], Rows]] = {
 
 def tables(records: Sequence[Record]) -> dict[str, str]:
     """Those that have any rows."""
-    written = {}
-    for name, build in _TABLES.items():
-        header, *rows = build(records)
-        if rows:
-            lines = (header, ["---"] * len(header), *rows)
-            written[name] = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    return written
+    built = {name: [*build(records)] for name, build in _TABLES.items()}
+    return {name: markdown(rows) for name, rows in built.items() if rows[1:]}
+
+
+def markdown(rows: Sequence[Iterable[str]]) -> str:
+    header, *others = map(list, rows)
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *others))
 
 
 def fill_in(page: str, parts: dict[str, str]) -> str:

@@ -26,20 +26,14 @@ _BURGERS_REFERENCE_POINTS = 450
 
 @dataclass(frozen=True)
 class Setting:
-    """What a contender is free to choose. One number of points serves every axis.
-
-    With a `tolerance` the integrator and the steps are automatic.
-    """
+    """What a contender is free to choose. One number of points serves every axis."""
 
     points: int | tuple[int, ...]
-    integrator: str = ""
-    step: float = 0.0
-    tolerance: float | None = None
+    integrator: str
+    step: float
 
     def __str__(self) -> str:
         points = "×".join(map(str, np.atleast_1d(self.points)))
-        if self.tolerance:
-            return f"{points} points, tolerance {self.tolerance:g}"
         return f"{points} points, {self.integrator}, step {self.step:.3g}"
 
 
@@ -61,10 +55,6 @@ class Task:
         return float(self.data.problem.times[1])
 
     @property
-    def viscosity(self) -> float:
-        return float(_DATA[self.name][1]["constants"]["nu"])
-
-    @property
     def protocol(self) -> dict[str, Any]:
         """The config that follows the paper."""
         return yaml.safe_load((files("pneusa.configs") / "paper" / f"{self.name}.yaml").read_text())
@@ -81,8 +71,6 @@ class Task:
     def reference(self) -> Reference:
         if self.name == "burgers" and self.data.converged:
             return self._solved(self.on(_BURGERS_REFERENCE_POINTS), 1)
-        if self.name in LARGE_TASKS:
-            return self._solved(self.data.problem, LARGE_TASKS[self.name])
         return solved_reference(
             self.data, Discretisation(self.data.problem), str(self.data.reference_solver)
         )
@@ -132,67 +120,17 @@ _KDV = {
     "background_modes": 31,
 }
 
-# Short enough that its chaos leaves the errors meaningful.
-_KURAMOTO_SIVASHINSKY = {
-    "equations": {"u": "-u*u_x - u_xx - u_xxxx"},
-    "axes": {"x": {"range": [0, "8*pi"], "points": 256, "boundary": "periodic"}},
-    "initial": {"u": "cos(x/4)*(1 + sin(x/4))"},
-    "t_end": 40,
-    "outputs": 201,
-}
-
-
-def _box(names: str, points: int) -> dict[str, Any]:
-    return {n: {"range": [0, "2*pi"], "points": points, "boundary": "periodic"} for n in names}
-
-
-def _flows(points: int, states: int) -> dict[str, Any]:
-    """Decaying turbulence, whose eddies and viscosity are the same in units of the spacing."""
-    length = 0.3 * 64 / points
-    advection = "diff(inverse_laplace(w), y)*w_x - diff(inverse_laplace(w), x)*w_y"
-    return {
-        "equations": {"w": f"nu*laplace(w) + {advection}"},
-        "constants": {"nu": 0.1 * length**2},
-        "axes": _box("xy", points),
-        "initial": {"w": f"3*noise({length})"},
-        "dealias": True,
-        "train_states": states,
-        "t_end": 2,
-        "outputs": 5,
-    }
-
-
-_ALLEN_CAHN = {
-    "equations": {"u": "nu*laplace(u) + u - u^3"},
-    "constants": {"nu": 0.005},
-    "axes": _box("xyz", 96),
-    "initial": {"u": "0.3*noise(0.2)"},
-    "t_end": 20,
-    "outputs": 5,
-}
-
 _DATA: dict[str, tuple[Callable[..., Custom], dict[str, Any]]] = {
     "klein_gordon": (KleinGordon, {"background_modes": 101, "reference": "converged"}),
     "burgers": (Burgers, {"reference": "converged"}),
     "wave": (Wave, {"reference": "converged"}),
     "kdv": (Custom, _KDV),
-    "kuramoto_sivashinsky": (Custom, _KURAMOTO_SIVASHINSKY),
-    "vorticity": (Custom, _flows(512, 1)),
-    "flows": (Custom, _flows(64, 64)),
-    "allen_cahn": (Custom, _ALLEN_CAHN),
 }
 
 PAPER_TASKS = ("klein_gordon", "burgers", "wave")
-STEP_TASKS = ("kdv", "kuramoto_sivashinsky")
-# With the steps between outputs of their references, which are on the same grid.
-LARGE_TASKS = {"vorticity": 80, "flows": 80, "allen_cahn": 50}
 TITLES = {
     "klein_gordon": "Klein–Gordon",
     "burgers": "Burgers",
     "wave": "Wave",
     "kdv": "KdV",
-    "kuramoto_sivashinsky": "Kuramoto–Sivashinsky",
-    "vorticity": "Vorticity, 512²",
-    "flows": "64 flows, 64²",
-    "allen_cahn": "Allen–Cahn, 96³",
 }

@@ -4,21 +4,22 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import derivatives
+from benchmarks import derivatives, exponax_race
 from benchmarks.contenders import ours, training
-from benchmarks.contenders.peers import LARGE_PEERS, PEERS, exponax
+from benchmarks.contenders.peers import PEERS, exponax
 from benchmarks.contenders.plain import PlainSolver
+from benchmarks.exponax_equations import STEPPERS
 from benchmarks.measuring import Job, in_turns, median_turns
 from benchmarks.suites import SUITES
 from benchmarks.tables import fill_in, tables
-from benchmarks.tasks import LARGE_TASKS, PAPER_TASKS, STEP_TASKS, Setting, Task
+from benchmarks.tasks import PAPER_TASKS, Setting, Task
 from pneusa.errors import PneusaWarning
 from pneusa.perturbative import residual
 from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.methods import PerturbativeMethod
 from pneusa.stepping.compiled import compile_or_keep
 from pneusa.stepping.dense_output import interpolate, lagrange_stencils, strided
-from tests.solving import axis, simulator
+from tests.solving import simulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::pneusa.errors.PneusaWarning")
 
@@ -117,29 +118,21 @@ def test_each_peer_solves_our_problem(name, arguments, setting, allowed):
     assert trial.assess(trial.run())["error"] < allowed
 
 
-@pytest.mark.parametrize("name", STEP_TASKS)
-def test_step_for_step_both_sides_solve_the_same_problem(name):
+@pytest.mark.parametrize("title", STEPPERS)
+def test_each_of_exponaxs_steppers_has_our_equation(title):
+    """A short step, since on a dispersive wave exponax's are of first order."""
     pytest.importorskip("exponax")
-    task, setting = Task(name, {"t_end": 0.05, "outputs": 3}), Setting(96, "etdrk4", 5e-4)
-    for trial in (
-        exponax(task, setting, torch.float64),
-        ours.prepare(task, "direct", setting, torch.float64),
-    ):
-        assert trial.assess(trial.run())["error"] < 1e-4
+    stepper = STEPPERS[title]
+    start, step = stepper.start(14, 1).astype("f4"), stepper.span / 300
+    found = exponax_race.ours(stepper, start, step, integrator="etdrk4", substeps=1)[0]()
+    wanted = stepper.in_exponax(14, step, 2)(start[0])
+    assert exponax_race.distance(found - torch.tensor(start), wanted - start) < 0.01
 
 
-@pytest.mark.parametrize("name", ["flows", "allen_cahn"])
-@pytest.mark.parametrize("peer", LARGE_PEERS)
-def test_on_large_grids_every_side_solves_the_same_problem(peer, name, monkeypatch):
-    pytest.importorskip(peer.lower())
-    monkeypatch.setitem(LARGE_TASKS, name, 8)
-    axes = {n: axis(points=16) for n in ("xy" if name == "flows" else "xyz")}
-    task = Task(name, {"axes": axes, "t_end": 0.2, "outputs": 3})
-    for trial in (
-        LARGE_PEERS[peer](task, Setting(16, "etdrk4", 0.02), torch.float32),
-        ours.prepare(task, "direct", Setting(16, tolerance=1e-5), torch.float32),
-    ):
-        assert trial.assess(trial.run())["error"] < 1e-4
+def test_step_for_step_both_sides_give_the_same_state_and_gradient():
+    pytest.importorskip("exponax")
+    found = exponax_race.step_for_step(STEPPERS["NavierStokesVorticity, 2D"], 16, 30, turns=1)
+    assert found["difference"] < 1e-5
 
 
 def test_exponax_takes_steps_longer_than_the_outputs_spacing():

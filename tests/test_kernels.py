@@ -12,7 +12,7 @@ from pneusa.kernels.fft import Transform, fft_kernel
 from pneusa.kernels.linking import Call, run
 from pneusa.kernels.matmul import matmul_kernel
 from pneusa.spaces import fourier
-from pneusa.stepping.loop import Loop
+from pneusa.stepping.loop import latest_loop
 from pneusa.stepping.scan import Scan
 from tests.solving import axis, error, pose, simulator
 
@@ -159,16 +159,14 @@ def test_threads_change_no_bit():
 
 
 @pytest.mark.parametrize(("integrator", "calls"), [("etdrk4", 4 * 2 * 2 + 9), ("rk4", 4 * 2 + 5)])
-def test_arithmetic_passes_over_memory_once_between_transforms(integrator, calls, monkeypatch):
+def test_arithmetic_passes_over_memory_once_between_transforms(integrator, calls):
     """A stage of ETDRK4 has two transforms along two axes, products, and then sums."""
-    loops, call = [], Loop.__call__
-    monkeypatch.setattr(Loop, "__call__", lambda loop, *a: loops.append(loop) or call(loop, *a))
     rates = {"u": "0.1*u_xx - u*v^2 + 1 - u", "v": "0.2*v_yy + u*v^2 - v"}
     box = {"x": axis(points=12), "y": axis(points=16)}
     discrete = pose(rates, {"u": "sin(x)", "v": "cos(y)"}, axes=box, t_end=0.1, outputs=2)
     simulator(discrete, integrator=integrator, substeps=30).solve(
         discrete, discrete.initial_state()
     )
-    [step] = {loop._step for loop in loops}
+    step = latest_loop().step
     assert all(isinstance(own, Call) for own in step.calls)
     assert len(step.calls) == calls

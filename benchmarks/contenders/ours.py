@@ -20,8 +20,6 @@ def prepare(
     task: Task, method: str, setting: Setting, dtype: torch.dtype, weights: Path | None = None
 ) -> Trial:
     problem, closure = task.on(setting.points), None
-    if setting.tolerance:
-        return _automatic(task, problem, setting.tolerance, dtype)
     if weights:
         closure = LocalClosure()
         Simulator.of(problem, PerturbativeMethod(), Stepping(), closure)
@@ -30,22 +28,6 @@ def prepare(
         lambda: solve(problem, method, setting, dtype, closure),
         lambda states: scored_by_series(task, problem, states),
     )
-
-
-def _automatic(task: Task, problem: Problem, tolerance: float, dtype: torch.dtype) -> Trial:
-    """A user's call of a `Simulator`, with all its choices and checks."""
-    state = {name: values.to(dtype) for name, values in problem.initial_fields().items()}
-
-    def run() -> dict[str, Tensor]:
-        simulator = Simulator.of(
-            problem,
-            DirectMethod(),
-            Stepping(tolerance=tolerance),
-            precision=str(8 * dtype.itemsize),
-        )
-        return dict(simulator(state, problem.times))
-
-    return Trial(run, lambda fields: {"error": task.error(fields)})
 
 
 @torch.no_grad()

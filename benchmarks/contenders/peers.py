@@ -1,4 +1,4 @@
-"""exponax, TorchFSM, deepwave and py-pde, each imported only when it runs."""
+"""exponax, deepwave and py-pde, each imported only when it runs."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -38,24 +38,12 @@ def exponax(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
         "order": int(setting.integrator[-1]),
         "dealiasing_fraction": fraction,
     }
-    stepper: Any
-    if task.name == "burgers":
-        stepper = ex.stepper.Burgers(*shared, diffusivity=0.01, **options)
-    elif task.name == "kuramoto_sivashinsky":
-        stepper = ex.stepper.KuramotoSivashinskyConservative(
-            *shared, single_channel=True, **options
-        )
-    elif task.name == "kdv":
+    stepper: Any = ex.stepper.Burgers(*shared, diffusivity=0.01, **options)
+    if task.name == "kdv":
         options |= {"single_channel": True, "conservative": True, "hyper_diffusivity": 0.0}
         stepper = ex.stepper.KortewegDeVries(
             *shared, convection_scale=1.0, dispersivity=0.0025, **options
         )
-    elif task.name == "allen_cahn":
-        stepper = ex.stepper.reaction.AllenCahn(*shared, diffusivity=task.viscosity, **options)
-    else:
-        # Its vorticity has the opposite sign.
-        options["vorticity_convection_scale"] = -1.0
-        stepper = ex.stepper.NavierStokesVorticity(*shared, diffusivity=task.viscosity, **options)
     if substeps > 1:
         stepper = ex.RepeatedStepper(stepper, substeps)
     initial = jax.numpy.asarray(Discretisation(problem).initial_state().transpose(0, 1).numpy())
@@ -68,42 +56,6 @@ def exponax(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
         return (interpolate(states, stencils) if is_long else states).transpose(0, 2)
 
     return Trial(run, lambda states: scored_by_series(task, problem, states))
-
-
-def torchfsm(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
-    """The integrator is etdrk2, etdrk3 or etdrk4, and is built once, outside the timing."""
-    from torchfsm import operator
-    from torchfsm.integrator import SETDRKIntegrator
-    from torchfsm.mesh import MeshGrid
-    from torchfsm.traj_recorder import AutoRecorder, IntervalController
-
-    problem = task.on(setting.points)
-    discrete, axis = Discretisation(problem, dtype), problem.axes[0]
-    rate = task.viscosity * operator.Laplacian()
-    if task.name == "allen_cahn":
-        cubic = operator.ImplicitSource(lambda u: u**3, non_linear=False)
-        rate = rate + operator.ImplicitSource() - cubic
-    else:
-        rate = rate - operator.VorticityConvection()
-    rate.set_de_aliasing_rate((axis.highest_mode(problem.modes[0]) + 0.5) / (axis.points // 2))
-    rate.set_integrator(SETDRKIntegrator[f"S{setting.integrator.upper()}"])
-    mesh = MeshGrid([(a.start, a.stop, a.points) for a in problem.axes], dtype=dtype)
-    substeps = int(steps_for(task.interval, setting.step))
-    initial, h = discrete.initial_state().transpose(0, 1), task.interval / substeps
-    rate.integrate(initial, mesh=mesh, dt=h, step=1)
-
-    @torch.no_grad()
-    def run() -> Tensor:
-        recorder = AutoRecorder(IntervalController(substeps))
-        steps = substeps * (len(problem.times) - 1)
-        return rate.integrate(initial, dt=h, step=steps, trajectory_recorder=recorder)
-
-    def assess(states: Tensor) -> dict[str, float]:
-        # It lets the dealiased modes be driven, though they act on nothing.
-        kept = discrete.grid.truncation(problem.modes)(states.transpose(0, 2))
-        return scored_by_series(task, problem, kept)
-
-    return Trial(run, assess)
 
 
 def deepwave(task: Task, setting: Setting, dtype: torch.dtype) -> Trial:
@@ -190,4 +142,3 @@ PEERS: dict[str, tuple[str, str, Callable[[Task, Setting, torch.dtype], Trial]]]
     "wave": ("deepwave", "deepwave", deepwave),
     "kdv": ("exponax", "exponax", exponax),
 }
-LARGE_PEERS = {"exponax": exponax, "TorchFSM": torchfsm}

@@ -36,6 +36,7 @@ class Kernel:
         scratch: The bytes that each thread needs.
     """
 
+    name: str
     text: str
     items: int
     work: int
@@ -98,10 +99,10 @@ class Builder:
         self._arrays: dict[int, Value] = {}
         self.table = self.array(-1)
 
-    def finish(self, items: int, work: int, scratch: int = 0) -> Kernel:
+    def finish(self, name: str, items: int, work: int, scratch: int = 0) -> Kernel:
         """`scratch` counts real numbers."""
         text, size = "\n".join([*self._lines, "ret void"]), self.target.itemsize
-        return Kernel(text, items, work, np.array(self._numbers, f"f{size}"), scratch * size)
+        return Kernel(name, text, items, work, np.array(self._numbers, f"f{size}"), scratch * size)
 
     def array(self, number: int) -> Value:
         """The address of one of the kernel's arrays."""

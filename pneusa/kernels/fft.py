@@ -129,7 +129,7 @@ def _columns(code: Builder, shape: Transform) -> Kernel:
                     code.store(values, row * (inner * width), value)
                 else:
                     spectrum.store(stored + row, 0, scaled(value, row) if is_real else value)
-    return code.finish(outer * blocks, 4 * outer * n * inner, 4 * n * lanes)
+    return code.finish("fft", outer * blocks, 4 * outer * n * inner, 4 * n * lanes)
 
 
 def _real_rows(code: Builder, shape: Transform) -> Kernel:
@@ -178,7 +178,7 @@ def _real_rows(code: Builder, shape: Transform) -> Kernel:
             for row in code.range(rows):
                 between[-1].store(row, half, between[-1].load(row, 0, 1))
             untangle(between[-1], spectrum, rows, shape.factors() / 2)
-    return code.finish(shape.outer, 4 * shape.outer * half, 4 * pitch * at_once)
+    return code.finish("fft", shape.outer, 4 * shape.outer * half, 4 * pitch * at_once)
 
 
 def _passes(

@@ -255,7 +255,7 @@ def _team() -> np.ndarray:
 
 def _addresses(kernels: Sequence[Kernel]) -> Iterator[int]:
     """Compiles those that are new."""
-    names = [f"k{sha1(kernel.text.encode()).hexdigest()}" for kernel in kernels]
+    names = [f"{kernel.name}_{sha1(kernel.text.encode()).hexdigest()}" for kernel in kernels]
     with _lock:
         if new := {n: k.text for n, k in zip(names, kernels, strict=True) if n not in _compiled}:
             arguments = "ptr %arrays, i64 %first, i64 %last, ptr %scratch"

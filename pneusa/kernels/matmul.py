@@ -46,7 +46,7 @@ def matmul_kernel(
                     totals[i * width + j] += factor * row[j]
         for (i, start), total in zip(product(range(height), starts), totals, strict=True):
             code.store(code.offset(c, start), i * of_c[1], total)
-    return code.finish(batch * down * across, batch * rows * columns * ceil(terms / 8))
+    return code.finish("matmul", batch * down * across, batch * rows * columns * ceil(terms / 8))
 
 
 def _block(rows: int, vectors: int, registers: int) -> tuple[int, int]:

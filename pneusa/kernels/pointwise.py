@@ -152,7 +152,7 @@ def pointwise_kernel(
         end, found = _Row(code, blocks, steps, indices, 1), iter(map(_total, totals))
         for store in summed:
             end.store(store, [next(found) for _ in store.terms])
-    return code.finish(items, prod(sizes) * len(tiles) // 2), blocks
+    return code.finish("pointwise", items, prod(sizes) * len(tiles) // 2), blocks
 
 
 class _Row:

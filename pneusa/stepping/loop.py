@@ -42,6 +42,7 @@ class Loop:
 
     Attributes:
         rows: The layouts of those first outputs.
+        step: The calls of one step.
     """
 
     def __init__(
@@ -78,7 +79,7 @@ class Loop:
             return Call(call.kernel, places)
 
         self._setup = Program([*map(linked, setup)])
-        self._step = Program([*map(linked, step)], len(streams))
+        self.step = Program([*map(linked, step)], len(streams))
 
     @classmethod
     def of(
@@ -110,15 +111,20 @@ class Loop:
         with self._lock:
             for at, (rows, first, direction, mask) in enumerate(streams):
                 stride = rows.stride(0) * rows.itemsize
-                self._step.streams[at] = rows.data_ptr() + first * stride, direction * stride, mask
+                self.step.streams[at] = rows.data_ptr() + first * stride, direction * stride, mask
             with torch.inference_mode():
                 for buffer, constant in zip(self._constants, constants, strict=True):
                     buffer.copy_(constant)
                 for total in self._sums:
                     total.zero_()
                 self._setup()
-                self._step(steps)
+                self.step(steps)
             return [total.clone() for total in self._sums]
+
+
+def latest_loop() -> Loop:
+    """The one that was last asked for, to be inspected."""
+    return next(reversed(_loops.values()))
 
 
 def _by_rows(stream: Tensor) -> Tensor:

@@ -11,9 +11,6 @@ from typing import Any
 
 import numpy as np
 
-# By the number of axes.
-POINTS = {1: 256, 2: 128, 3: 32}
-
 
 @dataclass(frozen=True)
 class Stepper:
@@ -53,18 +50,18 @@ class Stepper:
         make = attrgetter(self.name)(exponax.stepper)
         return make(self.dimensions, self.length, points, step, **options)
 
-    def start(self, points: int) -> np.ndarray:
-        """Random modes up to the fourth, shaped (field, *space). A velocity has no divergence."""
-        count, dims = len(self.equations), range(1, self.dimensions + 1)
+    def start(self, points: int, states: int) -> np.ndarray:
+        """Random modes up to the fourth, as (sample, field, *space). A flow has no divergence."""
+        count, dims = len(self.equations), range(2, self.dimensions + 2)
         k = np.array(np.meshgrid(*[np.fft.fftfreq(points, 1 / points)] * len(dims), indexing="ij"))
-        noise = np.random.default_rng(0).standard_normal((count, *k.shape[1:]))
+        noise = np.random.default_rng(0).standard_normal((states, count, *k.shape[1:]))
         squares = (k**2).sum(axis=0)
         modes = np.fft.fftn(noise, axes=dims) * ((squares > 0) & (squares <= 16))
         if self.constraints:
-            modes -= k * (k * modes).sum(axis=0) / squares.clip(min=1)
+            modes -= k * (k * modes).sum(axis=1, keepdims=True) / squares.clip(min=1)
         fields = np.fft.ifftn(modes, axes=dims).real
         means, sizes = np.reshape(np.transpose(self.levels[:count]), (2, -1, *[1] * len(dims)))
-        return means + sizes * fields / np.abs(fields).max()
+        return means + sizes * fields / np.abs(fields).max(axis=(1, *dims), keepdims=True)
 
 
 def _in(dimensions: int) -> Iterator[Stepper]:
@@ -129,4 +126,4 @@ def _in(dimensions: int) -> Iterator[Stepper]:
         yield case("KolmogorovFlowVelocity", rates, 2 * pi, 2, constraints=held)
 
 
-STEPPERS = {stepper.title: stepper for dimensions in POINTS for stepper in _in(dimensions)}
+STEPPERS = {stepper.title: stepper for dimensions in (1, 2, 3) for stepper in _in(dimensions)}
