@@ -30,7 +30,7 @@ MATCH, DEPTH = 0.01, 1200
 
 
 def survey(
-    path: Path, speed: str, spacing: float = 50, layers: tuple[int, int] = (8, 16)
+    path: Path, speed: str, spacing: float = 50, layers: tuple[int, int] = (16, 16)
 ) -> Custom:
     with xr.open_dataset(path) as file:
         sources = file.source_x.values.tolist()
@@ -75,12 +75,10 @@ def inversion(path: Path, out: Path) -> None:
 Contender = tuple[float, Callable[[], object]]
 
 
-def ours(
-    path: Path, spacing: float, layers: tuple[int, int], step: float, fused: bool
-) -> Contender:
+def ours(path: Path, spacing: float, layers: tuple[int, int], step: float) -> Contender:
     data = survey(path, "c_true", spacing, layers)
     assert data.observations is not None
-    stepping = Stepping("rk4", step, compile=fused)
+    stepping = Stepping("rk4", step)
     fit = Fit.of(data.problem, data.observations, stepping, data.priors)
     residual = Residual(replace(fit, dtype=torch.float32, fewest_steps=1))
     values = residual.values(fit.theta)
@@ -135,8 +133,7 @@ def gradient(path: Path) -> None:
     # Otherwise the zeros ahead of a front would slow the finite differences down.
     torch.set_flush_denormal(True)
     # The cheaper settings that were tried miss the records by over 1%.
-    grids = [(50, (12, 16), 0.006), (44.5, (8, 12), 0.006)]
-    our_settings = [(*grid, fused) for grid in grids for fused in (False, True)]
+    our_settings = [(44.5, (8, 12), 0.006)]
     their_settings = [(20, 4, 10, 7), (20, 6, 6, 7)]
     best: dict[str, float] = {}
     for make, settings in ((ours, our_settings), (deepwave, their_settings)):
@@ -146,7 +143,7 @@ def gradient(path: Path) -> None:
             except BlowUpError:
                 continue
             seconds = np.inf
-            for _ in range(2 * (misfit <= MATCH)):
+            for _ in range(4 * (misfit <= MATCH)):
                 started = perf_counter()
                 take()
                 seconds = min(seconds, perf_counter() - started)

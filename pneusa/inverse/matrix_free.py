@@ -26,17 +26,20 @@ from pneusa.inverse.series import octaves
 
 _ROUNDS, _PROBES = 6, 2
 # A round takes as many gradients as fit this many grid values × steps, within these limits.
-_WORK, _ITERATIONS = 5e8, (12, 60)
+_WORK, _ITERATIONS = 2e9, (12, 60)
 # A final fit goes on while a round takes this share off the misfit, up to this work in all.
-_WORTH_A_ROUND, _ALL_ROUNDS_WORK = 0.25, 2.5e9
+_WORTH_A_ROUND, _ALL_ROUNDS_WORK = 0.25, 5e9
 _MIMICKING_PASSES = 12
+# About the share of the misfit that a round from afar leaves. It would fit a coarse model's errors
+# beyond that into the fields.
+_LEFT = 0.25
 
 
 def descend(fit: Fit, on_step: OnStep, *, final: bool, is_near: bool) -> Estimate:
     """Rounds of L-BFGS, each with a coarse model and a preconditioner of its own."""
     spent = 0
     for _ in range(_ROUNDS if final and not is_near else 1):
-        now = _Round(fit)
+        now = _Round(fit, 1 if is_near else _LEFT)
         before = root_mean_square(now.residuals)
         now.descend(now.iterations // (1 + is_near), on_step)
         fit, work = fit.at(now.fit.estimate), now.iterations * now.work
@@ -105,11 +108,13 @@ class Illumination:
 class _Round:
     """A coarse model that agrees with the fit at its θ, and the priors and preconditioner there.
 
+    The model's error is at most the share `accuracy` of the misfit.
+
     Attributes:
         probes: Jᵀ times noise of unit variance.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, accuracy: float = 1) -> None:
         device = fit.device if fit.closure else fit.accelerator
         self.fit = fit = replace(fit.holding(READOUT), device=device)
         own, self.residuals = fit.evaluated
@@ -117,7 +122,7 @@ class _Round:
         assert first.seen
         values = first.initial.new_tensor(first.seen.values / first.seen.scales)
         signal = finite(first.low_pass(values) if first.low_pass else values)
-        tolerance = min(root_mean_square(self.residuals), 0.1 * root_mean_square(signal))
+        tolerance = accuracy * min(root_mean_square(self.residuals), 0.1 * root_mean_square(signal))
         self._model = coarse_model(fit, own, self.residuals, tolerance)
         self.work = sum(segments.work for _, segments in self._model.parts)
         self.iterations = int(np.clip(_WORK / self.work, *_ITERATIONS))

@@ -14,11 +14,12 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from pneusa.machine.memory import allocate
 from pneusa.spaces.bases import CPU
 from pneusa.stepping.loop import Loop, Stream
-from pneusa.values import forward_mode, is_wanted
+from pneusa.values import forward_mode, is_wanted, is_wrapped
 
 T = TypeVar("T")
 # Pure and hashable: from carries, streams' rows and constants to carries, rows and terms.
@@ -48,9 +49,40 @@ class Scan:
     keeps: bool = True
 
     def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        if any(map(is_wanted, inputs)):
+        if not any(map(is_wanted, inputs)):
+            return self.run(inputs)
+        if any(is_wrapped(x) or (x.requires_grad and torch.is_grad_enabled()) for x in inputs):
             return _Scan.apply(replace(self, keeps=True), *inputs)
-        return self.run(inputs)
+        return self._with_tangents(inputs)
+
+    def _with_tangents(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """Of dual tensors. Beside the values, the tangents need no history and no stage again."""
+        values, tangents = zip(*map(forward_ad.unpack_dual, inputs), strict=True)
+        count, (carries, streams, constants) = (
+            self.carries,
+            _split(values, self.carries, self.streams),
+        )
+        first, of_streams, of_constants, moved = self.tangents(tangents, carries)
+        body = _Tangent(replace(self, steps=0), moved, is_joint=True)
+        joint = replace(self, body=body, carries=2 * count, rows=2 * self.rows)
+        read = [*streams, *of_streams]
+        found = replace(joint, streams=len(read))(
+            *first, *carries, *read, *constants, *of_constants
+        )
+        groups = _split(found, 2 * count, 2 * count, 2 * self.rows)
+        halves = (_split(group, len(group) // 2) for group in groups)
+        return tuple(dual for ours, own in halves for dual in map(forward_ad.make_dual, own, ours))
+
+    def tangents(
+        self, tangents: Sequence[Tensor | None], carries: Sequence[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor], list[Tensor], Mask]:
+        """Those of all carries, those that streams and constants have, and which those are."""
+        of_carries, *others = _split(tangents, self.carries, self.streams)
+        pairs = zip(of_carries, carries, strict=True)
+        first = [torch.zeros_like(carry) if own is None else own for own, carry in pairs]
+        of_streams, of_constants = ([t for t in own if t is not None] for own in others)
+        moved = (True,) * self.carries + tuple(t is not None for t in tangents[self.carries :])
+        return first, of_streams, of_constants, moved
 
     def run(self, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """Without derivatives."""
@@ -132,15 +164,12 @@ class _Scan(torch.autograd.Function):
         scan: Scan = ctx.scan
         with forward_mode(ctx.saved_tensors) as saved:
             histories, streams, constants = _split(saved, scan.carries, scan.streams)
-            of_carries, of_streams, of_constants = _split(tangents, scan.carries, scan.streams)
-            first = [
-                torch.zeros_like(history[0]) if tangent is None else tangent
-                for tangent, history in zip(of_carries, histories, strict=True)
-            ]
-            moved = (True,) * scan.carries + tuple(t is not None for t in tangents[scan.carries :])
-            read = [*map(scan.before, histories), *streams, *_given(of_streams)]
+            first, of_streams, of_constants, moved = scan.tangents(
+                tangents, [h[0] for h in histories]
+            )
+            read = [*map(scan.before, histories), *streams, *of_streams]
             linear = replace(scan, body=_Tangent(replace(scan, steps=0), moved), streams=len(read))
-            return linear(*first, *read, *constants, *_given(of_constants))
+            return linear(*first, *read, *constants, *of_constants)
 
     @staticmethod
     def vmap(info: Any, dims: Any, scan: Scan, *inputs: Tensor) -> Any:
@@ -177,10 +206,14 @@ class _Adjoint:
 
 @dataclass(frozen=True)
 class _Tangent:
-    """The body of a scan's tangent, for tangents of the `moved` inputs."""
+    """The body of a scan's tangent, for tangents of the `moved` inputs.
+
+    If it `is_joint`, each kind of its outputs is followed by the scan's own.
+    """
 
     scan: Scan
     moved: Mask
+    is_joint: bool = False
 
     def __call__(self, *arguments: Tensor) -> Sequence[Tensor]:
         carries, streams = self.scan.carries, self.scan.streams
@@ -191,7 +224,11 @@ class _Tangent:
         # The transpose of the adjoint, as forward mode can't be nested within a user's.
         outputs, pull_back = _pull_back(self.scan.body, [*read, *fixed], self.moved)
         push_forward = torch.func.vjp(pull_back, tuple(map(torch.zeros_like, outputs)))[1]
-        return push_forward((*of_carries, *of_streams, *of_constants))[0]
+        found = push_forward((*of_carries, *of_streams, *of_constants))[0]
+        kinds = (_split(own, carries, self.scan.rows) for own in (found, outputs))
+        return (
+            [x for a, b in zip(*kinds, strict=True) for x in (*a, *b)] if self.is_joint else found
+        )
 
 
 @dataclass(frozen=True)
@@ -219,7 +256,3 @@ def _split(items: Sequence[T], *counts: int) -> list[Sequence[T]]:
 def _scattered(chosen: Iterable[T], mask: Mask, others: Sequence[T]) -> list[T]:
     remaining = iter(chosen)
     return [next(remaining) if taken else other for taken, other in zip(mask, others, strict=True)]
-
-
-def _given(tangents: Sequence[Tensor | None]) -> list[Tensor]:
-    return [tangent for tangent in tangents if tangent is not None]
