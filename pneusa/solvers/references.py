@@ -13,6 +13,7 @@ from pneusa.problem.discretisation import Discretisation, Fields
 from pneusa.problem.problem import Problem, nearest
 from pneusa.solvers.adaptive import AdaptiveSolver
 from pneusa.solvers.cache import Arrays, cached
+from pneusa.solvers.finite_difference import leapfrog
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.scales import Forcing, spectra_of
 from pneusa.solvers.stability import stable_step
@@ -124,9 +125,6 @@ def wave_differences(
 
     The converged ones are finer across the layers, where they average 1/c² over each cell.
     """
-    # Numba takes a while to import.
-    from pneusa.solvers.finite_difference import leapfrog
-
     widths, step = ((0.02, 0.005), 0.002) if converged else ((0.01, 0.01), _PAPER_STEP)
     x, y = (
         axis.with_cells(axis.cells * int(steps_for(axis.spacing, width)))
