@@ -29,9 +29,10 @@ from pneusa.errors import BlowUpError
 from pneusa.kernels.linking import Call, Program
 from pneusa.stepping.loop import latest_loop
 
-# By the number of axes. Step for step: the points and the steps. At equal error: points and states.
+# By the number of axes. Step for step: the points and the steps. At equal error: the points and the
+# states. Most rows reach that error in tens of steps, so a smaller solve would time only its call.
 STEPS = {1: (256, 2000), 2: (128, 100), 3: (32, 20)}
-SIZES = {1: (256, 256), 2: (256, 1), 3: (48, 1)}
+SIZES = {1: (256, 1024), 2: (512, 1), 3: (64, 1)}
 ERROR, _MOST_STEPS, _TURNS = 1e-4, 2000, 5
 # With this fusion, XLA in jaxlib 0.10.2 gets some sums over a 3D field wrong.
 _WITHOUT_YNN = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -121,14 +122,17 @@ def settings_for_error(stepper: Stepper) -> Record:
         name: _fewest(lambda n, name=name: is_met(integrator=name, substeps=n), _MOST_STEPS)  # type: ignore[misc]
         for name in ("etdrk4", "adams")
     }
-    tolerances = 10 ** -np.arange(1, 7, 0.25)
+    tolerances = 10 ** -np.arange(1, 7, 0.5)
     tolerance = next(float(own) for own in tolerances if is_met(tolerance=own))
     # A step of order p takes p rates. Where its weights lose their imaginary part, as for a
     # dispersive wave, it reaches no such error, and is timed at the steps that ETDRK4 should take.
     orders = {4: steps["etdrk4"]}
     if peer_meets(4, ceil(1.25 * steps["etdrk4"])):
         orders[4] = _fewest(partial(peer_meets, 4), 1.25 * steps["etdrk4"])
-        orders |= {p: _fewest(partial(peer_meets, p), 4 * orders[4] / p) for p in (2, 3)}
+        for order in (3, 2):
+            if not peer_meets(order, most := 4 * orders[4] // order):
+                break
+            orders[order] = _fewest(partial(peer_meets, order), most)
     return {"steps": steps, "tolerance": tolerance, "orders": orders}
 
 
@@ -151,18 +155,20 @@ def at_equal_error(stepper: Stepper, settings: Record) -> Record:
 
 
 def _problem(stepper: Stepper) -> tuple[np.ndarray, Tensor]:
-    """The first states, and the last ones in double precision, to 1e-7."""
+    """The first states, and the last ones in double precision, to 1e-6."""
     start = stepper.start(*SIZES[stepper.dimensions]).astype("f4")
-    return start, ours(stepper, start.astype("f8"), stepper.span, tolerance=1e-7)[0]()
+    return start, ours(stepper, start.astype("f8"), stepper.span, tolerance=1e-6)[0]()
 
 
 def _fewest(is_enough: Callable[[int], bool], most: float) -> int | None:
-    """By bisection, to a twentieth."""
-    low, high = 0, ceil(most)
-    if not is_enough(high):
-        return None
+    """By doubling and then bisection, to a twentieth."""
+    low, high = 0, 4
+    while not is_enough(high):
+        if high >= most:
+            return None
+        low, high = high, min(2 * high, ceil(most))
     while high > 1.05 * low + 1:
-        middle = max(low + 1, int((max(low, 1) * high) ** 0.5))
+        middle = max(low + 1, (low + high) // 2)
         low, high = (low, middle) if is_enough(middle) else (middle, high)
     return high
 

@@ -35,6 +35,14 @@ def test_a_product_and_its_first_two_derivatives(dim, batch):
         assert (found - wanted).norm() < 1e-5 * wanted.norm()
 
 
+@pytest.mark.parametrize("dim", [-1, -2, -3])
+def test_a_large_product_by_its_kernel(dim):
+    values = torch.randn(2, 50, 41, 2, 37)[:, :, :, 0]
+    matrix = torch.randn(33, values.shape[dim])
+    torch.testing.assert_close(along(matrix, dim, values), by_einsum(matrix, dim, values))
+    torch.testing.assert_close(matrix_map(matrix, dim)(values), by_einsum(matrix, dim, values))
+
+
 def test_forward_derivatives_and_vmap():
     matrix, values, tangent = torch.randn(3, 5, 5)
     apply = matrix_map(matrix, -1)

@@ -11,6 +11,9 @@ from pneusa.kernels.builder import Builder, Kernel, Target, widest
 
 Strides = tuple[int, ...]
 
+# A larger right-hand matrix leaves the cache, and is better left to BLAS, which packs it.
+MOST_VALUES = 2**19
+
 
 @lru_cache(maxsize=256)
 def matmul_kernel(

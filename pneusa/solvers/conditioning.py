@@ -50,7 +50,7 @@ def _conditions(exact: Discretisation, fields: Tensor) -> Iterator[tuple[float, 
     ):
         if any(value and not 1 / limit < value < limit for value in values):
             yield np.inf, "the problem's units make its numbers very large or very small"
-    low, high = fields.flatten(2).aminmax(dim=2)
+    low, high = fields.flatten(2).amin(dim=2), fields.flatten(2).amax(dim=2)
     if (high.abs() > _MOST_CONDITION * (variation := high - low)).any():
         # The slope at the start says nothing of where a forcing will take the field.
         if not any(part.has(TIME) for part in equation.rates):

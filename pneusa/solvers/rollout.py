@@ -38,7 +38,7 @@ from pneusa.spaces.bases import Map
 from pneusa.spaces.grid import LARGE, chain
 from pneusa.stepping.checkpointing import Checkpointing
 from pneusa.stepping.compiled import compile_or_keep
-from pneusa.stepping.dense_output import Stencils, interpolate, lagrange_stencils
+from pneusa.stepping.dense_output import Stencils, interpolated, lagrange_stencils
 from pneusa.stepping.integrators import (
     ETDRK4,
     INTEGRATORS,
@@ -176,8 +176,9 @@ class Rollout:
         time_grid, stencils = _with_longer_steps(time_grid)
         samples = np.arange(initial.shape[1]) if samples is None else samples
         kept = rollout._kept(initial, time_grid, starts, samples, label, checkpointing)
-        outputs = _decoded(kept, len(time_grid.outputs), self.decode)
-        return outputs if stencils is None else interpolate(outputs, stencils)
+        if stencils is None:
+            return _decoded(kept, len(time_grid.outputs), self.decode)
+        return _decoded(interpolated(kept, stencils), len(stencils.nodes), self.decode)
 
     def may_recompute(self, initial: State, time_grid: TimeGrid) -> bool:
         """Whether a gradient may take so much memory that it has to compute steps again."""
@@ -581,7 +582,7 @@ def _decoded(pieces: Iterable[Tensor], count: int, decode: Map) -> Trajectory:
         for piece in pieces:
             few.append(piece)
             if (held := held + piece.shape[1]) >= _at_once(piece[0, 0]):
-                yield torch.cat(few, dim=1)
+                yield torch.cat(few, dim=1) if few[1:] else piece
                 few, held = [], 0
         if few:
             yield torch.cat(few, dim=1)

@@ -19,7 +19,7 @@ def some_outputs(times: np.ndarray, states: Trajectory) -> tuple[np.ndarray, Tra
 
 def lost_to_rounding(values: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
     """For each row, the share of its variation that a precision can't hold."""
-    low, high = values.flatten(1).aminmax(dim=1)
+    low, high = values.flatten(1).amin(dim=1), values.flatten(1).amax(dim=1)
     lost = torch.finfo(dtype).eps * high.abs() + torch.finfo(dtype).tiny
     return (lost / (high - low)).where(high > low, 0) + (
         high.maximum(-low) > torch.finfo(dtype).max

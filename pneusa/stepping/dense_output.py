@@ -1,6 +1,6 @@
 """States between the steps of an integrator, from the polynomial through the nearest ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from pneusa.machine.memory import gather
-from pneusa.spaces.precision import in_full
+from pneusa.spaces.products import matmul
 
 # Degree five, one above the integrators' order. It needs no rates, which stiffness makes noisy.
 POINTS = 6
@@ -59,16 +59,24 @@ def stray(nodes: Sequence[float], states: Sequence[Tensor]) -> Tensor:
 
 def interpolate(states: Tensor, stencils: Stencils) -> Tensor:
     """`states` is shaped (field, node, ...), and the result (field, time, ...)."""
-    flat = states.flatten(2)
+    return gather(interpolated([states], stencils), len(stencils.nodes))
 
-    def piece(start: int) -> Tensor:
-        rows = slice(start, start + _TIMES_AT_ONCE)
-        nodes = stencils.nodes[rows]
-        low, high = nodes.min(), nodes.max() + 1
+
+def interpolated(pieces: Iterable[Tensor], stencils: Stencils) -> Iterator[Tensor]:
+    """The same a few times at once, from successive nodes. Only those still needed are held."""
+    remaining, first = iter(pieces), 0
+    held = next(remaining)
+    needed = np.minimum.accumulate(stencils.nodes.min(axis=1)[::-1])[::-1]
+    for start in range(0, len(needed), _TIMES_AT_ONCE):
+        nodes, weights = (part[start : start + _TIMES_AT_ONCE] for part in stencils)
+        low, high, more = nodes.min(), nodes.max() + 1, list[Tensor]()
+        while first + held.shape[1] + sum(piece.shape[1] for piece in more) < high:
+            more.append(next(remaining))
+        if more:
+            spent = min(needed[start] - first, held.shape[1])
+            held, first = torch.cat([held[:, spent:], *more], dim=1), first + spent
         band = np.zeros((len(nodes), high - low))
-        np.put_along_axis(band, nodes - low, stencils.weights[rows], axis=1)
-        weights = torch.tensor(band, dtype=flat.dtype, device=flat.device)
-        return in_full(torch.matmul, weights, flat[:, low:high])
-
-    count = len(stencils.nodes)
-    return gather(map(piece, range(0, count, _TIMES_AT_ONCE)), count).unflatten(2, states.shape[2:])
+        np.put_along_axis(band, nodes - low, weights, axis=1)
+        matrix = torch.tensor(band, dtype=held.dtype, device=held.device)
+        near = held.flatten(2)[:, low - first : high - first]
+        yield matmul(matrix, near).unflatten(2, held.shape[2:])

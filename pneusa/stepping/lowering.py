@@ -17,13 +17,10 @@ import torch
 from pneusa.kernels.builder import Kernel
 from pneusa.kernels.fft import Transform, fft_kernel, is_smooth
 from pneusa.kernels.linking import GRAIN, host
-from pneusa.kernels.matmul import matmul_kernel
+from pneusa.kernels.matmul import MOST_VALUES, matmul_kernel
 from pneusa.kernels.pointwise import Pair, Term, term
 from pneusa.stepping.recording import Line, Recording, View
 from pneusa.stepping.tracing import found
-
-# A larger right-hand matrix leaves the cache, and is left to BLAS, which packs it.
-_MATRIX_VALUES = 2**19
 
 
 class Assignment(NamedTuple):
@@ -195,7 +192,7 @@ class _Lowering:
             self._assign(out, mul, a, b)
         elif columns == 1:
             self._sum(out, mul, [a, b.permute([0, 2, 1]).expand(a.shape)], [2], keepdim=True)
-        elif out.dtype.is_complex or terms * columns > _MATRIX_VALUES or out.strides[2] != 1:
+        elif out.dtype.is_complex or terms * columns > MOST_VALUES or out.strides[2] != 1:
             raise _LeftToTorch
         else:
             if b.strides[2] != 1 or b.is_neg:
