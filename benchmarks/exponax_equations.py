@@ -96,7 +96,7 @@ def _in(dimensions: int) -> Iterator[Stepper]:
     )
     slopes, fourth = total("u_{x}^2"), total("u_{x}{x}{x}{x}")
     rate = f"-laplace(u) - {fourth} - ({slopes} - mean({slopes}))/2"
-    yield case("KuramotoSivashinsky", rate, 30, 15)
+    yield case("KuramotoSivashinsky", rate, 30, 15 / dimensions)
     if dimensions == 1:
         yield case("KuramotoSivashinskyConservative", "-u_xx - u_xxxx - u*u_x", 30, 15)
     rate = f"0.02*laplace(u) - u^2 - u*{total('u_{x}')} + ({slopes} - mean({slopes}))/4"

@@ -8,10 +8,12 @@ import os
 import shutil
 import warnings
 from functools import partial
+from itertools import product
 from math import exp
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from lightning import Callback
@@ -23,8 +25,12 @@ from pneusa.data import Custom, Wave
 from pneusa.inverse import dense, matrix_free
 from pneusa.models import PINN, Direct, NeuSA, PNeuSA
 from pneusa.networks import LocalClosure, SpectralMLP
+from pneusa.problem.discretisation import Discretisation
 from pneusa.solvers.rollout import Rollout
+from pneusa.solvers.system import direct_system
+from pneusa.solvers.time_grid import Stepping, TimeGrid
 from tests.runs import SMALL
+from tests.solving import pose
 from tests.test_learning_fields import axis, conductivity, distance, rod
 
 STRICT = Path(__file__).resolve().parents[2] / "shared" / "strict_device"
@@ -128,6 +134,28 @@ def stalls_a_step():
     return found
 
 
+def transfers_by_steps():
+    """For each integrator, the copies and waits in 8 steps and in 24 of a flow, and a value."""
+    import strict_device
+
+    rates = {a: f"0.1*laplace({a}) - u*{a}_x - v*{a}_y - p_{x}" for a, x in ("ux", "vy")}
+    rates["u"] += " + sin(t)*cos(y)"
+    box = {x: {"range": [0, "2*pi"], "points": 12, "boundary": "periodic"} for x in "xy"}
+    how = {"axes": box, "constraints": {"p": "u_x + v_y = 0"}, "dealias": True}
+    problem, found = pose(rates, {"u": "sin(y)", "v": "sin(2*x)"}, **how).problem, {}
+    for name, device in product(("rk4", "etdrk4", "adams"), ("fake", "cpu")):
+        discrete = Discretisation(problem, device=torch.device(device))
+        start, counts = discrete.initial_state(), []
+        for steps in (8, 24):
+            time_grid = TimeGrid.dividing(Stepping(name), np.array([0, 0.02 * steps]), steps)
+            rollout = Rollout(direct_system(discrete), time_grid.stepping)
+            with strict_device.stalls() as stalls:
+                states = rollout(start, time_grid, checked=False)
+            counts.append(sum(stalls.values()))
+        found[f"{name} on {device}"] = [*counts, states[0, -1, 0, 1, 2].item()]
+    return found
+
+
 def field_by_gradients():
     """Where the gradients were taken, and how far the conductivity is off."""
     import strict_device
@@ -201,6 +229,7 @@ def work(folder):
     os.environ["PNEUSA_CACHE"], rank = str(folder / "cache"), os.environ.pop("LOCAL_RANK")
     if rank == "1":
         alone = {"stalls": stalls_a_step(), "tf32": with_tf32(), "field": field_by_gradients()}
+        alone["transfers"] = transfers_by_steps()
     else:
         alone = {"1": stop_and_resume(folder, 1), "gradient": gradient("fake")}
         alone["general"] = general_equations("fake")
@@ -235,5 +264,9 @@ def test_the_strict_device_gives_the_cpus_results_and_seldom_waits(tmp_path, mon
     assert second["field"] == ["fake", pytest.approx(0, abs=0.25)]  # It starts 0.41 off.
     for loop in ("background", "ε=0 correction", "rollout with the closure"):
         assert second["stalls"][loop] < 0.2, loop
+    for name in ("rk4", "etdrk4", "adams"):
+        (few, many, value), cpu = (second["transfers"][f"{name} on {d}"] for d in ("fake", "cpu"))
+        assert few == many > 0, name  # Only the set-up copies anything.
+        assert value == pytest.approx(cpu[-1], rel=1e-10), name
     with warnings.catch_warnings(action="ignore"):
         assert first["general"] == pytest.approx(general_equations("cpu"), rel=1e-8)

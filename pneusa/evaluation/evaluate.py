@@ -21,7 +21,7 @@ from pneusa.machine.clock import clock
 from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.solvers.references import FINER_TOLERANCE, Finer
-from pneusa.solvers.rollout import Rollout
+from pneusa.solvers.rollout import Rollout, magnitude
 from pneusa.solvers.scales import couplings, spectra_of
 from pneusa.solvers.simulator import Simulator
 from pneusa.solvers.system import direct_system
@@ -78,10 +78,10 @@ def bounded(direct: Solved, solves: Iterable[Solved], own: str) -> Iterator[Solv
 
     If the direct solution is the answer already, those that stay finite are kept.
     """
-    size = float(direct.states.abs().amax())
+    size = float(magnitude(direct.states))
     try:
         for solved in solves:
-            growth = float(solved.states.abs().amax()) / size if size else 0.0
+            growth = float(magnitude(solved.states)) / size if size else 0.0
             if solved.method == own and growth > _DIVERGED:
                 raise BlowUpError(f"It grows to {growth:.2g} times the direct solution.")
             if own != direct.method or growth < _RUNAWAY**2:

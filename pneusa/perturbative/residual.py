@@ -124,7 +124,9 @@ class ResidualLoss:
     def distance(self, trajectory: Trajectory) -> float:
         """A perturbation's relative ℓ2 distance from the direct solve, averaged as errors are."""
         direct, sizes = self._direct
-        ratios = (_norms(trajectory - direct) / sizes).where(sizes > 0, 0)
+        batches = chunks(direct.shape[1], direct[0, 0].numel(), direct.device)
+        misses = torch.stack([_norms(trajectory[:, some] - direct[:, some]) for some in batches])
+        ratios = (misses.norm(dim=0) / sizes).where(sizes > 0, 0)
         return float(self.of_all(ratios.mean(dim=0)).mean())
 
     @cached_property

@@ -267,13 +267,13 @@ class Rollout:
             if states is not None and len(looks):
                 here = both[both.searchsorted(before, "right") : both.searchsorted(node, "right")]
                 states = self._looking(nodes[here], states, here % stride == 0, np.isin(here, kept))
-            limit = LARGEST_GROWTH * (1 + _size(last).double()) if limit is None else limit
+            limit = LARGEST_GROWTH * (1 + magnitude(last).double()) if limit is None else limit
             if (
                 self._is_checked
                 and not last.is_meta
                 and (node % _STEPS_BETWEEN_CHECKS < count or node == len(nodes) - 1)
             ):
-                if not _size(last) < limit:
+                if not magnitude(last) < limit:
                     since = nodes[sound[0] : node + 1]
                     raise self._blow_up(label, sound[1], since, samples, starts, float(limit))
                 sound = node, last
@@ -482,7 +482,7 @@ class Rollout:
     ) -> BlowUpError:
         """The steps since the last check are taken again, to tell when it happened."""
         states = self.advance(state, nodes, samples, starts=starts).unbind(1)
-        node = next((at for at, s in enumerate(states, 1) if not _size(s) < limit), len(states))
+        node = next((at for at, s in enumerate(states, 1) if not magnitude(s) < limit), len(states))
         t, h = (
             nodes[node] + (0 if starts is None else starts.max()),
             np.diff(nodes[: node + 1]).max(),
@@ -569,9 +569,11 @@ def _has_tangent(state: Tensor) -> bool:
         return False
 
 
-def _size(state: Tensor) -> Tensor:
+def magnitude(state: Tensor) -> Tensor:
+    """The largest of its real numbers' sizes, without a copy of them."""
     state = concrete(state)
-    return (torch.view_as_real(state) if state.is_complex() else state).abs().amax()
+    parts = torch.view_as_real(state) if state.is_complex() else state
+    return torch.maximum(parts.amax(), -parts.amin())
 
 
 def _decoded(pieces: Iterable[Tensor], count: int, decode: Map) -> Trajectory:
@@ -607,10 +609,13 @@ def _with_longer_steps(time_grid: TimeGrid) -> tuple[TimeGrid, Stencils | None]:
 
 def until_blow_up(system: System, initial: State, time_grid: TimeGrid) -> Trajectory:
     """The states at as many of the outputs as an incomplete equation survives."""
-    rollout, limit = Rollout(system, time_grid.stepping), _RUNAWAY * (float(_size(initial)) or 1.0)
+    rollout, limit = (
+        Rollout(system, time_grid.stepping),
+        _RUNAWAY * (float(magnitude(initial)) or 1.0),
+    )
     with suppress(BlowUpError):
         whole = rollout(initial, time_grid, label="direct solve")
-        if _size(whole) < _RUNAWAY * limit:
+        if magnitude(whole) < _RUNAWAY * limit:
             return whole
     states = [initial]
     with suppress(BlowUpError):
@@ -619,7 +624,7 @@ def until_blow_up(system: System, initial: State, time_grid: TimeGrid) -> Trajec
             state = rollout(
                 states[-1], replace(time_grid, nodes=nodes, outputs=np.array([last - first]))
             )[:, 0]
-            if _size(state) > limit:
+            if magnitude(state) > limit:
                 break
             states.append(state)
     return torch.stack(states, dim=1)
