@@ -99,7 +99,7 @@ def _in(dimensions: int) -> Iterator[Stepper]:
     yield case("KuramotoSivashinsky", rate, 30, 15 / dimensions)
     if dimensions == 1:
         yield case("KuramotoSivashinskyConservative", "-u_xx - u_xxxx - u*u_x", 30, 15)
-    rate = f"0.02*laplace(u) - u^2 - u*{total('u_{x}')} + ({slopes} - mean({slopes}))/4"
+    rate = f"0.02*laplace(u) - u^2 - u*{total('u_{x}')} + ({slopes} - mean({slopes}))/8"
     options = {"linear_coefficients": (0, 0, 0.02), "nonlinear_coefficients": (-1, -1, 0.25)}
     yield case("generic.GeneralNonlinearStepper", rate, 2 * pi, 1, options, ((0.5, 0.3),))
     yield case("reaction.AllenCahn", "0.005*laplace(u) + u - u^3", 2 * pi, 5)

@@ -33,7 +33,7 @@ from pneusa.stepping.loop import latest_loop
 # states. Most rows reach that error in tens of steps, so a smaller solve would time only its call.
 STEPS = {1: (256, 2000), 2: (128, 100), 3: (32, 20)}
 SIZES = {1: (256, 1024), 2: (512, 1), 3: (64, 1)}
-ERROR, _MOST_STEPS, _TURNS = 1e-4, 2000, 5
+ERROR, _MOST_STEPS, _TURNS = 1e-4, 2000, 3
 # With this fusion, XLA in jaxlib 0.10.2 gets some sums over a 3D field wrong.
 _WITHOUT_YNN = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
@@ -144,7 +144,7 @@ def at_equal_error(stepper: Stepper, settings: Record) -> Record:
         runs |= {name: ours(*posed, integrator=name, substeps=steps)[0]} if steps else {}
     for order, steps in settings["orders"].items():
         runs |= {str(order): theirs(*posed, steps, int(order), (False, exact))} if steps else {}
-    errors, times = {name: distance(run(), exact) for name, run in runs.items()}, _in_turns(runs, 3)
+    errors, times = {name: distance(run(), exact) for name, run in runs.items()}, _in_turns(runs, 1)
     method, order = (
         min(times.keys() & set(map(str, settings[side])), key=times.__getitem__)
         for side in ("steps", "orders")

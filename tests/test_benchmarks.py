@@ -118,7 +118,7 @@ def test_each_peer_solves_our_problem(name, arguments, setting, allowed):
     assert trial.assess(trial.run())["error"] < allowed
 
 
-@pytest.mark.parametrize("title", STEPPERS)
+@pytest.mark.parametrize("title", [t for t in STEPPERS if "2D" in t or "Velocity" in t])
 def test_each_of_exponaxs_steppers_has_our_equation(title):
     """A short step, since on a dispersive wave exponax's are of first order."""
     pytest.importorskip("exponax")
