@@ -16,6 +16,7 @@ from pneusa.evaluation.evaluate import finer_than, natural_sizes
 from pneusa.evaluation.run_folder import (
     describe_steps,
     device_name,
+    dimensions_of,
     solution_dataset,
     write_dataset,
 )
@@ -147,10 +148,8 @@ class Simulation:
             raise BlowUpError(several + self.failures[problem.samples[0]])
 
     def _results(self, discrete: Discretisation, states: Trajectory) -> Fields:
-        fields = discrete.results(
-            at_times(states, discrete.problem.times, self._times), self._times
-        )
-        return discrete.with_given_start(fields, None, self._times)
+        kept = at_times(states, discrete.problem.times, self._times)
+        return discrete.own_results(kept, self._times)
 
     def _take_stock(self, discrete: Discretisation, solved: Ensemble) -> np.ndarray:
         """Notes the failures and the hardest state. Returns which states failed."""
@@ -197,7 +196,7 @@ class Simulation:
         }
         if good and not self._shown:
             self._shown = {name: values[good[:1]] for name, values in arrays.items()}
-        dataset = xr.Dataset({n: (["sample", "t", *space], values) for n, values in arrays.items()})
+        dataset = xr.Dataset({n: (dimensions_of(problem, n), v) for n, v in arrays.items()})
         if len(self._simulator.problem.samples) == 1:
             return dataset.squeeze("sample")
         inputs = {name: (["sample", *space], values) for name, values in self._inputs(discrete)}

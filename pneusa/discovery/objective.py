@@ -17,13 +17,17 @@ from pneusa.errors import BlowUpError, InputError
 from pneusa.inverse.estimate import Estimate
 from pneusa.inverse.fields import first_guess, restart_at
 from pneusa.inverse.fit import Fit
+from pneusa.inverse.goodness import Sources
 from pneusa.inverse.history import History
+from pneusa.inverse.laplace import Laplace
 from pneusa.inverse.observed import training_fit
+from pneusa.inverse.outliers import listed
 from pneusa.inverse.report import FitReport, report, state_hashes
 from pneusa.inverse.stages import invert
 from pneusa.perturbative.guard import FAR_WORSE, judge
 from pneusa.perturbative.objective import Batch, Validation
 from pneusa.problem.case import Case
+from pneusa.problem.experiments import owner
 from pneusa.problem.observations import Observations
 from pneusa.problem.profiles import FileProfile
 from pneusa.problem.unknowns import INITIAL
@@ -49,8 +53,24 @@ class DiscoveryObjective:
     ) -> None:
         assert case.all_observations is not None
         self._simulator, self._case, self._library = simulator, case, library
-        self._screened = screen(case.all_observations, case.problem)
-        self._all, self._history, self._device = self._screened.kept, history, device
+        every, problem = case.all_observations, case.problem
+        is_listed = any(owner(name)[1] is not None for name in problem.equation.unknowns)
+        is_derived = (every.component >= len(problem.equation.state)).any()
+        if (
+            is_listed
+            or is_derived
+            or case.noise_model.sigmas
+            or problem.functions.keys() & problem.unknown_fields
+        ):
+            raise InputError(
+                "model.discover takes snapshots of fields, and learns no function and no constant "
+                "by state. Name only fields in data.observations, shorten data.learn, and remove "
+                "any data.noise_model."
+            )
+        self._all, self._history, self._device = every, history, device
+        if not case.noise_model.keeps_outliers:
+            self._all = screen(every, problem)
+        self._outliers = every.without(self._all)
         self._is_held_out = self._all.held_out(fraction, latest=True)
         if len(np.unique(self._all.times[~self._is_held_out])) < FEWEST_TIMES:
             self._is_held_out[:] = False
@@ -71,16 +91,16 @@ class DiscoveryObjective:
 
     @torch.no_grad()
     def finish(self) -> FitReport:
-        found, notes = self._discover(), self._screened.warnings(self._case.problem)
+        found, notes = self._discover(), listed(self._outliers, self._case.problem)
         assert found.discovery is not None
-        found.discovery["outliers"] = len(self._screened.outliers)
-        return replace(found, warnings=notes + found.warnings)
+        found.discovery["outliers"] = len(self._outliers)
+        return replace(found, warnings=list(dict.fromkeys(notes + found.warnings)))
 
     def _discover(self) -> FitReport:
         is_held_out = bool(self._is_held_out.any())
         selection = self._select(self._all) if is_held_out else self._first_selection
         given = self._given
-        misfit = given.as_given().misfit()
+        misfit = given.as_given().error()
         found = FitReport({}, fit={"given": misfit}, values=len(given.observations))
         found.states = state_hashes(given.problem)
         is_empty = not any(formula.weights for formula in selection.chosen.values())
@@ -111,12 +131,16 @@ class DiscoveryObjective:
         fit = model.held()
         if refined.errors is None and (fit.fields or fit.constants):
             fit = invert(fit, is_near=True)
-        found = report(fit, seen, given, complete=False)
+        assert self._case.all_observations is not None
+        sources = Sources(self._case.all_observations, self._outliers, has_bands=False)
+        found = report(Laplace(fit), seen, given, sources)
         values, all_errors = fit.estimate.constants, found.standard_errors | errors
         names = self._case.problem.equation.unknowns
         found.constants = {name: values[name] for name in names}
         found.standard_errors = {name: all_errors[name] for name in names}
-        found.fit["given"] = given
+        found.fit["given"], found.correlations = given, {}
+        # The terms were chosen, which counts for more than their weights do.
+        found.statistics = {k: v for k, v in found.statistics.items() if k in ("noise", "outliers")}
         return model.with_values(errors), found
 
     def _select(self, seen: Observations) -> Selection:
@@ -129,7 +153,7 @@ class DiscoveryObjective:
         case, seen = self._case, self._all
         problem = case.problem.until(case.problem.t_train)
         # A measured state may hold the first snapshot's outliers.
-        is_flawed = 0 in self._screened.outliers.times
+        is_flawed = 0 in self._outliers.times
         doubted = [
             INITIAL + name
             for name, profile in problem.initial.items()

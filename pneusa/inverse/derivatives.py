@@ -1,7 +1,8 @@
 """The residual's derivatives: J v by the tangent, and Jᵀ w by the adjoint, on the same plan."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,26 +18,34 @@ from pneusa.inverse.segments import Segments
 _STATE_VALUES, _KEPT_VALUES = 2**19, 2**25
 
 
+def at_once(state_values: int, kept_values: int) -> int:
+    return max(4, min(_STATE_VALUES // state_values, _KEPT_VALUES // kept_values))
+
+
+def pushed(
+    function: Callable[[Theta], Any], theta: Theta, directions: Theta, chunk: int | None = None
+) -> Any:
+    """A function's tangents at θ, along directions that are stacked for some of its keys."""
+    moved = {key: theta[key] for key in directions}
+
+    def along(direction: Theta) -> Any:
+        return torch.func.jvp(lambda own: function({**theta, **own}), (moved,), (direction,))[1]
+
+    return torch.func.vmap(along, chunk_size=chunk)(dict(directions))
+
+
 def tangents(residual: Residual, theta: Theta, directions: Theta) -> np.ndarray:
     """J v, a row for each direction. Those are stacked in dimension 0, for some of θ's keys."""
-    moved, processes = {key: theta[key] for key in directions}, residual.fit.processes
-    count = len(next(iter(directions.values())))
-
-    def along(segments: Segments, direction: Theta) -> Tensor:
-        def part(moved: Theta) -> Tensor:
-            return residual.part(segments, {**theta, **moved})
-
-        return torch.func.jvp(part, (moved,), (direction,))[1]
+    processes, count = residual.fit.processes, len(next(iter(directions.values())))
 
     def share(segments: Segments) -> Tensor:
         """This process's rows."""
         size, own = segments.initial.numel(), processes.part(count)
         kept = max(size * len(segments.time_grid.outputs), 16 * len(segments.seen or ()))
-        at_once = max(4, min(_STATE_VALUES // size, _KEPT_VALUES // kept))
         chosen = {key: part[own.start : own.stop] for key, part in directions.items()}
         if not own:
             return torch.zeros(0, dtype=torch.float64)
-        return torch.func.vmap(partial(along, segments), chunk_size=at_once)(chosen)
+        return pushed(partial(residual.part, segments), theta, chosen, at_once(size, kept))
 
     with torch.no_grad():
         parts = [
@@ -47,10 +56,7 @@ def tangents(residual: Residual, theta: Theta, directions: Theta) -> np.ndarray:
 
 def tangents_of(residual: Residual, theta: Theta, layout: Layout, steps: np.ndarray) -> np.ndarray:
     """The same, for directions that are the rows of `steps`."""
-    each = [layout.scatter(step) for step in steps]
-    stacks = {key: torch.tensor(np.stack([one[key] for one in each])) for key in each[0]}
-    moved = {key: stack for key, stack in stacks.items() if stack.any()}
-    return tangents(residual, theta, moved or stacks)
+    return tangents(residual, theta, layout.directions(steps))
 
 
 def jacobian(residual: Residual, fit: Fit) -> Jacobian:

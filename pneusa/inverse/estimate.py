@@ -2,19 +2,24 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from pneusa.equations.tables import Table
 from pneusa.inverse.fields import Restart, UnknownField, first_guess, unknown_fields
 from pneusa.inverse.normal_equations import Jacobian
-from pneusa.inverse.series import CorrectedProfile, corrected
+from pneusa.inverse.series import CorrectedProfile
 from pneusa.problem.discretisation import Discretisation, State
 from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import Profile
 from pneusa.problem.unknowns import INITIAL, Prior
+
+if TYPE_CHECKING:
+    from pneusa.inverse.layout import Layout
 
 Constants = dict[str, float]
 # In double precision on the CPU: a scalar for each constant, and each field's amplitudes.
@@ -29,14 +34,17 @@ class Posterior:
 
     Attributes:
         constants: The names of the Jacobian's first columns.
-        precision: The prior's, which is added to JᵀJ.
+        precision: The prior's, which is added to JᵀJ, for this variance of the `noise`.
+        layout: That of its columns; None if only those of the constants are unknowns of the fit.
         priors: The fields, with the priors that it holds for.
-        variances: Those of each learned field's change, on the grid and by sample.
+        variances: Of each field's change on the grid, by sample, if the Jacobian lacks its modes.
     """
 
     constants: tuple[str, ...]
     jacobian: Jacobian
     precision: np.ndarray
+    noise: float
+    layout: "Layout | None"
     priors: tuple[UnknownField, ...] = ()
     variances: Mapping[str, Tensor] = field(default_factory=dict)
 
@@ -88,18 +96,30 @@ class Estimate:
         scalars = {n: torch.tensor(value, dtype=torch.float64) for n, value in constants.items()}
         return replace(self, theta=scalars | {k: v for k, v in self.theta.items() if v.dim()})
 
+    def with_field(self, own: UnknownField, amplitudes: Tensor) -> "Estimate":
+        """In place of any with its key. The states' fields stay last."""
+        fields = {field.key: field for field in self.fields} | {own.key: own}
+        ordered = sorted(fields.values(), key=lambda field: field.component is not None)
+        return replace(self.at({own.key: amplitudes}), fields=tuple(ordered))
+
     def applied(self, problem: Problem) -> Problem:
-        """With these constants and coefficients, and with the initial states at their starts."""
+        """With these values, but with the initial states at their starts."""
         learned = {
             f.name: CorrectedProfile(
-                problem.coefficients[f.name], f.series, self.theta[f.key], f.given.bounds
+                problem.coefficients[f.name], f.series, self.theta[f.key], f.given
             )
             for f in self.fields
-            if f.component is None
+            if f.component is None and not f.domain
+        }
+        tables = {
+            f.name: Table(own.points, f.values(own.start, self.theta[f.key], problem)[0], False)
+            for f in self.fields
+            if (own := f.domain)
         }
         return replace(
             problem.with_constants({n: v for n, v in self.theta.items() if not v.dim()}),
             coefficients={**problem.coefficients, **learned},
+            functions={**problem.functions, **tables},
             initial={**problem.initial, **self.initial},
         )
 
@@ -113,11 +133,10 @@ class Estimate:
         ):
             later = []
             if own := fields.get(at):
-                first_change, *changes = own.series.values(self.theta[own.key], problem.axes).split(
-                    count
-                )
-                first = corrected(first, first_change, own.given.bounds) if own.name else first
-                for restart, change in zip(self.restarts.values(), changes, strict=True):
+                amplitudes, *others = self.theta[own.key].split(count)
+                first = own.values(first, amplitudes, problem) if own.name else first
+                for restart, rows in zip(self.restarts.values(), others, strict=True):
+                    change = own.series.values(rows, problem.axes)
                     seen = np.concatenate([snapshot.on(problem.axes) for snapshot in restart[at]])
                     later.append(torch.from_numpy(seen) + change)
             components.append(torch.cat([first - lift, *later]))

@@ -1,12 +1,15 @@
-"""The fields that a fit moves: coefficients, initial states, and the states of later segments."""
+"""The fields that a fit moves: coefficients, functions, and the states that segments start from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from pneusa.inverse.priors import Matern
-from pneusa.inverse.series import Series
+from pneusa.inverse.series import Series, corrected
 from pneusa.problem.denoising import denoised, noise_level
 from pneusa.problem.discretisation import Discretisation
 from pneusa.problem.interpolation import GriddedField
@@ -14,11 +17,25 @@ from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import FileProfile, Profile
 from pneusa.problem.unknowns import INITIAL, Prior
+from pneusa.spaces.bases import Basis
 
 # The modes that a fit starts with, by the number of axes.
 _FIRST_MODES = {1: 48, 2: 160, 3: 300}
 # A state that misses its snapshot by more than this share, and by its noise, is another one.
 _OTHER_STATE = 0.02
+
+
+class Domain(NamedTuple):
+    """A function's table: each argument's range, unit axes with its points, and the start."""
+
+    ranges: np.ndarray
+    axes: tuple[Basis, ...]
+    start: Tensor
+
+    @property
+    def points(self) -> tuple[np.ndarray, ...]:
+        pairs = zip(self.ranges, self.axes, strict=True)
+        return tuple(np.linspace(low, high, axis.points) for (low, high), axis in pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +46,13 @@ class UnknownField:
 
     Attributes:
         name: As in `data.learn`; empty if it is unknown only where a later segment starts.
-        component: Its place in the state; None for a coefficient.
+        component: Its place in the state; None for a coefficient or a function.
         given: What the user has said of its prior.
         limit: The greatest strength that its prior may take.
         active: The modes that a dense Jacobian holds.
         is_scaled: Whether the prior's strength has been set by the data yet.
+        domain: Where a function is tabulated. Its series is on a unit range of each argument.
+        gains: What each sample's change of a measured state is multiplied by.
     """
 
     name: str
@@ -44,6 +63,8 @@ class UnknownField:
     limit: float
     active: np.ndarray
     is_scaled: bool = False
+    domain: Domain | None = None
+    gains: tuple[float, ...] = ()
 
     @classmethod
     def of(
@@ -72,6 +93,21 @@ class UnknownField:
         roughness = np.square(self.prior.lengths) @ self.series.wavenumbers**2
         return np.argsort(roughness, kind="stable")
 
+    def axes_in(self, problem: Problem) -> tuple[Basis, ...]:
+        """Those that its values are on."""
+        return self.domain.axes if self.domain else problem.axes
+
+    def held_by(self, axes: Sequence[Basis]) -> np.ndarray:
+        """Which modes a solve on these axes can follow."""
+        return self.series.held_by(self.domain.axes if self.domain else axes)
+
+    def values(self, start: Tensor, amplitudes: Tensor, problem: Problem) -> Tensor:
+        """From a row of amplitudes for each sample."""
+        change = self.series.values(amplitudes, self.axes_in(problem))
+        if self.gains:
+            change = change * torch.tensor(self.gains).view(-1, *[1] * len(problem.axes))
+        return corrected(start, change, self.given)
+
     def scaled(self, curvature: np.ndarray, residuals: np.ndarray) -> "UnknownField":
         """Once, sets the strength so that a draw would change the residuals by their own size.
 
@@ -90,9 +126,9 @@ class UnknownField:
 def unknown_fields(
     problem: Problem, seen: Observations, priors: Mapping[str, Prior]
 ) -> list[UnknownField]:
-    """Those in `data.learn`, with the coefficients first."""
+    """Those in `data.learn`, with the coefficients first. Functions join once they have a range."""
     fields = []
-    for name in problem.unknown_fields:
+    for name in (name for name in problem.unknown_fields if name not in problem.functions):
         given, own = priors.get(name, Prior()), name.removeprefix(INITIAL)
         if own == name:
             size = float(problem.coefficients[name](problem.bindings()).abs().mean())

@@ -1,6 +1,7 @@
 """A least-squares problem, and its residual as a pure function of θ."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
@@ -21,7 +22,8 @@ from pneusa.inverse.segments import Experiment, Segments
 from pneusa.machine.sharing import ALONE, ProcessGroup
 from pneusa.networks.local import linear_readout
 from pneusa.problem.discretisation import Discretisation, State
-from pneusa.problem.observations import Observations, lifts_at
+from pneusa.problem.experiments import owner
+from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 from pneusa.problem.unknowns import Prior
 from pneusa.solvers.closure import ClosureTerm
@@ -52,6 +54,7 @@ class Fit:
         window: The intervals in a window that starts from an observed state; None for none.
         cutoff: The frequency above which the residuals of records are left out.
         fewest_steps: See `Experiment`.
+        strictness: How many times as accurate its steps are as the misfit would ask.
         accelerator: Where a fit that is too large for a dense Jacobian runs.
     """
 
@@ -66,6 +69,7 @@ class Fit:
     window: int | None = None
     cutoff: float | None = None
     fewest_steps: int | None = None
+    strictness: float = 1.0
     dtype: torch.dtype = torch.float64
     device: torch.device = CPU
     accelerator: torch.device = CPU
@@ -102,6 +106,11 @@ class Fit:
     def parameters(self) -> list[str]:
         """The keys of the constants and of the readout, unless they are held."""
         return [*self.constants, *({READOUT} & self.theta.keys() - self.held)]
+
+    @property
+    def has_fields_in_space(self) -> bool:
+        """Whether any that is not held is no function."""
+        return any(not own.domain for own in self.fields)
 
     def at(self, estimate: Estimate) -> "Fit":
         return self if estimate is self.estimate else replace(self, estimate=estimate)
@@ -155,8 +164,20 @@ class Fit:
         return (replace(self, window=None) if self.window else self).residuals()
 
     def misfit(self) -> float:
-        """The relative error on the observations."""
+        """The weighted error on the observations, as a share of their spread."""
         return root_mean_square(self.whole_residuals())
+
+    def error(self) -> float:
+        """The relative ℓ2 error on them, in which each quantity counts the same."""
+        seen = self.observations
+        return root_mean_square(self.whole_residuals() * seen.scales / seen.sizes)
+
+    def on(self, others: Observations) -> "Residual":
+        """For other values than the fitted ones, as accurately. The last row is none of them."""
+        seen, model = self.observations, self.evaluated[0].fit
+        # Values at the start alone would give no steps.
+        first = seen.where(np.flatnonzero(seen.times > 0)[[seen.after_start().times.argmin()]])
+        return Residual(replace(model, observations=others.joining(first), window=None))
 
     def for_misfit(self, misfit: float) -> "Fit":
         """With no more steps or digits than would show in the result.
@@ -164,6 +185,7 @@ class Fit:
         A change δ in n residuals of the size σ moves an unknown by √n δ/σ standard errors at most.
         """
         tolerance = min(ROUGH, _TIME_BIAS * misfit / np.sqrt(len(self.observations)))
+        tolerance /= self.strictness
         is_loosened = not self.stepping.is_given
         model = replace(self, stepping=self.stepping.loosened(tolerance)) if is_loosened else self
         return model.in_single_precision() if self.is_costly and misfit > ROUGH else model
@@ -185,14 +207,15 @@ class Fit:
         is_bent = any(f.component is None or np.isfinite(f.given.bounds).any() for f in fields)
         if self.parameters or self.closure or is_bent:
             return False
-        return all(degree(rate, equation.state) <= 1 for rate in equation.rates)
+        observed = (equation.parts[at] for at in np.unique(self.observations.component))
+        return all(degree(part, equation.state) <= 1 for part in (*equation.rates, *observed))
 
     @property
     def has_moving_switch(self) -> bool:
         """Whether the time of a jump or a kink depends on θ, so that each θ needs its own plan."""
         switches = (node for rate in self.problem.equation.rates for node in rate.atoms(*SWITCHES))
         names = {s.name for node in switches if node.has(TIME) for s in node.free_symbols}
-        return not names.isdisjoint(self.constants)
+        return any(owner(name)[0] in names for name in self.constants)
 
     @property
     def segment_count(self) -> int:
@@ -243,6 +266,7 @@ class Fit:
             initial=self.first_states(self.theta),
             starts=self.estimate.starts,
             fewest_steps=self.fewest_steps,
+            plans=self.history.plans,
         )
 
     def digest(self, *options: object) -> str:
@@ -252,13 +276,14 @@ class Fit:
         settings = (
             *(self.problem.fingerprint(), self.stepping, self.priors, sorted(self.held)),
             *(list(self.theta), self.estimate.starts.tolist(), self.window, self.cutoff, options),
+            *(self.strictness, [f.domain.ranges.tolist() for f in self.fields if f.domain]),
         )
         tensors = (part.numpy() for part in (*self.theta.values(), *weights))
         return digest(settings, (*vars(self.observations).values(), *tensors))
 
 
 class Residual:
-    """θ ↦ (model − observed) / the field's size: a pure function, on the plan made at `fit.theta`.
+    """θ ↦ (model − observed) / its scale: a pure function, on the plan made at `fit.theta`.
 
     Args:
         segments: What to compare in place of the fit's own.
@@ -300,15 +325,10 @@ class Residual:
 
     def part(self, segments: Segments, theta: Theta) -> Tensor:
         """Derivatives of either mode reach θ."""
-        fit, system, shift = self.fit, self.fit.system(theta), 0.0
+        fit, system = self.fit, self.fit.system(theta)
         if segments.numbers is not None:
             segments = replace(segments, initial=fit.first_states(theta)[:, segments.numbers])
-        if (seen := segments.seen) and fit.problem.equation.learns_wall_values:
-            # The observations have lost the lifts of the wall values as they were given.
-            given = fit.problem.with_constants(fit.problem.equation.unknowns)
-            now, before = (_lifts(problem, seen) for problem in (system.discrete.problem, given))
-            shift = (now - before).to(segments.initial)  # type: ignore[assignment]
-        return segments.residuals(Rollout(system, segments.time_grid.stepping), shift)
+        return segments.residuals(Rollout(system, segments.time_grid.stepping))
 
     def joined(self, parts: list[np.ndarray]) -> np.ndarray:
         """The parts' rows in their places, along the last dimension."""
@@ -323,16 +343,33 @@ class Residual:
     def values(self, theta: Theta) -> np.ndarray:
         return self.joined([finite(self.part(segments, theta)) for _, segments in self.parts])
 
+    @torch.no_grad()
+    def with_given_start(self, values: np.ndarray) -> np.ndarray:
+        """Its `values` at the fit's θ, with those at t = 0 of the state before its projection."""
+        fit, discrete = self.fit, self.fit.system(self.fit.theta).discrete
+        if fit.estimate.initial or (state := discrete.given_state()) is None:
+            return values
+        parts = []
+        for _, own in self.parts:
+            states = state[:, None, own.samples].expand(
+                -1, len(own.time_grid.outputs), *[-1] * (state.dim() - 1)
+            )
+            parts.append(finite(own.compare(discrete, states)))
+        return np.where(fit.observations.times == 0, self.joined(parts), values)
+
+    def and_halved(self) -> Iterator["Residual"]:
+        """This one, and then one on half its steps if stability may have chosen those."""
+        yield self
+        integrator = self.time_grid.integrator
+        if not (self.fit.stepping.is_given or integrator.splits or integrator.implicit):
+            other = copy(self)
+            other.parts = [(r, replace(s, time_grid=s.time_grid.halved())) for r, s in self.parts]
+            yield other
+
     def for_theta(self, theta: Theta) -> "Residual":
         """This one, unless its plan can't serve that θ."""
         fit = self.fit
         return Residual(fit.at(fit.estimate.at(theta))) if fit.has_moving_switch else self
-
-
-def _lifts(problem: Problem, seen: Observations) -> Tensor:
-    lifts = lifts_at(problem, seen.sample, seen.times, seen.coordinates)
-    own = torch.stack(torch.broadcast_tensors(*lifts))[seen.component, np.arange(len(seen))]
-    return own / torch.tensor(seen.scales)
 
 
 def finite(values: Tensor) -> np.ndarray:

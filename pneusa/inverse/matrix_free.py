@@ -54,10 +54,11 @@ def sampled_posterior(fit: Fit) -> Posterior:
     """From one or two draws, which tell a variance as an average over some correlation lengths."""
     from scipy.ndimage import gaussian_filter
 
-    now, axes, variances = _Round(fit), fit.problem.axes, {}
+    now, variances = _Round(fit), {}
     probes = now.probes[: 1 if now.iterations < _ITERATIONS[1] else _PROBES]
     draws = [now.layout.scatter(now.draw(seed, probe)) for seed, probe in enumerate(probes)]
     for field in now.fit.fields:
+        axes = field.axes_in(fit.problem)
         values = field.series.values(torch.tensor(np.stack([d[field.key] for d in draws])), axes)
         widths = [
             np.clip(length / axis.spacing, axis.cells / 16, axis.cells / 10)
@@ -66,7 +67,8 @@ def sampled_posterior(fit: Fit) -> Posterior:
         squares = gaussian_filter(values.square().mean(dim=0).numpy(), [0, *widths])
         prior = field.series.values(torch.from_numpy(field.variances), axes, 2)
         variances[field.key] = torch.from_numpy(squares).minimum(prior)[: len(fit.problem.samples)]
-    return Posterior(tuple(fit.constants), *now.projected(), tuple(now.fit.fields), variances)
+    fields = tuple(now.fit.fields)
+    return Posterior(tuple(fit.constants), *now.projected(), now.noise, None, fields, variances)
 
 
 class Illumination:
@@ -134,12 +136,12 @@ class _Round:
             products[0],
             products[1:],
         )
-        self._noise = self.layout.prior(fit, self.residuals).noise(self.residuals)
+        self.noise = self.layout.prior(fit, self.residuals).noise(self.residuals)
         self._refit_priors()
         self._prior = self.layout.prior(self.fit, self.residuals)
         drawn = [self.layout.scatter(probe) for probe in self.probes]
         self._lights = {
-            f.key: Illumination(f, np.stack([one[f.key] for one in drawn]), self._noise)
+            f.key: Illumination(f, np.stack([one[f.key] for one in drawn]), self.noise)
             for f in self.fit.fields
         }
         self._whiten_constants()
@@ -161,15 +163,15 @@ class _Round:
             self.fit = with_fields(
                 self.fit, [field.scaled(smooth.reshape(squares.shape), self.residuals)]
             )
-            is_held = field.series.held_by(self._model.fit.problem.axes)
+            is_held = field.held_by(self._model.fit.problem.axes)
             curvatures[field.key] = smooth.reshape(squares.shape) * is_held
         point, diagonal = layout.gather(self.fit.theta), layout.gather(curvatures)
         if point[layout.parameters :].any():
             prior = layout.prior(self.fit, self.residuals)
             # The fit has shrunk each mode by about the share that the data determine.
-            shares = 1 - 1 / (1 + diagonal.clip(1e-300) * prior.width**2 / self._noise)
+            shares = 1 - 1 / (1 + diagonal.clip(1e-300) * prior.width**2 / self.noise)
             gradient = diagonal * point * (1 - 1 / shares.clip(0.3))
-            self.fit = choose_priors(self.fit, prior, Diagonal(diagonal), gradient, self._noise)[0]
+            self.fit = choose_priors(self.fit, prior, Diagonal(diagonal), gradient, self.noise)[0]
 
     def _whiten_constants(self) -> None:
         count = self.layout.parameters
@@ -178,7 +180,7 @@ class _Round:
             self._columns = self._tangents(np.eye(count, len(self.layout)))
         norms = np.linalg.norm(self._columns, axis=1).clip(1e-150)
         values, vectors = np.linalg.eigh(self._columns @ self._columns.T / norms / norms[:, None])
-        self._whitening = vectors * np.sqrt(self._noise / (values + 1e-6)) / norms[:, None]
+        self._whitening = vectors * np.sqrt(self.noise / (values + 1e-6)) / norms[:, None]
         self._whitening[norms <= 1e-150] = 0
 
     def _root(self, vector: np.ndarray, *, transposed: bool = False) -> np.ndarray:
@@ -243,11 +245,11 @@ class _Round:
 
         def curvature(step: np.ndarray) -> np.ndarray:
             [product] = self._adjoints([*self._tangents(step[None])])[1]
-            return is_field * product / self._noise + precisions * step
+            return is_field * product / self.noise + precisions * step
 
         spread = np.where(is_field, self._prior.width, 0)
         draw = spread * np.random.default_rng(seed).standard_normal(len(spread))
-        right = precisions * draw + is_field * probe / np.sqrt(self._noise) - curvature(draw)
+        right = precisions * draw + is_field * probe / np.sqrt(self.noise) - curvature(draw)
         matrix, inverse = (
             LinearOperator((len(draw),) * 2, f, dtype=float)
             for f in (curvature, self._preconditioned)
@@ -259,7 +261,7 @@ class _Round:
 
         Each pass adds the fields' steepest way to imitate what is left of each constant's effect.
         """
-        count, weights = self.layout.parameters, np.sqrt(self._noise) / self._prior.width
+        count, weights = self.layout.parameters, np.sqrt(self.noise) / self._prior.width
         columns, basis, variances = self._columns, np.zeros((0, len(weights))), np.zeros(count)
         while True:
             found, precision = Jacobian(columns.T), np.repeat([0.0, 1.0], [count, len(basis)])

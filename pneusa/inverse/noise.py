@@ -9,6 +9,16 @@ def root_mean_square(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
+def ranks(values: np.ndarray) -> np.ndarray:
+    """Each one's place among the distinct values, or among the distinct columns."""
+    if values.ndim == 1:
+        return np.unique(values, return_inverse=True)[1]
+    codes = np.zeros(values.shape[1], int)
+    for row in values:
+        codes = ranks(codes * (own := ranks(row)).max(initial=0) + codes + own)
+    return codes
+
+
 def autocorrelation(residuals: np.ndarray) -> float:
     """ρ at lag 1: high if the model is wrong, and 0 for white noise."""
     return float(np.clip(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300), 0, 1))

@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from pneusa.problem.profiles import Bindings, Profile, TensorProfile
+from pneusa.problem.unknowns import Prior
 from pneusa.spaces.bases import Basis, Cosine
 from pneusa.spaces.products import matrix_map
 
 _MOST_MODES = 2048
 # A coefficient's series reaches this share of the range beyond each wall, so that it may slope.
 _MARGIN = 0.2
+# As a share of a monotone function's size, the rise below which it is pressed flat.
+_SOFTNESS = 0.1
 
 
 @dataclass(frozen=True)
@@ -94,18 +97,39 @@ def _functions(series: Basis, axis: Basis) -> np.ndarray:
     return functions * (numbers <= axis.highest_wavenumber * (1 + 1e-9))
 
 
-def corrected(start: Tensor, change: Tensor, bounds: tuple[float, float]) -> Tensor:
+def corrected(start: Tensor, change: Tensor, given: Prior) -> Tensor:
     """start + change, bent by a logistic or an exponential so that it keeps within the bounds."""
-    low, high = bounds
-    if np.isfinite(bounds).all():
-        logit = ((start - low) / (high - low)).logit(eps=1e-3)
-        return low + (high - low) * torch.sigmoid(logit + 4 * change / (high - low))
-    if not np.isfinite(bounds).any():
-        return start + change
+    (low, high), size = given.bounds, float(start.detach().abs().mean()) if given.trend else 0.0
+
+    def moved(unbent: Tensor) -> Tensor:
+        rise = _SOFTNESS * (size or given.strength or 1.0)
+        return _monotone(unbent + change, given.trend * rise) if given.trend else unbent + change
+
+    if np.isfinite(given.bounds).all():
+        unit, logit = (high - low) / 4, ((start - low) / (high - low)).logit(eps=1e-3)
+        return low + (high - low) * torch.sigmoid(moved(unit * logit) / unit)
+    if not np.isfinite(given.bounds).any():
+        return moved(start)
     end, side = (low, 1) if np.isfinite(low) else (high, -1)
     room = side * (start - end)
-    typical = float(room.detach().abs().mean()) or 1.0
-    return end + side * room.clamp(min=1e-3 * typical) * torch.exp(side * change / typical)
+    # A measured value is bent only near the bound, where its noise must be less.
+    typical = (
+        room.detach().clamp(min=3 * given.noise) if given.noise else room.detach().abs().mean()
+    )
+    typical = side * typical.where(typical > 0, 1.0)
+    unbent = typical * (room / typical.abs()).clamp(min=1e-3).log()
+    return end + typical * torch.exp(moved(unbent) / typical)
+
+
+def _monotone(values: Tensor, rise: float) -> Tensor:
+    """With the same mean, and each step along the last dimension through a softplus.
+
+    A constant then changes by about `rise`, whose sign is the trend.
+    """
+    unit = rise / values.shape[-1]
+    steps = unit * torch.nn.functional.softplus(values.diff() / unit)
+    total = torch.nn.functional.pad(steps.cumsum(-1), (1, 0))
+    return total + (values - total).mean(dim=-1, keepdim=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,12 +139,12 @@ class CorrectedProfile:
     start: Profile
     series: Series
     amplitudes: Tensor
-    bounds: tuple[float, float]
+    given: Prior
     states = 1
 
     def __call__(self, where: Bindings, orders: Sequence[int] | None = None) -> Tensor:
         start, change = self.start(where), self.series.values(self.amplitudes, where.grid.axes)
-        values = corrected(start, change, self.bounds)
+        values = corrected(start, change, self.given)
         if orders and any(orders):
             return self.start(where, orders) + TensorProfile(values - start)(where, orders)
         return values[0]

@@ -5,12 +5,13 @@ from dataclasses import replace
 from math import comb, prod
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import fft
 
 from pneusa.problem.interpolation import GriddedField
 from pneusa.spaces.bases import Basis
 
-_ORDERS, _FEWEST_POINTS = (4, 6), 16
+_ORDERS, FEWEST_POINTS = (4, 6), 16
 # The median of |z| for a standard normal z.
 _MEDIAN = 0.6745
 # Relative to a field's variation, less noise than this is rounding.
@@ -21,11 +22,27 @@ WHITE = 0.4
 _NEIGHBOURS, _WIDEST = 49, 9
 # The chance that noise passes as signal.
 FALSE_ALARM = 1e-7
+# The `margin` of values that no model is asked about, and the distinct values that can show a gap.
+ABSURD, _FEWEST_LEVELS = 10.0, 9
 
 
 def deviation(values: np.ndarray) -> float:
     """The standard deviation about zero, from the median size, which passes over outliers."""
     return float(np.median(np.abs(values))) / _MEDIAN
+
+
+def fill_values(values: np.ndarray, margin: float, reach: ArrayLike = ()) -> np.ndarray:
+    """Where an extreme such as −999 is `margin` times as far from the others as those are apart.
+
+    Values that resolve a field have no such gap. `reach` are further values that are plausible.
+    """
+    levels = np.unique(values[~np.isnan(values)])
+    for extreme in levels[[0, -1]] if len(levels) > _FEWEST_LEVELS else ():
+        others = np.append(levels[levels != extreme], reach)
+        if np.abs(others - extreme).min() > margin * np.ptp(others):
+            is_filled = np.asarray(values == extreme)
+            return is_filled | fill_values(np.where(is_filled, np.nan, values), margin, reach)
+    return np.zeros(values.shape, bool)
 
 
 def noise_level(values: np.ndarray) -> float:
@@ -35,7 +52,7 @@ def noise_level(values: np.ndarray) -> float:
     The median passes over a shock.
     """
     levels = []
-    for dim in (dim for dim in range(1, values.ndim) if values.shape[dim] >= _FEWEST_POINTS):
+    for dim in (dim for dim in range(1, values.ndim) if values.shape[dim] >= FEWEST_POINTS):
         low, high = (
             deviation(np.diff(values.real, n, dim)) / comb(2 * n, n) ** 0.5 for n in _ORDERS
         )
