@@ -35,7 +35,7 @@ STEPS = {1: (256, 2000), 2: (128, 100), 3: (32, 20)}
 SIZES = {1: (256, 1024), 2: (512, 1), 3: (64, 1)}
 ERROR, _MOST_STEPS, _TURNS = 1e-4, 2000, 3
 # With this fusion, XLA in jaxlib 0.10.2 gets some sums over a 3D field wrong.
-_WITHOUT_YNN = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_WITHOUT_YNN: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 Run = Callable[[], Any]
 
@@ -126,9 +126,9 @@ def settings_for_error(stepper: Stepper) -> Record:
     tolerance = next(float(own) for own in tolerances if is_met(tolerance=own))
     # A step of order p takes p rates. Where its weights lose their imaginary part, as for a
     # dispersive wave, it reaches no such error, and is timed at the steps that ETDRK4 should take.
-    orders = {4: steps["etdrk4"]}
-    if peer_meets(4, ceil(1.25 * steps["etdrk4"])):
-        orders[4] = _fewest(partial(peer_meets, 4), 1.25 * steps["etdrk4"])
+    orders: dict[int, Any] = {4: steps["etdrk4"]}
+    if peer_meets(4, ceil(1.25 * orders[4])):
+        orders[4] = _fewest(partial(peer_meets, 4), 1.25 * orders[4])
         for order in (3, 2):
             if not peer_meets(order, most := 4 * orders[4] // order):
                 break

@@ -29,7 +29,7 @@ def leapfrog(
     `fourth_order` adds the term that cancels leapfrog's leading error in time. Each field is
     overwritten by the next.
     """
-    kernel = _laplacian(*initial.shape, spacings)
+    kernel = _laplacian(initial.shape[0], initial.shape[1], spacings)
     speeds = np.broadcast_to(speed_squared, initial.shape[1]).astype(float)
 
     def add(base: np.ndarray, weight: float, field: np.ndarray, out: np.ndarray) -> np.ndarray:
