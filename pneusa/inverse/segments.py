@@ -41,6 +41,7 @@ class Segments:
         seen: The values that they are compared with; None for windows, which take whole states.
         numbers: Each segment's, as `Estimate` counts them, and `owners` that of each value.
         low_pass: What the residuals go through.
+        components: How many of the state's first ones `compare` reads, if not all.
     """
 
     initial: State
@@ -52,6 +53,7 @@ class Segments:
     numbers: np.ndarray | None = None
     owners: np.ndarray | None = None
     low_pass: Map | None = None
+    components: int | None = None
 
     @property
     def work(self) -> int:
@@ -60,7 +62,13 @@ class Segments:
     def residuals(self, rollout: Rollout) -> Tensor:
         """Of a system that holds all of the problem's samples."""
         starts = self.starts if self.starts.any() else None
-        states = rollout(self.initial, self.time_grid, starts=starts, samples=self.samples)
+        states = rollout(
+            self.initial,
+            self.time_grid,
+            starts=starts,
+            samples=self.samples,
+            components=self.components,
+        )
         residuals = self.compare(rollout.system.discrete, states)
         return self.low_pass(residuals) if self.low_pass else residuals
 
@@ -163,6 +171,8 @@ class Experiment:
             numbers,
             owners,
             _low_pass(seen, cutoff, grid) if cutoff else None,
+            # An observable's number comes after the state's, so it gets them all.
+            int(seen.component.max(initial=0)) + 1,
         )
 
     def _reader(

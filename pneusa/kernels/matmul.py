@@ -11,6 +11,9 @@ from pneusa.kernels.builder import Builder, Kernel, Target, widest
 
 Strides = tuple[int, ...]
 
+# A larger right-hand matrix leaves the cache, and is better left to BLAS, which packs it.
+MOST_VALUES = 2**19
+
 
 @lru_cache(maxsize=256)
 def matmul_kernel(
@@ -46,7 +49,7 @@ def matmul_kernel(
                     totals[i * width + j] += factor * row[j]
         for (i, start), total in zip(product(range(height), starts), totals, strict=True):
             code.store(code.offset(c, start), i * of_c[1], total)
-    return code.finish(batch * down * across, batch * rows * columns * ceil(terms / 8))
+    return code.finish("matmul", batch * down * across, batch * rows * columns * ceil(terms / 8))
 
 
 def _block(rows: int, vectors: int, registers: int) -> tuple[int, int]:

@@ -38,7 +38,7 @@ from pneusa.spaces.bases import Map
 from pneusa.spaces.grid import LARGE, chain
 from pneusa.stepping.checkpointing import Checkpointing
 from pneusa.stepping.compiled import compile_or_keep
-from pneusa.stepping.dense_output import Stencils, interpolate, lagrange_stencils
+from pneusa.stepping.dense_output import Stencils, interpolated, lagrange_stencils
 from pneusa.stepping.integrators import (
     ETDRK4,
     INTEGRATORS,
@@ -179,8 +179,9 @@ class Rollout:
         time_grid, stencils = _with_longer_steps(time_grid)
         samples = np.arange(initial.shape[1]) if samples is None else samples
         kept = rollout._kept(initial, time_grid, starts, samples, label, checkpointing)
-        outputs = _decoded(kept, len(time_grid.outputs), self.decode)
-        return outputs if stencils is None else interpolate(outputs, stencils)
+        if stencils is None:
+            return _decoded(kept, len(time_grid.outputs), self.decode)
+        return _decoded(interpolated(kept, stencils), len(stencils.nodes), self.decode)
 
     def may_recompute(self, initial: State, time_grid: TimeGrid) -> bool:
         """Whether a gradient may take so much memory that it has to compute steps again."""
@@ -269,13 +270,13 @@ class Rollout:
             if states is not None and len(looks):
                 here = both[both.searchsorted(before, "right") : both.searchsorted(node, "right")]
                 states = self._looking(nodes[here], states, here % stride == 0, np.isin(here, kept))
-            limit = LARGEST_GROWTH * (1 + _size(last).double()) if limit is None else limit
+            limit = LARGEST_GROWTH * (1 + magnitude(last).double()) if limit is None else limit
             if (
                 self._is_checked
                 and not last.is_meta
                 and (node % _STEPS_BETWEEN_CHECKS < count or node == len(nodes) - 1)
             ):
-                if not _size(last) < limit:
+                if not magnitude(last) < limit:
                     since = nodes[sound[0] : node + 1]
                     raise self._blow_up(label, sound[1], since, samples, starts, float(limit))
                 sound = node, last
@@ -499,7 +500,7 @@ class Rollout:
     ) -> BlowUpError:
         """The steps since the last check are taken again, to tell when it happened."""
         states = self.advance(state, nodes, samples, starts=starts).unbind(1)
-        node = next((at for at, s in enumerate(states, 1) if not _size(s) < limit), len(states))
+        node = next((at for at, s in enumerate(states, 1) if not magnitude(s) < limit), len(states))
         t, h = (
             nodes[node] + (0 if starts is None else starts.max()),
             np.diff(nodes[: node + 1]).max(),
@@ -601,9 +602,11 @@ def _has_tangent(state: Tensor) -> bool:
         return False
 
 
-def _size(state: Tensor) -> Tensor:
+def magnitude(state: Tensor) -> Tensor:
+    """The largest of its real numbers' sizes, without a copy of them."""
     state = concrete(state)
-    return (torch.view_as_real(state) if state.is_complex() else state).abs().amax()
+    parts = torch.view_as_real(state) if state.is_complex() else state
+    return torch.maximum(parts.amax(), -parts.amin())
 
 
 def _decoded(pieces: Iterable[Tensor], count: int, decode: Map) -> Trajectory:
@@ -614,7 +617,7 @@ def _decoded(pieces: Iterable[Tensor], count: int, decode: Map) -> Trajectory:
         for piece in pieces:
             few.append(piece)
             if (held := held + piece.shape[1]) >= _at_once(piece[0, 0]):
-                yield torch.cat(few, dim=1)
+                yield torch.cat(few, dim=1) if few[1:] else piece
                 few, held = [], 0
         if few:
             yield torch.cat(few, dim=1)
@@ -639,10 +642,13 @@ def _with_longer_steps(time_grid: TimeGrid) -> tuple[TimeGrid, Stencils | None]:
 
 def until_blow_up(system: System, initial: State, time_grid: TimeGrid) -> Trajectory:
     """The states at as many of the outputs as an incomplete equation survives."""
-    rollout, limit = Rollout(system, time_grid.stepping), _RUNAWAY * (float(_size(initial)) or 1.0)
+    rollout, limit = (
+        Rollout(system, time_grid.stepping),
+        _RUNAWAY * (float(magnitude(initial)) or 1.0),
+    )
     with suppress(BlowUpError):
         whole = rollout(initial, time_grid, label="direct solve")
-        if _size(whole) < _RUNAWAY * limit:
+        if magnitude(whole) < _RUNAWAY * limit:
             return whole
     states = [initial]
     with suppress(BlowUpError):
@@ -651,7 +657,7 @@ def until_blow_up(system: System, initial: State, time_grid: TimeGrid) -> Trajec
             state = rollout(
                 states[-1], replace(time_grid, nodes=nodes, outputs=np.array([last - first]))
             )[:, 0]
-            if _size(state) > limit:
+            if magnitude(state) > limit:
                 break
             states.append(state)
     return torch.stack(states, dim=1)
