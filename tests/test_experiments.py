@@ -312,7 +312,7 @@ ROWS = table(TIMES[:3], u=heat)
         ({"priors": {"D": {"normal": [1, 0]}}}, "normal must be positive"),
         (
             {"initial": {"u": ["cos(x)", "sin(x)"]}, "observations": [ROWS] * 3},
-            "3 samples, but there are 2",
+            "3 samples, counted from 0, but there are 2",
         ),
         (GROWTH | {"priors": {"G": {"bounds": [1, 2]}}}, "the start of G reaches 0.5"),
     ],
@@ -320,3 +320,37 @@ ROWS = table(TIMES[:3], u=heat)
 def test_a_mistake_names_its_setting(changes, message):
     with pytest.raises(InputError, match=message):
         fit(**{"observations": ROWS} | changes)
+
+
+def test_a_flux_is_learned_from_rest_on_points_that_suit_the_data(tmp_path):
+    """From a start of zero the state is uniform, which any grid resolves."""
+
+    def heated(t, x):
+        n = np.arange(1, 100)[:, None, None] * np.pi
+        series = 2 * np.cos(n * x) * np.exp(-(n**2) * t) / n**2
+        return 20 + t + x**2 / 2 - x + 1 / 3 - series.sum(axis=0)
+
+    result = fit(
+        tmp_path / "run",
+        equations={"u_t": "u_xx"},
+        constants={},
+        functions={"q(t)": 0},
+        learn=["q"],
+        axes={"x": {"range": [0, 1], "boundary": "walls"}},
+        boundaries={"u": {"x": {"low": "-u_x = q(t)", "high": "u_x = 0"}}},
+        initial={"u": 20},
+        observations=table(TIMES[3::4], [0.1, 0.5], u=noisy(heated)),
+    )
+    assert_allclose(xr.load_dataset(tmp_path / "run" / "learned.nc")["q"], 1, atol=0.03)
+    assert result.metrics["points"]["x"] < 64
+
+
+def test_a_column_of_names_numbers_the_experiments_as_they_appear():
+    rows = pd.concat(
+        table(TIMES[::20], u=lambda t, x, a=a: a * heat(t, x)).assign(sample=name)
+        for name, a in {"warm": 2, "cold": 1}.items()
+    )
+    settings = {"constants": {"D": 0.5, "A": [3, 3]}, "learn": ["A"], "initial": {"u": "A*cos(x)"}}
+    metrics = fit(**settings, observations=rows).metrics
+    assert metrics["fit"]["experiments"] == ["warm", "cold"]
+    assert metrics["constants"]["A"] == pytest.approx([2, 1])

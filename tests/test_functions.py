@@ -260,3 +260,13 @@ def test_uneven_outputs_have_exact_values_and_derivatives(integrator):
     assert_allclose(amplitudes(D), exact, atol=1e-9)
     for derivative in (torch.func.jacfwd, torch.func.jacrev):
         assert_allclose(derivative(amplitudes)(D), -times * exact, atol=1e-8)
+
+
+def test_a_callables_derivative_has_the_gradient_of_the_formulas():
+    def slope(law, **options):
+        sim = diffusion(law, constants={"a": 0.2}, integrator="seulex", step=0.01)
+        return torch.autograd.grad(solved(sim, **options)["u"][-1].square().sum(), a)[0]
+
+    a = torch.tensor(0.2, dtype=torch.float64, requires_grad=True)
+    written = slope("0.1 + a*u^2", constants={"a": a})
+    assert_allclose(slope("0.1 + 0*a", functions={"D": lambda u: 0.1 + a * u**2}), written)

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pneusa.io.query import NAMES
+
 _MISSING, _PACKING = ("_FillValue", "missing_value"), ("scale_factor", "add_offset")
 _LIMITS = ("valid_min", "valid_max")
 _TIME = ("units", "calendar", "dtype", "zone")
@@ -28,7 +30,7 @@ def decoded(stored: xr.Variable) -> xr.Variable:
     xarray unpacks them. It ignores valid ranges and default fill values, which are applied here.
     """
     raw, attrs = stored.to_numpy(), stored.attrs
-    kept = {key: attrs[key] for key in _TIME if key in attrs}
+    kept = {key: attrs[key] for key in (*_TIME, NAMES) if key in attrs}
     if raw.dtype.kind not in "iuf":
         return xr.Variable(stored.dims, raw, kept)
     raw = raw.astype(raw.dtype.newbyteorder("="), copy=False)

@@ -11,6 +11,8 @@ from pneusa.errors import InputError, suggest
 from pneusa.io.schema import FieldFile, SeriesFile, spelled_out
 
 TIME, SAMPLE, SENSOR = "t", "sample", "sensor"
+# The attribute of a table's `sample` that has its names.
+NAMES = "names of the samples"
 # The name of the values' standard deviations, by itself or as in u_sigma.
 SIGMA = "sigma"
 # The dimensions of a table, and the name of values that have none.

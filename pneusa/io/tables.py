@@ -11,7 +11,17 @@ import xarray as xr
 from pneusa.io.cells import CLOCK, DAY, GAPS, Notation, as_text, is_number, is_time
 from pneusa.io.dates import parse_times
 from pneusa.io.header import Header, Row, spread
-from pneusa.io.query import NAMELESS, ROW, SAMPLE, TIME, Query, UnreadableError, bare, split_unit
+from pneusa.io.query import (
+    NAMELESS,
+    NAMES,
+    ROW,
+    SAMPLE,
+    TIME,
+    Query,
+    UnreadableError,
+    bare,
+    split_unit,
+)
 from pneusa.io.schema import SECONDS
 from pneusa.io.variables import KINDS, unreadable, variable
 from pneusa.io.wide import is_label, parse_header, wide_dataset
@@ -46,7 +56,7 @@ def from_frame(
             column = columns[-1] = _parsed(cells, frame.index, notation, query, is_t=True)
         elif _names_samples(texts[i], labels[i], query):
             codes, names = pd.factorize(pd.Series(texts[i]).str.strip())
-            column = xr.Variable(ROW, codes.astype(float), {"names": [*names]})
+            column = xr.Variable(ROW, codes.astype(float), {NAMES: tuple(names)})
         else:
             is_t = query.placed.get(TIME) == position or query.dimension_called(labels[i]) == TIME
             is_t = is_t and bare(labels[i]) not in query.fields

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pneusa.errors import InputError, warn
-from pneusa.io.query import ROW, SAMPLE, SENSOR, SIGMA, TIME, Query, UnreadableError, place
+from pneusa.io.query import NAMES, ROW, SAMPLE, SENSOR, SIGMA, TIME, Query, UnreadableError, place
 from pneusa.io.schema import is_data
 from pneusa.problem.denoising import ABSURD, fill_values, noise_level
 from pneusa.problem.experiments import entries_of, is_listing
@@ -255,7 +255,7 @@ class Recording:
     def sample_names(self) -> list[str]:
         """Those that a table's column gives."""
         array = next(iter(self.arrays.values()))
-        return array[SAMPLE].attrs.get("names", []) if SAMPLE in array.coords else []
+        return [*array[SAMPLE].attrs.get(NAMES, ())] if SAMPLE in array.coords else []
 
     def _places(self, clock: "Clock | None") -> dict[str, _Where]:
         places = {}

@@ -19,6 +19,8 @@ _ROUNDINGS = 100
 
 # A solve shows a watcher its state after this many steps each.
 STEPS_PER_LOOK = 12
+# A field that varies by less than this share of its size shows only the rounding of its steps.
+_UNIFORM = 1e-10
 
 # Is shown some times of a solve, and the states then.
 Watch = Callable[[np.ndarray, Trajectory], None]
@@ -127,6 +129,7 @@ class Spectra:
         norms = np.sqrt(squares) - eps * np.sqrt(self._size)[..., None]
         if (norms > 0).any():
             norms -= eps * self._other_sizes()[..., None]
+        norms *= (self.scales > _UNIFORM * np.sqrt(self._size))[..., None]
         return norms.clip(min=0) / self.scales.clip(min=1e-300)[..., None]
 
     def sharpest(self, field: int) -> tuple[float, State]:
