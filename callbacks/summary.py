@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pneusa.evaluation.evaluate import Evaluation
+from pneusa.evaluation.fit_text import constant_lines, finding_lines
 from pneusa.evaluation.verdicts import closure_verdict, direct_verdict
 from pneusa.models.base import Model
 from pneusa.progress import say
@@ -28,8 +29,10 @@ class Summary(AfterTest):
 
     def measure(self, model: Model, evaluation: Evaluation) -> dict[str, Any]:
         metrics = evaluation.metrics
-        lines = ["", *_remarks(metrics), *_learned(metrics), "", *_table(metrics)]
-        say("\n".join([*lines, *(["", f"Run folder: {self.folder}"] if self.folder else [])]))
+        folder = [f"Run folder: {self.folder}"] if self.folder else []
+        learned = [*constant_lines(metrics), *finding_lines(metrics)]
+        parts = ([*_remarks(metrics)], learned, [*_table(metrics)], folder)
+        say("\n" + "\n\n".join("\n".join(lines) for lines in parts if lines))
         return {}
 
 
@@ -58,6 +61,8 @@ def _table(metrics: Mapping[str, Any]) -> Iterator[str]:
     for label, *cells in rows:
         padded = (cell.rjust(width + 3) for cell, width in zip(cells, widths[1:], strict=True))
         yield (label.ljust(widths[0]) + "".join(padded)).rstrip()
+    if fit:
+        yield "Errors marked (fit) are no score: they are on values that were fitted."
 
 
 def _label(method: str, metrics: Mapping[str, Any]) -> str:
@@ -67,55 +72,22 @@ def _label(method: str, metrics: Mapping[str, Any]) -> str:
         return "dropped fit"
     if method == "direct" and "runners_up" in metrics.get("formula", ()):
         return "discovered equation" if metrics.get("guard", {}).get("kept") else "answer"
-    if method == "direct" and "fields" in metrics:
-        return "fitted fields"
+    for kind in ("functions", "fields"):
+        if method == "direct" and any(
+            "noise" not in f["prior"] for f in metrics.get(kind, {}).values()
+        ):
+            return f"fitted {kind}"
     if method == "direct" and "fit" in metrics:
         return "fitted constants" if "constants" in metrics else "equation as given"
     return LABELS.get(method, method)
-
-
-def _learned(metrics: Mapping[str, Any]) -> Iterator[str]:
-    guard = metrics.get("guard", {})
-    for name, value in guard.get("constants", metrics.get("constants", {})).items():
-        error = metrics["standard_errors"][name]
-        doubt = "(undetermined)" if error is None else f"± {error:.2g} (standard error)"
-        yield f"{'Dropped' if 'constants' in guard else 'Fitted'} {name} = {value:.8g} {doubt}."
-    for name, field in metrics.get("fields", {}).items():
-        yield (
-            f"Fitted {name}: it moved by {field['change']:.3g} ± {field['standard_error']:.2g} "
-            f"(rms), and the data determine {field['determined']:.0%} of its variance."
-        )
-    if "runners_up" in (formula := metrics.get("formula", {})):
-        yield from _discovered(formula)
-    elif formula:
-        yield f"A formula that differs from the closure by {formula['misfit_to_closure']:.2%}:"
-        for field, text in formula["terms"].items():
-            yield f"  add to data.equations.{field}:  {text}"
-        for name, value in formula.get("constants", {}).items():
-            yield f"  with {name} = {value:.8g}"
-    if "fit" in metrics:
-        yield f"Errors marked (fit) are no score: {metrics['fit']['values']} values were fitted."
-
-
-def _discovered(formula: Mapping[str, Any]) -> Iterator[str]:
-    if not any(formula["weights"].values()):
-        yield "No missing term was found."
-        return
-    yield f"The terms that were found, with weights from the {formula['fitted_by']}:"
-    for field, text in formula["terms"].items():
-        yield f"  add to data.equations.{field}:  {text}"
-        if errors := formula["standard_errors"][field]:
-            yield f"    standard errors: {', '.join(f'{error:.2g}' for error in errors.values())}"
-        for other in formula["runners_up"][field]:
-            verdict = "as good" if other["fits_as_well"] else f"χ² {other['chi_squared_rise']:+.0f}"
-            yield f"    runner-up ({verdict}):  {other['terms']}"
 
 
 def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
     used = metrics["integrator"]
     yield f"Integrator: {used['name']}, {used['steps']} steps, the shortest {used['step']:.3g}."
     if "points" in metrics:
-        yield f"Points: {', '.join(f'{n} along {axis}' for axis, n in metrics['points'].items())}."
+        points = ", ".join(f"{n} along {axis}" for axis, n in metrics["points"].items())
+        yield f"Points: {points}{', as refined by the fit' * ('points' in metrics.get('fit', ()))}."
     if "diverged" in metrics:
         method = metrics["diverged"]["method"]
         yield f"The {LABELS.get(method, method)} solution diverged. The answer is the direct one."
@@ -124,7 +96,8 @@ def _remarks(metrics: Mapping[str, Any]) -> Iterator[str]:
         yield f"Device: {several}{metrics['device']}."
     if "precision_note" in metrics:
         yield f"Double precision was used, as {metrics['precision_note']}."
-    yield f"Reference: {metrics['reference_note']}."
+    if "error" in metrics or "fit" not in metrics:
+        yield f"Reference: {metrics['reference_note']}."
     if "estimated_error" in metrics:
         estimate = metrics["estimated_error"]
         yield f"Estimated error, from a finer solve and no reference: {estimate:.2e}."

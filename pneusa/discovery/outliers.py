@@ -1,51 +1,24 @@
 """Gross errors among snapshots, found from the snapshots alone."""
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter
 
 from pneusa.discovery.snapshots import on_mesh
-from pneusa.problem.denoising import NEGLIGIBLE, deviation
-from pneusa.problem.observations import Observations, lifts_at
+from pneusa.problem.denoising import NEGLIGIBLE, deviation, fill_values
+from pneusa.problem.observations import Observations
 from pneusa.problem.problem import Problem
 
 # Gaussian noise exceeds so many deviations twice in 10⁹ values.
 _GROSS = 6.0
 # The points of a local fit, and its polynomial's degree. A kink stays within 4 of its deviations.
 _WINDOW, _DEGREE = 9, 3
-_PASSES, _LISTED = 8, 5
+_PASSES = 8
 # The values that are fitted at once.
 _CHUNK = 2**14
 
 
-@dataclass(frozen=True)
-class Screened:
-    """The observations that are kept, and the outliers with their values as they were given."""
-
-    kept: Observations
-    outliers: Observations
-
-    def warnings(self, problem: Problem) -> list[str]:
-        if not (count := len(found := self.outliers)):
-            return []
-        names = ["t", *(axis.name for axis in problem.axes)]
-        places = np.vstack([found.times, found.coordinates]).T
-        listed = [
-            f"{problem.equation.state[found.component[at]]} = {found.values[at]:.6g} at "
-            + ", ".join(f"{name} = {x:.6g}" for name, x in zip(names, places[at], strict=True))
-            + f" in sample {found.sample[at]}" * (len(problem.samples) > 1)
-            for at in range(min(count, _LISTED))
-        ]
-        listed += [f"and {count - _LISTED} more"] * (count > _LISTED)
-        return [
-            f"data.observations has {count} outlier(s), far from the values around them, which "
-            f"are set aside: {'; '.join(listed)}."
-        ]
-
-
-def screen(seen: Observations, problem: Problem) -> Screened:
-    """One outlier may hide another, so the search is repeated without those that were found."""
+def screen(seen: Observations, problem: Problem) -> Observations:
+    """Those that are kept. One outlier may hide another, so the search is repeated."""
     components, is_outlier = np.unique(seen.component), np.zeros(len(seen), bool)
     for sample in np.unique(seen.sample):
         own = seen.where(rows := seen.sample == sample)
@@ -53,36 +26,14 @@ def screen(seen: Observations, problem: Problem) -> Screened:
         given = values[index]
         for field in values:
             for _ in range(_PASSES):
-                if not (found := _fill_values(field)).any():
+                if not (found := fill_values(field, 1.0)).any():
                     found = _spikes(mesh, field)
                 field[found] = np.nan
                 if not found.any():
                     break
         # Of replicates, only one is on the mesh.
         is_outlier[rows] = np.isnan(values[index]) & (own.values == given)
-    if not is_outlier.any():
-        return Screened(seen, seen.where(is_outlier))
-    lifts = lifts_at(problem, seen.sample, seen.times, seen.coordinates)
-    whole = seen.values + sum((seen.component == c) * lifts[c].numpy() for c in components)
-    scales = seen.scales.copy()
-    for parts in problem.equation.components.values():
-        if (rows := np.isin(seen.component, parts)).any():
-            scales[rows] = np.sqrt(len(parts) * np.mean(whole[rows & ~is_outlier] ** 2)) or 1.0
-    kept = replace(seen, scales=scales).where(~is_outlier)
-    return Screened(kept, replace(seen, values=whole).where(is_outlier))
-
-
-def _fill_values(values: np.ndarray) -> np.ndarray:
-    """Where an extreme such as −999 is further from the other values than those are apart.
-
-    A field that its mesh resolves has no such gap, and a patch of these values holds no spike.
-    """
-    levels = np.unique(values[~np.isnan(values)])
-    for extreme, *_ in (levels, levels[::-1]) if len(levels) > _WINDOW else ():
-        others = levels[levels != extreme]
-        if np.abs(others - extreme).min() > np.ptp(others):
-            return np.asarray(values == extreme)
-    return np.zeros(values.shape, bool)
+    return seen.where(~is_outlier).rescaled() if is_outlier.any() else seen
 
 
 def _spikes(mesh: tuple[np.ndarray, ...], values: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from pneusa.machine.clock import clock
 from pneusa.problem.case import Case
 from pneusa.problem.discretisation import Discretisation, Fields, Trajectory
 from pneusa.solvers.references import FINER_TOLERANCE, Finer
-from pneusa.solvers.rollout import Rollout
+from pneusa.solvers.rollout import Rollout, magnitude
 from pneusa.solvers.scales import couplings, spectra_of
 from pneusa.solvers.simulator import Simulator
 from pneusa.solvers.system import direct_system
@@ -46,6 +46,8 @@ class Solved:
     seconds: float
     # A value per sample.
     diagnostics: dict[str, np.ndarray] = field(default_factory=dict)
+    # The standard deviation of each result at the output times, after a fit.
+    bands: Fields = field(default_factory=dict)
 
 
 def timed(method: str, solve: Callable[[], Trajectory], *, after: float = 0.0) -> Solved:
@@ -78,10 +80,10 @@ def bounded(direct: Solved, solves: Iterable[Solved], own: str) -> Iterator[Solv
 
     If the direct solution is the answer already, those that stay finite are kept.
     """
-    size = float(direct.states.abs().amax())
+    size = float(magnitude(direct.states))
     try:
         for solved in solves:
-            growth = float(solved.states.abs().amax()) / size if size else 0.0
+            growth = float(magnitude(solved.states)) / size if size else 0.0
             if solved.method == own and growth > _DIVERGED:
                 raise BlowUpError(f"It grows to {growth:.2g} times the direct solution.")
             if own != direct.method or growth < _RUNAWAY**2:
@@ -99,8 +101,9 @@ class Evaluation:
     method: str
     time_grid: TimeGrid
     samples: list[int]
-    # Each field at the output times, shaped (sample, time, *space).
+    # Each result at the output times, shaped (sample, time, *space), and its standard deviation.
     solution: dict[str, np.ndarray] = field(default_factory=dict)
+    bands: dict[str, np.ndarray] = field(default_factory=dict)
     # Each method against the reference; empty if there is none.
     misfits: dict[str, Misfit] = field(default_factory=dict)
     # Comparisons that need no reference, each named "solve vs better solve".
@@ -127,6 +130,7 @@ class Evaluation:
             samples=[sample for batch in batches for sample in batch.samples],
             time_grid=min((b.time_grid for b in batches), key=lambda grid: grid.steps.min()),
             solution=join("solution", np.concatenate),
+            bands=join("bands", np.concatenate),
             misfits=join("misfits", Misfit.joining),
             checks={
                 n: Misfit.joining([b.checks[n] for b in batches if n in b.checks]) for n in names
@@ -214,8 +218,9 @@ def _noting(
         result.diagnostics |= solved.diagnostics
         if solved.method == result.method:
             kept = at_times(solved.states, discrete.problem.times, times)
-            fields = discrete.with_given_start(discrete.results(kept, times), None, times)
+            fields = discrete.own_results(kept, times)
             result.solution = {name: values.cpu().numpy() for name, values in fields.items()}
+            result.bands = {name: values.numpy() for name, values in solved.bands.items()}
         yield solved
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import h5netcdf
 import numpy as np
+import pandas as pd
 import torch
 import xarray as xr
 from xarray.backends import H5NetCDFStore
@@ -37,6 +38,16 @@ def write_dataset(path: Path, dataset: xr.Dataset, batches: Iterable[xr.Dataset]
                 netcdf[name][slice(start, stop) if stop else ...] = stored.to_numpy()
             start = stop
             file.check()
+
+
+def fit_frame(table: Mapping[str, Any]) -> pd.DataFrame:
+    """The contents of `fit.csv`, from a fit's report."""
+    frame = pd.DataFrame({name: column.numpy() for name, column in table["columns"].items()})
+    return frame.assign(quantity=frame["quantity"].map(table["names"]))
+
+
+def write_table(path: Path, frame: pd.DataFrame) -> None:
+    write(path, frame.to_csv(index=False, float_format="%.12g", lineterminator="\n"))
 
 
 def metrics_text(metrics: Mapping[str, Any]) -> str:
@@ -78,6 +89,13 @@ def _derived(problem: Problem) -> dict[str, torch.Tensor]:
     return found
 
 
+def dimensions_of(problem: Problem, name: str) -> list[str]:
+    """Of a result, or of its standard deviation."""
+    known = problem.equation.quantities
+    kept = problem.equation.axes_of(name if name in known else name.removesuffix("_std"))
+    return ["sample", "t", *(problem.axes[index].name for index in kept)]
+
+
 def solution_dataset(
     problem: Problem,
     samples: Sequence[int],
@@ -94,7 +112,7 @@ def solution_dataset(
         if values.dim() and name not in problem.equation.components
     }
     dataset = xr.Dataset(
-        {name: (("sample", *coordinates), values) for name, values in fields.items()},
+        {name: (dimensions_of(problem, name), values) for name, values in fields.items()},
         coords={"sample": np.array(samples), **coordinates, **own},
         attrs={"method": method, "equation": problem.equation.signature()},
     )

@@ -5,12 +5,11 @@ uncertainty.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from pneusa.errors import BlowUpError
 from pneusa.inverse.coarse_model import coarse_model
@@ -23,7 +22,6 @@ from pneusa.inverse.layout import Layout
 from pneusa.inverse.noise import autocorrelation, root_mean_square
 from pneusa.inverse.normal_equations import Jacobian
 from pneusa.inverse.priors import Gaussians
-from pneusa.progress import progress
 
 _ITERATIONS = 40
 _DAMPINGS = (1e-12, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0)
@@ -34,6 +32,10 @@ _TELLING, _GROWTH = 0.1, 1.6
 # A coarse model's first tolerance, and the relative error that a Jacobian may have.
 _LOOSEST, _UNFAITHFUL = 0.01, 0.3
 _DRAWS = 2
+# However few independent values there are, this gain in the cost is worth a step.
+_NOTABLE = 0.01
+# No prior excuses a step that multiplies the misfit by this.
+_WILD = 2.0
 
 OnStep = Callable[[Estimate], None]
 
@@ -70,7 +72,7 @@ class LevenbergMarquardt:
         if fit.is_costly:
             self._afford(fit.state_size * len(fit.problem.samples) * min(fit.problem.points))
         self._begin()
-        for iteration in progress(range(_ITERATIONS), "fitting by Gauss–Newton"):
+        for iteration in range(_ITERATIONS):
             is_trial = not iteration and np.isfinite(give_up)
             if not fit.fields and root_mean_square(self.residuals) < self._floor:
                 break
@@ -110,8 +112,8 @@ class LevenbergMarquardt:
         if not self._final:
             return 0.1 * autocorrelation(self.residuals) + 1e-3
         if self.fit.fields:  # That of a step of one standard error.
-            return 1 / self._prior.effective
-        return 0.02 if READOUT in self.fit.parameters else 1e-6
+            return min(1 / self._prior.effective, _NOTABLE)
+        return 0.02 if READOUT in self.fit.parameters else max(1e-6, 1e-3 / len(self.residuals))
 
     def _tether(self) -> Theta | None:
         """A constant may seem to have little effect early on, or while a field is far off."""
@@ -188,7 +190,7 @@ class LevenbergMarquardt:
         return wider != fields
 
     def _step(self, on_step: OnStep) -> float:
-        """Takes one step, damped until it pays, and returns what it took off the cost."""
+        """Takes one step, damped until it pays. Returns what there was to gain in the cost."""
         layout, prior, found, before = self._layout, self._prior, self._jacobian, self.residuals
         point = layout.gather(self.fit.theta)
         cost, precision = prior.cost(point, before), prior.precision(before)
@@ -203,12 +205,15 @@ class LevenbergMarquardt:
                 break
             moved = np.clip(point + step, prior.low, prior.high)
             theta = layout.theta(moved)
-            try:
-                trial = (residual := self._residual.for_theta(theta)).values(theta)
-            except BlowUpError:
+            linear = root_mean_square(before + found.times(moved - point))
+            if not (tried := self._tried(theta, _WILD * max(linear, root_mean_square(before)))):
                 continue
+            residual, trial = tried
             if prior.cost(moved, trial) < cost:
                 gained, point, self._damping = cost - prior.cost(moved, trial), moved, level
+                if level and self._final:  # A short step gains little, however far the minimum is.
+                    hoped = slope @ found.normal(precision).solve(slope) / (before @ before)
+                    gained = max(gained, hoped)
                 self.fit = self.fit.moved(theta, trial)
                 self._residual, self.residuals = residual, trial
                 on_step(self.fit.estimate)
@@ -219,6 +224,15 @@ class LevenbergMarquardt:
             0.2 * root_mean_square(expected), ROUGH
         )
         return gained
+
+    def _tried(self, theta: Theta, limit: float) -> tuple[Residual, np.ndarray] | None:
+        """None beyond that misfit, even on shorter steps, as the plan's may be barely stable."""
+        with suppress(BlowUpError):
+            for residual in self._residual.for_theta(theta).and_halved():
+                with suppress(BlowUpError):
+                    if root_mean_square(trial := residual.values(theta)) <= limit:
+                        return residual, trial
+        return None
 
     def _has_converged(self, gained: float) -> bool:
         """Whether the step gained little and, in a final fit of fields, the priors have settled."""
@@ -279,36 +293,14 @@ class LevenbergMarquardt:
             self._begin()
             self._linearise(check=True)
         fit, prior = self.fit, self._new_prior(None)
-        precision, variances = prior.precision(self.residuals), {}
-        shared, own = self._jacobian.normal(precision).covariances()
-        blocks = {True: shared[None], False: own[: len(fit.problem.samples)]}
-        ends = {True: self._layout.parameters, False: 0}
-        for field in fit.fields:
-            kind = field.component is None
-            part = slice(ends[kind], ends[kind] + len(field.active))
-            ends[kind] = part.stop
-            if field.name:
-                covariances = blocks[kind][:, part, part] * prior.noise(self.residuals)
-                variances[field.key] = torch.stack([_on_grid(fit, field, c) for c in covariances])
-        names, fields = tuple(fit.constants), tuple(fit.fields)
-        return Posterior(names, self._jacobian, precision, fields, variances)
+        weights = prior.precision(self.residuals), prior.noise(self.residuals)
+        return Posterior(
+            tuple(fit.constants), self._jacobian, *weights, self._layout, tuple(fit.fields)
+        )
 
 
 def _widened(field: UnknownField, shares: np.ndarray) -> UnknownField:
     count, ranks = len(field.active), np.argsort(field.ranking)[field.active]
     roughest = shares[:, field.active[ranks >= np.quantile(ranks, 0.8)]]
     is_telling = count < field.series.size and roughest.mean(axis=1).max() > _TELLING
-    return field.widened(int(count * _GROWTH)) if is_telling else field
-
-
-def _on_grid(fit: Fit, field: UnknownField, covariance: np.ndarray) -> Tensor:
-    """The variance at each point. A mode that isn't active keeps all of its prior variance."""
-    series, axes, unseen = field.series, fit.problem.axes, field.variances
-    unseen[field.active] = 0
-    values, vectors = torch.linalg.eigh(torch.from_numpy(covariance))
-    total = series.values(torch.from_numpy(unseen), axes, 2)
-    for part in (vectors * values.clamp(min=0).sqrt()).T.split(64):
-        draws = part.new_zeros(len(part), series.size)
-        draws[:, field.active] = part
-        total = total + series.values(draws, axes).square().sum(dim=0)
-    return total
+    return field.widened(int(count * _GROWTH)) if is_telling and not field.given.noise else field

@@ -12,11 +12,12 @@ from pneusa.inverse.fields import UnknownField
 from pneusa.inverse.fit import Fit
 from pneusa.inverse.layout import Layout
 from pneusa.inverse.normal_equations import Diagonal, Jacobian
-from pneusa.inverse.priors import Gaussians, Matern
+from pneusa.inverse.priors import Gaussians
 
-# 1/ν, from nearly a Gaussian covariance to an exponential one.
-_ROUGHNESS = (0.02, 2.0)
 _EVALUATIONS = 15
+# The share of a Gauss–Newton step's promised gain that counts. With all of it, the priors could
+# rule out the present θ for the sake of one that is never reached. The fixed point is the same.
+_TRUST = 0.9
 
 
 def with_fields(fit: Fit, fields: list[UnknownField]) -> Fit:
@@ -43,8 +44,8 @@ def choose_priors(
     shares = np.zeros(len(layout))
 
     def with_logs(logs: np.ndarray) -> list[UnknownField]:
-        priors = map(Matern.of_logs, np.split(logs, len(fields)))
-        return [replace(field, prior=own) for field, own in zip(fields, priors, strict=True)]
+        pairs = zip(fields, np.split(logs, len(fields)), strict=True)
+        return [replace(field, prior=field.prior.of_logs(own)) for field, own in pairs]
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus twice the log evidence: the least cost, plus the log of the Occam factor."""
@@ -55,9 +56,10 @@ def choose_priors(
         normal, pull = curvature.normal(precision), gradient + precision * offset
         step = normal.solve(pull)
         shares[count:] = (1 - normal.variances() * precision).clip(0, 1)[count:]
-        value = (precision @ offset**2 - pull @ step) / noise + normal.log_determinant()
+        value = (precision @ offset**2 - _TRUST * pull @ step) / noise + normal.log_determinant()
         value += np.log(variances[count:]).sum() + sum(f.prior.hyperprior(f.series) for f in trials)
-        by_mode = layout.scatter(shares - (offset - step) ** 2 / variances)
+        squares = _TRUST * (offset - step) ** 2 + (1 - _TRUST) * offset**2
+        by_mode = layout.scatter(shares - squares / variances)
         slopes = [
             approx_fprime(f.prior.logs, partial(_linearised, f, by_mode[f.key].sum(axis=0)), 1e-6)
             for f in trials
@@ -75,14 +77,18 @@ def choose_priors(
 
 def _linearised(field: UnknownField, slope: np.ndarray, logs: np.ndarray) -> float:
     """The cost, from its `slope` along the logarithm of each mode's variance."""
-    prior = Matern.of_logs(logs)
+    prior = field.prior.of_logs(logs)
     return slope @ np.log(prior.variances(field.series)) + prior.hyperprior(field.series)
 
 
 def _limits(field: UnknownField, *, keeps_order: bool) -> np.ndarray:
     axes, given, now = field.series.axes, field.given, field.prior.logs[:, None]
-    low = np.log([1e-300, *(axis.spacing for axis in axes), _ROUGHNESS[0]])
-    high = np.log([field.limit, *(axis.length for axis in axes), _ROUGHNESS[1]])
-    is_given = [bool(given.strength), *[bool(given.lengths)] * len(axes), keeps_order]
+    low = np.log([1e-300, *(axis.spacing for axis in axes), field.prior.roughnesses[0]])
+    high = np.log([field.limit, *(axis.length for axis in axes), field.prior.roughnesses[1]])
+    is_given = [
+        bool(given.strength),
+        *[bool(given.lengths)] * len(axes),
+        keeps_order or bool(given.noise),
+    ]
     limits = np.clip(now + np.array([-1, 1]), low[:, None], high[:, None])
     return np.where(np.array(is_given)[:, None], now, limits)

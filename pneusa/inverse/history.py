@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 from pneusa.inverse.estimate import Estimate
-from pneusa.inverse.priors import Matern
 from pneusa.perturbative.objective import Watcher, unwatched
+from pneusa.solvers.time_grid import TimeGrid
 
 
 @dataclass
@@ -24,10 +24,12 @@ class History:
     Attributes:
         iterates: By the digest of a minimisation's inputs; tensors and plain values only.
         watch: Is told the figures of each iteration, once that is among the iterates.
+        plans: See `Experiment`. They are not stored.
     """
 
     iterates: dict[str, dict[str, Any]] = field(default_factory=dict)
     watch: Watcher = unwatched
+    plans: dict[str, TimeGrid] = field(default_factory=dict)
 
     def record(self, key: str, estimate: Estimate, *, is_done: bool) -> None:
         fields = [
@@ -48,7 +50,12 @@ class History:
         if (found := self.iterates.get(key)) is None:
             return start, False
         fields = tuple(
-            replace(own, prior=Matern(**prior), active=active.cpu().numpy(), is_scaled=is_scaled)
+            replace(
+                own,
+                prior=replace(own.prior, **prior),
+                active=active.cpu().numpy(),
+                is_scaled=is_scaled,
+            )
             for own, (prior, active, is_scaled) in zip(start.fields, found["fields"], strict=True)
         )
         theta = {name: value.cpu() for name, value in found["theta"].items()}

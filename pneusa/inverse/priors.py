@@ -1,6 +1,6 @@
 """Gaussian priors: on the modes of a field, and on the vector of all unknowns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,12 +16,16 @@ class Matern:
     Attributes:
         strength: The standard deviation of the sum of all modes.
         lengths: ℓ, along each axis.
-        roughness: 1/ν.
+        roughness: 1/ν, which stays within the `roughnesses`: by default from nearly a Gaussian
+            covariance to an exponential one.
     """
 
     strength: float
     lengths: tuple[float, ...]
     roughness: float = 0.5
+    roughnesses: tuple[float, float] = (0.02, 2.0)
+    # The likeliest length as a share of the domain, and the variance of its logarithm.
+    _TYPICAL, _SPREAD = 1 / 6, 2.0
 
     def variances(self, series: Series) -> np.ndarray:
         squares = np.square(self.lengths) @ series.wavenumbers**2
@@ -34,20 +38,49 @@ class Matern:
     def logs(self) -> np.ndarray:
         return np.log([self.strength, *self.lengths, self.roughness])
 
-    @classmethod
-    def of_logs(cls, logs: np.ndarray) -> "Matern":
+    def of_logs(self, logs: np.ndarray) -> "Matern":
         strength, *lengths, roughness = np.exp(logs).tolist()
-        return cls(strength, tuple(lengths), roughness)
+        return replace(self, strength=strength, lengths=tuple(lengths), roughness=roughness)
 
     def hyperprior(self, series: Series) -> float:
         """Minus twice the log of a prior on these parameters, which matters where data are weak.
 
-        It leaves the lengths equal and near a sixth of the domain. It keeps the strength from
-        falling further than the data demand, which would claim certainty.
+        It leaves the lengths equal and near a typical share of the domain. It keeps the strength
+        from falling further than the data demand, which would claim certainty.
         """
-        lengths, sizes = np.log(self.lengths), np.log([axis.length / 6 for axis in series.axes])
+        lengths = np.log(self.lengths)
+        sizes = np.log([self._TYPICAL * axis.length for axis in series.axes])
         unlike = 3 * np.log1p(lengths.var() / 0.01)
-        return float(np.sum((lengths - sizes) ** 2) / 2 + unlike - np.log(self.strength))
+        return float(np.sum((lengths - sizes) ** 2) / self._SPREAD + unlike - np.log(self.strength))
+
+
+@dataclass(frozen=True)
+class SmoothMatern(Matern):
+    """For a function, which unlike a medium is smooth unless the data insist.
+
+    Attributes:
+        size: Its start's, which the strength exceeds only if the data insist too. Two functions in
+            a product could otherwise trade a factor without end.
+    """
+
+    size: float = np.inf
+    _TYPICAL, _SPREAD = 1 / 4, 1 / 4
+
+    def hyperprior(self, series: Series) -> float:
+        excess = float(np.log(max(self.strength / self.size, 1)))
+        return super().hyperprior(series) + excess**2 / self._SPREAD
+
+
+@dataclass(frozen=True)
+class WhiteBand(Matern):
+    """White noise, of which only the modes with k ℓ ≤ 1 along each axis are left."""
+
+    def holds(self, series: Series) -> np.ndarray:
+        return (series.wavenumbers * np.array(self.lengths)[:, None] <= 1 + 1e-9).all(axis=0)
+
+    def variances(self, series: Series) -> np.ndarray:
+        shares = np.where(self.holds(series), 1.0, 1e-12)
+        return self.strength**2 * shares / shares.sum()
 
 
 @dataclass(frozen=True)
@@ -58,6 +91,7 @@ class Gaussians:
         width: Infinite for an unknown that the data alone decide.
         effective: How many independent values the residuals count for. Those that come from a
             model's error are correlated, and outweigh a prior less than their number.
+        least: The variance of a residual that is known beforehand.
     """
 
     centre: np.ndarray
@@ -65,10 +99,11 @@ class Gaussians:
     low: np.ndarray
     high: np.ndarray
     effective: float
+    least: float = 0.0
 
     def noise(self, residuals: np.ndarray) -> float:
         """The variance of white noise that would leave the unknowns as uncertain."""
-        return float(residuals @ residuals / self.effective) + 1e-60
+        return max(float(residuals @ residuals / self.effective), self.least) + 1e-60
 
     def precision(self, residuals: np.ndarray) -> np.ndarray:
         """What is added to the diagonal of JᵀJ."""
@@ -77,4 +112,6 @@ class Gaussians:
     def cost(self, point: np.ndarray, residuals: np.ndarray) -> float:
         """Minus twice the log posterior, per independent value, at the likeliest noise."""
         penalty = np.sum(((point - self.centre) / self.width) ** 2)
-        return float(np.log(np.mean(residuals**2) + 1e-30) + penalty / self.effective)
+        mean = float(np.mean(residuals**2)) + 1e-30
+        variance = max(mean, self.least * self.effective / len(residuals))
+        return float(np.log(variance) + mean / variance + penalty / self.effective)

@@ -11,7 +11,17 @@ import xarray as xr
 from pneusa.io.cells import CLOCK, DAY, GAPS, Notation, as_text, is_number, is_time
 from pneusa.io.dates import parse_times
 from pneusa.io.header import Header, Row, spread
-from pneusa.io.query import NAMELESS, ROW, TIME, Query, UnreadableError, bare, split_unit
+from pneusa.io.query import (
+    NAMELESS,
+    NAMES,
+    ROW,
+    SAMPLE,
+    TIME,
+    Query,
+    UnreadableError,
+    bare,
+    split_unit,
+)
 from pneusa.io.schema import SECONDS
 from pneusa.io.variables import KINDS, unreadable, variable
 from pneusa.io.wide import is_label, parse_header, wide_dataset
@@ -44,6 +54,9 @@ def from_frame(
             pairs = zip(texts[i - 1], texts[i], strict=True)
             cells = [f"{day.removesuffix('T00:00:00')} {time}".strip() for day, time in pairs]
             column = columns[-1] = _parsed(cells, frame.index, notation, query, is_t=True)
+        elif _names_samples(texts[i], labels[i], query):
+            codes, names = pd.factorize(pd.Series(texts[i]).str.strip())
+            column = xr.Variable(ROW, codes.astype(float), {NAMES: tuple(names)})
         else:
             is_t = query.placed.get(TIME) == position or query.dimension_called(labels[i]) == TIME
             is_t = is_t and bare(labels[i]) not in query.fields
@@ -55,6 +68,12 @@ def from_frame(
     labels = [labels[i] for i in kept]
     wide = wide_dataset(labels, header.line, columns, notation, query)
     return wide or _long_dataset(labels, columns, query)
+
+
+def _names_samples(cells: list[str], label: str, query: Query) -> bool:
+    """Whether a column names experiments, which then count in the order that they first appear."""
+    is_named = not any(map(is_number, spread(cells))) and GAPS.isdisjoint(cells)
+    return query.names_samples and is_named and query.dimension_called(label) == SAMPLE
 
 
 def from_array(values: np.ndarray, query: Query) -> xr.Dataset:
@@ -72,7 +91,7 @@ def from_array(values: np.ndarray, query: Query) -> xr.Dataset:
 def _long_dataset(labels: list[str], columns: list[xr.Variable], query: Query) -> xr.Dataset:
     """Columns go by their labels, or by their numbers if they have none."""
     if not any(labels) and _is_profile([column.values for column in columns], query):
-        labels = [query.axes[0], NAMELESS]
+        labels = [query.first_axis, NAMELESS]
     names = [
         f"{label} ({i})" if label and labels.count(label) > 1 else label or str(i)
         for i, label in enumerate(labels)
@@ -85,10 +104,11 @@ def _long_dataset(labels: list[str], columns: list[xr.Variable], query: Query) -
 def _is_profile(columns: Any, query: Query) -> bool:
     """Whether two unnamed columns are x and a field: the first runs across the only axis."""
     is_plain = not (query.dims or query.ordered or query.coords or query.index or query.series)
-    is_pair = is_plain and (len(columns), len(query.axes)) == (2, 1)
+    is_pair = is_plain and (len(columns), len(query.needed)) == (2, 1)
     if not is_pair or len(columns[0]) < 4 or columns[0].dtype.kind not in "iufc":
         return False
-    x, ((start, stop),) = columns[0].real.astype(float), query.ranges.values()
+    x = columns[0].real.astype(float)
+    start, stop = query.ranges.get(query.first_axis) or (x.min(), x.max())
     steps, gaps = np.diff(x), np.array([x.min() - start, stop - x.max()])
     is_across = (-1e-3 * (stop - start) <= gaps) & (gaps <= 1.5 * np.abs(steps).max())
     return bool(((steps > 0).all() or (steps < 0).all()) and is_across.all())

@@ -1,7 +1,7 @@
 """The equation solved at the target resolution, with whatever the data add to it."""
 
-from collections.abc import Iterator
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
 from math import inf
 from typing import Any
 
@@ -13,7 +13,9 @@ from pneusa.discovery.objective import DiscoveryObjective
 from pneusa.errors import InputError, warn
 from pneusa.evaluation.baselines import baselines, surviving
 from pneusa.evaluation.evaluate import Solved, timed_solve
+from pneusa.inverse.bands import bands
 from pneusa.inverse.estimate import Constants
+from pneusa.inverse.fit import ROUGH
 from pneusa.inverse.history import History
 from pneusa.inverse.observed import ObservedObjective, Split
 from pneusa.inverse.report import FitReport, as_learned
@@ -27,6 +29,8 @@ from pneusa.problem.settings import count
 from pneusa.solvers.methods import DirectMethod
 from pneusa.solvers.step_control import even_stepping
 from pneusa.solvers.time_grid import TimeGrid
+
+_FINER_THAN_DATA = 30
 
 
 class Direct(Model):
@@ -124,6 +128,17 @@ class Direct(Model):
             )
         return as_learned(problem, self.kept)
 
+    @property
+    def grid_tolerance(self) -> float | None:
+        """A fit refines a rough grid as it needs, and its answer is no better than its misfit."""
+        if self.why_no_training(self.data):
+            return self.stepping.tolerance
+        misfit = self.kept.fit.get("direct", inf) if self.kept else inf
+        return self.stepping.loosened(min(ROUGH, misfit / _FINER_THAN_DATA)).tolerance
+
+    def least_points(self) -> Mapping[str, int]:
+        return self.kept.points if self.kept else {}
+
     def why_no_training(self, data: Custom) -> str | None:
         learns = self.closure is not None or self.library or data.problem.has_unknowns
         return None if learns else "a direct solve has no parameters"
@@ -145,7 +160,7 @@ class Direct(Model):
             raise InputError("model.discover needs snapshots. Give them as data.observations.")
         problem = self.data.problem
         is_unused = problem.unknown_fields and self.closure is None
-        if self.window and (is_unused or problem.equation.learns_wall_values):
+        if self.window and (is_unused or problem.learns_wall_values):
             raise InputError(
                 "model.window_intervals starts from observed states, which leaves no room for "
                 "learned fields or wall values. Remove it: the fit chooses its own segments."
@@ -232,7 +247,11 @@ class Direct(Model):
         )
         learned += ["the closure"] * bool(self.simulator.epsilon)
         label = f"solve with {', '.join(learned)}" if learned else "direct solve"
-        return timed_solve(self.method, self.simulator, discrete, label)
+        solved, time_grid = timed_solve(self.method, self.simulator, discrete, label)
+        if self.kept:
+            found = bands(discrete.problem, self.stepping, self.kept, self.data.output_times)
+            solved = replace(solved, bands=found)
+        return solved, time_grid
 
     def solves(self, discrete: Discretisation, time_grid: TimeGrid) -> Iterator[Solved]:
         if not self.is_scored:

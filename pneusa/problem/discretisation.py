@@ -23,6 +23,7 @@ from pneusa.equations.operators import (
 )
 from pneusa.equations.program import bound
 from pneusa.problem.layers import continued
+from pneusa.problem.learned import FirstStates
 from pneusa.problem.outputs import outputs
 from pneusa.problem.problem import Problem
 from pneusa.problem.profiles import inputs_of
@@ -114,7 +115,7 @@ class Discretisation:
             return values.to(self.grid.device, self.grid.dtype)
 
         # What may have a derivative is made for each use, in the mode and the transform of that.
-        if any(map(is_live, inputs_of(own[name], problem.constants))):
+        if any(map(is_live, inputs_of(own[name], problem.constants, problem.functions))):
             return compute()
         if leaf not in self._coefficients:
             self._coefficients[leaf] = untransformed(compute)
@@ -139,8 +140,21 @@ class Discretisation:
         return speed * grid.tensor(grid.along(index, axis.absorption))
 
     def initial_state(self) -> State:
+        return self.state_of(self._initial_components())
+
+    def _initial_components(self) -> Tensor:
         components = self.grid.tensor(self.problem.initial_values()).transpose(0, 1)
-        return self.state_of(self.continued(components, with_margin=True))
+        return self.continued(components, with_margin=True)
+
+    def given_state(self) -> State | None:
+        """The initial state before it is made to meet its walls, which changes it everywhere.
+
+        None without walls, and where only the projection means anything: if learned, or in a flow.
+        """
+        is_learned = any(isinstance(own, FirstStates) for own in self.problem.initial.values())
+        if is_learned or self.equation.pressures or not self.spaces.walled:
+            return None
+        return self._initial_components() - self.lifts()
 
     def continued(self, components: Tensor, *, with_margin: bool) -> Tensor:
         """With what lies beyond any open edges; see `layers.continued`."""
@@ -161,6 +175,12 @@ class Discretisation:
                 start = start.to(fields[name]).expand_as(fields[name][:, 0])
                 fields[name] = torch.cat([start[:, None], fields[name][:, 1:]], dim=1)
         return fields
+
+    def own_results(self, states: Trajectory, times: np.ndarray) -> Fields:
+        """The `results` of a solve of the problem's own states, which start as they were given."""
+        if times[0] == 0 and (given := self.given_state()) is not None:
+            states = torch.cat([given[:, None].to(states), states[:, 1:]], dim=1)
+        return self.with_given_start(self.results(states, times), None, times)
 
     def state_of(self, components: Tensor) -> State:
         """From the fields' components on the grid, shaped (component, sample, *space)."""

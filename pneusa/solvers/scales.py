@@ -13,15 +13,17 @@ from sympy import Expr
 from torch import Tensor
 
 from pneusa.equations.equation import Equation
+from pneusa.equations.laws import Lookup
 from pneusa.equations.operators import TIME
 from pneusa.equations.program import bound
 from pneusa.equations.scanning import SWITCHES, Scan
 from pneusa.problem.discretisation import Discretisation, State
+from pneusa.problem.problem import nearest
 from pneusa.problem.spectra import Spectra
 from pneusa.solvers.system import RightHandSide, direct_system
 from pneusa.solvers.time_grid import SLIVER
 
-_PROBES = 256
+_PROBES, _ROUNDING = 256, 1e-9
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Forcing:
     Attributes:
         cuts: The ends of cells of time that a step must not be longer than; none if autonomous.
         marks: Where a pulse may peak.
-        breakpoints: The times just before and just after each jump or kink.
+        breakpoints: The times just before and just after each jump or kink, and tables' knots.
     """
 
     cuts: np.ndarray
@@ -48,10 +50,16 @@ class Forcing:
         if not timed:
             return cls(*np.zeros((3, 0)))
         start, stop = discrete.problem.times[[0, -1]]
+        timed = [*map(discrete.problem.with_laws, timed)]
         scan = Scan.of(timed, TIME, (start, stop), _probes(discrete.exact, timed))
         width = SLIVER / 8 * max(abs(start), abs(stop))
         switches = scan.switches[np.diff(scan.switches, prepend=-np.inf) > width]
-        breakpoints = np.append(switches - 2 * width, switches + 2 * width)
+        # A knot that misses an output or another knot by rounding would leave a tiny step.
+        times, near = discrete.problem.times, _ROUNDING * (stop - start)
+        knots, outputs = scan.knots, times[nearest(times, scan.knots)]
+        knots = np.where(np.abs(knots - outputs) < near, outputs, knots)
+        knots = knots[np.diff(knots, prepend=-np.inf) > near]
+        breakpoints = np.r_[switches - 2 * width, switches + 2 * width, knots]
         inside = breakpoints[(start < breakpoints) & (breakpoints < stop)]
         return cls(scan.cuts, scan.marks, np.sort(inside))
 
@@ -125,7 +133,11 @@ def couplings(
 
 def is_rough(equation: Equation) -> bool:
     """Whether the rate has a jump, a kink or a root that steps can't be made to end on."""
-    nodes = (node for rate in equation.rates for node in rate.atoms(sympy.Pow, *SWITCHES))
+    whole = sympy.Tuple(*equation.rates)
+    nodes = [
+        *whole.atoms(sympy.Pow, *SWITCHES),
+        *(n for n in whole.atoms(Lookup) if n.law.knots[2:].size),
+    ]
     return any(
         node.has(TIME, *equation.state) and not node.exp.is_Integer
         if node.is_Pow
