@@ -18,6 +18,7 @@ from pneusa.solvers import references
 from pneusa.solvers.references import finer
 from pneusa.solvers.rollout import Rollout
 from pneusa.solvers.stability import Stability, stable_step
+from pneusa.solvers.step_control import with_integrator
 from pneusa.solvers.time_grid import Stepping
 from tests.solving import (
     axis,
@@ -272,3 +273,14 @@ def test_stability_is_seldom_probed_where_it_is_steady(monkeypatch, text, most):
     found = solve(discrete, integrator="rk4", tolerance=1e-3)["u"]
     assert np.abs(found[-1]).max() == pytest.approx(1, abs=1e-3)
     assert 0 < len(looks) <= most
+
+
+@pytest.mark.parametrize(
+    ("rate", "integrator"),
+    [("laplace(u^3 - u - 0.001*laplace(u))", "etdrk4"), ("laplace(u^3 + u)", "exprk4")],
+)
+def test_a_varying_diffusivity_is_stiff_unless_a_higher_derivative_outweighs_it(rate, integrator):
+    ring = {"x": {"range": [0, "2*pi"], "points": 128, "boundary": "periodic"}}
+    data = Custom(equations={"u_t": rate}, axes=ring, initial={"u": "0.1*sin(x)"}, t_end=1)
+    discrete = Discretisation(data.problem)
+    assert with_integrator(discrete, discrete.initial_state(), Stepping()).integrator == integrator

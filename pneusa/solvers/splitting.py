@@ -14,7 +14,7 @@ import torch
 from sympy import Expr
 from torch import Tensor
 
-from pneusa.equations.equation import Expressions, Term, in_background, local_slopes
+from pneusa.equations.equation import Expressions, Term, in_background, jacobian_terms, local_slopes
 from pneusa.equations.fluxes import Flux, rough_fluxes
 from pneusa.equations.operators import TIME, OnWall
 from pneusa.equations.poles import at_poles
@@ -48,9 +48,21 @@ def needs_splitting(discrete: Discretisation) -> bool:
 
 
 def has_varying_diffusion(discrete: Discretisation) -> bool:
+    """Other than one that a higher derivative in L outweighs, as in the Cahn–Hilliard equation."""
     calculus = discrete.equation.calculus
+    linear = jacobian_terms(discrete.equation.linear, calculus)
+
+    def is_outweighed(term: Term) -> bool:
+        alike = (own for own in linear if own[:2] == term[:2] and own.is_diffusive)
+        return any(
+            np.greater(own.orders, term.orders)[np.nonzero(term.orders)].all() for own in alike
+        )
+
     return any(
-        term.row == term.column and term.is_diffusive and calculus.pull_constant(weight)[1] != 1
+        term.row == term.column
+        and term.is_diffusive
+        and calculus.pull_constant(weight)[1] != 1
+        and not is_outweighed(term)
         for term, weight in local_slopes(discrete.equation.rates, calculus).items()
     )
 
