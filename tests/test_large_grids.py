@@ -165,3 +165,13 @@ def test_adams_serves_a_solve_unless_the_integrator_is_given(way, monkeypatch):
         if way == "gradient":
             assert error(torch.autograd.grad(found.sum(), one)[0].numpy(), 5**-1.5) < 1e-4
     assert steps
+
+
+@pytest.mark.parametrize(("peak", "width"), [(3.1, 0.02), (4.5, 0.05), (1.61, 0.02)])
+def test_adams_checks_the_steps_that_enter_a_pulse(peak, width):
+    ring = {"x": {"range": [0, "2*pi"], "points": 16, "boundary": "periodic"}}
+    rate = f"0.5*u_xx + exp(-((t - {peak})/{width})^2)/{width}*cos(x)"
+    sim = Simulator(equations={"u": rate}, axes=ring, integrator="adams")
+    u = sim({"u": sim.coords["x"].cos()}, [0, 5])["u"]
+    exact = np.exp(-2.5) + np.sqrt(np.pi) * np.exp((peak - 5) / 2 + (width / 4) ** 2)
+    assert float(u[-1, 0]) == pytest.approx(exact, rel=2e-6)

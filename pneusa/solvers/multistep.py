@@ -5,6 +5,7 @@ at which stability limits the steps, as it is then the cheaper.
 """
 
 from collections.abc import Iterator
+from functools import reduce
 from itertools import groupby
 from math import inf, nan
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,6 +15,7 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
+from pneusa.equations.operators import TIME
 from pneusa.solvers.time_grid import runs
 from pneusa.spaces.bases import squared
 from pneusa.stepping.adams import MOST_UNEVEN, PAST, Adams
@@ -112,6 +114,7 @@ class MultistepEstimator:
     def __init__(self, rollout: "Rollout", one_step: Estimator, samples: np.ndarray) -> None:
         self._multistep, self._one_step = Multistep(rollout, None, estimates=True), one_step
         self._samples, self._rollout = samples, rollout
+        self._is_forced = any(rate.has(TIME) for rate in rollout.system.rates)
         # By the last node of each of the two latest blocks: its past, or what makes that.
         self._pasts: dict[float, Past | Block] = {}
         self._start, self._contraction, self.until = nan, 0.0, inf
@@ -149,6 +152,8 @@ class MultistepEstimator:
         # The first step reads the nodes before the block, and the longest steps err most.
         lengths, errors = np.diff(array), list[Tensor]()
         checked = [1, 1 + np.flatnonzero(lengths > 0.99 * lengths.max())[-1]]
+        # A pulse may set in during a shorter one. A block ends with its cell of the forcing.
+        checked += range(len(lengths), 0, -1)[:WINDOW] if self._is_forced else []
         self._multistep.rollout.steps_ahead = self._rollout.steps_ahead
         past, first = Past(dual(past.state, count), dual(past.rates, count), past.nodes), 0
         for stop in sorted({*checked, len(lengths)}):
@@ -170,7 +175,7 @@ class MultistepEstimator:
         start, state = nodes[-WINDOW - 1 :][0], past.state
         # It comes from the rates, so the state's rounding hides no more than in step doubling.
         scale = (WINDOW**ORDER - 1) * (nodes[-1] - start)
-        difference = (torch.maximum(errors[0], errors[-1]).sqrt() * scale).to(state.dtype)
+        difference = (reduce(torch.maximum, errors).sqrt() * scale).to(state.dtype)
 
         def noise() -> Tensor:
             """A second difference has three times the squared rounding of a first, and no more."""

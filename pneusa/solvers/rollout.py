@@ -507,7 +507,9 @@ class Rollout:
         )
         problem = self.system.discrete.problem
         remedies = ["a smaller --model.step"]
-        if self.integrator.exponential or self.integrator.splits:
+        if INTEGRATORS[name := str(self.stepping.integrator)].multistep:
+            remedies.append("--model.integrator etdrk4")
+        elif self.integrator.exponential or self.integrator.splits:
             remedies.append("more grid points")
         elif any(term != 0 for term in problem.equation.linear):
             remedies.append("--model.integrator etdrk4")
@@ -515,7 +517,7 @@ class Rollout:
         if uses_background and problem.background_modes != problem.modes:
             remedies.append("more --data.background_modes")
         return BlowUpError(
-            f"The {label or 'solution'} blew up by t = {t:.4g}, with {self.integrator.name} at a "
+            f"The {label or 'solution'} blew up by t = {t:.4g}, with {name} at a "
             f"step of {h:.3g}. Try {', or '.join(remedies)}"
             + ("." if uses_background else "; or the equation has no solution beyond that time.")
         )

@@ -214,7 +214,7 @@ def _check_given(discrete: Discretisation, initial: State, time_grid: TimeGrid) 
         )
     if (
         len(forcing.cuts)
-        and longest > 2 * (cell := np.diff(forcing.cuts).min()) < np.ptp(forcing.cuts) / 4
+        and longest > 2 * (cell := np.diff(forcing.cuts).min()) < np.ptp(forcing.cuts) / 5
     ):
         warn(
             f"A step of {longest:.3g} passes over the forcing, which changes within {cell:.3g}. "
