@@ -36,6 +36,8 @@ _DRAWS = 2
 _NOTABLE = 0.01
 # No prior excuses a step that multiplies the misfit by this.
 _WILD = 2.0
+# A line search tries up to so many steps' length, if the step has missed by this share.
+_LONGEST, _MISSED = 3.0, 0.15
 
 OnStep = Callable[[Estimate], None]
 
@@ -210,6 +212,10 @@ class LevenbergMarquardt:
                 continue
             residual, trial = tried
             if prior.cost(moved, trial) < cost:
+                if self._final and not level:
+                    share = (cost - prior.cost(moved, trial)) * (before @ before) / -(slope @ step)
+                    moved, residual, trial = self._searched(point, moved, share, *tried)
+                    theta = layout.theta(moved)
                 gained, point, self._damping = cost - prior.cost(moved, trial), moved, level
                 if level and self._final:  # A short step gains little, however far the minimum is.
                     hoped = slope @ found.normal(precision).solve(slope) / (before @ before)
@@ -224,6 +230,27 @@ class LevenbergMarquardt:
             0.2 * root_mean_square(expected), ROUGH
         )
         return gained
+
+    def _searched(
+        self,
+        start: np.ndarray,
+        end: np.ndarray,
+        share: float,
+        residual: Residual,
+        values: np.ndarray,
+    ) -> tuple[np.ndarray, Residual, np.ndarray]:
+        """The better of a step's end and the minimum of the parabola along it.
+
+        `share` is what the step gained of its promise. Where the residuals stay large, Gauss–Newton
+        would miss by the same factor at each step.
+        """
+        prior, length = self._prior, 1 / max(2 - share, 1 / _LONGEST)
+        if abs(length - 1) > _MISSED:
+            point = np.clip(start + length * (end - start), prior.low, prior.high)
+            tried = self._tried(self._layout.theta(point), _WILD * root_mean_square(values))
+            if tried and prior.cost(point, tried[1]) < prior.cost(end, values):
+                return point, *tried
+        return end, residual, values
 
     def _tried(self, theta: Theta, limit: float) -> tuple[Residual, np.ndarray] | None:
         """None beyond that misfit, even on shorter steps, as the plan's may be barely stable."""
