@@ -112,7 +112,7 @@ def test_the_readmes_examples(tmp_path):
 
 def test_the_gallerys_fit_agrees_with_the_published_one(shared_data, monkeypatch):
     monkeypatch.chdir(shared_data / "experiments")
-    with pytest.warns(UserWarning, match="taken as exact|still misses"):
+    with pytest.warns(UserWarning, match="still misses"):
         metrics = run_code(examples("docs/gallery.md", "python"))["result"].metrics
     for name, published in {"D": 684, "r": 0.0483}.items():
         assert abs(metrics["constants"][name] - published) < 2 * metrics["standard_errors"][name]
