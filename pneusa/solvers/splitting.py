@@ -55,7 +55,7 @@ def has_varying_diffusion(discrete: Discretisation) -> bool:
     def is_outweighed(term: Term) -> bool:
         alike = (own for own in linear if own[:2] == term[:2] and own.is_diffusive)
         return any(
-            np.greater(own.orders, term.orders)[np.nonzero(term.orders)].all() for own in alike
+            np.greater(own.orders, term.orders)[np.flatnonzero(term.orders)].all() for own in alike
         )
 
     return any(
