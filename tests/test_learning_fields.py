@@ -133,7 +133,7 @@ def test_the_map_shows_where_nothing_was_seen(monkeypatch, most_work):
     )
     found, x = fitted(data)[1]["initial.u"], u.x.values
     error, std = np.abs(found["values"][0].numpy() - np.sin(5 * x + np.cos(x))), found["std"][0]
-    assert std[42:54].min() > 0.2 > 1.5 * std[14:18].max()
+    assert std[42:54].min() > max(0.2, 2 * std[14:18].max())
     assert np.mean(error < 2 * std.numpy()) > 0.8
 
 

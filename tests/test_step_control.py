@@ -281,6 +281,6 @@ def test_stability_is_seldom_probed_where_it_is_steady(monkeypatch, text, most):
 )
 def test_a_varying_diffusivity_is_stiff_unless_a_higher_derivative_outweighs_it(rate, integrator):
     ring = {"x": {"range": [0, "2*pi"], "points": 128, "boundary": "periodic"}}
-    data = Custom(equations={"u_t": rate}, axes=ring, initial={"u": "0.1*sin(x)"}, t_end=1)
+    data = Custom(equations={"u_t": rate}, axes=ring, initial={"u": "sin(x)"}, t_end=1)
     discrete = Discretisation(data.problem)
     assert with_integrator(discrete, discrete.initial_state(), Stepping()).integrator == integrator
