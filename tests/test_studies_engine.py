@@ -5,13 +5,16 @@ import json
 import os
 import subprocess
 import sys
+import threading
+import warnings
 from pathlib import Path
 
 import pytest
 import yaml
 
 from pneusa.app.folders import Claim
-from pneusa.errors import BlowUpError, InputError
+from pneusa.errors import BlowUpError, InputError, PneusaWarning
+from pneusa.storage.atomic import locked
 from pneusa.studies.commands import study
 from pneusa.studies.executors import Workers, visible_gpus
 
@@ -72,6 +75,7 @@ def test_cells_are_the_product_with_seeds_outermost(run_study, runs, tmp_path):
     assert [float(row["error.closure.train"]) for row in rows(tmp_path / "out")] == [0.1, 0.6] * 2
 
 
+@pytest.mark.filterwarnings("ignore:This replaces")
 def test_only_what_changed_runs_again(run_study, runs, tmp_path):
     run_study(SWEEP)
     run_study("title: renamed\n" + SWEEP.replace("[1, 2]", "[2, 4]"))
@@ -107,7 +111,7 @@ def test_damaged_metrics_run_again(run_study, runs, tmp_path):
     assert len(runs) == 3
 
 
-def test_selection_takes_the_best_candidate_and_reuses_its_run(run_study, runs, tmp_path):
+def test_selection_takes_the_best_candidate_and_reuses_its_run(run_study, runs, tmp_path, capsys):
     run_study(
         SWEEP
         + """
@@ -122,6 +126,7 @@ groups:
     confirmed = [row for row in rows(tmp_path / "out") if row["group"] == "confirm"]
     assert [row["model.epsilon"] for row in confirmed] == ["1.0", "0.5"] * 2
     assert len(runs) == 6 + 2
+    assert "8 of 10 cells to run" in capsys.readouterr().out
 
 
 def test_a_budget_leaves_cells_out_and_states_its_cuts(run_study, runs, tmp_path):
@@ -151,6 +156,60 @@ def test_a_collection_can_join_an_earlier_study(run_study, runs, tmp_path):
     (tmp_path / "first.yaml").write_text(SWEEP)
     assert run_study("studies: [first.yaml]") == 0
     assert {path.parent.name for path in tmp_path.glob("out/*/results.csv")} == {"earlier", "first"}
+
+
+def test_a_collection_keeps_what_its_studies_ran_alone(run_study, runs, tmp_path):
+    run_study(SWEEP, out="out/first")
+    # Begun in the shared folder too, as by a collection that was stopped.
+    for own in tmp_path.glob("out/first/cells/*"):
+        (tmp_path / "out/cells" / own.name).mkdir(parents=True)
+    (tmp_path / "first.yaml").write_text("title: sweep\n" + SWEEP.replace("[1, 2]", "[1, 2, 4]"))
+    assert run_study("studies: [first.yaml]") == 0
+    assert [row["status"] for row in rows(tmp_path / "out/first")] == ["done"] * 3
+    run_study(SWEEP, out="out/first")
+    assert [run["data.background_modes"] for run in runs] == [1, 2, 4]
+
+
+@pytest.mark.parametrize(("title", "budget"), [("other", "full"), ("sweep", "one")])
+def test_replaced_results_are_named_and_come_back(run_study, runs, tmp_path, title, budget):
+    text = SWEEP + "budgets: {one: [{cuts: one, keep: {data.background_modes: 1}}]}\n"
+    run_study(text)
+    with pytest.warns(PneusaWarning, match="results of 'sweep' at the full budget"):
+        run_study(f"{text}title: {title}", "--budget", budget)
+    with pytest.warns(PneusaWarning, match="replaces"):
+        run_study(text)
+    assert len(rows(tmp_path / "out")) == len(runs) == 2
+
+
+def test_a_budget_that_matches_no_cell_says_so(run_study, runs):
+    text = SWEEP + "seeds: [42, 43]\nbudgets: {quick: [{cuts: x, %s}]}"
+    with pytest.warns(PneusaWarning, match="no cell has data.background_modes = 75.* 1, 2"):
+        run_study(text % "where: {data.background_modes: 75}", "--budget", "quick")
+    with (
+        pytest.warns(PneusaWarning, match="seed = 0.* 42, 43"),
+        pytest.raises(InputError, match="leaves out every cell"),
+    ):
+        run_study(text % "keep: {seed: 0}", "--budget", "quick")
+
+
+def test_waiting_for_another_process_is_announced(run_study, runs, tmp_path):
+    run_study(BASE)
+    (metrics,) = tmp_path.glob("out/cells/*/run/metrics.json")
+    metrics.unlink()
+    taken, told = threading.Event(), threading.Event()
+
+    def hold():
+        with locked(metrics.parents[1] / "lock"):
+            taken.set()
+            told.wait(10)
+
+    threading.Thread(target=hold).start()
+    taken.wait()
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.showwarning = lambda text, *_: "waits for it" in str(text) and told.set()
+        assert run_study(BASE) == 0
+    assert told.is_set()
 
 
 def test_the_estimate_extrapolates_from_a_few_steps(run_study, runs, capsys):

@@ -9,6 +9,7 @@ from pneusa import app, config
 from pneusa.data import Burgers
 from pneusa.studies.analyses import ANALYSES
 from pneusa.studies.commands import report, study
+from pneusa.studies.escaping import latex_text
 from pneusa.studies.published import published_values
 from pneusa.studies.results import read_results
 from pneusa.studies.spec import read_study
@@ -150,6 +151,11 @@ def test_the_cpu_budget_takes_the_papers_weights():
     for cell in planned("kg_regime", "cpu", "screening"):
         printed = published_values()["kg_regime_gain", str(cell.labels["m_c"]), "epsilon"]
         assert cell.settings["model.epsilon"] == printed.mean
+
+
+def test_the_packaged_studies_need_no_unicode_in_latex():
+    for path in config.find("studies/paper").parent.glob("*.yaml"):
+        assert latex_text(path.read_text("utf-8")).isascii(), path.name
 
 
 def test_the_cpu_budget_keeps_the_spacings_of_the_burgers_families():

@@ -27,6 +27,7 @@ budgets:
     - {cuts: 5 training steps, where: {group: [screening, paper_closure]}, set: {trainer.max_steps: 5}, seconds: 7}
     - {cuts: 30 training steps, where: {group: our_closure}, set: {trainer.max_steps: 30}, seconds: 8}
   cpu:
+    - {cuts: "one seed, at the paper's own ε, which is not selected anew", where: {group: paper_closure}, keep: {seed: 42}}
     - {cuts: one seed, keep: {seed: 42}}
     - {cuts: no runs of our closure, keep: {group: [structured, rk4, screening, paper_closure]}}
     - cuts: no training at m_c = 101, which kg_full_protocol has

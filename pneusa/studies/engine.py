@@ -3,11 +3,12 @@
 import json
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 
 from pneusa import config
-from pneusa.errors import InputError
+from pneusa.errors import InputError, warn
 from pneusa.storage.atomic import write
 from pneusa.storage.formats import FORMATS
 from pneusa.studies import results
@@ -18,7 +19,7 @@ from pneusa.studies.executors import Executor
 from pneusa.studies.schema import Collection, Settings
 from pneusa.studies.spec import Study, read_study
 from pneusa.studies.store import CellStore
-from pneusa.studies.sweep import expand, select
+from pneusa.studies.sweep import expand, outcomes, select
 
 # Saving reads every cell, so it waits until the study has run this many times as long as that took.
 _RUNNING_PER_SAVE = 20
@@ -49,7 +50,23 @@ class Plan:
     def to_estimate(self) -> list[Cell]:
         if not self.pending():
             self._select()
-        return self.pending() + [self.cells[index] for index in self._awaiting_selection]
+        # A cell that repeats its candidate, whichever is selected, takes that one's run.
+        return self.pending() + [
+            self.cells[index]
+            for index, selection in self._awaiting_selection.items()
+            for pairs in [outcomes(self.cells[index], selection, self.cells)]
+            if any(candidate.key != chosen.key for candidate, chosen in pairs)
+        ]
+
+    def warn_of_replacing(self) -> None:
+        with suppress(InputError):  # A new folder, or a manifest that is about to be mended.
+            held = results.read_results(self.folder)
+            is_other = (held.title, held.budget) != (self.study.title, self.budget)
+            if is_other and any(record.metrics for record in held.records):
+                warn(
+                    f"This replaces the results of '{held.title}' at the {held.budget} budget in "
+                    f"{self.folder}. Their cells are kept, and their command brings them back."
+                )
 
     def run(self, executor: Executor, tried: set[str]) -> int:
         """Run the cells not yet `tried` by this command, and return how many have no result."""
@@ -130,6 +147,11 @@ def run_studies(
     else:
         root = out.parent if (out.parent / results.COLLECTION).is_file() else out
         plans = [Plan(read_study(path), budget, out, CellStore(root / "cells"))]
+    cells = [cell for plan in plans for cell in plan.cells]
+    if cells and all(cell.left_out_by for cell in cells):
+        raise InputError(f"{path.name}: budgets.{budget} leaves out every cell. Check its 'keep'.")
+    for plan in plans:
+        plan.warn_of_replacing()
     if dry_run:
         _announce(plans, executor.jobs, None)
         return 0

@@ -7,8 +7,20 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_COMMANDS = dict(
+    zip(
+        "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ±×·≈≤≥∞∂∇ℓ",
+        """alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma
+        tau upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega
+        pm times cdot approx leq geq infty partial nabla ell""".split(),  # noqa: SIM905
+        strict=True,
+    )
+)
 LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
+    | {character: f"$\\{name}$" for character, name in _COMMANDS.items()}
+    | {character: f"$^{digit}$" for digit, character in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
+    | {character: f"$_{digit}$" for digit, character in enumerate("₀₁₂₃₄₅₆₇₈₉")}
     | {
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
@@ -17,18 +29,9 @@ LATEX = str.maketrans(
         ">": r"\textgreater{}",
         "[": "{[}",
         "*": "{*}",
-        "ε": r"$\varepsilon$",
-        "Λ": r"$\Lambda$",
-        "ρ": r"$\rho$",
-        "ν": r"$\nu$",
-        "±": r"$\pm$",
-        "×": r"$\times$",
-        "≥": r"$\geq$",
-        "ℓ": r"$\ell$",
-        "Δ": r"$\Delta$",
-        "²": "$^2$",
-        "₀": "$_0$",
         "–": "--",
+        "−": "$-$",
+        "⁻": "$^-$",
     }
 )
 

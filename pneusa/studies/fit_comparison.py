@@ -43,7 +43,8 @@ def compare_fits(folders: Sequence[Path]) -> list[Group]:
     if strange := [folder for folder in folders if not is_fit(folder)]:
         raise InputError(
             f"{strange[0]} is no finished fit to observations, and only those can be compared. "
-            "Give the folders that `pneusa fit` printed, or this one alone."
+            "Give the folders that `pneusa fit` printed, or this one alone. For several studies, "
+            "give the folder that holds them."
         )
     is_unique = len({folder.name for folder in folders}) == len(folders)
     root = Path() if is_unique else Path(os.path.commonpath(folders))

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from pneusa import config
-from pneusa.errors import InputError, suggest
+from pneusa.errors import InputError, suggest, warn
 from pneusa.studies.layout import read_layout
-from pneusa.studies.schema import Cut, GroupSettings, Selection, Settings, StudySettings
+from pneusa.studies.schema import Cut, GroupSettings, Selection, Settings, StudySettings, matches
 
 # One value of a swept axis: its label, and the settings that it stands for.
 Choice = tuple[Any, Settings]
@@ -27,6 +27,11 @@ class Group:
     @property
     def label_names(self) -> set[str]:
         return {"group", "seed", *self.labels, *self.axes}
+
+    def values_of(self, label: str) -> list[Any]:
+        fixed = {name: [value] for name, value in ({"group": self.name} | self.labels).items()}
+        swept = {axis: [name for name, _ in choices] for axis, choices in self.axes.items()}
+        return (fixed | swept | {"seed": self.seeds}).get(label, [])
 
 
 @dataclass(frozen=True)
@@ -72,6 +77,7 @@ def read_study(path: Path, *, borrowed: bool = False) -> Study:
             raise InputError(f"{place} is the study as declared. Give the cuts another name.")
         for cut in cuts:
             _check([*cut.where, *cut.keep], labels, f"{place}: a label")
+            _warn_of_unmatched(cut, groups, place)
             cut.settings = _located(cut.settings, path)
         budgets[name] = budgets.get(name, []) + cuts
         smaller_domain.discard(name)  # The lender can't vouch for these cuts.
@@ -97,6 +103,14 @@ def _check(names: Collection[str], known: Collection[str], place: str) -> None:
     for name in names:
         if name not in known:
             raise InputError(f"{place} can't be {name!r}. {suggest(name, known)}")
+
+
+def _warn_of_unmatched(cut: Cut, groups: list[Group], place: str) -> None:
+    for label, wanted in [*cut.where.items(), *cut.keep.items()]:
+        values = [value for group in groups for value in group.values_of(label)]
+        if values and not any(matches({label: value}, {label: wanted}) for value in values):
+            known = dict.fromkeys(map(str, values))
+            warn(f"{place}: no cell has {label} = {wanted}. Choose from: {', '.join(known)}.")
 
 
 def _group(name: str, study: GroupSettings, own: GroupSettings, path: Path) -> Group:
@@ -131,7 +145,10 @@ def _choices(axis: str, values: Any, place: str, path: Path) -> list[Choice]:
             f"{place}: the sweep over '{axis}' needs a list of values, such as [31, 51], "
             "lists that vary together, or named sets of settings."
         )
-    return [(label, _located(settings, path)) for label, settings in choices]
+    return [
+        (str(label) if isinstance(label, dict | list) else label, _located(settings, path))
+        for label, settings in choices
+    ]
 
 
 def _located(settings: Settings, path: Path) -> Settings:

@@ -5,13 +5,14 @@ import traceback
 from collections.abc import Mapping
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from pneusa import app
 from pneusa.app.folders import FolderTakenError
 from pneusa.app.messages import showing_warnings
-from pneusa.errors import InputError, PneusaError
+from pneusa.errors import InputError, PneusaError, warn
 from pneusa.storage.atomic import locked, write
 from pneusa.storage.formats import METRICS, read_json
 from pneusa.studies.cell import Cell
@@ -24,29 +25,44 @@ class CellStore:
 
     root: Path
 
+    @cached_property
+    def _roots(self) -> list[Path]:
+        """Studies that ran alone, before a collection joined them, have cells of their own."""
+        return [self.root, *sorted(self.root.parent.glob(f"*/{self.root.name}"))]
+
+    def folder(self, key: str) -> Path:
+        """Where the cell was finished, or else begun, or else the place for a new one."""
+        folders = [root / key for root in self._roots]
+        return max(folders, key=lambda own: ((own / "run" / METRICS).is_file(), own.is_dir()))
+
     def run_folder(self, key: str) -> Path:
-        return self.root / key / "run"
+        return self.folder(key) / "run"
 
     def metrics(self, key: str) -> Settings:
         return read_metrics(self.run_folder(key))
 
     def failure(self, key: str) -> str | None:
-        note = self.root / key / "failure.txt"
+        note = self.folder(key) / "failure.txt"
         return note.read_text("utf-8") if note.is_file() and not self.metrics(key) else None
 
     def wall_seconds(self, key: str) -> float | None:
         try:
-            return float((self.root / key / "seconds.txt").read_text())
+            return float((self.folder(key) / "seconds.txt").read_text())
         except (OSError, ValueError):
             return None
 
     def record_failure(self, key: str, message: str) -> None:
-        write(self.root / key / "failure.txt", message)
+        write(self.folder(key) / "failure.txt", message)
 
     def run(self, cell: Cell) -> None:
         """Resumes the cell if it has a checkpoint, however its last attempt ended."""
-        folder = self.root / cell.key
+        folder = self.folder(cell.key)
         # Another study, or a cluster job that outlived its study, may be at the same cell.
+        try:
+            with locked(folder / "lock", wait=False):
+                pass
+        except TimeoutError:
+            warn(f"Another process is running {cell.name}. This one waits for it.")
         with locked(folder / "lock"):
             if self.metrics(cell.key):
                 return

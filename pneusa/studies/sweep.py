@@ -21,19 +21,24 @@ def expand(study: Study, budget: str) -> list[Cell]:
     return [_apply(cuts, cell) for _, cell in sorted(ranked, key=lambda pair: pair[0])]
 
 
+def outcomes(cell: Cell, selection: Selection, cells: list[Cell]) -> list[tuple[Cell, Cell]]:
+    """Each candidate, and what the cell becomes if that is selected."""
+    wanted = {"group": selection.group} | {name: [cell.labels[name]] for name in selection.per}
+    return [
+        (own, replace(cell, settings=cell.settings | {selection.key: own.settings[selection.key]}))
+        for own in cells
+        if not own.left_out_by and matches(own.labels, wanted)
+    ]
+
+
 def select(cell: Cell, selection: Selection, cells: list[Cell], store: CellStore) -> Cell | None:
     """The cell with its selected setting, or None if no candidate has a score."""
-    wanted = {"group": selection.group} | {name: [cell.labels[name]] for name in selection.per}
     scored = [
-        (score, candidate)
-        for candidate in cells
-        if not candidate.left_out_by and matches(candidate.labels, wanted)
+        (score, chosen)
+        for candidate, chosen in outcomes(cell, selection, cells)
         if isinstance(score := store.metrics(candidate.key).get(selection.lowest), int | float)
     ]
-    if not scored:
-        return None
-    _, best = min(scored, key=lambda pair: pair[0])
-    return replace(cell, settings=cell.settings | {selection.key: best.settings[selection.key]})
+    return min(scored, key=lambda pair: pair[0])[1] if scored else None
 
 
 def _cells_by_seed_rank(group: Group) -> Iterator[tuple[int, Cell]]:
@@ -42,7 +47,7 @@ def _cells_by_seed_rank(group: Group) -> Iterator[tuple[int, Cell]]:
         labels = {"group": group.name, **group.labels}
         settings = dict(group.settings)
         for axis, (label, chosen) in zip(group.axes, choices, strict=True):
-            labels[axis] = str(label) if isinstance(label, dict | list) else label
+            labels[axis] = label
             settings |= chosen
         if seed is not None:
             labels["seed"] = settings["seed_everything"] = seed
