@@ -169,10 +169,9 @@ def test_the_cpu_budget_keeps_the_spacings_of_the_burgers_families():
 def test_the_coordinate_networks_get_equal_training_and_no_verdict():
     cells = planned("coordinate_baselines", "cpu", "klein_gordon")
     assert len(cells) == 4
-    assert (
-        len({(c.settings["trainer.max_steps"], c.settings["model.grid_points"]) for c in cells})
-        == 1
-    )
+    names = "grid_points", "residual_points", "initial_points", "boundary_points"
+    assert len({tuple(c.merged["model"]["init_args"][n] for n in names) for c in cells}) == 1
+    assert {cell.merged["trainer"]["max_steps"] for cell in cells} == {10_000}
     assert not read_study(config.find("studies/coordinate_baselines")).smaller_domain
 
 

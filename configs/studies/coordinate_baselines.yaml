@@ -41,7 +41,10 @@ budgets:
   cpu:
     - {cuts: one seed, keep: {seed: 42}}
     - {cuts: Klein–Gordon alone, keep: {group: klein_gordon}}
-    - {cuts: "1,000 training steps on a collocation grid of 51²", set: {trainer.max_steps: 1000, model.grid_points: 51}, seconds: 4000}
+    # On a fixed coarse grid, a network lets the pulse vanish between two of its times.
+    - cuts: 500 residual, 200 initial and 25 boundary points, drawn anew at each step, for the regular grid
+      set: {model.grid_points: null, model.residual_points: 500, model.initial_points: 200, model.boundary_points: 25}
+      seconds: 1800
   tiny:
     - {cuts: one network on one task, keep: {seed: 42, group: burgers, network: QRes}}
     - cuts: one training step on a few points, a grid of 17² and a short time
