@@ -41,7 +41,7 @@ budgets:
       set: {data.domain: {x: [0, 4/3], y: [0, 4/3]}, data.points: 67, data.background_modes: 17}
     - cuts: no validation
       set: {trainer.limit_val_batches: 0, trainer.log_every_n_steps: 1, model.memory_budget: 3.0e+10}
-      seconds: 800
+      seconds: 650
   tiny:
     - {cuts: one configuration, keep: {seed: 0, family: vortex, viscosity: 0.02, m_c: 31}}
     - cuts: one training step, a grid of 17² and a short time

@@ -44,7 +44,7 @@ budgets:
     # On a fixed coarse grid, a network lets the pulse vanish between two of its times.
     - cuts: 500 residual, 200 initial and 25 boundary points, drawn anew at each step, for the regular grid
       set: {model.grid_points: null, model.residual_points: 500, model.initial_points: 200, model.boundary_points: 25}
-      seconds: 1800
+      seconds: 1400
   tiny:
     - {cuts: one network on one task, keep: {seed: 42, group: burgers, network: QRes}}
     - cuts: one training step on a few points, a grid of 17² and a short time

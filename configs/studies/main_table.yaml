@@ -86,7 +86,7 @@ budgets:
     - *one_period
     - *half_plane
     - *unvalidated
-    - {cuts: no validation, where: {task: wave, method: paper_closure}, seconds: 950}
+    - {cuts: no validation, where: {task: wave, method: paper_closure}, seconds: 660}
   tiny:
     - {cuts: one seed, keep: {seed: 42}}
     - {cuts: one training step and no figures, set: {trainer.max_steps: 1, save_figures: false}, seconds: 1}

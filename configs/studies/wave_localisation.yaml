@@ -32,7 +32,7 @@ budgets:
     - cuts: no validation
       where: *trained
       set: {trainer.limit_val_batches: 0, trainer.log_every_n_steps: 1, model.memory_budget: 3.0e+10}
-      seconds: 950
+      seconds: 660
   tiny:
     - {cuts: one configuration, keep: {seed: 0, state: 0, family: off_center, sharpness: 50}}
     - cuts: one training step, a grid of 17² and a short time
