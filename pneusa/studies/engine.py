@@ -50,13 +50,13 @@ class Plan:
     def to_estimate(self) -> list[Cell]:
         if not self.pending():
             self._select()
-        # A cell that repeats its candidate, whichever is selected, takes that one's run.
-        return self.pending() + [
-            self.cells[index]
-            for index, selection in self._awaiting_selection.items()
-            for pairs in [outcomes(self.cells[index], selection, self.cells)]
-            if any(candidate.key != chosen.key for candidate, chosen in pairs)
-        ]
+        cells = self.pending()
+        for index, selection in self._awaiting_selection.items():
+            pairs = outcomes(self.cells[index], selection, self.cells)
+            # A cell that repeats its candidate, whichever is selected, takes that one's run.
+            if any(candidate.key != chosen.key for candidate, chosen in pairs):
+                cells.append(self.cells[index])
+        return cells
 
     def warn_of_replacing(self) -> None:
         with suppress(InputError):  # A new folder, or a manifest that is about to be mended.

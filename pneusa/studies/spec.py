@@ -25,13 +25,11 @@ class Group:
     selection: Selection | None
 
     @property
-    def label_names(self) -> set[str]:
-        return {"group", "seed", *self.labels, *self.axes}
-
-    def values_of(self, label: str) -> list[Any]:
+    def label_values(self) -> dict[str, list[Any]]:
+        """By label, the values that its cells have."""
         fixed = {name: [value] for name, value in ({"group": self.name} | self.labels).items()}
         swept = {axis: [name for name, _ in choices] for axis, choices in self.axes.items()}
-        return (fixed | swept | {"seed": self.seeds}).get(label, [])
+        return fixed | swept | {"seed": self.seeds}
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,7 @@ def read_study(path: Path, *, borrowed: bool = False) -> Study:
         _check(names, offered, f"{path.name}: borrow.groups")
         groups = [offered[name] for name in names] + groups
         budgets, smaller_domain = lender.budgets, {*lender.smaller_domain}
-    labels = sorted({name for group in groups for name in group.label_names})
+    labels = sorted({name for group in groups for name in group.label_values})
     for name, cuts in read.budgets.items():
         place = f"{path.name}: budgets.{name}"
         if name == "full":
@@ -107,7 +105,7 @@ def _check(names: Collection[str], known: Collection[str], place: str) -> None:
 
 def _warn_of_unmatched(cut: Cut, groups: list[Group], place: str) -> None:
     for label, wanted in [*cut.where.items(), *cut.keep.items()]:
-        values = [value for group in groups for value in group.values_of(label)]
+        values = [value for group in groups for value in group.label_values.get(label, [])]
         if values and not any(matches({label: value}, {label: wanted}) for value in values):
             known = dict.fromkeys(map(str, values))
             warn(f"{place}: no cell has {label} = {wanted}. Choose from: {', '.join(known)}.")
@@ -165,6 +163,7 @@ def _check_selections(groups: list[Group], path: Path) -> None:
             place = f"{path.name}: group '{group.name}': select"
             _check([selection.group], sources, f"{place}.from")
             source = sources[selection.group]
-            _check(selection.per, sorted(source.label_names & group.label_names), f"{place}.per")
+            shared = source.label_values.keys() & group.label_values.keys()
+            _check(selection.per, sorted(shared), f"{place}.per")
             swept = {key for axis in source.axes.values() for _, chosen in axis for key in chosen}
             _check([selection.key], sorted(swept), f"{place}.key")
